@@ -1,0 +1,21 @@
+"""Sizes past which work is refused before anything is allocated. docs/data.md lists them."""
+
+ROWS = 2_000_000
+"""Rows of both studies together."""
+COEFFICIENTS = 200
+LEVELS = 100
+"""Levels of one categorical covariate."""
+CELLS = 50_000_000
+"""Rows times coefficients."""
+FILE_BYTES = 2_000_000_000
+GRID = 10_000
+REPLICATES = 20_000
+"""Replicates for each hypothesis."""
+TRIALS = 1_000_000
+"""Simulated trials in one scenario."""
+BINOMIAL_SIZE = 100_000
+"""Patients in an arm of `Binomial`, whose outcomes are enumerated."""
+DRAWS = 2_000_000
+"""Chains times draws of one Stan fit."""
+SHAPES = (0.01, 10_000.0)
+"""Beta shapes on δ for which the quadrature is checked."""
