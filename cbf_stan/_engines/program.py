@@ -1,0 +1,64 @@
+"""A Stan program as one self-contained text."""
+
+import functools
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .. import _checks
+from .._errors import InputError
+from . import includes, runtime, syntax
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+@dataclass(frozen=True)
+class Program:
+    """A program with every `#include` expanded, so that a worker needs no file to run it."""
+
+    name: str
+    source: str = field(repr=False)
+
+    @staticmethod
+    def from_file(path: str | os.PathLike[str]) -> "Program":
+        """Read and compile a file. An error names the file and the line it is in."""
+        file = Path(path).expanduser()
+        return _load(file.stem, file, {})
+
+    @staticmethod
+    @functools.cache
+    def builtin(name: str, family: str) -> "Program":
+        """One of the package's programs, with a family's functions in place of the logistic ones."""
+        folder = _PACKAGE / "stan" if (_PACKAGE / "stan").is_dir() else _PACKAGE.parent / "stan"
+        swaps = {"families/logistic.stan": f"families/{family}.stan"}
+        return _load(f"{name}_{family}", folder / f"{name}.stan", swaps)
+
+    @property
+    def code(self) -> str:
+        """The source with spaces in place of its comments and string literals."""
+        return syntax.code(self.source)
+
+    def declarations(self, block: str) -> dict[str, syntax.Declaration]:
+        """The top-level variables of a block, in order."""
+        _checks.choice(block, "block", syntax.BLOCKS[1:])
+        try:
+            return dict(syntax.declarations(self.source, block))
+        except InputError as error:
+            raise InputError(f"Stan program {self.name!r}: {error}") from None
+
+    def through(self, block: str) -> "Program":
+        """The program without the blocks that Stan's order puts after this one."""
+        wanted = syntax.BLOCKS[: syntax.BLOCKS.index(block) + 1]
+        ends = [body.stop + 1 for name, body in syntax.blocks(self.source).items() if name in wanted]
+        return Program(self.name, self.source[: max(ends, default=0)])
+
+
+def _load(name: str, path: Path, swaps: Mapping[str, str]) -> Program:
+    lines = includes.expand(path, swaps)
+    source = "\n".join(line.text for line in lines)
+    try:
+        runtime.mir(source)
+    except RuntimeError as error:
+        raise InputError(includes.locate(str(error).strip(), lines)) from None
+    return Program(name, source)

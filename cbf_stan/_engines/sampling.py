@@ -1,0 +1,107 @@
+"""NUTS draws from either engine, in one form and checked against the density."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import metadata
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks
+from .._errors import InputError
+from . import runtime
+from .density import Density
+from .program import Program
+from .settings import STATS, SamplingError, Settings
+
+ENGINES = ("stanli", "cmdstan")
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The draws of the parameters block after warmup. Every array starts with the axes (chains, draws)."""
+
+    names: tuple[str, ...]
+    values: np.ndarray
+    unconstrained: np.ndarray
+    stats: dict[str, np.ndarray]
+
+
+def require(engine: object) -> str:
+    """The engine's name, if it is known and can run here."""
+    name = _checks.choice(engine, "engine", ENGINES)
+    return name
+
+
+def versions(engine: str) -> dict[str, str]:
+    """The versions of the software that an engine's numbers depend on."""
+    found = {package: metadata.version(package) for package in ("stanli", "bridgestan")}
+    return found
+
+
+def sample(
+    program: Program,
+    data: Mapping[str, object],
+    *,
+    engine: str,
+    seed: int,
+    chains: int,
+    draws: int,
+    warmup: int,
+    adapt_delta: float = 0.8,
+    max_depth: int = 10,
+    inits: ArrayLike | None = None,
+    jobs: int = 1,
+) -> Draws:
+    """Run NUTS, `jobs` chains at a time, from `inits`: a row a chain on the unconstrained scale."""
+    require(engine)
+    chains = _checks.integer(chains, "chains", 1)
+    settings = Settings(
+        seed=_checks.integer(seed, "seed", 0, 2**31 - 1),
+        chains=chains,
+        draws=_checks.integer(draws, "draws", 1, 2**30),
+        warmup=_checks.integer(warmup, "warmup", 0, 2**30 - 1),
+        adapt_delta=_checks.fraction(adapt_delta, "adapt_delta"),
+        max_depth=_checks.integer(max_depth, "max_depth", 1, 30),
+        inits=None if inits is None else np.asarray(inits, dtype=np.float64),
+        jobs=min(_checks.integer(jobs, "jobs", 1), chains),
+    )
+    density = Density(program, data)
+    if not density.dimension:
+        raise SamplingError(f"Stan program {program.name!r} has no parameters to sample.")
+    shape = (chains, density.dimension)
+    if settings.inits is not None and not (
+        settings.inits.shape == shape and np.isfinite(settings.inits).all()
+    ):
+        raise InputError(f"inits must be finite numbers in an array of shape {shape}.")
+    try:
+        # Generated quantities would cost time, and one that fails would spoil its draw.
+        columns, table = runtime.sample(program.through("model").source, density.json, settings)
+    except RuntimeError as error:
+        raise SamplingError(f"Stan could not sample from {program.name!r}: {error}") from None
+
+    names, position = density.names(), {column: index for index, column in enumerate(columns)}
+    values = table.take([position[name] for name in names], axis=2)
+    stats = {key: table[..., position[column]].copy() for key, column in STATS.items()}
+    for key, kind in (("tree_depth", int), ("n_steps", int), ("diverging", bool)):
+        stats[key] = stats[key].astype(kind)
+    points = density.unconstrain(values.reshape(-1, len(names)))
+    _cross_check(density, points, stats["lp"].ravel(), engine)
+    return Draws(names, values, points.reshape(chains, settings.draws, -1), stats)
+
+
+def _cross_check(density: Density, points: np.ndarray, lp: np.ndarray, engine: str) -> None:
+    """Bridge sampling pairs the draws with the density, so the two must differ by a constant at most."""
+    rows = np.arange(0, len(points), max(len(points) // 64, 1))
+    # Near a bound a value keeps few digits of its point. Use the draws whose neighbours survive a round trip.
+    nearby = points[rows] + 1e-3
+    loss = np.abs(density.unconstrain(density.constrain(nearby)) - nearby).max(axis=1)
+    rows = rows[np.argsort(loss, kind="stable")[:16]]
+    gaps = lp[rows] - density.log_density(points[rows])
+    spread = np.ptp(gaps) if np.isfinite(gaps).all() else np.inf
+    if spread > 1e-4 + 1e-10 * np.abs(lp[rows]).max():
+        raise SamplingError(
+            f"The log density that {engine} sampled for {density.program.name!r} differs by {spread:.2g} from "
+            "the one evaluated at its draws, so marginal likelihoods would be wrong. Remove any unit_vector "
+            "parameter and any random numbers in transformed data."
+        )
