@@ -1,0 +1,24 @@
+"""From files and frames to checked tables and design matrices, encoded alike in every study."""
+
+from .columns import Table, select_columns
+from .description import describe
+from .design import Design, Rows, build_design
+from .files import read_table, source_path
+from .outcome import binary
+from .planned import Planned
+from .studies import Studies, load_studies
+
+__all__ = [
+    "Design",
+    "Planned",
+    "Rows",
+    "Studies",
+    "Table",
+    "binary",
+    "build_design",
+    "describe",
+    "load_studies",
+    "read_table",
+    "select_columns",
+    "source_path",
+]

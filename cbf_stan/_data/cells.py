@@ -1,0 +1,87 @@
+"""What a single name or cell means, whichever file or frame it came from."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+
+# "None" is left out on purpose: in trial data it is a level, as in "prior therapy: None".
+MISSING = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
+NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+
+Cell = bool | float | str | None
+
+
+def tidy(text: object) -> str:
+    """Text without the differences that nobody can see."""
+    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_INVISIBLE).split())
+
+
+def fold(name: object) -> str:
+    return tidy(name).casefold()
+
+
+def parse(value: object) -> Cell:
+    """The truth value, number or text that a cell stands for, or None if it is missing."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Real | Decimal):
+        return None if value != value else float(value)
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    text = tidy(value.decode(errors="replace") if isinstance(value, bytes) else value)
+    if text in MISSING:
+        return None
+    if text.casefold() in ("true", "false"):
+        return text.casefold() == "true"
+    signed = text.replace("\u2212", "-")
+    return float(signed) if re.fullmatch(NUMBER, signed) else text
+
+
+def label(value: object) -> str:
+    """One spelling for a value, so that 1, 1.0 and " 1" are the same label."""
+    cell = parse(value)
+    if isinstance(cell, float):
+        return repr(cell + 0.0).removesuffix(".0")
+    return "NA" if cell is None else str(cell)
+
+
+def labels(column: pd.Series) -> pd.Series:
+    codes, values = pd.factorize(column)
+    names = np.array([*map(label, values), None], dtype=object)
+    names[names == "NA"] = None
+    return pd.Series(names[codes], index=column.index, dtype=object)
+
+
+def find_column(frame: pd.DataFrame, name: object, where: str) -> str | None:
+    """The column with this name or, failing that, with this name in another case."""
+    matches = [column for column in frame.columns if column == tidy(name)]
+    matches = matches or [column for column in frame.columns if fold(column) == fold(name)]
+    if len(matches) > 1:
+        raise InputError(
+            f"The name {name!r} matches {len(matches)} columns in {where} ({listing(matches)}). "
+            "Rename or remove all but one of them."
+        )
+    return matches[0] if matches else None
+
+
+def listing(values: Iterable[object], most: int = 6) -> str:
+    shown = [repr(value) if isinstance(value, str) else label(value) for value in values]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def squeeze(level: str) -> str:
+    """Equal for labels that differ only in case or spaces."""
+    return level.casefold().replace(" ", "")

@@ -1,0 +1,178 @@
+"""The columns that a model uses, checked in every study."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .. import _checks
+from .._errors import InputError, suggest
+from .cells import counted, find_column, fold, label, labels, listing
+from .grid import whole_if_possible
+from .reconcile import compare_codes, reconcile
+from .studies import Studies
+
+
+@dataclass(frozen=True)
+class Table:
+    """Two frames with the same columns and types. Text is categorical, with the same levels in both."""
+
+    current: pd.DataFrame
+    historical: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def select_columns(
+    studies: Studies,
+    columns: Iterable[str] | None,
+    *,
+    missing: str = "error",
+    control: Mapping[str, object] | None = None,
+    factors: Collection[str] = (),
+) -> Table:
+    """The named columns or, with None, all that the studies share, unchecked for missing values.
+
+    `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake.
+    """
+    _checks.choice(missing, "choice for missing values", ("error", "drop"))
+    frames, notes = _fill_controls(studies.titled, control)
+    names = _shared(frames) if columns is None else list(dict.fromkeys(columns))
+    found = {where: _find(frame, names, where) for where, frame in frames.items()}
+    titles = np.array(list(frames), dtype=object)
+    study = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames.values()])
+    values = {}
+    for name in names:
+        parts = {where: frame[found[where][name]] for where, frame in frames.items()}
+        values[name] = reconcile(name, parts, codes=columns is None or name in factors)
+        _refuse_infinities(name, values[name], titles, study)
+    stacked = pd.DataFrame(values, index=range(len(study)))
+    if columns is not None:
+        keep, dropped = _complete_rows(stacked, titles, study, missing)
+        stacked, study, notes = _trim(stacked[keep]), study[keep], notes + dropped
+    warnings = [
+        warning
+        for name in names
+        for warning in compare_codes(
+            name, {where: stacked[name][study == i] for i, where in enumerate(titles)}
+        )
+    ]
+    if len(studies.historical) > 1:
+        notes.append(f"The {len(studies.historical)} historical studies are stacked under one δ.")
+    current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
+    return Table(current, historical, tuple(notes), tuple(warnings))
+
+
+def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:
+    current, *others = frames.values()
+    common = set.intersection(*(set(map(fold, frame.columns)) for frame in others))
+    names = [name for name in dict.fromkeys(current.columns) if fold(name) in common]
+    if not names:
+        raise InputError("The studies have no column name in common. Name the columns alike in each.")
+    return names
+
+
+def _find(frame: pd.DataFrame, names: list[str], where: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name in names:
+        column = find_column(frame, name, where)
+        if column is None:
+            hint = (
+                f" If all those patients were controls, give the control arm's value: "
+                f"control={{{name!r}: 0}} (--control {name}=0)."
+            )
+            raise InputError(
+                f"There is no column {name!r} in {where}. {suggest(name, frame.columns)}"
+                + (hint if "historical" in where else "")
+            )
+        for other in found:
+            if found[other] == column:
+                raise InputError(f"{other!r} and {name!r} are the same column of {where}. Use one spelling.")
+        found[name] = column
+    return found
+
+
+def _fill_controls(
+    frames: dict[str, pd.DataFrame], control: Mapping[str, object] | None
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    if control is not None and not isinstance(control, Mapping):
+        raise InputError(
+            "control must give a column and its value in the control arm, as in control={'treatment': 0} "
+            f"(--control treatment=0), not {control!r}."
+        )
+    frames, notes = dict(frames), []
+    first, *others = frames
+    for name, value in (control or {}).items():
+        column = find_column(frames[first], name, first)
+        if column is None:
+            raise InputError(
+                f"The control column {name!r} is not in {first}. {suggest(name, frames[first].columns)}"
+            )
+        level, arms = label(value), sorted(labels(frames[first][column]).dropna().unique())
+        if level not in arms:
+            raise InputError(
+                f"The control value {value!r} does not occur in column {name!r} of {first}. "
+                f"{suggest(level, arms)}"
+            )
+        for where in others:
+            own = find_column(frames[where], name, where)
+            seen = set() if own is None else set(labels(frames[where][own]).dropna())
+            if seen - {level}:
+                raise InputError(
+                    f"The historical patients are declared controls ({name} = {level}), but {where} has "
+                    f"{name} = {listing(sorted(seen - {level}))}. Remove those rows, or leave out control "
+                    "(--control)."
+                )
+            # In one file with a study column, an absent column shows as a blank one.
+            if not seen:
+                frames[where] = frames[where].copy(deep=False)
+                frames[where][own or column] = level
+                notes.append(f"All patients in {where} are taken as controls: {name} = {level}.")
+    return frames, notes
+
+
+def _refuse_infinities(name: str, values: pd.Series, titles: np.ndarray, study: np.ndarray) -> None:
+    infinite = study[values.isin([np.inf, -np.inf])] if values.dtype.kind in "fO" else study[:0]
+    if len(infinite):
+        raise InputError(
+            f"Column {name!r} has {counted(np.sum(infinite == infinite[0]), 'infinite value')} in "
+            f"{titles[infinite[0]]}. Correct them, or leave them blank if the value is missing."
+        )
+
+
+def _complete_rows(
+    stacked: pd.DataFrame, titles: np.ndarray, study: np.ndarray, missing: str
+) -> tuple[np.ndarray, list[str]]:
+    gaps = stacked.isna()
+    keep = ~gaps.any(axis=1).to_numpy()
+    problems, notes = [], []
+    for index in np.unique(study[~keep]):
+        rows, where = study == index, titles[index]
+        counts = ", ".join(f"{count:,} in {name!r}" for name, count in gaps[rows].sum().items() if count)
+        if not keep[rows].any():
+            raise InputError(
+                f"Every row of {where} has a missing value ({counts}). Fill them in, or leave the column out."
+            )
+        problems.append(f"{where} ({counts})")
+        notes.append(
+            f"Dropped {np.sum(~keep[rows]):,} of {counted(rows.sum(), 'row')} from {where} "
+            f"for missing values ({counts})."
+        )
+    if problems and missing == "error":
+        raise InputError(
+            f"Values are missing in {' and '.join(problems)}. Fill them in, or drop those rows with "
+            'missing="drop" (--missing drop).'
+        )
+    return keep, notes
+
+
+def _trim(frame: pd.DataFrame) -> pd.DataFrame:
+    """The types that the columns would have had without the dropped rows."""
+
+    def trimmed(column: pd.Series) -> pd.Series:
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.cat.remove_unused_categories()
+        return column.astype(bool) if column.dtype.kind == "b" else whole_if_possible(column)
+
+    return pd.DataFrame({name: trimmed(frame[name]) for name in frame.columns}, index=frame.index)

@@ -1,0 +1,192 @@
+"""The design matrices of both studies, encoded once on their stacked rows and then split."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .. import _checks, _limits
+from .._errors import InputError
+from .cells import listing
+from .columns import select_columns
+from .description import describe
+from .evaluate import Stack, width
+from .expression import Expression
+from .formula import Formula, parse_formula
+from .outcome import read_outcome
+from .studies import Studies
+
+_RESERVED = ("delta", "sigma", "Intercept")
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One study as C-contiguous float64 arrays: `x` is (n, p), and the others are (n,)."""
+
+    x: np.ndarray
+    y: np.ndarray
+    trials: np.ndarray
+    offset: np.ndarray
+
+
+@dataclass(frozen=True)
+class Design:
+    """`terms` maps each term, and each column of the data, to the coefficients that involve it."""
+
+    names: tuple[str, ...]
+    terms: dict[str, tuple[int, ...]]
+    current: Rows
+    historical: Rows
+    outcome: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+    description: list[dict[str, str]]
+
+
+def build_design(
+    formula: str,
+    studies: Studies,
+    *,
+    support: str,
+    missing: str = "error",
+    control: Mapping[str, object] | None = None,
+) -> Design:
+    """Check and encode the studies, for outcomes whose `support` is "binary", "count" or "real"."""
+    parsed = parse_formula(formula, _checks.choice(support, "support", ("binary", "count", "real")))
+    parts = [*parsed.left, *parsed.right]
+    columns = [column for part in parts for column in part.columns]
+    factors = [column for part in parts for column in part.factors]
+    table = select_columns(studies, columns, missing=missing, control=control, factors=factors)
+    stack = Stack(pd.concat([table.current, table.historical], ignore_index=True), len(table.current))
+    y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
+    offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(y)))
+    levels = {factor: values for factor in parsed.right if (values := stack.levels(factor)) is not None}
+    x, names, terms = _encode(parsed, stack, levels)
+    current, historical = (
+        Rows(*(np.array(array[rows], dtype=np.float64, order="C") for array in (x, y, trials, offset)))
+        for rows in (slice(stack.split), slice(stack.split, None))
+    )
+    notes += [*table.notes, *_encoding_notes(parsed, levels, names), *_constant_notes(names, x, historical.x)]
+    warnings = [*table.warnings, *_single_level_warnings(levels, terms), *_rank_warnings(names, x)]
+    description = describe(table, unobserved=parsed.outcome.columns if studies.planned else ())
+    return Design(names, terms, current, historical, parsed.label, tuple(notes), tuple(warnings), description)
+
+
+def _check_size(formula: Formula, levels: dict[Expression, pd.Series], rows: int) -> int:
+    """Count the coefficients: a term spans its numeric factors times each subset of its categorical ones."""
+    spanned: set[frozenset[Expression]] = set()
+    for term in formula.terms:
+        choices = [[(factor,), ()] if factor in levels else [(factor,)] for factor in term]
+        spanned.update(frozenset(itertools.chain(*choice)) for choice in itertools.product(*choices))
+    widths = {f: len(levels[f].cat.categories) - 1 if f in levels else width(f) for f in formula.right}
+    count = sum(math.prod(widths[factor] for factor in part) for part in spanned)
+    if count > _limits.COEFFICIENTS:
+        raise InputError(
+            f"The formula has {count:,} coefficients, more than the limit of {_limits.COEFFICIENTS}. "
+            "The usual cause is a patient ID used as a factor, or an interaction of factors with many "
+            "levels. Remove that term."
+        )
+    if count * rows > _limits.CELLS:
+        raise InputError(
+            f"{rows:,} rows times {count} coefficients is more than the limit of {_limits.CELLS:,}. "
+            "Use fewer covariates or levels, and check that no patient ID is used as a factor."
+        )
+    return count
+
+
+def _encode(
+    formula: Formula, stack: Stack, levels: dict[Expression, pd.Series]
+) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[int, ...]]]:
+    from formulaic import ModelSpec
+    from formulaic.parser.types import Factor, Term
+
+    count = _check_size(formula, levels, len(stack.frame))
+    factors = [factor for factor in formula.right if factor not in formula.offsets]
+    values = {
+        str(factor): levels[factor] if factor in levels else stack.columns(factor) for factor in factors
+    }
+    terms = defaultdict(list)
+    specified = []
+    for term in formula.terms:
+        keys = [str(factor) for factor in term]
+        # Renamed before encoding, since formulaic would overwrite the intercept with a covariate of its name.
+        if len(term) == 1 and keys[0] in _RESERVED and term[0] not in levels:
+            keys = [f"{keys[0]} (covariate)"]
+            values[keys[0]] = values[str(term[0])]
+        lookups = [Factor(key, eval_method="lookup") for key in keys]
+        specified.append(Term(lookups or [Factor("1", eval_method="literal")]))
+    spec = ModelSpec(formula=specified, output="numpy", na_action="ignore")
+    with np.errstate(all="ignore"):
+        matrix = spec.get_model_matrix(pd.DataFrame(index=stack.frame.index), context=values)
+    x, names = np.asarray(matrix, dtype=float), tuple(matrix.model_spec.column_names)
+    if len(set(names)) != count or len(set(map(str, factors))) != len(factors):
+        raise InputError(
+            "Two coefficients would get the same name. Rename the column that reads like a term."
+        )
+    for name, column in zip(names, x.T, strict=True):
+        stack.finite(column, name)
+    for term, indices in zip(formula.terms, matrix.model_spec.term_indices.values(), strict=True):
+        columns = [column for factor in term for column in factor.columns]
+        for key in dict.fromkeys([":".join(map(str, term)) or "Intercept", *map(str, term), *columns]):
+            terms[key] += indices
+    return x, names, {key: tuple(indices) for key, indices in terms.items()}
+
+
+def _encoding_notes(
+    formula: Formula, levels: dict[Expression, pd.Series], names: tuple[str, ...]
+) -> list[str]:
+    notes = [
+        f"The baseline of {factor} is {values.cat.categories[0]}."
+        for factor, values in levels.items()
+        if any(f"{factor}[T." in name for name in names)
+    ]
+    pooled = [str(part) for part in [*formula.left, *formula.right] if part.depends_on_all_rows]
+    if pooled:
+        notes.append(f"Computed on the current and historical rows together: {', '.join(pooled)}.")
+    return notes
+
+
+def _constant_notes(names: tuple[str, ...], x: np.ndarray, historical: np.ndarray) -> list[str]:
+    constant = (np.ptp(historical, axis=0) == 0) & (np.ptp(x, axis=0) > 0)
+    return [
+        f"{name} is {value:g} in every historical row, so those rows alone do not estimate its effect."
+        for name, value in itertools.compress(zip(names, historical[0] + 0.0, strict=True), constant)
+    ]
+
+
+def _single_level_warnings(
+    levels: dict[Expression, pd.Series], terms: dict[str, tuple[int, ...]]
+) -> list[str]:
+    return [
+        f"{factor} is constant in both studies ({values.iloc[0]}), so it has no coefficient. "
+        "Remove it from the formula, or check the data."
+        for factor, values in levels.items()
+        if len(values.cat.categories) == 1 and not terms[str(factor)]
+    ]
+
+
+def _rank_warnings(names: tuple[str, ...], x: np.ndarray) -> list[str]:
+    """Name each column that earlier ones determine, and those earlier ones."""
+    largest = np.maximum(x.max(axis=0), -x.min(axis=0))
+    # The triangular factor has the columns' dependencies in p rows, and is built without copying x.
+    r = np.empty((0, len(names)))
+    for start in range(0, len(x), 10_000):
+        r = np.linalg.qr(np.vstack([r, x[start : start + 10_000] / np.where(largest, largest, 1)]), mode="r")
+    kept: list[int] = []
+    found = []
+    for index, name in enumerate(names):
+        weights = np.linalg.lstsq(r[:, kept], r[:, index])[0]
+        if np.linalg.norm(r[:, index] - r[:, kept] @ weights) > 1e-10 * np.linalg.norm(r[:, index]):
+            kept.append(index)
+            continue
+        others = [names[other] for other, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-7]
+        cause = f"collinear with {listing(others)}" if np.ptp(x[:, index]) else "constant in both studies"
+        found.append(
+            f"{name} is {cause}, so only the initial prior determines its coefficient. "
+            "Remove it from the formula, or check the data."
+        )
+    return found

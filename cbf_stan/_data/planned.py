@@ -1,0 +1,123 @@
+"""A current trial that has not been run yet."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _checks, _limits
+from .._errors import InputError
+from .cells import fold, label, labels, tidy
+from .files import read_table
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A trial that has not been run, to pass as ``current=`` when simulating a design.
+
+    Columns that only the historical data have, such as the outcome, are filled with resampled historical
+    values. These are placeholders, not results.
+
+    Parameters
+    ----------
+    size : int
+        The number of patients.
+    allocation : dict, optional
+        One column, with the ratio of each of its values: ``{"treatment": {0: 1, 1: 2}}`` puts two patients
+        on treatment for each control. The arms get these shares of `size`, rounded to add up to it.
+        It replaces a column of the same name in `covariates`.
+    covariates : path or DataFrame, optional
+        The patients expected. The rows are used as they are if there are `size` of them, and are resampled
+        otherwise. By default the historical rows are resampled.
+    seed : int, default 0
+        Fixes the resampling and the order of the allocation.
+
+    Examples
+    --------
+    >>> Planned(300, allocation={"treatment": {0: 1, 1: 2}}).size
+    300
+    """
+
+    size: int
+    _: KW_ONLY
+    allocation: Mapping[str, Mapping[Any, float]] | None = None
+    covariates: Any = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", _checks.integer(self.size, "The planned size", 1, _limits.ROWS))
+        object.__setattr__(self, "seed", _checks.integer(self.seed, "seed"))
+        if self.allocation is not None:
+            column, sizes = _arms(self.allocation, self.size)
+            if 0 in sizes.values():
+                raise InputError(
+                    f"A planned size of {self.size} leaves an arm of {column!r} without patients. "
+                    "Raise the size, or even out the allocation."
+                )
+            object.__setattr__(self, "allocation", {column: dict(self.allocation[column])})
+
+
+def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    rng = np.random.default_rng(plan.seed)
+    pool = _pool(historical)
+    rows = pool.iloc[rng.integers(len(pool), size=plan.size)].reset_index(drop=True)
+    # A planned patient has no missing values: dropping such rows later would shrink the trial.
+    for name in pool.columns:
+        known, gaps = pool[name][_present(pool[name])], ~_present(rows[name])
+        if len(known) and gaps.any():
+            rows.loc[gaps, name] = known.iloc[rng.integers(len(known), size=gaps.sum())].array
+    if plan.covariates is not None:
+        given = read_table(plan.covariates)
+        if given.empty:
+            raise InputError("The planned covariates have no rows. Give at least one, or leave them out.")
+        if len(given) != plan.size:
+            given = given.iloc[rng.integers(len(given), size=plan.size)].reset_index(drop=True)
+        rows = _replace(rows, given)
+    if plan.allocation is not None:
+        column, sizes = _arms(plan.allocation, plan.size)
+        arms = pd.Series(list(sizes)).repeat(list(sizes.values())).to_numpy()
+        rows = _replace(rows, pd.DataFrame({tidy(column): rng.permutation(arms)}))
+    return rows
+
+
+def _arms(allocation: object, size: int) -> tuple[str, dict[Any, int]]:
+    """The allocated column and the size of each arm, rounded by largest remainder."""
+    entries = list(allocation.items()) if isinstance(allocation, Mapping) else []
+    if len(entries) != 1 or not isinstance(entries[0][1], Mapping) or not entries[0][1]:
+        raise InputError(
+            "The allocation must give one column and the ratio of each of its values, "
+            f"such as {{'treatment': {{0: 1, 1: 1}}}}, not {allocation!r}."
+        )
+    column, ratios = entries[0]
+    if len({label(arm) for arm in ratios} - {"NA"}) < len(ratios):
+        raise InputError(f"The arms of {column!r} must be distinct and not missing, unlike {list(ratios)}.")
+    weights = np.array(
+        [_checks.positive(ratio, f"The ratio of arm {arm!r}") for arm, ratio in ratios.items()]
+    )
+    shares = size * (weights / weights.sum())
+    sizes = np.floor(shares).astype(int)
+    sizes[np.argsort(sizes - shares, kind="stable")[: size - sizes.sum()]] += 1
+    return column, dict(zip(ratios, sizes.tolist(), strict=True))
+
+
+def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The studies stacked, each column under its first spelling."""
+    spellings: dict[str, str] = {}
+    frames = []
+    for frame in historical:
+        names = [spellings.get(fold(name), name) for name in frame.columns]
+        renamed = frame.set_axis(names, axis=1) if len(set(names)) == len(names) else frame
+        frames.append(renamed.loc[:, ~renamed.columns.duplicated()])
+        spellings = {fold(name): name for name in frame.columns} | spellings
+    return pd.concat(frames, ignore_index=True)
+
+
+def _present(column: pd.Series) -> pd.Series:
+    return column.notna() if pd.api.types.is_numeric_dtype(column) else labels(column).notna()
+
+
+def _replace(rows: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
+    names = set(map(fold, given.columns))
+    return pd.concat([given, rows.loc[:, [fold(name) not in names for name in rows.columns]]], axis=1)
