@@ -87,7 +87,7 @@ class Density:
         return values
 
     def unconstrain(self, values: ArrayLike) -> np.ndarray:
-        """The point of each row of parameter values. A value that has rounded onto a bound is moved inside."""
+        """The point of each row of parameter values. A value rounded onto a bound is moved inside."""
         values = _matrix(values, self._model.param_num())
         probe = np.linspace(-0.7, 0.9, values.shape[1])[None]
         # Without constraints there is nothing to undo, and Stan would take 10 µs a row over it.

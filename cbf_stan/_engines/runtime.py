@@ -55,7 +55,7 @@ def sample(source: str, data: str, settings: Settings) -> Table:
 
 @functools.cache
 def _discard_prints() -> Any:
-    """Send Stan's `print` nowhere. The cache keeps the callback alive, as the library holds only its address."""
+    """Send Stan's `print` nowhere. The library holds only an address: the cache keeps the callback alive."""
     import stanli
 
     callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)(lambda text, size: None)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from .._errors import InputError
-from . import runtime
+from . import cmdstan, runtime, toolchain
 from .density import Density
 from .program import Program
 from .settings import STATS, SamplingError, Settings
@@ -30,12 +30,16 @@ class Draws:
 def require(engine: object) -> str:
     """The engine's name, if it is known and can run here."""
     name = _checks.choice(engine, "engine", ENGINES)
+    if name == "cmdstan":
+        toolchain.find()
     return name
 
 
 def versions(engine: str) -> dict[str, str]:
     """The versions of the software that an engine's numbers depend on."""
     found = {package: metadata.version(package) for package in ("stanli", "bridgestan")}
+    if require(engine) == "cmdstan":
+        found |= {"cmdstanpy": metadata.version("cmdstanpy"), "cmdstan": toolchain.find().version}
     return found
 
 
@@ -74,9 +78,13 @@ def sample(
         settings.inits.shape == shape and np.isfinite(settings.inits).all()
     ):
         raise InputError(f"inits must be finite numbers in an array of shape {shape}.")
+    # Generated quantities would cost time, and one that fails would spoil its draw.
+    source = program.through("model").source
     try:
-        # Generated quantities would cost time, and one that fails would spoil its draw.
-        columns, table = runtime.sample(program.through("model").source, density.json, settings)
+        if engine == "cmdstan":
+            columns, table = cmdstan.sample(source, density, settings)
+        else:
+            columns, table = runtime.sample(source, density.json, settings)
     except RuntimeError as error:
         raise SamplingError(f"Stan could not sample from {program.name!r}: {error}") from None
 
@@ -93,7 +101,7 @@ def sample(
 def _cross_check(density: Density, points: np.ndarray, lp: np.ndarray, engine: str) -> None:
     """Bridge sampling pairs the draws with the density, so the two must differ by a constant at most."""
     rows = np.arange(0, len(points), max(len(points) // 64, 1))
-    # Near a bound a value keeps few digits of its point. Use the draws whose neighbours survive a round trip.
+    # Near a bound a value keeps few digits of its point. Use those that best survive a round trip.
     nearby = points[rows] + 1e-3
     loss = np.abs(density.unconstrain(density.constrain(nearby)) - nearby).max(axis=1)
     rows = rows[np.argsort(loss, kind="stable")[:16]]
@@ -101,7 +109,8 @@ def _cross_check(density: Density, points: np.ndarray, lp: np.ndarray, engine: s
     spread = np.ptp(gaps) if np.isfinite(gaps).all() else np.inf
     if spread > 1e-4 + 1e-10 * np.abs(lp[rows]).max():
         raise SamplingError(
-            f"The log density that {engine} sampled for {density.program.name!r} differs by {spread:.2g} from "
-            "the one evaluated at its draws, so marginal likelihoods would be wrong. Remove any unit_vector "
-            "parameter and any random numbers in transformed data."
+            f"The log density that {engine} sampled for {density.program.name!r} differs by {spread:.2g} "
+            "from the one evaluated at its draws, so marginal likelihoods would be wrong. "
+            "Remove any unit_vector parameter and any random numbers in transformed data."
+            + (" A simplex needs CmdStan 2.37 or later." if engine == "cmdstan" else "")
         )

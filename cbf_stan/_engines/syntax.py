@@ -1,4 +1,4 @@
-"""The blocks and top-level declarations of a program that stanc accepts. stanli doesn't expose stanc's own."""
+"""The blocks and top-level declarations of a valid program. stanli doesn't expose stanc's list of them."""
 
 import functools
 import re
