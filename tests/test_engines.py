@@ -66,12 +66,12 @@ NAMES = (
     *("p", "M[1,1]", "M[2,1]", "M[1,2]", "M[2,2]", "M[1,3]", "M[2,3]"),
     *("a[1,1]", "a[2,1]", "a[1,2]", "a[2,2]", "edge"),
 )
+SHORT = {"seed": 0, "chains": 2, "draws": 50, "warmup": 100}
 POINTS = np.random.default_rng(1).normal(size=(50, 12))
 
 
 def run(engine, data=DATA, program=MODEL, **options):
-    defaults = {"seed": 0, "chains": 2, "draws": 50, "warmup": 100}
-    return sample(program, data, engine=engine, **defaults | options)
+    return sample(program, data, engine=engine, **SHORT | options)
 
 
 def write(folder, files):
@@ -318,7 +318,8 @@ def test_only_the_seed_decides_the_draws(engine):
         parallel, other = pool.map(lambda seed: run(engine, seed=seed, jobs=2).values, [0, 2**31 - 1])
     assert_array_equal(parallel, first)
     assert not np.array_equal(other, first)
-    for draws in joblib.Parallel(2)(joblib.delayed(run)(engine) for _ in range(2)):
+    task = joblib.delayed(sample)(MODEL, DATA, engine=engine, **SHORT)
+    for draws in joblib.Parallel(2)([task, task]):
         assert_array_equal(draws.values, first)
 
 

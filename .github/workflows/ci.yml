@@ -44,7 +44,7 @@ jobs:
         if: steps.cache.outputs.cache-hit != 'true'
         run: |
           python -m pip install cmdstanpy
-          env -u CMDSTAN python -m cmdstanpy.install_cmdstan --version ${{ matrix.cmdstan }} --cores "$(nproc)"
+          env -u CMDSTAN install_cmdstan --version ${{ matrix.cmdstan }} --cores "$(nproc)"
           test -x "$CMDSTAN/bin/stanc"
       - if: steps.cache.outputs.cache-hit != 'true'
         uses: actions/cache/save@v4

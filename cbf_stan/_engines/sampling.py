@@ -112,5 +112,4 @@ def _cross_check(density: Density, points: np.ndarray, lp: np.ndarray, engine: s
             f"The log density that {engine} sampled for {density.program.name!r} differs by {spread:.2g} "
             "from the one evaluated at its draws, so marginal likelihoods would be wrong. "
             "Remove any unit_vector parameter and any random numbers in transformed data."
-            + (" A simplex needs CmdStan 2.37 or later." if engine == "cmdstan" else "")
         )

@@ -16,7 +16,7 @@ from .settings import SamplingError
 
 _EXECUTABLE = "model.exe" if os.name == "nt" else "model"
 _INSTALL = (
-    "Install the latest with `python -m cmdstanpy.install_cmdstan` or "
+    "Install the latest with `install_cmdstan` or "
     "`conda install -c conda-forge cmdstan`, or set the environment variable CMDSTAN to its folder. "
     "The default engine, stanli, needs no installation."
 )
