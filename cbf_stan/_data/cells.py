@@ -48,17 +48,29 @@ def parse(value: object) -> Cell:
 
 def label(value: object) -> str:
     """One spelling for a value, so that 1, 1.0 and " 1" are the same label."""
-    cell = parse(value)
+    return spell(parse(value))
+
+
+def spell(cell: Cell) -> str:
     if isinstance(cell, float):
         return repr(cell + 0.0).removesuffix(".0")
     return "NA" if cell is None else str(cell)
 
 
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Cell]]:
+    """Each row's position in a list of the column's values, so that each value is parsed once."""
+    try:
+        index, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise InputError(f"Column {column.name!r} holds lists. Give one value a row, or remove it.") from None
+    # pandas gives missing values the position -1.
+    return index, [*map(parse, values), None]
+
+
 def labels(column: pd.Series) -> pd.Series:
-    codes, values = pd.factorize(column)
-    names = np.array([*map(label, values), None], dtype=object)
-    names[names == "NA"] = None
-    return pd.Series(names[codes], index=column.index, dtype=object)
+    index, cells = distinct(column)
+    names = np.array([None if cell is None else spell(cell) for cell in cells], dtype=object)
+    return pd.Series(names[index], index=column.index, dtype=object)
 
 
 def find_column(frame: pd.DataFrame, name: object, where: str) -> str | None:

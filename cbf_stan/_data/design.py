@@ -5,16 +5,17 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _checks, _limits
 from .._errors import InputError
-from .cells import listing
+from .cells import distinct, find_column, listing
 from .columns import select_columns
 from .description import describe
-from .evaluate import Stack, width
+from .evaluate import Stack, too_many_levels, width
 from .expression import Expression
 from .formula import Formula, parse_formula
 from .outcome import read_outcome
@@ -60,11 +61,16 @@ def build_design(
     parts = [*parsed.left, *parsed.right]
     columns = [column for part in parts for column in part.columns]
     factors = [column for part in parts for column in part.factors]
+    _refuse_identifiers(parsed, studies)
     table = select_columns(studies, columns, missing=missing, control=control, factors=factors)
     stack = Stack(pd.concat([table.current, table.historical], ignore_index=True), len(table.current))
     y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
     offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(y)))
-    levels = {factor: values for factor in parsed.right if (values := stack.levels(factor)) is not None}
+    levels = {
+        factor: values
+        for factor in parsed.right
+        if (values := stack.levels(factor, control or {})) is not None
+    }
     x, names, terms = _encode(parsed, stack, levels)
     current, historical = (
         Rows(*(np.array(array[rows], dtype=np.float64, order="C") for array in (x, y, trials, offset)))
@@ -74,6 +80,17 @@ def build_design(
     warnings = [*table.warnings, *_single_level_warnings(levels, terms), *_rank_warnings(names, x)]
     description = describe(table, unobserved=parsed.outcome.columns if studies.planned else ())
     return Design(names, terms, current, historical, parsed.label, tuple(notes), tuple(warnings), description)
+
+
+def _refuse_identifiers(formula: Formula, studies: Studies) -> None:
+    """A short cut for large studies, where checking the spelling of every patient's ID would be slow."""
+    sample = 100 * _limits.LEVELS
+    for factor, (where, frame) in itertools.product(formula.right, studies.titled.items()):
+        if len(frame) > sample and factor.function in (None, "C"):
+            column = find_column(frame, factor.columns[0], where)
+            cells = [] if column is None else distinct(frame[column].head(sample))[1]
+            if sum(isinstance(cell, str) and cell[0].isalpha() for cell in cells) > sample / 2:
+                raise too_many_levels(factor, frame[column].nunique())
 
 
 def _check_size(formula: Formula, levels: dict[Expression, pd.Series], rows: int) -> int:
@@ -109,7 +126,6 @@ def _encode(
     values = {
         str(factor): levels[factor] if factor in levels else stack.columns(factor) for factor in factors
     }
-    terms = defaultdict(list)
     specified = []
     for term in formula.terms:
         keys = [str(factor) for factor in term]
@@ -129,6 +145,7 @@ def _encode(
         )
     for name, column in zip(names, x.T, strict=True):
         stack.finite(column, name)
+    terms: dict[str, list[int]] = defaultdict(list)
     for term, indices in zip(formula.terms, matrix.model_spec.term_indices.values(), strict=True):
         columns = [column for factor in term for column in factor.columns]
         for key in dict.fromkeys([":".join(map(str, term)) or "Intercept", *map(str, term), *columns]):
@@ -173,7 +190,7 @@ def _rank_warnings(names: tuple[str, ...], x: np.ndarray) -> list[str]:
     """Name each column that earlier ones determine, and those earlier ones."""
     largest = np.maximum(x.max(axis=0), -x.min(axis=0))
     # The triangular factor has the columns' dependencies in p rows, and is built without copying x.
-    r = np.empty((0, len(names)))
+    r: Any = np.empty((0, len(names)))
     for start in range(0, len(x), 10_000):
         r = np.linalg.qr(np.vstack([r, x[start : start + 10_000] / np.where(largest, largest, 1)]), mode="r")
     kept: list[int] = []

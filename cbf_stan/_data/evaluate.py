@@ -1,7 +1,7 @@
 """The values of a checked expression on the stacked studies."""
 
 import ast
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import pandas as pd
 
 from .. import _limits
 from .._errors import InputError, suggest
-from .cells import counted, label, labels, listing
+from .cells import counted, fold, label, labels, listing
 from .expression import Expression, function_name, is_text, options
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -53,23 +53,22 @@ class Stack:
     def numbers(self, expression: Expression) -> np.ndarray:
         return self._numbers(expression.node, expression)
 
-    def levels(self, factor: Expression) -> pd.Series | None:
+    def levels(self, factor: Expression, control: Mapping[str, object]) -> pd.Series | None:
         """A categorical factor with its baseline first, or None if the factor is numeric."""
         node, baseline = factor.node, None
         if isinstance(node, ast.Call) and factor.function == "C":
-            node, baseline = node.args[0], options(node).get("baseline")
+            baseline = options(node).get("baseline")
+            node = node.args[0]
         elif not isinstance(node, ast.Name) or not isinstance(self.frame[node.id].dtype, pd.CategoricalDtype):
             return None
         values = self.frame[node.id] if isinstance(node, ast.Name) else pd.Series(self._numbers(node, factor))
         values = (values.astype(bool) if isinstance(node, ast.Compare) else values).astype("category")
         if len(values.cat.categories) > _limits.LEVELS:
-            raise InputError(
-                f"{str(factor)!r} has {len(values.cat.categories):,} levels, more than the limit of "
-                f"{_limits.LEVELS}. The usual cause is a patient ID used as a factor. Remove it from the "
-                "formula, or merge its levels."
-            )
+            raise too_many_levels(factor, len(values.cat.categories))
         names = [label(level) for level in values.cat.categories]
-        first = names[0] if baseline is None else label(baseline)
+        # With another baseline, the historical controls would inform the treatment's coefficient.
+        arms = [label(arm) for column, arm in control.items() if fold(column) == fold(Expression(node))]
+        first = next(arm for arm in [*arms, *names] if arm in names) if baseline is None else label(baseline)
         if first not in names:
             raise InputError(f"The baseline in {factor} is not one of its levels. {suggest(first, names)}")
         order = [first, *(name for name in names if name != first)]
@@ -135,6 +134,13 @@ class Stack:
         if not (found == level).any():
             raise InputError(f"No row has {level!r} in column {name!r}. {suggest(level, found.unique())}")
         return (found == level).to_numpy()
+
+
+def too_many_levels(factor: Expression, count: int) -> InputError:
+    return InputError(
+        f"{str(factor)!r} has {count:,} levels, more than the limit of {_limits.LEVELS}. The usual cause is "
+        "a patient ID used as a factor. Remove it from the formula, or merge its levels."
+    )
 
 
 def width(factor: Expression) -> int:

@@ -31,7 +31,7 @@ _WHOLE_TERMS = ("poly", "bs", "C", "offset")
 _TRUTH = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
-_MOST_NODES = 200
+_MOST_TOKENS = 120
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _column_nodes(tree: ast.expr) -> list[ast.Name]:
 def parse_tree(text: str) -> ast.expr:
     """An unchecked tree. Names and text pass Python's parser as placeholders, since R allows more in them."""
     tokens = list(TOKEN.finditer(text))
-    if len(tokens) > _MOST_NODES:
+    if len(tokens) > _MOST_TOKENS:
         raise InputError(f"The expression {text[:40]!r}... is too long. Compute it as a column of the data.")
     names: dict[str, str] = {}
     pieces = []
@@ -122,6 +122,7 @@ def checked(node: ast.expr, text: str, *, term: bool = False) -> Expression:
 
 
 def _check(node: ast.expr, text: str, *, term: bool = False) -> None:
+    children: list[ast.expr]
     match node:
         case ast.Name():
             children = []

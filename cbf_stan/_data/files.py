@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .. import _limits
 from .._errors import InputError, suggest
-from .cells import fold, listing, tidy
+from .cells import fold, listing, spell, tidy
 from .grid import check_rows, convert_numbers, read_grid
 from .text import read_text
 
@@ -102,8 +103,14 @@ def _read_excel(path: Path, part: str | None) -> pd.DataFrame:
     with CalamineWorkbook.from_path(path) as book:
         names = [name for name in book.sheet_names if part or book.get_sheet_by_name(name).height]
         sheet = book.get_sheet_by_name(_choose(names, part, path, "sheet"))
-        lines = ((number, list(map(str, row))) for number, row in enumerate(sheet.to_python(), 1))
-        return convert_numbers(read_grid(lines, str(path)), str(path), delimiter=None)
+        lines = ((number, list(map(_cell_text, row))) for number, row in enumerate(sheet.to_python(), 1))
+        return convert_numbers(read_grid(lines, str(path)), str(path), semicolons=False)
+
+
+def _cell_text(value: object) -> str:
+    """The exponent marks a stored number, so that its point is never taken to separate thousands."""
+    text = spell(value) if isinstance(value, float) else str(value)
+    return f"{text}e0" if isinstance(value, float) and "." in text and "e" not in text else text
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
@@ -139,13 +146,38 @@ def _check_transport(path: Path) -> None:
 def _read_r(path: Path, part: str | None) -> pd.DataFrame:
     import rdata
 
+    def data_frame(columns: Any, attributes: Any) -> pd.DataFrame:
+        names = list(map(str, attributes["names"]))
+        frame = rdata.conversion.dataframe_constructor(columns, attributes)
+        # rdata keeps only the last of several columns with one name. Repeating it makes its use an error.
+        return frame[names] if len(set(names)) < len(names) else frame
+
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "data.frame": data_frame,
+        "factor": _r_factor,
+        "ordered": _r_factor,
+        "integer64": _r_integer64,
+    }
     with warnings.catch_warnings():
         # rdata warns of each class without a converter, such as a tibble's, and then uses the next class.
         warnings.simplefilter("ignore")
-        content: Any = rdata.read_rds(path, default_encoding="utf-8")
+        content: Any = rdata.read_rds(path, default_encoding="utf-8", constructor_dict=classes)
     objects = content if isinstance(content, dict) else {path.stem: content}
     frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
     return frames[_choose(frames, part, path, "data frame")]
+
+
+def _r_factor(codes: np.ndarray, attributes: Any) -> pd.Categorical:
+    """rdata writes a missing value as the code 0, and would read that back as the last level."""
+    levels = np.array([None, *attributes["levels"]], dtype=object)
+    return pd.Categorical(levels[np.ma.filled(codes, 0).clip(0)], categories=levels[pd.notna(levels)])
+
+
+def _r_integer64(values: np.ndarray, attributes: Any) -> np.ndarray:
+    """The bit64 package, which data.table uses, stores integers in the bits of doubles."""
+    integers = np.asarray(values, dtype=np.float64).view(np.int64)
+    return np.where(integers == np.iinfo(np.int64).min, np.nan, integers)
 
 
 _ONE_TABLE: dict[str, Callable[[Path], pd.DataFrame]] = {

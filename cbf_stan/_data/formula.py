@@ -59,12 +59,13 @@ def parse_formula(text: object, support: str) -> Formula:
 
 def _outcome(text: str, support: str) -> tuple[str, Expression, Expression | None, Expression | None]:
     node = parse_tree(text)
+    parts: tuple[Expression, Expression | None, Expression | None]
     match node:
         case ast.Call(func=ast.Name(id="cbind"), args=[events, failures], keywords=[]) if support == "binary":
             parts = checked(events, text), None, checked(failures, text)
         case ast.BinOp(op=ast.Div()) if support == "binary":
             trials = Expression(node.right) if _is_count(node.right) else checked(node.right, text)
-            parts = checked(node.left, text), trials, None  # type: ignore[assignment]
+            parts = checked(node.left, text), trials, None
         case ast.BinOp(op=ast.Div()) if support == "count":
             raise InputError(
                 f"The outcome {text!r} is a rate, not a count. Put the count to the left of ~, and add the "
@@ -75,8 +76,8 @@ def _outcome(text: str, support: str) -> tuple[str, Expression, Expression | Non
                 "cbind(events, failures) takes two counts, and needs a family for binary outcomes."
             )
         case _:
-            parts = checked(node, text), None, None  # type: ignore[assignment]
-    return str(Expression(node)), *parts
+            parts = checked(node, text), None, None
+    return (str(Expression(node)), parts[0], parts[1], parts[2])
 
 
 def _is_count(node: ast.expr) -> bool:
@@ -136,8 +137,21 @@ def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
             pieces.append(token[0].replace("^", "**"))
         else:
             raise _malformed(text)
+    if len(factors) > 2 * _limits.COEFFICIENTS:
+        raise _too_large()
+    _refuse_squares(pieces, factors)
     _check_order(pieces, text)
     return " ".join(pieces), factors
+
+
+def _refuse_squares(pieces: list[str], factors: dict[str, Expression]) -> None:
+    """Between terms these signs cross factors, and a factor crossed with itself is only that factor."""
+    for piece, sign, after in zip(pieces, pieces[1:], pieces[2:], strict=False):
+        if piece in factors and (sign == "**" or (sign in ("*", ":") and after == piece)):
+            raise InputError(
+                f"In a formula, ** and * cross terms, so they do not raise {factors[piece]} to a power. "
+                f"Write the power inside I(), as in I({factors[piece]}**2)."
+            )
 
 
 def _check_order(pieces: list[str], text: str) -> None:
@@ -149,6 +163,8 @@ def _check_order(pieces: list[str], text: str) -> None:
             fine = piece.isdigit() and piece != "0" and after != "**"
         elif piece.isdigit():
             fine = piece in "01" and not depth and before in "+-" and after in "+-"
+        elif piece in ("*", "/", ":", "**"):
+            fine = before not in ("+", "-", "*", "/", ":", "(")
         else:
             fine = piece not in "+-" or before not in ("*", "/", ":", "(")
         if not fine:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import _limits
 from .._errors import InputError
-from .cells import MISSING, NUMBER, parse, tidy
+from .cells import MISSING, NUMBER, counted, parse, tidy
 
 Line = tuple[int, list[str]]
 """A row's number in the file, and its cells."""
@@ -61,19 +61,22 @@ def _filled(cells: list[str]) -> int:
 
 
 def _header_position(rows: list[list[str]]) -> int:
-    """Titles and notes above the header fill few of the table's columns."""
-    width = max(map(_filled, rows))
-    for position, cells in enumerate(rows):
-        if not _filled(cells) or (cells[0].startswith("# ") and position + 1 < len(rows)):
-            continue
-        unnamed_first = not cells[0].strip() and _filled(cells) == width - 1
-        if unnamed_first or _filled(cells) > width / 2:
-            return position
-    return 0
+    """The first of the fullest rows without numbers. Titles and notes above it fill fewer columns."""
+    # The header of R's row names is blank, and counts as filled.
+    fills = [_filled(cells) + (not cells[0].strip()) if _filled(cells) else 0 for cells in rows]
+    wide = [position for position, fill in enumerate(fills) if fill > max(fills) / 2]
+    worded = list(itertools.takewhile(lambda position: not _has_numbers(rows[position]), wide))
+    worded = worded or [position for position in wide[:10] if not _has_numbers(rows[position])]
+    return max(worded, key=fills.__getitem__, default=wide[0])
+
+
+def _has_numbers(cells: list[str]) -> bool:
+    return any(isinstance(parse(cell), float) for cell in cells)
 
 
 def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[list[str]]:
-    blanks = 0
+    """Rows of `named` cells. `width` also counts the header's unnamed cells at its end."""
+    blanks, usual = 0, 0
     for number, cells in lines:
         if not "".join(cells).strip():
             blanks += 1
@@ -81,12 +84,14 @@ def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[
         # With one column, an empty row between values is how a missing value is saved.
         if named == 1:
             yield from itertools.repeat([""], blanks)
-        blanks = 0
-        if len(cells) < named or "".join(cells[max(named, width) :]).strip():
+        blanks, usual = 0, usual or len(cells)
+        fits = len(cells) >= named and not "".join(cells[max(named, width) :]).strip()
+        if not fits or len(cells) != usual:
             raise InputError(
-                f"Line {number} of {name} has {len(cells)} cells, but the header has {named}. The file may "
-                "be cut short, end in a note, or have a separator (such as a decimal comma) inside a value "
-                "without quotes. Correct that line, or save the file again."
+                f"Line {number} of {name} has {counted(len(cells), 'cell')}, but "
+                + (f"the rows above have {usual}. " if fits else f"the header has {named}. ")
+                + "The file may be cut short, end in a note, or have a separator (such as a decimal comma) "
+                "inside a value without quotes. Correct the line, or save the file again."
             )
         yield cells[:named]
 
@@ -100,30 +105,32 @@ def _refuse_summary_row(cells: pd.DataFrame, name: str) -> None:
         )
 
 
-def convert_numbers(cells: pd.DataFrame, name: str, *, delimiter: str | None) -> pd.DataFrame:
-    """Turn the columns of numbers into numbers. A spreadsheet has no `delimiter`, and no decimal commas.
+def convert_numbers(cells: pd.DataFrame, name: str, *, semicolons: bool) -> pd.DataFrame:
+    """Turn the columns of numbers into numbers.
 
     "1,234" reads with either decimal mark. It is taken as a decimal only if other columns show that mark,
     and as thousands only if its own column does. Otherwise it stays text, which is refused when it is used.
     """
-    columns = [cells.iloc[:, position] for position in range(cells.shape[1])]
+    columns = [cells.iloc[:, position].str.replace("\u2212", "-") for position in range(cells.shape[1])]
     marks = [_possible_marks(column.dropna()) for column in columns]
     shown = {mark for mark in marks if len(mark) == 1}
     for position, (column, mark) in enumerate(zip(columns, marks, strict=True)):
         commas = bool(mark) and column.str.contains(",", regex=False).any()
         points = bool(mark) and column.str.contains(".", regex=False).any()
-        if commas and (delimiter is None or (mark != "." and shown != {","})):
+        if commas and mark != "." and shown != {","}:
             mark = ""
         elif mark == ".,":
-            if points and delimiter and ("," in shown or (delimiter == ";" and "." not in shown)):
+            if points and ("," in shown or (semicolons and "." not in shown)):
                 example = column[column.str.contains(".", regex=False, na=False)].iloc[0]
                 raise InputError(
                     f"In column {column.name!r} of {name}, {example!r} is ambiguous: in a file with "
                     "semicolons or decimal commas, a point may separate thousands. Save the file with commas "
-                    "between cells, decimal points and no thousands separators, or as a spreadsheet."
+                    "between cells, decimal points and no thousands separators."
                 )
             mark = "," if commas else "."
-        if mark:
+        if not mark:
+            columns[position] = cells.iloc[:, position]
+        else:
             plain = column.str.replace("," if mark == "." else ".", "", regex=False).str.replace(mark, ".")
             columns[position] = whole_if_possible(plain.astype("float64[pyarrow]"))
     return pd.concat(columns, axis=1)

@@ -22,6 +22,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+# In Windows-1252 these bytes are pairs such as "Ã©", which no language has.
+_UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
 def read_text(path: Path) -> pd.DataFrame:
@@ -32,7 +34,7 @@ def read_text(path: Path) -> pd.DataFrame:
     delimiter = declared[1] if declared else _delimiter(top)
     lines = itertools.islice(_lines(_split(text), delimiter, name), bool(declared), None)
     cells = read_grid(lines, name, row_names=_has_row_names(top, delimiter))
-    return convert_numbers(cells, name, delimiter=delimiter)
+    return convert_numbers(cells, name, semicolons=delimiter == ";")
 
 
 def _decode(raw: bytes, name: str) -> str:
@@ -46,11 +48,18 @@ def _decode(raw: bytes, name: str) -> str:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-        if "\0" not in text:
-            return text
+        if encoding == "cp1252" and (letter := _UTF8_LETTER.search(raw)):
+            line = raw.count(b"\n", 0, letter.start()) + 1
+            raise InputError(
+                f"{name} mixes UTF-8 (as on line {line}) with another encoding, which would split one "
+                "level in two. Save it again as CSV in UTF-8."
+            )
+        if "\0" in text:
+            break
+        return text
     raise InputError(
-        f"{name} is not text in UTF-8, UTF-16 or Windows-1252. It may be damaged, or of another format "
-        "than its name says. Save it again as CSV in UTF-8."
+        f"{name} has NUL bytes, or is not text in UTF-8, UTF-16 or Windows-1252. It may be damaged, or of "
+        "another format than its name says. Save it again as CSV in UTF-8."
     )
 
 
@@ -62,9 +71,9 @@ def _split(text: str) -> Iterator[str]:
 def _lines(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Line]:
     if delimiter == " ":
         lines = (line.strip() for line in lines)
-    # A strict reader refuses spaces after a closing quote, which hand-aligned files have.
-    padding = re.compile(rf'(?<=[^"{re.escape(delimiter)} ]") +(?=[{re.escape(delimiter)}\r\n]|$)')
-    if delimiter != " ":
+    else:
+        # A strict reader refuses spaces after a closing quote, which hand-aligned files have.
+        padding = re.compile(rf'(?<=[^"{re.escape(delimiter)} ]") +(?=[{re.escape(delimiter)}\r\n]|$)')
         lines = (padding.sub("", line) if '" ' in line else line for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
@@ -79,7 +88,7 @@ def _lines(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Line]:
 
 def _widths(top: list[str], delimiter: str) -> list[int]:
     sample = "\n".join(line.strip() if delimiter == " " else line.rstrip("\r\n") for line in top)
-    reader = csv.reader(io.StringIO(sample[:100_000]), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
     return [len(cells) for cells in reader if "".join(cells).strip()]
 
 
@@ -105,9 +114,8 @@ def _has_row_names(top: list[str], delimiter: str) -> bool:
     widths = _widths(top, delimiter)
     lines = [line.rstrip("\r\n") for line in top if line.strip()]
     return (
-        set(widths[1:]) == {widths[0] + 1}
+        bool(widths)
+        and set(widths[1:]) == {widths[0] + 1}
         and all(line.startswith('"') for line in lines)
         and not all(line.rstrip(" ").endswith(delimiter) for line in lines[1:])
-        if widths
-        else False
     )
