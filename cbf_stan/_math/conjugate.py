@@ -1,0 +1,92 @@
+"""Mixtures of Beta or of normal distributions, as conjugate posteriors are, and differences of two of them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import betainc, betaincinv, ndtr, ndtri
+
+from .arrays import Array
+from .distribution import SCORES, Tabulated
+
+
+@dataclass(frozen=True)
+class Betas:
+    a: Array
+    b: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.a / (self.a + self.b)
+
+    @property
+    def variance(self) -> Array:
+        return self.mean * self.b / (self.a + self.b) / (self.a + self.b + 1)
+
+    def take(self, index: Array) -> Self:
+        return type(self)(self.a[index], self.b[index])
+
+    def cdf(self, at: Array) -> Array:
+        return betainc(self.a, self.b, np.clip(at, 0, 1))
+
+    def quantile(self, probability: Array) -> Array:
+        return np.clip(betaincinv(self.a, self.b, probability), 1e-300, 1 - 1e-16)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return np.clip(rng.beta(self.a, self.b), 1e-300, 1 - 1e-16)
+
+
+@dataclass(frozen=True)
+class Normals:
+    mean: Array
+    variance: Array
+
+    def take(self, index: Array) -> Self:
+        return type(self)(self.mean[index], self.variance[index])
+
+    def cdf(self, at: Array) -> Array:
+        return ndtr((at - self.mean) / np.sqrt(self.variance))
+
+    def quantile(self, probability: Array) -> Array:
+        return self.mean + np.sqrt(self.variance) * ndtri(probability)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return rng.normal(self.mean, np.sqrt(self.variance))
+
+
+Components = Betas | Normals
+
+
+def moments(weights: Array, mean: Array, variance: Array) -> tuple[float, float]:
+    """A mixture's mean and SD."""
+    centre = weights @ mean
+    return float(centre), float(np.sqrt(weights @ (variance + (mean - centre) ** 2)))
+
+
+def tabulate(components: Components, weights: Array, scores: Array = SCORES) -> Tabulated:
+    """A mixture's distribution function: first roughly, to find where its quantiles lie, then there."""
+    mean, sd = moments(weights, components.mean, components.variance)
+    # Neighbouring components that are all but equal, as at both ends of δ, are merged.
+    used = np.flatnonzero(weights > 1e-14)
+    shape = np.array([components.mean[used] / sd, np.log(components.variance[used])])
+    first = np.flatnonzero(np.append(True, np.diff(np.round(shape, 6)).any(axis=0)))
+    components, weights = components.take(used[first]), np.add.reduceat(weights[used], first)
+    extremes = [pick(part) for pick in (np.argmin, np.argmax) for part in (components.mean, components.variance)]
+    leaders = components.take(np.unique([*extremes, np.argmax(weights)]))
+    values = np.unique(leaders.quantile(ndtr(np.linspace(-7.5, 7.5, 21))[:, None]))
+    rough = Tabulated.from_cdf(values, components.cdf(values[:, None]) @ weights, mean, sd)
+    values = components.quantile(ndtr(scores)) if len(weights) == 1 else rough.quantile(ndtr(scores))
+    return Tabulated.from_cdf(values, components.cdf(values[:, None]) @ weights, mean, sd)
+
+
+def difference(first: Tabulated, second: Tabulated) -> Tabulated:
+    """Of two independent quantities. The narrower is integrated over, which keeps the integrand smooth."""
+    weights = np.exp(-(SCORES**2) / 2)
+    weights /= weights.sum()
+    ones, others = first.quantile(ndtr(SCORES)), second.quantile(ndtr(SCORES))
+    values = ones - others[::-1]
+    if second.sd < first.sd:
+        cdf = first.cdf(values[:, None] + others) @ weights
+    else:
+        cdf = 1 - second.cdf(ones - values[:, None]) @ weights
+    return Tabulated.from_cdf(values, cdf, first.mean - second.mean, float(np.hypot(first.sd, second.sd)))

@@ -1,0 +1,87 @@
+"""The calibrated Bayes factor: score each hypothesis from its replicates, and select the best."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array
+from .intervals import sorted_hpdi
+
+NULL = -1
+"""The selection when no hypothesis has a positive score."""
+TIE = 1e-9
+"""With discrete data the observed value is often an end of the HPDI, up to rounding."""
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Observed and replicated log Bayes factors of H hypotheses. R replicates serve all of them."""
+
+    observed: Array
+    """(H,)"""
+    excess: Array
+    """(H, R): replicated minus observed, so that a tie is exactly 0 even in single precision."""
+    weights: Array
+    """(H, R)"""
+
+    @cached_property
+    def _favourable(self) -> Array:
+        return np.where(self.excess > (TIE - self.observed)[:, None], self.weights, 0)
+
+    @cached_property
+    def survival(self) -> Array:
+        """P(replicated log BF > 0)."""
+        return self._favourable.sum(axis=1, dtype=np.float64) / self.weights.sum(axis=1, dtype=np.float64)
+
+    @cached_property
+    def _sorted(self) -> tuple[Array, Array, Array]:
+        order = np.argsort(self.excess, axis=1).astype(np.int32)
+        return order, np.take_along_axis(self.excess, order, 1), np.take_along_axis(self.weights, order, 1)
+
+    def _interval(self, index: int, mass: float, counts: Array | None = None) -> tuple[float, float]:
+        order, values, weights = (part[index] for part in self._sorted)
+        return sorted_hpdi(values, weights if counts is None else weights * counts[order], mass)
+
+    def _inside(self, index: int, mass: float, counts: Array | None = None) -> bool:
+        low, high = self._interval(index, mass, counts)
+        return low <= TIE and high >= -TIE
+
+    def _potential(self, survival: Array) -> Array:
+        """The score, if the observed value lies in the HPDI."""
+        return np.where(survival > 0.5, survival * self.observed, 0.0)
+
+    def scores(self, mass: float) -> tuple[Array, Array, Array]:
+        """The ends of each HPDI, and each score."""
+        low, high = np.array([self._interval(index, mass) for index in range(len(self.observed))]).T
+        inside = (low <= TIE) & (high >= -TIE)
+        return (
+            low + self.observed,
+            high + self.observed,
+            np.where(inside, self._potential(self.survival), 0.0),
+        )
+
+    def select(self, mass: float) -> int:
+        """The index of the highest positive score, or `NULL`."""
+        potential = self._potential(self.survival)
+        for index in np.argsort(-potential, kind="stable")[: (potential > TIE).sum()]:
+            if self._inside(index, mass):
+                return int(index)
+        return NULL
+
+    def resampled_selections(self, mass: float, rng: np.random.Generator, times: int = 200) -> Array:
+        """The selection in each of many bootstrap resamples of the replicates."""
+        size = self.excess.shape[1]
+        counts = rng.multinomial(size, np.full(size, 1 / size), times).astype(self.weights.dtype)
+        survival = (counts @ self._favourable.T) / np.maximum(counts @ self.weights.T, 1e-30)
+        potential = self._potential(survival)
+        best, chosen = np.full(times, TIE), np.full(times, NULL)
+        # Resampling moves an interval's mass by far less than this margin.
+        wider = min(mass + max(0.1, 4 / np.sqrt(size)), 1.0)
+        for index in np.argsort(-potential.mean(axis=0), kind="stable"):
+            open_ = np.flatnonzero(potential[:, index] > best)
+            if len(open_) and (self._inside(index, mass) or self._inside(index, wider)):
+                for row in open_:
+                    if self._inside(index, mass, counts[row]):
+                        best[row], chosen[row] = potential[row, index], index
+        return chosen

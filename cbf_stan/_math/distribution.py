@@ -1,0 +1,77 @@
+"""Posteriors of one quantity: tabulated where they are known exactly, or weighted draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .arrays import Array, group_error
+from .intervals import hpdi
+
+SCORES = np.linspace(-7.5, 7.5, 601)
+"""Normal scores at which exact distributions are tabulated."""
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """A distribution function as normal scores at rising values, between which it is nearly linear."""
+
+    values: Array
+    scores: Array
+    mean: float
+    sd: float
+
+    @classmethod
+    def from_cdf(cls, values: Array, cdf: Array, mean: float, sd: float) -> "Tabulated":
+        scores = ndtri(np.clip(np.maximum.accumulate(cdf), 1e-15, 1 - 1e-15))
+        return cls(values, scores, float(mean), float(sd))
+
+    def cdf(self, at: Array) -> Array:
+        return ndtr(np.interp(at, self.values, self.scores, left=-np.inf, right=np.inf))
+
+    def quantile(self, probability: Array) -> Array:
+        return np.interp(ndtri(probability), self.scores, self.values)
+
+    def below(self, threshold: float) -> tuple[float, float]:
+        """P(quantity < threshold), and its Monte Carlo error."""
+        return float(self.cdf(np.array(threshold))), 0.0
+
+    def hpdi(self, mass: float) -> tuple[float, float]:
+        tails = np.linspace(0, 1 - mass, 2001)
+        low, high = self.quantile(tails), self.quantile(np.minimum(tails + mass, 1))
+        best = np.argmin(high - low)
+        return float(low[best]), float(high[best])
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Draws (groups, draws) in independent groups, with weights that sum to 1."""
+
+    values: Array
+    weights: Array
+
+    @property
+    def mean(self) -> float:
+        return float((self.values * self.weights).sum())
+
+    @property
+    def sd(self) -> float:
+        return float(np.sqrt(((self.values - self.mean) ** 2 * self.weights).sum()))
+
+    def quantile(self, probability: Array) -> Array:
+        order = np.argsort(self.values.ravel())
+        weights = self.weights.ravel()[order]
+        return np.interp(probability, np.cumsum(weights) - weights / 2, self.values.ravel()[order])
+
+    def below(self, threshold: float) -> tuple[float, float]:
+        """P(quantity < threshold), and its Monte Carlo error."""
+        under = self.values < threshold
+        value = float(self.weights[under].sum())
+        deviations = ((under - value) * self.weights).sum(axis=1) * len(self.values)
+        return min(value, 1.0), float(group_error(deviations))
+
+    def hpdi(self, mass: float) -> tuple[float, float]:
+        return hpdi(self.values.ravel(), mass, self.weights.ravel())
+
+
+Distribution = Tabulated | Weighted

@@ -1,0 +1,67 @@
+"""Multivariate Student-t proposals, drawn by randomized Sobol points."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import chdtri, gammaln, ndtr, ndtri
+
+from .arrays import Array
+
+_BITS = 30
+
+
+def _degrees(dimension: int) -> int:
+    """Heavy enough to cover any log-concave tail, and light enough to stay efficient in many dimensions."""
+    return 5 + dimension
+
+
+@lru_cache(maxsize=32)
+def _sobol(dimension: int, count: int) -> Array:
+    from scipy.stats import qmc
+
+    points = qmc.Sobol(dimension, bits=_BITS, rng=dimension).random_base2(int(np.ceil(np.log2(count))))
+    return (points[:count].T * 2**_BITS).astype(np.uint32)
+
+
+@lru_cache(maxsize=32)
+def _radius_table(degrees: int) -> tuple[Array, Array]:
+    """sqrt(degrees / chi-square) by normal score: interpolating it is 20 times as fast as the quantile."""
+    scores = np.linspace(-6.3, 6.3, 4001)
+    return scores, np.sqrt(degrees / chdtri(degrees, ndtr(scores)))
+
+
+def standard_points(dimension: int, count: int, sets: int, rng: np.random.Generator) -> Array:
+    """Independent sets (sets, dimension, count) of standard t points, each a digitally shifted Sobol net."""
+    shift = rng.integers(2**_BITS, size=(sets, dimension + 1, 1), dtype=np.uint32)
+    normal = ndtri(((_sobol(dimension + 1, count) ^ shift) + 0.5) / 2**_BITS)
+    return normal[:, 1:] * np.interp(normal[:, :1], *_radius_table(_degrees(dimension)))
+
+
+@dataclass(frozen=True)
+class Student:
+    """One proposal for each of R data sets."""
+
+    mean: Array
+    """(R, p)"""
+    root: Array
+    """(R, p, p), with root @ root.T the scale matrix."""
+
+    def place(self, points: Array) -> Array:
+        return self.mean[..., None] + self.root @ points
+
+    def log_density(self, theta: Array) -> Array:
+        """At points (R, p, S)."""
+        dimension = self.mean.shape[-1]
+        degrees = _degrees(dimension)
+        standard = np.linalg.inv(self.root) @ (theta - self.mean[..., None])
+        constant = gammaln((degrees + dimension) / 2) - gammaln(degrees / 2)
+        constant -= dimension / 2 * np.log(degrees * np.pi) + np.linalg.slogdet(self.root)[1][:, None]
+        distance = np.einsum("rps,rps->rs", standard, standard)
+        return constant - (degrees + dimension) / 2 * np.log(1 + distance / degrees)
+
+    def where(self, condition: Array, other: "Student") -> "Student":
+        return Student(
+            np.where(condition[:, None], self.mean, other.mean),
+            np.where(condition[:, None, None], self.root, other.root),
+        )
