@@ -1,0 +1,118 @@
+"""`method="bridge"`: the paper's Algorithm 1, with every marginal likelihood from Stan and bridge sampling."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._errors import InputError
+from .._math.arrays import Array, group_error
+from .._math.spline import Normalizer
+from .._priors import Hypothesis, discretize, parts
+from .._run import Run
+from .check import compare_routes, mix
+from .curves import observed_curve
+from .normalizer import history_ladder, stan_normalizer
+from .problem import Marginal, Problem
+from .records import Findings, Pool, check_pool_size
+from .stan import Sampling, longer
+
+_SAMPLING = Sampling(draws=1000, attempts=2)
+
+
+def marginals(
+    problem: Problem, outcome: Array, priors: Sequence[Hypothesis], log_c: Normalizer, run: Run
+) -> list[Marginal]:
+    """Under each prior. What does not converge is redone with four times the draws."""
+    components = list(dict.fromkeys(part for prior in priors for _, part in parts(prior)))
+    found = dict(zip(components, problem.bridge(outcome, components, log_c, _SAMPLING, run), strict=True))
+    if again := [part for part, marginal in found.items() if not marginal.sound]:
+        found.update(
+            zip(
+                again,
+                problem.bridge(outcome, again, log_c, longer(_SAMPLING), run.fork("again")),
+                strict=True,
+            )
+        )
+    result = [mix([w for w, _ in parts(p)], [found[part] for _, part in parts(p)], run.rng(p)) for p in priors]
+    if not np.isfinite([marginal.value for marginal in result]).all():
+        raise InputError("Bridge sampling gave no estimate for these data. Use a narrower initial prior.")
+    return result
+
+
+def _observed(problem: Problem, log_c: Normalizer, size: int, job: tuple[Hypothesis, Run]) -> list:
+    """The marginal likelihood, and the posterior draws that the replicates will come from."""
+    prior, run = job
+    (marginal,) = marginals(problem, problem.observed, [prior], log_c, run)
+    picks = run.rng("picks").choice(marginal.theta.shape[1], size, replace=size > marginal.theta.shape[1])
+    return [marginal.value, marginal.se, marginal.sound, marginal.theta[:, picks].tolist()]
+
+
+def _replicate(problem: Problem, log_c: Normalizer, null: Hypothesis, job: tuple[Hypothesis, Array, Run]) -> list:
+    """Whether the replicate ties with the observed data; its log Bayes factor, error and soundness."""
+    prior, theta, run = job
+    outcome = problem.simulate(theta[:, None], run.fork("outcome"))[0]
+    if np.array_equal(*problem.statistics(np.array([outcome, problem.observed]))):
+        return [True, 0.0, 0.0, True]
+    own, other = marginals(problem, outcome, [prior, null], log_c, run)
+    return [False, own.value - other.value, float(np.hypot(own.se, other.se)), own.sound and other.sound]
+
+
+class BridgeEvidence:
+    """See `Evidence`. The default method's curve serves only to check this one, and to plot."""
+
+    extendable = False
+
+    def __init__(self, problem: Problem, priors: Sequence[Hypothesis], replicates: int | None, run: Run) -> None:
+        """The null is the last of the priors."""
+        self.problem, self.priors, self.replicates = problem, list(priors), replicates or 100
+        check_pool_size(len(priors), self.replicates)
+        nodes, log_priors = discretize(priors, problem.dimension)
+        fits = self._count_fits(run)
+        run.say(f"Bridge method: {fits:,} Stan fits, and more for any that must be redone.")
+        self.normalizer = stan_normalizer(problem, run)
+        jobs = [(prior, run.task("observed", index)) for index, prior in enumerate(priors)]
+        work = partial(_observed, problem, self.normalizer, self.replicates)
+        rows = run.map(work, jobs, "Observed Bayes factors", resumable=True)
+        self.marginals = [Marginal(value, se, sound, np.array(theta)) for value, se, sound, theta in rows]
+        self.sampled = observed_curve(problem, nodes, log_priors, run.fork("observed"))
+        self.curve = self.sampled.curve
+        values, errors = np.array([row[:2] for row in rows]).T
+        self.observed = values[:-1] - values[-1]
+        self._history_errors = self.normalizer.deviations_at(nodes.log_delta) @ self.sampled.mass.T
+        history = group_error(self._history_errors[:, :-1] - self._history_errors[:, -1:])
+        self.se = np.sqrt(errors[:-1] ** 2 + errors[-1] ** 2 + history**2)
+        failed = [str(prior) for prior, marginal in zip(priors, self.marginals, strict=True) if not marginal.sound]
+        if (self.sampled.mass @ (self.normalizer.ess_at(nodes.log_delta) < 1)).max() > 0.01:
+            failed.insert(0, "log C(delta)")
+        warning = (
+            f"Stan or bridge sampling did not converge for {', '.join(failed[:5])}"
+            f"{' and others' if len(failed) > 5 else ''}, even with more draws, so the Bayes factors cannot be "
+            "trusted. Use a narrower initial prior, or method='auto'."
+        )
+        self.findings = Findings({"stan_fits": fits, "unconverged": failed}, (warning,) if failed else ())
+
+    def _count_fits(self, run: Run) -> int:
+        sizes = Counter(len(parts(prior)) for prior in self.priors[:-1])
+        null, fits = len(parts(self.priors[-1])), partial(self.problem.bridge_fits, run=run)
+        grid = sum(count * (fits(size) + self.replicates * fits(size + null)) for size, count in sizes.items())
+        return len(history_ladder(self.problem)) + fits(null) + grid
+
+    def replicate(self, run: Run) -> Pool:
+        jobs = [
+            (prior, theta, run.task(index, replicate))
+            for index, prior in enumerate(self.priors[:-1])
+            for replicate, theta in enumerate(self.marginals[index].theta.T)
+        ]
+        work = partial(_replicate, self.problem, self.normalizer, self.priors[-1])
+        rows = np.array(run.map(work, jobs, "Replicated Bayes factors", resumable=True), dtype=float)
+        tied, log_bfs, errors, sound = rows.T.reshape(4, len(self.observed), -1)
+        excess = np.where(tied, 0.0, log_bfs - self.observed[:, None])
+        routes = Counter("stan" if flag else "unreliable" for flag in sound.ravel())
+        return Pool(excess, np.ones_like(excess), errors.ravel(), routes)
+
+    def check(self, prior: Hypothesis, run: Run) -> Findings:
+        index = self.priors.index(prior)
+        se = np.hypot(self.sampled.errors(self.sampled.mass[index, None])[0], group_error(self._history_errors)[index])
+        return compare_routes(self.sampled.marginals[index], se, self.marginals[index])

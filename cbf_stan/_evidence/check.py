@@ -1,0 +1,58 @@
+"""The self-check: the integral of the curve and bridge sampling are two routes to one marginal likelihood."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._math.arrays import log_sum_exp, normalize
+from .._math.spline import Normalizer
+from .._priors import Hypothesis, parts
+from .._run import Run
+from .problem import Marginal, Problem
+from .records import Findings
+from .stan import Sampling
+
+_LARGEST_GAP = 4
+"""In standard errors."""
+
+
+def mix(weights: Sequence[float], marginals: Sequence[Marginal], rng: np.random.Generator) -> Marginal:
+    """The marginal likelihood and posterior under a mixture of priors."""
+    terms = np.log(weights) + np.array([marginal.value for marginal in marginals])
+    sound = all(marginal.sound for marginal in marginals)
+    share = normalize(terms) if np.isfinite(terms).all() else np.asarray(weights)
+    size = min(marginal.theta.shape[1] for marginal in marginals)
+    theta = np.choose(rng.choice(len(share), size, p=share), [marginal.theta[:, :size] for marginal in marginals])
+    se = np.linalg.norm(share * [marginal.se for marginal in marginals])
+    return Marginal(float(log_sum_exp(terms)), float(se), sound, theta)
+
+
+def compare_routes(value: float, se: float, bridge: Marginal) -> Findings:
+    gap, gap_se = float(bridge.value - value), float(np.hypot(se, bridge.se))
+    warnings = []
+    if not bridge.sound:
+        warnings.append(
+            "The self-check could not be made: Stan or bridge sampling did not converge, so the marginal "
+            "likelihood rests on one route. Raise draws, or use a narrower initial prior."
+        )
+    elif abs(gap) > _LARGEST_GAP * gap_se:
+        warnings.append(
+            f"The self-check failed: the log marginal likelihood from Stan and from the evidence curve differ by "
+            f"{abs(gap):.3f}, with a standard error of {gap_se:.3f}. One of them misses part of the posterior, "
+            "as when it has several modes. Raise draws, and compare with method='bridge'."
+        )
+    return Findings({"self_check": {"gap": gap, "se": gap_se, "passed": not warnings}}, tuple(warnings))
+
+
+def self_check(
+    problem: Problem, prior: Hypothesis, normalizer: Normalizer, value: float, se: float, run: Run
+) -> Findings:
+    """A short Stan run, and a longer one if that disagrees."""
+    weights, components = zip(*parts(prior), strict=True)
+    short = Sampling(chains=2, draws=600, warmup=200, attempts=1)
+    for sampling in (short, Sampling(draws=4000)):
+        marginals = problem.bridge(problem.observed, components, normalizer, sampling, run.fork(sampling.draws))
+        findings = compare_routes(value, se, mix(weights, marginals, run.rng()))
+        if not findings.warnings:
+            break
+    return findings

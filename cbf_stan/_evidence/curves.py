@@ -1,0 +1,169 @@
+"""The evidence curve of one data set, with its errors: by importance sampling, or by Stan where that fails."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._errors import InputError
+from .._math.arrays import Array, group_error
+from .._math.importance import Sample
+from .._math.quadrature import Nodes, log_marginals, posteriors
+from .._math.spline import TOLERANCE, Normalizer
+from .._priors import Hypothesis, discretize
+from .._run import Run
+from .ladder import Ladder, climb, heights, refine, shares
+from .normalizer import STAN_SAMPLING, normalizer, stan_normalizer, tolerance
+from .problem import Problem, StanTarget
+from .records import Curve, Findings
+from .stan import Sampling
+from .stan_ladder import climb_with_stan
+
+SMALLEST_ESS = 100
+"""Below this many effective draws, the spread of the groups no longer measures the error."""
+
+
+@dataclass(frozen=True)
+class Integral:
+    """log Z or log C at each node."""
+
+    value: Array
+    deviations: Array
+    ess: Array
+
+    def error(self, mass: Array) -> float:
+        """The largest error under these posteriors of δ (H, nodes); infinite where it cannot be estimated."""
+        if not np.isfinite(self.value).all() or (mass @ (1 / np.maximum(self.ess, 1))).max() > 1 / SMALLEST_ESS:
+            return np.inf
+        return float(group_error(self.deviations @ mass.T).max())
+
+
+@dataclass(frozen=True)
+class SampledCurve:
+    nodes: Nodes
+    log_priors: Array
+    """(H, nodes)"""
+    ladder: Ladder
+    sample: Sample
+    numerator: Integral
+    normalizer: Normalizer
+    stan_used: tuple[str, ...] = ()
+
+    @cached_property
+    def denominator(self) -> Integral:
+        at = self.nodes.log_delta
+        return Integral(self.normalizer(at), self.normalizer.deviations_at(at), self.normalizer.ess_at(at))
+
+    @cached_property
+    def log_evidence(self) -> Array:
+        return self.numerator.value - self.denominator.value
+
+    @cached_property
+    def mass(self) -> Array:
+        """(H, nodes): the posterior of δ under each prior."""
+        return posteriors(self.log_evidence, self.log_priors)
+
+    @cached_property
+    def marginals(self) -> Array:
+        return log_marginals(self.log_evidence[None], self.log_priors)[0]
+
+    @property
+    def curve(self) -> Curve:
+        return Curve(self.nodes, self.log_evidence)
+
+    def errors(self, contrast: Array) -> Array:
+        """Standard errors of sums (H, nodes) of the log evidence: `mass` for log marginal likelihoods."""
+        own, history = (group_error(part.deviations @ contrast.T) for part in (self.numerator, self.denominator))
+        spline = self.normalizer.error * np.minimum(np.abs(contrast).sum(axis=1), 1)
+        return np.sqrt(own**2 + history**2 + spline**2)
+
+    def relevance(self) -> Array:
+        """For each rung, the most that any prior's posterior leans on it."""
+        return (self.mass @ shares(heights(self.ladder), self.nodes.log_delta)).max(axis=0)
+
+    def weights(self, index: int) -> Array:
+        """Weights that make the sample the posterior under one of the priors."""
+        used = self.mass[index] > 1e-10
+        factor = self.log_priors[index] - self.denominator.value
+        return self.sample.mixed_weights(self.nodes.delta[used], factor[used])
+
+    def findings(self, se: Array, limit: float, what: str) -> Findings:
+        """Diagnostics, with a warning if the errors `se` of `what` pass the limit or cannot be trusted."""
+        ess = min(1 / (self.mass @ (1 / np.maximum(p.ess, 1))).max() for p in (self.numerator, self.denominator))
+        remedy = (
+            "The posterior is far from normal, as with separation, very few events, many coefficients or a very "
+            "wide initial prior. Use a narrower initial prior or fewer parameters, or compare with method='bridge'."
+        )
+        warnings = []
+        if ess < SMALLEST_ESS:
+            warnings.append(
+                f"Neither importance sampling nor Stan converged on the {what} ({ess:.0f} effective draws), so "
+                f"the error may be larger than stated. {remedy}"
+            )
+        elif se.max() > limit:
+            warnings.append(f"The standard error of the {what} is up to {se.max():.3f}, above {limit:g}. {remedy}")
+        if self.normalizer.error > 10 * TOLERANCE:
+            warnings.append(f"The spline of log C(delta) misses by up to {self.normalizer.error:.2g}. {remedy}")
+        diagnostics = {
+            "importance_ess": float(ess),
+            "stan_used_for": list(self.stan_used),
+            "spline_knots": len(self.normalizer.knots),
+            "spline_error": self.normalizer.error,
+        }
+        return Findings(diagnostics, tuple(warnings))
+
+
+def error_limit(problem: Problem) -> float:
+    """A standard error past which a log Bayes factor may miss its stated accuracy, 2.5 times this."""
+    return 0.004 if problem.vectorized else 0.008
+
+
+def importance_curve(
+    target: StanTarget, nodes: Nodes, log_priors: Array, log_c: Normalizer, accuracy: float, run: Run
+) -> SampledCurve:
+    ladder = climb(target, run.rng("ladder"))
+
+    def curve(sample: Sample) -> SampledCurve:
+        return SampledCurve(nodes, log_priors, ladder, sample, Integral(*sample.integrals(nodes.log_delta)), log_c)
+
+    result = curve(refine(target, ladder, accuracy, run.rng("draws"), lambda first: curve(first).relevance()))
+    if not np.isfinite(result.log_evidence).all():
+        raise InputError(
+            "The model gives these data no probability anywhere that was tried. Check that the outcomes suit the "
+            "model, and that the initial prior covers plausible values."
+        )
+    return result
+
+
+def rough_curve(target: StanTarget, priors: Sequence[Hypothesis], log_c: Normalizer, run: Run) -> SampledCurve:
+    """Good enough to tell Stan where to look."""
+    return importance_curve(target, *discretize(priors, target.dimension), log_c, 0.05, run.fork("rough"))
+
+
+def stan_curve(target: StanTarget, rough: SampledCurve, sampling: Sampling, run: Run) -> SampledCurve:
+    """The same curve from Stan's draws, at the rungs that matter."""
+    ladder = climb_with_stan(target, relevant_rungs(rough), sampling, run)
+    sample = ladder.sample()
+    value, deviations, ess = sample.integrals(rough.nodes.log_delta)
+    numerator = Integral(value, deviations, ess * (ladder.soundness(rough.nodes.log_delta) > 0.99))
+    return replace(rough, sample=sample, numerator=numerator, stan_used=(*rough.stan_used, "evidence"))
+
+
+def relevant_rungs(curve: SampledCurve) -> Ladder:
+    used = np.flatnonzero(curve.relevance() > 1e-6)
+    return curve.ladder[used[0] : used[-1] + 1]
+
+
+def observed_curve(problem: Problem, nodes: Nodes, log_priors: Array, run: Run) -> SampledCurve:
+    """Each of Z and C is redone with Stan if its error is more than Stan's would be."""
+    target = problem.target(problem.observed[None])
+    curve = importance_curve(target, nodes, log_priors, normalizer(problem), tolerance(problem), run)
+    worst = 2 * error_limit(problem)
+    if (error := curve.denominator.error(curve.mass)) > worst:
+        other = replace(curve, normalizer=stan_normalizer(problem, run), stan_used=("log C",))
+        curve = other if other.denominator.error(other.mass) <= error else curve
+    if (error := curve.numerator.error(curve.mass)) > worst:
+        other = stan_curve(target, curve, STAN_SAMPLING, run.fork("stan"))
+        curve = other if other.numerator.error(other.mass) <= error else curve
+    return curve

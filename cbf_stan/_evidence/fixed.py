@@ -1,0 +1,48 @@
+"""The posterior and its integral at one fixed δ."""
+
+import numpy as np
+
+from .._estimate import Estimate
+from .._math.arrays import group_error
+from .._math.importance import Sample
+from .._run import Run
+from .check import compare_routes
+from .curves import SMALLEST_ESS, error_limit
+from .ladder import Rung, refine, settle
+from .normalizer import STAN_SAMPLING, tolerance
+from .problem import Marginal, Problem, StanTarget
+from .records import Findings
+from .stan import Sampling, StanFit
+from .stan_ladder import climb_with_stan
+
+
+def _importance(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Rung, Sample, Estimate | None]:
+    """The estimate is None where importance sampling failed."""
+    log_delta = float(np.log(delta)) if delta else -np.inf
+    rung, _ = settle(target, log_delta, None, run.rng("settle"))
+    sample = refine(target, [rung], tolerance(problem), run.rng("draws"))
+    (value,), deviations, (ess,) = sample.integrals(np.array([log_delta]))
+    estimate = Estimate(value, group_error(deviations)[0], "importance sampling")
+    return rung, sample, estimate if ess > SMALLEST_ESS and estimate.se <= 2 * error_limit(problem) else None
+
+
+def at_delta(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Sample, Findings]:
+    """Weighted draws: by importance sampling, or from Stan where that fails."""
+    rung, sample, estimate = _importance(problem, target, delta, run)
+    if estimate is not None:
+        return sample, Findings()
+    ladder = climb_with_stan(target, [rung], STAN_SAMPLING, run)
+    return ladder.sample(), Findings(warnings=ladder.health.findings().warnings)
+
+
+def log_integral(
+    problem: Problem, target: StanTarget, delta: float, run: Run, sampling: Sampling | None = None
+) -> tuple[Estimate, StanFit | None, Findings]:
+    """Stan runs if `sampling` is given or importance sampling fails. Where both ran, they check each other."""
+    rung, _, estimate = _importance(problem, target, delta, run)
+    if estimate is not None and sampling is None:
+        return estimate, None, Findings()
+    fit = target.sample(delta, rung.proposal, sampling or STAN_SAMPLING, run)
+    if estimate is not None:
+        return estimate, fit, compare_routes(estimate, estimate.se, Marginal.of(fit))
+    return Estimate(fit.bridge.value, fit.bridge.se, "bridge sampling"), fit, fit.bridge_findings()

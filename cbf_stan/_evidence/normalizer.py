@@ -1,0 +1,65 @@
+"""log C(δ), computed once for each historical data set."""
+
+from collections import OrderedDict
+from dataclasses import replace
+
+from .._math.importance import Sample
+from .._math.spline import Normalizer, fit_normalizer, unstretch
+from .._run import Run
+from .ladder import Ladder, climb, refine
+from .problem import Problem
+from .stan import Sampling
+from .stan_ladder import climb_with_stan
+
+STAN_SAMPLING = Sampling(attempts=2)
+_KEPT = 64
+_cache: OrderedDict[str, Normalizer] = OrderedDict()
+
+
+def tolerance(problem: Problem) -> float:
+    """The standard error aimed at for each value of log Z and log C."""
+    return 0.0015 if problem.vectorized else 0.004
+
+
+def _spline(sample: Sample) -> Normalizer:
+    # log C is nearly δ times the highest log likelihood; taking that out leaves a gentle curve.
+    return fit_normalizer(sample.integrals, float(sample.weights(1.0) @ sample.history))
+
+
+def history_ladder(problem: Problem) -> Ladder:
+    return climb(problem.history_target(), _seeded(problem).rng("ladder"))
+
+
+def _seeded(problem: Problem) -> Run:
+    """Seeded by the data, so that one estimate serves every analysis whatever its seed."""
+    return Run(0).fork(problem.history_key)
+
+
+def normalizer(problem: Problem) -> Normalizer:
+    """By importance sampling."""
+    known = _cache.get(problem.history_key)
+    if known is None:
+        rng = _seeded(problem).rng("draws")
+        known = _spline(refine(problem.history_target(), history_ladder(problem), tolerance(problem), rng))
+    return remember(problem.history_key, known)
+
+
+def stan_normalizer(problem: Problem, run: Run) -> Normalizer:
+    """By Stan and bridge sampling. Where a fit is unsound, the ESS is set to 0 so that it is never trusted."""
+    key = f"{problem.history_key} {run.engine}"
+    known = _cache.get(key)
+    if known is None:
+        run = replace(run, seed=_seeded(problem).seed)
+        ladder = climb_with_stan(problem.history_target(), history_ladder(problem), STAN_SAMPLING, run)
+        known = _spline(ladder.sample())
+        known = replace(known, ess=known.ess * (ladder.soundness(unstretch(known.knots)) > 0.99))
+    return remember(key, known)
+
+
+def remember(key: str, known: Normalizer) -> Normalizer:
+    """Keep an estimate for later analyses in this process."""
+    _cache[key] = known
+    _cache.move_to_end(key)
+    while len(_cache) > _KEPT:
+        _cache.popitem(last=False)
+    return known

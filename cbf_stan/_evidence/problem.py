@@ -1,0 +1,64 @@
+"""All that the evidence code knows of a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from .._math.arrays import Array
+from .._math.spline import Normalizer
+from .._math.student import Student
+from .._math.target import Target
+from .._priors import Beta
+from .._run import Run
+from .stan import Sampling, StanFit
+
+
+class StanTarget(Target, Protocol):
+    def sample(self, delta: float, guess: Student, sampling: Sampling, run: Run) -> StanFit:
+        """Stan's draws and Z at a fixed δ, for a target with one data set. `guess` is near the posterior."""
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """A bridge-sampled log marginal likelihood under one prior on δ."""
+
+    value: float
+    se: float
+    sound: bool
+    theta: Array
+    """(p, S): posterior draws."""
+
+    @classmethod
+    def of(cls, fit: StanFit) -> "Marginal":
+        return cls(fit.bridge.value, fit.bridge.se, fit.sound, fit.theta.reshape(-1, fit.theta.shape[-1]).T)
+
+
+class Problem(Protocol):
+    dimension: int
+    observed: Array
+    """The current outcomes, with rows on the last axis."""
+    history_key: str
+    """A hash of everything that C(δ) depends on."""
+    vectorized: bool
+    """Whether densities come in large NumPy batches, and not one Stan call at a time. Batches are
+    cheap enough for tighter errors and more replicates, and can share threads."""
+
+    def target(self, outcomes: Array, rough: bool = False) -> StanTarget:
+        """For R sets of current outcomes. `rough` allows errors near 1e-3 in a log density."""
+
+    def history_target(self) -> StanTarget:
+        """With no current data."""
+
+    def simulate(self, theta: Array, run: Run) -> Array:
+        """New current outcomes for each of the draws (p, R)."""
+
+    def statistics(self, outcomes: Array) -> Array:
+        """(R, k): outcomes with equal rows have equal Bayes factors."""
+
+    def bridge(
+        self, outcome: Array, priors: Sequence[Beta], normalizer: Normalizer, sampling: Sampling, run: Run
+    ) -> list[Marginal]:
+        """Marginal likelihoods of one outcome by Stan and bridge sampling alone."""
+
+    def bridge_fits(self, priors: int, run: Run) -> int:
+        """How many Stan fits `bridge` makes for this many priors."""

@@ -1,0 +1,91 @@
+"""What a model hands to the calibration."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from .. import _limits
+from .._errors import InputError
+from .._math.arrays import Array
+from .._math.quadrature import Nodes
+from .._priors import Hypothesis
+from .._run import Run
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Diagnostics as JSON values, and the warnings that they lead to."""
+
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __add__(self, other: "Findings") -> "Findings":
+        warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
+        return Findings(self.diagnostics | other.diagnostics, warnings)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The evidence curve log m(y|δ) at quadrature nodes."""
+
+    nodes: Nodes
+    log_evidence: Array
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Replicated log Bayes factors, as `Criterion` takes them."""
+
+    excess: Array
+    weights: Array
+    errors: Array = field(default_factory=lambda: np.zeros(0))
+    """The estimated error of each simulated replicate's log Bayes factors."""
+    routes: Counter[str] = field(default_factory=Counter)
+    """How many replicates each route computed."""
+
+    def __add__(self, other: "Pool") -> "Pool":
+        return Pool(
+            np.hstack([self.excess, other.excess]),
+            np.hstack([self.weights, other.weights]),
+            np.hstack([self.errors, other.errors]),
+            self.routes + other.routes,
+        )
+
+
+def check_pool_size(hypotheses: int, replicates: int) -> None:
+    if hypotheses * replicates > _limits.CELLS:
+        raise InputError(
+            f"{hypotheses:,} hypotheses with {replicates:,} replicated outcomes make more than the limit of "
+            f"{_limits.CELLS:,} Bayes factors. Use a smaller grid or fewer replicates."
+        )
+
+
+class Evidence(Protocol):
+    """The observed Bayes factors of some hypotheses against a null, and the way to replicate them."""
+
+    @property
+    def observed(self) -> Array: ...
+
+    @property
+    def se(self) -> Array: ...
+
+    @property
+    def curve(self) -> Curve | None: ...
+
+    @property
+    def findings(self) -> Findings: ...
+
+    @property
+    def replicates(self) -> int | None:
+        """The replicates for each hypothesis, or None where every outcome is enumerated."""
+
+    @property
+    def extendable(self) -> bool:
+        """Whether more replicates may be added to settle an open choice."""
+
+    def replicate(self, run: Run) -> Pool: ...
+
+    def check(self, prior: Hypothesis, run: Run) -> Findings:
+        """Compare the marginal likelihood under this prior with an independent route."""

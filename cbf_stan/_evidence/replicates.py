@@ -1,0 +1,183 @@
+"""Log Bayes factors of many replicated outcomes, each from its own evidence curve and with no MCMC if possible.
+
+A replicate's curve is the observed curve plus a smooth difference, which a few knots capture. A replicate
+whose diagnostics fail moves on to the next route. None is dropped, since that would bias the tails.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._math import spline
+from .._math.arrays import Array, group_error, normalize
+from .._math.importance import adapt, integrals, try_proposal, weigh
+from .._math.newton import laplace
+from .._math.quadrature import Nodes, log_marginals
+from .._math.spline import Normalizer
+from .._math.student import Student, standard_points
+from .._run import Run
+from .curves import SampledCurve, importance_curve, stan_curve
+from .ladder import Ladder, pilot_size, shares
+from .problem import Problem, StanTarget
+from .stan import Sampling
+
+ROUTES = ("first_pass", "more_draws", "own_ladder", "stan", "unreliable")
+TYPICAL_ERROR = 0.02
+"""The root mean square error that replicated log Bayes factors are held to."""
+_LARGEST_ERROR = 0.05
+_SMALLEST_ESS = 25
+_BLOCKS = 4
+"""Consecutive blocks of one Sobol net. They are negatively correlated, so their spread overstates the error."""
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What the observed data's curve tells the replicates. The null is the last prior."""
+
+    ladder: Ladder
+    relevance: Array
+    nodes: Nodes
+    log_priors: Array
+    log_evidence: Array
+    normalizer: Normalizer
+    knots: Array
+    """Values of log δ."""
+    log_z: Array
+    """The observed log Z at the knots."""
+    interpolation: Array
+    """(knots, nodes)"""
+    lumping: Array
+    """(nodes, knots)"""
+    probes: Array
+    """Priors that span the grid, at which errors are measured; the null is last."""
+
+    @classmethod
+    def of(cls, curve: SampledCurve) -> "Guide":
+        lowest = spline.stretch(np.array(min(curve.ladder[1].log_delta, -2) - 8))
+        positions = np.linspace(lowest, 0, int(-lowest / 0.11) + 2)
+        knots, at = spline.unstretch(positions), curve.nodes.log_delta
+        interpolation = spline.evaluate(positions, spline.cubic(positions, np.eye(len(knots))), spline.stretch(at))
+        order = np.argsort(curve.mass[:-1] @ np.maximum(at, knots[0]))
+        probes = np.append(order[np.linspace(0, len(order) - 1, 5).astype(int)], len(order))
+        return cls(
+            curve.ladder,
+            curve.relevance(),
+            curve.nodes,
+            curve.log_priors,
+            curve.log_evidence,
+            curve.normalizer,
+            knots,
+            curve.sample.integrals(knots)[0],
+            interpolation.T,
+            shares(knots, at),
+            probes,
+        )
+
+    def judge(self, log_z: Array, deviations: Array, ess: Array) -> tuple[Array, Array]:
+        """Curves (R, nodes) from log Z at the knots, and their errors: infinite where the ESS is too low."""
+        finite = np.isfinite(log_z).all(axis=1)
+        curves = self.log_evidence + np.where(finite[:, None], log_z - self.log_z, 0) @ self.interpolation
+        mass = normalize(curves[:, None] + self.log_priors[self.probes]) @ self.lumping
+        errors = group_error(deviations @ (mass[:, :-1] - mass[:, -1:]).mT, axis=1)
+        enough = (mass / ess[:, None]).sum(axis=2).max(axis=1) < 1 / _SMALLEST_ESS
+        return curves, np.where(finite & enough, np.sqrt((errors**2).mean(axis=1)), np.inf)
+
+    def counts(self, total: int, floor: float) -> Array:
+        """Draws for each rung, as powers of two; 0 for rungs of less relevance than `floor`."""
+        share = np.where(self.relevance > floor, self.relevance**0.25, 0)
+        wanted = share / share.sum() * total * max(1, (share.sum() / 3) ** 0.7)
+        return np.where(share > 0, 2 ** np.round(np.log2(np.maximum(wanted, 16))), 0).astype(int)
+
+
+def _proposals(target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: np.random.Generator) -> list[Student]:
+    """Each replicate's Laplace approximation at each rung, corrected as the observed data's had to be."""
+    proposals, moved = [], np.zeros((size, target.dimension))
+    for rung in ladder:
+        modes, roots = laplace(target, rung.delta, rung.laplace.mean + moved)
+        moved = (modes - rung.laplace.mean) / 2
+        carry = roots @ np.linalg.inv(rung.laplace.root)
+        shift = carry @ (rung.proposal.mean - rung.laplace.mean)[..., None]
+        proposal = Student(modes + shift[..., 0], carry @ rung.proposal.root)
+        if tune:
+            observed = Student(*(np.repeat(part, size, axis=0) for part in (rung.proposal.mean, rung.proposal.root)))
+            count = pilot_size(target.dimension)
+            own, other = (try_proposal(target, start, count, rng) for start in (proposal, observed))
+            best = own.where(own.efficiency(rung.delta) >= other.efficiency(rung.delta), other)
+            proposal = adapt(target, rung.delta, best, 3, rng).proposal
+        proposals.append(proposal)
+    return proposals
+
+
+def _batch(target: StanTarget, size: int, guide: Guide, counts: Array, tune: bool, run: Run) -> tuple[Array, Array]:
+    rng, dimension = run.rng(), target.dimension
+    ladder = [rung for rung, count in zip(guide.ladder, counts, strict=True) if count]
+    counts = counts[counts > 0]
+    proposals = _proposals(target, size, ladder, tune, rng)
+    # Random signs keep the replicates' errors from moving together, at no cost in Sobol points.
+    signs = rng.choice([-1.0, 1.0], (size, dimension, 1))
+    parts = [
+        proposal.place(signs * standard_points(dimension, int(count), 1, rng)).reshape(size, dimension, _BLOCKS, -1)
+        for proposal, count in zip(proposals, counts, strict=True)
+    ]
+    theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
+    return guide.judge(*integrals(*weigh(target, proposals, counts, theta), guide.knots, _BLOCKS))
+
+
+def _failed(errors: Array) -> Array:
+    """Those past the largest error; or, if the rest are too rough on the whole, all but the clearly good."""
+    failed = errors > _LARGEST_ERROR
+    if (~failed).any() and np.sqrt((errors[~failed] ** 2).mean()) > 0.9 * TYPICAL_ERROR:
+        return errors > TYPICAL_ERROR / 2
+    return failed
+
+
+def _alone(problem: Problem, outcome: Array, guide: Guide, run: Run) -> tuple[Array, float, str]:
+    """One replicate by the routes that the observed data take."""
+
+    def error(curve: SampledCurve) -> float:
+        if curve.numerator.error(curve.mass) == np.inf:
+            return np.inf
+        errors = group_error(curve.numerator.deviations @ (curve.mass[:-1] - curve.mass[-1]).T)
+        return float(np.sqrt((errors**2).mean()))
+
+    target, probes = problem.target(outcome[None]), guide.log_priors[guide.probes]
+    curve = importance_curve(target, guide.nodes, probes, guide.normalizer, TYPICAL_ERROR * 0.75, run)
+    if error(curve) <= _LARGEST_ERROR:
+        return curve.log_evidence, error(curve), "own_ladder"
+    curve = stan_curve(target, curve, Sampling(draws=500, attempts=2), run)
+    return (
+        curve.log_evidence,
+        min(error(curve), 1.0),
+        "stan" if error(curve) <= _LARGEST_ERROR else "unreliable",
+    )
+
+
+def _chunk(problem: Problem, guide: Guide, job: tuple[Array, Run]) -> tuple[Array, Array, Array]:
+    outcomes, run = job
+    # Single precision cannot hold the huge log likelihoods that matter at tiny δ.
+    target = problem.target(outcomes, rough=guide.ladder[1].log_delta > -30)
+    draws = (64 if problem.vectorized else 40) * (problem.dimension + 2)
+    curves, errors = _batch(target, len(outcomes), guide, guide.counts(draws, 1e-3), False, run.fork(0))
+    routes = np.full(len(outcomes), ROUTES.index("first_pass"))
+    redo = np.flatnonzero(_failed(errors))
+    for factor in (4, 16):
+        if len(redo):
+            counts = guide.counts(factor * draws, 1e-3 / factor**4)
+            curves[redo], errors[redo] = _batch(target.take(redo), len(redo), guide, counts, True, run.fork(factor))
+            routes[redo] = ROUTES.index("more_draws")
+            redo = redo[_failed(errors)[redo]]
+    for index in redo:
+        curves[index], errors[index], route = _alone(problem, outcomes[index], guide, run.fork("alone", index))
+        routes[index] = ROUTES.index(route)
+    marginals = log_marginals(curves, guide.log_priors)
+    return marginals[:, :-1] - marginals[:, -1:], errors, routes
+
+
+def replicated_log_bfs(problem: Problem, guide: Guide, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
+    """Log Bayes factors (R, H), their errors (R,), and the index in `ROUTES` of each one's route."""
+    size = int(np.clip(4e5 / problem.dimension**2 / len(guide.ladder), 4, 64 if problem.vectorized else 16))
+    jobs = [(outcomes[start : start + size], run.task(start)) for start in range(0, len(outcomes), size)]
+    chunks = run.map(partial(_chunk, problem, guide), jobs, "Replicates", threads=problem.vectorized)
+    log_bfs, errors, routes = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
+    return log_bfs, errors, routes

@@ -1,0 +1,14 @@
+"""GLM families. A new one is a file here, its kernel in stan/families, and an entry below."""
+
+from .base import Cells, Family
+from .cloglog import Cloglog
+from .gaussian import Gaussian
+from .logistic import Logistic
+from .poisson import Poisson
+from .probit import Probit
+
+FAMILIES: dict[str, Family] = {
+    family.name: family for family in (Logistic(), Probit(), Cloglog(), Poisson(), Gaussian())
+}
+
+__all__ = ["FAMILIES", "Cells", "Family"]

@@ -1,0 +1,1 @@
+"""The models. The rest of the package sees them only as `Model`."""

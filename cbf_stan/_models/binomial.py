@@ -1,0 +1,208 @@
+"""A response rate from counts, with or without a treated arm."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import betaln, digamma, gammaln, logit, polygamma, xlog1py, xlogy
+
+from .. import _checks, _limits
+from .._data import Planned
+from .._errors import InputError
+from .._evidence.records import check_pool_size
+from .._math.arrays import Array
+from .._math.conjugate import Betas, difference, moments, tabulate
+from .._math.distribution import Tabulated
+from .._priors import SAM, UNIFORM, Beta, RobustMAP
+from .._run import Run
+from .exact import ExactModel, Update
+from .model import About, Predictive, digest
+from .pairs import pair, pairs, refuse_vague_sd, several_note
+
+
+def log_choose(size: float, events: Array) -> Array:
+    return gammaln(size + 1) - gammaln(events + 1) - gammaln(size - events + 1)
+
+
+def log_binomial(events: Array, size: float, rate: Array) -> Array:
+    return log_choose(size, events) + xlogy(events, rate) + xlog1py(size - events, -rate)
+
+
+def _log_beta_binomial(events: Array, size: float, a: Array, b: Array) -> Array:
+    return log_choose(size, events) + betaln(a + events, b + (size - events)) - betaln(a, b)
+
+
+def _counts(value: object, name: str, most: float = _limits.BINOMIAL_SIZE) -> tuple[int, int]:
+    if isinstance(value, Planned) and name != "historical":
+        if value.allocation or value.covariates is not None:
+            raise InputError("A planned arm of a Binomial model has only a size, such as Planned(100).")
+        value = (0, value.size)
+    events, trials = pair(value, name, "(events, trials), such as (30, 100)")
+    trials = _checks.integer(trials, f"The {name} trials", 1, most)
+    events = _checks.integer(events, f"The {name} events")
+    if events > trials:
+        raise InputError(f"The {name} data have more events ({events}) than trials ({trials}). Give events first.")
+    return events, trials
+
+
+def _rate(counts: tuple[int, int], planned: bool) -> str:
+    return f"{counts[1]} planned" if planned else f"{counts[0]}/{counts[1]} ({counts[0] / counts[1]:.1%})"
+
+
+class Binomial(ExactModel):
+    """A response rate θ, from counts. Everything about it is computed exactly.
+
+    Parameters
+    ----------
+    current : (int, int) or Planned
+        Events and trials; in a two-arm trial, of the control arm.
+    historical : (int, int), or a list of them
+        Several studies share one δ.
+    treated : (int, int) or Planned, optional
+        The treated arm, which borrows nothing. It adds `theta_treated`, `risk_difference`
+        (treated minus control), `odds_ratio` and `log_odds_ratio` to the posterior.
+    initial : Beta
+        The initial prior on each rate.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> print(cbf.calibrate(Binomial(current=(22, 100), historical=(20, 100))).prior)
+    Beta(6, 0.5)
+    """
+
+    def __init__(
+        self,
+        current: tuple[int, int] | Planned,
+        historical: tuple[int, int] | Sequence[tuple[int, int]],
+        *,
+        treated: tuple[int, int] | Planned | None = None,
+        initial: Beta = UNIFORM,
+    ) -> None:
+        if not isinstance(initial, Beta):
+            raise InputError(f"initial must be a Beta prior, such as cbf.Beta(0.5, 0.5), not {initial!r}.")
+        own = _counts(current, "current")
+        studies = [_counts(study, "historical", 1e9) for study in pairs(historical)]
+        self._outcome, self._size = own
+        self._past = (sum(study[0] for study in studies), sum(study[1] for study in studies))
+        self._patients = self._past[1]
+        self._treated = None if treated is None else _counts(treated, "treated")
+        self._initial = initial
+        planned = isinstance(current, Planned) or isinstance(treated, Planned)
+        shown, past = _rate(own, planned), _rate(self._past, False)
+        description = [{"variable": "Events/trials", "current": shown, "historical": past}]
+        title = f"Binomial: current {shown}, historical {past}"
+        if self._treated:
+            description[0]["variable"] = "Control events/trials"
+            arm = _rate(self._treated, planned)
+            description.append({"variable": "Treated events/trials", "current": arm, "historical": ""})
+            title = f"Binomial: treated {arm}, controls {shown}, historical controls {past}"
+        settings = {
+            "model": "Binomial",
+            "current": list(own),
+            "historical": [list(study) for study in studies],
+            "treated": self._treated and list(self._treated),
+            "initial": [initial.a, initial.b],
+        }
+        self._about = About(
+            title,
+            settings,
+            {"current": digest(own, self._treated), "historical": digest(studies)},
+            description,
+            *(("risk_difference", 0.0) if self._treated else ("theta", None)),
+            notes=several_note(len(studies)),
+            planned=planned,
+        )
+
+    @property
+    def _quantities(self) -> tuple[str, ...]:
+        extra = ("theta_treated", "risk_difference", "odds_ratio", "log_odds_ratio")
+        return ("theta", *extra) if self._treated else ("theta",)
+
+    def _prior(self, delta: Array) -> tuple[Array, Array]:
+        events, trials = self._past
+        return self._initial.a + delta * events, self._initial.b + delta * (trials - events)
+
+    def _log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
+        return _log_beta_binomial(outcomes[:, None], self._size, *self._prior(np.exp(log_delta)))
+
+    def _components(self, delta: Array) -> Betas:
+        a, b = self._prior(delta)
+        return Betas(a + self._outcome, b + (self._size - self._outcome))
+
+    def _robust_parts(self, prior: RobustMAP | SAM) -> tuple[Betas, Array]:
+        refuse_vague_sd(prior)
+        return self._components(np.array([1.0, 0.0])), self._own_evidence(np.array([0, -np.inf]))
+
+    def _log_likelihood(self, mean: float) -> float:
+        return float(log_binomial(np.array(self._outcome), self._size, np.array(mean))) if 0 <= mean <= 1 else -np.inf
+
+    @property
+    def _historical_mean(self) -> float:
+        return float(Betas(*self._prior(np.ones(1))).mean[0])
+
+    def _replicated(self, delta: Array, mass: Array) -> tuple[Array, Array]:
+        check_pool_size(len(mass), self._size + 1)
+        events, posterior = np.arange(self._size + 1.0), self._components(delta)
+        weights = mass @ np.exp(_log_beta_binomial(events[:, None], self._size, posterior.a, posterior.b)).T
+        possible = weights.max(axis=0) > 1e-16
+        return events[possible], weights[:, possible]
+
+    def _treated_posterior(self, events: Array) -> Betas:
+        assert self._treated
+        return Betas(self._initial.a + events, self._initial.b + (self._treated[1] - events))
+
+    def _other_evidence(self) -> float:
+        if not self._treated:
+            return 0.0
+        events, size = self._treated
+        return float(_log_beta_binomial(np.array(events), size, *self._prior(np.array(0.0))))
+
+    def _derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
+        if not self._treated:
+            return {}
+        arm, control = self._treated_posterior(np.array([self._treated[0]])), update.components
+        assert isinstance(control, Betas)
+        treated = tabulate(arm, np.ones(1))
+        log_ratio = difference(log_odds(treated, arm, np.ones(1)), log_odds(theta, control, update.weights))
+        first, second = (
+            _odds_moment(arm.a, arm.b, np.ones(1), power) * _odds_moment(control.b, control.a, update.weights, power)
+            for power in (1, 2)
+        )
+        sd = np.sqrt(second - first**2) if second < np.inf else np.inf
+        ratio = Tabulated(np.exp(np.clip(log_ratio.values, -700, 700)), log_ratio.scores, first, float(sd))
+        return {
+            "theta_treated": treated,
+            "risk_difference": difference(treated, theta),
+            "odds_ratio": ratio,
+            "log_odds_ratio": log_ratio,
+        }
+
+    def _derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
+        if not self._treated:
+            return {}
+        treated = self._treated_posterior(np.full(theta.shape, self._treated[0])).draw(rng)
+        log_ratio = logit(treated) - logit(theta)
+        values = (treated, treated - theta, np.exp(np.minimum(log_ratio, 700)), log_ratio)
+        return dict(zip(self._quantities[1:], values, strict=True))
+
+    def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
+        arms = [(self._outcome, self._size), *([self._treated] if self._treated else [])]
+        events, sizes = np.array(arms).T
+        rates = np.column_stack([draws[name] for name in self._quantities[: len(arms)]])
+        return Predictive(
+            {"events": events},
+            {"events": run.rng().binomial(sizes, rates)},
+            lambda: {"events": log_binomial(events, sizes, rates)},
+        )
+
+
+def log_odds(rate: Tabulated, components: Betas, weights: Array) -> Tabulated:
+    mean = digamma(components.a) - digamma(components.b)
+    variance = polygamma(1, components.a) + polygamma(1, components.b)
+    return Tabulated(logit(rate.values), rate.scores, *moments(weights, mean, variance))
+
+
+def _odds_moment(a: Array, b: Array, weights: Array, power: int) -> float:
+    """E[(θ / (1 − θ))^power] under a mixture of Beta(a, b). With too few events it is infinite."""
+    a, b, weights = a[weights > 0], b[weights > 0], weights[weights > 0]
+    return float(weights @ np.exp(betaln(a + power, b - power) - betaln(a, b))) if b.min() > power else np.inf

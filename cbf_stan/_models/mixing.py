@@ -1,0 +1,60 @@
+"""The posterior under a mixture of priors, from the posteriors under its parts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._estimate import Estimate
+from .._evidence.records import Findings
+from .._evidence.stan import Health
+from .._math.arrays import Array, log_sum_exp, normalize
+from .model import Fit
+
+
+def _terms(weights: Sequence[float], values: Sequence[float] | Sequence[Array]) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(np.array(weights) / sum(weights)) + np.array(values)
+
+
+def mixture_weights(
+    names: Sequence[str],
+    weights: Sequence[float],
+    values: Sequence[float] | Sequence[Array],
+    errors: Sequence[float],
+) -> dict[str, tuple[float, float, float]]:
+    """From each part's log marginal likelihood and its error: see `Fit.mixture`."""
+    share = normalize(_terms(weights, values))
+    se = np.linalg.norm((np.diag(share) - np.outer(share, share)) * errors, axis=1)
+    # Parts with the same name are told apart by their place.
+    labels = [name if names.count(name) == 1 else f"{name} #{place}" for place, name in enumerate(names, 1)]
+    return {label: (float(w), float(s), float(e)) for label, w, s, e in zip(labels, weights, share, se, strict=True)}
+
+
+def mix_fits(
+    names: Sequence[str], weights: Sequence[float], fits: Sequence[Fit | None], rng: np.random.Generator
+) -> Fit:
+    """A part with no weight needs no fit. Each draw is taken from one part, at the same chain and iteration."""
+    marginals = [fit.log_marginal_likelihood if fit else None for fit in fits]
+    values = [0.0 if marginal is None else float(marginal) for marginal in marginals]
+    errors = [0.0 if marginal is None else marginal.se for marginal in marginals]
+    mixture = mixture_weights(names, weights, values, errors)
+    share = np.array([row[1] for row in mixture.values()])
+    present = [fit for fit in fits if fit]
+    edges = np.cumsum(share[[fit is not None for fit in fits]])[:-1]
+    shape = next(iter(present[0].draws.values())).shape
+    picks = np.searchsorted(edges, (rng.permutation(np.prod(shape)) + 0.5) / np.prod(shape)).reshape(shape)
+
+    def combine(tables: list[dict[str, Array]]) -> dict[str, Array]:
+        shared = [key for key in tables[0] if all(key in table for table in tables)]
+        return {key: np.take_along_axis(np.array([t[key] for t in tables]), picks[None], 0)[0] for key in shared}
+
+    healths = [Health.of(fit.findings, picks.size) for fit in present]
+    findings = sum((fit.findings for fit in present), Findings())
+    findings += Findings(Health.worst(healths).findings().diagnostics)
+    marginal = Estimate(
+        float(log_sum_exp(_terms(weights, values))),
+        float(np.linalg.norm(share * errors)),
+        "the parts' marginal likelihoods, by their prior weights",
+    )
+    draws, stats = combine([fit.draws for fit in present]), combine([fit.stats for fit in present])
+    return Fit(draws, marginal, None, findings, stats, mixture=mixture)

@@ -1,0 +1,200 @@
+"""What calibration and fitting ask of a model."""
+
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._estimate import Estimate
+from .._evidence.records import Curve, Evidence, Findings
+from .._evidence.stan import Sampling
+from .._math.arrays import Array
+from .._math.distribution import Distribution, Tabulated
+from .._priors import (
+    SAM,
+    Beta,
+    BetaMixture,
+    Commensurate,
+    EmpiricalBayes,
+    Fixed,
+    Hypothesis,
+    Prior,
+    RobustMAP,
+)
+from .._run import Run
+
+
+@dataclass(frozen=True)
+class About:
+    """What a result keeps of its model. It holds no patient rows."""
+
+    title: str
+    settings: dict[str, Any]
+    hashes: dict[str, str]
+    description: list[dict[str, str]]
+    """Both studies side by side."""
+    effect: str
+    """The quantity of interest, unless the user names another."""
+    threshold: float | None
+    """Its value under no effect, if it has one."""
+    ratios: dict[str, str] = field(default_factory=dict)
+    """For each coefficient whose exponential has a name, that name."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    planned: bool = False
+
+
+@dataclass(frozen=True)
+class Fit:
+    draws: dict[str, Array]
+    """(chains, draws) of each quantity."""
+    log_marginal_likelihood: Estimate | None
+    borrowed: Estimate | None
+    findings: Findings = field(default_factory=Findings)
+    stats: dict[str, Array] = field(default_factory=dict)
+    """Stan's sampler statistics; empty where there was no MCMC."""
+    exact: dict[str, Tabulated] = field(default_factory=dict)
+    curve: Curve | None = None
+    mixture: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    """Each part's prior weight, its posterior weight, and the error of that."""
+
+
+@dataclass(frozen=True)
+class Predictive:
+    """Observed outcomes (n,), with replicates and pointwise log likelihoods (draws, n)."""
+
+    observed: dict[str, Array]
+    replicated: dict[str, Array]
+    log_likelihood: Callable[[], dict[str, Array]]
+
+
+class Model(ABC):
+    _about: About
+
+    @abstractmethod
+    def _weigh(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
+        """Bayes factors of the priors against the last of them."""
+
+    @abstractmethod
+    def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit: ...
+
+    @abstractmethod
+    def _best_delta(self, run: Run) -> tuple[float, Curve, Findings]:
+        """Where the evidence curve is highest."""
+
+    @abstractmethod
+    def _at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Findings]:
+        """The posterior of one quantity at a fixed δ, with no MCMC if possible."""
+
+    @abstractmethod
+    def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
+        """From flat draws of the quantities that a fit gives."""
+
+    @property
+    @abstractmethod
+    def _quantities(self) -> tuple[str, ...]:
+        """The names that a fit gives, without delta."""
+
+    def _applies(self, prior: Prior) -> bool:
+        return not isinstance(prior, RobustMAP | SAM | Commensurate)
+
+    def _informative_weight(self, prior: RobustMAP | SAM) -> float:
+        """The prior weight of the informative part."""
+        raise NotImplementedError
+
+    def _fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
+        raise NotImplementedError
+
+    @abstractmethod
+    def _with_outcome(self, outcome: Any) -> "Model":
+        """The same design with other current outcomes."""
+
+    def _require(self, prior: Prior) -> None:
+        if not self._applies(prior):
+            models = "GLM" if isinstance(prior, Commensurate) else "GLM, Binomial and Normal"
+            raise InputError(
+                f"{type(prior).__name__} does not apply to a {type(self).__name__}; it is defined for {models}. "
+                "Use Beta, BetaMixture, Fixed or EmpiricalBayes."
+            )
+
+    def _fit(self, prior: Prior, sampling: Sampling, run: Run) -> Fit:
+        self._require(prior)
+        if isinstance(prior, Beta | BetaMixture | Fixed):
+            return self._fit_power(prior, sampling, run)
+        if isinstance(prior, EmpiricalBayes):
+            delta, curve, findings = self._best_delta(run.fork("best"))
+            fit = self._fit_power(Fixed(delta), sampling, run)
+            return replace(fit, curve=curve, findings=findings + fit.findings)
+        return self._fit_comparator(prior, sampling, run)
+
+    def __repr__(self) -> str:
+        return f"<{self._about.title}>"
+
+
+def check_model(model: object, planned: bool = False) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a model (GLM, Binomial, Normal or CustomModel), not {type(model).__name__}.")
+    if model._about.planned and not planned:
+        raise InputError("This trial is only planned, so it has no outcomes to analyse. Use simulate with it.")
+    return model
+
+
+def digest(*parts: object) -> str:
+    """A SHA-256 hash of arrays and plain values."""
+    state = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            state.update(str(part.shape).encode() + np.ascontiguousarray(part, "<f8").tobytes())
+        else:
+            state.update(repr(part).encode() + b"\0")
+    return state.hexdigest()
+
+
+def sources(current: object, historical: object, table: object, study: str | None) -> dict[str, Any]:
+    """Where the data came from, for the provenance: paths and labels as given, and frames by their kind."""
+
+    def name(source: object) -> Any:
+        if isinstance(source, list | tuple):
+            return [name(each) for each in source]
+        return str(source) if isinstance(source, str | int | float | os.PathLike) else f"<{type(source).__name__}>"
+
+    named = {"current": name(current), "historical": name(historical)}
+    return named if table is None else named | {"table": name(table), "study": study}
+
+
+def power_borrowed(mean_delta: float, se: float, patients: float) -> Estimate:
+    definition = f"the posterior mean of delta times the {patients:,.0f} historical patients"
+    return Estimate(mean_delta * patients, se * patients, definition)
+
+
+def highest_delta(log_evidence: Callable[[Array], Array], log_delta: Array) -> float:
+    """The δ that maximizes a curve: the best node, refined on finer grids. A flat end counts as 0 or 1."""
+    values = log_evidence(log_delta)
+    for end, delta in ((-1, 1.0), (0, 0.0)):
+        if values[end] >= values.max() - 1e-7:
+            return delta
+    for _ in range(4):
+        best = int(np.clip(np.argmax(values), 1, len(values) - 2))
+        log_delta = np.linspace(log_delta[best - 1], log_delta[best + 1], 21)
+        values = log_evidence(log_delta)
+    return float(np.exp(log_delta[np.argmax(values)]))
+
+
+def sam_weight(log_likelihood: Callable[[float], float], mean: float, prior: SAM) -> float:
+    """R / (1 + R), where R sets the historical mean against the better of two means `difference` away."""
+    centre = mean if prior.historical_mean is None else prior.historical_mean
+    own = log_likelihood(centre)
+    other = max(log_likelihood(centre - prior.difference), log_likelihood(centre + prior.difference))
+    if other == -np.inf and max(log_likelihood(centre + step * prior.difference) for step in (-1e-3, 1e-3)) == -np.inf:
+        raise InputError(f"SAM's historical_mean, {centre:g}, is not a possible mean of this outcome.")
+    if other == -np.inf:
+        raise InputError(
+            f"SAM's difference, {prior.difference:g}, leads from the historical mean {centre:.3g} to no possible "
+            "mean. For a yes/no outcome give a difference in proportions, such as 0.1."
+        )
+    return float(np.exp(-np.logaddexp(0, other - own)))

@@ -1,0 +1,41 @@
+// The informative part of the robust MAP prior, with both studies' likelihoods.
+// Each study's parameter j is N(mu_j, tau_j^2); mu has the initial prior, and tau_j is half-normal.
+// With mu integrated out, the studies' average (`level`) and difference (`gap`) are independent.
+functions {
+#include families/logistic.stan
+}
+data {
+#include parts/studies.stan
+#include parts/pair.stan
+}
+transformed data {
+  matrix[P, P] prior_covariance = tcrossprod(prior_root);
+}
+parameters {
+  vector[P] z_level;
+  vector[P] z_gap;
+  vector<lower=0>[P] tau_in_units;
+}
+transformed parameters {
+  vector[P] theta;
+  vector[P] theta0;
+  vector[P] tau = unit .* tau_in_units;
+  real log_det_gap;
+  {
+    // Whitening that follows tau removes the funnel as tau goes to 0.
+    matrix[P, P] root = cholesky_decompose(add_diag(gap_precision, 0.5 ./ square(tau)));
+    vector[P] gap = mdivide_right_tri_low((mdivide_left_tri_low(root, gap_pull) + z_gap)', root)';
+    vector[P] level = level_centre + level_slope * gap + level_basis * z_level;
+    theta = level + gap / 2;
+    theta0 = level - gap / 2;
+    log_det_gap = -sum(log(diagonal(root)));
+  }
+}
+model {
+  target += log_det + log_det_gap;
+  target += std_normal_lpdf(tau_in_units) + P * log(2);
+  target += multi_normal_lpdf((theta + theta0) / 2 | prior_mean, add_diag(prior_covariance, square(tau) / 2));
+  target += normal_lpdf(theta - theta0 | 0, sqrt2() * tau);
+  target += glm_kernel(shift + X * theta, theta, y, count, spread) + constant;
+  target += glm_kernel(shift0 + X0 * theta0, theta0, y0, count0, spread0) + constant0;
+}
