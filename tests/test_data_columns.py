@@ -19,7 +19,7 @@ def select(current, historical, **options):
 
 
 def test_one_table_with_a_study_column():
-    studies = load_studies("1", [2.0, "3"], data=BOTH, study="study")
+    studies = load_studies("1", [2.0, "3"], table=BOTH, study="study")
     table = select_columns(studies, ["y", "arm"], control={"ARM": "0"})
     assert table.current.to_dict("list") == {"y": [0, 1], "arm": [0, 1]}
     assert table.historical.to_dict("list") == {"y": [1, 1, 0], "arm": [0, 0, 0]}
@@ -42,14 +42,14 @@ def test_one_table_with_a_study_column():
         (1, 2, {"study": None}, "go together"),
         (1, 2, {"study": "trial"}, "no study column"),
         (1, 0, {"study": "arm"}, "2 missing values"),
-        ("a", "b", {"data": pd.DataFrame({"study": ["a", "A", "b"]})}, "only in case"),
-        (BOTH, BOTH[:0], {"data": None, "study": None}, "no rows of data in the historical"),
-        (BOTH, ["a.csv", "./a.csv"], {"data": None, "study": None}, "given twice"),
+        ("a", "b", {"table": pd.DataFrame({"study": ["a", "A", "b"]})}, "only in case"),
+        (BOTH, BOTH[:0], {"table": None, "study": None}, "no rows of data in the historical"),
+        (BOTH, ["a.csv", "./a.csv"], {"table": None, "study": None}, "given twice"),
     ],
 )
 def test_bad_studies(current, historical, options, cause):
     with pytest.raises(InputError, match=cause):
-        load_studies(current, historical, **{"data": BOTH, "study": "study"} | options)
+        load_studies(current, historical, **{"table": BOTH, "study": "study"} | options)
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_planned_covariates_are_kept_or_resampled():
     assert load_studies(Planned(3, covariates=given), PAST).current["age"].tolist() == [21, 22, 23]
     current = load_studies(Planned(50, covariates=given), PAST).current
     assert (len(current), list(current), set(current["age"])) == (50, ["age", "y", "sex"], {21, 22, 23})
-    assert len(load_studies(Planned(7), 2, data=BOTH, study="study").current) == 7
+    assert len(load_studies(Planned(7), 2, table=BOTH, study="study").current) == 7
 
 
 @pytest.mark.parametrize(

@@ -193,10 +193,7 @@ def test_bad_outcomes(formula, support, cause):
         ("x - offset(z)", "subtracts"),
         ("x:offset(z)", "interaction"),
         ("log(offset(x))", "whole term"),
-        *(
-            (slip, "Cannot read")
-            for slip in ["x z", "x +", "x/10", "2:x", "x*0", "(x", "log(x", "x:-z", "()"]
-        ),
+        *((slip, "Cannot read") for slip in ["x z", "x +", "x/10", "2:x", "x*0", "(x", "log(x", "x:-z", "()"]),
         ("x * * z", "Cannot read"),
         ("log(z)", r"'log\(z\)' is infinite or undefined in \d+ rows of the current"),
         ("I(log(z) > 0)", "undefined"),

@@ -38,9 +38,7 @@ def _why_no_cmdstan():
 
 _REASON = _why_no_cmdstan()
 # Where CmdStan is required, a test runs without it too, and fails with the engine's own message.
-needs_cmdstan = pytest.mark.skipif(
-    bool(_REASON) and not os.environ.get("CBF_STAN_REQUIRE_CMDSTAN"), reason=_REASON
-)
+needs_cmdstan = pytest.mark.skipif(bool(_REASON) and not os.environ.get("CBF_STAN_REQUIRE_CMDSTAN"), reason=_REASON)
 each_engine = pytest.mark.parametrize("engine", ["stanli", pytest.param("cmdstan", marks=needs_cmdstan)])
 
 # One program serves all the sampling tests, since CmdStan takes a while to compile each.
@@ -175,9 +173,7 @@ def test_declarations(tmp_path):
 
 
 def test_density_keeps_constants_and_the_jacobian():
-    source = (
-        "parameters { real<lower=0> s; } model { target += normal_lpdf(2 | 0, 1) + gamma_lpdf(s | 3, 2); }"
-    )
+    source = "parameters { real<lower=0> s; } model { target += normal_lpdf(2 | 0, 1) + gamma_lpdf(s | 3, 2); }"
     density, u = Density(Program("gamma", source), {}), np.linspace(-2, 2, 9)
     expected = -2 - np.log(2 * np.pi) / 2 + np.log(4) + 3 * u - 2 * np.exp(u)
     values, gradients = density.gradient(u[:, None])

@@ -54,9 +54,7 @@ def select_columns(
     warnings = [
         warning
         for name in names
-        for warning in compare_codes(
-            name, {where: stacked[name][study == i] for i, where in enumerate(titles)}
-        )
+        for warning in compare_codes(name, {where: stacked[name][study == i] for i, where in enumerate(titles)})
     ]
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one δ.")
@@ -106,14 +104,11 @@ def _fill_controls(
     for name, value in (control or {}).items():
         column = find_column(frames[first], name, first)
         if column is None:
-            raise InputError(
-                f"The control column {name!r} is not in {first}. {suggest(name, frames[first].columns)}"
-            )
+            raise InputError(f"The control column {name!r} is not in {first}. {suggest(name, frames[first].columns)}")
         level, arms = label(value), sorted(labels(frames[first][column]).dropna().unique())
         if level not in arms:
             raise InputError(
-                f"The control value {value!r} does not occur in column {name!r} of {first}. "
-                f"{suggest(level, arms)}"
+                f"The control value {value!r} does not occur in column {name!r} of {first}. {suggest(level, arms)}"
             )
         for where in others:
             own = find_column(frames[where], name, where)

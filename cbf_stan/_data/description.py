@@ -44,9 +44,7 @@ def _summaries(name: str, pair: tuple[pd.Series, pd.Series]) -> list[tuple[str, 
 
 def _moments(column: pd.Series) -> str:
     mean, sd = column.mean(), column.std()
-    return " ".join(
-        form.format("n/a" if pd.isna(v) else f"{v:.4g}") for form, v in (("{}", mean), ("({})", sd))
-    )
+    return " ".join(form.format("n/a" if pd.isna(v) else f"{v:.4g}") for form, v in (("{}", mean), ("({})", sd)))
 
 
 def _share(column: pd.Series, level: object) -> str:

@@ -66,11 +66,7 @@ def build_design(
     stack = Stack(pd.concat([table.current, table.historical], ignore_index=True), len(table.current))
     y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
     offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(y)))
-    levels = {
-        factor: values
-        for factor in parsed.right
-        if (values := stack.levels(factor, control or {})) is not None
-    }
+    levels = {factor: values for factor in parsed.right if (values := stack.levels(factor, control or {})) is not None}
     x, names, terms = _encode(parsed, stack, levels)
     current, historical = (
         Rows(*(np.array(array[rows], dtype=np.float64, order="C") for array in (x, y, trials, offset)))
@@ -123,9 +119,7 @@ def _encode(
 
     count = _check_size(formula, levels, len(stack.frame))
     factors = [factor for factor in formula.right if factor not in formula.offsets]
-    values = {
-        str(factor): levels[factor] if factor in levels else stack.columns(factor) for factor in factors
-    }
+    values = {str(factor): levels[factor] if factor in levels else stack.columns(factor) for factor in factors}
     specified = []
     for term in formula.terms:
         keys = [str(factor) for factor in term]
@@ -140,9 +134,7 @@ def _encode(
         matrix = spec.get_model_matrix(pd.DataFrame(index=stack.frame.index), context=values)
     x, names = np.asarray(matrix, dtype=float), tuple(matrix.model_spec.column_names)
     if len(set(names)) != count or len(set(map(str, factors))) != len(factors):
-        raise InputError(
-            "Two coefficients would get the same name. Rename the column that reads like a term."
-        )
+        raise InputError("Two coefficients would get the same name. Rename the column that reads like a term.")
     for name, column in zip(names, x.T, strict=True):
         stack.finite(column, name)
     terms: dict[str, list[int]] = defaultdict(list)
@@ -153,9 +145,7 @@ def _encode(
     return x, names, {key: tuple(indices) for key, indices in terms.items()}
 
 
-def _encoding_notes(
-    formula: Formula, levels: dict[Expression, pd.Series], names: tuple[str, ...]
-) -> list[str]:
+def _encoding_notes(formula: Formula, levels: dict[Expression, pd.Series], names: tuple[str, ...]) -> list[str]:
     notes = [
         f"The baseline of {factor} is {values.cat.categories[0]}."
         for factor, values in levels.items()
@@ -175,9 +165,7 @@ def _constant_notes(names: tuple[str, ...], x: np.ndarray, historical: np.ndarra
     ]
 
 
-def _single_level_warnings(
-    levels: dict[Expression, pd.Series], terms: dict[str, tuple[int, ...]]
-) -> list[str]:
+def _single_level_warnings(levels: dict[Expression, pd.Series], terms: dict[str, tuple[int, ...]]) -> list[str]:
     return [
         f"{factor} is constant in both studies ({values.iloc[0]}), so it has no coefficient. "
         "Remove it from the formula, or check the data."

@@ -115,9 +115,7 @@ def checked(node: ast.expr, text: str, *, term: bool = False) -> Expression:
     """Refuse all but the listed syntax. A `term` may be a transform that does not give one plain column."""
     _check(node, text, term=term)
     if not Expression(node).columns:
-        raise InputError(
-            f"{text.strip()!r} in the formula uses no column of the data. Name one, or remove it."
-        )
+        raise InputError(f"{text.strip()!r} in the formula uses no column of the data. Name one, or remove it.")
     return Expression(node)
 
 
@@ -167,9 +165,7 @@ def options(call: ast.Call) -> dict[str, object]:
         raise InputError(f"Write {function}({usage}), not {Expression(call)}.{literals}")
     for name, value in found.items():
         if name in ("df", "degree") and (type(value) is not int or not 1 <= value <= _limits.COEFFICIENTS):
-            raise InputError(
-                f"In {Expression(call)}, {name} must be a whole number from 1 to {_limits.COEFFICIENTS}."
-            )
+            raise InputError(f"In {Expression(call)}, {name} must be a whole number from 1 to {_limits.COEFFICIENTS}.")
         if name == "raw" and not isinstance(value, bool):
             raise InputError(f"In {Expression(call)}, raw must be True or False.")
     return found

@@ -87,9 +87,7 @@ def _choose(names: Iterable[str], part: str | None, path: Path, noun: str) -> st
         raise InputError(f"{path} has no {noun} with data. Save the data in it as one table.")
     if part is None:
         if len(names) > 1:
-            raise InputError(
-                f"{path} has several {noun}s ({listing(names)}). Name one, as in '{path}#{names[0]}'."
-            )
+            raise InputError(f"{path} has several {noun}s ({listing(names)}). Name one, as in '{path}#{names[0]}'.")
         return names[0]
     matches = [part] if part in names else [name for name in names if fold(name) == fold(part)]
     if len(matches) != 1:

@@ -42,8 +42,7 @@ def parse_formula(text: object, support: str) -> Formula:
     tildes = [token.start() for token in TOKEN.finditer(text) if token[0] == "~"]
     if len(tildes) != 1 or not text[: tildes[0]].strip() or not text[tildes[0] + 1 :].strip():
         raise InputError(
-            f"The formula needs an outcome, one ~ and the covariates, as in 'y ~ age + sex' or 'y ~ 1', "
-            f"not {text!r}."
+            f"The formula needs an outcome, one ~ and the covariates, as in 'y ~ age + sex' or 'y ~ 1', not {text!r}."
         )
     left, right = text[: tildes[0]].strip(), text[tildes[0] + 1 :].strip()
     formula = Formula(*_outcome(left, support), *_terms(right))
@@ -72,9 +71,7 @@ def _outcome(text: str, support: str) -> tuple[str, Expression, Expression | Non
                 "exposure to the right, as in 'events ~ treatment + offset(log(time))'."
             )
         case _ if function_name(node) == "cbind":
-            raise InputError(
-                "cbind(events, failures) takes two counts, and needs a family for binary outcomes."
-            )
+            raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
         case _:
             parts = checked(node, text), None, None
     return (str(Expression(node)), parts[0], parts[1], parts[2])
@@ -130,9 +127,7 @@ def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
                 "C(site), or write the model in Stan and use CustomModel."
             )
         elif token[0] == ".":
-            raise InputError(
-                "A '.' for all other columns is not supported in a formula. Name the covariates."
-            )
+            raise InputError("A '.' for all other columns is not supported in a formula. Name the covariates.")
         elif token[0] in ("+", "-", "*", "/", ":", "**", "^", "(", ")") or re.fullmatch("[0-9]", token[0]):
             pieces.append(token[0].replace("^", "**"))
         else:

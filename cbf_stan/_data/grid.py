@@ -100,9 +100,7 @@ def _refuse_summary_row(cells: pd.DataFrame, name: str) -> None:
     """A row of totals would pass for one more patient or site."""
     last = cells.iloc[-1].dropna() if len(cells) > 2 else pd.Series()
     if len(last) and _SUMMARY.fullmatch(last.iloc[0]) and cells[last.index[0]].eq(last.iloc[0]).sum() == 1:
-        raise InputError(
-            f"The last row of {name} is a summary ({last.iloc[0]!r}), not data. Delete that row."
-        )
+        raise InputError(f"The last row of {name} is a summary ({last.iloc[0]!r}), not data. Delete that row.")
 
 
 def convert_numbers(cells: pd.DataFrame, name: str, *, semicolons: bool) -> pd.DataFrame:

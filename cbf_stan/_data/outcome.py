@@ -35,9 +35,7 @@ def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.nda
         )
     y = values.map({level: _CODES[level.casefold()] for level in levels}).to_numpy(dtype=float, copy=True)
     events = " or ".join(level for level in levels if level.casefold() in _EVENT)
-    note = (
-        f"The event is {name} = {events}." if events else f"No row has an event: {name} = {levels[0]} in all."
-    )
+    note = f"The event is {name} = {events}." if events else f"No row has an event: {name} = {levels[0]} in all."
     return y[: len(current)], y[len(current) :], note
 
 

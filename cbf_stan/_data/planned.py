@@ -93,9 +93,7 @@ def _arms(allocation: object, size: int) -> tuple[str, dict[Any, int]]:
     column, ratios = entries[0]
     if len({label(arm) for arm in ratios} - {"NA"}) < len(ratios):
         raise InputError(f"The arms of {column!r} must be distinct and not missing, unlike {list(ratios)}.")
-    weights = np.array(
-        [_checks.positive(ratio, f"The ratio of arm {arm!r}") for arm, ratio in ratios.items()]
-    )
+    weights = np.array([_checks.positive(ratio, f"The ratio of arm {arm!r}") for arm, ratio in ratios.items()])
     shares = size * (weights / weights.sum())
     sizes = np.floor(shares).astype(int)
     sizes[np.argsort(sizes - shares, kind="stable")[: size - sizes.sum()]] += 1

@@ -65,9 +65,7 @@ def _content(part: pd.Series) -> _Content:
     index, cells = distinct(part)
     numbers = np.array([None if isinstance(cell, str) else cell for cell in cells], dtype=float)
     kinds = set(map(type, cells))
-    return _Content(
-        numbers[index], [cell for cell in cells if isinstance(cell, str)], float in kinds, bool in kinds
-    )
+    return _Content(numbers[index], [cell for cell in cells if isinstance(cell, str)], float in kinds, bool in kinds)
 
 
 def _refuse_near_numbers(name: str, where: str, content: _Content) -> None:
@@ -78,9 +76,7 @@ def _refuse_near_numbers(name: str, where: str, content: _Content) -> None:
             f"Column {name!r} in {where} holds dates or times, such as {text[0]!r}. "
             f"Convert them to numbers, such as days since entry. {as_factor}"
         )
-    if all(map(_FORMATTED.fullmatch, text)) or (
-        len(text) > _MOST_DOSES and all(map(_WITH_UNIT.fullmatch, text))
-    ):
+    if all(map(_FORMATTED.fullmatch, text)) or (len(text) > _MOST_DOSES and all(map(_WITH_UNIT.fullmatch, text))):
         raise InputError(
             f"Column {name!r} in {where} has values such as {text[0]!r}, which are ambiguous as numbers. "
             f"Save them with a decimal point, and without thousands separators or units. {as_factor}"
@@ -131,9 +127,7 @@ def compare_codes(name: str, parts: Mapping[str, pd.Series]) -> list[str]:
     (_, current), *others = parts.items()
     categorical = isinstance(current.dtype, pd.CategoricalDtype)
     # Other numbers, or those of one or two grouped rows, are doses, sizes or counts rather than a code.
-    if not categorical and not all(
-        len(p) > 2 and p.dropna().isin(range(-1, 10)).all() for p in parts.values()
-    ):
+    if not categorical and not all(len(p) > 2 and p.dropna().isin(range(-1, 10)).all() for p in parts.values()):
         return []
     ours = set(current.dropna().unique())
     found = []

@@ -28,18 +28,16 @@ class Studies:
         return dict(zip(titles, [self.current, *self.historical], strict=True))
 
 
-def load_studies(
-    current: object, historical: object, *, data: object = None, study: str | None = None
-) -> Studies:
-    """Read sources or, given `data` and `study`, pick the rows with these labels in that column."""
+def load_studies(current: object, historical: object, *, table: object = None, study: str | None = None) -> Studies:
+    """Read sources or, given `table` and `study`, pick the rows with these labels in that column."""
     past = list(historical) if isinstance(historical, list | tuple) else [historical]
     if current is None or not past or any(source is None for source in past):
         raise InputError("Give both the current study and at least one historical study.")
     if any(isinstance(source, Planned) for source in past):
         raise InputError("Only the current study can be planned. Historical studies need their data.")
-    if (data is None) != (study is None):
+    if (table is None) != (study is None):
         raise InputError(
-            "data (--data) and study (--study) go together: one table, and the name of its column that "
+            "table (--table) and study (--study) go together: one table, and the name of its column that "
             "tells the studies apart. Give both, or neither."
         )
     sources = past if isinstance(current, Planned) else [current, *past]
@@ -49,7 +47,7 @@ def load_studies(
             raise InputError("A historical file is given twice, which would count it double. Give it once.")
         frames = [read_table(source) for source in sources]
     else:
-        frames = _split(read_table(data), study, sources)
+        frames = _split(read_table(table), study, sources)
     titles = ["the current data", *_historical_titles(len(past))][-len(frames) :]
     for title, frame in zip(titles, frames, strict=True):
         if frame.empty:
@@ -70,7 +68,7 @@ def _split(frame: pd.DataFrame, study: str, wanted: Sequence[object]) -> list[pd
         raise InputError(f"The data have no study column {study!r}. {suggest(study, frame.columns)}")
     if not all(pd.api.types.is_scalar(value) for value in wanted):
         raise InputError(
-            f"With data (--data), current is one label in column {study!r}, and historical is one or several."
+            f"With table (--table), current is one label in column {study!r}, and historical is one or several."
         )
     found, names = labels(frame[column]), [label(value) for value in wanted]
     if found.isna().any():

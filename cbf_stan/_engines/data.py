@@ -62,9 +62,7 @@ def _array(name: str, value: object, declaration: syntax.Declaration) -> np.ndar
     if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
         raise InputError(f"{name} must hold numbers only.")
     if array.ndim != declaration.dimensions and not (array.size == 0 and array.ndim < declaration.dimensions):
-        raise InputError(
-            f"{name} has {array.ndim} dimensions, but is declared with {declaration.dimensions}."
-        )
+        raise InputError(f"{name} has {array.ndim} dimensions, but is declared with {declaration.dimensions}.")
     array = array.astype(np.float64)
     if declaration.base == "real":
         return array

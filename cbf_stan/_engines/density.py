@@ -91,9 +91,7 @@ class Density:
         values = _matrix(values, self._model.param_num())
         probe = np.linspace(-0.7, 0.9, values.shape[1])[None]
         # Without constraints there is nothing to undo, and Stan would take 10 µs a row over it.
-        points = (
-            values.copy() if np.array_equal(self._unconstrain(probe), probe) else self._unconstrain(values)
-        )
+        points = values.copy() if np.array_equal(self._unconstrain(probe), probe) else self._unconstrain(values)
         if (stuck := ~np.isfinite(points).all(axis=1)).any():
             centre = self.constrain(np.full((1, self.dimension), 0.1))
             # One float inwards leaves a bound; a tie in an ordered vector takes a longer step.
@@ -117,9 +115,7 @@ class Density:
 
     def _writer(self, transformed: bool, generated: bool) -> Any:
         """stanli runs every block to write a draw, so a block that isn't wanted must be left out."""
-        return self._through(
-            "generated quantities" if generated else "model" if transformed else "parameters"
-        )
+        return self._through("generated quantities" if generated else "model" if transformed else "parameters")
 
     def _through(self, block: str) -> Any:
         program = self.program.through(block)

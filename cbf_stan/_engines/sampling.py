@@ -74,9 +74,7 @@ def sample(
     if not density.dimension:
         raise SamplingError(f"Stan program {program.name!r} has no parameters to sample.")
     shape = (chains, density.dimension)
-    if settings.inits is not None and not (
-        settings.inits.shape == shape and np.isfinite(settings.inits).all()
-    ):
+    if settings.inits is not None and not (settings.inits.shape == shape and np.isfinite(settings.inits).all()):
         raise InputError(f"inits must be finite numbers in an array of shape {shape}.")
     # Generated quantities would cost time, and one that fails would spoil its draw.
     source = program.through("model").source

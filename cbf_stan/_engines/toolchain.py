@@ -37,9 +37,7 @@ def find() -> CmdStan:
         makefile = (folder / "makefile").read_text(errors="replace")
     except (ValueError, OSError):
         place = f" in '{os.environ['CMDSTAN']}'" if os.environ.get("CMDSTAN") else ""
-        raise InputError(
-            f"The cmdstan engine needs CmdStan, which was not found{place}. {_INSTALL}"
-        ) from None
+        raise InputError(f"The cmdstan engine needs CmdStan, which was not found{place}. {_INSTALL}") from None
     match = re.search(r"CMDSTAN_VERSION := ((\d+)\.(\d+)\S*)", makefile)
     if match is None:
         raise InputError(f"'{folder}' is not CmdStan: its makefile states no version. {_INSTALL}")

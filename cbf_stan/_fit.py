@@ -1,0 +1,72 @@
+"""The posterior under one way of borrowing."""
+
+from ._errors import warn
+from ._evidence.stan import Sampling
+from ._models.model import Model, check_model
+from ._priors import Prior, check_prior
+from ._provenance import provenance
+from ._results.posterior import Posterior, summarize
+from ._run import Run, one_blas_thread
+
+
+def fit(
+    model: Model,
+    prior: Prior,
+    *,
+    seed: int | None = None,
+    chains: int = Sampling.chains,
+    draws: int = Sampling.draws,
+    warmup: int = Sampling.warmup,
+    engine: str = "stanli",
+    jobs: int | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Fit a model under a prior that borrows from the historical data.
+
+    Parameters
+    ----------
+    model : GLM, Binomial, Normal or CustomModel
+    prior : Beta, BetaMixture, Fixed, EmpiricalBayes, RobustMAP, SAM or Commensurate
+        Usually ``calibration.prior``.
+    chains, draws, warmup : int
+        Stan's chains, and the draws kept and discarded in each. `Binomial` and `Normal` are exact,
+        and use independent draws only for `to_arviz`.
+    seed, engine, jobs, progress
+        As in `calibrate`.
+
+    Returns
+    -------
+    Posterior
+        With `summary`, `probability`, `log_marginal_likelihood`, `patients_borrowed` and `to_arviz`.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> posterior = fit(cbf.Binomial(current=(30, 100), historical=(20, 100)), cbf.Fixed(1))
+    >>> print(round(posterior.summary().loc["theta", "mean"], 4))
+    0.2525
+    """
+    model, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
+    result = run_fit(model, check_prior(prior), sampling, Run.checked(seed, engine, jobs, progress))
+    warn(result._own_warnings)
+    return result
+
+
+def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posterior:
+    with one_blas_thread():
+        found = model._fit(prior, sampling, run.fork("fit"))
+    return Posterior(
+        _about=model._about,
+        _provenance=provenance(model, run, "fit", {"prior": prior._text, **sampling.settings()}),
+        _findings=found.findings,
+        _model=model,
+        prior=prior,
+        log_marginal_likelihood=found.log_marginal_likelihood,
+        patients_borrowed=found.borrowed,
+        _summary=summarize(found),
+        _draws=found.draws,
+        _stats=found.stats,
+        _exact=found.exact,
+        _curve=found.curve,
+        _mixture=found.mixture,
+    )

@@ -1,0 +1,1 @@
+"""Immutable results: their tables, their printed accounts, and their stored form."""

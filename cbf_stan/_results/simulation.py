@@ -1,0 +1,156 @@
+"""The result of `simulate`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _checks
+from .._errors import InputError, warn
+from .._math.arrays import Array
+from .._rule import Rule
+from .result import Result
+from .text import Block, Table, decimals, number
+
+MEASURES = ("success", "bias", "rmse", "coverage", "width", "mean_delta")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    drift: float
+    values: dict[str, float]
+    """The true value of every quantity."""
+    probabilities: Array
+    """(priors, trials): the posterior probability of the rule's event; 0 where a fit failed."""
+    weights: Array
+    """(trials,): how likely each trial is."""
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Simulation(Result):
+    """Operating characteristics, by scenario and prior."""
+
+    _rule: Rule
+    _labels: tuple[str, ...]
+    _scenarios: tuple[Scenario, ...]
+    _rows: list[dict[str, Any]]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each scenario and prior. Each measure has its Monte Carlo error in a column ending `_se`."""
+        return pd.DataFrame(self._rows)
+
+    @property
+    def scenarios(self) -> pd.DataFrame:
+        """The true values in each scenario."""
+        return pd.DataFrame([scenario.values for scenario in self._scenarios]).rename_axis("scenario")
+
+    def threshold(self, alpha: float, *, drift: tuple[float, float] | None = None) -> pd.DataFrame:
+        """For each prior, the lowest `level` that holds the type I error at `alpha`.
+
+        Parameters
+        ----------
+        alpha : float
+        drift : (float, float), optional
+            The range of drift to cover, ends included; all by default. Only the scenarios that were run
+            are checked, so run a fine grid of drift.
+
+        Returns
+        -------
+        DataFrame
+            By prior: `level`, its Monte Carlo error, the worst type I error there with its error, and
+            the drift at which that falls.
+        """
+        alpha, nulls = _checks.fraction(alpha, "alpha"), self._nulls(drift)
+        rows = {}
+        for index, label in enumerate(self._labels):
+            level, worst = max(((_level(each, index, alpha), each) for each in nulls), key=lambda pair: pair[0])
+            errors = [each.weights @ (each.probabilities[index] > level) for each in nulls]
+            se = 0.0 if self._exact else np.sqrt(alpha * (1 - alpha) / len(worst.weights))
+            spread = (_level(worst, index, max(alpha - se, 0)) - _level(worst, index, alpha + se)) / 2
+            rows[label] = (level, spread, max(errors), se, nulls[int(np.argmax(errors))].drift)
+        if not self._exact and alpha * len(nulls[0].weights) < 10:
+            warn([f"Fewer than 10 trials lie beyond each threshold. Raise trials to at least {10 / alpha:,.0f}."])
+        columns = ["level", "level_se", "type_i_error", "type_i_error_se", "worst_drift"]
+        return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="prior"), columns=columns)
+
+    @property
+    def _exact(self) -> bool:
+        return bool(self._findings.diagnostics["method"] == "exact")
+
+    def _nulls(self, drift: tuple[float, float] | None) -> list[Scenario]:
+        low, high = drift_range(drift)
+        nulls = [each for each in self._scenarios if low <= each.drift <= high and is_null(each.values, self._rule)]
+        if not nulls:
+            raise no_null_error(self._rule)
+        return nulls
+
+    def _blocks(self) -> list[Block]:
+        table = self.table
+        places, rows = decimals(table.rmse.max()), []
+        for row in table.to_dict("records"):
+            shown = (number(row[name], places if name in ("bias", "rmse", "width") else 3) for name in MEASURES)
+            kind = "type I" if row["null"] else "power"
+            rows.append((f"{row['drift']:g}", f"{row['truth']:.4g}", row["prior"], kind, *shown, str(row["failed"])))
+        header = (
+            "Drift",
+            "Truth",
+            "Prior",
+            "",
+            "Success",
+            "Bias",
+            "RMSE",
+            "Coverage",
+            "Width",
+            "Mean delta",
+            "Failed",
+        )
+        how = "Computed over every outcome, with no simulation."
+        if not self._exact:
+            how = (
+                f"{len(self._scenarios[0].weights):,} simulated trials a scenario, seed {self._provenance['seed']}. The Monte "
+                f"Carlo SE is at most {table.success_se.max():.3f} for success, {table.coverage_se.max():.3f} for coverage "
+                f"and {number(table.bias_se.max(), places)} for bias."
+            )
+        opening = (
+            f"Operating characteristics of {self._rule.effect}. A trial succeeds if {self._rule}. Coverage and width "
+            "are of the equal-tailed 95% interval. CBF selects its prior again in every trial."
+        )
+        return [opening, Table(header, rows, labels=4), how]
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "rule": str(self._rule),
+            "operating_characteristics": self._rows,
+            "scenarios": [scenario.values for scenario in self._scenarios],
+        }
+
+
+def drift_range(drift: Any) -> tuple[float, float]:
+    if drift is None:
+        return -np.inf, np.inf
+    if not isinstance(drift, list | tuple) or len(drift) != 2:
+        raise InputError(f"drift must be a range, such as (-0.05, 0.05), not {drift!r}.")
+    low, high = (_checks.number(end, "An end of the drift range") for end in drift)
+    return low - 1e-12, high + 1e-12
+
+
+def is_null(values: dict[str, float], rule: Rule) -> bool:
+    """Whether success would be an error. A truth on the threshold, up to rounding, counts."""
+    beyond = (rule.threshold - values[rule.effect]) * (1 if rule.side == "below" else -1)
+    return beyond <= 1e-9
+
+
+def no_null_error(rule: Rule) -> InputError:
+    return InputError(
+        f"No scenario in that range of drift has a true {rule.effect} for which success is an error. "
+        f"Add one with {rule.effect} = {rule.threshold:g} to truth."
+    )
+
+
+def _level(scenario: Scenario, prior: int, alpha: float) -> float:
+    """The lowest value that at most `alpha` of the trials exceed."""
+    order = np.argsort(-scenario.probabilities[prior])
+    allowed = np.searchsorted(np.cumsum(scenario.weights[order]), alpha + 1e-12, side="right")
+    return float(scenario.probabilities[prior, order[min(allowed, len(order) - 1)]])

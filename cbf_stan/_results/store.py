@@ -1,0 +1,135 @@
+"""The stored form of a result: a zip file of `result.json` and NumPy arrays. docs/results.md describes it.
+
+A record is stored by its class's name and its fields' names, so renaming either needs a new format
+version and a migration here. tests/stored holds a file of every format.
+"""
+
+import dataclasses
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .._estimate import Estimate
+from .._files import as_path, write_atomically
+
+FORMAT_VERSION = 1
+_FORMAT = "cbf_stan result"
+_INDEX = "result.json"
+
+
+def _stored_fields(kind: Any) -> dict[str, str]:
+    return {each.name.lstrip("_"): each.name for each in dataclasses.fields(kind) if each.metadata.get("stored", True)}
+
+
+def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    if isinstance(value, np.ndarray):
+        name = f"arrays/{len(arrays)}.npy"
+        arrays[name] = value
+        return {"$array": name}
+    if isinstance(value, Estimate):
+        return {"$estimate": _encode([float(value), value.se, value.definition], arrays)}
+    if dataclasses.is_dataclass(value):
+        fields = {key: _encode(getattr(value, name), arrays) for key, name in _stored_fields(value).items()}
+        return {"$record": type(value).__name__, **fields}
+    if isinstance(value, dict):
+        # Keys can be users' names, so one that starts with $ gets another.
+        return {"$" * key.startswith("$") + key: _encode(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [_encode(item, arrays) for item in value]
+        return items if isinstance(value, list) else {"$tuple": items}
+    value = value.item() if isinstance(value, np.generic) else value
+    return {"$float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _decode(value: Any, archive: zipfile.ZipFile, records: Mapping[str, type]) -> Any:
+    def decode(value: Any) -> Any:
+        match value:
+            case {"$array": name}:
+                return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
+            case {"$estimate": items}:
+                return Estimate(*decode(items))
+            case {"$record": name}:
+                return records[name](
+                    **{field: decode(value[key]) for key, field in _stored_fields(records[name]).items()}
+                )
+            case {"$tuple": items}:
+                return tuple(decode(items))
+            case {"$float": text}:
+                return float(text)
+            case dict():
+                return {key.removeprefix("$"): decode(item) for key, item in value.items()}
+            case list():
+                return [decode(item) for item in value]
+        return value
+
+    return decode(value)
+
+
+def to_bytes(result: Any) -> bytes:
+    arrays: dict[str, np.ndarray] = {}
+    index = {"format": _FORMAT, "format_version": FORMAT_VERSION, "result": _encode(result, arrays)}
+    content = io.BytesIO()
+    # A ZipInfo has a fixed date, so the same result gives the same bytes.
+    with zipfile.ZipFile(content, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_INDEX), json.dumps(index, indent=1, allow_nan=False), zipfile.ZIP_DEFLATED)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+    return content.getvalue()
+
+
+def save(result: Any, path: object) -> Path:
+    """In an existing folder, the file is named after the kind of result."""
+    file = as_path(path, "The file to save to")
+    if file.is_dir():
+        file /= file_name(type(result))
+    # result.json is the first member, so its name starts at byte 30 even in a damaged file.
+    if file.is_file() and file.stat().st_size:
+        with file.open("rb") as old:
+            if old.read(30 + len(_INDEX))[30:] != _INDEX.encode():
+                raise InputError(
+                    f"{file} exists and is not a stored result, so it was left alone. Choose another name."
+                )
+    write_atomically(file, to_bytes(result))
+    return file
+
+
+def file_name(kind: type) -> str:
+    return f"{kind.__name__.lower()}.npz"
+
+
+def read(file: Path, records: Mapping[str, type]) -> Any:
+    try:
+        with zipfile.ZipFile(file) as archive:
+            index = json.loads(archive.read(_INDEX))
+            if index["format"] != _FORMAT:
+                raise ValueError("another format")
+            if index["format_version"] <= FORMAT_VERSION:
+                return _decode(index["result"], archive, records)
+    except (FileNotFoundError, PermissionError) as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        OSError,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
+        raise InputError(
+            f"{file} is damaged, or is not a result stored by cbf_stan ({error}). Restore it, or run the analysis again."
+        ) from None
+    raise InputError(
+        f"{file} has format version {index['format_version']}, and this cbf_stan reads up to {FORMAT_VERSION}. "
+        "Upgrade cbf_stan."
+    )

@@ -1,0 +1,84 @@
+"""An account of a result as paragraphs and tables, for the terminal and for notebooks."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._estimate import Estimate
+
+_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `labels` columns are text, and the rest numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+Block = str | Table
+
+
+def decimals(scale: float) -> int:
+    """Enough to show three digits of an SD."""
+    return 3 if not 0 < scale < math.inf else max(2 - math.floor(math.log10(scale)), 0)
+
+
+def number(value: float, places: int = 3) -> str:
+    if math.isnan(value):
+        return "-"
+    if places > 8 or abs(value) >= 1e7:
+        return f"{value:.4g}"
+    return f"{round(value, places) + 0.0:.{places}f}"
+
+
+def with_error(estimate: Estimate, places: int = 3) -> str:
+    error = f" (Monte Carlo SE {estimate.se:.{places + 1}f})" if estimate.se else ""
+    return number(estimate, places) + error
+
+
+def _printable(text: str) -> str:
+    """Names come from users' files, and must not steer the terminal."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _lines(table: Table) -> str:
+    rows = [[_printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pad = [str.ljust if index < table.labels else str.rjust for index in range(len(widths))]
+    return "\n".join(
+        "  " + "  ".join(fit(cell, width) for fit, cell, width in zip(pad, row, widths, strict=True)).rstrip()
+        for row in rows
+    )
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    wrap = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
+    return "\n\n".join(wrap.fill(_printable(block)) if isinstance(block, str) else _lines(block) for block in blocks)
+
+
+def _html_row(cells: Sequence[str], tag: str, labels: int) -> str:
+    aligned = ((cell, "left" if index < labels else "right") for index, cell in enumerate(cells))
+    return (
+        "<tr>"
+        + "".join(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>' for cell, side in aligned)
+        + "</tr>"
+    )
+
+
+def as_html(blocks: Sequence[Block]) -> str:
+    pieces = []
+    for block in blocks:
+        if isinstance(block, str):
+            pieces.append(f"<p>{html.escape(block)}</p>")
+        else:
+            body = "".join(_html_row(row, "td", block.labels) for row in block.rows)
+            pieces.append(
+                f"<table><thead>{_html_row(block.header, 'th', block.labels)}</thead><tbody>{body}</tbody></table>"
+            )
+    # These classes stop notebooks from typesetting a name such as $x$.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(pieces)}</div>'
