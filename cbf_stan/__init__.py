@@ -6,10 +6,12 @@ from ._data import Planned
 from ._errors import InputError, ReliabilityWarning
 from ._fit import fit
 from ._models.binomial import Binomial
+from ._models.custom import CustomModel
 from ._models.glm import GLM
 from ._models.normal import Normal
 from ._priors import SAM, Beta, BetaMixture, Commensurate, EmpiricalBayes, Fixed, RobustMAP
 from ._results.load import load
+from ._simulate import simulate
 from ._tipping import tipping_point
 from ._version import __version__
 
@@ -20,6 +22,7 @@ __all__ = [
     "BetaMixture",
     "Binomial",
     "Commensurate",
+    "CustomModel",
     "EmpiricalBayes",
     "Fixed",
     "InputError",
@@ -32,5 +35,6 @@ __all__ = [
     "compare",
     "fit",
     "load",
+    "simulate",
     "tipping_point",
 ]

@@ -56,6 +56,13 @@ def labelled(model: Model, priors: Priors) -> dict[str, Prior | str]:
     return result
 
 
+def check_comparators(model: Model, priors: dict[str, Prior | str]) -> None:
+    """Refuse unusable settings before any long work."""
+    for prior in priors.values():
+        if isinstance(prior, RobustMAP | SAM):
+            model._informative_weight(prior)
+
+
 def compare(
     model: Model,
     priors: Priors | None = None,
@@ -109,9 +116,7 @@ def compare(
 def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampling, run: Run) -> Comparison:
     if UNIFORM not in priors.values():
         priors = priors | {"Uniform" if "Uniform" not in priors else str(UNIFORM): UNIFORM}
-    for prior in priors.values():
-        if isinstance(prior, RobustMAP | SAM):
-            model._informative_weight(prior)  # refuses unusable settings before any long work
+    check_comparators(model, priors)
     warnings, posteriors, selected = [], {}, None
     with run.bar("Priors", len(priors)) as bar:
         for label, prior in priors.items():

@@ -103,6 +103,12 @@ def run_tipping(model: Model, effect: str, side: tuple[str, float] | None, level
                 se = table["probability_se"][index : index + 2].max() / slope
                 delta = brentq(margin_at, low, high, xtol=max(se / 10, 1e-9))
                 deltas.append(Estimate(delta, se, f"where {rule.event} is {level:g}"))
+        if not deltas and (np.abs(margin) < 2 * table["probability_se"]).any():
+            doubt = (
+                f"{rule.event} comes within its Monte Carlo error of {level:g}, so a tipping point may have been "
+                "missed. Treat the conclusion as borderline at those values of delta."
+            )
+            findings += (Findings(warnings=(doubt,)),)
     settings = {"effect": effect, **({rule.side: rule.threshold} if rule else {}), "level": level}
     return TippingPoint(
         _about=model._about,

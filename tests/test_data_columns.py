@@ -25,7 +25,7 @@ def test_one_table_with_a_study_column():
     assert table.historical.to_dict("list") == {"y": [1, 1, 0], "arm": [0, 0, 0]}
     assert table.notes == (
         "All patients in historical study 1 are taken as controls: ARM = 0.",
-        "The 2 historical studies are stacked under one δ.",
+        "The 2 historical studies are stacked under one delta.",
     )
     assert studies.historical[0]["arm"].isna().all()
 

@@ -57,7 +57,7 @@ def select_columns(
         for warning in compare_codes(name, {where: stacked[name][study == i] for i, where in enumerate(titles)})
     ]
     if len(studies.historical) > 1:
-        notes.append(f"The {len(studies.historical)} historical studies are stacked under one δ.")
+        notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
     return Table(current, historical, tuple(notes), tuple(warnings))
 

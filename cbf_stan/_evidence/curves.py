@@ -18,7 +18,7 @@ from .normalizer import STAN_SAMPLING, normalizer, stan_normalizer, tolerance
 from .problem import Problem, StanTarget
 from .records import Curve, Findings
 from .stan import Sampling
-from .stan_ladder import climb_with_stan
+from .stan_ladder import StanLadder, climb_with_stan
 
 SMALLEST_ESS = 100
 """Below this many effective draws, the spread of the groups no longer measures the error."""
@@ -141,13 +141,13 @@ def rough_curve(target: StanTarget, priors: Sequence[Hypothesis], log_c: Normali
     return importance_curve(target, *discretize(priors, target.dimension), log_c, 0.05, run.fork("rough"))
 
 
-def stan_curve(target: StanTarget, rough: SampledCurve, sampling: Sampling, run: Run) -> SampledCurve:
+def stan_curve(target: StanTarget, rough: SampledCurve, sampling: Sampling, run: Run) -> tuple[SampledCurve, StanLadder]:
     """The same curve from Stan's draws, at the rungs that matter."""
     ladder = climb_with_stan(target, relevant_rungs(rough), sampling, run)
     sample = ladder.sample()
     value, deviations, ess = sample.integrals(rough.nodes.log_delta)
     numerator = Integral(value, deviations, ess * (ladder.soundness(rough.nodes.log_delta) > 0.99))
-    return replace(rough, sample=sample, numerator=numerator, stan_used=(*rough.stan_used, "evidence"))
+    return replace(rough, sample=sample, numerator=numerator, stan_used=(*rough.stan_used, "evidence")), ladder
 
 
 def relevant_rungs(curve: SampledCurve) -> Ladder:
@@ -164,6 +164,6 @@ def observed_curve(problem: Problem, nodes: Nodes, log_priors: Array, run: Run) 
         other = replace(curve, normalizer=stan_normalizer(problem, run), stan_used=("log C",))
         curve = other if other.denominator.error(other.mass) <= error else curve
     if (error := curve.numerator.error(curve.mass)) > worst:
-        other = stan_curve(target, curve, STAN_SAMPLING, run.fork("stan"))
+        other, _ = stan_curve(target, curve, STAN_SAMPLING, run.fork("stan"))
         curve = other if other.numerator.error(other.mass) <= error else curve
     return curve

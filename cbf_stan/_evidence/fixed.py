@@ -4,7 +4,7 @@ import numpy as np
 
 from .._estimate import Estimate
 from .._math.arrays import group_error
-from .._math.importance import Sample
+from .._math.importance import GROUPS, Sample, draw
 from .._run import Run
 from .check import compare_routes
 from .curves import SMALLEST_ESS, error_limit
@@ -26,10 +26,13 @@ def _importance(problem: Problem, target: StanTarget, delta: float, run: Run) ->
     return rung, sample, estimate if ess > SMALLEST_ESS and estimate.se <= 2 * error_limit(problem) else None
 
 
-def at_delta(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Sample, Findings]:
-    """Weighted draws: by importance sampling, or from Stan where that fails."""
+def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run: Run) -> tuple[Sample, Findings]:
+    """At least this many weighted draws: by importance sampling, or from Stan where that fails."""
     rung, sample, estimate = _importance(problem, target, delta, run)
     if estimate is not None:
+        # A tail probability needs more draws than an integral does.
+        if len(sample.history) < draws:
+            sample = draw(target, [rung.proposal], np.array([draws // GROUPS]), run.rng("tails"))
         return sample, Findings()
     ladder = climb_with_stan(target, [rung], STAN_SAMPLING, run)
     return ladder.sample(), Findings(warnings=ladder.health.findings().warnings)

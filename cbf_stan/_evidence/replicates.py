@@ -145,7 +145,7 @@ def _alone(problem: Problem, outcome: Array, guide: Guide, run: Run) -> tuple[Ar
     curve = importance_curve(target, guide.nodes, probes, guide.normalizer, TYPICAL_ERROR * 0.75, run)
     if error(curve) <= _LARGEST_ERROR:
         return curve.log_evidence, error(curve), "own_ladder"
-    curve = stan_curve(target, curve, Sampling(draws=500, attempts=2), run)
+    curve, _ = stan_curve(target, curve, Sampling(draws=500, attempts=2), run)
     return (
         curve.log_evidence,
         min(error(curve), 1.0),

@@ -97,7 +97,7 @@ class Family(ABC):
 
     @abstractmethod
     def exposure(self, trials: Array, offset: Array) -> Array:
-        """What each outcome is out of: the mean outcome is Σ y / Σ exposure."""
+        """What each outcome is out of."""
 
     @abstractmethod
     def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
@@ -111,6 +111,10 @@ class Family(ABC):
         step = max(8 * _BLOCK // x.size, 1)
         information = [(x.T * weight[start : start + step, None]) @ x for start in range(0, len(theta), step)]
         return value.sum(axis=1), slope @ x, np.concatenate(information)
+
+    def pooled_mean(self, y: Array, exposure: Array) -> float:
+        """The mean outcome that these data lead one to expect."""
+        return float(y.sum() / exposure.sum())
 
     def statistics(self, cells: Cells) -> Array:
         """(R, any): outcomes that agree in these have the same likelihood, up to a constant."""

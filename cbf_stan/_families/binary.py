@@ -39,6 +39,10 @@ class Binary(Family):
     def exposure(self, trials: Array, offset: Array) -> Array:
         return trials
 
+    def pooled_mean(self, y: Array, exposure: Array) -> float:
+        """Under a uniform initial prior, as in the Binomial model."""
+        return float((y.sum() + 1) / (exposure.sum() + 2))
+
     def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
         if not 0 <= mean <= 1:
             return -np.inf

@@ -196,10 +196,12 @@ class Binomial(ExactModel):
         )
 
 
+def log_odds_moments(rates: Betas) -> tuple[Array, Array]:
+    return digamma(rates.a) - digamma(rates.b), polygamma(1, rates.a) + polygamma(1, rates.b)
+
+
 def log_odds(rate: Tabulated, components: Betas, weights: Array) -> Tabulated:
-    mean = digamma(components.a) - digamma(components.b)
-    variance = polygamma(1, components.a) + polygamma(1, components.b)
-    return Tabulated(logit(rate.values), rate.scores, *moments(weights, mean, variance))
+    return Tabulated(logit(rate.values), rate.scores, *moments(weights, *log_odds_moments(components)))
 
 
 def _odds_moment(a: Array, b: Array, weights: Array, power: int) -> float:

@@ -18,7 +18,7 @@ from .._run import Run, one_blas_thread
 from .glm_comparators import fit_commensurate, fit_robust, informative_weight
 from .glm_problem import GLMProblem
 from .initial_prior import ByCoefficient, informative_warning, initial_prior
-from .model import About, Fit, Predictive, digest, sources
+from .model import About, Fit, Predictive, digest, sources, treatment_like
 from .sampled import SampledModel
 
 
@@ -172,7 +172,5 @@ def _separate(design: Design, copied: list[int], mean: Array, covariance: Array)
 def _likely_effect(design: Design) -> str:
     """A coefficient named like a treatment, else one that the history cannot inform, else the first slope."""
     slopes = [name for name in design.names if name != "Intercept"] or list(design.names)
-    words = ("treat", "trt", "arm", "group", "drug", "dose", "active")
-    named = [name for name in slopes if name.casefold().removeprefix("c(").startswith(words) and ":" not in name]
     new = [name for name in slopes if not design.historical.x[:, design.names.index(name)].any()]
-    return (named + new + slopes)[0]
+    return (treatment_like(slopes) + new + slopes)[0]

@@ -87,7 +87,7 @@ def informative_weight(problem: GLMProblem, prior: RobustMAP | SAM) -> float:
     alike = (own.x[:, fixed] == past.x[0, fixed]).all(axis=1)
     alike = alike if alike.sum() > 1 else np.ones_like(alike)
     exposure = family.exposure(own.trials, own.offset)[alike]
-    mean = past.y.sum() / family.exposure(past.trials, past.offset).sum()
+    mean = family.pooled_mean(past.y, family.exposure(past.trials, past.offset))
     return sam_weight(lambda value: family.pooled_log_likelihood(problem.observed[alike], exposure, value), mean, prior)
 
 

@@ -69,7 +69,7 @@ class GLMProblem(SampledProblem):
         copied: Sequence[int],
     ) -> None:
         self.family, self.current, self.historical = family, Study(family, current), historical
-        self.names = (*names, *family.auxiliary)
+        self.names = self.parameters = (*names, *family.auxiliary)
         self.shown = [*range(len(names)), *range(current.x.shape[1], len(mean))]
         self.not_borrowed = np.arange(current.x.shape[1]) >= len(names)
         self.not_borrowed[list(not_borrowed)] = True

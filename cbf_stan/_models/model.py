@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -165,6 +166,12 @@ def sources(current: object, historical: object, table: object, study: str | Non
 
     named = {"current": name(current), "historical": name(historical)}
     return named if table is None else named | {"table": name(table), "study": study}
+
+
+def treatment_like(names: Sequence[str]) -> list[str]:
+    """Those that sound like a treatment effect."""
+    pattern = re.compile(r"(^|[^a-z])(treat|trt|arm|drug|dose|active|group)", re.IGNORECASE)
+    return [name for name in names if pattern.search(name) and ":" not in name]
 
 
 def power_borrowed(mean_delta: float, se: float, patients: float) -> Estimate:

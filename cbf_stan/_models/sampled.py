@@ -28,6 +28,8 @@ class SampledProblem(Problem):
     """A `Problem` that can also name its parameters and fit the normalized power prior."""
 
     names: tuple[str, ...]
+    parameters: tuple[str, ...]
+    """The names that are free, and not computed from others."""
     patients: float
     """In the historical data."""
     normalized: bool = True
@@ -138,5 +140,5 @@ class SampledModel(Model):
     def _at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Findings]:
         problem = self._problem
         target, _ = problem.targets_at(delta)
-        sample, findings = at_delta(problem, target, delta, run)
+        sample, findings = at_delta(problem, target, delta, 2**17 if problem.vectorized and target.cost < 5000 else 2**14, run)
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), findings

@@ -1,0 +1,129 @@
+"""A user's own Stan model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._data import describe, load_studies
+from .._engines import Program
+from .._errors import InputError, warn
+from .._files import as_path
+from .._math.arrays import Array
+from .._run import Run, one_blas_thread
+from .custom_contract import check_behaviour, check_source, keeps_constants
+from .custom_data import Data, stan_data
+from .custom_problem import CustomProblem, Stacked
+from .model import About, Predictive, digest, sources, treatment_like
+from .sampled import SampledModel
+
+_WITHHELD = (
+    "The marginal likelihood is withheld, since the likelihood may drop constants. Bayes factors do not need them."
+)
+
+
+class CustomModel(SampledModel):
+    """A Stan program for one data set, which may borrow from a historical one.
+
+    The program declares ``int N`` and ``vector[N] weight``, multiplies each row's log likelihood by its
+    weight, gives every parameter a proper prior, and draws ``<outcome>_rep`` in its generated quantities.
+
+    Parameters
+    ----------
+    path : path
+        The Stan file.
+    current, historical, table, study, control, missing
+        As in `GLM`. Columns go to the Stan variables of the same name.
+    outcome : str or list of str
+        The variables that a replicate redraws, such as ``["time", "event"]``.
+    data : dict or function, optional
+        Constants; or a function from a frame of both studies' rows to a dict of Stan variables.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pandas as pd
+    >>> source = '''
+    ... data { int N; vector[N] weight; vector[N] y; }
+    ... parameters { real mu; }
+    ... model { mu ~ normal(0, 10); for (n in 1:N) target += weight[n] * normal_lpdf(y[n] | mu, 1); }
+    ... generated quantities { array[N] real y_rep = normal_rng(rep_vector(mu, N), 1); }'''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (file := pathlib.Path(folder, "mean.stan")).write_text(source)
+    ...     CustomModel(file, pd.DataFrame({"y": [0.3, 1.1]}), pd.DataFrame({"y": [0.8, 0.2]}), outcome="y")
+    <Stan model mean.stan, for y>
+    """
+
+    _problem: CustomProblem
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        current: Any,
+        historical: Any,
+        outcome: str | Sequence[str],
+        *,
+        data: Data = None,
+        table: Any = None,
+        study: str | None = None,
+        control: Mapping[str, Any] | None = None,
+        missing: str = "error",
+    ) -> None:
+        file = as_path(path, "The Stan file")
+        outcomes = [outcome] if isinstance(outcome, str) else outcome
+        if not isinstance(outcomes, list | tuple) or not outcomes or not all(isinstance(name, str) for name in outcomes):
+            raise InputError(f"outcome must be the name of a Stan variable, or a list of names, not {outcome!r}.")
+        outcomes, program = list(dict.fromkeys(outcomes)), Program.from_file(file)
+        check_source(program, outcomes)
+        studies = load_studies(current, historical, table=table, study=study)
+        given = stan_data(program, studies, outcomes, data, missing, control)
+        size, rows = len(given.table.current), int(given.values["N"])
+        for name in outcomes:
+            if given.values[name].shape != (rows,):
+                raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
+        self._problem = CustomProblem(Stacked(program, given.values, outcomes, size), keeps_constants(program, outcomes))
+        with one_blas_thread():
+            check_behaviour(self._problem)
+        by_row = [value for value in given.values.values() if value.shape[:1] == (rows,)]
+        effects = treatment_like(self._problem.names)
+        self._about = About(
+            f"Stan model {file.name}, for {' and '.join(outcomes)}",
+            {
+                "model": "CustomModel",
+                "stan": str(path),
+                "outcome": outcomes,
+                **sources(current, historical, table, study),
+                "data": "<function>" if callable(data) else {name: given.values[name].tolist() for name in data or {}},
+                "control": {str(name): str(value) for name, value in (control or {}).items()},
+                "missing": missing,
+            },
+            {
+                "current": digest(*(value[:size] for value in by_row)),
+                "historical": digest(*(value[size:] for value in by_row)),
+                "stan": digest(program.source, *(value for value in given.values.values() if value.shape[:1] != (rows,))),
+            },
+            describe(given.table, unobserved=outcomes if studies.planned else ()),
+            (*effects, *self._problem.names)[0],
+            None,
+            notes=given.notes + (() if self._problem.normalized else (_WITHHELD,)),
+            warnings=given.warnings,
+            planned=studies.planned,
+        )
+        warn(self._about.warnings)
+
+    def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
+        problem, stacked = self._problem, self._problem.stacked
+        theta = problem.unconstrain(draws)
+
+        def log_likelihood() -> dict[str, Array]:
+            declared = stacked.program.declarations("generated quantities").get("log_lik")
+            if declared and declared.sizes == ("N",):
+                return {stacked.outcomes[0]: problem.generated(theta, ["log_lik"], run)[:, 0]}
+            rows = (stacked.density(np.arange(stacked.size) == row, 0).log_density(theta.T) for row in range(stacked.size))
+            return {stacked.outcomes[0]: (np.array(list(rows)) - stacked.prior.log_density(theta.T)).T}
+
+        return Predictive(
+            dict(zip(stacked.outcomes, problem.observed, strict=True)),
+            dict(zip(stacked.outcomes, problem.simulate(theta, run).swapaxes(0, 1), strict=True)),
+            log_likelihood,
+        )

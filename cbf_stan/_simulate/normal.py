@@ -1,0 +1,55 @@
+"""Trials that give a normal estimate, by quadrature over that estimate."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import numpy as np
+
+from .. import _checks
+from .._math.arrays import Array, normalize
+from .._models.normal import Normal
+from .._run import Run
+from .exact import Analyst, theta_results
+from .trials import Protocol, Trials
+
+_CELLS_PER_SE = 512
+"""Success and coverage jump between cells, which costs at most 0.0004 a jump."""
+_REACH = 5 * _CELLS_PER_SE
+_COARSE = 32
+
+
+def true_values(model: Normal, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+    for name in (*truth, *drift):
+        _checks.choice(name, "true value", ("theta",))
+    return {"theta": truth.get("theta", model._past) + drift.get("theta", 0)}
+
+
+def _selections(analyst: Analyst, model: Normal, cells: Array, run: Run) -> Array:
+    """The choice depends on the distance from the history, in steps. It is made on a coarse grid, and by
+    bisection wherever neighbours choose priors that differ by more than a little."""
+    medians = np.array([prior.quantile(0.5) for prior in analyst.hypotheses])
+    distances, known = np.abs(cells), {}
+    coarse = distances // _COARSE * _COARSE
+    todo = np.union1d(coarse, coarse + _COARSE).tolist()
+    while todo:
+        outcomes = [model._past + model._se * distance / _CELLS_PER_SE for distance in todo]
+        known.update(zip(todo, run.map(analyst.choose, outcomes, "Selections", threads=True), strict=True))
+        todo = [
+            (low + high) // 2
+            for low, high in pairwise(sorted(known))
+            if 1 < high - low <= _COARSE and abs(medians[known[low]] - medians[known[high]]) > 0.02
+        ]
+    at = np.array(sorted(known))
+    return np.array([known[distance] for distance in at[np.searchsorted((at[1:] + at[:-1]) / 2, distances)]])
+
+
+def integrate_trials(model: Normal, protocol: Protocol, truths: list[dict[str, float]], run: Run) -> list[Trials]:
+    analyst = Analyst(model, protocol)
+    centres = [(truth["theta"] - model._past) / model._se * _CELLS_PER_SE for truth in truths]
+    cells = np.unique([np.arange(-_REACH, _REACH + 1) + round(centre) for centre in centres])
+    outcomes = model._past + model._se * cells / _CELLS_PER_SE
+    results, trials = theta_results(analyst, outcomes, _selections(analyst, model, cells, run), run), []
+    for truth, centre in zip(truths, centres, strict=True):
+        near = np.abs(cells - centre) <= _REACH
+        trials.append(Trials(truth, results[:, near], normalize(-(((cells[near] - centre) / _CELLS_PER_SE) ** 2) / 2)))
+    return trials
