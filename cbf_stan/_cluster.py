@@ -40,6 +40,8 @@ def on_cluster(scheduler: str | None, jobs: int) -> Iterator[int]:
         except ImportError:
             versions = {"none"}
         if versions != {__version__}:
-            raise InputError(f"Every Dask worker needs cbf_stan {__version__}, but they have {', '.join(sorted(versions))}.")
+            raise InputError(
+                f"Every Dask worker needs cbf_stan {__version__}, but they have {', '.join(sorted(versions))}."
+            )
         with joblib.parallel_config(backend="dask", client=client):
             yield max(sum(client.nthreads().values()), 2)

@@ -141,7 +141,9 @@ def rough_curve(target: StanTarget, priors: Sequence[Hypothesis], log_c: Normali
     return importance_curve(target, *discretize(priors, target.dimension), log_c, 0.05, run.fork("rough"))
 
 
-def stan_curve(target: StanTarget, rough: SampledCurve, sampling: Sampling, run: Run) -> tuple[SampledCurve, StanLadder]:
+def stan_curve(
+    target: StanTarget, rough: SampledCurve, sampling: Sampling, run: Run
+) -> tuple[SampledCurve, StanLadder]:
     """The same curve from Stan's draws, at the rungs that matter."""
     ladder = climb_with_stan(target, relevant_rungs(rough), sampling, run)
     sample = ladder.sample()

@@ -71,7 +71,11 @@ class CustomModel(SampledModel):
     ) -> None:
         file = as_path(path, "The Stan file")
         outcomes = [outcome] if isinstance(outcome, str) else outcome
-        if not isinstance(outcomes, list | tuple) or not outcomes or not all(isinstance(name, str) for name in outcomes):
+        if (
+            not isinstance(outcomes, list | tuple)
+            or not outcomes
+            or not all(isinstance(name, str) for name in outcomes)
+        ):
             raise InputError(f"outcome must be the name of a Stan variable, or a list of names, not {outcome!r}.")
         outcomes, program = list(dict.fromkeys(outcomes)), Program.from_file(file)
         check_source(program, outcomes)
@@ -81,7 +85,9 @@ class CustomModel(SampledModel):
         for name in outcomes:
             if given.values[name].shape != (rows,):
                 raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
-        self._problem = CustomProblem(Stacked(program, given.values, outcomes, size), keeps_constants(program, outcomes))
+        self._problem = CustomProblem(
+            Stacked(program, given.values, outcomes, size), keeps_constants(program, outcomes)
+        )
         with one_blas_thread():
             check_behaviour(self._problem)
         by_row = [value for value in given.values.values() if value.shape[:1] == (rows,)]
@@ -100,7 +106,9 @@ class CustomModel(SampledModel):
             {
                 "current": digest(*(value[:size] for value in by_row)),
                 "historical": digest(*(value[size:] for value in by_row)),
-                "stan": digest(program.source, *(value for value in given.values.values() if value.shape[:1] != (rows,))),
+                "stan": digest(
+                    program.source, *(value for value in given.values.values() if value.shape[:1] != (rows,))
+                ),
             },
             describe(given.table, unobserved=outcomes if studies.planned else ()),
             (*effects, *self._problem.names)[0],
@@ -119,7 +127,9 @@ class CustomModel(SampledModel):
             declared = stacked.program.declarations("generated quantities").get("log_lik")
             if declared and declared.sizes == ("N",):
                 return {stacked.outcomes[0]: problem.generated(theta, ["log_lik"], run)[:, 0]}
-            rows = (stacked.density(np.arange(stacked.size) == row, 0).log_density(theta.T) for row in range(stacked.size))
+            rows = (
+                stacked.density(np.arange(stacked.size) == row, 0).log_density(theta.T) for row in range(stacked.size)
+            )
             return {stacked.outcomes[0]: (np.array(list(rows)) - stacked.prior.log_density(theta.T)).T}
 
         return Predictive(

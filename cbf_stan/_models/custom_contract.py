@@ -27,7 +27,9 @@ def check_source(program: Program, outcomes: Sequence[str]) -> None:
     for name in outcomes:
         if name not in data or name in ("N", "weight"):
             choices = [each for each in data if each not in ("N", "weight")]
-            raise InputError(f"The outcome {name!r} is not in the data block of {program.name}.stan. {suggest(name, choices)}")
+            raise InputError(
+                f"The outcome {name!r} is not in the data block of {program.name}.stan. {suggest(name, choices)}"
+            )
         if data[name].sizes != ("N",):
             raise InputError(f"The outcome {name!r} must be declared with one value a row, as vector[N] or array[N].")
         if f"{name}_rep" not in generated or generated[f"{name}_rep"].sizes != ("N",):

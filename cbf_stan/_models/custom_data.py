@@ -105,13 +105,17 @@ def _call(function: Callable[[pd.DataFrame], Mapping[str, Any]], frame: pd.DataF
     try:
         values = function(frame.copy())
     except KeyError as error:
-        raise InputError(f"The data function asks for {error}, which not every study has. {suggest(error, frame)}") from error
+        raise InputError(
+            f"The data function asks for {error}, which not every study has. {suggest(error, frame)}"
+        ) from error
     if not isinstance(values, Mapping):
         raise InputError(f"The data function must return a dict of Stan variables, not {type(values).__name__}.")
     return values
 
 
-def _check_function(function: Any, frame: pd.DataFrame, values: Mapping[str, Any], outcomes: Sequence[str]) -> list[str]:
+def _check_function(
+    function: Any, frame: pd.DataFrame, values: Mapping[str, Any], outcomes: Sequence[str]
+) -> list[str]:
     """A replicate replaces the outcomes alone, so nothing else may be computed from them."""
     warnings = []
     for column in frame.columns:
@@ -119,7 +123,9 @@ def _check_function(function: Any, frame: pd.DataFrame, values: Mapping[str, Any
             again = _call(function, frame.assign(**{column: frame[column].iloc[::-1].set_axis(frame.index)}))
         except Exception:  # the function may rightly refuse rows that no longer fit together
             continue
-        changed = [name for name in values if not np.array_equal(_array(name, values[name]), np.array(again[name], float))]
+        changed = [
+            name for name in values if not np.array_equal(_array(name, values[name]), np.array(again[name], float))
+        ]
         others = ", ".join(name for name in changed if name not in outcomes)
         message = (
             f"The data function computes {others} from the column {column!r}, which also gives an outcome, so "

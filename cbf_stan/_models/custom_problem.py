@@ -100,7 +100,9 @@ class CustomTarget:
         with np.errstate(invalid="ignore"):
             history = self.stacked.history.log_density(points) - prior
         usable = np.isfinite(prior).reshape(base.shape) & (base < np.inf)
-        return np.where(usable, base, -np.inf), np.where(usable, np.fmax(history, LOWEST_HISTORY).reshape(base.shape), LOWEST_HISTORY)
+        return np.where(usable, base, -np.inf), np.where(
+            usable, np.fmax(history, LOWEST_HISTORY).reshape(base.shape), LOWEST_HISTORY
+        )
 
     def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
         """The Hessian is a difference of gradients, since this BridgeStan has none."""
@@ -136,7 +138,9 @@ class CustomProblem(SampledProblem):
         # The contract check has shown that C(δ) does not depend on the current outcomes.
         kept = (value[stacked.size :] if name in stacked.outcomes else value for name, value in stacked.values.items())
         self.history_key = digest(stacked.program.source, stacked.size, *kept)
-        by_row = [name for name, each in stacked.program.declarations("transformed parameters").items() if "N" in each.sizes]
+        by_row = [
+            name for name, each in stacked.program.declarations("transformed parameters").items() if "N" in each.sizes
+        ]
         names = stacked.prior.names(transformed=True)
         self.shown = [index for index, name in enumerate(names) if name.partition("[")[0] not in by_row]
         self.names = tuple("delta (parameter)" if names[index] == "delta" else names[index] for index in self.shown)
@@ -177,9 +181,13 @@ class CustomProblem(SampledProblem):
     def _marginal(self, curve: SampledCurve, index: int, run: Run) -> Marginal:
         mass, picks = curve.mass[index, None], resample(curve.weights(index), 4000, run.rng("picks", index))
         error = curve.numerator.error(mass)
-        return Marginal(curve.marginals[index], min(error, 1.0), error < 0.1, curve.sample.theta[:, run.rng().permutation(picks)])
+        return Marginal(
+            curve.marginals[index], min(error, 1.0), error < 0.1, curve.sample.theta[:, run.rng().permutation(picks)]
+        )
 
-    def bridge(self, outcome: Array, priors: Sequence[Beta], normalizer: Normalizer, sampling: Sampling, run: Run) -> list[Marginal]:
+    def bridge(
+        self, outcome: Array, priors: Sequence[Beta], normalizer: Normalizer, sampling: Sampling, run: Run
+    ) -> list[Marginal]:
         """δ cannot be a parameter of the user's program, so Stan runs at the rungs of a ladder."""
         target = self.target(outcome[None])
         curve, _ = stan_curve(target, rough_curve(target, priors, normalizer, run), sampling, run)
@@ -205,7 +213,9 @@ class CustomProblem(SampledProblem):
         return Fit(draws, None, None, findings, stats, mixture=mixture)
 
 
-def _reweighted(ladder: StanLadder, curve: SampledCurve, rng: np.random.Generator) -> tuple[Array, Array, dict[str, Array], float]:
+def _reweighted(
+    ladder: StanLadder, curve: SampledCurve, rng: np.random.Generator
+) -> tuple[Array, Array, dict[str, Array], float]:
     """Chains of θ and δ under the curve's prior, their sampler statistics, and the weights' ESS.
 
     Each chain is resampled from the same chain at every rung, in order of iteration, so that R-hat and
@@ -218,12 +228,28 @@ def _reweighted(ladder: StanLadder, curve: SampledCurve, rng: np.random.Generato
 
     history = interleaved([rung.history for rung in ladder.rungs])
     log_weight = ladder.log_weights(history, np.array([rung.fit.bridge.value for rung in ladder.rungs]))
-    weights = replace(curve, sample=Sample(history[:0], history.ravel(), log_weight.ravel())).weights(0).reshape(history.shape)
+    weights = (
+        replace(curve, sample=Sample(history[:0], history.ravel(), log_weight.ravel()))
+        .weights(0)
+        .reshape(history.shape)
+    )
     length = ladder.rungs[0].history.shape[1]
     picks = np.arange(len(history))[:, None], np.array([resample(chain + 1e-300, length, rng) for chain in weights])
     # Given θ, the mass of δ at each node is known. A draw is spread evenly over its node's stretch of logit δ.
     nodes, factor = curve.nodes, curve.log_priors[0] - curve.denominator.value
-    node = np.array([np.argmax(chain[:, None] * nodes.delta + factor + rng.gumbel(size=(length, len(factor))), axis=1) for chain in history[picks]])
+    node = np.array(
+        [
+            np.argmax(chain[:, None] * nodes.delta + factor + rng.gumbel(size=(length, len(factor))), axis=1)
+            for chain in history[picks]
+        ]
+    )
     delta = expit(nodes.logit[node] + np.exp(nodes.log_width[node]) * rng.uniform(-0.5, 0.5, node.shape))
-    stats = {key: interleaved([rung.fit.stats[key] for rung in ladder.rungs])[picks] for key in ladder.rungs[0].fit.stats}
-    return interleaved([rung.fit.theta for rung in ladder.rungs])[picks], delta, stats, float(effective_size(weights.ravel()))
+    stats = {
+        key: interleaved([rung.fit.stats[key] for rung in ladder.rungs])[picks] for key in ladder.rungs[0].fit.stats
+    }
+    return (
+        interleaved([rung.fit.theta for rung in ladder.rungs])[picks],
+        delta,
+        stats,
+        float(effective_size(weights.ravel())),
+    )

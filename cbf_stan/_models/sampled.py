@@ -140,5 +140,7 @@ class SampledModel(Model):
     def _at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Findings]:
         problem = self._problem
         target, _ = problem.targets_at(delta)
-        sample, findings = at_delta(problem, target, delta, 2**17 if problem.vectorized and target.cost < 5000 else 2**14, run)
+        sample, findings = at_delta(
+            problem, target, delta, 2**17 if problem.vectorized and target.cost < 5000 else 2**14, run
+        )
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), findings

@@ -134,7 +134,8 @@ class Calibration(Result):
             meaning = (
                 "It leaves the weight of the historical data to the data, with all values from 0 to 1 equally likely."
             )
-        return f"Selected prior on delta: {self.prior}, with median {median:.2f} and quartiles {low:.2f} to {high:.2f}. {meaning}"
+        spread = f"median {median:.2f} and quartiles {low:.2f} to {high:.2f}"
+        return f"Selected prior on delta: {self.prior}, with {spread}. {meaning}"
 
     def _null_sentence(self) -> str:
         verdicts = self._verdicts()
@@ -191,8 +192,9 @@ class Calibration(Result):
             f"{count:,} {_ROUTE_WORDS[route]}" for route, count in found["replicate_routes"].items() if count
         )
         return (
-            f"{len(self._se)} hypotheses against {self._priors[-1]}; {found['replicates']:,} replicates ({routes}), worth at "
-            f"least {found['effective_replicates']:,.0f} for each hypothesis. Seed {self._provenance['seed']}."
+            f"{len(self._se)} hypotheses against {self._priors[-1]}; {found['replicates']:,} replicates "
+            f"({routes}), worth at least {found['effective_replicates']:,.0f} for each hypothesis. "
+            f"Seed {self._provenance['seed']}."
         )
 
     def _blocks(self) -> list[Block]:

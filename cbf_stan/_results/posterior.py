@@ -139,7 +139,8 @@ class Posterior(Result):
         if borrowed is None:
             return ""
         error = f" (SE {borrowed.se:.1f})" if borrowed.se >= 0.05 else ""
-        return f"Patients borrowed: {number(borrowed, 0 if borrowed > 10 else 1)}{error}, defined as {borrowed.definition}."
+        count = number(borrowed, 0 if borrowed > 10 else 1)
+        return f"Patients borrowed: {count}{error}, defined as {borrowed.definition}."
 
     def _checks_sentences(self) -> str:
         found, marginal, sentences = self._findings.diagnostics, self.log_marginal_likelihood, []

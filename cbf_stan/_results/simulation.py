@@ -109,9 +109,9 @@ class Simulation(Result):
         how = "Computed over every outcome, with no simulation."
         if not self._exact:
             how = (
-                f"{len(self._scenarios[0].weights):,} simulated trials a scenario, seed {self._provenance['seed']}. The Monte "
-                f"Carlo SE is at most {table.success_se.max():.3f} for success, {table.coverage_se.max():.3f} for coverage "
-                f"and {number(table.bias_se.max(), places)} for bias."
+                f"{len(self._scenarios[0].weights):,} simulated trials a scenario, seed {self._provenance['seed']}. "
+                f"The Monte Carlo SE is at most {table.success_se.max():.3f} for success, "
+                f"{table.coverage_se.max():.3f} for coverage and {number(table.bias_se.max(), places)} for bias."
             )
         opening = (
             f"Operating characteristics of {self._rule.effect}. A trial succeeds if {self._rule}. Coverage and width "

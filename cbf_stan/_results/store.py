@@ -127,7 +127,8 @@ def read(file: Path, records: Mapping[str, type]) -> Any:
         RuntimeError,
     ) as error:
         raise InputError(
-            f"{file} is damaged, or is not a result stored by cbf_stan ({error}). Restore it, or run the analysis again."
+            f"{file} is damaged, or is not a result stored by cbf_stan ({error}). "
+            "Restore it, or run the analysis again."
         ) from None
     raise InputError(
         f"{file} has format version {index['format_version']}, and this cbf_stan reads up to {FORMAT_VERSION}. "

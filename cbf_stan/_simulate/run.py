@@ -101,7 +101,9 @@ def simulate(
     if len(cases) > _MOST_SCENARIOS or len(cases) * count > 10 * _limits.TRIALS:
         raise InputError(f"The limits are {_MOST_SCENARIOS:,} scenarios and {10 * _limits.TRIALS:,} trials in all.")
     with one_blas_thread():
-        truths = [_true_values(model, settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases]
+        truths = [
+            _true_values(model, settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
+        ]
     settings = {
         "truth": settings_list,
         "drift": {drifting: drifts} if drifting else drifts,
@@ -121,7 +123,13 @@ def simulate(
     exact, rows = not isinstance(model, SampledModel), []
     for number, ((setting, amount), each) in enumerate(zip(cases, found, strict=True)):
         true = each.values[rule.effect]
-        head = {"scenario": number, "setting": setting, "drift": amount, "truth": true, "null": is_null(each.values, rule)}
+        head = {
+            "scenario": number,
+            "setting": setting,
+            "drift": amount,
+            "truth": true,
+            "null": is_null(each.values, rule),
+        }
         for label, results in zip(chosen, each.results, strict=True):
             rows.append({**head, "prior": label, **characteristics(results, each.weights, true, rule, exact)})
     result = Simulation(
@@ -193,4 +201,6 @@ def _findings(rows: list[dict[str, Any]], exact: bool, count: int) -> Findings:
             f"In one scenario, {worst:.0%} of the analyses drew a reliability warning. They are included; see the "
             "column 'flagged'. Sparse data are the usual cause, and a narrower initial prior the remedy."
         )
-    return Findings({"method": "exact" if exact else "simulation", "failed": failed, "flagged": flagged}, tuple(warnings))
+    return Findings(
+        {"method": "exact" if exact else "simulation", "failed": failed, "flagged": flagged}, tuple(warnings)
+    )

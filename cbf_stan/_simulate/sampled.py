@@ -35,7 +35,9 @@ def true_values(model: SampledModel, truth: Mapping[str, float], drift: Mapping[
         return dict(zip(problem.names, found.tolist(), strict=True)) | dict(values)
 
     base = completed(truth)
-    return completed({**truth, **{name: base[_checks.choice(name, "parameter", base)] + by for name, by in drift.items()}})
+    return completed(
+        {**truth, **{name: base[_checks.choice(name, "parameter", base)] + by for name, by in drift.items()}}
+    )
 
 
 def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: Run) -> tuple[Weighted, float, bool]:
@@ -55,7 +57,9 @@ def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: R
         return from_curve(evidence.sampled, index, bool(evidence.findings.warnings or pool.routes["unreliable"]))
     if isinstance(prior, Hypothesis):
         curve = problem.curve([prior], run)
-        return from_curve(curve, 0, bool(curve.findings(curve.errors(curve.mass), 2 * error_limit(problem), "").warnings))
+        return from_curve(
+            curve, 0, bool(curve.findings(curve.errors(curve.mass), 2 * error_limit(problem), "").warnings)
+        )
     if isinstance(prior, Fixed | EmpiricalBayes):
         delta = prior.delta if isinstance(prior, Fixed) else problem.best_delta(problem.curve([UNIFORM], run))
         target, _ = problem.targets_at(delta)
@@ -77,12 +81,20 @@ def _trial(model: SampledModel, protocol: Protocol, log_c: Normalizer, job: tupl
         except (InputError, np.linalg.LinAlgError):
             rows.append([np.nan] * len(FIELDS))
         else:
-            row = (posterior.below(protocol.rule.threshold)[0], posterior.mean, *posterior.quantile(TAILS), delta, doubtful)
+            row = (
+                posterior.below(protocol.rule.threshold)[0],
+                posterior.mean,
+                *posterior.quantile(TAILS),
+                delta,
+                doubtful,
+            )
             rows.append(list(map(float, row)))
     return rows
 
 
-def simulate_trials(model: SampledModel, protocol: Protocol, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
+def simulate_trials(
+    model: SampledModel, protocol: Protocol, truths: list[dict[str, float]], count: int, run: Run
+) -> list[Trials]:
     problem = model._problem
     points = [problem.point({name: truth[name] for name in problem.parameters}) for truth in truths]
     jobs = [(point, run.task(index, trial)) for index, point in enumerate(points) for trial in range(count)]

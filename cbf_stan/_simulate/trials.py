@@ -62,4 +62,7 @@ def characteristics(results: Array, weights: Array, truth: float, rule: Rule, ex
     average("coverage", (low <= truth) & (truth <= high), weights[done])
     average("width", high - low, weights[done])
     average("mean_delta", delta, weights[done])
-    return {name: float(value) for name, value in row.items()} | {"failed": int((~done).sum()), "flagged": int(flagged.sum())}
+    return {name: float(value) for name, value in row.items()} | {
+        "failed": int((~done).sum()),
+        "flagged": int(flagged.sum()),
+    }
