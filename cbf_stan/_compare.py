@@ -7,6 +7,7 @@ from ._errors import InputError, warn
 from ._evidence.records import Findings
 from ._evidence.stan import Sampling
 from ._fit import run_fit
+from ._models.glm_comparators import sharing_parts
 from ._models.model import Model, check_model
 from ._priors import (
     CBF,
@@ -17,9 +18,11 @@ from ._priors import (
     Commensurate,
     EmpiricalBayes,
     Fixed,
+    Hypothesis,
     Prior,
     RobustMAP,
     check_prior,
+    discretize,
 )
 from ._provenance import provenance
 from ._results.comparison import Comparison
@@ -61,6 +64,8 @@ def check_comparators(model: Model, priors: dict[str, Prior | str]) -> None:
     for prior in priors.values():
         if isinstance(prior, RobustMAP | SAM):
             model._informative_weight(prior)
+        elif isinstance(prior, Hypothesis):
+            discretize([prior], 1)
 
 
 def compare(
@@ -107,7 +112,8 @@ def compare(
         priors = {label: prior for label, prior in USUAL.items() if isinstance(prior, str) or model._applies(prior)}
     chosen = labelled(model, priors)
     if difference is not None:
-        chosen |= labelled(model, {"SAM": SAM(difference)})
+        sam = SAM(difference)
+        chosen |= labelled(model, {sam._text if "SAM" in chosen else "SAM": sam})
     result = run_comparison(model, chosen, sampling, Run.checked(seed, engine, jobs, progress))
     warn(result._own_warnings)
     return result
@@ -118,7 +124,7 @@ def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampl
         priors = priors | {"Uniform" if "Uniform" not in priors else str(UNIFORM): UNIFORM}
     check_comparators(model, priors)
     warnings, posteriors, selected = [], {}, None
-    with run.bar("Priors", len(priors)) as bar:
+    with sharing_parts(), run.bar("Priors", len(priors)) as bar:
         for label, prior in priors.items():
             if isinstance(prior, str):
                 selected = selected or run_calibration(model, Choosing.checked(), run)

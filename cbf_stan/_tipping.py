@@ -15,7 +15,7 @@ from ._rule import Rule, check_effect, check_side, no_effect
 from ._run import Run, one_blas_thread
 
 # Against a large history, most of the change comes at small δ.
-_DELTAS = np.concatenate([[0, 0.001, 0.003, 0.01, 0.025], np.arange(1, 21) / 20])
+_DELTAS = np.concatenate([[0, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.025], np.arange(1, 21) / 20])
 _COLUMNS = ("delta", "mean", "sd", "hpdi_low", "hpdi_high", "probability", "probability_se")
 
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import betainc, betaincinv, ndtr, ndtri
+from scipy.special import betainc, betaincinv, betaln, digamma, expit, logit, ndtr, ndtri, polygamma
 
 from .arrays import Array
 from .distribution import SCORES, Tabulated
+
+_DEEP = 100.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,38 @@ class Betas:
 
 
 @dataclass(frozen=True)
+class LogOdds:
+    """Of Beta(a, b) rates. Each tail is taken from its own end, since a rate near 1 keeps few digits."""
+
+    a: Array
+    b: Array
+
+    @property
+    def mean(self) -> Array:
+        return digamma(self.a) - digamma(self.b)
+
+    @property
+    def variance(self) -> Array:
+        return polygamma(1, self.a) + polygamma(1, self.b)
+
+    def take(self, index: Array) -> Self:
+        return type(self)(self.a[index], self.b[index])
+
+    def cdf(self, at: Array) -> Array:
+        near, far, depth = np.where(at < 0, self.a, self.b), np.where(at < 0, self.b, self.a), np.abs(at)
+        # Where the rate would underflow, the tail is exponential.
+        tail = betainc(near, far, expit(-np.minimum(depth, _DEEP))) * np.exp(-near * np.maximum(depth - _DEEP, 0))
+        return np.where(at < 0, tail, 1 - tail)
+
+    def quantile(self, probability: Array) -> Array:
+        lower = probability < betainc(self.a, self.b, 0.5)
+        near, far = np.where(lower, self.a, self.b), np.where(lower, self.b, self.a)
+        tail = np.where(lower, probability, 1 - probability)
+        deep = (np.log(tail * near) + betaln(near, far)) / near
+        return np.where(lower, 1, -1) * np.where(deep < -_DEEP, deep, logit(betaincinv(near, far, tail)))
+
+
+@dataclass(frozen=True)
 class Normals:
     mean: Array
     variance: Array
@@ -63,7 +97,7 @@ def moments(weights: Array, mean: Array, variance: Array) -> tuple[float, float]
     return float(centre), float(np.sqrt(weights @ (variance + (mean - centre) ** 2)))
 
 
-def tabulate(components: Components, weights: Array, scores: Array = SCORES) -> Tabulated:
+def tabulate(components: Components | LogOdds, weights: Array, scores: Array = SCORES) -> Tabulated:
     """A mixture's distribution function: first roughly, to find where its quantiles lie, then there."""
     mean, sd = moments(weights, components.mean, components.variance)
     # Neighbouring components that are all but equal, as at both ends of δ, are merged.

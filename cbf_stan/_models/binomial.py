@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln, logit, polygamma, xlog1py, xlogy
+from scipy.special import betaln, gammaln, logit, xlog1py, xlogy
 
 from .. import _checks, _limits
 from .._data import Planned
 from .._errors import InputError
 from .._evidence.records import check_pool_size
 from .._math.arrays import Array
-from .._math.conjugate import Betas, difference, moments, tabulate
+from .._math.conjugate import Betas, LogOdds, difference, tabulate
 from .._math.distribution import Tabulated
 from .._priors import SAM, UNIFORM, Beta, RobustMAP
 from .._run import Run
@@ -108,7 +108,8 @@ class Binomial(ExactModel):
             settings,
             {"current": digest(own, self._treated), "historical": digest(studies)},
             description,
-            *(("risk_difference", 0.0) if self._treated else ("theta", None)),
+            "risk_difference" if self._treated else "theta",
+            0.0 if self._treated else None,
             notes=several_note(len(studies)),
             planned=planned,
         )
@@ -117,6 +118,10 @@ class Binomial(ExactModel):
     def _quantities(self) -> tuple[str, ...]:
         extra = ("theta_treated", "risk_difference", "odds_ratio", "log_odds_ratio")
         return ("theta", *extra) if self._treated else ("theta",)
+
+    @property
+    def _depth(self) -> float:
+        return float(np.log(self._past[1]))
 
     def _prior(self, delta: Array) -> tuple[Array, Array]:
         events, trials = self._past
@@ -163,11 +168,10 @@ class Binomial(ExactModel):
         arm, control = self._treated_posterior(np.array([self._treated[0]])), update.components
         assert isinstance(control, Betas)
         treated = tabulate(arm, np.ones(1))
-        log_ratio = difference(log_odds(treated, arm, np.ones(1)), log_odds(theta, control, update.weights))
-        first, second = (
-            _odds_moment(arm.a, arm.b, np.ones(1), power) * _odds_moment(control.b, control.a, update.weights, power)
-            for power in (1, 2)
+        log_ratio = difference(
+            tabulate(LogOdds(arm.a, arm.b), np.ones(1)), tabulate(LogOdds(control.a, control.b), update.weights)
         )
+        first, second = (self._odds_ratio_moment(arm, update, power) for power in (1, 2))
         sd = np.sqrt(second - first**2) if second < np.inf else np.inf
         ratio = Tabulated(np.exp(np.clip(log_ratio.values, -700, 700)), log_ratio.scores, first, float(sd))
         return {
@@ -176,6 +180,20 @@ class Binomial(ExactModel):
             "odds_ratio": ratio,
             "log_odds_ratio": log_ratio,
         }
+
+    def _odds_ratio_moment(self, arm: Betas, update: Update, power: int) -> float:
+        """With too few events it is infinite. Under Beta(a, b), E[odds^k] = Π (a + i − 1) / (b − i), i = 1..k."""
+        steps, used = np.arange(1, power + 1)[:, None], update.weights > 0
+        delta = update.delta[used]
+        # The history's events are added last, so that a tiny δ is not lost to rounding.
+        spare = (self._initial.a + self._outcome - steps) + delta * self._past[0]
+        if arm.b[0] <= power or spare.min() <= 1e-280:
+            return np.inf
+        failures = self._prior(delta)[1] + (self._size - self._outcome)
+        terms = update.weights[used] * ((failures + steps - 1) / spare).prod(axis=0)
+        if len(update.delta) > 2 and used[0] and terms[0] > 1e-6 * terms.sum():  # it diverges as δ goes to 0
+            return np.inf
+        return float(terms.sum() * ((arm.a + steps - 1) / (arm.b - steps)).prod())
 
     def _derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
         if not self._treated:
@@ -194,17 +212,3 @@ class Binomial(ExactModel):
             {"events": run.rng().binomial(sizes, rates)},
             lambda: {"events": log_binomial(events, sizes, rates)},
         )
-
-
-def log_odds_moments(rates: Betas) -> tuple[Array, Array]:
-    return digamma(rates.a) - digamma(rates.b), polygamma(1, rates.a) + polygamma(1, rates.b)
-
-
-def log_odds(rate: Tabulated, components: Betas, weights: Array) -> Tabulated:
-    return Tabulated(logit(rate.values), rate.scores, *moments(weights, *log_odds_moments(components)))
-
-
-def _odds_moment(a: Array, b: Array, weights: Array, power: int) -> float:
-    """E[(θ / (1 − θ))^power] under a mixture of Beta(a, b). With too few events it is infinite."""
-    a, b, weights = a[weights > 0], b[weights > 0], weights[weights > 0]
-    return float(weights @ np.exp(betaln(a + power, b - power) - betaln(a, b))) if b.min() > power else np.inf

@@ -58,6 +58,11 @@ class ExactModel(Model):
     @abstractmethod
     def _historical_mean(self) -> float: ...
 
+    @property
+    @abstractmethod
+    def _depth(self) -> float:
+        """Roughly how far below 0 conflict can push log δ."""
+
     @abstractmethod
     def _replicated(self, delta: Array, mass: Array) -> tuple[Array, Array]:
         """Every outcome that a replicate can have (R,), and its probability under each posterior of δ (H, R)."""
@@ -72,8 +77,12 @@ class ExactModel(Model):
         """The log marginal likelihood of any current data that do not bear on θ."""
         return 0.0
 
+    def _discretize(self, priors: Sequence[Hypothesis], refine: float = 1.0) -> tuple[Nodes, Array]:
+        """The usual nodes resolve a posterior down to log δ = −15, and spread in proportion below that."""
+        return discretize(priors, 1, max(refine, self._depth / 15))
+
     def _weigh(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
-        return ExactEvidence(self, *discretize(priors, 1))
+        return ExactEvidence(self, *self._discretize(priors))
 
     def _applies(self, prior: Prior) -> bool:
         return not isinstance(prior, Commensurate)
@@ -90,7 +99,7 @@ class ExactModel(Model):
         return Curve(nodes, self._own_evidence(nodes.log_delta))
 
     def _best_delta(self, run: Run) -> tuple[float, Curve, Findings]:
-        nodes, _ = discretize([UNIFORM], 1)
+        nodes, _ = self._discretize([UNIFORM])
         return highest_delta(self._own_evidence, nodes.log_delta), self._curve(nodes), Findings()
 
     def _update_power(self, log_delta: Array, log_prior: Array) -> Update:
@@ -140,7 +149,7 @@ class ExactModel(Model):
             delta = Tabulated(np.full(2, prior.delta), np.array([-40.0, 40.0]), prior.delta, 0.0)
         else:
             # Finer nodes than an integral needs, since the distribution of δ is read off them.
-            nodes, (log_prior,) = discretize([prior], 1, refine=4)
+            nodes, (log_prior,) = self._discretize([prior], refine=4)
             update = self._update_power(nodes.log_delta, log_prior)
             cdf = np.cumsum(update.weights) - update.weights / 2
             delta = Tabulated.from_cdf(update.delta, cdf, *moments(update.weights, update.delta, 0 * cdf))

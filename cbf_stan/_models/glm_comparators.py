@@ -1,5 +1,8 @@
 """The robust MAP, SAM and commensurate priors on a GLM, in which each study has its own parameters."""
 
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +22,26 @@ from .glm_target import GLMTarget, near_zero
 from .mixing import mix_fits
 from .model import Fit, sam_weight
 from .pairs import refuse_vague_sd
+
+_Part = Callable[[GLMProblem, Sampling, Run], Fit]
+_shared: ContextVar[dict[object, Fit]] = ContextVar("shared")
+
+
+@contextlib.contextmanager
+def sharing_parts() -> Iterator[None]:
+    """Within this, priors that have a part in common fit it once. The numbers are the same without it."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
+def _part(part: _Part, problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
+    fits, key = _shared.get({}), (part, problem, sampling, run.seed, run.engine)
+    if key not in fits:
+        fits[key] = part(problem, sampling, run)
+    return fits[key]
 
 
 def _units(problem: GLMProblem) -> Array:
@@ -77,15 +100,24 @@ def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     return Fit(problem.named_natural(both.theta), marginal, None, findings, both.stats)
 
 
+def _vague(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
+    """The same draws as under Fixed(0)."""
+    return problem.fit_fixed(0.0, sampling, run)
+
+
 def informative_weight(problem: GLMProblem, prior: RobustMAP | SAM) -> float:
     """SAM's is from the outcome alone. If the history is of one arm, only that arm's current rows count."""
     refuse_vague_sd(prior)
     if isinstance(prior, RobustMAP):
         return prior.weight
     family, own, past = problem.family, problem.current.rows, problem.historical
-    fixed = (np.ptp(past.x, axis=0) == 0) & ~problem.not_borrowed
-    alike = (own.x[:, fixed] == past.x[0, fixed]).all(axis=1)
-    alike = alike if alike.sum() > 1 else np.ones_like(alike)
+    # The history's own copies of coefficients go back to the columns that they came from.
+    count = past.x.shape[1] - len(problem.copied)
+    x = past.x[:, :count].copy()
+    x[:, problem.copied] = past.x[:, count:]
+    fixed = np.flatnonzero(np.ptp(x, axis=0) == 0)
+    alike = (own.x[:, fixed] == x[0, fixed]).all(axis=1)
+    alike = alike if alike.sum() > len(family.auxiliary) else np.ones_like(alike)
     exposure = family.exposure(own.trials, own.offset)[alike]
     mean = family.pooled_mean(past.y, family.exposure(past.trials, past.offset))
     return sam_weight(lambda value: family.pooled_log_likelihood(problem.observed[alike], exposure, value), mean, prior)
@@ -95,14 +127,16 @@ def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
     """These priors have no δ, so borrowing is measured by the precision gained."""
     own, other = (np.array([each.draws[name] for name in problem.names]) for each in (fit, alone))
     size, patients = len(own), problem.current.rows.trials.sum()
-    logs, variance = [], 0.0
+    logs, distances = [], []
     for draws in (own, other):
         centred = draws.reshape(size, -1) - draws.mean(axis=(1, 2))[:, None]
         covariance = centred @ centred.T / centred.shape[1]
         logs.append(np.linalg.slogdet(covariance)[1] / size)
         # To first order, the log determinant moves as the mean of the squared distances.
-        distance = (centred * np.linalg.solve(covariance, centred)).sum(axis=0).reshape(draws.shape[1:]) / size
-        variance += distance.var() / ess_mean(distance)
+        distances.append((centred * np.linalg.solve(covariance, centred)).sum(axis=0) / size)
+    # A mixture shares draws with its vague part, so the two are paired.
+    change = (distances[1] - distances[0]).reshape(own.shape[1:])
+    variance = change.var() / ess_mean(change)
     gain = np.exp(logs[1] - logs[0])
     definition = (
         f"the {patients:,.0f} current patients times the gain in posterior precision over no borrowing, "
@@ -113,8 +147,8 @@ def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
 
 def fit_robust(problem: GLMProblem, prior: RobustMAP | SAM, sampling: Sampling, run: Run) -> Fit:
     weight = informative_weight(problem, prior)
-    vague = problem.fit_fixed(0.0, sampling, run.fork("vague"))
-    fits = [_informative(problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
+    vague = _part(_vague, problem, sampling, run)
+    fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
     fit = mix_fits(["informative", "vague"], [weight, 1 - weight], fits, run.rng("mix"))
     fit = replace(fit, draws={name: fit.draws[name] for name in problem.names})
     return replace(fit, borrowed=_borrowed(problem, fit, vague))
@@ -123,7 +157,7 @@ def fit_robust(problem: GLMProblem, prior: RobustMAP | SAM, sampling: Sampling, 
 def _precision_nodes(mean: float, sd: float, weight: float) -> tuple[Array, Array]:
     """Nodes and log weights for a normal cut off at 0: even in τ far from 0, and even in log τ near it."""
     ratio = mean / sd
-    x = np.arange(ratio - 7.2 if ratio > 10 else -20, ratio + 7.3, 0.6)
+    x = ratio + np.arange(-7, 8) if ratio > 10 else np.arange(-20, ratio + 7.3, 0.6)
     tau = np.logaddexp(0, x)
     log_weight = -((tau - ratio) ** 2) / 2 - np.logaddexp(0, -x)
     return sd * tau, log_weight - log_sum_exp(log_weight) + np.log(weight)
@@ -139,7 +173,7 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
     root = np.linalg.inv(square_root((data["gap_precision"] + np.diag(typical / data["unit"] ** 2))[None])[0]).T
     data |= {"K": len(tau), "tau": tau, "log_weight": log_weight}
     data |= {"gap_basis": root, "log_det_gap": np.linalg.slogdet(root)[1]}
-    both = _sample(problem, "glm_commensurate", data, 2, sampling, run)
+    both = _sample(problem, "glm_commensurate", data, 2, sampling, run.fork("commensurate"))
     past, _, doubts = log_integral(problem, problem.history_target(), 1.0, run.fork("history"))
     mixture, in_spike = {}, len(tables[0][0]) if prior.spike_weight else 0
     for name, index in zip(problem.names, problem.shown, strict=True):
@@ -158,4 +192,4 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
         both.stats,
         mixture=mixture,
     )
-    return replace(fit, borrowed=_borrowed(problem, fit, problem.fit_fixed(0.0, sampling, run.fork("vague"))))
+    return replace(fit, borrowed=_borrowed(problem, fit, _part(_vague, problem, sampling, run)))

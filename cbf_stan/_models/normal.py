@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import ndtr
 
 from .. import _checks
+from .._errors import InputError
 from .._evidence.records import check_pool_size
 from .._math.arrays import Array
 from .._math.conjugate import Normals
@@ -16,6 +16,8 @@ from .model import About, Predictive, digest
 from .pairs import pair, pairs, several_note
 
 _CELLS = 3000
+_FARTHEST = 1e7
+"""In historical standard errors. Conflict past this puts δ below the lowest quadrature node."""
 
 
 def _log_normal(distance: Array, log_variance: Array) -> Array:
@@ -25,8 +27,8 @@ def _log_normal(distance: Array, log_variance: Array) -> Array:
 def _estimate(value: object, name: str) -> tuple[float, float]:
     estimate, se = pair(value, name, "(estimate, standard error), such as (0.09, 0.052)")
     se = _checks.positive(se, f"The {name} standard error")
-    _checks.number(se, f"The {name} standard error", 1e-100, 1e100)
-    return _checks.number(estimate, f"The {name} estimate", -1e100, 1e100), se
+    _checks.number(se, f"The {name} standard error", 1e-50, 1e50)
+    return _checks.number(estimate, f"The {name} estimate", -1e50, 1e50), se
 
 
 class Normal(ExactModel):
@@ -62,6 +64,7 @@ class Normal(ExactModel):
         estimates, errors = np.array(studies).T
         self._past_se = float((errors**-2.0).sum() ** -0.5)
         self._past = float(np.average(estimates, weights=(self._past_se / errors) ** 2))
+        self._check_reach(self._outcome, "The current estimate")
         if historical_patients is not None:
             historical_patients = _checks.integer(historical_patients, "historical_patients", 1)
         self._patients = historical_patients
@@ -88,6 +91,24 @@ class Normal(ExactModel):
     @property
     def _quantities(self) -> tuple[str, ...]:
         return ("theta",)
+
+    def _check_reach(self, value: float, name: str) -> None:
+        if max(abs(value), abs(self._past)) > 1e10 * self._se:
+            raise InputError(
+                f"The current standard error, {self._se:g}, is lost in rounding beside values of "
+                f"{value:g} and {self._past:g}. Check the units, or subtract a constant from the estimates."
+            )
+        if abs(value - self._past) > max(_FARTHEST * self._past_se, 3 * self._se):
+            raise InputError(
+                f"{name}, {value:g}, is more than {_FARTHEST:,.0f} historical standard errors from the "
+                f"historical estimate, {self._past:g}. Check that both studies are in the same units."
+            )
+
+    @property
+    def _depth(self) -> float:
+        """The evidence peaks where the history's variance over δ equals the squared distance."""
+        distance = abs(self._outcome - self._past) + 5 * self._se
+        return float(2 * np.log(min(distance / self._past_se, _FARTHEST)))
 
     def _log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
         log_variance = np.logaddexp(2 * np.log(self._se), 2 * np.log(self._past_se) - log_delta)
@@ -121,10 +142,11 @@ class Normal(ExactModel):
         # the turn, keeps that end in the shortest interval, as it is for the continuous distribution.
         edges = np.delete(edges, [1, 2])
         distance = np.concatenate([[low], (edges[1:-1] + edges[2:]) / 2])
-        inner = edges[1:-1, None]
-        cdf = mass @ (ndtr((inner - centre) / sd) - ndtr((-inner - centre) / sd)).T
-        weights = np.diff(cdf, axis=1, prepend=0, append=mass.sum(axis=1, keepdims=True))
-        return self._past + distance, np.maximum(weights, 0)
+        # The cells are far narrower than any SD, so the density at the middle gives each one's mass.
+        middle, scale = (edges[:-1] + edges[1:]) / 2, np.sqrt(0.5) / sd[:, None]
+        density = sum(np.exp(-np.minimum(((middle + side[:, None]) * scale) ** 2, 300)) for side in (-centre, centre))
+        weights = (mass / sd) @ density * np.diff(edges)
+        return self._past + distance, weights / weights.sum(axis=1, keepdims=True)
 
     def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         theta = draws["theta"][:, None]

@@ -7,19 +7,24 @@ import numpy as np
 from .._errors import InputError
 from .._priors import SAM, RobustMAP
 
-_LISTS = (list, tuple, np.ndarray)
+
+def _items(value: Any) -> list[Any]:
+    """Empty for anything but a list, a tuple or an array."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return list(value) if isinstance(value, list | tuple) else []
 
 
 def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
-    if not isinstance(value, _LISTS) or np.ndim(np.array(value, dtype=object)) != 1 or len(value) != 2:
+    items = _items(value)
+    if len(items) != 2 or any(map(_items, items)):
         raise InputError(f"{name} must be {form}, not {value!r:.60}.")
-    return value[0], value[1]
+    return items[0], items[1]
 
 
 def pairs(value: Any) -> list[Any]:
     """One study, or a list of studies, as a list."""
-    nested = isinstance(value, _LISTS) and np.size(np.array(value, dtype=object)) and isinstance(value[0], _LISTS)
-    return list(value) if nested else [value]
+    items = _items(value)
+    return items if any(map(_items, items)) else [value]
 
 
 def several_note(studies: int) -> tuple[str, ...]:

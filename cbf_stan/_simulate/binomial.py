@@ -9,9 +9,10 @@ from scipy.special import expit, logit, ndtr
 from .. import _checks, _limits
 from .._errors import InputError
 from .._math.arrays import Array, normalize
-from .._math.conjugate import Betas, tabulate
+from .._math.conjugate import Betas, Components, LogOdds, tabulate
 from .._math.distribution import SCORES
-from .._models.binomial import Binomial, log_binomial, log_odds, log_odds_moments
+from .._models.binomial import Binomial, log_binomial
+from .._priors import Prior
 from .._run import Run
 from .exact import Analyst, summarize, theta_results
 from .trials import Protocol, Trials
@@ -25,20 +26,19 @@ def true_values(model: Binomial, truth: Mapping[str, float], drift: Mapping[str,
     for name in (*truth, *drift):
         _checks.choice(name, "true value", ("theta",) if name in drift else model._quantities)
     theta = truth.get("theta", model._past[0] / model._past[1]) + drift.get("theta", 0)
-    values = {"theta": _checks.number(round(theta, 12), "The true rate theta, with its drift,", 0, 1)}
+    theta = _checks.number(round(theta, 12), "The true rate theta, with its drift,", 0, 1)
     if not model._treated:
-        return values
+        return {"theta": theta}
     if len(given := set(truth) - {"theta"}) > 1:
         raise InputError(f"A truth can set the treated arm in one way, not by {' and '.join(sorted(given))}.")
     rate = truth.get("theta_treated", theta + truth.get("risk_difference", 0))
     if given & {"odds_ratio", "log_odds_ratio"}:
         shift = truth.get("log_odds_ratio", np.log(_checks.positive(truth.get("odds_ratio", 1), "odds_ratio")))
         rate = float(expit(logit(theta) + shift))
-    _checks.number(round(rate, 12), "The true treated rate", 0, 1)
-    rate = min(max(rate, 0), 1)
+    rate = _checks.number(round(rate, 14), "The true treated rate", 0, 1)
     with np.errstate(invalid="ignore"):
-        ratio = float(logit(rate) - logit(values["theta"]))
-    return values | {"theta_treated": rate, "risk_difference": round(rate - theta, 12), "log_odds_ratio": ratio}
+        ratio = float(logit(rate) - logit(theta))
+    return {"theta": theta, "theta_treated": rate, "risk_difference": round(rate - theta, 12), "log_odds_ratio": ratio}
 
 
 def _outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
@@ -49,26 +49,28 @@ def _outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
     return events[possible], mass[:, possible]
 
 
-def _contrasts(analyst: Analyst, arm: Betas, nodes: tuple[Array, Array], outcome: float) -> Array:
+def _on_scale(rates: Components, effect: str) -> Betas | LogOdds:
+    assert isinstance(rates, Betas)
+    return LogOdds(rates.a, rates.b) if effect == "log_odds_ratio" else rates
+
+
+def _contrasts(analyst: Analyst, arm: Betas | LogOdds, nodes: tuple[Array, Array], outcome: float) -> Array:
     """(priors, treated outcomes, FIELDS) for one control outcome. `nodes` are the treated posteriors'
-    quantiles (treated outcomes, K) on the effect's scale, and the K weights that integrate over them."""
-    rule, chosen, (values, weights), results = analyst.protocol.rule, analyst.choose(outcome), nodes, []
-    on_odds = rule.effect == "log_odds_ratio"
-    mean, variance = log_odds_moments(arm) if on_odds else (arm.mean, arm.variance)
-    for prior in analyst.protocol.priors:
+    quantiles (treated outcomes, K), and the K weights that integrate over them."""
+    rule, chosen, (values, weights) = analyst.protocol.rule, analyst.choose(outcome), nodes
+
+    def rows(prior: Prior | str) -> Array:
         update = analyst.update(prior, outcome, chosen)
-        control = tabulate(update.components, update.weights, SCORES[::4])
-        if on_odds:
-            assert isinstance(update.components, Betas)
-            control = log_odds(control, update.components, update.weights)
-        rows = summarize(
-            lambda at, which, control=control: 1 - control.cdf(values[which] - at[:, None]) @ weights,  # type: ignore[misc]
-            mean - control.mean,
-            np.sqrt(variance + control.sd**2),
+        control = tabulate(_on_scale(update.components, rule.effect), update.weights, SCORES[::4])
+        found = summarize(
+            lambda at, which: 1 - control.cdf(values[which] - at[:, None]) @ weights,
+            arm.mean - control.mean,
+            np.sqrt(arm.variance + control.sd**2),
             rule.threshold,
         )
-        results.append(np.column_stack([rows, np.tile((analyst.mean_delta(prior, update), 0), (len(rows), 1))]))
-    return np.array(results)
+        return np.column_stack([found, np.tile((analyst.mean_delta(prior, update), 0), (len(found), 1))])
+
+    return np.array([rows(prior) for prior in analyst.protocol.priors])
 
 
 def enumerate_trials(model: Binomial, protocol: Protocol, truths: list[dict[str, float]], run: Run) -> list[Trials]:
@@ -79,15 +81,18 @@ def enumerate_trials(model: Binomial, protocol: Protocol, truths: list[dict[str,
         results = theta_results(analyst, events, chosen, run)
         return [Trials(truth, results, weights) for truth, weights in zip(truths, mass, strict=True)]
     assert model._treated
+    if not all(np.isfinite(truth[effect]) for truth in truths):
+        raise InputError("A true rate of 0 or 1 has no log odds ratio. Use the effect risk_difference.")
     size = model._treated[1]
     treated, treated_mass = _outcomes(size, [truth["theta_treated"] for truth in truths])
     if len(events) * len(treated) * len(protocol.priors) > _limits.CELLS / 5:
         raise InputError("These arms have too many pairs of outcomes to enumerate. Use Normal, or fewer scenarios.")
-    # The integrand is as sharp as the control's posterior can be, which is when it pools the history.
-    step = min(0.1, 0.5 * np.sqrt(size / (model._size + model._past[1])))
-    scores, arm = np.arange(-6, 6, max(step, 0.005)), model._treated_posterior(treated)
-    rates = arm.quantile(ndtr(scores)[:, None]).T
-    nodes = (logit(rates) if effect == "log_odds_ratio" else rates), normalize(-(scores**2) / 2)
+    # The integrand is as sharp as the control's posterior can be: at an end of δ, and of its outcomes.
+    arm = _on_scale(model._treated_posterior(treated), effect)
+    controls = (model._with_outcome(end)._components(np.array([0.0, 1.0])) for end in events[[0, -1]])
+    sharpest = min(_on_scale(control, effect).variance.min() for control in controls)
+    scores = np.arange(-6, 6, np.clip(0.5 * np.sqrt(sharpest / arm.variance.max()), 0.005, 0.1))
+    nodes = arm.quantile(ndtr(scores)[:, None]).T, normalize(-(scores**2) / 2)
     pairs = run.map(partial(_contrasts, analyst, arm, nodes), events.tolist(), "Outcomes", threads=True)
     results, trials = np.concatenate(pairs, axis=1), []
     for truth, first, second in zip(truths, mass, treated_mass, strict=True):

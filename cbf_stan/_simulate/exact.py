@@ -7,12 +7,14 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._math.conjugate import moments
-from .._math.criterion import Criterion
+from .._math.criterion import NULL, Criterion
 from .._models.exact import ExactEvidence, ExactModel, Update
 from .._models.model import highest_delta
-from .._priors import SAM, EmpiricalBayes, Fixed, Hypothesis, Prior, RobustMAP, discretize
+from .._priors import SAM, EmpiricalBayes, Fixed, Hypothesis, Prior, RobustMAP
 from .._run import Run
 from .trials import TAILS, Protocol
+
+_BATCH = 12
 
 
 class Analyst:
@@ -21,7 +23,7 @@ class Analyst:
     def __init__(self, model: ExactModel, protocol: Protocol) -> None:
         self.model, self.protocol = model, protocol
         self.hypotheses = [*protocol.choosing.priors, *(p for p in protocol.priors if isinstance(p, Hypothesis))]
-        self.nodes, self.log_priors = discretize(self.hypotheses, 1)
+        self.nodes, self.log_priors = model._discretize(self.hypotheses)
 
     def choose(self, outcome: float) -> int:
         """The index among `hypotheses` of the prior that calibration selects."""
@@ -29,8 +31,17 @@ class Analyst:
         if not any(isinstance(prior, str) for prior in self.protocol.priors):
             return count - 1
         evidence = ExactEvidence(self.model._with_outcome(outcome), self.nodes, self.log_priors[:count])
-        pool = evidence.replicate(Run(0))
-        return Criterion(evidence.observed, pool.excess, pool.weights).select(self.protocol.choosing.hpdi) % count
+        pool, observed = evidence.replicate(Run(0)), evidence.observed
+        # A score is at most its log Bayes factor, so most hypotheses never need their replicates sorted.
+        order, best, chosen = np.argsort(-observed, kind="stable"), 0.0, count - 1
+        for batch in np.split(order, range(_BATCH, len(order), _BATCH)):
+            if observed[batch[0]] <= best:
+                break
+            criterion = Criterion(observed[batch], pool.excess[batch], pool.weights[batch])
+            index = criterion.select(self.protocol.choosing.hpdi)
+            if index != NULL and (score := criterion.survival[index] * observed[batch[index]]) > best:
+                best, chosen = score, int(batch[index])
+        return chosen
 
     def update(self, prior: Prior | str, outcome: float, chosen: int) -> Update:
         model = self.model._with_outcome(outcome)
