@@ -1,5 +1,5 @@
 // A promotion-time cure-rate model. A patient has a Poisson number of latent causes, each with a
-// Weibull time, and relapses at the first. Those with none are cured. Times must be above 0.
+// Weibull time, and relapses at the first. Those with none are cured.
 functions {
 #include censoring.stan
 }
@@ -19,19 +19,23 @@ parameters {
 transformed parameters {
   real cured_control = exp(-exp(intercept));
   real cured_treated = exp(-exp(intercept + b_treatment));
+  vector[N] eta = intercept + b_treatment * treatment;
+  vector[N] log_lik = zeros_vector(N);  // a patient censored at time 0 adds nothing
+  for (n in 1:N) {
+    if (failtime[n] > 0) {
+      log_lik[n] = exp(eta[n]) * expm1(-pow(failtime[n] / scale, shape));  // log survival
+    }
+    if (failind[n]) {
+      log_lik[n] += eta[n] + weibull_lpdf(failtime[n] | shape, scale);  // log hazard
+    }
+  }
 }
 model {
-  vector[N] eta = intercept + b_treatment * treatment;
   intercept ~ normal(0, 1);
   b_treatment ~ normal(0, 2);
   shape ~ lognormal(0, 0.5);
   scale ~ lognormal(2.5, 0.75);
-  target += dot_product(weight, exp(eta) .* expm1(-pow(failtime / scale, shape)));  // log survival
-  for (n in 1:N) {
-    if (failind[n]) {
-      target += weight[n] * (eta[n] + weibull_lpdf(failtime[n] | shape, scale));  // log hazard
-    }
-  }
+  target += dot_product(weight, log_lik);
 }
 generated quantities {
   vector[N] failtime_rep;
@@ -40,7 +44,7 @@ generated quantities {
   real longest = max(failtime .* weight);
   for (n in 1:N) {
     // Invert the survival function; past 1, the patient is cured.
-    real reached = exponential_rng(exp(intercept + b_treatment * treatment[n]));
+    real reached = exponential_rng(exp(eta[n]));
     real relapse = reached < 1 ? scale * pow(-log1m(reached), 1 / shape) : positive_infinity();
     real censored = censoring_time_rng(failtime[n], failind[n], longest);
     failind_rep[n] = relapse <= censored;

@@ -1,4 +1,4 @@
-// Weibull proportional hazards with right censoring. Times must be above 0.
+// Weibull proportional hazards with right censoring.
 functions {
 #include censoring.stan
 }
@@ -16,16 +16,21 @@ parameters {
 }
 transformed parameters {
   real hazard_ratio = exp(b_treatment);
+  vector[N] scale = exp(intercept - b_treatment * treatment / shape);
+  vector[N] log_lik = zeros_vector(N);  // a patient censored at time 0 adds nothing
+  for (n in 1:N) {
+    if (failind[n]) {
+      log_lik[n] = weibull_lpdf(failtime[n] | shape, scale[n]);
+    } else if (failtime[n] > 0) {
+      log_lik[n] = weibull_lccdf(failtime[n] | shape, scale[n]);
+    }
+  }
 }
 model {
-  vector[N] scale = exp(intercept - b_treatment * treatment / shape);
   intercept ~ normal(3, 2);
   b_treatment ~ normal(0, 2);
   shape ~ lognormal(0, 0.5);
-  for (n in 1:N) {
-    target += weight[n] * (failind[n] ? weibull_lpdf(failtime[n] | shape, scale[n])
-                                      : weibull_lccdf(failtime[n] | shape, scale[n]));
-  }
+  target += dot_product(weight, log_lik);
 }
 generated quantities {
   vector[N] failtime_rep;
@@ -33,7 +38,7 @@ generated quantities {
   // Replicates are drawn with the current rows at weight 1 and the historical rows at 0.
   real longest = max(failtime .* weight);
   for (n in 1:N) {
-    real relapse = weibull_rng(shape, exp(intercept - b_treatment * treatment[n] / shape));
+    real relapse = weibull_rng(shape, scale[n]);
     real censored = censoring_time_rng(failtime[n], failind[n], longest);
     failind_rep[n] = relapse <= censored;
     failtime_rep[n] = fmin(relapse, censored);

@@ -12,9 +12,11 @@ from importlib import metadata
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import cbf_stan as cbf
 from cbf_stan import InputError
 from cbf_stan._engines import (
     Declaration,
@@ -26,6 +28,7 @@ from cbf_stan._engines import (
     toolchain,
     versions,
 )
+from cbf_stan._families import FAMILIES
 
 
 def _why_no_cmdstan():
@@ -367,6 +370,43 @@ def test_cmdstan_is_checked_against_the_density(monkeypatch):
     monkeypatch.setattr(toolchain, "executable", lambda source: other)
     with pytest.raises(SamplingError, match=r"cmdstan sampled.*differs by"):
         run("cmdstan", program=Program("model", MODEL.source.replace("-tail", "-1.01 * tail")))
+
+
+def assert_engines_agree(model, prior):
+    """Means and SDs within four standard errors, and CmdStan's draws pass the self-check."""
+    fits = [cbf.fit(model, prior, seed=1, draws=1000, engine=engine, jobs=1) for engine in ("stanli", "cmdstan")]
+    first, second = (fit.summary().query("sd > 0") for fit in fits)
+    assert not first["mean"].equals(second["mean"])
+    assert_allclose((first["mean"] - second["mean"]) / np.hypot(first["mcse_mean"], second["mcse_mean"]), 0, atol=4)
+    # The log of an SD has variance (kurtosis - 1) / (4 ESS), and none of these has a kurtosis above 5.
+    ess = [np.minimum(summary["ess_bulk"], summary["ess_tail"]) for summary in (first, second)]
+    assert_allclose(np.log(first["sd"] / second["sd"]) / np.sqrt(1 / ess[0] + 1 / ess[1]), 0, atol=4)
+    return fits
+
+
+def simulated_glm(family):
+    rng = np.random.default_rng(1)
+
+    def study():
+        x = rng.normal(size=80)
+        noisy = 0.2 + 0.5 * x + rng.logistic(size=80)
+        y = {"gaussian": noisy, "poisson": rng.poisson(np.exp(0.2 + 0.5 * x))}.get(family, noisy > 0)
+        return pd.DataFrame({"x": x, "y": y})
+
+    return cbf.GLM("y ~ x", current=study(), historical=study(), family=family)
+
+
+@needs_cmdstan
+@pytest.mark.parametrize("family", FAMILIES)
+def test_engines_agree_on_every_family(family):
+    for fit in assert_engines_agree(simulated_glm(family), cbf.Beta(2, 2)):
+        assert fit.diagnostics["self_check"]["passed"]
+
+
+@needs_cmdstan
+@pytest.mark.parametrize("prior", [cbf.Fixed(0.5), cbf.RobustMAP(), cbf.Commensurate()], ids=str)
+def test_engines_agree_on_every_other_program(prior):
+    assert_engines_agree(simulated_glm("logistic"), prior)
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ class Density:
 
     def names(self, transformed: bool = False, generated: bool = False) -> tuple[str, ...]:
         """Names such as `M[1,2]`, in order of declaration, with the first index running fastest."""
-        model = self._writer(transformed, generated) if generated else self._model
+        model = self._writer(transformed, generated) if transformed or generated else self._model
         dotted = model.param_names(include_tp=transformed, include_gq=generated)
         return tuple(re.sub(r"\.(.*)", r"[\1]", name).replace(".", ",") for name in dotted if name)
 
@@ -68,6 +68,16 @@ class Density:
         rejected = ~(values > -np.inf)
         values[rejected], gradients[rejected] = -np.inf, np.nan
         return values, gradients
+
+    def complaint(self, point: ArrayLike) -> str:
+        """Stan's reason for rejecting a point, if it gives one."""
+        points, value, error = _matrix([point], self.dimension), np.empty(1), ctypes.c_char_p()
+        pointers = (points.ctypes.data, value.ctypes.data, ctypes.addressof(error))
+        if not self._log_density(self._model.model, True, True, *pointers):
+            return ""
+        message = (error.value or b"").decode(errors="replace").strip()
+        self._model.stanlib.bs_free_error_msg(error)
+        return f"Stan says: {message}"
 
     def constrain(
         self, points: ArrayLike, transformed: bool = False, generated: bool = False, seed: int = 0
@@ -115,7 +125,16 @@ class Density:
 
     def _writer(self, transformed: bool, generated: bool) -> Any:
         """stanli runs every block to write a draw, so a block that isn't wanted must be left out."""
-        return self._through("generated quantities" if generated else "model" if transformed else "parameters")
+        block = "generated quantities" if generated else "model" if transformed else "parameters"
+        model, program = self._through(block), self.program.through(block)
+        declared = program.declarations("transformed parameters") or program.declarations("generated quantities")
+        absent = declared and model.param_num(include_tp=True, include_gq=True) == model.param_num()
+        if absent and (reason := runtime.why_unwritten(guarded(program), self.json)):
+            raise InputError(
+                f"Stan program {program.name!r} cannot be run ({reason}). Build the missing function from others: "
+                "an ordinal draw from categorical_rng, or any draw from uniform_rng and the inverse of its CDF."
+            )
+        return model
 
     def _through(self, block: str) -> Any:
         program = self.program.through(block)

@@ -39,6 +39,10 @@ class Program:
         """The source with spaces in place of its comments and string literals."""
         return syntax.code(self.source)
 
+    def body(self, block: str) -> str:
+        """The code between a block's braces; empty if there is no such block."""
+        return self.code[syntax.blocks(self.source).get(block, slice(0))]
+
     def declarations(self, block: str) -> dict[str, syntax.Declaration]:
         """The top-level variables of a block, in order."""
         _checks.choice(block, "block", syntax.BLOCKS[1:])

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import re
 import threading
 import warnings
 from typing import Any
@@ -28,6 +29,21 @@ def bridgestan_model(source: str, data: str) -> Any:
 
     _discard_prints()
     return stanli.bridgestan_model(mir=mir(source), data=data, capture_stan_prints=False)
+
+
+def why_unwritten(source: str, data: str) -> str:
+    """Why stanli leaves out a program's transformed parameters and generated quantities; empty if it does not.
+
+    Its BridgeStan models drop them in silence. Only building a sampler gives the reason.
+    """
+    import stanli
+
+    compiled = mir(source)
+    with _LOCK, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        stanli.Model(mir=compiled, data=data)
+    found = re.search(r"failed at every probe point \((.*)\), so", " ".join(str(each.message) for each in caught))
+    return found[1] if found else ""
 
 
 def sample(source: str, data: str, settings: Settings) -> Table:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,25 @@ import numpy as np
 from .._data import describe, load_studies
 from .._engines import Program
 from .._errors import InputError, warn
+from .._estimate import Estimate
+from .._evidence.stan import Sampling
 from .._files import as_path
 from .._math.arrays import Array
+from .._priors import Fixed, Hypothesis
 from .._run import Run, one_blas_thread
-from .custom_contract import check_behaviour, check_source, keeps_constants
+from .custom_contract import check_behaviour
 from .custom_data import Data, stan_data
+from .custom_doubts import mode_doubts, prior_cut, replicate_doubts
 from .custom_problem import CustomProblem, Stacked
-from .model import About, Predictive, digest, sources, treatment_like
+from .custom_source import check_source, keeps_constants
+from .model import About, Fit, Predictive, digest, sources, treatment_like
 from .sampled import SampledModel
 
 _WITHHELD = (
     "The marginal likelihood is withheld, since the likelihood may drop constants. Bayes factors do not need them."
+)
+_WITHHELD_AT_ZERO = (
+    "At delta = 0 the marginal likelihood is withheld, since the likelihood is not finite in the prior's tails."
 )
 
 
@@ -85,11 +94,14 @@ class CustomModel(SampledModel):
         for name in outcomes:
             if given.values[name].shape != (rows,):
                 raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
-        self._problem = CustomProblem(
-            Stacked(program, given.values, outcomes, size), keeps_constants(program, outcomes)
-        )
+        normalized = keeps_constants(program, {name: given.values[name] for name in outcomes})
+        self._problem = problem = CustomProblem(Stacked(program, given.values, outcomes, size), normalized)
         with one_blas_thread():
-            check_behaviour(self._problem)
+            typical, replicates = check_behaviour(problem)
+            cut = prior_cut(problem, typical)
+            doubts = (*replicate_doubts(problem, typical, replicates), *mode_doubts(problem, typical), *cut.doubts)
+        problem.prior_is_whole = not cut.found
+        withheld = (_WITHHELD,) if not normalized else (_WITHHELD_AT_ZERO,) if cut.found else ()
         by_row = [value for value in given.values.values() if value.shape[:1] == (rows,)]
         effects = treatment_like(self._problem.names)
         self._about = About(
@@ -113,20 +125,30 @@ class CustomModel(SampledModel):
             describe(given.table, unobserved=outcomes if studies.planned else ()),
             (*effects, *self._problem.names)[0],
             None,
-            notes=given.notes + (() if self._problem.normalized else (_WITHHELD,)),
-            warnings=given.warnings,
+            notes=given.notes + withheld,
+            warnings=given.warnings + doubts,
             planned=studies.planned,
         )
         warn(self._about.warnings)
+
+    def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
+        fit = super()._fit_power(prior, sampling, run)
+        if fit.borrowed is None or self._problem.trials:
+            return fit
+        definition = f"{fit.borrowed.definition}, taking a row as one patient"
+        return replace(fit, borrowed=Estimate(fit.borrowed, fit.borrowed.se, definition))
 
     def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         problem, stacked = self._problem, self._problem.stacked
         theta = problem.unconstrain(draws)
 
         def log_likelihood() -> dict[str, Array]:
-            declared = stacked.program.declarations("generated quantities").get("log_lik")
-            if declared and declared.sizes == ("N",):
+            blocks = ("transformed parameters", "generated quantities")
+            declared = (stacked.program.declarations(block).get("log_lik") for block in blocks)
+            if any(each and each.sizes == ("N",) for each in declared):
                 return {stacked.outcomes[0]: problem.generated(theta, ["log_lik"], run)[:, 0]}
+            if not problem.normalized:
+                return {}
             rows = (
                 stacked.density(np.arange(stacked.size) == row, 0).log_density(theta.T) for row in range(stacked.size)
             )

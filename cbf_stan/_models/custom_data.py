@@ -1,6 +1,6 @@
 """From two studies' tables to the data of a user's Stan program, with the current rows first."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +29,8 @@ class StanData:
 def stan_data(
     program: Program, studies: Studies, outcomes: Sequence[str], data: Data, missing: str, control: Any
 ) -> StanData:
-    declared = {name: each for name, each in program.declarations("data").items() if name not in _OURS}
+    known = program.declarations("data")
+    declared = {name: each for name, each in known.items() if name not in _OURS}
     if not (data is None or callable(data) or isinstance(data, Mapping)):
         raise InputError("data must be a dict of constants, or a function from a frame to Stan data.")
     constants = dict(data) if isinstance(data, Mapping) else {}
@@ -49,8 +50,14 @@ def stan_data(
     frame = pd.concat([table.current, table.historical], ignore_index=True)
     values, notes, warnings = constants, list(table.notes), list(table.warnings)
     if callable(data):
-        values = {name: value for name, value in _call(data, frame).items() if name in declared}
-        warnings += _check_function(data, frame, values, outcomes)
+        returned = _call(data, frame)
+        if "weight" in returned or not np.array_equal(returned.get("N", len(frame)), len(frame)):
+            raise InputError("The data function must keep every row, and leave `N` and `weight` to be filled in.")
+        values = {name: value for name, value in returned.items() if name in declared}
+        warnings += _check_function(data, frame, len(table.current), values, outcomes)
+        notes += [f"The data function's {name} is not in the program." for name in returned if name not in known]
+    if any(fold(name) == "weight" for each in studies.titled.values() for name in each.columns) and not callable(data):
+        notes.append("The column weight is not used: the program's `weight` is the power of each row's likelihood.")
     columns = {fold(name): name for name in frame.columns} | {name: name for name in frame.columns}
     for name in by_row:
         if name not in values and (column := columns.get(name, columns.get(fold(name)))):
@@ -85,6 +92,8 @@ def _numbers(column: pd.Series, name: str, base: str, is_outcome: bool) -> tuple
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column, []
     levels = list(column.cat.categories)
+    if set(map(str, levels)) <= {"0", "1"}:
+        return column.astype(object).astype(float), []
     if not all(str(level).isdigit() for level in levels):
         try:
             values, _, note = binary(column, column[:0], name)
@@ -114,25 +123,46 @@ def _call(function: Callable[[pd.DataFrame], Mapping[str, Any]], frame: pd.DataF
 
 
 def _check_function(
-    function: Any, frame: pd.DataFrame, values: Mapping[str, Any], outcomes: Sequence[str]
+    function: Any, frame: pd.DataFrame, size: int, values: Mapping[str, Any], outcomes: Sequence[str]
 ) -> list[str]:
-    """A replicate replaces the outcomes alone, so nothing else may be computed from them."""
+    """Change one column's `size` current rows at a time, and see which variables follow.
+
+    A replicate replaces the current outcomes alone, so nothing else may be computed from them.
+    """
     warnings = []
+    arrays = {name: _array(name, value) for name, value in values.items()}
     for column in frame.columns:
-        try:
-            again = _call(function, frame.assign(**{column: frame[column].iloc[::-1].set_axis(frame.index)}))
-        except Exception:  # the function may rightly refuse rows that no longer fit together
-            continue
-        changed = [
-            name for name in values if not np.array_equal(_array(name, values[name]), np.array(again[name], float))
-        ]
-        others = ", ".join(name for name in changed if name not in outcomes)
+        changed: set[str] = set()
+        for again in _variations(function, frame, column, size):
+            moved = {name for name in arrays if not np.array_equal(arrays[name], again.get(name, arrays[name]))}
+            for name in moved.intersection(outcomes):
+                if not np.array_equal(arrays[name].ravel()[size:], np.ravel(again[name])[size:]):
+                    raise InputError(
+                        f"The data function's historical values of {name} depend on the current rows' {column!r}. "
+                        "Keep the rows in their order, and scale an outcome only by fixed numbers."
+                    )
+            changed |= moved
+        others = ", ".join(sorted(changed.difference(outcomes)))
         message = (
             f"The data function computes {others} from the column {column!r}, which also gives an outcome, so "
             "replicated outcomes would not change it. Compute it in Stan's transformed data block."
         )
         if others and column in outcomes:
             raise InputError(message)
-        if others and set(changed) & set(outcomes):
+        if others and changed.intersection(outcomes):
             warnings.append(f"{message} Ignore this if the column is a covariate.")
     return warnings
+
+
+def _variations(function: Any, frame: pd.DataFrame, column: str, size: int) -> Iterator[Mapping[str, Any]]:
+    """The function's values with a column's current rows reversed, and then all its lowest or highest."""
+    order = np.flatnonzero(frame[column].notna())
+    order = order[frame[column].iloc[order].argsort(kind="stable")]
+    for current in (np.arange(size)[::-1], *(np.full(size, row) for row in (*order[:1], *order[-1:]))):
+        rows = np.concatenate([current, np.arange(size, len(frame))])
+        try:
+            with np.errstate(all="ignore"):
+                values = _call(function, frame.assign(**{column: frame[column].iloc[rows].set_axis(frame.index)}))
+        except Exception:  # the function may rightly refuse rows that no longer fit together
+            continue
+        yield values

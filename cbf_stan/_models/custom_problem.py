@@ -29,6 +29,7 @@ from .._math.student import Student
 from .._math.target import LOWEST_HISTORY
 from .._priors import UNIFORM, Beta, BetaMixture, Hypothesis
 from .._run import Run
+from .custom_source import trials
 from .mixing import mixture_weights
 from .model import Fit, digest
 from .sampled import SampledProblem
@@ -58,6 +59,14 @@ class Stacked:
 
     def density(self, current: float | Array, historical: float, outcome: Array | None = None) -> Density:
         return Density(self.program, self.data(current, historical, outcome))
+
+    def copies(self, count: int) -> Density:
+        """With every row repeated, and at weight 0."""
+        data = self.data(0, 0)
+        for name, declared in self.program.declarations("data").items():
+            if "N" in declared.sizes:
+                data[name] = np.tile(data[name], [count if size == "N" else 1 for size in declared.sizes])
+        return Density(self.program, data | {"N": count * self.rows})
 
     @cached_property
     def prior(self) -> Density:
@@ -131,18 +140,22 @@ class CustomTarget:
 
 class CustomProblem(SampledProblem):
     vectorized = False
+    prior_is_whole = True
+    """Whether Stan can evaluate the rows everywhere under the initial prior, so that C(0) is its whole mass."""
 
     def __init__(self, stacked: Stacked, normalized: bool) -> None:
         self.stacked, self.normalized, self.observed = stacked, normalized, stacked.observed
-        self.dimension, self.patients = stacked.prior.dimension, stacked.rows - stacked.size
+        self.dimension, self.trials = stacked.prior.dimension, trials(stacked.program, stacked.outcomes)
+        each_row = stacked.values[self.trials] if self.trials else np.ones(stacked.rows)
+        self.patients = float(each_row[stacked.size :].sum())
         # The contract check has shown that C(δ) does not depend on the current outcomes.
         kept = (value[stacked.size :] if name in stacked.outcomes else value for name, value in stacked.values.items())
         self.history_key = digest(stacked.program.source, stacked.size, *kept)
-        by_row = [
+        self.by_row = [
             name for name, each in stacked.program.declarations("transformed parameters").items() if "N" in each.sizes
         ]
         names = stacked.prior.names(transformed=True)
-        self.shown = [index for index, name in enumerate(names) if name.partition("[")[0] not in by_row]
+        self.shown = [index for index, name in enumerate(names) if name.partition("[")[0] not in self.by_row]
         self.names = tuple("delta (parameter)" if names[index] == "delta" else names[index] for index in self.shown)
         self.parameters = self.names[: len(stacked.prior.names())]
 
@@ -152,8 +165,14 @@ class CustomProblem(SampledProblem):
     def history_target(self) -> CustomTarget:
         return CustomTarget(self.stacked, None, (self.stacked.prior,))
 
+    def _current(self) -> Density:
+        """A simulated trial has outcomes of its own, from which its replicates may take their censoring."""
+        stacked = self.stacked
+        unchanged = np.array_equal(self.observed, stacked.observed)
+        return stacked.current if unchanged else stacked.density(1, 0, self.observed)
+
     def quantities(self, target: StanTarget, theta: Array) -> Array:
-        return self.stacked.current.constrain(theta.T, transformed=True)[:, self.shown].T
+        return self._current().constrain(theta.T, transformed=True)[:, self.shown].T
 
     def unconstrain(self, values: Mapping[str, Array]) -> Array:
         """(p, S), from the draws of the parameters by name."""
@@ -166,11 +185,11 @@ class CustomProblem(SampledProblem):
         return self.unconstrain(typical | given)[:, 0]
 
     def generated(self, theta: Array, names: Sequence[str], run: Run) -> Array:
-        """(R, names, current rows) of generated quantities of size N."""
-        density = self.stacked.current
-        column = {name: index for index, name in enumerate(density.names(generated=True))}
+        """(R, names, current rows) of generated quantities or transformed parameters of size N."""
+        density, transformed = self._current(), not set(names).isdisjoint(self.by_row)
+        column = {name: index for index, name in enumerate(density.names(transformed, generated=True))}
         columns = [[column[f"{name}[{row + 1}]"] for row in range(self.stacked.size)] for name in names]
-        return density.constrain(theta.T, generated=True, seed=run.seed % 2**32)[:, columns]
+        return density.constrain(theta.T, transformed, generated=True, seed=run.seed % 2**32)[:, columns]
 
     def simulate(self, theta: Array, run: Run) -> Array:
         return self.generated(theta, [f"{name}_rep" for name in self.stacked.outcomes], run)
@@ -195,6 +214,10 @@ class CustomProblem(SampledProblem):
 
     def bridge_fits(self, priors: int, run: Run) -> int:
         return len(relevant_rungs(self.curve([UNIFORM], run.fork("count"))))
+
+    def fit_fixed(self, delta: float, sampling: Sampling, run: Run) -> Fit:
+        fit = super().fit_fixed(delta, sampling, run)
+        return fit if delta or self.prior_is_whole else replace(fit, log_marginal_likelihood=None)
 
     def fit_npp(self, prior: Hypothesis, curve: SampledCurve, sampling: Sampling, run: Run) -> Fit:
         target = self.target(self.observed[None])
