@@ -67,6 +67,10 @@ class ExactModel(Model):
     def _replicated(self, delta: Array, mass: Array) -> tuple[Array, Array]:
         """Every outcome that a replicate can have (R,), and its probability under each posterior of δ (H, R)."""
 
+    def _keep_peaks(self, excess: Array) -> None:
+        """Mend, in place, replicated less observed log Bayes factors (H, R) where outcomes stand for cells."""
+        return None
+
     def _derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
         return {}
 
@@ -204,7 +208,9 @@ class ExactEvidence:
         outcomes, weights = self.model._replicated(nodes.delta[used], mass[:, used])
         excess = self._log_bfs(self.model._log_evidence(outcomes, nodes.log_delta)) - self.observed
         excess[outcomes == self.model._outcome] = 0
-        return Pool(np.ascontiguousarray(excess.T), weights)
+        excess = np.ascontiguousarray(excess.T)
+        self.model._keep_peaks(excess)
+        return Pool(excess, weights)
 
     def check(self, prior: Hypothesis, run: Run) -> Findings:
         return Findings()

@@ -148,6 +148,15 @@ class Normal(ExactModel):
         weights = (mass / sd) @ density * np.diff(edges)
         return self._past + distance, weights / weights.sum(axis=1, keepdims=True)
 
+    def _keep_peaks(self, excess: Array) -> None:
+        """The density is infinite at a peak of the log Bayes factor too. Its nearest cells take the peak's value."""
+        peak = excess.argmax(axis=1)
+        rows = np.flatnonzero((peak > 2) & (peak < excess.shape[1] - 2))[:, None]
+        cells = peak[rows] + np.arange(-2, 3)
+        # A parabola through the top three cells rises above the highest by at most an eighth of its bend.
+        _, left, top, right, _ = excess[rows, cells].T
+        excess[rows, cells] = (top + (2 * top - left - right) / 8)[:, None]
+
     def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         theta = draws["theta"][:, None]
         return Predictive(
