@@ -17,8 +17,11 @@ _cache: OrderedDict[str, Normalizer] = OrderedDict()
 
 
 def tolerance(problem: Problem) -> float:
-    """The standard error aimed at for each value of log Z and log C."""
-    return 0.0015 if problem.vectorized else 0.004
+    """The standard error aimed at for each value of log Z and log C.
+
+    A log Bayes factor has four such terms, each accepted at 1.25 times this, and must stay under `error_limit`.
+    """
+    return 0.0015 if problem.vectorized else 0.003
 
 
 def _spline(sample: Sample) -> Normalizer:
