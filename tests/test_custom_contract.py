@@ -119,7 +119,7 @@ def test_sound_programs_pass_and_know_whether_their_constants_are_kept(build, ch
     ({"derived": "real noise = normal_rng(0, 1);"}, "random numbers in transformed data"),
     ({"parameters": "real mu; real<lower=0> s; unit_vector[2] u;"}, "unit_vector"),
     ({"likelihood": rows("lognormal_lpdf(y[n] | mu, s)")}, "not finite at any.*Stan says.*lognormal"),
-    ({"likelihood": rows("sqrt(s * (g[n] - 1) * (g[n] - 2) + mu - mu)")}, "gradient"),
+    ({"likelihood": rows("weibull_lccdf(g[n] - 1 | s, exp(mu))")}, "gradient"),
 )
 def test_a_broken_contract_is_named(build, changes, expected):
     with pytest.raises(cbf.InputError, match=expected):
@@ -161,8 +161,10 @@ def test_a_program_with_no_power_prior_is_refused(build, changes, expected):
     ({"generated": draw("normal_rng(mu, 2 * s)")}, "do not follow the likelihood.*value of s"),
     ({"generated": draw("normal_rng(exp(mu), s)")}, "do not follow the likelihood"),
     ({"likelihood": rows("normal_lpdf(y[n] | mu^2, s)"), "generated": draw("normal_rng(mu^2, s)")}, "several modes"),
-    (SATURATING | {"prior": "mu ~ normal(0, 10);"}, "not finite over about 9.% of the initial prior"),
-    ({"parameters": "real mu; real s;", "prior": "mu ~ normal(0, 10); s ~ normal(0, 5);"}, "initial prior.*Scale"),
+    # inv_logit rounds to 1 above 37 and to 0 below -745. At age 75 that leaves -10 < mu < 0.5, or 36% of the prior.
+    (SATURATING | {"prior": "mu ~ normal(0, 10);"}, "not finite over about 6.% of the initial prior"),
+    ({"parameters": "real mu; real s;", "prior": "mu ~ normal(0, 10); s ~ normal(0, 5);"}, "about [45].%.*Scale"),
+    ({"parameters": "real mu; real s;", "prior": "mu ~ normal(0, 10); s ~ normal(4, 6);"}, "about 2.%.*Scale"),
 )
 def test_a_doubtful_program_warns(build, changes, expected):
     with pytest.warns(cbf.ReliabilityWarning, match=expected) as caught:

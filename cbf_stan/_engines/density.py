@@ -71,7 +71,7 @@ class Density:
 
     def complaint(self, point: ArrayLike) -> str:
         """Stan's reason for rejecting a point, if it gives one."""
-        points, value, error = _matrix([point], self.dimension), np.empty(1), ctypes.c_char_p()
+        points, value, error = _matrix(np.atleast_2d(point), self.dimension), np.empty(1), ctypes.c_char_p()
         pointers = (points.ctypes.data, value.ctypes.data, ctypes.addressof(error))
         if not self._log_density(self._model.model, True, True, *pointers):
             return ""

@@ -43,7 +43,7 @@ def stan_data(
         # The function may read any column. Rows are dropped, if at all, before it sees them.
         table = select_columns(studies, None, control=control)
         if missing != "error":
-            table = select_columns(studies, list(table.current), missing=missing, control=control)
+            table = select_columns(studies, list(table.current.columns), missing=missing, control=control)
     else:
         _require_given(declared, [*constants, *by_row])
         table = select_columns(studies, by_row, missing=missing, control=control)

@@ -80,6 +80,9 @@ def prior_cut(problem: CustomProblem, point: Array) -> Cut:
     prior, dimension = problem.stacked.prior, problem.dimension
     with np.errstate(all="ignore"):
         (mode,), (root,) = laplace(problem.history_target(), 0.0, point[None])
+    # The mode may lie on the cut or beyond it, as for a scale with no bound, so step inside.
+    inward = point + (1 - np.geomspace(0.01, 1, 8))[:, None] * (mode - point)
+    mode = inward[np.argmax(np.isfinite(prior.log_density(inward)))]
     peak = prior.log_density(mode[None])[0]
     normal = Run(0).rng("cut").normal(size=(_PRIOR_DRAWS, dimension))
     # Draws of the prior's normal approximation; then far along each axis, for heavier tails.
@@ -90,14 +93,15 @@ def prior_cut(problem: CustomProblem, point: Array) -> Cut:
         middle = (low + high) / 2
         finite = np.isfinite(prior.log_density(mode + middle[:, None] * rays[lost]))
         low, high = np.where(finite, middle, low), np.where(finite, high, middle)
-    edges = mode + low[:, None] * rays[lost]
-    at_edge = prior.log_density(edges)
+    to_edge = low[:, None] * rays[lost]
+    at_edge = prior.log_density(mode + to_edge)
     # A draw does not count if the true prior is far lower at the edge than its approximation is.
     expected = np.append((normal**2).sum(axis=1) / 2, np.zeros(2 * dimension))[lost] * low**2
     drawn = lost < _PRIOR_DRAWS
     real = peak - at_edge < np.where(drawn, expected + 2, 6)
     # Past an overflow the historical likelihood is 0 to any power that matters, so only δ = 0 is affected.
-    abrupt = real & drawn & (problem.stacked.history.log_density(edges) - at_edge > -1e12)
+    # Looking short of the edge tells an overflow from a scale that reaches 0.
+    abrupt = real & drawn & (problem.stacked.history.log_density(mode + 0.9 * to_edge) - at_edge > -1e12)
     if abrupt.sum() <= 0.02 * _PRIOR_DRAWS:
         return Cut(bool(real.any()), [])
     message = (
