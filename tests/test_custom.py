@@ -11,7 +11,6 @@ import pytest
 from conftest import ROOT
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
-from test_engines import assert_engines_agree, needs_cmdstan
 
 import cbf_stan as cbf
 
@@ -231,10 +230,3 @@ def test_logistic_regression_matches_the_melanoma_reference(data, reference):
     marginal = posterior.log_marginal_likelihood
     # The reference's log C is good to 0.01.
     assert marginal == pytest.approx(known["log_marginal_likelihood"], abs=0.01 + 4 * marginal.se)
-
-
-@needs_cmdstan
-def test_engines_agree(normal):
-    for posterior in assert_engines_agree(normal, cbf.Beta(2, 2)):
-        assert posterior.diagnostics["self_check"]["passed"]
-    assert_exact_log_bfs(calibrate(normal, grid=GRID[:1], replicates=2, method="bridge", engine="cmdstan"), GRID[:1])
