@@ -1,5 +1,6 @@
 """Normalized power priors, calibrated by Bayes factor, on Stan."""
 
+from ._batch import batch
 from ._calibrate import calibrate
 from ._compare import compare
 from ._data import Planned
@@ -31,6 +32,7 @@ __all__ = [
     "ReliabilityWarning",
     "RobustMAP",
     "__version__",
+    "batch",
     "calibrate",
     "compare",
     "fit",

@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,6 +49,16 @@ class Journal:
             file.write(_line([key, value]))
 
 
+def exclusive(file: Path, what: str) -> AbstractContextManager[object]:
+    """A lock that the system frees when its process dies."""
+    from filelock import FileLock, Timeout
+
+    try:
+        return FileLock(make_folder(file.parent) / f"{file.name}.lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"Another run is using {what}. Wait for it, or choose another.") from None
+
+
 @contextmanager
 def resuming(path: object, run: Run, seed_given: bool, identity: dict[str, Any]) -> Iterator[Run]:
     """The run with a checkpoint at `path`, if any. Steps are kept only from a run of the same identity.
@@ -58,15 +68,8 @@ def resuming(path: object, run: Run, seed_given: bool, identity: dict[str, Any])
     if path is None:
         yield run
         return
-    from filelock import FileLock, Timeout
-
     file = as_path(path, "checkpoint")
-    make_folder(file.parent)
-    try:
-        lock = FileLock(f"{file}.lock").acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"Another run is using the checkpoint {file}. Wait for it, or choose another.") from None
-    with lock:
+    with exclusive(file, f"the checkpoint {file}"):
         header: dict[str, Any] = {"format": _FORMAT, "format_version": FORMAT_VERSION, "seed": run.seed}
         header["fingerprint"] = digest(json.dumps(identity, sort_keys=True))
         old, *steps = (_read(file) if file.is_file() else []) or [None]

@@ -86,12 +86,28 @@ def test_normal_reference(reference):
         assert_posteriors(model, row)
 
 
-@pytest.mark.parametrize(("prior", "peak"), [(cbf.Beta(4.5, 6), 2.75), (cbf.Beta(6, 6), 1.451), (cbf.Beta(6, 0.5), 0)])
+@pytest.mark.parametrize(("prior", "peak"), [(cbf.Beta(4.5, 6), 2.75), (cbf.Beta(6, 0.5), 0)])
 def test_an_estimate_at_the_peak_of_the_bayes_factor_is_inside_the_interval(prior, peak):
     for estimate in peak + np.arange(-4, 5) / 1000:
         row = cbf.calibrate(cbf.Normal((estimate, 1), (0, 1)), grid=[prior]).table.iloc[0]
         assert row.score > 0
         assert row.log_bf == approx(row.hpdi_high, abs=1e-5)
+
+
+@pytest.mark.parametrize("estimate", [1.40, 1.451, 1.50])
+def test_the_interval_is_the_shortest_where_it_changes_ends(estimate):
+    """Under Beta(6, 6) the log BF turns at 0 and at 1.45. Its shortest interval can hold only one of the turns."""
+    delta, weights = special.roots_sh_legendre(200)
+    distances, prior = np.linspace(0, 12, 6001), weights * stats.beta.pdf(delta, 6, 6)
+    log_evidence, given = normal_at((estimate, 1), (0, 1))
+    density = stats.norm.pdf(distances[:, None], 0, np.sqrt(1 + 1 / delta))
+    replicate = stats.foldnorm(given(delta).mean() / (sd := np.sqrt(1 + given(delta).var())), scale=sd)
+    cdf = replicate.cdf(distances[:, None]) @ special.softmax(np.log(prior) + log_evidence(delta))
+    values = np.sort(
+        np.interp((np.arange(100_000) + 0.5) / 100_000, cdf, np.log(density @ prior / (density @ weights)))
+    )
+    row = cbf.calibrate(cbf.Normal((estimate, 1), (0, 1)), grid=[cbf.Beta(6, 6)]).table.iloc[0]
+    assert row.hpdi_high - row.hpdi_low == approx((values[75_000:] - values[:25_000]).min(), abs=5e-6)
 
 
 @pytest.mark.parametrize(

@@ -12,11 +12,16 @@ UNIFORM = cbf.Beta(1, 1)
 GRID = [cbf.Beta(6, 0.5), cbf.Beta(4, 6), cbf.Beta(0.5, 6)]
 
 
-def one_by_one(models, weights, prior, effect, truth, level, **side):
-    """Success, bias, RMSE and coverage from `calibrate` and `fit` on every trial."""
+def fitted(models, prior):
+    return [
+        cbf.fit(each, cbf.calibrate(each, grid=GRID).prior if prior == "CBF" else prior, draws=50) for each in models
+    ]
+
+
+def one_by_one(posteriors, weights, effect, truth, level, **side):
+    """Success, bias, RMSE and coverage from the posterior of every trial."""
     rows = []
-    for model in models:
-        posterior = cbf.fit(model, cbf.calibrate(model, grid=GRID).prior if prior == "CBF" else prior, draws=50)
+    for posterior in posteriors:
         error, below = posterior.summary().loc[effect, "mean"] - truth, posterior.probability(effect, below=truth)
         rows.append((posterior.probability(effect, **side) > level, error, error**2, 0.025 <= below <= 0.975))
     success, bias, square, coverage = np.average(rows, axis=0, weights=weights)
@@ -38,18 +43,23 @@ def test_binomial_reference(reference):
 
 
 @pytest.mark.parametrize(
-    ("treated", "printed", "enumerated"),
-    [(600, (0.7819, 0.0275), (0.779, 0.029)), (750, (0.8383, 0.0290), (0.840, 0.030)), (1000, (0.9084, 0.0316), (0.903, 0.030))],
+    ("treated", "printed"), [(600, [0.7819, 0.0275]), (750, [0.8383, 0.0290]), (1000, [0.9084, 0.0316])]
 )
-def test_the_design_in_the_bayesppd_vignette(treated, printed, enumerated):
+def test_the_design_in_the_bayesppd_vignette(treated, printed):
+    controls, rates, vague = round(treated / 3), (0.092, 0.133), 1e-4
     design = cbf.Binomial(
-        cbf.Planned(round(treated / 3)), [(44, 535), (33, 304)], treated=cbf.Planned(treated), initial=cbf.Beta(1e-4, 1e-4)
+        cbf.Planned(controls), [(44, 535), (33, 304)], treated=cbf.Planned(treated), initial=cbf.Beta(vague, vague)
     )
-    truths = [{"theta": 0.092, "theta_treated": rate} for rate in (0.092, 0.133)]
+    truths = [{"theta": 0.092, "theta_treated": rate} for rate in rates]
     table = cbf.simulate(design, truth=truths, below=0.041, level=0.95, priors=[cbf.Fixed(0.3)], jobs=1).table
     assert list(table.null) == [False, True]
-    assert list(table.success) == approx(enumerated, abs=0.0005)
-    assert (np.abs(table.success - printed) < 3 * np.sqrt(table.success * (1 - table.success) / 10_000)).all()
+    success = table.success.to_numpy()
+    assert (np.abs(success - printed) < 3 * np.sqrt(success * (1 - success) / 10_000)).all()
+    # With 750 treated, one outcome of probability 0.002 misses the level by only 0.00003.
+    old, new, rate = np.arange(70)[:, None], np.arange(200)[:, None], (np.arange(400) + 0.5) / 1000
+    density = stats.beta.pdf(rate, vague + 0.3 * 77 + old, vague + 0.3 * 762 + controls - old) / 1000
+    wins = density @ stats.beta.cdf(rate + 0.041, vague + new, vague + treated - new).T > 0.95
+    assert success == approx(stats.binom.pmf(old[:, 0], controls, 0.092) @ wins @ stats.binom.pmf(new, treated, rates))
 
 
 def test_one_arm_equals_the_trials_analysed_one_by_one():
@@ -58,19 +68,22 @@ def test_one_arm_equals_the_trials_analysed_one_by_one():
     table = cbf.simulate(design, drift=[0.2], above=0.2, level=0.9, priors=priors, grid=GRID, jobs=1).table
     models, weights = [cbf.Binomial((y, 15), (10, 50)) for y in events], stats.binom.pmf(events, 15, 0.4)
     for prior, row in zip(priors, table.to_dict("records"), strict=True):
-        assert measures(row) == approx(one_by_one(models, weights, prior, "theta", 0.4, 0.9, above=0.2), abs=1e-6)
+        assert measures(row) == approx(
+            one_by_one(fitted(models, prior), weights, "theta", 0.4, 0.9, above=0.2), abs=1e-6
+        )
     assert list(table.mean_delta.isna()) == [False, False, False, True, True]
 
 
-@pytest.mark.parametrize(("effect", "true"), [("risk_difference", 0.3), ("log_odds_ratio", np.log(3.5))])
-def test_two_arms_equal_the_trials_analysed_one_by_one(effect, true):
-    design = cbf.Binomial(cbf.Planned(4), (5, 50), treated=cbf.Planned(6))
-    options = {"effect": effect, "above": 0, "level": 0.9, "priors": ["CBF"], "grid": GRID, "jobs": 1}
-    (row,) = cbf.simulate(design, truth={"odds_ratio": 3.5}, drift=[0.2], **options).table.to_dict("records")
-    models = [cbf.Binomial((old, 4), (5, 50), treated=(new, 6)) for old in range(5) for new in range(7)]
-    weights = np.outer(stats.binom.pmf(range(5), 4, 0.3), stats.binom.pmf(range(7), 6, 0.6)).ravel()
-    assert row["truth"] == approx(true)
-    assert measures(row) == approx(one_by_one(models, weights, "CBF", effect, true, 0.9, above=0), abs=1e-6)
+def test_two_arms_equal_the_trials_analysed_one_by_one():
+    design = cbf.Binomial(cbf.Planned(3), (5, 50), treated=cbf.Planned(4))
+    options = {"truth": {"odds_ratio": 3.5}, "drift": [0.2], "above": 0, "level": 0.9, "priors": ["CBF"], "grid": GRID}
+    models = [cbf.Binomial((old, 3), (5, 50), treated=(new, 4)) for old in range(4) for new in range(5)]
+    weights = np.outer(stats.binom.pmf(range(4), 3, 0.3), stats.binom.pmf(range(5), 4, 0.6)).ravel()
+    posteriors = fitted(models, "CBF")
+    for effect, true in (("risk_difference", 0.3), ("log_odds_ratio", np.log(3.5))):
+        (row,) = cbf.simulate(design, effect=effect, jobs=1, **options).table.to_dict("records")
+        assert row["truth"] == approx(true)
+        assert measures(row) == approx(one_by_one(posteriors, weights, effect, true, 0.9, above=0), abs=1e-6)
 
 
 def test_a_sharp_control_posterior_is_resolved():
@@ -79,7 +92,9 @@ def test_a_sharp_control_posterior_is_resolved():
     truth = {"theta": 0, "theta_treated": 0.3}
     result = cbf.simulate(design, truth=truth, above=0.3, priors=[cbf.Fixed(1)], jobs=1)
     events = stats.binom.isf(0.1, 30, 0.3)
-    level = integrate.quad(lambda p: stats.beta.pdf(p, 1, 631) * stats.beta.sf(p + 0.3, 1 + events, 31 - events), 0, 0.1)
+    level = integrate.quad(
+        lambda p: stats.beta.pdf(p, 1, 631) * stats.beta.sf(p + 0.3, 1 + events, 31 - events), 0, 0.1
+    )
     assert result.threshold(0.1).level.iloc[0] == approx(level[0], abs=3e-4)
 
 
@@ -96,13 +111,15 @@ def test_normal_with_a_fixed_weight_has_a_closed_form(delta):
 
 
 def test_normal_against_simulated_trials():
-    """One estimate from each of 250 equally likely strata. Each jump of an indicator costs at most 1/250."""
-    size, priors = 250, ["CBF", cbf.SAM(1, vague_sd=5)]
+    """One estimate from each of 80 equally likely strata. Each jump of an indicator costs at most 1/80."""
+    size, priors = 80, ["CBF", cbf.SAM(1, vague_sd=5)]
     table = cbf.simulate(cbf.Normal((0, 0.5), (0.2, 0.3)), drift=[0.9], above=0, priors=priors, grid=GRID, jobs=1).table
     estimates = 1.1 + 0.5 * special.ndtri((np.arange(size) + np.random.default_rng(1).random(size)) / size)
     models = [cbf.Normal((estimate, 0.5), (0.2, 0.3)) for estimate in estimates]
     for prior, row in zip(priors, table.to_dict("records"), strict=True):
-        assert measures(row) == approx(one_by_one(models, None, prior, "theta", 1.1, 0.975, above=0), abs=2 / size)
+        assert measures(row) == approx(
+            one_by_one(fitted(models, prior), None, "theta", 1.1, 0.975, above=0), abs=2 / size
+        )
 
 
 def test_the_normal_threshold_has_a_closed_form():

@@ -91,15 +91,19 @@ def save(result: Any, path: object) -> Path:
     file = as_path(path, "The file to save to")
     if file.is_dir():
         file /= file_name(type(result))
-    # result.json is the first member, so its name starts at byte 30 even in a damaged file.
     if file.is_file() and file.stat().st_size:
         with file.open("rb") as old:
-            if old.read(30 + len(_INDEX))[30:] != _INDEX.encode():
+            if not is_stored(old.read(100)):
                 raise InputError(
                     f"{file} exists and is not a stored result, so it was left alone. Choose another name."
                 )
     write_atomically(file, to_bytes(result))
     return file
+
+
+def is_stored(head: bytes) -> bool:
+    """result.json is the first member, so its name starts at byte 30 even in a damaged file."""
+    return head[30:].startswith(_INDEX.encode())
 
 
 def file_name(kind: type) -> str:

@@ -54,14 +54,22 @@ def _on_scale(rates: Components, effect: str) -> Betas | LogOdds:
     return LogOdds(rates.a, rates.b) if effect == "log_odds_ratio" else rates
 
 
+def _step(control_variance: float, arm: Betas | LogOdds) -> float:
+    """The spacing, in normal scores of the treated arm, that resolves a control posterior this sharp."""
+    return float(np.clip(0.5 * np.sqrt(control_variance / arm.variance.max()), 0.005, 0.1))
+
+
 def _contrasts(analyst: Analyst, arm: Betas | LogOdds, nodes: tuple[Array, Array], outcome: float) -> Array:
-    """(priors, treated outcomes, FIELDS) for one control outcome. `nodes` are the treated posteriors'
-    quantiles (treated outcomes, K), and the K weights that integrate over them."""
-    rule, chosen, (values, weights) = analyst.protocol.rule, analyst.choose(outcome), nodes
+    """(priors, treated outcomes, FIELDS) for one control outcome. `nodes` are K even normal scores, and
+    the treated posteriors' quantiles (treated outcomes, K) at them."""
+    rule, chosen, (scores, quantiles) = analyst.protocol.rule, analyst.choose(outcome), nodes
 
     def rows(prior: Prior | str) -> Array:
         update = analyst.update(prior, outcome, chosen)
-        control = tabulate(_on_scale(update.components, rule.effect), update.weights, SCORES[::4])
+        parts = _on_scale(update.components, rule.effect)
+        control = tabulate(parts, update.weights, SCORES[::4])
+        stride = max(int(_step(parts.variance[update.weights > 1e-9].min(), arm) / (scores[1] - scores[0])), 1)
+        values, weights = quantiles[:, ::stride], normalize(-(scores[::stride] ** 2) / 2)
         found = summarize(
             lambda at, which: 1 - control.cdf(values[which] - at[:, None]) @ weights,
             arm.mean - control.mean,
@@ -91,8 +99,8 @@ def enumerate_trials(model: Binomial, protocol: Protocol, truths: list[dict[str,
     arm = _on_scale(model._treated_posterior(treated), effect)
     controls = (model._with_outcome(end)._components(np.array([0.0, 1.0])) for end in events[[0, -1]])
     sharpest = min(_on_scale(control, effect).variance.min() for control in controls)
-    scores = np.arange(-6, 6, np.clip(0.5 * np.sqrt(sharpest / arm.variance.max()), 0.005, 0.1))
-    nodes = arm.quantile(ndtr(scores)[:, None]).T, normalize(-(scores**2) / 2)
+    scores = np.arange(-6, 6, _step(sharpest, arm))
+    nodes = scores, arm.quantile(ndtr(scores)[:, None]).T
     pairs = run.map(partial(_contrasts, analyst, arm, nodes), events.tolist(), "Outcomes", threads=True)
     results, trials = np.concatenate(pairs, axis=1), []
     for truth, first, second in zip(truths, mass, treated_mass, strict=True):

@@ -27,6 +27,7 @@ from . import binomial, normal, sampled
 from .trials import Protocol, Trials, characteristics, probabilities
 
 _MOST_SCENARIOS = 1000
+_PRIORS = (CBF, UNIFORM, Fixed(0))
 
 
 def simulate(
@@ -38,7 +39,7 @@ def simulate(
     below: float | None = None,
     above: float | None = None,
     level: float = 0.975,
-    priors: Priors = (CBF, UNIFORM, Fixed(0)),
+    priors: Priors = _PRIORS,
     trials: int = 1000,
     grid: Sequence[Hypothesis] | None = None,
     null: Hypothesis = UNIFORM,
@@ -65,7 +66,7 @@ def simulate(
     effect, below, above, level
         A trial succeeds if P(effect < below), or P(effect > above), exceeds `level`.
     priors : list of priors, or dict of them by label
-        As in `compare`.
+        As in `compare`. The default is CBF, the uniform prior and no borrowing.
     trials : int
         Simulated trials in each scenario. `Binomial` and `Normal` need none.
     grid, null, hpdi, replicates, seed, engine, jobs, progress

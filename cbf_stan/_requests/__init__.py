@@ -1,0 +1,1 @@
+"""Analyses asked for in text: what the command line and batch plans share."""
