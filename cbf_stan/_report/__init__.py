@@ -1,0 +1,6 @@
+"""Self-contained HTML pages: the report of a result, and the index of a batch."""
+
+from .file import check_path
+from .index import index_page
+
+__all__ = ["check_path", "index_page"]
