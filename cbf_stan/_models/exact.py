@@ -149,21 +149,23 @@ class ExactModel(Model):
     def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
         curve, mixture = None, {}
         if isinstance(prior, Fixed):
-            update = self._update_fixed(prior.delta)
+            update = fine = self._update_fixed(prior.delta)
             delta = Tabulated(np.full(2, prior.delta), np.array([-40.0, 40.0]), prior.delta, 0.0)
         else:
-            # Finer nodes than an integral needs, since the distribution of δ is read off them.
-            nodes, (log_prior,) = self._discretize([prior], refine=4)
+            nodes, (log_prior,) = self._discretize([prior])
             update = self._update_power(nodes.log_delta, log_prior)
-            cdf = np.cumsum(update.weights) - update.weights / 2
-            delta = Tabulated.from_cdf(update.delta, cdf, *moments(update.weights, update.delta, 0 * cdf))
+            # The distribution of δ is read off the nodes, so it needs finer ones than an integral does.
+            nodes, (log_prior,) = self._discretize([prior], refine=4)
+            fine = self._update_power(nodes.log_delta, log_prior)
+            cdf = np.cumsum(fine.weights) - fine.weights / 2
+            delta = Tabulated.from_cdf(fine.delta, cdf, *moments(fine.weights, fine.delta, 0 * cdf))
             curve = self._curve(nodes)
             if isinstance(prior, BetaMixture):
                 values = [log_sum_exp(curve.log_evidence + nodes.beta(part.a, part.b)) for part in prior.components]
                 mixture = mixture_weights(list(map(str, prior.components)), prior.weights, values, [0] * len(values))
         return Fit(
-            self._independent_draws(update, sampling, run),
-            self._marginal(update),
+            self._independent_draws(fine, sampling, run),
+            self._marginal(fine),
             None if self._patients is None else power_borrowed(delta.mean, 0, self._patients),
             exact=self._tables(update) | {"delta": delta},
             curve=curve,
