@@ -49,7 +49,10 @@ def tipping_figure(tipping: TippingPoint) -> Figure:
     if rule:
         handles.append(rows[0].axhline(rule.threshold, label=f"Threshold, {rule.threshold:g}", **_REFERENCE))
         chance, error = table["probability"], 2 * table["probability_se"]
-        rows[1].errorbar(delta, chance, error if error.any() else None, color=BLUE, linewidth=2, elinewidth=0.8)
+        # The tipping points are known points of the curve too.
+        places = np.searchsorted(delta, tipping.deltas)
+        rows[1].plot(np.insert(delta, places, tipping.deltas), np.insert(chance, places, rule.level), color=BLUE, lw=2)
+        rows[1].vlines(delta, chance - error, chance + error, color=BLUE, linewidth=0.8)
         needed = f"Probability needed, {rule.level:g}"
         handles.append(rows[1].axhline(rule.level, color=INK, linestyle="--", linewidth=1.1, label=needed))
         # A floor on the span keeps Monte Carlo noise from looking like a trend.
@@ -64,13 +67,14 @@ def tipping_figure(tipping: TippingPoint) -> Figure:
                 axes.axvline(point, color=ORANGE, linewidth=1)
             label = f"Tipping point, δ = {point:.3g}"
             handles += rows[1].plot(point, rule.level, "D", color=ORANGE, mec="white", ms=8, zorder=4, label=label)
-    middle = table["hpdi_low"] + table["hpdi_high"]
+    # An odds ratio's mean can be infinite.
+    middle = table["mean"] if np.isfinite(table["mean"]).all() else table["hpdi_high"]
     early = np.ptp(middle[delta <= SMALL_DELTA]) > np.ptp(middle) / 2
     if early or min(tipping.deltas, default=1) < SMALL_DELTA:
         delta_axis(rows[-1], "symlog", delta[1])
     else:
         delta_axis(rows[-1])
     figure.align_ylabels()
-    legend(figure, handles)
+    legend(figure, handles, 2)
     title(figure, "The effect at each fixed weight")
     return figure

@@ -14,11 +14,12 @@ from .._math.arrays import Array
 from .._math.criterion import NULL
 from .._priors import Beta, Hypothesis
 from .._results.calibration import Calibration
-from .style import GREY, INK, ORANGE, legend, panels, title
+from .style import GREY, INK, ORANGE, legend, literal, panels, title
 
 # Even the lowest score is darker than a cell that is ruled out.
 _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.22, 1, 48)))
 _MOST_TICKS = 12
+_MOST_NAMED = 9
 
 
 def _lattice(priors: tuple[Hypothesis, ...]) -> tuple[Array, Array] | None:
@@ -60,6 +61,12 @@ def _scatter(
     dots = axes.scatter(
         x[scored], y[scored], (2.6 * size) ** 2, score[scored], marker="s", cmap=_SHADES, norm=norm, clip_on=False
     )
+    if len(priors) <= _MOST_NAMED:
+        for prior, across, up in zip(priors, x, y, strict=True):
+            side: dict[str, Any] = {"ha": "right", "xytext": (-12, 0)} if across > 0.6 else {"xytext": (12, 0)}
+            axes.annotate(
+                literal(str(prior), 22), (across, up), textcoords="offset points", va="center", size=8.5, **side
+            )
     axes.set(xlim=(-0.05, 1.05), ylim=(-0.05 * y.max(), 1.1 * y.max()))
     axes.set(xlabel="Prior median of δ (larger borrows more)", ylabel="Prior interquartile range of δ")
     return x, y, dots, size

@@ -50,7 +50,7 @@ def replicates_figure(calibration: Calibration) -> Figure:
     values, weights = criterion.excess[leaders] + observed[:, None], criterion.weights[leaders].astype(float)
     weights /= weights.sum(axis=1, keepdims=True)
     # The lower tail is long and thin, and would squeeze the rest.
-    tails = [Weighted(*pair).quantile(np.array([0.01, 0.999])) for pair in zip(values, weights, strict=True)]
+    tails = [Weighted(*pair).quantile(np.array([0.025, 0.999])) for pair in zip(values, weights, strict=True)]
     needed = np.concatenate([*tails, observed, selection.hpdi_low[leaders], selection.hpdi_high[leaders], [0]])
     step = (np.ptp(needed) or 1) / _BINS
     edges = step * np.arange(np.floor(needed.min() / step) - 1, np.ceil(needed.max() / step) + 2)

@@ -1,6 +1,7 @@
 """What all figures share. Colour never carries a meaning alone: shape, dashes or lightness repeat it."""
 
 import io
+import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -57,11 +58,17 @@ def legend(figure: Figure, handles: Sequence[Any], columns: int = 3) -> None:
     figure.legend(handles=handles, loc=place, ncols=columns, frameon=False, fontsize=9.5, columnspacing=1.4)
 
 
+def _decade_label(delta: float, _: int) -> str:
+    if not 0 < delta < 0.001:
+        return f"{delta:g}"
+    return "10" + f"{math.log10(delta):.0f}".translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
 def delta_axis(axes: Axes, scale: Literal["linear", "log", "symlog"] = "linear", lowest: float = 0.0) -> None:
     """`lowest` is where a log scale starts; "symlog" joins it to 0."""
     if scale != "linear":
         axes.set_xscale(scale, **({"linthresh": lowest} if scale == "symlog" else {}))
-        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_major_formatter(_decade_label)
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_xlim(lowest if scale == "log" else 0, 1)
     axes.set_xlabel(DELTA_LABEL + " (log scale)" * (scale != "linear"))

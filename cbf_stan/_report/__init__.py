@@ -2,5 +2,6 @@
 
 from .file import check_path
 from .index import index_page
+from .pages import page, report
 
-__all__ = ["check_path", "index_page"]
+__all__ = ["check_path", "index_page", "page", "report"]

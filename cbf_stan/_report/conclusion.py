@@ -1,0 +1,130 @@
+"""The conclusion, in plain words."""
+
+from .._math.criterion import NULL
+from .._priors import CBF, SAM, EmpiricalBayes, Hypothesis
+from .._requests.output import probability_part
+from .._results.comparison import Comparison
+from .._results.posterior import Posterior
+from .._results.simulation import Simulation
+from .._results.text import number
+from .._rule import Rule
+from .blocks import Part, Styled
+from .material import Material
+
+_CAUTION = (
+    "A narrower interval is then not always a better one: where the studies differ moderately, intervals can cover "
+    "the truth less often than they claim, and the type I error can rise. Measure both for this design with "
+    "cbf.simulate, or the command cbf-stan simulate."
+)
+
+
+def reached(posterior: Posterior, rule: Rule) -> str:
+    """ "yes", "no", or "borderline" where Monte Carlo error could change the answer."""
+    found = posterior.probability(rule.effect, **{rule.side: rule.threshold})
+    return "borderline" if abs(found - rule.level) < 2 * found.se else "yes" if found > rule.level else "no"
+
+
+def _estimate(posterior: Posterior, effect: str) -> str:
+    _, mean, _, interval, *_ = next(row for row in posterior._summary_table().rows if row[0] == effect)
+    sentence = f"The posterior mean of {effect} is {mean}, with a 95% interval (HPDI) of {interval}."
+    if ratio := posterior._about.ratios.get(effect):
+        sentence += f" The {ratio} is {posterior._ratio(effect)}."
+    return sentence
+
+
+def _finding(material: Material, posterior: Posterior) -> list[Part]:
+    rule, estimate = material.rule, _estimate(posterior, material.effect)
+    if material.result is material.comparison:
+        estimate += f" This is under {posterior.prior}."
+    if rule is None:
+        return [Styled("lead", estimate), "No threshold was given (below or above), so no conclusion is tested."]
+    claim = f"that {rule.effect} is {rule.side} {rule.threshold:g}"
+    verdict = {
+        "yes": f"The analysis supports the conclusion {claim}.",
+        "no": f"The analysis does not establish {claim}.",
+        "borderline": f"The conclusion {claim} is too close to call.",
+    }[reached(posterior, rule)]
+    (sentence,), _ = probability_part(posterior, rule)
+    unasked = " No direction was set beforehand, so this is the one that the data favour." * (not material.asked)
+    return [Styled("lead", f"{verdict} {estimate}"), f"{sentence}{unasked}"]
+
+
+def _agreement(comparison: Comparison, rule: Rule) -> str:
+    answers = {label: reached(each, rule) for label, each in comparison._posteriors.items()}
+    words = {"yes": "reached", "no": "not reached", "borderline": "too close to call"}
+    if len(set(answers.values())) == 1:
+        return f"The conclusion is {words[answers.popitem()[1]]} under every prior compared below."
+    groups = {words[key]: [label for label in answers if answers[label] == key] for key in words}
+    listed = "; ".join(f"{word} under {', '.join(labels)}" for word, labels in groups.items() if labels)
+    return f"The conclusion depends on the prior. It is {listed}."
+
+
+def _caution(material: Material) -> list[Part]:
+    prior, priors = (
+        material.posterior and material.posterior.prior,
+        material.result._provenance["settings"].get("priors"),
+    )
+    twice = "chosen from the same data that it is used to analyse"
+    if material.calibration or isinstance(prior, EmpiricalBayes | SAM) or CBF in (priors or {}).values():
+        return [f"The prior was {twice}. {_CAUTION}"]
+    if isinstance(prior, Hypothesis):
+        return [f"If this prior came from a calibration, it was {twice}. {_CAUTION}"]
+    return ["Borrowing can raise the type I error when the studies differ. cbf.simulate measures that for a design."]
+
+
+def _design(simulation: Simulation) -> list[Part]:
+    """The worst cases over the scenarios that were run."""
+    table, sentences = simulation.table, []
+    for label in simulation._labels:
+        own = table[table.prior == label]
+        errors, power, facts = own[own["null"]], own[~own["null"]].success, []
+        if len(errors):
+            worst = errors.loc[errors.success.idxmax()]
+            facts.append(f"the type I error is at most {number(worst.success)} (at drift {worst.drift:g})")
+        if len(power):
+            facts.append("power is " + " to ".join(dict.fromkeys(map(number, (power.min(), power.max())))))
+        facts.append(f"the 95% interval's coverage is at least {number(own.coverage.min())}")
+        sentences.append(f"With {label}, {'; '.join(facts)}.")
+    lead = f"A trial succeeds if {simulation._rule}. {sentences[0]}"
+    limits = "These figures hold only for the scenarios that were run" + (
+        "." if simulation._exact else ", and carry the Monte Carlo error that is given below."
+    )
+    if not table["null"].any():
+        limits += " In none of them would success be an error, so the type I error was not measured."
+    if CBF in simulation._provenance["settings"]["priors"].values():
+        limits += " CBF chooses its prior from the data of each trial, and the figures include the cost of that."
+    return [Styled("lead", lead), *sentences[1:], limits]
+
+
+def _left_out(material: Material) -> list[Part]:
+    if material.result._model is not None or material.result is material.tipping:
+        return []
+    missing = [
+        *["the posterior"] * (material.posterior is None),
+        "the posterior predictive check",
+        *["the comparison with other priors"] * (material.comparison is None),
+    ]
+    return [
+        f"This result was loaded from a file, which holds no patient rows. So the page leaves out {', '.join(missing)} "
+        "and the tipping point. Run the analysis again, as under Methods, for the full report."
+    ]
+
+
+def conclusion(material: Material) -> list[Part]:
+    if material.simulation:
+        return _design(material.simulation)
+    calibration, posterior, rule, tipping = material.calibration, material.posterior, material.rule, material.tipping
+    parts = _finding(material, posterior) if posterior else []
+    if calibration:
+        null = f" {calibration._null_sentence()}" if calibration._selection.index == NULL else ""
+        parts.append(calibration._choice_sentences() + null)
+    if posterior and (borrowed := posterior._borrowed_sentence()):
+        parts.append(borrowed)
+    robustness = [_agreement(material.comparison, rule)] if material.comparison and rule else []
+    if tipping and (rule or not posterior):
+        robustness.append(tipping._verdict())
+    if robustness:
+        parts.append(" ".join(robustness))
+    if isinstance(parts[0], str):
+        parts[0] = Styled("lead", parts[0])
+    return [*parts, *_caution(material), *_left_out(material)]

@@ -1,0 +1,160 @@
+"""What a report shows: the result, and the further analyses that its model allows."""
+
+from dataclasses import dataclass, replace
+
+from .. import _checks
+from .._compare import USUAL, run_comparison
+from .._engines import SamplingError
+from .._errors import InputError
+from .._evidence.stan import Sampling
+from .._fit import run_fit
+from .._models.model import Model
+from .._priors import CBF, UNIFORM, Fixed
+from .._results.calibration import Calibration
+from .._results.comparison import Comparison
+from .._results.posterior import Posterior
+from .._results.result import Result
+from .._results.simulation import Simulation
+from .._results.tipping import TippingPoint
+from .._rule import Rule, check_effect, check_side, no_effect
+from .._run import Run
+from .._tipping import run_tipping
+from .predictive import Statistic, misfit_warnings, predictive_check
+
+Side = tuple[str, float]
+_YARDSTICKS = (Fixed(0), UNIFORM, Fixed(1))
+
+
+@dataclass(frozen=True)
+class Material:
+    """A part is None where it does not apply, or needs a model that a loaded result lacks."""
+
+    result: Result
+    effect: str
+    command: str | None
+    rule: Rule | None = None
+    asked: bool = True
+    """False if the rule's side was taken from the data."""
+    calibration: Calibration | None = None
+    posterior: Posterior | None = None
+    comparison: Comparison | None = None
+    tipping: TippingPoint | None = None
+    simulation: Simulation | None = None
+    statistics: tuple[Statistic, ...] = ()
+    new_warnings: tuple[str, ...] = ()
+    """Of the analyses that were run for the report."""
+
+    @property
+    def warnings(self) -> list[str]:
+        own = self.posterior.warnings if self.calibration and self.posterior else ()
+        return list(dict.fromkeys((*self.result.warnings, *own, *self.new_warnings, *misfit_warnings(self.statistics))))
+
+
+def gather(
+    result: Result,
+    effect: str | None,
+    below: float | None,
+    above: float | None,
+    level: float,
+    posterior: Posterior | None,
+    command: str | None,
+    jobs: int | None,
+) -> Material:
+    """Every further analysis has the result's seed and engine, so it is the one that its own function gives."""
+    side = None if below is None and above is None else check_side(below, above)
+    level = _checks.fraction(level, "level")
+    if isinstance(result, TippingPoint | Simulation):
+        return _finished(result, effect, side, level, command)
+    if isinstance(result, Comparison):
+        asked = result._provenance["settings"]["priors"]
+        posterior = result._posteriors[next((label for label in asked if asked[label] == CBF), next(iter(asked)))]
+    elif isinstance(result, Posterior):
+        posterior = result
+    material = Material(
+        result,
+        _checked_effect(result, posterior, effect),
+        command,
+        asked=side is not None,
+        calibration=result if isinstance(result, Calibration) else None,
+        posterior=posterior,
+        comparison=result if isinstance(result, Comparison) else None,
+    )
+    if (model := result._model) is None:
+        return replace(material, rule=_rule(material, side, level))
+    run = Run.checked(result._provenance["seed"], result._provenance["settings"]["engine"], jobs, False)
+    if material.calibration and posterior is None:
+        posterior = run_fit(model, material.calibration.prior, Sampling(), run)
+        material = replace(material, posterior=posterior, new_warnings=posterior._own_warnings)
+    return _with_analyses(replace(material, rule=_rule(material, side, level)), model, level, run)
+
+
+def _finished(
+    result: TippingPoint | Simulation, effect: str | None, side: Side | None, level: float, command: str | None
+) -> Material:
+    """These results were computed for one conclusion, and cannot speak of another."""
+    rule, own = result._rule, result._provenance["settings"]
+    other_side = side is not None and own.get(side[0]) != side[1]
+    if effect not in (None, own["effect"]) or other_side or level not in (0.975, own["level"]):
+        raise InputError(
+            f"This result was computed for {rule or own['effect']}. Leave out effect, below, above and level, "
+            f"or run {result._provenance['function']} again with them."
+        )
+    if isinstance(result, Simulation):
+        return Material(result, own["effect"], command, rule, simulation=result)
+    return Material(result, own["effect"], command, rule, tipping=result)
+
+
+def _checked_effect(result: Result, posterior: Posterior | None, effect: str | None) -> str:
+    if result._model is not None:
+        return check_effect(result._model, effect)
+    if effect is None or posterior is None:
+        return result._about.effect
+    return _checks.choice(effect, "effect", [name for name in posterior._summary if name != "delta"])
+
+
+def _rule(material: Material, side: Side | None, level: float) -> Rule | None:
+    """Unless one was asked for, the side of no effect that the posterior favours."""
+    effect, result, posterior = material.effect, material.result, material.posterior
+    if posterior is None:
+        return None
+    if side is None:
+        own = result._about.threshold if effect == result._about.effect else None
+        threshold = own if result._model is None else no_effect(result._model, effect)
+        if threshold is None:
+            return None
+        side = "below" if posterior.probability(effect, below=threshold) > 0.5 else "above", threshold
+    return Rule(effect, *side, level)
+
+
+def _beside_others(model: Model, posterior: Posterior, label: str, run: Run) -> Comparison:
+    """The posterior first, then no borrowing, the uniform prior and pooling. Its warnings are the others' only."""
+    settings = posterior._provenance["settings"]
+    sampling = Sampling(**{name: settings[name] for name in Sampling().settings()})
+    others = {name: prior for name, prior in USUAL.items() if prior in _YARDSTICKS and prior != posterior.prior}
+    comparison = run_comparison(model, dict(others), sampling, run)
+    provenance = comparison.provenance
+    provenance["settings"]["priors"][label] = CBF if label == CBF else posterior.prior._text
+    posteriors = {label: posterior} | {name: comparison._posteriors[name] for name in others}
+    return replace(comparison, _posteriors=posteriors, _provenance=provenance)
+
+
+def _with_analyses(material: Material, model: Model, level: float, run: Run) -> Material:
+    """A further analysis that Stan cannot do is left out with a warning, so that the main one is not lost."""
+    posterior, rule, comparison, tipping = material.posterior, material.rule, material.comparison, None
+    assert posterior is not None
+    warnings = list(material.new_warnings)
+    if comparison is None:
+        try:
+            comparison = _beside_others(model, posterior, CBF if material.calibration else "This analysis", run)
+            warnings += comparison._own_warnings
+        except (InputError, SamplingError) as error:
+            warnings.append(f"The comparison with other priors failed, and is left out of the report. {error}")
+    try:
+        tipping = run_tipping(model, material.effect, (rule.side, rule.threshold) if rule else None, level, run)
+        warnings += [f"Tipping point: {text}" for text in tipping._own_warnings]
+    except (InputError, SamplingError) as error:
+        warnings.append(f"The tipping-point analysis failed, and is left out of the report. {error}")
+    statistics = predictive_check(model, posterior._draws, run.fork("predictive check"))
+    return replace(
+        material, comparison=comparison, tipping=tipping, statistics=statistics, new_warnings=tuple(warnings)
+    )

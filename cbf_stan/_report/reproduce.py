@@ -1,0 +1,97 @@
+"""Python code that gives a report again, written from the provenance."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from .._priors import Beta, BetaMixture
+from .._requests import parse
+from .material import Material
+
+_WIDTH = 84
+_LONGEST_GRID = 150
+
+
+@dataclass(frozen=True)
+class _Code:
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def model_settings(provenance: dict[str, Any]) -> dict[str, Any]:
+    """An array among a Stan program's data may have a value for each patient, so it is withheld."""
+    settings = dict(provenance["model"])
+    if isinstance(data := settings.get("data"), dict) and any(isinstance(value, list) for value in data.values()):
+        settings["data"] = "<dict>"
+    return settings
+
+
+def _prior(text: str) -> Any:
+    prior = parse.prior(text, "prior")
+    if isinstance(prior, BetaMixture):
+        return _Code(f"cbf.BetaMixture({[_prior(part._text) for part in prior.components]}, {list(prior.weights)})")
+    return prior if isinstance(prior, str) else _Code(f"cbf.{text}")
+
+
+def _call(start: str, *ordered: Any, **named: Any) -> str:
+    given = {name: value for name, value in named.items() if value not in (None, [], {})}
+    arguments = [*map(repr, ordered), *(f"{name}={value!r}" for name, value in given.items())]
+    line = f"{start}({', '.join(arguments)})"
+    return line if len(line) <= _WIDTH else f"{start}(\n" + "".join(f"    {each},\n" for each in arguments) + ")"
+
+
+def _model(provenance: dict[str, Any], supplied: list[str]) -> str:
+    """What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`."""
+    settings = model_settings(provenance)
+    kind = settings.pop("model")
+    for name in ("current", "historical", "table", "data"):
+        sources = parse.listed(settings.get(name))
+        if any(isinstance(each, str) and re.fullmatch(r"<\w+>", each) for each in sources):
+            settings[name] = _Code(name)
+            supplied.append(name)
+    if kind == "Binomial":
+        settings["initial"] = _prior(Beta(*settings["initial"])._text)
+    if covariance := settings.get("initial_cov"):
+        settings["initial_sd"] = dict(list(settings["initial_sd"].items())[len(covariance) :])
+    if control := settings.get("control"):
+        truths = {"True": True, "False": False}
+        settings["control"] = {name: truths.get(value, parse._from_text(value)) for name, value in control.items()}
+    ordered = [settings.pop("stan")] if "stan" in settings else []
+    return _call(f"model = cbf.{kind}", *ordered, **settings)
+
+
+def _analysis(provenance: dict[str, Any], supplied: list[str]) -> list[str]:
+    settings = dict(provenance["settings"])
+    for name in settings.keys() & {"prior", "null"}:
+        settings[name] = _prior(settings[name])
+    if "priors" in settings:
+        settings["priors"] = {label: _prior(text) for label, text in settings["priors"].items()}
+    if len(grid := settings.get("grid") or []) > _LONGEST_GRID:
+        settings["grid"] = _Code("grid")
+        supplied.append("grid")
+    elif grid:
+        settings["grid"] = list(map(_prior, grid))
+    after = []
+    if first := settings.pop("reselected_from", None):
+        after, settings["hpdi"] = [f"result = result.reselect({settings['hpdi']})"], first
+    return [
+        _call(f"result = cbf.{provenance['function']}", _Code("model"), seed=provenance["seed"], **settings),
+        *after,
+    ]
+
+
+def python_code(material: Material) -> str:
+    provenance, rule, posterior = material.result._provenance, material.rule, material.posterior
+    supplied: list[str] = []
+    lines = [_model(provenance, supplied), *_analysis(provenance, supplied)]
+    if material.calibration and posterior:
+        settings = {name: value for name, value in posterior._provenance["settings"].items() if name != "prior"}
+        prior, seed = _Code("result.prior"), posterior._provenance["seed"]
+        lines.append(_call("posterior = cbf.fit", _Code("model"), prior, seed=seed, **settings))
+    options: dict[str, Any] = {"effect": material.effect} if posterior else {}
+    if posterior and rule:
+        options |= ({rule.side: rule.threshold} if material.asked else {}) | {"level": rule.level}
+    first = [f"# First define, as in the original analysis: {', '.join(supplied)}"] if supplied else []
+    return "\n".join(["import cbf_stan as cbf", "", *first, *lines, _call("result.report", "report.html", **options)])
