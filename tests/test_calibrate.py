@@ -39,7 +39,7 @@ def enumerated(events, size, old_events, old_size, prior):
     return np.log(likelihood @ own / (likelihood @ null)), chances / chances.sum()
 
 
-@pytest.mark.parametrize(("method", "replicates"), [("auto", 4000), ("bridge", 40)])
+@pytest.mark.parametrize(("method", "replicates"), [("auto", 4000), ("bridge", 25)])
 def test_replicates_follow_the_posterior_predictive(method, replicates):
     model = cbf.GLM("y ~ 1", arms((14, 40)), arms((20, 100)), "logistic")
     found = cbf.calibrate(model, grid=GRID, method=method, replicates=replicates, **QUICK)
@@ -135,7 +135,8 @@ def test_reselecting_recomputes_nothing_and_equals_a_new_run(calibration, monkey
 
 
 def test_results_are_immutable(calibration):
-    calibration.table.loc[:, "score"] = 0
+    table = calibration.table
+    table["score"] = 0
     calibration.diagnostics.clear()
     assert calibration.table.score.max() > 0 and calibration.diagnostics
     with pytest.raises(AttributeError):

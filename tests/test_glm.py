@@ -76,7 +76,7 @@ class TestDesigns:
     def test_an_offset_stands_for_rows_of_unit_exposure(self):
         case = family_case("poisson")
         summed = (
-            study.assign(time=1, group=np.arange(len(study)) // 14).groupby(["x", "group"], as_index=False).sum()
+            study.assign(time=1, group=np.sqrt(np.arange(len(study))) // 1).groupby(["x", "group"], as_index=False).sum()
             for study in (case.current, case.historical)
         )
         found = table(cbf.GLM("y ~ x + offset(log(time))", *summed, "poisson"))
@@ -160,7 +160,7 @@ def test_full_borrowing_is_pooling():
     [
         ({"current": "absent.csv"}, "absent.csv"),
         ({"formula": "y ~ age"}, "age"),
-        ({"current": NEW.assign(x=[None, *NEW.x[1:]])}, "1 missing"),
+        ({"current": NEW.assign(x=[None, *NEW.x[1:]])}, "1 in 'x'"),
         ({"current": NEW.assign(y=NEW.y * 2)}, "'y'"),
         ({"current": NEW.assign(y=NEW.y - 1), "family": "poisson"}, "'y'"),
         ({"family": "logit"}, "logistic"),

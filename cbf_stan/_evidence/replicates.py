@@ -76,7 +76,7 @@ class Guide:
 
     def judge(self, log_z: Array, deviations: Array, ess: Array) -> tuple[Array, Array]:
         """Curves (R, nodes) from log Z at the knots, and their errors: infinite where the ESS is too low."""
-        finite = np.isfinite(log_z).all(axis=1)
+        finite = np.isfinite(log_z.sum(axis=1))
         curves = self.log_evidence + np.where(finite[:, None], log_z - self.log_z, 0) @ self.interpolation
         mass = normalize(curves[:, None] + self.log_priors[self.probes]) @ self.lumping
         errors = group_error(deviations @ (mass[:, :-1] - mass[:, -1:]).mT, axis=1)

@@ -58,11 +58,8 @@ class Output:
     def files(self) -> dict[str, bytes]:
         files = {}
         for result in self.results:
-            table = (
-                result.summary().rename_axis("name").reset_index() if isinstance(result, Posterior) else result.table
-            )  # type: ignore[attr-defined]
             files[store.file_name(type(result))] = store.to_bytes(result)
-            files[f"{_kind(result)}.csv"] = versioned_csv(table).encode()
+            files[f"{_kind(result)}.csv"] = versioned_csv(_table(result)).encode()
         return files | {f"{self.command}.json": json_text(self.record()).encode()}
 
     def write(self, folder: Path) -> None:
@@ -72,6 +69,10 @@ class Output:
 
 def _kind(result: Result) -> str:
     return Path(store.file_name(type(result))).stem
+
+
+def _table(result: Any) -> pd.DataFrame:
+    return result.summary().rename_axis("name").reset_index() if isinstance(result, Posterior) else result.table
 
 
 def versioned_csv(table: pd.DataFrame) -> str:

@@ -1,4 +1,4 @@
-"""Values from the text of a flag or from a plan. Each reader takes the value and the name to blame, and runs no code."""
+"""Values from the text of a flag or from a plan. A reader takes the value and the name to blame. None runs code."""
 
 import inspect
 import json

@@ -152,5 +152,5 @@ def no_null_error(rule: Rule) -> InputError:
 def _level(scenario: Scenario, prior: int, alpha: float) -> float:
     """The lowest value that at most `alpha` of the trials exceed."""
     order = np.argsort(-scenario.probabilities[prior])
-    allowed = np.searchsorted(np.cumsum(scenario.weights[order]), alpha + 1e-12, side="right")
+    allowed = int(np.searchsorted(np.cumsum(scenario.weights[order]), alpha + 1e-12, side="right"))
     return float(scenario.probabilities[prior, order[min(allowed, len(order) - 1)]])

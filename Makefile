@@ -1,0 +1,39 @@
+PYTHON ?= python3
+# A folder with the melanoma and Poisson data; docs/paper.md says where they are published.
+DATA ?= $(wildcard ../shared/data)
+
+USER_ENV := .venv/user
+DEV_ENV := .venv/dev
+
+.PHONY: demo test lint bench paper clean
+
+demo: $(USER_ENV)/installed
+	$(USER_ENV)/bin/cbf-stan demo
+
+test: $(DEV_ENV)/installed
+	$(DEV_ENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(DEV_ENV)/installed
+	$(DEV_ENV)/bin/ruff check .
+	$(DEV_ENV)/bin/ruff format --check .
+	$(DEV_ENV)/bin/mypy
+
+bench: $(DEV_ENV)/installed
+	$(if $(DATA),,$(error The benchmarks need the trial data: make bench DATA=FOLDER))
+	$(DEV_ENV)/bin/python -m benchmarks.speed "$(DATA)"
+	$(DEV_ENV)/bin/python -m benchmarks.growth "$(DATA)"
+	$(DEV_ENV)/bin/python -m benchmarks.accuracy
+	$(DEV_ENV)/bin/python -m benchmarks.ranks
+
+paper: $(USER_ENV)/installed
+	$(USER_ENV)/bin/python examples/paper.py $(if $(DATA),--data "$(DATA)")
+
+clean:
+	rm -rf .venv build
+
+$(DEV_ENV)/installed: EXTRAS := [dev]
+
+.venv/%/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".$(EXTRAS)"
+	touch $@

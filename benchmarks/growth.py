@@ -1,0 +1,109 @@
+"""Time and peak memory as the problem grows, and on long runs. Each job has a process of its own."""
+
+import multiprocessing
+import tempfile
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+from joblib.externals.loky import get_reusable_executor
+from scipy.special import expit
+
+import cbf_stan as cbf
+
+from .cases import hard_cases
+from .timing import COVARIATES, FORMULA, data_folder, melanoma, seconds, unit
+
+
+def like_melanoma(folder: Path, name: str, times: int, seed: int, distinct: bool = False) -> pd.DataFrame:
+    """Simulated outcomes on resampled covariates. With `distinct`, ages have fractions, so no rows collapse."""
+    rng, real = np.random.default_rng([seed, len(name), times]), pd.read_csv(folder / name)
+    rows = real[COVARIATES].sample(times * len(real), replace=True, random_state=rng, ignore_index=True)
+    rows["age"] = rows.age + distinct * rng.random(len(rows))
+    return rows.assign(failind=rng.binomial(1, expit(-0.95 + rows.to_numpy() @ [0.0146, -0.5, -0.1, -0.5])))
+
+
+def rows(times: int, distinct: bool, folder: Path) -> None:
+    studies = (
+        like_melanoma(folder, name, times, seed, distinct) for seed, name in enumerate(("E1694.csv", "E2696.csv"))
+    )
+    cbf.calibrate(cbf.GLM(FORMULA, *studies, "logistic"), seed=1, progress=False)
+
+
+def grid(shapes: int, folder: Path) -> None:
+    values = np.linspace(0.5, 6, shapes)
+    cbf.calibrate(melanoma(folder), grid=[cbf.Beta(a, b) for a in values for b in values], seed=1, progress=False)
+
+
+def coefficients(folder: Path) -> None:
+    cbf.calibrate(hard_cases()["30 coefficients"].model(), seed=1, progress=False)
+
+
+def batch(count: int, jobs: int | None, folder: Path) -> None:
+    analyses = [{"current": like_melanoma(folder, "E1694.csv", 1, seed)} for seed in range(count)]
+    defaults = {"historical": folder / "E2696.csv", "formula": FORMULA, "family": "logistic"}
+    with tempfile.TemporaryDirectory() as out:
+        table = cbf.batch({"defaults": defaults, "analysis": analyses}, out, jobs=jobs, progress=False)
+    assert (table.status == "done").all()
+
+
+def trials(count: int, jobs: int | None, folder: Path) -> None:
+    cbf.simulate(melanoma(folder), below=0, trials=count, seed=1, jobs=jobs, progress=False)
+
+
+def _measured(job: Callable[[Path], None], folder: Path) -> tuple[float, float]:
+    """Seconds after the imports, and the peak resident gigabytes of the process and its workers."""
+    warnings.simplefilter("ignore", cbf.ReliabilityWarning)
+    cbf.calibrate(melanoma(folder), replicates=10, seed=1, progress=False)
+    process, peak = psutil.Process(), [0]
+
+    def watch() -> None:
+        while True:
+            try:
+                peak.append(sum(each.memory_info().rss for each in (process, *process.children(recursive=True))))
+            except psutil.Error:
+                continue
+            time.sleep(0.1)
+
+    threading.Thread(target=watch, daemon=True).start()
+    taken = seconds(lambda _: job(folder), 1)
+    get_reusable_executor().shutdown()
+    return taken, max(peak) / 1e9
+
+
+JOBS: dict[str, Callable[[Path], None]] = {
+    "Melanoma, 144 hypotheses": partial(grid, 12),
+    "1,444 hypotheses": partial(grid, 38),
+    "Simulated, melanoma's rows": partial(rows, 1, False),
+    "10× the rows": partial(rows, 10, False),
+    "100× the rows": partial(rows, 100, False),
+    "10× the rows, all distinct": partial(rows, 10, True),
+    "100× the rows, all distinct": partial(rows, 100, True),
+    "30 coefficients, 300 + 300 rows": coefficients,
+    "Batch of 10 analyses": partial(batch, 10, None),
+    "Batch of 50 analyses": partial(batch, 50, None),
+    "200 simulated trials, one worker": partial(trials, 200, 1),
+    "200 simulated trials, two workers": partial(trials, 200, 2),
+    "1,000 simulated trials": partial(trials, 1000, None),
+}
+
+
+def main() -> None:
+    folder = data_folder(__doc__)
+    one = unit(folder)
+    print(f"One unit is {one:.2f} s.\n\n| Job | Seconds | Units | Peak GB |\n|---|--:|--:|--:|")
+    for name, job in JOBS.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            taken, peak = pool.submit(_measured, job, folder).result()
+        print(f"| {name} | {taken:.1f} | {taken / one:.2f} | {peak:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

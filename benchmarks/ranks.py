@@ -1,0 +1,89 @@
+"""Simulation-based calibration of the Stan programs: truths drawn from the prior rank uniformly in the posterior.
+
+python -m benchmarks.ranks [--trials N]
+"""
+
+import argparse
+import sys
+import warnings
+
+import joblib
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+import cbf_stan as cbf
+from cbf_stan._evidence.stan import Sampling
+from cbf_stan._run import Run
+
+from .cases import Case, arms, counts
+from .truth import Array
+
+FAMILIES = ("logistic", "probit", "cloglog", "poisson", "gaussian")
+_SAMPLING, _THINNING = Sampling(chains=1, draws=495, warmup=200, attempts=1), 5
+_BINS = 10
+
+
+def design(family: str) -> Case:
+    """Only the history and the covariates matter. The initial SD keeps simulated counts finite."""
+    rng = np.random.default_rng(7)
+    if family == "gaussian":
+        return Case(*(pd.DataFrame({"y": rng.normal(1, 1, size)}) for size in (20, 30)), family, sd=2)
+    if family == "poisson":
+        return Case(counts(rng, 30, 3, 2), counts(rng, 40, 3, 2), family, sd=1)
+    return Case(arms((9, 20), (5, 20)), arms((14, 30), (8, 30)), family, sd=2)
+
+
+def _outcome(family: str, x: Array, theta: Array, rng: np.random.Generator) -> Array:
+    if family == "gaussian":
+        return rng.normal(theta[0], np.exp(theta[1]), len(x))
+    eta = x @ theta
+    if family == "poisson":
+        return rng.poisson(np.exp(eta)).astype(float)
+    chance = {"logistic": special.expit(eta), "probit": special.ndtr(eta), "cloglog": -np.expm1(-np.exp(eta))}[family]
+    return rng.binomial(1, chance).astype(float)
+
+
+def ranks(family: str, prior: cbf.Beta | cbf.Fixed, trials: int, seed: int = 1) -> pd.DataFrame:
+    """Ranks from 0 to 99. The truths come from quadrature, so a wrong C(δ) in the package shows in δ's ranks."""
+    case, rng, rows = design(family), np.random.default_rng(seed), []
+    model, grid = case.model(), case.quadrature()
+    assert grid is not None
+    for trial in range(trials):
+        delta = prior.delta if isinstance(prior, cbf.Fixed) else rng.beta(prior.a, prior.b)
+        theta = grid.theta[:, rng.choice(len(grid.base), p=special.softmax(grid.base + delta * grid.history))]
+        with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
+            fit = model._with_outcome(_outcome(family, grid.x, theta, rng))._fit(
+                prior, _SAMPLING, Run(seed).fork(trial)
+            )
+        truths = (theta[0], np.exp(theta[1]) if family == "gaussian" else theta[1], delta)
+        pairs = zip(fit.draws.items(), truths, strict=True)
+        rows.append({name: (draws[0, ::_THINNING] < true).sum() for (name, draws), true in pairs if np.ptp(draws)})
+    return pd.DataFrame(rows)
+
+
+def uniformity(found: pd.DataFrame) -> dict[str, float]:
+    """The p-value of a chi-square test on each parameter's ranks."""
+    return {
+        str(name): float(stats.chisquare(np.bincount(column * _BINS // 100, minlength=_BINS)).pvalue)
+        for name, column in found.items()
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--trials", type=int, default=500)
+    trials = parser.parse_args().trials
+    jobs = [(family, prior) for family in FAMILIES for prior in (cbf.Beta(1, 1), cbf.Fixed(0.3))]
+    found = joblib.Parallel(-1)(joblib.delayed(ranks)(*job, trials, seed) for seed, job in enumerate(jobs))
+    tests = list(map(uniformity, found))
+    print("| Family | Prior | p-values of uniform ranks |\n|---|---|---|")
+    for (family, prior), test in zip(jobs, tests, strict=True):
+        print(f"| {family} | {prior} | {', '.join(f'{name} {value:.2f}' for name, value in test.items())} |")
+    values = [value for test in tests for value in test.values()]
+    print(f"\nThe smallest of {len(values)} p-values is {min(values):.3f}, from {trials} trials each.")
+    return int(min(values) < 0.01 / len(values))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,73 @@
+"""The package as it is installed, outside the checkout, and under a memory cap."""
+
+import os
+import shutil
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+from conftest import ROOT
+
+
+def call(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_a_read_only_install_from_a_git_url_runs_the_demo(tmp_path):
+    """pip builds the wheel from the committed files. The dependencies are this environment's."""
+    if not (ROOT / ".git").exists() or not shutil.which("git"):
+        pytest.skip("needs a git checkout")
+    site, home = tmp_path / "site packages", tmp_path / "my home"
+    home.mkdir()
+    options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--target", site]
+    call(sys.executable, "-m", "pip", "install", *options, f"git+{ROOT.as_uri()}")
+    files = sorted(site.rglob("*"))
+    for file in files:
+        file.chmod(file.stat().st_mode & ~0o222)
+    environment = os.environ | {"PYTHONPATH": str(site), "HOME": str(home)}
+    try:
+        out = call(sys.executable, site / "bin" / "cbf-stan", "demo", "--report", "a.html", cwd=home, env=environment)
+    finally:
+        for file in files:
+            file.chmod(file.stat().st_mode | 0o200)
+    assert str(site) in out and "Self-check passed" in " ".join(out.split())
+    assert "Selected prior" in (home / "a.html").read_text(encoding="utf-8")
+    assert sorted(site.rglob("*")) == files
+
+
+def test_heavy_libraries_stay_off_the_import_path():
+    loaded = call(sys.executable, "-c", "import sys, cbf_stan; print(*sys.modules)").split()
+    assert not {"arviz", "matplotlib", "scipy.stats", "cmdstanpy", "distributed", "jinja2"} & set(loaded)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc and relies on RLIMIT_AS")
+def test_limits_are_met_under_a_memory_cap():
+    script = """
+        import resource
+        import numpy as np, pandas as pd, cbf_stan as cbf
+
+        rows = pd.DataFrame({"y": np.arange(60_000) % 2, "x": np.arange(60_000) % 7, "id": np.arange(60_000)})
+        model = cbf.GLM("y ~ x", rows[:100], rows[:100], "logistic")
+        cbf.calibrate(model, replicates=10, seed=1, jobs=1)
+        used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (used + 300_000_000,) * 2)
+        for work in (
+            lambda: cbf.GLM("y ~ C(id)", rows, rows, "logistic"),
+            lambda: cbf.GLM("y ~ poly(id, 50000)", rows, rows, "logistic"),
+            lambda: cbf.Planned(10**9),
+            lambda: cbf.calibrate(model, grid=(cbf.Beta(2, 1 + n / 1e9) for n in range(10**9))),
+            lambda: cbf.calibrate(model, grid=[cbf.Beta(2, 1 + n / 1e4) for n in range(9000)], replicates=20_000),
+            lambda: cbf.calibrate(cbf.Binomial((5, 10**9), (5, 10))),
+            lambda: cbf.fit(model, cbf.Fixed(1), draws=10**9),
+            lambda: cbf.simulate(model, below=0, trials=10**9),
+        ):
+            try:
+                work()
+            except cbf.InputError:
+                print("refused")
+    """
+    assert call(sys.executable, "-c", textwrap.dedent(script)).split() == ["refused"] * 8
