@@ -120,7 +120,7 @@ class Normal(ExactModel):
 
     def _robust_parts(self, prior: RobustMAP | SAM) -> tuple[Normals, Array]:
         """The vague part is centred on the history too, so it is the power prior at some small δ."""
-        vague_sd = prior.vague_sd or 10 * max(self._se, self._past_se)
+        vague_sd = _checks.number(prior.vague_sd or 10 * max(self._se, self._past_se), "vague_sd", 1e-50, 1e51)
         delta = np.array([1.0, (self._past_se / vague_sd) ** 2])
         return self._components(delta), self._own_evidence(np.log(delta))
 
