@@ -17,7 +17,7 @@ from .._results.calibration import Calibration
 from .style import GREY, INK, ORANGE, legend, literal, panels, title
 
 # Even the lowest score is darker than a cell that is ruled out.
-_SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.22, 1, 48)))
+_SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.22, 1, 128)))
 _MOST_TICKS = 12
 _MOST_NAMED = 9
 

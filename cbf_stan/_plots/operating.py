@@ -38,7 +38,7 @@ def _panel(axes: Axes, rows: pd.DataFrame, across: str, measure: str, looks: dic
         if error.any():
             axes.vlines(x, y - error, y + error, color=look["color"], linewidth=0.9)
         if measure == "success":
-            axes.plot(x[own["null"]], y[own["null"]], markersize=size, mfc="white", **look | {"linestyle": "none"})
+            axes.plot(x[own["null"]], y[own["null"]], look["marker"], color=look["color"], ms=size, mfc="white")
     axes.grid(axis="y", color="#e2e6ea")
     axes.set_axisbelow(True)
 

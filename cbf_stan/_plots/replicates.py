@@ -80,7 +80,7 @@ def predictive_figure(statistics: Mapping[str, tuple[float, Array]]) -> Figure:
     """From each statistic's observed value and its replicates."""
     columns = 2 if len(statistics) == 4 else min(len(statistics), 3)
     rows = math.ceil(len(statistics) / columns)
-    figure, cells = panels(0.8 + 1.45 * rows, rows, columns)
+    figure, cells = panels(0.8 + 1.45 * rows, rows, columns, gridspec_kw={"wspace": 0.1})
     for axes, (name, (observed, values)) in zip(cells, statistics.items(), strict=False):
         values = values[np.isfinite(values)]
         needed = np.append(np.quantile(values, [0.002, 0.998]) if len(values) else [], observed)

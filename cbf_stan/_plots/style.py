@@ -58,7 +58,7 @@ def legend(figure: Figure, handles: Sequence[Any], columns: int = 3) -> None:
     figure.legend(handles=handles, loc=place, ncols=columns, frameon=False, fontsize=9.5, columnspacing=1.4)
 
 
-def _decade_label(delta: float, _: int) -> str:
+def _decade_label(delta: float, _: float) -> str:
     if not 0 < delta < 0.001:
         return f"{delta:g}"
     return "10" + f"{math.log10(delta):.0f}".translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))

@@ -42,7 +42,7 @@ def _finding(material: Material, posterior: Posterior) -> list[Part]:
     verdict = {
         "yes": f"The analysis supports the conclusion {claim}.",
         "no": f"The analysis does not establish {claim}.",
-        "borderline": f"The conclusion {claim} is too close to call.",
+        "borderline": f"The conclusion {claim} is too close to call: Monte Carlo error could decide it.",
     }[reached(posterior, rule)]
     (sentence,), _ = probability_part(posterior, rule)
     unasked = " No direction was set beforehand, so this is the one that the data favour." * (not material.asked)
@@ -56,16 +56,15 @@ def _agreement(comparison: Comparison, rule: Rule) -> str:
         return f"The conclusion is {words[answers.popitem()[1]]} under every prior compared below."
     groups = {words[key]: [label for label in answers if answers[label] == key] for key in words}
     listed = "; ".join(f"{word} under {', '.join(labels)}" for word, labels in groups.items() if labels)
-    return f"The conclusion depends on the prior. It is {listed}."
+    start = "The conclusion depends on the prior. It" if {"yes", "no"} <= set(answers.values()) else "The conclusion"
+    return f"{start} is {listed}."
 
 
 def _caution(material: Material) -> list[Part]:
-    prior, priors = (
-        material.posterior and material.posterior.prior,
-        material.result._provenance["settings"].get("priors"),
-    )
+    prior = material.posterior.prior if material.posterior else None
+    priors = material.result._provenance["settings"].get("priors", {})
     twice = "chosen from the same data that it is used to analyse"
-    if material.calibration or isinstance(prior, EmpiricalBayes | SAM) or CBF in (priors or {}).values():
+    if material.calibration or isinstance(prior, EmpiricalBayes | SAM) or CBF in priors.values():
         return [f"The prior was {twice}. {_CAUTION}"]
     if isinstance(prior, Hypothesis):
         return [f"If this prior came from a calibration, it was {twice}. {_CAUTION}"]
@@ -79,7 +78,7 @@ def _design(simulation: Simulation) -> list[Part]:
         own = table[table.prior == label]
         errors, power, facts = own[own["null"]], own[~own["null"]].success, []
         if len(errors):
-            worst = errors.loc[errors.success.idxmax()]
+            worst = errors.iloc[int(errors.success.argmax())]
             facts.append(f"the type I error is at most {number(worst.success)} (at drift {worst.drift:g})")
         if len(power):
             facts.append("power is " + " to ".join(dict.fromkeys(map(number, (power.min(), power.max())))))

@@ -126,12 +126,14 @@ def _rule(material: Material, side: Side | None, level: float) -> Rule | None:
     return Rule(effect, *side, level)
 
 
+def sampling_of(posterior: Posterior) -> Sampling:
+    return Sampling(**{name: posterior._provenance["settings"][name] for name in Sampling().settings()})
+
+
 def _beside_others(model: Model, posterior: Posterior, label: str, run: Run) -> Comparison:
     """The posterior first, then no borrowing, the uniform prior and pooling. Its warnings are the others' only."""
-    settings = posterior._provenance["settings"]
-    sampling = Sampling(**{name: settings[name] for name in Sampling().settings()})
     others = {name: prior for name, prior in USUAL.items() if prior in _YARDSTICKS and prior != posterior.prior}
-    comparison = run_comparison(model, dict(others), sampling, run)
+    comparison = run_comparison(model, dict(others), sampling_of(posterior), run)
     provenance = comparison.provenance
     provenance["settings"]["priors"][label] = CBF if label == CBF else posterior.prior._text
     posteriors = {label: posterior} | {name: comparison._posteriors[name] for name in others}

@@ -82,7 +82,7 @@ def _words(value: Any) -> str:
 
 def _settings(material: Material) -> Table:
     provenance = material.result._provenance
-    settings = {"seed": provenance["seed"], **model_settings(provenance), **provenance["settings"]}
+    settings = {"seed": provenance["seed"], **model_settings(material.result), **provenance["settings"]}
     if material.calibration and material.posterior:
         settings |= material.posterior._provenance["settings"]
     defaults = {name: "the default" for name in ("grid", "replicates") if settings.get(name, "") is None}

@@ -4,11 +4,14 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from .._evidence.stan import Sampling
+from .._families import FAMILIES
 from .._priors import Beta, BetaMixture
 from .._requests import parse
-from .material import Material
+from .._results.result import Result
+from .material import Material, sampling_of
 
-_WIDTH = 84
+_WIDTH = 88
 _LONGEST_GRID = 150
 
 
@@ -20,11 +23,13 @@ class _Code:
         return self.text
 
 
-def model_settings(provenance: dict[str, Any]) -> dict[str, Any]:
+def model_settings(result: Result) -> dict[str, Any]:
     """An array among a Stan program's data may have a value for each patient, so it is withheld."""
-    settings = dict(provenance["model"])
+    settings = dict(result._provenance["model"])
     if isinstance(data := settings.get("data"), dict) and any(isinstance(value, list) for value in data.values()):
         settings["data"] = "<dict>"
+    if result._about.planned and settings["model"] == "Binomial":
+        settings |= {arm: _Code(f"cbf.Planned({settings[arm][1]})") for arm in ("current", "treated") if settings[arm]}
     return settings
 
 
@@ -38,13 +43,20 @@ def _prior(text: str) -> Any:
 def _call(start: str, *ordered: Any, **named: Any) -> str:
     given = {name: value for name, value in named.items() if value not in (None, [], {})}
     arguments = [*map(repr, ordered), *(f"{name}={value!r}" for name, value in given.items())]
-    line = f"{start}({', '.join(arguments)})"
-    return line if len(line) <= _WIDTH else f"{start}(\n" + "".join(f"    {each},\n" for each in arguments) + ")"
+    if len(line := f"{start}({', '.join(arguments)})") <= _WIDTH:
+        return line
+    lines = [arguments[0]]
+    for argument in arguments[1:]:
+        if len(lines[-1] + argument) + 7 <= _WIDTH:
+            lines[-1] += f", {argument}"
+        else:
+            lines.append(argument)
+    return f"{start}(\n" + "".join(f"    {each},\n" for each in lines) + ")"
 
 
-def _model(provenance: dict[str, Any], supplied: list[str]) -> str:
+def _model(result: Result, supplied: list[str]) -> str:
     """What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`."""
-    settings = model_settings(provenance)
+    settings = model_settings(result)
     kind = settings.pop("model")
     for name in ("current", "historical", "table", "data"):
         sources = parse.listed(settings.get(name))
@@ -55,6 +67,10 @@ def _model(provenance: dict[str, Any], supplied: list[str]) -> str:
         settings["initial"] = _prior(Beta(*settings["initial"])._text)
     if covariance := settings.get("initial_cov"):
         settings["initial_sd"] = dict(list(settings["initial_sd"].items())[len(covariance) :])
+    for name in settings.keys() & {"initial_mean", "initial_sd"}:
+        # One number sets the coefficients, and leaves an auxiliary parameter at its default.
+        if not (covariance or FAMILIES[settings["family"]].auxiliary) and len(set(settings[name].values())) == 1:
+            settings[name] = next(iter(settings[name].values()))
     if control := settings.get("control"):
         truths = {"True": True, "False": False}
         settings["control"] = {name: truths.get(value, parse._from_text(value)) for name, value in control.items()}
@@ -85,11 +101,11 @@ def _analysis(provenance: dict[str, Any], supplied: list[str]) -> list[str]:
 def python_code(material: Material) -> str:
     provenance, rule, posterior = material.result._provenance, material.rule, material.posterior
     supplied: list[str] = []
-    lines = [_model(provenance, supplied), *_analysis(provenance, supplied)]
-    if material.calibration and posterior:
-        settings = {name: value for name, value in posterior._provenance["settings"].items() if name != "prior"}
-        prior, seed = _Code("result.prior"), posterior._provenance["seed"]
-        lines.append(_call("posterior = cbf.fit", _Code("model"), prior, seed=seed, **settings))
+    lines = [_model(material.result, supplied), *_analysis(provenance, supplied)]
+    if material.calibration and posterior and (sampling := sampling_of(posterior)) != Sampling():
+        lines.append("# This page's posterior. The last line fits one with the default chains, draws and warmup.")
+        run = {"seed": provenance["seed"], "engine": provenance["settings"]["engine"]}
+        lines.append(_call("posterior = cbf.fit", _Code("model"), _Code("result.prior"), **sampling.settings(), **run))
     options: dict[str, Any] = {"effect": material.effect} if posterior else {}
     if posterior and rule:
         options |= ({rule.side: rule.threshold} if material.asked else {}) | {"level": rule.level}

@@ -1,5 +1,7 @@
 """The body of a report. A section with nothing to show is empty."""
 
+from itertools import groupby
+
 import numpy as np
 
 from .._math.criterion import NULL
@@ -8,7 +10,7 @@ from .._results.calibration import Calibration
 from .._results.comparison import Comparison
 from .._results.posterior import Posterior
 from .._results.simulation import Simulation
-from .._results.text import Table, decimals, number, with_error
+from .._results.text import Table, decimals, number
 from .._rule import Rule
 from .blocks import Part, Styled, picture
 from .conclusion import reached
@@ -40,14 +42,19 @@ def _stability(calibration: Calibration) -> list[Part]:
     ]
 
 
+def _sensitivity(calibration: Calibration) -> Table:
+    rows = []
+    for prior, group in groupby(calibration.sensitivity.to_dict("records"), lambda row: row["prior"]):
+        alike = list(group)
+        span = " to ".join(dict.fromkeys(f"{row['hpdi']:.0%}" for row in (alike[0], alike[-1])))
+        rows.append((span, prior, number(alike[0]["median"], 2)))
+    return Table(("HPDI mass", "Prior selected", "Median"), rows, labels=2)
+
+
 def choice(material: Material) -> list[Part]:
     if (calibration := material.calibration) is None:
         return []
     mass = f"{calibration._selection.hpdi:.0%}"
-    rows = [
-        (f"{row['hpdi']:.0%}", row["prior"], number(row["median"], 2))
-        for row in calibration.sensitivity.to_dict("records")
-    ]
     return [
         f"The weight delta runs from 0, which ignores the historical data, to 1, which pools them with the current "
         f"data. Each candidate prior on it is set against {calibration._priors[-1]} by its log Bayes factor (log BF), "
@@ -64,8 +71,8 @@ def choice(material: Material) -> list[Part]:
         Styled("heading", "Stability"),
         *_stability(calibration),
         Styled("heading", "Sensitivity to the HPDI mass"),
-        f"This analysis uses {mass}. {calibration._sensitivity_sentence()}",
-        Table(("HPDI mass", "Prior selected", "Median"), rows, labels=2),
+        f"This analysis uses {mass}. These are the choices at other masses, from the same replicates.",
+        _sensitivity(calibration),
         *([] if material.posterior else _weight(calibration)),
     ]
 
@@ -107,12 +114,19 @@ def posterior(material: Material) -> list[Part]:
     return [*account, *_weight(fit), *(_predictive(material.statistics) if material.statistics else [])]
 
 
-def _conclusions(comparison: Comparison, rule: Rule) -> Table:
-    rows = [
-        (label, with_error(fit.probability(rule.effect, **{rule.side: rule.threshold}), 4), reached(fit, rule))
-        for label, fit in comparison._posteriors.items()
-    ]
-    return Table(("", rule.event, f"Above {rule.level:g}"), rows)
+def _priors(comparison: Comparison, rule: Rule | None) -> list[Part]:
+    """The comparison's own table, less its empty columns, and with the conclusion under each prior."""
+    own, fits = comparison._priors_table(), comparison._posteriors.values()
+    columns = [column for column in zip(own.header, *own.rows, strict=True) if set(column[1:]) != {"-"}]
+    if rule:
+        found = [fit.probability(rule.effect, **{rule.side: rule.threshold}) for fit in fits]
+        columns.append((rule.event, *(number(each, 4) for each in found)))
+        if any(each.se for each in found):
+            columns.append(("SE", *(number(each.se, 4) for each in found)))
+        columns.append((f"Above {rule.level:g}", *(reached(fit, rule) for fit in fits)))
+    header, *rows = zip(*columns, strict=True)
+    mixed = any("delta" not in fit._summary for fit in fits)
+    return [Table(header, rows, own.labels), *([Styled("note", comparison._definitions())] if mixed else [])]
 
 
 def borrowing(material: Material) -> list[Part]:
@@ -122,9 +136,7 @@ def borrowing(material: Material) -> list[Part]:
         parts += [
             picture(lambda: comparison.plot(effect=material.effect), caption=caption),
             comparison._effect_table(material.effect, comparison.table),
-            *([_conclusions(comparison, material.rule)] if material.rule else []),
-            comparison._priors_table(),
-            Styled("note", comparison._definitions()),
+            *_priors(comparison, material.rule),
         ]
     if tipping := material.tipping:
         caption = "Here the weight is fixed at each value in turn, and has no prior."
