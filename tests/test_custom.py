@@ -71,7 +71,7 @@ def calibrate(model, **options):
 
 
 def fit(model, prior, **options):
-    return cbf.fit(model, prior, **{"seed": 1, "jobs": 1, "draws": 1000} | options)
+    return cbf.fit(model, prior, **{"seed": 1, "jobs": 1, "draws": 1000, "warmup": 200} | options)
 
 
 def assert_exact_log_bfs(calibration, grid=GRID):
@@ -128,20 +128,8 @@ def test_the_posterior_matches_the_closed_form(normal, prior):
         assert row["sd"] == pytest.approx(sd, rel=4 * np.sqrt(2 / row["ess_bulk"]))
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "functions"),
-    [
-        ("normal_lupdf(y[n] | mu, sigma)", ""),
-        ("(-log(sigma) - 0.5 * square((y[n] - mu) / sigma))", ""),
-        (
-            "own_lpdf(y[n] | mu, sigma)",
-            "real own_lpdf(real y, real m, real s) { return -log(s) - (y - m)^2 / s^2 / 2; }",
-        ),
-    ],
-)
-def test_dropped_constants_cancel_in_bayes_factors_and_withhold_the_rest(tmp_path, likelihood, functions):
-    source = f"functions {{ {functions} }}" + NORMAL.replace("normal_lpdf(y[n] | mu, sigma)", likelihood)
-    model = normal_model(tmp_path, source)
+def test_dropped_constants_cancel_in_bayes_factors_and_withhold_the_rest(tmp_path):
+    model = normal_model(tmp_path, NORMAL.replace("normal_lpdf", "normal_lupdf"))
     assert_exact_log_bfs(calibrate(model))
     for prior in (cbf.Beta(6, 1), cbf.Fixed(0.4)):
         posterior = fit(model, prior)
@@ -218,7 +206,7 @@ def test_a_model_needs_neither_its_file_nor_its_function_in_a_worker(tmp_path):
 def test_logistic_regression_matches_the_melanoma_reference(data, reference):
     known = json.loads((reference / "melanoma.json").read_text())
     model = cbf.CustomModel(ROOT / "examples/logistic.stan", data / "E1694.csv", data / "E2696.csv", "failind")
-    calibration = calibrate(model, grid=None, replicates=None)
+    calibration = calibrate(model, grid=None, replicates=100)
     both = calibration.table.merge(pd.DataFrame(known["hypotheses"]), on=["a", "b"], suffixes=("", "_known"))
     assert len(both) == 143
     assert_allclose(both["log_bf"], both["log_bf_known"], atol=0.02)

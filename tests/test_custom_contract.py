@@ -26,6 +26,7 @@ def draw(call, name="y", kind="real"):
 
 
 PARTS = {
+    "functions": "",
     "ours": "int N; vector[N] weight;",
     "columns": "vector[N] y; vector[N] x; array[N] int g;",
     "derived": "",
@@ -35,7 +36,7 @@ PARTS = {
     "likelihood": rows("normal_lpdf(y[n] | mu, s)"),
     "generated": draw("normal_rng(mu, s)"),
 }
-TEMPLATE = """data {{ {ours} {columns} }}
+TEMPLATE = """functions {{ {functions} }} data {{ {ours} {columns} }}
 transformed data {{ {derived} }}
 parameters {{ {parameters} }}
 transformed parameters {{ {transformed} }}
@@ -88,6 +89,14 @@ def cases(*pairs):
     ),
     ({"transformed": "vector[N] e = y - mu;", "likelihood": rows("normal_lpdf(e[n] | 0, s)")}, False),
     ({"likelihood": rows("normal_lpdf(mu | y[n], s)")}, False),
+    ({"likelihood": rows("(-log(s) - square((y[n] - mu) / s) / 2)")}, False),
+    (
+        {
+            "functions": "real own_lpdf(real y, real m, real s) { return -log(s) - (y - m)^2 / s^2 / 2; }",
+            "likelihood": rows("own_lpdf(y[n] | mu, s)"),
+        },
+        False,
+    ),
     ({"likelihood": rows("normal_lpdf(y[n] / 2 | mu, s)"), "generated": draw("2 * normal_rng(mu, s)")}, False),
     (
         {

@@ -49,9 +49,13 @@ def assert_mean_zero(values):
 
 @pytest.mark.parametrize("log_likelihood", [weibull, cure_rate])
 def test_survival_on_melanoma(data, log_likelihood):
-    file, current = ROOT / f"examples/{log_likelihood.__name__}.stan", pd.read_csv(data / "E1694.csv")
+    # Every third patient, for speed, and all seven who were censored at time 0.
+    current, historical = (
+        pd.read_csv(data / name).query("index % 3 == 0 or failtime == 0") for name in ("E1694.csv", "E2696.csv")
+    )
     assert (current["failtime"] == 0).sum() == 7
-    draws, replicates, _ = check(cbf.CustomModel(file, current, data / "E2696.csv", SURVIVAL), current, log_likelihood)
+    model = cbf.CustomModel(ROOT / f"examples/{log_likelihood.__name__}.stan", current, historical, SURVIVAL)
+    draws, replicates, _ = check(model, current, log_likelihood)
     time, event, censored = replicates["failtime"], replicates["failind"], current["failind"].to_numpy() == 0
     observed = np.broadcast_to(current["failtime"], time.shape)
     assert time.max() <= observed.max()

@@ -99,9 +99,13 @@ def test_only_the_seed_decides_the_draws(engine):
         parallel, other = pool.map(lambda seed: run(engine, seed=seed, jobs=2).values, [0, 2**31 - 1])
     assert_array_equal(parallel, first)
     assert not np.array_equal(other, first)
-    task = joblib.delayed(sample)(MODEL, DATA, engine=engine, **SHORT)
+
+
+@needs_cmdstan
+def test_workers_share_a_compiled_program():
+    task = joblib.delayed(sample)(MODEL, DATA, engine="cmdstan", **SHORT)
     for draws in joblib.Parallel(2)([task, task]):
-        assert_array_equal(draws.values, first)
+        assert_array_equal(draws.values, run("cmdstan").values)
 
 
 @each_engine

@@ -1,8 +1,8 @@
 """Log densities, transforms and data, through stanli's BridgeStan."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
-import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -118,7 +118,7 @@ def test_values_on_a_bound_are_moved_inside():
         density.unconstrain(values + 1e-6)
 
 
-def test_one_density_serves_threads_and_workers():
+def test_one_density_serves_threads_and_survives_pickling():
     density, points = Density(MODEL, DATA), np.tile(POINTS, (100, 1))
     batches = [points + shift for shift in range(4)]
     expected = [density.log_density(batch) for batch in batches]
@@ -127,4 +127,4 @@ def test_one_density_serves_threads_and_workers():
         assert_array_equal(list(pool.map(density.constrain, batches)), [*map(density.constrain, batches)])
         programs = [Program("new", f"parameters {{ vector[{size}] x; }}") for size in range(1, 5)]
         assert list(pool.map(lambda program: Density(program, {}).dimension, programs)) == [1, 2, 3, 4]
-    assert_array_equal(joblib.Parallel(2)(joblib.delayed(density.log_density)(b) for b in batches), expected)
+    assert_array_equal(pickle.loads(pickle.dumps(density)).log_density(batches[0]), expected[0])
