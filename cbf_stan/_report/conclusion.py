@@ -45,7 +45,7 @@ def _finding(material: Material, posterior: Posterior) -> list[Part]:
         "borderline": f"The conclusion {claim} is too close to call: Monte Carlo error could decide it.",
     }[reached(posterior, rule)]
     (sentence,), _ = probability_part(posterior, rule)
-    unasked = " No direction was set beforehand, so this is the one that the data favour." * (not material.asked)
+    unasked = " No direction was given, so this is the one that the data favour." * (not material.asked)
     return [Styled("lead", f"{verdict} {estimate}"), f"{sentence}{unasked}"]
 
 

@@ -147,7 +147,7 @@ def _with_analyses(material: Material, model: Model, level: float, run: Run) -> 
     warnings = list(material.new_warnings)
     if comparison is None:
         try:
-            comparison = _beside_others(model, posterior, CBF if material.calibration else "This analysis", run)
+            comparison = _beside_others(model, posterior, CBF if material.calibration else str(posterior.prior), run)
             warnings += comparison._own_warnings
         except (InputError, SamplingError) as error:
             warnings.append(f"The comparison with other priors failed, and is left out of the report. {error}")
