@@ -17,6 +17,7 @@ from cbf_stan._batch import run as running
 from cbf_stan._cli import main
 from cbf_stan._evidence import audit, normalizer
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*choice of prior is open")
 DEFAULTS = """
 [defaults]
 historical = "data/old.csv"
@@ -105,7 +106,7 @@ def test_a_full_disk_loses_nothing_that_was_finished(unbroken, tmp_path, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", sync)
         assert main(["batch", str(plan), "--out", str(tmp_path), "--jobs", "1"]) == 1
-    assert "No space left" in capsys.readouterr().err
+    assert "No space left" in " ".join(capsys.readouterr().err.split())
     before = receipts(tmp_path)
     batch(plan, tmp_path)
     assert len(before) == 2 and before.items() < receipts(tmp_path).items()
@@ -132,7 +133,6 @@ def test_log_c_is_computed_once_for_a_history(tmp_path, monkeypatch):
     assert len(calls) == 1
 
 
-@pytest.mark.filterwarnings("ignore:.*choice of prior is open")
 def test_a_bridge_analysis_resumes_within_itself(tmp_path, monkeypatch):
     plan = write_plan(tmp_path, 1, DEFAULTS.replace("replicates = 200", 'replicates = 2\nmethod = "bridge"'))
     batch(plan, tmp_path / "whole")
@@ -196,7 +196,7 @@ def test_names_stay_text_and_inside_the_folder(tmp_path):
     [
         ("replicate = 5", "Did you mean 'replicates'"),
         ("hpdi = 75", "hpdi"),
-        ('prior = "Beta(0, 1)"', "above 0"),
+        ('prior = "Beta(0, 1)"', "greater than 0"),
         ("jobs = 2", "--jobs"),
         ('[[analysis]]\nname = "TRIAL-0"\ncurrent = "a.csv"', "earlier analysis"),
         ('[[analysis]]\nname = "other"', "current is missing"),

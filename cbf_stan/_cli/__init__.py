@@ -1,5 +1,6 @@
 """The `cbf-stan` command."""
 
+import functools
 import io
 import sys
 import warnings
@@ -19,8 +20,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("default", ReliabilityWarning)
-            warnings.showwarning = lambda message, *_: _tell(f"Warning: {message}")  # type: ignore[assignment]
+            warnings.simplefilter("always", ReliabilityWarning)
+            once = functools.cache(_tell)
+            warnings.showwarning = lambda message, *_: once(f"Warning: {message}")  # type: ignore[assignment]
             return int(cli.main(words, "cbf-stan", standalone_mode=False, obj=words) or 0)
     except click.ClickException as error:
         error.show()
