@@ -26,6 +26,7 @@ def reached(posterior: Posterior, rule: Rule) -> str:
 
 def _estimate(posterior: Posterior, effect: str) -> str:
     _, mean, _, interval, *_ = next(row for row in posterior._summary_table().rows if row[0] == effect)
+    mean = "infinite" if mean == "inf" else mean
     sentence = f"The posterior mean of {effect} is {mean}, with a 95% interval (HPDI) of {interval}."
     if ratio := posterior._about.ratios.get(effect):
         sentence += f" The {ratio} is {posterior._ratio(effect)}."
