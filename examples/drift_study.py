@@ -46,8 +46,9 @@ def drift_figure(table, effect, drift_label):
     titles = {"mean": f"mean of {effect}", "sd": f"SD of {effect}", "delta_mean": "mean of δ", "delta_sd": "SD of δ"}
     for column, title in titles.items():
         for index, (label, rows) in enumerate(table.groupby("method", sort=False)):
-            style = {"marker": "oD^sv<>"[index % 7], "color": f"C{index}", "markersize": 3, "linewidth": 1}
-            axes[column].plot(rows.drift, rows[column], label=label, **style)
+            # Open markers keep methods that coincide visible.
+            style = {"marker": "os^vD<>"[index % 7], "color": f"C{index}", "fillstyle": "none", "linewidth": 1}
+            axes[column].plot(rows.drift, rows[column], label=label, markersize=5, **style)
         axes[column].set_title(f"Posterior {title}")
     for axis in axes.values():
         axis.set_xlabel(drift_label)

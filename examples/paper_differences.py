@@ -56,8 +56,8 @@ def log_z(family, own, past, draws=5000):
 
 def normalizers(family, past):
     """log C(δ) at each cell: smooth in log δ, and linear between 21 even knots."""
-    deltas, knots = np.geomspace(1e-8, 1, 25), np.linspace(0, 1, 21)
-    values = log_c(family, past, deltas)
+    deltas = np.append(np.geomspace(1e-8, 0.05, 18, endpoint=False), np.geomspace(0.05, 1, 16))
+    values, knots = log_c(family, past, deltas), np.linspace(0, 1, 21)
     # Most of log C is proportional to δ, which a spline in log δ would follow badly.
     rest = CubicSpline(np.log(deltas), values - values[-1] * deltas)
     smooth, at_knots = (rest(np.log(delta)) + values[-1] * delta for delta in (DELTA, knots[1:]))
