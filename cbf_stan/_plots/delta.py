@@ -71,7 +71,7 @@ def delta_figure(result: Calibration | Posterior) -> Figure:
         axes.fill_between(points.delta, densities[1], color=PALE, alpha=0.6, linewidth=0)
     # A density can be infinite at 0 or 1, so the ends do not set the scale.
     inner = (points.delta >= (lowest or 0.01)) & (points.delta <= (0.9 if lowest else max(0.99, min(median, 0.999))))
-    axes.set_ylim(0, 1.1 * np.array(densities)[:, inner].max() or 1)
+    axes.set_ylim(0, 1.1 * max(np.array(densities)[:, inner].max(), 0.1 if lowest else 1))
     axes.set_ylabel("Density of log10 δ" if lowest else "Density")
     delta_axis(axes, "log" if lowest else "linear", lowest)
     legend(figure, handles)

@@ -21,6 +21,7 @@ _WORDS = {
     "width": ("Mean width", "Width of the 95% interval for {rule.effect}"),
     "mean_delta": ("Posterior mean of δ", "How much is borrowed, on average"),
 }
+_SHARES = ("success", "coverage", "mean_delta")
 _MOST_PANELS = 12
 
 
@@ -36,7 +37,10 @@ def _panel(axes: Axes, rows: pd.DataFrame, across: str, measure: str, looks: dic
         x, y, error, size = own[across], own[measure], 2 * own[f"{measure}_se"], 5.5 if len(own) < 15 else 3.5
         axes.plot(x, y, markersize=size, **look)
         if error.any():
-            axes.vlines(x, y - error, y + error, color=look["color"], linewidth=0.9)
+            lowest, highest = (None if measure == "bias" else 0), (1 if measure in _SHARES else None)
+            axes.vlines(
+                x, (y - error).clip(lowest), (y + error).clip(upper=highest), color=look["color"], linewidth=0.9
+            )
         if measure == "success":
             axes.plot(x[own["null"]], y[own["null"]], look["marker"], color=look["color"], ms=size, mfc="white")
     axes.grid(axis="y", color="#e2e6ea")

@@ -1,12 +1,13 @@
 """The conclusion, in plain words."""
 
+from .._estimate import Estimate
 from .._math.criterion import NULL
 from .._priors import CBF, SAM, EmpiricalBayes, Hypothesis
 from .._requests.output import probability_part
 from .._results.comparison import Comparison
 from .._results.posterior import Posterior
 from .._results.simulation import Simulation
-from .._results.text import number
+from .._results.text import number, with_error
 from .._rule import Rule
 from .blocks import Part, Styled
 from .material import Material
@@ -54,7 +55,8 @@ def _agreement(comparison: Comparison, rule: Rule) -> str:
     answers = {label: reached(each, rule) for label, each in comparison._posteriors.items()}
     words = {"yes": "reached", "no": "not reached", "borderline": "too close to call"}
     if len(set(answers.values())) == 1:
-        return f"The conclusion is {words[answers.popitem()[1]]} under every prior compared below."
+        answer = answers.popitem()[1]
+        return f"The conclusion is {words[answer]} under {'any' if answer == 'no' else 'every'} prior compared below."
     groups = {words[key]: [label for label in answers if answers[label] == key] for key in words}
     listed = "; ".join(f"{word} under {', '.join(labels)}" for word, labels in groups.items() if labels)
     start = "The conclusion depends on the prior. It" if {"yes", "no"} <= set(answers.values()) else "The conclusion"
@@ -80,10 +82,11 @@ def _design(simulation: Simulation) -> list[Part]:
         errors, power, facts = own[own["null"]], own[~own["null"]].success, []
         if len(errors):
             worst = errors.iloc[int(errors.success.argmax())]
-            facts.append(f"the type I error is at most {number(worst.success)} (at drift {worst.drift:g})")
+            error = with_error(Estimate(worst.success, worst.success_se))
+            facts.append(f"the highest type I error is {error}, at drift {worst.drift:g}")
         if len(power):
             facts.append("power is " + " to ".join(dict.fromkeys(map(number, (power.min(), power.max())))))
-        facts.append(f"the 95% interval's coverage is at least {number(own.coverage.min())}")
+        facts.append(f"the 95% interval's lowest coverage is {number(own.coverage.min())}")
         sentences.append(f"With {label}, {'; '.join(facts)}.")
     lead = f"A trial succeeds if {simulation._rule}. {sentences[0]}"
     limits = "These figures hold only for the scenarios that were run" + (

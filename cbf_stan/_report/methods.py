@@ -23,7 +23,7 @@ _MOST_LISTED = 20
 def _model(settings: dict[str, Any], title: str) -> str:
     match settings["model"]:
         case "GLM":
-            return f"The model is {title[0].lower()}{title[1:]}, with the normal initial prior that is given below."
+            return f"{title}. The initial prior is normal, with the means and SDs that are given below."
         case "Binomial":
             arms = " Only the control arm borrows." if settings["treated"] else ""
             return f"The events are binomial, with a {Beta(*settings['initial'])} initial prior on each rate.{arms}"
