@@ -1,6 +1,6 @@
 """Evidence curves of two-parameter GLMs by brute-force quadrature. It shares no code with cbf_stan."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,17 +26,20 @@ def _log_chances(family: str, eta: Array) -> tuple[Array, Array]:
     return np.log(-np.expm1(-hazard)), -hazard
 
 
-def log_likelihood(family: str, x: Array, y: Array, theta: Array) -> Array:
-    """(R, S), for outcomes (R, rows) at points (2, S). For "gaussian", theta is the mean and the log SD."""
-    if family == "gaussian":
+def likelihood(family: str, x: Array, y: Array) -> Callable[[Array], Array]:
+    """Log likelihoods (R, S) of outcomes (R, rows) at points (2, S): for "gaussian", the mean and the log SD."""
+
+    def normal(theta: Array) -> Array:
         squares = y.var(axis=1)[:, None] + (y.mean(axis=1)[:, None] - theta[0]) ** 2
         return -y.shape[1] * (theta[1] + np.log(2 * np.pi) / 2 + squares * np.exp(np.minimum(-2 * theta[1], 99)) / 2)
+
+    if family == "gaussian":
+        return normal
     distinct, cell = np.unique(x, axis=0, return_inverse=True)
     member = np.eye(len(distinct))[cell.ravel()]
-    event, other = _log_chances(family, distinct @ theta)
-    if family == "poisson":
-        return y @ member @ event + member.sum(axis=0) @ other - special.gammaln(y + 1).sum(axis=1, keepdims=True)
-    return y @ member @ event + (1 - y) @ member @ other
+    counts = np.hstack([y @ member, (np.ones_like(y) if family == "poisson" else 1 - y) @ member])
+    constant = special.gammaln(y + 1).sum(axis=1, keepdims=True)
+    return lambda theta: counts @ np.vstack(_log_chances(family, distinct @ theta)) - constant
 
 
 class Quadrature:
@@ -59,14 +62,14 @@ class Quadrature:
         self.family, (self.x, self.y) = family, current
         axes, mean, sd = np.array(axes, dtype=float), np.broadcast_to(mean, 2), np.broadcast_to(sd, 2)
         back = np.linalg.inv(axes)
+        self.own, past = (likelihood(family, x, y[None]) for x, y in (current, historical))
 
         def prior(theta: Array) -> Array:
             return stats.norm.logpdf(theta.T, mean, sd).sum(axis=1)
 
         def cost(u: Array) -> float:
             theta = back @ u[:, None]
-            data = sum(log_likelihood(family, x, y[None], theta)[0] for x, y in (current, historical))
-            return float(-(prior(theta) + data)[0])
+            return float(-(prior(theta) + self.own(theta) + past(theta))[0, 0])
 
         mode = optimize.minimize(cost, axes @ mean + 0.1, method="Nelder-Mead", options={"maxiter": 5000}).x
         lines, widths = [], []
@@ -79,13 +82,13 @@ class Quadrature:
             widths.append(np.log(scale * np.cosh(t) * (t[1] - t[0])))
         self.theta = back @ np.array([line.ravel() for line in np.meshgrid(*lines, indexing="ij")])
         self.base = prior(self.theta) + np.add.outer(*widths).ravel() + np.linalg.slogdet(back)[1]
-        self.history = log_likelihood(family, historical[0], historical[1][None], self.theta)[0]
+        self.history = past(self.theta)[0]
         self.power_priors = np.array([special.softmax(self.base + d * self.history) for d in np.exp(_LOG_DELTAS)])
         self.power_priors[self.power_priors < 1e-150] = 0  # subnormal products are slow
 
     def _curves(self, outcomes: Array) -> Array:
         """log m(y|δ) at `_LOG_DELTAS`, for each outcome."""
-        own = log_likelihood(self.family, self.x, outcomes, self.theta)
+        own = likelihood(self.family, self.x, outcomes)(self.theta)
         top = own.max(axis=1, keepdims=True)
         return np.log(np.exp(np.maximum(own - top, -340)) @ self.power_priors.T) + top
 
@@ -106,7 +109,7 @@ class Quadrature:
     def at(self, delta: float) -> tuple[float, Array, Array]:
         """The log marginal likelihood, and the posterior means and SDs, at one δ."""
         power = special.log_softmax(self.base + delta * self.history)
-        joint = power + log_likelihood(self.family, self.x, self.y[None], self.theta)[0]
+        joint = power + self.own(self.theta)[0]
         weights = special.softmax(joint)
         mean = self.theta @ weights
         return float(special.logsumexp(joint)), mean, np.sqrt((self.theta - mean[:, None]) ** 2 @ weights)

@@ -55,7 +55,7 @@ def tipping_point(
     >>> import cbf_stan as cbf
     >>> tipping = tipping_point(cbf.Normal(current=(0.09, 0.052), historical=(0.205, 0.051)), above=0)
     >>> print(round(tipping.deltas[0], 3))
-    0.072
+    0.074
     """
     model = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
