@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from glm_routes import TwoStudies, logistic
 from pytest import approx
-from scipy import stats
+from scipy import special, stats
 
 import cbf_stan as cbf
 
@@ -67,6 +67,21 @@ def test_borrowing_falls_as_conflict_grows_in_the_poisson_study(paper, data):
         chosen.append(cbf.calibrate(model, grid=grid, replicates=200, seed=1, jobs=1).prior)
     assert not simulated
     assert chosen == grid
+
+
+def test_a_copy_of_the_history_agrees_too_well_for_the_interval(paper, data):
+    """In large samples the log BF is a function of a distance Q, which is a scaled chi-square in replicates."""
+    past, deltas = paper.poisson_data(data)[0][0.5], (np.arange(1000) + 0.5) / 1000
+    mass, distances = np.diff(stats.beta.cdf(np.arange(1001) / 1000, 6, 0.5)), np.linspace(0, 60, 601)[:, None]
+    curves = (1 + 1 / deltas) ** -2 * np.exp(-distances / (2 + 2 / deltas))
+    log_bfs = np.log(curves @ mass / curves.mean(axis=1))
+    cdf = stats.chi2.cdf(distances / (1 + 1 / (1 + deltas)), 4) @ special.softmax(np.log(mass * curves[0]))
+    ranked = np.interp((np.arange(1000) + 0.5) / 1000, cdf, log_bfs)
+    assert np.argmin(ranked[:250] - ranked[750:]) > 0  # the shortest interval leaves out the highest values
+    model = cbf.GLM("y ~ x1 + x2 + x3", past, past, family="poisson")
+    row = cbf.calibrate(model, grid=[cbf.Beta(6, 0.5)], seed=1, jobs=1).table.iloc[0]
+    assert row.log_bf == approx(log_bfs[0], abs=4 * row.log_bf_se)
+    assert row.log_bf > row.hpdi_high
 
 
 @pytest.fixture(scope="module")
