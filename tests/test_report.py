@@ -175,8 +175,8 @@ data { int N; vector[N] weight; vector[N] y; vector[N] shift; }
 parameters { real mu; }
 model { mu ~ normal(0, 10); target += -0.5 * dot_product(weight, square(y - shift - mu)); }
 generated quantities { array[N] real y_rep = normal_rng(shift + mu, 1); }""")
-    frames = [pd.DataFrame({"y": stats.norm.ppf(np.arange(0.5, 12) / 12) + centre}) for centre in (0, 6)]
-    model = cbf.CustomModel(tmp_path / "mean.stan", *frames, "y", data={"shift": np.full(24, 0.0123456)})
+    frames = [pd.DataFrame({"y": stats.norm.ppf(np.arange(0.5, 30) / 30) + centre}) for centre in (0, 6)]
+    model = cbf.CustomModel(tmp_path / "mean.stan", *frames, "y", data={"shift": np.full(60, 0.0123456)})
 
     def fail(*_):
         raise SamplingError("Stan gave up.")
@@ -187,6 +187,7 @@ generated quantities { array[N] real y_rep = normal_rng(shift + mu, 1); }""")
         words = sections(page(cbf.fit(model, cbf.Fixed(1), **RUN), jobs=1))
     assert list(words)[:2] == ["warnings", "conclusion"]
     assert "tipping-point analysis failed" in words["warnings"] and "for: Mean of y." in words["warnings"]
+    assert "third" not in words["posterior"], "a custom replicate may depend on its row's own outcome"
     assert "No threshold was given" in words["conclusion"]
     assert "0123456" not in words["methods"] and "data=data" in words["methods"]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._math.arrays import Array
 from .._models.exact import ExactModel
+from .._models.glm import GLM
 from .._models.model import Model, Predictive
 from .._run import Run, one_blas_thread
 
@@ -51,14 +52,14 @@ def _rankings(model: Model, draws: dict[str, Array], run: Run) -> dict[str, Arra
     return {name: np.argsort(total, kind="stable") for name, total in totals.items()}
 
 
-def _of_rows(name: str, observed: Array, values: Array, ranking: Array) -> dict[str, Array]:
+def _of_rows(name: str, observed: Array, values: Array, ranking: Array | None) -> dict[str, Array]:
     """Statistics of outcomes (R, rows). The observed ones (rows,) decide which make sense."""
     found = {f"Mean of {name}": values.mean(axis=1)}
     if len(observed) > 1 and not np.isin(observed, (0, 1)).all():
         found[f"SD of {name}"] = values.std(axis=1, ddof=1)
         if observed.min() == 0 and not (observed % 1).any():
             found[f"Share of zeros in {name}"] = (values == 0).mean(axis=1)
-    if (third := len(observed) // 3) >= _SMALLEST_GROUP:
+    if ranking is not None and (third := len(observed) // 3) >= _SMALLEST_GROUP:
         for end, rows in (("lowest", ranking[:third]), ("highest", ranking[-third:])):
             found[f"Mean of {name}, third predicted {end}"] = values[:, rows].mean(axis=1)
     return found
@@ -74,12 +75,16 @@ def predictive_check(model: Model, draws: dict[str, Array], run: Run) -> tuple[S
     """Statistics of the current outcomes, and of outcomes replicated from these posterior draws."""
     pieces = []
     with one_blas_thread():
-        rankings = None if isinstance(model, ExactModel) else _rankings(model, draws, run.fork("ranking"))
+        # A custom model's replicate may use the row's own outcome, as censoring does, and would be ranked by it.
+        rankings = _rankings(model, draws, run.fork("ranking")) if isinstance(model, GLM) else {}
         for piece in _replicates(model, draws, _REPLICATES, run):
             found: dict[str, Array] = {}
             for name, observed in piece.observed.items():
                 values = np.vstack([observed, piece.replicated[name]]).astype(float)
-                found |= _of_rows(name, observed, values, rankings[name]) if rankings else _of_summaries(name, values)
+                if isinstance(model, ExactModel):
+                    found |= _of_summaries(name, values)
+                else:
+                    found |= _of_rows(name, observed, values, rankings.get(name))
             pieces.append(found)
     return tuple(
         Statistic(name, float(first[0]), np.concatenate([piece[name][1:] for piece in pieces]))
