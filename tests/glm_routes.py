@@ -33,7 +33,7 @@ def _draw(log_likelihood, initial, size, seed):
     steps = 1e-3 * np.eye(len(mode))
     bends = sum(a * b * loss(mode + a * steps[:, None] + b * steps) for a in (-1, 1) for b in (-1, 1))
     proposal = stats.multivariate_t(mode, np.linalg.inv(bends.reshape(steps.shape) / 4e-6), df=12, seed=seed)
-    points = proposal.rvs(size)
+    points = proposal.rvs(size).reshape(size, -1)
     values = np.concatenate([log_likelihood(block) for block in np.array_split(points, size // 1000)])
     return points, values - proposal.logpdf(points)
 

@@ -117,6 +117,11 @@ def test_a_comparison_keeps_its_labels_and_adds_the_baseline():
     assert list(comparison.table.query("parameter == 'theta'").sd_change == 0) == [False, False, False, True]
 
 
+def test_each_count_of_patients_gets_its_own_definition():
+    text = " ".join(str(cbf.compare(NORMAL, [cbf.RobustMAP()])).split())
+    assert "are the posterior mean of delta times the 150 historical patients; or, with no delta, the inform" in text
+
+
 def normal_score(current, historical, delta):
     given = normal_at(current, historical)[1](delta)
     return given.mean() / given.std()

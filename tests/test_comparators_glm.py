@@ -95,6 +95,14 @@ def test_commensurate_weights_of_zero_and_one(model, studies, weight):
     assert list(posterior.mixture.posterior_weight) == approx([weight, weight])
 
 
+def test_sharp_conflict_in_counts_leaves_the_spike_no_weight():
+    new, old = (pd.DataFrame({"y": [y], "years": [100]}) for y in (900, 60))
+    likelihoods = (lambda beta, y=y: stats.poisson.logpmf(y, 100 * np.exp(beta[:, 0])) for y in (900, 60))
+    posterior = cbf.fit(cbf.GLM("y ~ offset(log(years))", new, old, "poisson"), cbf.Commensurate(), **OPTIONS)
+    TwoStudies(*likelihoods, stats.norm([0], [10])).commensurate()[0].check(posterior, ["Intercept"])
+    assert list(posterior.mixture.loc["spike for Intercept"]) == approx([0.3, 0, 0])
+
+
 def test_a_linear_model_measures_gaps_in_the_sd_of_its_outcome():
     rng = np.random.default_rng(1)
     new, old = (pd.DataFrame({"y": rng.normal(mean, sd, 40)}) for mean, sd in ((120, 15), (126, 12)))

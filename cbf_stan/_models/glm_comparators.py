@@ -179,11 +179,9 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
     for name, index in zip(problem.names, problem.shown, strict=True):
         gap = both.theta[..., size + index, None] / data["unit"][index]
         chance = normalize(log_weight + (np.log(tau) - tau * gap**2) / 2)[..., :in_spike].sum(axis=-1)
-        mixture[f"spike for {name}"] = (
-            prior.spike_weight,
-            float(chance.mean()),
-            diagnose(chance)["mcse_mean"],
-        )
+        # Under sharp conflict the chances are so small that their variance would underflow.
+        se = diagnose(np.round(chance, 12))["mcse_mean"]
+        mixture[f"spike for {name}"] = (prior.spike_weight, float(chance.mean()), se)
     fit = Fit(
         problem.named_natural(both.theta),
         Estimate(both.bridge.value - past, np.hypot(both.bridge.se, past.se), "bridge sampling"),

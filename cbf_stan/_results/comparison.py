@@ -81,7 +81,8 @@ class Comparison(Result):
         return Table(("", "Prior", "Mean delta", "Informative weight", "Borrowed"), rows, labels=2)
 
     def _definitions(self) -> str:
-        estimates = [each.patients_borrowed for each in self._posteriors.values()]
+        with_delta_first = sorted(self._posteriors.values(), key=lambda each: "delta" not in each._summary)
+        estimates = [each.patients_borrowed for each in with_delta_first]
         definitions = dict.fromkeys(estimate.definition for estimate in estimates if estimate is not None)
         borrowed = f"Borrowed patients are {'; or, with no delta, '.join(definitions)}. " if definitions else ""
         return f"{borrowed}An informative weight is shown before and after the data."
