@@ -3,14 +3,15 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
+from conftest import ROOT
 
 import cbf_stan as cbf
 from benchmarks.cases import arms
 from cbf_stan._cli import main
-from conftest import ROOT
 
 COUNTS = ["--family", "binomial", "--current", "30/100", "--historical", "20/100"]
 FILES = ["--current", "new.csv", "--historical", "old.csv"]
@@ -80,14 +81,19 @@ def test_a_custom_program(run):
 
 
 def test_compare_and_simulate(run):
-    status, out, _ = run("compare", *COUNTS, "--difference", "0.1", "--above", "0.2", "--out", "compared")
+    status, out, _ = run(
+        "compare", *COUNTS, "--difference", "0.1", "--above", "0.2", "--out", "compared", "--report", "a.html"
+    )
     assert status == 0 and "SAM" in out and "P(theta > 0.2)" in out
     assert "SAM" in str(cbf.load("compared"))
     design = ["--family", "binomial", "--size", "40", "--historical", "20/100", "--above", "0.2"]
-    found = json.loads(run("simulate", *design, "--drift", "0,0.1", "--alpha", "0.05", "--json")[1])
+    found = json.loads(
+        run("simulate", *design, "--drift", "0,0.1", "--alpha", "0.05", "--json", "--report", "a.html")[1]
+    )
     expected = cbf.simulate(cbf.Binomial(cbf.Planned(40), (20, 100)), drift=[0, 0.1], above=0.2)
     assert [row["success"] for row in found["operating_characteristics"]] == expected.table.success.tolist()
     assert found["thresholds"] == expected.threshold(0.05).to_dict("index")
+    assert f"{expected.threshold(0.05).level['CBF']:.4f}" in Path("a.html").read_text(encoding="utf-8")
 
 
 def test_warnings_go_to_stderr_and_stay_in_the_account(run):

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from .. import _parse
 from .._errors import InputError, suggest
 from .._files import as_path
 from .._models.model import Model, digest
-from .._requests import options, parse
+from .._requests import options
 from .._requests.analysis import Analysis
 from .._requests.models import misfits, model_maker
 from .._requests.options import Option, Values
@@ -19,14 +20,14 @@ from .._run import Run
 FORMAT_VERSION = 1
 _MOST_ANALYSES = 100_000
 _KEYS = {
-    "name": Option(parse.text, "", ""),
+    "name": Option(_parse.text, "", ""),
     **options.MODEL,
     **options.PRIOR,
     **options.CHOOSING,
     **options.SAMPLING,
     **options.CONCLUSION,
     **options.RUN,
-    "report": Option(parse.flag, "", ""),
+    "report": Option(_parse.flag, "", ""),
 }
 _DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"
 

@@ -197,7 +197,7 @@ def sam_weight(log_likelihood: Callable[[float], float], mean: float, prior: SAM
     centre = mean if prior.historical_mean is None else prior.historical_mean
     own = log_likelihood(centre)
     other = max(log_likelihood(centre - prior.difference), log_likelihood(centre + prior.difference))
-    if other == -np.inf and max(log_likelihood(centre + step * prior.difference) for step in (-1e-3, 1e-3)) == -np.inf:
+    if max(log_likelihood(centre + step * prior.difference) for step in (-1e-3, 1e-3)) == -np.inf:
         raise InputError(f"SAM's historical_mean, {centre:g}, is not a possible mean of this outcome.")
     if other == -np.inf:
         raise InputError(

@@ -3,7 +3,6 @@
 from .._estimate import Estimate
 from .._math.criterion import NULL
 from .._priors import CBF, SAM, EmpiricalBayes, Hypothesis
-from .._requests.output import probability_part
 from .._results.comparison import Comparison
 from .._results.posterior import Posterior
 from .._results.simulation import Simulation
@@ -46,7 +45,7 @@ def _finding(material: Material, posterior: Posterior) -> list[Part]:
         "no": f"The analysis does not establish {claim}.",
         "borderline": f"The conclusion {claim} is too close to call: Monte Carlo error could decide it.",
     }[reached(posterior, rule)]
-    (sentence,), _ = probability_part(posterior, rule)
+    sentence = posterior._probability_sentence(rule)
     unasked = " No direction was given, so this is the one that the data favour." * (not material.asked)
     return [Styled("lead", f"{verdict} {estimate}"), f"{sentence}{unasked}"]
 

@@ -15,6 +15,7 @@ from .._results.comparison import Comparison
 from .._results.posterior import Posterior
 from .._results.result import Result
 from .._results.simulation import Simulation
+from .._results.text import Block
 from .._results.tipping import TippingPoint
 from .._rule import Rule, check_effect, check_side, no_effect
 from .._run import Run
@@ -40,6 +41,7 @@ class Material:
     comparison: Comparison | None = None
     tipping: TippingPoint | None = None
     simulation: Simulation | None = None
+    thresholds: tuple[Block, ...] = ()
     statistics: tuple[Statistic, ...] = ()
     new_warnings: tuple[str, ...] = ()
     """Of the analyses that were run for the report."""
@@ -57,6 +59,7 @@ def gather(
     above: float | None,
     level: float,
     posterior: Posterior | None,
+    tipping: TippingPoint | None,
     command: str | None,
     jobs: int | None,
 ) -> Material:
@@ -78,6 +81,7 @@ def gather(
         calibration=result if isinstance(result, Calibration) else None,
         posterior=posterior,
         comparison=result if isinstance(result, Comparison) else None,
+        tipping=tipping,
     )
     if (model := result._model) is None:
         return replace(material, rule=_rule(material, side, level))
@@ -142,7 +146,7 @@ def _beside_others(model: Model, posterior: Posterior, label: str, run: Run) -> 
 
 def _with_analyses(material: Material, model: Model, level: float, run: Run) -> Material:
     """A further analysis that Stan cannot do is left out with a warning, so that the main one is not lost."""
-    posterior, rule, comparison, tipping = material.posterior, material.rule, material.comparison, None
+    posterior, rule, comparison, tipping = material.posterior, material.rule, material.comparison, material.tipping
     assert posterior is not None
     warnings = list(material.new_warnings)
     if comparison is None:
@@ -152,7 +156,8 @@ def _with_analyses(material: Material, model: Model, level: float, run: Run) -> 
         except (InputError, SamplingError) as error:
             warnings.append(f"The comparison with other priors failed, and is left out of the report. {error}")
     try:
-        tipping = run_tipping(model, material.effect, (rule.side, rule.threshold) if rule else None, level, run)
+        side = (rule.side, rule.threshold) if rule else None
+        tipping = tipping or run_tipping(model, material.effect, side, level, run)
         warnings += [f"Tipping point: {text}" for text in tipping._own_warnings]
     except (InputError, SamplingError) as error:
         warnings.append(f"The tipping-point analysis failed, and is left out of the report. {error}")

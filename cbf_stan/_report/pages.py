@@ -1,5 +1,6 @@
 """The report of a result, as one page."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,8 @@ from .._errors import warn
 from .._files import write_atomically
 from .._results.posterior import Posterior
 from .._results.result import Result
+from .._results.text import Block
+from .._results.tipping import TippingPoint
 from . import sections
 from .conclusion import conclusion
 from .diagnostics import diagnostics
@@ -46,11 +49,15 @@ def page(
     above: float | None = None,
     level: float = 0.975,
     posterior: Posterior | None = None,
+    tipping: TippingPoint | None = None,
+    thresholds: tuple[Block, ...] = (),
     command: str | None = None,
     jobs: int | None = None,
 ) -> str:
-    """`posterior` is a calibration's, if it is already fitted. Without a `command`, the page gives Python code."""
-    material = gather(result, effect, below, above, level, posterior, command, jobs)
+    """A given `posterior` or `tipping` point is not computed again. Without a `command`, Python code is shown."""
+    material = replace(
+        gather(result, effect, below, above, level, posterior, tipping, command, jobs), thresholds=thresholds
+    )
     warn(material.new_warnings)
     return _html(material)
 

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from .. import _parse
 from .._evidence.stan import Sampling
 from .._families import FAMILIES
 from .._priors import Beta, BetaMixture
-from .._requests import parse
 from .._results.result import Result
 from .material import Material, sampling_of
 
@@ -34,7 +34,7 @@ def model_settings(result: Result) -> dict[str, Any]:
 
 
 def _prior(text: str) -> Any:
-    prior = parse.prior(text, "prior")
+    prior = _parse.prior(text, "prior")
     if isinstance(prior, BetaMixture):
         return _Code(f"cbf.BetaMixture({[_prior(part._text) for part in prior.components]}, {list(prior.weights)})")
     return prior if isinstance(prior, str) else _Code(f"cbf.{text}")
@@ -59,7 +59,7 @@ def _model(result: Result, supplied: list[str]) -> str:
     settings = model_settings(result)
     kind = settings.pop("model")
     for name in ("current", "historical", "table", "data"):
-        sources = parse.listed(settings.get(name))
+        sources = _parse.listed(settings.get(name))
         if any(isinstance(each, str) and re.fullmatch(r"<\w+>", each) for each in sources):
             settings[name] = _Code(name)
             supplied.append(name)
@@ -73,7 +73,7 @@ def _model(result: Result, supplied: list[str]) -> str:
             settings[name] = next(iter(settings[name].values()))
     if control := settings.get("control"):
         truths = {"True": True, "False": False}
-        settings["control"] = {name: truths.get(value, parse._from_text(value)) for name, value in control.items()}
+        settings["control"] = {name: truths.get(value, _parse.from_text(value)) for name, value in control.items()}
     ordered = [settings.pop("stan")] if "stan" in settings else []
     return _call(f"model = cbf.{kind}", *ordered, **settings)
 

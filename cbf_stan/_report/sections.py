@@ -164,4 +164,5 @@ def operating(material: Material) -> list[Part]:
     figures = [
         picture(simulation.plot, key, caption=text) for key, text in captions.items() if table[key].notna().any()
     ]
-    return [opening, *figures, *rest, Styled("heading", "True values in each scenario"), _truths(simulation)]
+    truths = Styled("heading", "True values in each scenario"), _truths(simulation)
+    return [opening, *figures, *rest, *material.thresholds, *truths]

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import _checks
+from .. import _checks, _parse
 from .._data import Planned
 from .._errors import InputError
 from .._families import FAMILIES
@@ -15,7 +15,6 @@ from .._models.custom import CustomModel
 from .._models.glm import GLM
 from .._models.model import Model
 from .._models.normal import Normal
-from . import parse
 from .options import DESIGN, MODEL, Values, only
 
 _ROWS = {"table", "study", "control", "missing", "size", "allocation", "covariates"}
@@ -85,7 +84,7 @@ def _plan(given: Values) -> None:
 
 def _from_summaries(given: Values) -> Callable[[], Model]:
     binomial = given.pop("family") == "binomial"
-    read = partial(parse.pair, example="30/100 (events/trials)" if binomial else "0.09,0.052 (estimate,SE)")
+    read = partial(_parse.pair, example="30/100 (events/trials)" if binomial else "0.09,0.052 (estimate,SE)")
     for name in given.keys() & {"current", "historical", "treated"}:
         several = name == "historical" and isinstance(given[name], list | tuple)
         given[name] = [read(each, name) for each in given[name]] if several else read(given[name], name)

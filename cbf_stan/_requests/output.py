@@ -11,7 +11,7 @@ from .._files import csv_text, json_text, make_folder, write_atomically
 from .._results import store
 from .._results.posterior import Posterior
 from .._results.result import Result
-from .._results.text import Block, Table, as_text, number, with_error
+from .._results.text import Block, Table, as_text, number
 from .._rule import Rule
 from .options import Values
 
@@ -52,8 +52,10 @@ class Output:
     def page(self, conclusion: Values, command: str | None, jobs: int) -> str:
         from .._report import page
 
-        fits = [each for each in self.results[1:] if isinstance(each, Posterior)]
-        return page(self.results[0], **conclusion, posterior=fits[0] if fits else None, command=command, jobs=jobs)
+        done: Values = {"posterior" if isinstance(each, Posterior) else "tipping": each for each in self.results[1:]}
+        if self.command == "simulate":
+            done["thresholds"] = self.blocks
+        return page(self.results[0], **conclusion, **done, command=command, jobs=jobs)
 
     def files(self) -> dict[str, bytes]:
         files = {}
@@ -113,10 +115,8 @@ def check_replaceable(file: Path) -> None:
 
 def probability_part(posterior: Posterior, rule: Rule) -> tuple[list[Block], dict[str, Any]]:
     found = posterior.probability(rule.effect, **{rule.side: rule.threshold})
-    verdict = "above" if found > rule.level else "not above"
-    close = " The two are within Monte Carlo error: raise draws." if abs(found - rule.level) < 2 * found.se else ""
-    sentence = f"{rule.event} = {with_error(found, 4)}, which is {verdict} {rule.level:g}.{close}"
-    return [sentence], {"probability": {"event": rule.event, "value": found, "se": found.se, "level": rule.level}}
+    record = {"event": rule.event, "value": found, "se": found.se, "level": rule.level}
+    return [posterior._probability_sentence(rule)], {"probability": record}
 
 
 def threshold_part(table: pd.DataFrame, alpha: float) -> tuple[list[Block], dict[str, Any]]:

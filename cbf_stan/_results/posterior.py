@@ -134,6 +134,12 @@ class Posterior(Result):
         centre, low, high = (number(value, places) if 0.01 <= value < 1e4 else f"{value:.2g}" for value in values)
         return f"{centre} ({low} to {high})"
 
+    def _probability_sentence(self, rule: Rule) -> str:
+        found = self.probability(rule.effect, **{rule.side: rule.threshold})
+        verdict = "above" if found > rule.level else "not above"
+        close = " The two are within Monte Carlo error: raise draws." if abs(found - rule.level) < 2 * found.se else ""
+        return f"{rule.event} = {with_error(found, 4)}, which is {verdict} {rule.level:g}.{close}"
+
     def _borrowed_sentence(self) -> str:
         borrowed = self.patients_borrowed
         if borrowed is None:

@@ -8,15 +8,15 @@ import typing
 from collections.abc import Mapping
 from typing import Any
 
-from .. import _checks, _limits
-from .._errors import InputError, suggest
-from .._priors import CBF, Beta, BetaMixture, Prior
+from . import _checks, _limits
+from ._errors import InputError, suggest
+from ._priors import CBF, Beta, BetaMixture, Prior
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _KINDS = {kind.__name__: kind for kind in typing.get_args(Prior) if kind is not BetaMixture}
 
 
-def _from_text(value: Any) -> Any:
+def from_text(value: Any) -> Any:
     """The number that a text spells; anything else as it is."""
     if isinstance(value, str) and re.fullmatch(_NUMBER, value.strip()):
         return int(value) if re.fullmatch(r"[-+]?\d{1,30}", value.strip()) else float(value)
@@ -24,11 +24,11 @@ def _from_text(value: Any) -> Any:
 
 
 def number(value: Any, name: str) -> float:
-    return _checks.number(_from_text(value), name)
+    return _checks.number(from_text(value), name)
 
 
 def integer(value: Any, name: str) -> int:
-    return _checks.integer(_from_text(value), name, -1)
+    return _checks.integer(from_text(value), name, -1)
 
 
 def text(value: Any, name: str) -> str:
@@ -69,7 +69,7 @@ def pair(value: Any, name: str, example: str) -> Any:
     match = re.fullmatch(rf"\s*({_NUMBER})\s*[/,]\s*({_NUMBER})\s*", value)
     if not match:
         raise InputError(f"For this family, {name} must be two numbers, such as {example}, not {value!r:.60}.")
-    return tuple(map(_from_text, match.groups()))
+    return tuple(map(from_text, match.groups()))
 
 
 def assignments(value: Any, name: str) -> dict[str, Any]:
@@ -83,7 +83,7 @@ def assignments(value: Any, name: str) -> dict[str, Any]:
             raise InputError(f"{name} must have the form NAME=VALUE, not {each!r:.60}.")
         if key.strip() in found:
             raise InputError(f"{name} gives {key.strip()!r} twice. Give it once.")
-        found[key.strip()] = _from_text(item.strip())
+        found[key.strip()] = from_text(item.strip())
     return found
 
 
@@ -126,7 +126,7 @@ def allocation(value: Any, name: str) -> dict[str, dict[Any, float]]:
     """From "treatment=0:1,1:2"."""
     column, _, arms = text(value, name).partition("=")
     pairs = [arm.rpartition(":") for arm in arms.split(",")]
-    ratios = {_from_text(arm.strip()): number(ratio, f"A ratio in {name}") for arm, _, ratio in pairs if arm.strip()}
+    ratios = {from_text(arm.strip()): number(ratio, f"A ratio in {name}") for arm, _, ratio in pairs if arm.strip()}
     if len(ratios) < len(pairs):
         raise InputError(f"{name} must give a column, then each arm once with its ratio, as in treatment=0:1,1:2.")
     return {column.strip(): ratios}
@@ -159,7 +159,7 @@ def _single(written: str, name: str) -> Any:
     if kind is None:
         raise InputError(f"Unknown prior {match[1]!r} in {name}. {suggest(match[1], _KINDS)}")
     pieces = match[2].split(",") if (match[2] or "").strip() else []
-    ordered = [_from_text(piece) for piece in pieces if "=" not in piece]
+    ordered = [from_text(piece) for piece in pieces if "=" not in piece]
     named = assignments([piece for piece in pieces if "=" in piece], name)
     signature = inspect.signature(kind)
     try:
