@@ -178,6 +178,7 @@ def test_no_tipping_point(options, sentence):
         (lambda: cbf.fit(NORMAL, cbf.RobustMAP(vague_sd=1e-200)), "vague_sd must be from"),
         (lambda: cbf.compare(BINOMIAL, difference=10), "to no possible mean"),
         (lambda: cbf.fit(BINOMIAL, cbf.SAM(0.1, historical_mean=20)), "not a possible mean"),
+        (lambda: cbf.fit(BINOMIAL, cbf.SAM(0.1, historical_mean=1.05)), "not a possible mean"),
         (lambda: cbf.compare(BINOMIAL, []), "one or more priors"),
         (lambda: cbf.compare(BINOMIAL, UNIFORM), "one or more priors"),
         (lambda: cbf.compare(BINOMIAL, ["Jeffreys"]), "is not a prior"),
