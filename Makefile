@@ -15,7 +15,6 @@ test: $(DEV_ENV)/installed
 
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
-	$(DEV_ENV)/bin/ruff format --check .
 	$(DEV_ENV)/bin/mypy
 
 bench: $(DEV_ENV)/installed

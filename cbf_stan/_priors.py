@@ -266,5 +266,9 @@ def discretize(priors: Sequence[Hypothesis], dimension: int, refine: float = 1.0
             "For a prior that is all at one value, use Fixed."
         )
     nodes = make_nodes(a, b, dimension, refine)
-    masses = [[np.log(w) + nodes.beta(part.a, part.b) for w, part in parts(prior)] for prior in priors]
-    return nodes, np.array([rows[0] if len(rows) == 1 else log_sum_exp(np.array(rows), 0) for rows in masses])
+    return nodes, np.array([log_mass(prior, nodes) for prior in priors])
+
+
+def log_mass(prior: Hypothesis, nodes: Nodes) -> Array:
+    rows = [np.log(weight) + nodes.beta(part.a, part.b) for weight, part in parts(prior)]
+    return rows[0] if len(rows) == 1 else log_sum_exp(np.array(rows), 0)

@@ -1,11 +1,15 @@
 """A conclusion about an effect, such as P(treatment < 0) > 0.975."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from . import _checks
 from ._errors import InputError
+from ._estimate import Estimate
 from ._math.arrays import Array
-from ._models.model import Model
+from ._models.model import About, Model
+
+LEVEL = 0.975
 
 
 @dataclass(frozen=True)
@@ -23,13 +27,22 @@ class Rule:
     def __str__(self) -> str:
         return f"{self.event} > {self.level:g}"
 
+    def verdict(self, found: Estimate) -> str:
+        """ "yes", "no", or "borderline" where Monte Carlo error could change the answer."""
+        return "borderline" if abs(found - self.level) < 2 * found.se else "yes" if found > self.level else "no"
+
     def probability(self, below: float | Array) -> float | Array:
         """From the probability of being below the threshold."""
         return below if self.side == "below" else 1 - below
 
 
-def check_effect(model: Model, effect: str | None) -> str:
-    return model._about.effect if effect is None else _checks.choice(effect, "effect", model._quantities)
+def check_effect(about: About, effect: str | None, names: Sequence[str], concluding: bool) -> str:
+    """A conclusion is never drawn about a guess."""
+    if effect is not None:
+        return _checks.choice(effect, "effect", names)
+    if concluding and not about.effect_is_clear:
+        raise InputError(f"Name the effect (--effect) that the threshold is for: one of {', '.join(names[:12])}.")
+    return about.effect
 
 
 def check_side(below: float | None, above: float | None) -> tuple[str, float]:

@@ -11,7 +11,7 @@ from ._evidence.records import Findings
 from ._models.model import Model, check_model
 from ._provenance import provenance
 from ._results.tipping import TippingPoint
-from ._rule import Rule, check_effect, check_side, no_effect
+from ._rule import LEVEL, Rule, check_effect, check_side, no_effect
 from ._run import Run, one_blas_thread
 
 # Against a large history, most of the change comes at small δ.
@@ -25,7 +25,7 @@ def tipping_point(
     *,
     below: float | None = None,
     above: float | None = None,
-    level: float = 0.975,
+    level: float = LEVEL,
     seed: int | None = None,
     engine: str = "stanli",
     jobs: int | None = None,
@@ -60,7 +60,8 @@ def tipping_point(
     model = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
-    result = run_tipping(model, check_effect(model, effect), side, _checks.fraction(level, "level"), run)
+    effect = check_effect(model._about, effect, model._quantities, True)
+    result = run_tipping(model, effect, side, _checks.fraction(level, "level"), run)
     warn(result._own_warnings)
     return result
 

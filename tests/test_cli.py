@@ -85,7 +85,8 @@ def test_compare_and_simulate(run):
         "compare", *COUNTS, "--difference", "0.1", "--above", "0.2", "--out", "compared", "--report", "a.html"
     )
     assert status == 0 and "SAM" in out and "P(theta > 0.2)" in out
-    assert "SAM" in str(cbf.load("compared"))
+    assert "SAM" in str(cbf.load("compared")) and Path("compared/tipping_point.npz").exists()
+    assert run("compare", *COUNTS, "--out", "compared")[0] == 0 and not list(Path("compared").glob("tipping*"))
     design = ["--family", "binomial", "--size", "40", "--historical", "20/100", "--above", "0.2"]
     found = json.loads(
         run("simulate", *design, "--drift", "0,0.1", "--alpha", "0.05", "--json", "--report", "a.html")[1]

@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from test_batch import receipts, results, write_plan
 
 import cbf_stan as cbf
 from benchmarks.cases import arms
-from test_batch import receipts, results, write_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*choice of prior is open")
 
@@ -19,7 +19,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*choice of prior is open")
 @pytest.fixture(scope="module")
 def cluster():
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as local, Client(local, set_as_default=False) as client:
+    with (
+        LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as local,
+        Client(local, set_as_default=False) as client,
+    ):
         yield client
 
 

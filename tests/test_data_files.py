@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cbf_stan import _limits
-from cbf_stan._data import load_studies, read_table, select_columns, source_path
+from cbf_stan._data import load_studies, read_table, select_columns
 from cbf_stan._data.files import _r_integer64
 from cbf_stan._errors import InputError
 
@@ -146,7 +146,6 @@ def test_excel(tmp_path):
     assert_clean(f"{path}#data")
     assert_clean(f"{path}#Typed")
     assert read_table(f"{path}#Stored")["a"].tolist() == [1.234]
-    assert source_path(f"{path}#Data") == source_path(path) == path
     for part, cause in [("", "several sheets"), ("#Dta", "Did you mean 'Data'"), ("#Thousands", "ambiguous")]:
         with pytest.raises(InputError, match=cause):
             read_table(f"{path}{part}")
@@ -225,7 +224,6 @@ def test_frames_are_read_and_left_alone():
     read = read_table(frame)
     read.iloc[0, 0] = 9
     pd.testing.assert_frame_equal(frame, before)
-    assert source_path(frame) is None
 
 
 def test_bad_sources(tmp_path, monkeypatch):

@@ -6,11 +6,11 @@ import shlex
 import shutil
 
 import pytest
+from conftest import ROOT
 
 import cbf_stan as cbf
 from cbf_stan._cli import main
 from cbf_stan._cli.commands import cli
-from conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -76,7 +76,9 @@ class TestDesigns:
     def test_an_offset_stands_for_rows_of_unit_exposure(self):
         case = family_case("poisson")
         summed = (
-            study.assign(time=1, group=np.sqrt(np.arange(len(study))) // 1).groupby(["x", "group"], as_index=False).sum()
+            study.assign(time=1, group=np.sqrt(np.arange(len(study))) // 1)
+            .groupby(["x", "group"], as_index=False)
+            .sum()
             for study in (case.current, case.historical)
         )
         found = table(cbf.GLM("y ~ x + offset(log(time))", *summed, "poisson"))

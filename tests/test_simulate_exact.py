@@ -137,7 +137,7 @@ def test_the_threshold_is_the_lowest_that_holds_the_type_i_error():
     at, under = (cbf.simulate(design, level=found.level - step, **options).table.success.max() for step in (0, 1e-9))
     assert at <= 0.05 < under
     assert [found.type_i_error, found.worst_drift] == approx([at, 0.15])
-    assert result.threshold(0.05, drift=(-0.1, 0)).level["CBF"] < found.level
+    assert result.threshold(0.05, drift_range=(-0.1, 0)).level["CBF"] < found.level
 
 
 def test_placeholder_outcomes_and_workers_do_not_matter():

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import ROOT
 from scipy import special, stats
 
 import cbf_stan as cbf
 from benchmarks.cases import arms
 from cbf_stan._simulate import sampled
-from conftest import ROOT
 
 GRID = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3)]
 QUICK = {"seed": 1, "jobs": 1, "progress": False}
@@ -91,3 +91,33 @@ def test_failed_analyses_are_counted_and_warned_of(monkeypatch):
     with pytest.warns(cbf.ReliabilityWarning, match="2 analyses failed"):
         row = cbf.simulate(model, below=5, priors=[cbf.Fixed(0)], trials=6, **QUICK).table.iloc[0]
     assert (row.failed, row.success) == (2, pytest.approx(4 / 6))
+
+
+def test_a_plan_is_not_taken_for_groups_of_patients():
+    history = pd.DataFrame({"events": [61], "patients": [200]})
+    with pytest.raises(cbf.InputError, match="groups"):
+        cbf.GLM("events/patients ~ 1", cbf.Planned(80), history, "logistic")
+
+
+def test_dummy_outcomes_do_not_set_a_gaussian_prior():
+    history = pd.DataFrame({"y": np.random.default_rng(1).normal(140, 15, 60)})
+    models = (cbf.GLM("y ~ 1", pd.DataFrame({"y": np.arange(30) * step}), history, "gaussian") for step in (0.01, 9))
+    one, other = (cbf.simulate(model, above=135, priors=[cbf.Fixed(0)], trials=20, **QUICK).table for model in models)
+    pd.testing.assert_frame_equal(one, other)
+    assert abs(one.bias[0]) < 4 * one.bias_se[0]
+
+
+@pytest.mark.parametrize(
+    ("right", "effect"),
+    [("age_group + treatment", "treatment"), ("prior_treatment + C(arm)", "C(arm)[T.1]"), ("age_group + ifn", None)],
+)
+def test_a_conclusion_is_not_drawn_about_a_guessed_effect(right, effect):
+    rng = np.random.default_rng(2)
+    names = ["y", "age_group", "treatment", "prior_treatment", "arm", "ifn"]
+    new, old = (pd.DataFrame(rng.integers(2, size=(60, 6)), columns=names) for _ in range(2))
+    model, settings = cbf.GLM(f"y ~ {right}", new, old, "logistic"), {"priors": [cbf.Fixed(0)], "trials": 2, **QUICK}
+    if effect is None:
+        with pytest.raises(cbf.InputError, match="Name the effect"):
+            cbf.simulate(model, below=0, **settings)
+    else:
+        assert cbf.simulate(model, below=0, **settings).provenance["settings"]["effect"] == effect

@@ -6,11 +6,11 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import ROOT
 
 import cbf_stan as cbf
 from benchmarks.cases import arms
 from cbf_stan._results import store
-from conftest import ROOT
 
 STORED = ROOT / "tests" / "stored"
 COUNTS = cbf.Binomial((22, 100), (20, 100))
@@ -100,3 +100,13 @@ def test_saving_replaces_only_a_stored_result(results, tmp_path):
     assert (tmp_path / "trial.csv").read_text() == "y,x\n1,0\n"
     results["calibration"].save(tmp_path / "result.npz")
     assert str(cbf.load(results["posterior"].save(tmp_path / "result.npz"))) == str(results["posterior"])
+
+
+def test_a_custom_models_arrays_are_not_stored(tmp_path):
+    source = (ROOT / "tests" / "rate.stan").read_text().replace("int N;", "int N;\n  vector[N] secret;")
+    (tmp_path / "rate.stan").write_text(source)
+    model = cbf.CustomModel(tmp_path / "rate.stan", arms((2, 5)), arms((3, 5)), "y", data={"secret": [123.456] * 10})
+    with zipfile.ZipFile(cbf.fit(model, cbf.Fixed(1), seed=1, jobs=1).save(tmp_path)) as archive:
+        stored = json.loads(archive.read("result.json"))["result"]
+    assert "123.456" not in json.dumps([stored["provenance"], stored["about"]["settings"]])
+    assert "123." not in json.dumps(stored["about"]["description"])

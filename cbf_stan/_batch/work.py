@@ -12,7 +12,6 @@ from .._models.model import Model, digest
 from .._models.sampled import SampledModel
 from .._provenance import identity
 from .._requests.analysis import Analysis
-from .._rule import check_effect
 from .._run import Run
 from .folder import REPORT
 from .summary import result_row
@@ -76,7 +75,7 @@ def perform(task: Task | str) -> Finished | str:
             files = output.files()
             if task.report:
                 files[REPORT] = output.page(task.analysis.conclusion, None, task.run.jobs).encode()
-        effect = check_effect(task.model, task.analysis.conclusion.get("effect"))
+        effect = task.analysis.conclusion.get("effect", task.model._about.effect)
         return Finished(task.fingerprint(), result_row(output, effect), files)
     except OSError:
         if task.run.checkpoint:

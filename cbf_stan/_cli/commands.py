@@ -18,7 +18,7 @@ from .._requests.models import model_maker
 from .._requests.options import Values, only
 from .._requests.output import Output, threshold_part
 from .._results.result import Result
-from .._results.simulation import drift_range
+from .._results.simulation import check_drift_range
 from .._simulate import simulate as simulate_trials
 from .._tipping import tipping_point
 from .._version import __version__
@@ -117,7 +117,7 @@ def simulate(values: Values, **where: Any) -> None:
     span = values.get("drift_range")
     if "alpha" in values:
         _checks.fraction(values["alpha"], "alpha")
-        drift_range(span)
+        check_drift_range(span)
     elif span:
         raise InputError("--drift-range is the range over which --alpha must hold. Give --alpha too.")
     settings = only(values, known.SCENARIOS, known.CONCLUSION, known.RUN, known.JOBS, known.SCHEDULER)
@@ -126,7 +126,7 @@ def simulate(values: Values, **where: Any) -> None:
     output = Output("simulate", (result,))
     try:
         if "alpha" in values:
-            output = output.plus(*threshold_part(result.threshold(values["alpha"], drift=span), values["alpha"]))
+            output = output.plus(*threshold_part(result.threshold(values["alpha"], drift_range=span), values["alpha"]))
     finally:
         job.finish(output)
 

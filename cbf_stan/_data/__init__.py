@@ -3,7 +3,7 @@
 from .columns import Table, select_columns
 from .description import describe
 from .design import Design, Rows, build_design
-from .files import read_table, source_path
+from .files import read_table
 from .outcome import binary
 from .planned import Planned
 from .studies import Studies, load_studies
@@ -20,5 +20,4 @@ __all__ = [
     "load_studies",
     "read_table",
     "select_columns",
-    "source_path",
 ]

@@ -38,11 +38,6 @@ def read_table(source: object) -> pd.DataFrame:
     return frame.loc[:, frame.columns != ""]
 
 
-def source_path(source: object) -> Path | None:
-    """The file behind a source, without any `#part`. A frame has none."""
-    return _locate(source)[0] if isinstance(source, str | os.PathLike) else None
-
-
 def _locate(source: str | os.PathLike) -> tuple[Path, str | None]:
     text = os.path.expanduser(os.fsdecode(source))
     if not os.path.exists(text):

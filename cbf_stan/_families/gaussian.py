@@ -59,7 +59,7 @@ class Gaussian(Family):
 
     def unit(self, y: Array) -> float:
         if np.ptp(y) == 0:
-            raise InputError("The current outcome has one value only, so it has no variance to estimate.")
+            raise InputError("The outcome has one value only in a study, so it has no variance to estimate.")
         return float(y.std(ddof=1))
 
     def default_prior(self, y: Array, x: Array) -> tuple[Array, Array]:

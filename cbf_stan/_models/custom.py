@@ -21,7 +21,7 @@ from .custom_data import Data, stan_data
 from .custom_doubts import mode_doubts, prior_cut, replicate_doubts
 from .custom_problem import CustomProblem, Stacked
 from .custom_source import check_source, keeps_constants
-from .model import About, Fit, Predictive, digest, sources, treatment_like
+from .model import GROUPED_PLAN, About, Fit, Predictive, digest, sources, treatment_like
 from .sampled import SampledModel
 
 _WITHHELD = (
@@ -96,6 +96,8 @@ class CustomModel(SampledModel):
                 raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
         normalized = keeps_constants(program, {name: given.values[name] for name in outcomes})
         self._problem = problem = CustomProblem(Stacked(program, given.values, outcomes, size), normalized)
+        if studies.planned and problem.trials and (given.values[problem.trials][:size] != 1).any():
+            raise InputError(GROUPED_PLAN)
         with one_blas_thread():
             typical, replicates = check_behaviour(problem)
             cut = prior_cut(problem, typical)
@@ -103,7 +105,12 @@ class CustomModel(SampledModel):
         problem.prior_is_whole = not cut.found
         withheld = (_WITHHELD,) if not normalized else (_WITHHELD_AT_ZERO,) if cut.found else ()
         by_row = [value for value in given.values.values() if value.shape[:1] == (rows,)]
-        effects = treatment_like(self._problem.names)
+        effects = treatment_like(problem.names) or problem.names
+
+        def recorded(value: Array) -> Any:
+            """An array may have a value for each patient, so only the hashes keep it."""
+            return "<array>" if value.ndim else value.item()
+
         self._about = About(
             f"Stan model {file.name}, for {' and '.join(outcomes)}",
             {
@@ -111,7 +118,7 @@ class CustomModel(SampledModel):
                 "stan": str(path),
                 "outcome": outcomes,
                 **sources(current, historical, table, study),
-                "data": "<function>" if callable(data) else {name: given.values[name].tolist() for name in data or {}},
+                "data": "<function>" if callable(data) else {name: recorded(given.values[name]) for name in data or {}},
                 "control": {str(name): str(value) for name, value in (control or {}).items()},
                 "missing": missing,
             },
@@ -123,11 +130,12 @@ class CustomModel(SampledModel):
                 ),
             },
             describe(given.table, unobserved=outcomes if studies.planned else ()),
-            (*effects, *self._problem.names)[0],
+            effects[0],
             None,
             notes=given.notes + withheld,
             warnings=given.warnings + doubts,
             planned=studies.planned,
+            effect_is_clear=len(effects) == 1,
         )
         warn(self._about.warnings)
 

@@ -1,5 +1,6 @@
 """Generalized linear models, from a formula and two studies."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,7 +19,7 @@ from .._run import Run, one_blas_thread
 from .glm_comparators import fit_commensurate, fit_robust, informative_weight
 from .glm_problem import GLMProblem
 from .initial_prior import ByCoefficient, informative_warning, initial_prior
-from .model import About, Fit, Predictive, digest, sources, treatment_like
+from .model import GROUPED_PLAN, About, Fit, Predictive, digest, sources, treatment_like
 from .sampled import SampledModel
 
 
@@ -76,21 +77,15 @@ class GLM(SampledModel):
         kind = FAMILIES[_checks.choice(family, "family", FAMILIES)]
         studies = load_studies(current, historical, table=table, study=study)
         design = build_design(formula, studies, support=kind.support, missing=missing, control=control)
-        own, count = design.current, len(design.names)
-        names = (*design.names, *(f"log_{name}" for name in kind.auxiliary))
-        default = kind.default_prior(own.y - own.offset, own.x)
-        mean, covariance = initial_prior(names, count, default, initial_mean, initial_sd, initial_cov)
-        apart = _coefficients_named(not_borrowed, design)
-        copied = [index for index in apart if design.historical.x[:, index].any()]
-        with one_blas_thread():
-            self._problem = GLMProblem(kind, design.names, *_separate(design, copied, mean, covariance), apart, copied)
-            target = self._problem.current_target()
-            mode = target.basis.natural(laplace(target, 0.0, np.zeros((1, target.dimension)))[0].T)[
-                self._problem.shown, 0
-            ]
-        sds = np.sqrt(np.diag(covariance))
-        doubts = informative_warning(names, own.x, kind.unit(own.y - own.offset), sds, (mode - mean) / sds)
-        unshared = [design.names[index] for index in apart]
+        if studies.planned and (design.current.trials != 1).any():
+            raise InputError(GROUPED_PLAN)
+        self._design, self._family, self._initial = design, kind, (initial_mean, initial_sd, initial_cov)
+        self._apart = _coefficients_named(not_borrowed, design)
+        unshared, effects = [design.names[index] for index in self._apart], _likely_effects(design)
+        ratios = [name for name in design.names if name != "Intercept"] if "Intercept" in design.names else []
+        notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
+        if studies.planned and design.current.offset.any():
+            notes += ("Each planned row has the offset of a row of the history or of the planned covariates.",)
         self._outcome = design.outcome
         self._about = About(
             f"{kind.title}: {formula}",
@@ -99,23 +94,47 @@ class GLM(SampledModel):
                 "formula": formula,
                 "family": family,
                 **sources(current, historical, table, study),
-                "initial_mean": dict(zip(names, mean.tolist(), strict=True)),
-                "initial_sd": dict(zip(names, sds.tolist(), strict=True)),
-                "initial_cov": None if initial_cov is None else covariance[:count, :count].tolist(),
                 "control": {str(name): str(value) for name, value in (control or {}).items()},
                 "not_borrowed": unshared,
                 "missing": missing,
             },
-            {"current": digest(*vars(own).values()), "historical": digest(*vars(design.historical).values())},
+            {name: digest(*vars(getattr(design, name)).values()) for name in ("current", "historical")},
             design.description,
-            _likely_effect(design),
+            effects[0],
             0.0,
-            {name: kind.ratio for name in design.names if kind.ratio and name != "Intercept"},
-            design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ()),
-            design.warnings + doubts,
-            studies.planned,
+            dict.fromkeys(ratios, kind.ratio) if kind.ratio else {},
+            notes,
+            planned=studies.planned,
+            effect_is_clear=len(effects) == 1,
         )
+        self._set_prior(design.historical if studies.planned else design.current)
         warn(self._about.warnings)
+
+    def _set_prior(self, scale: Rows) -> None:
+        """The default initial prior may follow the outcomes of these rows."""
+        design, kind, count = self._design, self._family, len(self._design.names)
+        names, outcomes = (*design.names, *(f"log_{name}" for name in kind.auxiliary)), scale.y - scale.offset
+        mean, covariance = initial_prior(names, count, kind.default_prior(outcomes, design.current.x), *self._initial)
+        copied = [index for index in self._apart if design.historical.x[:, index].any()]
+        with one_blas_thread():
+            self._problem = problem = GLMProblem(
+                kind, design.names, *_separate(design, copied, mean, covariance), copied
+            )
+            target = problem.current_target() if scale is design.current else problem.history_target()
+            mode = target.basis.natural(laplace(target, 1.0, np.zeros((1, target.dimension)))[0].T)[problem.shown, 0]
+        sds = np.sqrt(np.diag(covariance))
+        prior = {
+            "initial_mean": dict(zip(names, mean.tolist(), strict=True)),
+            "initial_sd": dict(zip(names, sds.tolist(), strict=True)),
+            "initial_cov": None if self._initial[2] is None else covariance[:count, :count].tolist(),
+        }
+        doubts = informative_warning(names, design.current.x, kind.unit(outcomes), sds, (mode - mean) / sds)
+        self._about = replace(self._about, settings=self._about.settings | prior, warnings=design.warnings + doubts)
+
+    def _as_design(self) -> "GLM":
+        other = copy.copy(self)
+        other._set_prior(self._design.historical)
+        return other
 
     def _applies(self, prior: Prior) -> bool:
         return True
@@ -169,8 +188,8 @@ def _separate(design: Design, copied: list[int], mean: Array, covariance: Array)
     )
 
 
-def _likely_effect(design: Design) -> str:
-    """A coefficient named like a treatment, else one that the history cannot inform, else the first slope."""
+def _likely_effects(design: Design) -> list[str]:
+    """The coefficients named like a treatment, else those that the history cannot inform, else the slopes."""
     slopes = [name for name in design.names if name != "Intercept"] or list(design.names)
     new = [name for name in slopes if not design.historical.x[:, design.names.index(name)].any()]
-    return (treatment_like(slopes) + new + slopes)[0]
+    return treatment_like(slopes) or new or slopes

@@ -65,14 +65,11 @@ class GLMProblem(SampledProblem):
         historical: Rows,
         mean: Array,
         covariance: Array,
-        not_borrowed: Sequence[int],
         copied: Sequence[int],
     ) -> None:
         self.family, self.current, self.historical = family, Study(family, current), historical
         self.names = self.parameters = (*names, *family.auxiliary)
         self.shown = [*range(len(names)), *range(current.x.shape[1], len(mean))]
-        self.not_borrowed = np.arange(current.x.shape[1]) >= len(names)
-        self.not_borrowed[list(not_borrowed)] = True
         self.copied = list(copied)
         self.observed, self.dimension, self.patients = current.y, len(mean), float(historical.trials.sum())
         self.past = Study(family, historical).cells(historical.y[None])
@@ -111,7 +108,7 @@ class GLMProblem(SampledProblem):
         history = self.history_target()
         natural = history.basis.natural(laplace(history, 1.0, np.zeros((1, self.dimension)))[0].T)[:, 0]
         # The history's own copy of a coefficient is its estimate too.
-        natural[self.copied] = natural[len(self.not_borrowed) - len(self.copied) : len(self.not_borrowed)]
+        natural[self.copied] = natural[self.basis.coefficients - len(self.copied) : self.basis.coefficients]
         for name, value in values.items():
             index = self.shown[self.names.index(_checks.choice(name, "parameter", self.names))]
             natural[index] = np.log(_checks.positive(value, name)) if name in self.family.auxiliary else value

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._data import Planned
 from .._errors import InputError
 from .._estimate import Estimate
 from .._evidence.records import Curve, Evidence, Findings
@@ -28,6 +29,11 @@ from .._priors import (
     RobustMAP,
 )
 from .._run import Run
+
+GROUPED_PLAN = (
+    "Planned counts patients, but these rows are groups of them. Give current as a table of the planned groups, "
+    "with any outcomes: simulate ignores them."
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,8 @@ class About:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     planned: bool = False
+    effect_is_clear: bool = True
+    """If not, `effect` only leads the tables: a conclusion needs the user to name one."""
 
 
 @dataclass(frozen=True)
@@ -115,6 +123,10 @@ class Model(ABC):
     def _with_outcome(self, outcome: Any) -> "Model":
         """The same design with other current outcomes."""
 
+    def _as_design(self) -> "Model":
+        """The model for a simulation, in which nothing depends on the current outcomes."""
+        return self
+
     def _require(self, prior: Prior) -> None:
         if not self._applies(prior):
             models = "GLM" if isinstance(prior, Commensurate) else "GLM, Binomial and Normal"
@@ -165,13 +177,17 @@ def sources(current: object, historical: object, table: object, study: str | Non
         return str(source) if isinstance(source, str | int | float | os.PathLike) else f"<{type(source).__name__}>"
 
     named = {"current": name(current), "historical": name(historical)}
+    if isinstance(current, Planned):
+        named["planned"] = vars(current) | {
+            "covariates": None if current.covariates is None else name(current.covariates)
+        }
     return named if table is None else named | {"table": name(table), "study": study}
 
 
 def treatment_like(names: Sequence[str]) -> list[str]:
-    """Those that sound like a treatment effect."""
-    pattern = re.compile(r"(^|[^a-z])(treat|trt|arm|drug|dose|active|group)", re.IGNORECASE)
-    return [name for name in names if pattern.search(name) and ":" not in name]
+    """Main effects that are named for the treatment and nothing else, unlike prior_treatment or age_group."""
+    pattern = r"(b_|beta_|C\()?(treat(ed|ment)?|trt\d*[pa]?n?|arm(cd)?|group)(_effect|_arm|_group)?([,)\[][^:]*)?"
+    return [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
 
 
 def power_borrowed(mean_delta: float, se: float, patients: float) -> Estimate:

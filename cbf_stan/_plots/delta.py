@@ -9,16 +9,12 @@ from .._errors import InputError
 from .._evidence.records import Curve
 from .._math.arrays import Array, log_sum_exp, normalize
 from .._math.quadrature import Nodes
-from .._priors import Hypothesis, parts
+from .._priors import Hypothesis, log_mass
 from .._results.calibration import Calibration
 from .._results.posterior import Posterior
 from .style import BLUE, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _POINTS = 1500
-
-
-def _log_mass(prior: Hypothesis, nodes: Nodes) -> Array:
-    return log_sum_exp(np.array([np.log(weight) + nodes.beta(part.a, part.b) for weight, part in parts(prior)]), 0)
 
 
 def _points(lowest: float = 0.0) -> Nodes:
@@ -56,26 +52,24 @@ def delta_figure(result: Calibration | Posterior) -> Figure:
     if not isinstance(prior, Hypothesis):
         assert isinstance(result, Posterior)
         return _fixed_figure(result)
-    low, median = prior.quantile(0.02), prior.quantile(0.5)
-    if curve:
-        terms = curve.log_evidence + _log_mass(prior, curve.nodes)
-        low, median = expit(np.interp([0.02, 0.5], np.cumsum(normalize(terms)), curve.nodes.logit))
+    assert curve is not None
+    terms = curve.log_evidence + log_mass(prior, curve.nodes)
+    low, median = expit(np.interp([0.02, 0.5], np.cumsum(normalize(terms)), curve.nodes.logit))
     lowest = _decade(low / 3) if median < SMALL_DELTA else 0.0
     points = _points(lowest)
-    densities = [np.exp(log_prior := _log_mass(prior, points))]
+    densities = [np.exp(log_prior := log_mass(prior, points))]
     figure, (axes,) = panels(3.2)
     handles = axes.plot(points.delta, densities[0], "--", color=INK, zorder=3, label=literal(f"Prior, {prior}", 48))
-    if curve:
-        densities.append(np.exp(log_prior + _between(curve, points) - log_sum_exp(terms)))
-        handles += axes.plot(points.delta, densities[1], color=BLUE, linewidth=2, label="Posterior")
-        axes.fill_between(points.delta, densities[1], color=PALE, alpha=0.6, linewidth=0)
+    densities.append(np.exp(log_prior + _between(curve, points) - log_sum_exp(terms)))
+    handles += axes.plot(points.delta, densities[1], color=BLUE, linewidth=2, label="Posterior")
+    axes.fill_between(points.delta, densities[1], color=PALE, alpha=0.6, linewidth=0)
     # A density can be infinite at 0 or 1, so the ends do not set the scale.
     inner = (points.delta >= (lowest or 0.01)) & (points.delta <= (0.9 if lowest else max(0.99, min(median, 0.999))))
     axes.set_ylim(0, 1.1 * max(np.array(densities)[:, inner].max(), 0.1 if lowest else 1))
     axes.set_ylabel("Density of log10 δ" if lowest else "Density")
     delta_axis(axes, "log" if lowest else "linear", lowest)
     legend(figure, handles)
-    title(figure, "How much is borrowed: the prior and posterior of δ" if curve else "The selected prior on δ")
+    title(figure, "How much is borrowed: the prior and posterior of δ")
     return figure
 
 
@@ -83,8 +77,6 @@ def evidence_figure(result: Calibration | Posterior) -> Figure:
     """Only differences are drawn, since a custom model's likelihood may drop constants."""
     curve = result._curve
     if curve is None:
-        if isinstance(result, Calibration):
-            raise InputError("method='bridge' computes no evidence curve. Plot that of fit(model, calibration.prior).")
         raise InputError(f"A fit under {result.prior} computes no evidence curve. Fit under a Beta prior to get one.")
     # Where the curve is flat down to 0, this is the upper end of its top.
     shoulder = curve.nodes.delta[curve.log_evidence >= curve.log_evidence.max() - 0.05].max()

@@ -19,9 +19,7 @@ _CAUTION = (
 
 
 def reached(posterior: Posterior, rule: Rule) -> str:
-    """ "yes", "no", or "borderline" where Monte Carlo error could change the answer."""
-    found = posterior.probability(rule.effect, **{rule.side: rule.threshold})
-    return "borderline" if abs(found - rule.level) < 2 * found.se else "yes" if found > rule.level else "no"
+    return rule.verdict(posterior._probability(rule))
 
 
 def _estimate(posterior: Posterior, effect: str) -> str:
@@ -38,7 +36,8 @@ def _finding(material: Material, posterior: Posterior) -> list[Part]:
     if material.result is material.comparison:
         estimate += f" This is under {posterior.prior}."
     if rule is None:
-        return [Styled("lead", estimate), "No threshold was given (below or above), so no conclusion is tested."]
+        lacking = "No effect was named" if material.guessed else "No threshold was given (below or above)"
+        return [Styled("lead", estimate), f"{lacking}, so no conclusion is tested."]
     claim = f"that {rule.effect} is {rule.side} {rule.threshold:g}"
     verdict = {
         "yes": f"The analysis supports the conclusion {claim}.",

@@ -17,7 +17,7 @@ from .._results.result import Result
 from .._results.simulation import Simulation
 from .._results.text import Block
 from .._results.tipping import TippingPoint
-from .._rule import Rule, check_effect, check_side, no_effect
+from .._rule import LEVEL, Rule, check_effect, check_side, no_effect
 from .._run import Run
 from .._tipping import run_tipping
 from .predictive import Statistic, misfit_warnings, predictive_check
@@ -36,6 +36,8 @@ class Material:
     rule: Rule | None = None
     asked: bool = True
     """False if the rule's side was taken from the data."""
+    guessed: bool = False
+    """True if the effect was neither named nor clear, so that no conclusion is drawn."""
     calibration: Calibration | None = None
     posterior: Posterior | None = None
     comparison: Comparison | None = None
@@ -57,7 +59,7 @@ def gather(
     effect: str | None,
     below: float | None,
     above: float | None,
-    level: float,
+    level: float | None,
     posterior: Posterior | None,
     tipping: TippingPoint | None,
     command: str | None,
@@ -65,9 +67,9 @@ def gather(
 ) -> Material:
     """Every further analysis has the result's seed and engine, so it is the one that its own function gives."""
     side = None if below is None and above is None else check_side(below, above)
-    level = _checks.fraction(level, "level")
     if isinstance(result, TippingPoint | Simulation):
         return _finished(result, effect, side, level, command)
+    level = LEVEL if level is None else _checks.fraction(level, "level")
     if isinstance(result, Comparison):
         asked = result._provenance["settings"]["priors"]
         posterior = result._posteriors[next((label for label in asked if asked[label] == CBF), next(iter(asked)))]
@@ -75,9 +77,10 @@ def gather(
         posterior = result
     material = Material(
         result,
-        _checked_effect(result, posterior, effect),
+        _checked_effect(result, posterior, effect, side is not None),
         command,
         asked=side is not None,
+        guessed=effect is None and not result._about.effect_is_clear,
         calibration=result if isinstance(result, Calibration) else None,
         posterior=posterior,
         comparison=result if isinstance(result, Comparison) else None,
@@ -93,12 +96,12 @@ def gather(
 
 
 def _finished(
-    result: TippingPoint | Simulation, effect: str | None, side: Side | None, level: float, command: str | None
+    result: TippingPoint | Simulation, effect: str | None, side: Side | None, level: float | None, command: str | None
 ) -> Material:
     """These results were computed for one conclusion, and cannot speak of another."""
     rule, own = result._rule, result._provenance["settings"]
     other_side = side is not None and own.get(side[0]) != side[1]
-    if effect not in (None, own["effect"]) or other_side or level not in (0.975, own["level"]):
+    if effect not in (None, own["effect"]) or other_side or level not in (None, own["level"]):
         raise InputError(
             f"This result was computed for {rule or own['effect']}. Leave out effect, below, above and level, "
             f"or run {result._provenance['function']} again with them."
@@ -108,18 +111,18 @@ def _finished(
     return Material(result, own["effect"], command, rule, tipping=result)
 
 
-def _checked_effect(result: Result, posterior: Posterior | None, effect: str | None) -> str:
+def _checked_effect(result: Result, posterior: Posterior | None, effect: str | None, concluding: bool) -> str:
     if result._model is not None:
-        return check_effect(result._model, effect)
-    if effect is None or posterior is None:
+        return check_effect(result._about, effect, result._model._quantities, concluding)
+    if posterior is None:
         return result._about.effect
-    return _checks.choice(effect, "effect", [name for name in posterior._summary if name != "delta"])
+    return check_effect(result._about, effect, [name for name in posterior._summary if name != "delta"], concluding)
 
 
 def _rule(material: Material, side: Side | None, level: float) -> Rule | None:
     """Unless one was asked for, the side of no effect that the posterior favours."""
     effect, result, posterior = material.effect, material.result, material.posterior
-    if posterior is None:
+    if posterior is None or material.guessed:
         return None
     if side is None:
         own = result._about.threshold if effect == result._about.effect else None

@@ -47,7 +47,7 @@ def page(
     effect: str | None = None,
     below: float | None = None,
     above: float | None = None,
-    level: float = 0.975,
+    level: float | None = None,
     posterior: Posterior | None = None,
     tipping: TippingPoint | None = None,
     thresholds: tuple[Block, ...] = (),

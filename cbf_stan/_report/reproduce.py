@@ -24,9 +24,8 @@ class _Code:
 
 
 def model_settings(result: Result) -> dict[str, Any]:
-    """An array among a Stan program's data may have a value for each patient, so it is withheld."""
     settings = dict(result._provenance["model"])
-    if isinstance(data := settings.get("data"), dict) and any(isinstance(value, list) for value in data.values()):
+    if isinstance(data := settings.get("data"), dict) and "<array>" in data.values():
         settings["data"] = "<dict>"
     if result._about.planned and settings["model"] == "Binomial":
         settings |= {arm: _Code(f"cbf.Planned({settings[arm][1]})") for arm in ("current", "treated") if settings[arm]}
@@ -58,6 +57,7 @@ def _model(result: Result, supplied: list[str]) -> str:
     """What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`."""
     settings = model_settings(result)
     kind = settings.pop("model")
+    settings.pop("planned", None)
     for name in ("current", "historical", "table", "data"):
         sources = _parse.listed(settings.get(name))
         if any(isinstance(each, str) and re.fullmatch(r"<\w+>", each) for each in sources):
@@ -106,7 +106,7 @@ def python_code(material: Material) -> str:
         lines.append("# This page's posterior. The last line fits one with the default chains, draws and warmup.")
         run = {"seed": provenance["seed"], "engine": provenance["settings"]["engine"]}
         lines.append(_call("posterior = cbf.fit", _Code("model"), _Code("result.prior"), **sampling.settings(), **run))
-    options: dict[str, Any] = {"effect": material.effect} if posterior else {}
+    options: dict[str, Any] = {"effect": material.effect} if posterior and not material.guessed else {}
     if posterior and rule:
         options |= ({rule.side: rule.threshold} if material.asked else {}) | {"level": rule.level}
     first = [f"# First define, as in the original analysis: {', '.join(supplied)}"] if supplied else []

@@ -10,7 +10,7 @@ from .._fit import run_fit
 from .._models.model import Model, check_model
 from .._priors import UNIFORM, Prior, discretize
 from .._results.result import Result
-from .._rule import Rule, check_effect, check_side
+from .._rule import LEVEL, Rule, check_effect, check_side
 from .._run import Run
 from .options import CHOOSING, CONCLUSION, SAMPLING, Values, only
 from .output import Output, probability_part
@@ -35,10 +35,11 @@ def check_conclusion(values: Values) -> None:
 def asked_rule(model: Model, values: Values) -> Rule | None:
     """The conclusion whose probability was asked for, if any."""
     check_conclusion(values)
-    effect = check_effect(model, values.get("effect"))
-    if not values.keys() & {"below", "above"}:
+    concluding = bool(values.keys() & {"below", "above"})
+    effect = check_effect(model._about, values.get("effect"), model._quantities, concluding)
+    if not concluding:
         return None
-    return Rule(effect, *check_side(values.get("below"), values.get("above")), values.get("level", 0.975))
+    return Rule(effect, *check_side(values.get("below"), values.get("above")), values.get("level", LEVEL))
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,12 @@ from .options import Values
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.jsonl"
+_KINDS = {
+    "calibrate": ("calibration", "posterior"),
+    "fit": ("posterior",),
+    "compare": ("comparison", "tipping_point"),
+    "simulate": ("simulation",),
+}
 
 
 @dataclass(frozen=True)
@@ -65,8 +71,12 @@ class Output:
         return files | {f"{self.command}.json": json_text(self.record()).encode()}
 
     def write(self, folder: Path) -> None:
-        for name, content in self.files().items():
+        """What an earlier run of the command left, and this one does not replace, would be stale."""
+        files = self.files()
+        for name, content in files.items():
             write_atomically(folder / name, content)
+        for name in set(_own_files(self.command)) - set(files):
+            (folder / name).unlink(missing_ok=True)
 
 
 def _kind(result: Result) -> str:
@@ -74,28 +84,26 @@ def _kind(result: Result) -> str:
 
 
 def _table(result: Any) -> pd.DataFrame:
-    return result.summary().rename_axis("name").reset_index() if isinstance(result, Posterior) else result.table
+    return result.summary().rename_axis("parameter").reset_index() if isinstance(result, Posterior) else result.table
 
 
 def versioned_csv(table: pd.DataFrame) -> str:
     return csv_text(table.assign(format_version=FORMAT_VERSION))
 
 
+def _own_files(command: str) -> list[str]:
+    return [*(f"{kind}.{ending}" for kind in _KINDS[command] for ending in ("npz", "csv")), f"{command}.json"]
+
+
 def check_folder(path: object, command: str) -> Path:
     """A command replaces its own earlier files, and nothing else."""
     folder = make_folder(path)
-    kinds = {
-        "calibrate": ("calibration", "posterior"),
-        "fit": ("posterior",),
-        "compare": ("comparison", "tippingpoint"),
-    }
     rival = {"calibrate": "fit", "fit": "calibrate"}.get(command)
     if rival and (folder / f"{rival}.json").exists():
         raise InputError(
             f"{folder} holds a posterior from {rival}, which {command} would replace. Choose another folder."
         )
-    own = [f"{kind}.{ending}" for kind in kinds.get(command, ("simulation",)) for ending in ("npz", "csv")]
-    for name in (*own, f"{command}.json"):
+    for name in _own_files(command):
         check_replaceable(folder / name)
     return folder
 
@@ -114,7 +122,7 @@ def check_replaceable(file: Path) -> None:
 
 
 def probability_part(posterior: Posterior, rule: Rule) -> tuple[list[Block], dict[str, Any]]:
-    found = posterior.probability(rule.effect, **{rule.side: rule.threshold})
+    found = posterior._probability(rule)
     record = {"event": rule.event, "value": found, "se": found.se, "level": rule.level}
     return [posterior._probability_sentence(rule)], {"probability": record}
 

@@ -35,7 +35,7 @@ class Calibration(Result):
     _criterion: Criterion
     _se: Array
     _selection: Selection
-    _curve: Curve | None
+    _curve: Curve
 
     @property
     def prior(self) -> Hypothesis:

@@ -15,7 +15,7 @@ from .._math.intervals import hpdi
 from .._math.mcmc import diagnose, ess_mean
 from .._models.model import Fit
 from .._priors import Prior
-from .._rule import Rule, check_side
+from .._rule import LEVEL, Rule, check_side
 from .._run import Run
 from .inference_data import inference_data
 from .result import Result
@@ -82,7 +82,10 @@ class Posterior(Result):
         >>> print(round(posterior.probability("theta", above=0), 3))
         0.975
         """
-        rule = Rule(_checks.choice(effect, "effect", self._draws), *check_side(below, above), 0)
+        return self._probability(Rule(_checks.choice(effect, "effect", self._draws), *check_side(below, above), LEVEL))
+
+    def _probability(self, rule: Rule) -> Estimate:
+        effect = rule.effect
         if effect in self._exact and self._summary[effect]["sd"] > 0:
             return Estimate(float(rule.probability(self._exact[effect].below(rule.threshold)[0])), 0, rule.event)
         draws = self._draws[effect]
@@ -135,9 +138,9 @@ class Posterior(Result):
         return f"{centre} ({low} to {high})"
 
     def _probability_sentence(self, rule: Rule) -> str:
-        found = self.probability(rule.effect, **{rule.side: rule.threshold})
+        found = self._probability(rule)
         verdict = "above" if found > rule.level else "not above"
-        close = " The two are within Monte Carlo error: raise draws." if abs(found - rule.level) < 2 * found.se else ""
+        close = " The two are within Monte Carlo error: raise draws." if rule.verdict(found) == "borderline" else ""
         return f"{rule.event} = {with_error(found, 4)}, which is {verdict} {rule.level:g}.{close}"
 
     def _borrowed_sentence(self) -> str:

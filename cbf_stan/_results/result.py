@@ -86,7 +86,7 @@ class Result(ABC):
         effect: str | None = None,
         below: float | None = None,
         above: float | None = None,
-        level: float = 0.975,
+        level: float | None = None,
     ) -> Path:
         """Write one self-contained HTML page. The other arguments are those of `tipping_point`."""
         from .._report import report

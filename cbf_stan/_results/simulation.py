@@ -46,13 +46,13 @@ class Simulation(Result):
         """The true values in each scenario."""
         return pd.DataFrame([scenario.values for scenario in self._scenarios]).rename_axis("scenario")
 
-    def threshold(self, alpha: float, *, drift: tuple[float, float] | None = None) -> pd.DataFrame:
+    def threshold(self, alpha: float, *, drift_range: tuple[float, float] | None = None) -> pd.DataFrame:
         """For each prior, the lowest `level` that holds the type I error at `alpha`.
 
         Parameters
         ----------
         alpha : float
-        drift : (float, float), optional
+        drift_range : (float, float), optional
             The range of drift to cover, ends included; all by default. Only the scenarios that were run
             are checked, so run a fine grid of drift.
 
@@ -62,7 +62,7 @@ class Simulation(Result):
             By prior: `level`, its Monte Carlo error, the worst type I error there with its error, and
             the drift at which that falls.
         """
-        alpha, nulls = _checks.fraction(alpha, "alpha"), self._nulls(drift)
+        alpha, nulls = _checks.fraction(alpha, "alpha"), self._nulls(drift_range)
         rows = {}
         for index, label in enumerate(self._labels):
             level, worst = max(((_level(each, index, alpha), each) for each in nulls), key=lambda pair: pair[0])
@@ -80,7 +80,7 @@ class Simulation(Result):
         return bool(self._findings.diagnostics["method"] == "exact")
 
     def _nulls(self, drift: tuple[float, float] | None) -> list[Scenario]:
-        low, high = drift_range(drift)
+        low, high = check_drift_range(drift)
         nulls = [each for each in self._scenarios if low <= each.drift <= high and is_null(each.values, self._rule)]
         if not nulls:
             raise no_null_error(self._rule)
@@ -127,11 +127,11 @@ class Simulation(Result):
         }
 
 
-def drift_range(drift: Any) -> tuple[float, float]:
+def check_drift_range(drift: Any) -> tuple[float, float]:
     if drift is None:
         return -np.inf, np.inf
     if not isinstance(drift, list | tuple) or len(drift) != 2:
-        raise InputError(f"drift must be a range, such as (-0.05, 0.05), not {drift!r}.")
+        raise InputError(f"drift_range must be a range, such as (-0.05, 0.05), not {drift!r}.")
     low, high = (_checks.number(end, "An end of the drift range") for end in drift)
     return low - 1e-12, high + 1e-12
 

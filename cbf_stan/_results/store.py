@@ -8,6 +8,7 @@ import dataclasses
 import io
 import json
 import math
+import re
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -107,7 +108,7 @@ def is_stored(head: bytes) -> bool:
 
 
 def file_name(kind: type) -> str:
-    return f"{kind.__name__.lower()}.npz"
+    return re.sub(r"\B(?=[A-Z])", "_", kind.__name__).lower() + ".npz"
 
 
 def read(file: Path, records: Mapping[str, type]) -> Any:

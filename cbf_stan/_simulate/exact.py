@@ -51,7 +51,8 @@ class Analyst:
             return model._update_fixed(prior.delta)
         if isinstance(prior, EmpiricalBayes):
             return model._update_fixed(highest_delta(model._own_evidence, self.nodes.log_delta))
-        index = self.hypotheses.index(prior) if isinstance(prior, Hypothesis) else chosen
+        assert isinstance(prior, str | Hypothesis)
+        index = chosen if isinstance(prior, str) else self.hypotheses.index(prior)
         return model._update_power(self.nodes.log_delta, self.log_priors[index])
 
     def mean_delta(self, prior: Prior | str, update: Update) -> float:

@@ -21,7 +21,7 @@ from .._models.sampled import SampledModel
 from .._priors import CBF, UNIFORM, Fixed, Hypothesis
 from .._provenance import identity, provenance
 from .._results.simulation import Scenario, Simulation, is_null
-from .._rule import Rule, check_effect, check_side
+from .._rule import LEVEL, Rule, check_effect, check_side
 from .._run import Run, one_blas_thread
 from . import binomial, normal, sampled
 from .trials import Protocol, Trials, characteristics, probabilities
@@ -38,7 +38,7 @@ def simulate(
     effect: str | None = None,
     below: float | None = None,
     above: float | None = None,
-    level: float = 0.975,
+    level: float = LEVEL,
     priors: Priors = _PRIORS,
     trials: int = 1000,
     grid: Sequence[Hypothesis] | None = None,
@@ -74,7 +74,7 @@ def simulate(
     checkpoint : path, optional
         A file that keeps the finished trials, so that an interrupted run resumes.
     scheduler : str, optional
-        The address of a Dask scheduler to run the trials on.
+        The address of a Dask scheduler to run simulated trials on. `Binomial` and `Normal` run here.
 
     Returns
     -------
@@ -87,12 +87,13 @@ def simulate(
     >>> design = cbf.Binomial(current=cbf.Planned(100), historical=(20, 100))
     >>> simulate(design, drift=[0.1], above=0.2).table.round(2)[["prior", "truth", "coverage"]]
               prior  truth  coverage
-    0           CBF    0.3      0...
-    1       Uniform    0.3      0...
-    2  No borrowing    0.3      0...
+    0           CBF    0.3      0.82
+    1       Uniform    0.3      0.92
+    2  No borrowing    0.3      0.95
     """
-    model = check_model(model, planned=True)
-    rule = Rule(check_effect(model, effect), *check_side(below, above), _checks.fraction(level, "level"))
+    model = check_model(model, planned=True)._as_design()
+    effect = check_effect(model._about, effect, model._quantities, True)
+    rule = Rule(effect, *check_side(below, above), _checks.fraction(level, "level"))
     chosen = labelled(model, priors)
     check_comparators(model, chosen)
     protocol = Protocol(tuple(chosen.values()), rule, Choosing.checked(grid, null, hpdi, replicates))
@@ -159,7 +160,7 @@ def _truths(truth: Any) -> list[dict[str, float]]:
 
 def _drifts(model: Model, drift: Any) -> tuple[str, list[float]]:
     """The parameter that drifts, and by how much."""
-    name = next((name for name in ("theta", "Intercept", "intercept") if name in model._quantities), "")
+    name = next((name for name in ("Intercept", "intercept", "theta") if name in model._quantities), "")
     if isinstance(drift, Mapping) and len(drift) == 1:
         ((name, drift),) = drift.items()
         _checks.choice(name, "parameter to drift", model._quantities)
