@@ -18,7 +18,8 @@ from cbf_stan._evidence import normalizer
 from cbf_stan._evidence.pooled import PooledEvidence
 from cbf_stan._evidence.replicates import replicated_log_bfs
 from cbf_stan._evidence.stan import Sampling
-from cbf_stan._math.arrays import resample
+from cbf_stan._evidence.stan_ladder import climb_with_stan
+from cbf_stan._math.arrays import group_error, resample
 from cbf_stan._priors import PAPER_GRID, UNIFORM
 from cbf_stan._run import Run, one_blas_thread
 
@@ -29,6 +30,7 @@ OBSERVED_LIMIT, REPLICATED_LIMIT = 0.01, 0.02
 GRID = [prior for prior in PAPER_GRID if prior != UNIFORM]
 SHAPES = [(prior.a, prior.b) for prior in GRID]
 _CORNERS = [GRID.index(cbf.Beta(6, 0.5)), GRID.index(cbf.Beta(0.5, 6))]
+_LONG = Sampling(draws=20_000, attempts=1)
 
 
 @dataclass(frozen=True)
@@ -55,15 +57,19 @@ def replicates(evidence: PooledEvidence, count: int, run: Run) -> tuple[Array, A
     return outcomes, replicated_log_bfs(evidence.problem, evidence.guide, outcomes, run)[0]
 
 
-def _by_stan(problem: Any, outcomes: Array, run: Run) -> tuple[Array, float]:
+def _by_stan(evidence: PooledEvidence, outcomes: Array, run: Run) -> tuple[Array, float]:
     """Log Bayes factors of the grid's corners, with log C and each marginal likelihood from Stan."""
-    log_c, priors = normalizer.stan_normalizer(problem, run), [*(GRID[index] for index in _CORNERS), UNIFORM]
+    problem = evidence.problem
+    ladder = climb_with_stan(problem.history_target(), normalizer.history_ladder(problem), _LONG, run)
+    log_c, priors = normalizer._spline(ladder.sample()), [*(GRID[index] for index in _CORNERS), UNIFORM]
     rows = [
-        problem.bridge(outcome, priors, log_c, Sampling(draws=4000 if index else 20_000), run.fork(index))
+        problem.bridge(outcome, priors, log_c, Sampling() if index else _LONG, run.fork(index))
         for index, outcome in enumerate(outcomes)
     ]
     values = np.array([[marginal.value for marginal in row] for row in rows])
-    return values[:, :-1] - values[:, -1:], float(np.hypot(rows[0][0].se, rows[0][-1].se))
+    mass = evidence.sampled.mass
+    history = group_error(log_c.deviations_at(evidence.curve.nodes.log_delta) @ (mass[_CORNERS] - mass[-1]).T).max()
+    return values[:, :-1] - values[:, -1:], float(np.linalg.norm([rows[0][0].se, rows[0][-1].se, history]))
 
 
 def measure(case: Case, seeds: int, count: int = 200, jobs: int = 1) -> Errors:
@@ -78,7 +84,7 @@ def measure(case: Case, seeds: int, count: int = 200, jobs: int = 1) -> Errors:
         assert coarse is not None
         doubt = float(np.abs(coarse.log_bfs(SHAPES) - truth[:1]).max())
     else:
-        (truth, doubt), columns = _by_stan(model._problem, outcomes, run), _CORNERS
+        (truth, doubt), columns = _by_stan(found[0], outcomes, run), _CORNERS
     observed, se = (np.array([getattr(each, name)[columns] for each in found]) for name in ("observed", "se"))
     return Errors(observed - truth[0], se, replicated[:, columns] - truth[1:], doubt)
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -150,7 +150,7 @@ def run_calibration(model: Model, choosing: Choosing, run: Run) -> Calibration:
         _findings=findings if exact else findings + _pool_findings(pool, choosing.method),
         _model=model,
         _priors=choosing.priors,
-        _criterion=Criterion(evidence.observed, pool.excess, pool.weights),  # without the sorted copies
+        _criterion=replace(criterion),  # without the sorted copies
         _se=evidence.se,
         _selection=selection,
         _curve=evidence.curve,
@@ -161,14 +161,21 @@ def _replicate(evidence: Evidence, choosing: Choosing, run: Run) -> tuple[Pool, 
     """Double the replicates, up to a cap, while resamples disagree on how much to borrow."""
     pool, pools = evidence.replicate(run.fork("replicates", 0)), 1
     while True:
-        criterion = Criterion(evidence.observed, pool.excess, pool.weights)
-        choices = resampled(criterion, choosing.hpdi, evidence.replicates is None, run.seed)
+        criterion = Criterion(evidence.observed, pool.excess, pool.weights, _replicated_error(evidence, pool))
+        choices = resampled(criterion, choosing.hpdi, run.seed)
         settled = rival_share(criterion.select(choosing.hpdi), choices, choosing.priors) <= OPEN_SHARE
         if settled or not evidence.extendable or pools >= _MOST_POOLS or 2 * pool.excess.size > _limits.CELLS:
             return pool, criterion, choices
         for index in range(pools, 2 * pools):
             pool += evidence.replicate(run.fork("replicates", index))
         pools *= 2
+
+
+def _replicated_error(evidence: Evidence, pool: Pool) -> Array | None:
+    """The replicates' error is measured on a few priors, and shared out as the observed errors are."""
+    if evidence.replicates is None:
+        return None
+    return evidence.se * np.sqrt(1 + (pool.errors**2).mean() / max((evidence.se**2).mean(), 1e-20))
 
 
 def _pool_findings(pool: Pool, method: str) -> Findings:

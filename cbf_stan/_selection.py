@@ -32,8 +32,8 @@ class Selection:
     """The selection at each of `MASSES`."""
 
 
-def resampled(criterion: Criterion, hpdi: float, exact: bool, seed: int) -> Array:
-    if exact:
+def resampled(criterion: Criterion, hpdi: float, seed: int) -> Array:
+    if criterion.error is None:
         return np.array([criterion.select(hpdi)])
     return criterion.resampled_selections(hpdi, Run(seed).rng("resamples"))
 

@@ -184,3 +184,12 @@ def test_an_open_choice_gets_more_replicates_and_then_a_warning():
 def test_bad_settings_name_their_cause(settings, cause):
     with pytest.raises(cbf.InputError, match=cause):
         cbf.calibrate(CASE.model(), **settings)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_survivals_error_allows_for_likely_outcomes_that_tie_with_the_null(seed):
+    prior = cbf.Beta(2, 3.5)
+    log_bfs, chances = enumerated(30, 100, 400, 2000, prior)
+    found = cbf.calibrate(cbf.GLM("y ~ 1", arms((30, 100)), arms((400, 2000)), "logistic"), seed=seed, jobs=1)
+    row = found.table.set_index(["a", "b"]).loc[prior.a, prior.b]
+    assert abs(row.survival - chances @ (log_bfs > 0)) < 4 * row.survival_se

@@ -183,3 +183,10 @@ def test_bad_input_names_its_cause(change, cause):
 def test_an_informative_initial_prior_is_warned_of(change, cause):
     with pytest.warns(cbf.ReliabilityWarning, match=cause):
         cbf.GLM("y ~ x", NEW, OLD, "logistic", **change)
+
+
+@pytest.mark.parametrize("codes", [{0: 0, 1: 1}, {0: "a", 1: "b"}])
+def test_a_column_that_is_not_borrowed_takes_its_interactions_along(codes):
+    new, old = (study.assign(x=study.x.map(codes), age=np.arange(len(study)) % 7) for study in (NEW, OLD))
+    model = cbf.GLM("y ~ x * age", new, old, "logistic", not_borrowed="x")
+    assert len(cbf.fit(model, cbf.Fixed(1), **QUICK).provenance["model"]["not_borrowed"]) == 2

@@ -121,3 +121,24 @@ def test_a_conclusion_is_not_drawn_about_a_guessed_effect(right, effect):
             cbf.simulate(model, below=0, **settings)
     else:
         assert cbf.simulate(model, below=0, **settings).provenance["settings"]["effect"] == effect
+
+
+@pytest.mark.parametrize(("control", "treated", "name"), [("placebo", "active", "arm[T.placebo]"), (1, 2, "arm")])
+@pytest.mark.parametrize("effect", [None, 0.7])
+def test_no_drift_keeps_the_historical_arm_whatever_its_code(control, treated, name, effect):
+    planned = cbf.Planned(100, allocation={"arm": {control: 1, treated: 1}})
+    model = cbf.GLM("y ~ arm", planned, arms((20, 200)).assign(arm=control), "logistic")
+    truth = {} if effect is None else {name: effect}
+    found = cbf.simulate(model, truth=truth, drift=[0, 0.5], below=0, priors=[cbf.Fixed(0)], trials=2, **QUICK)
+    np.testing.assert_allclose(found.scenarios[name], effect or 0, atol=1e-9)
+    np.testing.assert_allclose(found.scenarios.sum(axis=1), special.logit(0.1) + np.array([0, 0.5]), atol=0.005)
+
+
+def test_a_plan_that_would_mislead_is_refused_or_flagged():
+    for misnamed in ({"allocation": {"xx": {0: 1, 1: 1}}}, {"covariates": pd.DataFrame({"xx": [0, 1]})}):
+        with pytest.raises(cbf.InputError, match="uses no column of the planned"):
+            cbf.GLM("y ~ x", cbf.Planned(100, **misnamed), arms((9, 95), (1, 5)), "logistic")
+    totals = pd.DataFrame({"y": [300], "time": [1000]})
+    with pytest.warns(cbf.ReliabilityWarning, match="totals"):
+        cbf.GLM("y ~ offset(log(time))", cbf.Planned(100), totals, "poisson")
+    cbf.GLM("y ~ offset(log(time))", cbf.Planned(100, covariates=pd.DataFrame({"time": [2]})), totals, "poisson")

@@ -122,6 +122,8 @@ def _read_table(table: object, where: str, faults: list[str]) -> Values:
 def _entry(defaults: Values, own: Values, folder: Path) -> Entry:
     """A default that is for another kind of model is passed over; the analysis' own keys must all apply."""
     values = defaults | own
+    if own.keys() & {"below", "above"}:
+        values = {name: value for name, value in values.items() if name in own or name not in ("below", "above")}
     if "stan" not in own and own.keys() & {"formula", "family"}:
         values.pop("stan", None)
     if own.get("family") in ("binomial", "normal") and "formula" not in own:

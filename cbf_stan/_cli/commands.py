@@ -1,5 +1,6 @@
 """The commands."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from .. import _checks
 from .._batch import run_batch
 from .._compare import compare as compare_priors
 from .._errors import InputError
+from .._evidence.records import Findings
 from .._files import json_text
 from .._journal import resuming
 from .._provenance import identity
@@ -126,6 +128,8 @@ def simulate(values: Values, **where: Any) -> None:
     output = Output("simulate", (result,))
     try:
         if "alpha" in values:
+            doubts = Findings(warnings=result._threshold_warnings(values["alpha"]))
+            output = Output("simulate", (replace(result, _findings=result._findings + doubts),))
             output = output.plus(*threshold_part(result.threshold(values["alpha"], drift_range=span), values["alpha"]))
     finally:
         job.finish(output)

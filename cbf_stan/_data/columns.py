@@ -10,6 +10,7 @@ from .. import _checks
 from .._errors import InputError, suggest
 from .cells import counted, find_column, fold, label, labels, listing
 from .grid import whole_if_possible
+from .planned import check_plan
 from .reconcile import compare_codes, reconcile
 from .studies import Studies
 
@@ -56,6 +57,9 @@ def select_columns(
         for name in names
         for warning in compare_codes(name, {where: stacked[name][study == i] for i, where in enumerate(titles)})
     ]
+    if studies.plan is not None:
+        planned, doubts = check_plan(studies.plan, names, studies.historical)
+        notes, warnings = notes + planned, warnings + doubts
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .. import _checks, _limits
-from .._errors import InputError
+from .._errors import InputError, suggest
 from .cells import fold, label, labels, tidy
 from .files import read_table
+
+_FEW_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,24 @@ def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFr
         arms = pd.Series(list(sizes)).repeat(list(sizes.values())).to_numpy()
         rows = _replace(rows, pd.DataFrame({tidy(column): rng.permutation(arms)}))
     return rows
+
+
+def check_plan(plan: Planned, used: Sequence[str], historical: Sequence[pd.DataFrame]) -> tuple[list[str], list[str]]:
+    """Notes and warnings on a plan, for a model that uses these columns."""
+    given = [] if plan.covariates is None else list(read_table(plan.covariates).columns)
+    allocated, known = list(plan.allocation or ()), set(map(fold, used))
+    for what, names in (("allocation", allocated), ("covariates", given)):
+        if names and not known & {fold(tidy(name)) for name in names}:
+            raise InputError(f"The model uses no column of the planned {what}. {suggest(names[0], used)}")
+    stated = {fold(tidy(name)) for name in (*given, *allocated)}
+    resampled, rows = [name for name in used if fold(name) not in stated], sum(map(len, historical))
+    notes = [f"Planned columns resampled from the history: {', '.join(resampled)}."] if resampled else []
+    if rows >= _FEW_ROWS or len(resampled) < 2:  # the outcome is always one
+        return notes, []
+    return notes, [
+        f"Each planned patient copies one of only {rows} historical rows. If those rows are totals, such as an "
+        "arm's whole exposure, the planned trial is far too large. Give a patient's values as covariates."
+    ]
 
 
 def _arms(allocation: object, size: int) -> tuple[str, dict[Any, int]]:

@@ -19,7 +19,11 @@ class Studies:
 
     current: pd.DataFrame
     historical: tuple[pd.DataFrame, ...]
-    planned: bool = False
+    plan: Planned | None = None
+
+    @property
+    def planned(self) -> bool:
+        return self.plan is not None
 
     @property
     def titled(self) -> dict[str, pd.DataFrame]:
@@ -54,7 +58,7 @@ def load_studies(current: object, historical: object, *, table: object = None, s
             raise InputError(f"There are no rows of data in {title}. Each study needs at least one.")
     check_rows(sum(map(len, frames)) + (current.size if isinstance(current, Planned) else 0), "the studies")
     if isinstance(current, Planned):
-        return Studies(planned_rows(current, frames), tuple(frames), planned=True)
+        return Studies(planned_rows(current, frames), tuple(frames), current)
     return Studies(frames[0], tuple(frames[1:]))
 
 

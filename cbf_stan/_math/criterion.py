@@ -24,6 +24,8 @@ class Criterion:
     """(H, R): replicated minus observed, so that a tie is exactly 0 even in single precision."""
     weights: Array
     """(H, R)"""
+    error: Array | None = None
+    """(H,): the numerical error of a replicated log Bayes factor. None where all outcomes are enumerated."""
 
     @cached_property
     def _favourable(self) -> Array:
@@ -33,6 +35,21 @@ class Criterion:
     def survival(self) -> Array:
         """P(replicated log BF > 0)."""
         return self._favourable.sum(axis=1, dtype=np.float64) / self.weights.sum(axis=1, dtype=np.float64)
+
+    @cached_property
+    def _blur(self) -> Array:
+        """How far that error could move the survival: a likely outcome with a log Bayes factor near 0 can flip."""
+        if self.error is None:
+            return np.zeros_like(self.survival)
+        near = np.abs(self.excess + self.observed[:, None]) < 2 * self.error[:, None]
+        return np.where(near, self.weights, 0).sum(axis=1) / self.weights.sum(axis=1) / 4
+
+    @property
+    def survival_se(self) -> Array:
+        if self.error is None:
+            return self._blur
+        spread = np.linalg.norm(self._favourable - self.weights * self.survival[:, None], axis=1)
+        return np.hypot(spread / self.weights.sum(axis=1), self._blur)
 
     @cached_property
     def _sorted(self) -> tuple[Array, Array, Array]:
@@ -74,7 +91,7 @@ class Criterion:
         size = self.excess.shape[1]
         counts = rng.multinomial(size, np.full(size, 1 / size), times).astype(self.weights.dtype)
         survival = (counts @ self._favourable.T) / np.maximum(counts @ self.weights.T, 1e-30)
-        potential = self._potential(survival)
+        potential = self._potential(survival + rng.standard_normal((times, 1)) * self._blur)
         best, chosen = np.full(times, TIE), np.full(times, NULL)
         # Resampling moves an interval's mass by far less than this margin.
         wider = min(mass + max(0.1, 4 / np.sqrt(size)), 1.0)

@@ -84,8 +84,9 @@ class GLM(SampledModel):
         unshared, effects = [design.names[index] for index in self._apart], _likely_effects(design)
         ratios = [name for name in design.names if name != "Intercept"] if "Intercept" in design.names else []
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
-        if studies.planned and design.current.offset.any():
-            notes += ("Each planned row has the offset of a row of the history or of the planned covariates.",)
+        if studies.planned and kind.support == "count":
+            own, past = (kind.exposure(rows.trials, rows.offset).sum() for rows in (design.current, design.historical))
+            notes += (f"The planned exposure is {own:,.6g} in all, and the historical one {past:,.6g}.",)
         self._outcome = design.outcome
         self._about = About(
             f"{kind.title}: {formula}",
@@ -160,7 +161,7 @@ class GLM(SampledModel):
 
 
 def _coefficients_named(wanted: str | Sequence[str], design: Design) -> list[int]:
-    known = design.terms | {name: (index,) for index, name in enumerate(design.names)}
+    known = {name: (index,) for index, name in enumerate(design.names)} | design.terms
     if not isinstance(wanted, str | list | tuple):
         raise InputError(f"not_borrowed must be a list of names, not {wanted!r}.")
     found: set[int] = set()

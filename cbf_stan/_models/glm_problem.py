@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import expit
 
 from .. import _checks
@@ -108,11 +109,29 @@ class GLMProblem(SampledProblem):
         history = self.history_target()
         natural = history.basis.natural(laplace(history, 1.0, np.zeros((1, self.dimension)))[0].T)[:, 0]
         # The history's own copy of a coefficient is its estimate too.
-        natural[self.copied] = natural[self.basis.coefficients - len(self.copied) : self.basis.coefficients]
+        count = len(self.names) - len(self.family.auxiliary)
+        natural[self.copied] = natural[count : self.basis.coefficients]
+        natural[:count] = self._nearest_equivalent(natural[:count], values)
         for name, value in values.items():
             index = self.shown[self.names.index(_checks.choice(name, "parameter", self.names))]
             natural[index] = np.log(_checks.positive(value, name)) if name in self.family.auxiliary else value
         return self.basis.coordinates(natural)
+
+    def _nearest_equivalent(self, estimate: Array, values: Mapping[str, float]) -> Array:
+        """Coefficients that fit the history just as well, and are nearest to these values, or else to no effect.
+
+        Where all historical patients are in an arm coded 1, only the sum of the intercept and that arm's
+        coefficient is known. Setting the coefficient alone would move the control arm away from the history.
+        """
+        names = self.names[: len(estimate)]
+        x = self.past.x[:, : len(names)].copy()
+        x[:, self.copied] = self.past.x[:, len(names) :]
+        scale = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1)
+        free = null_space(np.linalg.qr(x / scale, mode="r"), 1e-9)
+        free = np.where(np.abs(free) > 1e-9, free, 0) / scale[:, None]
+        wanted = np.array([values.get(name, mean) for name, mean in zip(names, self.basis.mean, strict=False)])
+        weight = np.array([1e6 if name in values else name != "Intercept" for name in names])
+        return estimate + free @ np.linalg.lstsq(weight[:, None] * free, weight * (wanted - estimate))[0]
 
     def predictors(self, values: Array) -> tuple[Array, Array]:
         """The linear predictors (R, rows) and log auxiliary parameters, from named quantities (names, R)."""

@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._estimate import Estimate
 from .._evidence.records import Curve, Evidence, Findings
 from .._evidence.stan import Sampling
+from .._files import plain
 from .._math.arrays import Array
 from .._math.distribution import Distribution, Tabulated
 from .._priors import (
@@ -178,7 +179,7 @@ def sources(current: object, historical: object, table: object, study: str | Non
 
     named = {"current": name(current), "historical": name(historical)}
     if isinstance(current, Planned):
-        named["planned"] = vars(current) | {
+        named["planned"] = plain(vars(current)) | {
             "covariates": None if current.covariates is None else name(current.covariates)
         }
     return named if table is None else named | {"table": name(table), "study": study}

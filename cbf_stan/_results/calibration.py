@@ -55,7 +55,7 @@ class Calibration(Result):
                 "hpdi_low": selection.hpdi_low,
                 "hpdi_high": selection.hpdi_high,
                 "score": selection.score,
-                "survival_se": self._survival_se(),
+                "survival_se": self._criterion.survival_se,
             }
         )
 
@@ -77,7 +77,7 @@ class Calibration(Result):
         """The calibration at another HPDI mass, from the same Bayes factors and replicates."""
         hpdi, criterion = _checks.fraction(hpdi, "hpdi"), replace(self._criterion)
         with one_blas_thread():
-            choices = resampled(criterion, hpdi, self._exact, self._provenance["seed"])
+            choices = resampled(criterion, hpdi, self._provenance["seed"])
         provenance = self.provenance
         provenance["settings"].setdefault("reselected_from", self._selection.hpdi)
         provenance["settings"]["hpdi"] = hpdi
@@ -93,13 +93,6 @@ class Calibration(Result):
         priors = tuple(self._priors[index] for index in indices)
         medians = [prior.quantile(0.5) for prior in priors]
         return pd.DataFrame({"prior": list(map(str, priors)), **_identify(priors), "median": medians})
-
-    def _survival_se(self) -> Array:
-        survival, weights = self._selection.survival, self._criterion.weights
-        if self._exact:
-            return np.zeros_like(survival)
-        favourable = self._criterion.excess > (TIE - self._criterion.observed)[:, None]
-        return np.linalg.norm(weights * (favourable - survival[:, None]), axis=1) / weights.sum(axis=1)
 
     def _verdicts(self) -> Array:
         """Why each hypothesis has no positive score: "evidence", "survival" or "hpdi"; else "eligible"."""

@@ -70,10 +70,14 @@ class Simulation(Result):
             se = 0.0 if self._exact else np.sqrt(alpha * (1 - alpha) / len(worst.weights))
             spread = (_level(worst, index, max(alpha - se, 0)) - _level(worst, index, alpha + se)) / 2
             rows[label] = (level, spread, max(errors), se, nulls[int(np.argmax(errors))].drift)
-        if not self._exact and alpha * len(nulls[0].weights) < 10:
-            warn([f"Fewer than 10 trials lie beyond each threshold. Raise trials to at least {10 / alpha:,.0f}."])
+        warn(self._threshold_warnings(alpha))
         columns = ["level", "level_se", "type_i_error", "type_i_error_se", "worst_drift"]
         return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="prior"), columns=columns)
+
+    def _threshold_warnings(self, alpha: float) -> tuple[str, ...]:
+        if self._exact or alpha * len(self._scenarios[0].weights) >= 10:
+            return ()
+        return (f"Fewer than 10 trials lie beyond each threshold. Raise trials to at least {10 / alpha:,.0f}.",)
 
     @property
     def _exact(self) -> bool:

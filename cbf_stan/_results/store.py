@@ -118,7 +118,9 @@ def read(file: Path, records: Mapping[str, type]) -> Any:
             if index["format"] != _FORMAT:
                 raise ValueError("another format")
             if index["format_version"] <= FORMAT_VERSION:
-                return _decode(index["result"], archive, records)
+                result = _decode(index["result"], archive, records)
+                repr(result)  # fails here, and not later, if a part has the wrong type
+                return result
     except (FileNotFoundError, PermissionError) as error:
         raise InputError(f"Cannot read {file}: {error.strerror}.") from None
     except (
@@ -126,6 +128,7 @@ def read(file: Path, records: Mapping[str, type]) -> Any:
         zlib.error,
         OSError,
         EOFError,
+        AttributeError,
         LookupError,
         TypeError,
         ValueError,

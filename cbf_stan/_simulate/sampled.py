@@ -35,9 +35,8 @@ def true_values(model: SampledModel, truth: Mapping[str, float], drift: Mapping[
         return dict(zip(problem.names, found.tolist(), strict=True)) | dict(values)
 
     base = completed(truth)
-    return completed(
-        {**truth, **{name: base[_checks.choice(name, "parameter", base)] + by for name, by in drift.items()}}
-    )
+    moved = {name: base[_checks.choice(name, "parameter", base)] + by for name, by in drift.items()}
+    return completed({name: base[name] for name in problem.parameters} | moved)
 
 
 def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: Run) -> tuple[Weighted, float, bool]:
