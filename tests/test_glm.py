@@ -112,21 +112,26 @@ class TestDesigns:
         assert summary.loc["delta (covariate)", "mean"] < 0
 
 
-def test_linear_regression_against_its_closed_form():
-    """Given σ the coefficients integrate out, which leaves one integral over log σ."""
+def normal_log_density(y, covariance):
+    return -(y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
+
+
+@pytest.mark.parametrize(("units", "delta"), [(1, 0.3), (0.001, 0.07)])
+def test_linear_regression_against_its_closed_form(units, delta):
+    """Given σ the coefficients integrate out. A history in other units makes its power prior a funnel."""
     rng = np.random.default_rng(5)
     new, old = (pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "y"]) for n in (25, 40))
-    new["y"], old["y"] = 120 + 9 * new.y + 4 * new.a, 123 + 11 * old.y + 4 * old.a
-    model, delta = cbf.GLM("y ~ a + b", new, old, "gaussian"), 0.3
+    new["y"], old["y"] = 120 + 9 * new.y + 4 * new.a, units * (123 + 11 * old.y + 4 * old.a)
+    model = cbf.GLM("y ~ a + b", new, old, "gaussian")
     scale = new.y.std()
 
     def log_integral(*studies):
         x = np.concatenate([np.column_stack([np.ones(len(study)), study.a, study.b]) for study, _ in studies])
         y = np.concatenate([study.y for study, _ in studies]) - new.y.mean()
         w = np.concatenate([np.full(len(study), weight) for study, weight in studies])
-        at = np.log(scale) + np.linspace(-3, 6, 400)
+        at = np.log(scale) + np.linspace(-7, 6, 600)
         values = [
-            stats.multivariate_normal.logpdf(y, cov=np.diag(variance / w) + (10 * scale) ** 2 * x @ x.T)
+            normal_log_density(y, np.diag(variance / w) + (10 * scale) ** 2 * x @ x.T)
             + (np.log(2 * np.pi * variance / w) - w * np.log(2 * np.pi * variance)).sum() / 2
             for variance in np.exp(2 * at)
         ]

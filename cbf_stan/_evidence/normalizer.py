@@ -1,9 +1,13 @@
 """log C(δ), computed once for each historical data set."""
 
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
 
-from .._math.importance import Sample
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.importance import GROUPS, Sample
 from .._math.spline import Normalizer, fit_normalizer, unstretch
 from .._run import Run
 from .ladder import Ladder, climb, refine
@@ -29,6 +33,14 @@ def _spline(sample: Sample) -> Normalizer:
     return fit_normalizer(sample.integrals, float(sample.weights(1.0) @ sample.history))
 
 
+def _exact_spline(log_c: Callable[[float], float]) -> Normalizer:
+    def integrals(log_delta: Array) -> tuple[Array, Array, Array]:
+        values = np.array([log_c(delta) for delta in np.exp(log_delta)])
+        return values, np.zeros((GROUPS, len(values))), np.full(len(values), 1e12)
+
+    return fit_normalizer(integrals, (log_c(1) - log_c(0.99)) / 0.01)
+
+
 def history_ladder(problem: Problem) -> Ladder:
     return climb(problem.history_target(), _seeded(problem).rng("ladder"))
 
@@ -39,8 +51,10 @@ def _seeded(problem: Problem) -> Run:
 
 
 def normalizer(problem: Problem) -> Normalizer:
-    """By importance sampling."""
+    """By importance sampling, unless the model can do without."""
     known = _cache.get(problem.history_key)
+    if known is None and (log_c := problem.exact_log_c()):
+        known = _exact_spline(log_c)
     if known is None:
         rng = _seeded(problem).rng("draws")
         known = _spline(refine(problem.history_target(), history_ladder(problem), tolerance(problem), rng))

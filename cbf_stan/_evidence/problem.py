@@ -1,6 +1,6 @@
 """All that the evidence code knows of a model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -48,6 +48,10 @@ class Problem(Protocol):
 
     def history_target(self) -> StanTarget:
         """With no current data."""
+
+    def exact_log_c(self) -> Callable[[float], float] | None:
+        """log C as a function of δ, if it needs no sampling."""
+        return None
 
     def simulate(self, theta: Array, run: Run) -> Array:
         """New current outcomes for each of the draws (p, R)."""

@@ -112,6 +112,10 @@ class Family(ABC):
         information = [(x.T * weight[start : start + step, None]) @ x for start in range(0, len(theta), step)]
         return value.sum(axis=1), slope @ x, np.concatenate(information)
 
+    def log_normalizer(self, cells: Cells, sd: Array, centre: Array) -> Callable[[float], float] | None:
+        """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
+        return None
+
     def pooled_mean(self, y: Array, exposure: Array) -> float:
         """The mean outcome that these data lead one to expect."""
         return float(y.sum() / exposure.sum())

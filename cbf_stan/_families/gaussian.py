@@ -1,9 +1,11 @@
 """Linear regression with unknown variance. The last parameter is log σ."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._errors import InputError
-from .._math.arrays import Array
+from .._math.arrays import Array, log_sum_exp
 from .base import Cells, Family
 
 
@@ -41,6 +43,28 @@ class Gaussian(Family):
         information = np.pad(information, ((0, 0), (0, 1), (0, 1)))
         information[:, -1, -1] = 2 * np.maximum(squares, 0)
         return value, np.column_stack([gradient, squares - size]), information
+
+    def log_normalizer(self, cells: Cells, sd: Array, centre: Array) -> Callable[[float], float]:
+        """Given σ the coefficients integrate out. Sampling misses a funnel where δ × rows is near their number."""
+        scale, size = np.sqrt(cells.count), cells.count.sum()
+        u, singular, _ = np.linalg.svd(cells.x * scale[:, None] * sd[:-1], full_matrices=False)
+        outcome = cells.y[0] / scale - cells.offset * scale
+        fitted = outcome @ u
+        floor = cells.spread[0] + ((outcome - u @ fitted) ** 2).sum()
+        highest = max(centre[-1] + 10 * sd[-1], np.log1p(floor + fitted @ fitted) / 2 + 2)
+
+        def log_c(delta: float) -> float:
+            low, high = max(centre[-1] - 10 * sd[-1] - sd[-1] ** 2 * delta * size, -250), highest
+            for _ in range(3):  # each pass closes in on where the mass lies
+                at, step = np.linspace(low, high, 601, retstep=True)
+                precision = delta * _precision(at)
+                gain = 1 + precision[:, None] * singular**2
+                values = -precision * (floor + (fitted**2 / gain).sum(axis=1)) - np.log(gain).sum(axis=1)
+                values = (values - ((at - centre[-1]) / sd[-1]) ** 2) / 2 - delta * size * at
+                low, high = at[values >= values.max() - 40][[0, -1]] + (-step, step)
+            return float(log_sum_exp(values) + np.log(step / sd[-1] / np.sqrt(2 * np.pi)) + delta * cells.constant[0])
+
+        return log_c
 
     def statistics(self, cells: Cells) -> Array:
         return np.column_stack([cells.y, cells.spread])

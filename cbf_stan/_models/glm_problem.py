@@ -1,6 +1,6 @@
 """A GLM as the evidence code sees it, and its normalized power prior in Stan."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -82,6 +82,12 @@ class GLMProblem(SampledProblem):
 
     def history_target(self) -> GLMTarget:
         return GLMTarget.of(self.family, Basis.of(self.basis.mean, self.basis.covariance, [self.past]), None, self.past)
+
+    def exact_log_c(self) -> Callable[[float], float] | None:
+        basis = self.history_target().basis
+        auxiliary = np.arange(self.dimension) >= basis.coefficients
+        sd = np.where(auxiliary, np.diag(basis.matrix), basis.prior_sd)
+        return self.family.log_normalizer(basis.rotate(self.past), sd, basis.mean * auxiliary)
 
     def current_target(self) -> GLMTarget:
         """With no trace of the history, even in the coordinates."""

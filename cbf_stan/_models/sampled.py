@@ -76,7 +76,9 @@ class SampledProblem(Problem):
         numerator, fit, findings = log_integral(self, target, delta, run.fork("Z"), sampling)
         assert fit is not None
         denominator = Estimate(0.0)
-        if history is not None:
+        if history is not None and (log_c := self.exact_log_c()):
+            denominator = Estimate(log_c(delta))
+        elif history is not None:
             denominator, _, doubts = log_integral(self, history, delta, run.fork("C"))
             findings += Findings(warnings=doubts.warnings)
         marginal = Estimate(numerator - denominator, np.hypot(numerator.se, denominator.se), numerator.definition)
