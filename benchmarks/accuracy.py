@@ -5,7 +5,6 @@ python -m benchmarks.accuracy [--seeds N] [--only TEXT]
 
 import argparse
 import sys
-import time
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -94,18 +93,14 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--only", default="", help="run the cases whose names hold this text")
     arguments = parser.parse_args()
-    print(
-        "| Case | Truth's error | Observed: largest error | Within 2 SE | Replicated: RMS error | Redone | Warned | s |"
-    )
-    print("|---|--:|--:|--:|--:|--:|---|--:|")
+    print("| Case | Truth's error | Observed: largest error | Within 2 SE | Replicated: RMS error | Redone | Warned |")
+    print("|---|--:|--:|--:|--:|--:|---|")
     silent, covered = [], []
     for name, case in hard_cases().items():
         if arguments.only not in name:
             continue
-        start = time.perf_counter()
         with warnings.catch_warnings(record=True, action="always", category=cbf.ReliabilityWarning) as said:
             found = cbf.calibrate(case.model(), seed=1).diagnostics
-        seconds = time.perf_counter() - start
         doubts = [str(each.message) for each in said if "choice of prior is open" not in str(each.message)]
         errors = measure(case, arguments.seeds, jobs=joblib.cpu_count())
         largest, typical = np.abs(errors.observed).max(), np.sqrt((errors.replicated**2).mean())
@@ -113,7 +108,7 @@ def main() -> int:
         redone = 1 - found["replicate_routes"]["first_pass"] / found["replicates"]
         print(
             f"| {name} | {errors.truth:.4f} | {largest:.4f} | {covered[-1]:.0%} | {typical:.4f} | {redone:.0%} "
-            f"| {'yes' if doubts else 'no'} | {seconds:.1f} |",
+            f"| {'yes' if doubts else 'no'} |",
             flush=True,
         )
         print(*(f"  {doubt}\n" for doubt in doubts), sep="", end="", file=sys.stderr)

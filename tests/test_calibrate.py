@@ -110,7 +110,8 @@ def test_a_seed_gives_one_result_for_any_jobs(settings):
     assert (one.log_bf != other.log_bf).all()
 
 
-def test_a_drawn_seed_is_recorded_and_fits_do_not_depend_on_jobs():
+def test_a_drawn_seed_is_recorded_and_fits_do_not_depend_on_jobs(monkeypatch):
+    monkeypatch.setattr("secrets.randbelow", lambda limit: 12345)
     first = cbf.fit(CASE.model(), cbf.Fixed(0.5), jobs=1)
     again = cbf.fit(CASE.model(), cbf.Fixed(0.5), seed=first.provenance["seed"], jobs=2)
     pd.testing.assert_frame_equal(first.summary(), again.summary(), check_exact=True)

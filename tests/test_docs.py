@@ -23,7 +23,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(?:pycon|console)")], ids=lambda page: page.name)
 def test_code(page, request, tmp_path, monkeypatch, capsys):
     """`pycon` blocks are one doctest. `console` blocks are commands, and a `toml` block is their plan.toml."""
-    if "E1694" in "".join(blocks(page, "(?:pycon|console|toml)")):
+    if "E2696" in "".join(blocks(page, "(?:pycon|console|toml)")):
         for name in ("E1694.csv", "E2696.csv"):
             shutil.copy(request.getfixturevalue("data") / name, tmp_path)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
