@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import secrets
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -110,6 +111,9 @@ def spread(
         return_as="generator_unordered",
         batch_size=1,
         max_nbytes=None,
+        # Ctrl-C reaches every process. The parent stops the workers, which would otherwise print tracebacks.
+        initializer=signal.signal,
+        initargs=(signal.SIGINT, signal.SIG_IGN),
     )
     # With no arguments, Dask sends each task whole. Arguments would be scattered, and lost with a worker.
     return parallel(joblib.delayed(partial(_keyed, function, key, item))() for key, item in items)
