@@ -21,16 +21,16 @@ from .._evidence.problem import Marginal, StanTarget
 from .._evidence.records import Findings
 from .._evidence.stan import Health, Sampling, StanFit, fit_program
 from .._evidence.stan_ladder import StanLadder
-from .._math.arrays import Array, effective_size, log_sum_exp, resample
+from .._math.arrays import Array, effective_size, resample
 from .._math.importance import Sample
 from .._math.mcmc import diagnose
 from .._math.spline import Normalizer
 from .._math.student import Student
 from .._math.target import LOWEST_HISTORY
-from .._priors import UNIFORM, Beta, BetaMixture, Hypothesis
+from .._priors import UNIFORM, Beta, Hypothesis
 from .._run import Run
 from .custom_source import trials
-from .mixing import mixture_weights
+from .mixing import curve_weights
 from .model import Fit, digest
 from .sampled import SampledProblem
 
@@ -229,11 +229,7 @@ class CustomProblem(SampledProblem):
         findings = Health.worst([ladder.health, resampled]).findings() + Findings({"stan_fits": len(ladder.rungs)})
         se = float(curve.errors(curve.mass)[0])
         findings += compare_routes(curve.marginals[0], se, self._marginal(from_stan, 0, run))
-        mixture = {}
-        if isinstance(prior, BetaMixture):
-            values = [log_sum_exp(curve.log_evidence + curve.nodes.beta(part.a, part.b)) for part in prior.components]
-            mixture = mixture_weights(list(map(str, prior.components)), prior.weights, values, [se] * len(values))
-        return Fit(draws, None, None, findings, stats, mixture=mixture)
+        return Fit(draws, None, None, findings, stats, mixture=curve_weights(prior, curve.curve, se))
 
 
 def _reweighted(

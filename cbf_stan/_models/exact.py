@@ -15,9 +15,9 @@ from .._math.arrays import Array, log_sum_exp, normalize
 from .._math.conjugate import Components, moments, tabulate
 from .._math.distribution import Distribution, Tabulated
 from .._math.quadrature import Nodes, log_marginals, posteriors
-from .._priors import SAM, UNIFORM, BetaMixture, Commensurate, Fixed, Hypothesis, Prior, RobustMAP, discretize
+from .._priors import SAM, UNIFORM, Commensurate, Fixed, Hypothesis, Prior, RobustMAP, discretize
 from .._run import Run
-from .mixing import mixture_weights
+from .mixing import curve_weights
 from .model import Fit, Model, highest_delta, power_borrowed, sam_weight
 
 
@@ -160,9 +160,7 @@ class ExactModel(Model):
             cdf = np.cumsum(fine.weights) - fine.weights / 2
             delta = Tabulated.from_cdf(fine.delta, cdf, *moments(fine.weights, fine.delta, 0 * cdf))
             curve = self._curve(nodes)
-            if isinstance(prior, BetaMixture):
-                values = [log_sum_exp(curve.log_evidence + nodes.beta(part.a, part.b)) for part in prior.components]
-                mixture = mixture_weights(list(map(str, prior.components)), prior.weights, values, [0] * len(values))
+            mixture = curve_weights(prior, curve, 0)
         return Fit(
             self._independent_draws(fine, sampling, run),
             self._marginal(fine),

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._estimate import Estimate
-from .._evidence.records import Findings
+from .._evidence.records import Curve, Findings
 from .._evidence.stan import Health
 from .._math.arrays import Array, log_sum_exp, normalize
+from .._priors import BetaMixture, Hypothesis
 from .model import Fit
 
 
@@ -28,6 +29,14 @@ def mixture_weights(
     # Parts with the same name are told apart by their place.
     labels = [name if names.count(name) == 1 else f"{name} #{place}" for place, name in enumerate(names, 1)]
     return {label: (float(w), float(s), float(e)) for label, w, s, e in zip(labels, weights, share, se, strict=True)}
+
+
+def curve_weights(prior: Hypothesis, curve: Curve, se: float) -> dict[str, tuple[float, float, float]]:
+    """`mixture_weights` of a Beta mixture's parts, from the evidence curve; empty for a single Beta."""
+    if not isinstance(prior, BetaMixture):
+        return {}
+    values = [log_sum_exp(curve.log_evidence + curve.nodes.beta(part.a, part.b)) for part in prior.components]
+    return mixture_weights(list(map(str, prior.components)), prior.weights, values, [se] * len(values))
 
 
 def mix_fits(
