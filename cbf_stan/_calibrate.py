@@ -10,11 +10,11 @@ import numpy as np
 
 from . import _checks, _limits
 from ._errors import InputError, warn
-from ._evidence.records import Evidence, Findings, Pool
+from ._evidence.records import CANNOT_TELL, Evidence, Findings, Pool
 from ._evidence.replicates import ROUTES, TYPICAL_ERROR
 from ._journal import resuming
 from ._math.arrays import Array, effective_size
-from ._math.criterion import Criterion
+from ._math.criterion import Criterion, within_noise
 from ._models.model import Model, check_model
 from ._priors import PAPER_GRID, UNIFORM, Hypothesis
 from ._provenance import identity, provenance
@@ -144,6 +144,8 @@ def run_calibration(model: Model, choosing: Choosing, run: Run) -> Calibration:
         findings = evidence.findings + evidence.check(choosing.priors[selection.index], run.fork("check"))
     exact = evidence.replicates is None
     findings = Findings({"method": "exact" if exact else choosing.method}) + findings
+    if criterion.flat and np.ptp(evidence.curve.log_evidence) < 0.1:
+        findings += Findings(warnings=(f"{CANNOT_TELL} So the null is kept.",))
     return Calibration(
         _about=model._about,
         _provenance=provenance(model, run, "calibrate", choosing.settings()),
@@ -160,8 +162,9 @@ def run_calibration(model: Model, choosing: Choosing, run: Run) -> Calibration:
 def _replicate(evidence: Evidence, choosing: Choosing, run: Run) -> tuple[Pool, Criterion, Array]:
     """Double the replicates, up to a cap, while resamples disagree on how much to borrow."""
     pool, pools = evidence.replicate(run.fork("replicates", 0)), 1
+    flat = within_noise(evidence.observed, evidence.se)
     while True:
-        criterion = Criterion(evidence.observed, pool.excess, pool.weights, _replicated_error(evidence, pool))
+        criterion = Criterion(evidence.observed, pool.excess, pool.weights, _replicated_error(evidence, pool), flat)
         choices = resampled(criterion, choosing.hpdi, run.seed)
         settled = rival_share(criterion.select(choosing.hpdi), choices, choosing.priors) <= OPEN_SHARE
         if settled or not evidence.extendable or pools >= _MOST_POOLS or 2 * pool.excess.size > _limits.CELLS:

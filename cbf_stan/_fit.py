@@ -5,7 +5,7 @@ from ._evidence.stan import Sampling
 from ._models.model import Model, check_model
 from ._priors import Prior, check_prior
 from ._provenance import provenance
-from ._results.posterior import Posterior, summarize
+from ._results.posterior import Posterior, summarize, summarize_contrasts
 from ._run import Run, one_blas_thread
 
 
@@ -37,7 +37,7 @@ def fit(
     Returns
     -------
     Posterior
-        With `summary`, `probability`, `log_marginal_likelihood`, `patients_borrowed` and `to_arviz`.
+        With `summary`, `contrasts`, `probability`, `log_marginal_likelihood`, `patients_borrowed` and `to_arviz`.
 
     Examples
     --------
@@ -55,6 +55,10 @@ def fit(
 def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posterior:
     with one_blas_thread():
         found = model._fit(prior, sampling, run.fork("fit"))
+        contrasts = model._contrast_draws(found.draws)
+    summary = summarize(found.draws, found.exact)
+    if found.delta_se:
+        summary["delta"]["mcse_mean"] = found.delta_se
     return Posterior(
         _about=model._about,
         _provenance=provenance(model, run, "fit", {"prior": prior._text, **sampling.settings()}),
@@ -63,7 +67,10 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
         prior=prior,
         log_marginal_likelihood=found.log_marginal_likelihood,
         patients_borrowed=found.borrowed,
-        _summary=summarize(found),
+        _summary=summary,
+        _contrasts=summarize_contrasts(contrasts, found.exact, model._about),
+        _contrast_draws=contrasts,
+        _cdfs=found.cdfs,
         _draws=found.draws,
         _stats=found.stats,
         _exact=found.exact,

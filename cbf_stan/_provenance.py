@@ -31,6 +31,7 @@ def identity(model: Model, engine: str, function: str, settings: dict[str, Any])
         "model": plain(model._about.settings),
         "versions": dict(_versions(engine)),
         "data_hashes": dict(model._about.hashes),
+        **({"arms": model._about.arms} if model._about.recoded else {}),
     }
 
 

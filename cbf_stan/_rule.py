@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from . import _checks
-from ._errors import InputError
+from ._errors import InputError, warn
 from ._estimate import Estimate
 from ._math.arrays import Array
-from ._models.model import About, Model
+from ._math.contrasts import CONTRASTS
+from ._models.model import About
 
 LEVEL = 0.975
 
@@ -25,7 +26,7 @@ class Rule:
         return f"P({self.effect} {'<' if self.side == 'below' else '>'} {self.threshold:g})"
 
     def __str__(self) -> str:
-        return f"{self.event} > {self.level:g}"
+        return f"{self.event} > {self.level:.15g}"
 
     def verdict(self, found: Estimate) -> str:
         """ "yes", "no", or "borderline" where Monte Carlo error could change the answer."""
@@ -39,9 +40,14 @@ class Rule:
 def check_effect(about: About, effect: str | None, names: Sequence[str], concluding: bool) -> str:
     """A conclusion is never drawn about a guess."""
     if effect is not None:
+        if effect not in names and effect in CONTRASTS and not about.no_effect:
+            raise InputError(f"Unknown effect {effect!r}. {about.why_no_contrasts}")
         return _checks.choice(effect, "effect", names)
     if concluding and not about.effect_is_clear:
-        raise InputError(f"Name the effect (--effect) that the threshold is for: one of {', '.join(names[:12])}.")
+        arms = "" if about.no_effect or about.settings["model"] != "GLM" else f" {about.why_no_contrasts}"
+        raise InputError(f"Name the effect (--effect) that the threshold is for: one of {', '.join(names[:12])}.{arms}")
+    if concluding and about.effect_caveat:
+        warn([about.effect_caveat])
     return about.effect
 
 
@@ -51,10 +57,12 @@ def check_side(below: float | None, above: float | None) -> tuple[str, float]:
     return ("below", _checks.number(below, "below")) if above is None else ("above", _checks.number(above, "above"))
 
 
-def no_effect(model: Model, effect: str) -> float | None:
+def no_effect(about: About, effect: str) -> float | None:
     """The value that means no effect, where that is clear."""
-    if effect == model._about.effect:
-        return model._about.threshold
-    if model._about.settings["model"] == "GLM":
+    if effect in about.no_effect:
+        return about.no_effect[effect]
+    if effect == about.effect:
+        return about.threshold
+    if about.settings["model"] == "GLM":
         return None if effect == "sigma" else 0.0
     return {"odds_ratio": 1.0, "log_odds_ratio": 0.0}.get(effect)

@@ -8,6 +8,7 @@ from . import _checks
 from ._errors import warn
 from ._estimate import Estimate
 from ._evidence.records import Findings
+from ._math.arrays import Array
 from ._models.model import Model, check_model
 from ._provenance import provenance
 from ._results.tipping import TippingPoint
@@ -37,10 +38,10 @@ def tipping_point(
     ----------
     model : GLM, Binomial, Normal or CustomModel
     effect : str, optional
-        A row of the posterior summary. The default is the one that looks like the treatment effect.
+        A row of the posterior summary, or a contrast. The default is the one that looks like the treatment effect.
     below, above : float, optional
         The conclusion is that P(effect < below), or P(effect > above), exceeds `level`. The default is
-        the side of no effect that the data favour.
+        the side of no effect that the current data favour.
     level : float
     seed, engine, jobs, progress
         As in `calibrate`.
@@ -60,7 +61,7 @@ def tipping_point(
     model = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
-    effect = check_effect(model._about, effect, model._quantities, True)
+    effect = check_effect(model._about, effect, model._effects, True)
     result = run_tipping(model, effect, side, _checks.fraction(level, "level"), run)
     warn(result._own_warnings)
     return result
@@ -72,11 +73,16 @@ def _row(model: Model, effect: str, threshold: float, run: Run, delta: float) ->
     return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold)], findings
 
 
+def _favoured_side(below: Array) -> str:
+    """That of the current trial alone, at δ = 0; or, where that leans to neither side, of the first δ that does."""
+    return "below" if below[np.argmax(np.abs(below - 0.5) > 0.005)] > 0.5 else "above"
+
+
 def run_tipping(model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run) -> TippingPoint:
     """With no side and no value that means no effect, there is no conclusion: only the effect is followed."""
     from scipy.optimize import brentq
 
-    threshold = side[1] if side else no_effect(model, effect)
+    threshold = side[1] if side else no_effect(model._about, effect)
     row = partial(_row, model, effect, threshold or 0.0, run.task())
     rows, findings = zip(*run.map(row, _DELTAS.tolist(), "Tipping point", threads=True), strict=True)
     table, rule, deltas = dict(zip(_COLUMNS, np.array(rows).T, strict=True)), None, []
@@ -86,7 +92,7 @@ def run_tipping(model: Model, effect: str, side: tuple[str, float] | None, level
         below = table["probability"]
         rule = Rule(
             effect,
-            side[0] if side else "below" if below.max() > 1 - below.min() else "above",
+            side[0] if side else _favoured_side(below),
             threshold,
             level,
         )

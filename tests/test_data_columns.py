@@ -154,7 +154,6 @@ def test_the_description_lists_no_patients():
         ({"y": [1]}, {"arm": 2}, "does not occur"),
         ({"y": [1]}, {"am": 0}, "Did you mean 'arm'"),
         ({"y": [1]}, "arm=0", "must give a column"),
-        ({"arm": [0, 1]}, {"arm": 0}, "has arm = '1'"),
         ({"arm": [0, None]}, {"arm": 0}, "missing"),
     ],
 )

@@ -21,6 +21,7 @@ _FILES = (
     "calibration.csv",
     "posterior.npz",
     "posterior.csv",
+    "contrasts.csv",
 )
 
 

@@ -123,7 +123,7 @@ class _Batch:
     def _survey(self, entry: Entry) -> bool:
         """Whether the analysis is still to do."""
         task, folder = self._task(entry), self._folder(entry)
-        if isinstance(task, Task) and (row := folder.finished_row(task.fingerprint())):
+        if isinstance(task, Task) and (row := folder.finished_row(task.fingerprint())) and row["effect"] == task.effect:
             self.summary.set(entry.name, entry.folder, row)
             return False
         folder.retire()

@@ -26,7 +26,7 @@ def result_row(output: Output, effect: str) -> dict[str, Any]:
         "prior": record["prior"],
         **record.get("selected", {}),
         "effect": effect,
-        **record["posterior"][effect],
+        **(record["posterior"] | record["contrasts"])[effect],
         "probability": asked.get("value"),
         "probability_se": asked.get("se"),
         "mean_delta": record["posterior"].get("delta", {}).get("mean"),

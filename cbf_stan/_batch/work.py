@@ -30,6 +30,10 @@ class Task:
         """Tasks with the same history share log C(δ)."""
         return self.model._problem.history_key if isinstance(self.model, SampledModel) else None
 
+    @property
+    def effect(self) -> str:
+        return str(self.analysis.conclusion.get("effect", self.model._about.effect))
+
     def identity(self) -> dict[str, Any]:
         """The data count by their hashes, so that moving the files changes nothing."""
         about = self.model._about
@@ -75,8 +79,7 @@ def perform(task: Task | str) -> Finished | str:
             files = output.files()
             if task.report:
                 files[REPORT] = output.page(task.analysis.conclusion, None, task.run.jobs).encode()
-        effect = task.analysis.conclusion.get("effect", task.model._about.effect)
-        return Finished(task.fingerprint(), result_row(output, effect), files)
+        return Finished(task.fingerprint(), result_row(output, task.effect), files)
     except OSError:
         if task.run.checkpoint:
             raise

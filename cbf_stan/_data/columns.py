@@ -8,7 +8,7 @@ import pandas as pd
 
 from .. import _checks
 from .._errors import InputError, suggest
-from .cells import counted, find_column, fold, label, labels, listing
+from .cells import counted, find_column, fold, label, labels
 from .grid import whole_if_possible
 from .planned import check_plan
 from .reconcile import compare_codes, reconcile
@@ -110,21 +110,15 @@ def _fill_controls(
         if column is None:
             raise InputError(f"The control column {name!r} is not in {first}. {suggest(name, frames[first].columns)}")
         level, arms = label(value), sorted(labels(frames[first][column]).dropna().unique())
-        if level not in arms:
+        owns = {where: find_column(frames[where], name, where) for where in others}
+        past = {where: set(labels(frames[where][own]).dropna()) if own else set() for where, own in owns.items()}
+        if level not in set(arms).union(*past.values()):
             raise InputError(
                 f"The control value {value!r} does not occur in column {name!r} of {first}. {suggest(level, arms)}"
             )
-        for where in others:
-            own = find_column(frames[where], name, where)
-            seen = set() if own is None else set(labels(frames[where][own]).dropna())
-            if seen - {level}:
-                raise InputError(
-                    f"The historical patients are declared controls ({name} = {level}), but {where} has "
-                    f"{name} = {listing(sorted(seen - {level}))}. Remove those rows, or leave out control "
-                    "(--control)."
-                )
+        for where, own in owns.items():
             # In one file with a study column, an absent column shows as a blank one.
-            if not seen:
+            if not past[where]:
                 frames[where] = frames[where].copy(deep=False)
                 frames[where][own or column] = level
                 notes.append(f"All patients in {where} are taken as controls: {name} = {level}.")

@@ -12,13 +12,15 @@ import pandas as pd
 
 from .. import _checks, _limits
 from .._errors import InputError
-from .cells import distinct, find_column, listing
+from .arms import Arms, find_arms, named_like_treatment
+from .cells import distinct, find_column, label, listing
 from .columns import select_columns
 from .description import describe
 from .evaluate import Stack, too_many_levels, width
 from .expression import Expression
 from .formula import Formula, parse_formula
 from .outcome import read_outcome
+from .recoding import Factors, arm_matrices, control_coding, factor_values
 from .studies import Studies
 
 _RESERVED = ("delta", "sigma", "Intercept")
@@ -46,6 +48,13 @@ class Design:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     description: list[dict[str, str]]
+    arms: Arms | None
+    by_arm: tuple[np.ndarray, ...]
+    """The current rows' `x`, had all been in each arm. It may be empty."""
+    coding: np.ndarray
+    """(p, p): x @ coding has the control arm as its zero."""
+    codes: dict[str, tuple[str, ...]]
+    """The values of each covariate that has few enough to be arms."""
 
 
 def build_design(
@@ -66,8 +75,23 @@ def build_design(
     stack = Stack(pd.concat([table.current, table.historical], ignore_index=True), len(table.current))
     y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
     offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(y)))
-    levels = {factor: values for factor in parsed.right if (values := stack.levels(factor, control or {})) is not None}
-    x, names, terms = _encode(parsed, stack, levels)
+    levels = {factor: each for factor in parsed.right if (each := stack.levels(factor, control or {})) is not None}
+    count = _check_size(parsed, levels, len(stack.frame))
+    values = factor_values(parsed, stack, control or {})
+    x, names, terms = _encode(parsed, values, len(stack.frame))
+    if len(set(names)) != count or len(set(map(str, values))) != len(values):
+        raise InputError("Two coefficients would get the same name. Rename the column that reads like a term.")
+    for name, column in zip(names, x.T, strict=True):
+        stack.finite(column, name)
+
+    def encode(factors: Factors, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
+        return _encode(parsed, factors, rows)[:2]
+
+    covariates = list(dict.fromkeys(column for factor in values for column in factor.columns))
+    arms = find_arms(stack.frame, stack.split, covariates, control or {})
+    by_arm = arm_matrices(parsed, stack, control or {}, arms, encode, count) if arms else ()
+    coding = control_coding(values, arms, x, names, encode) if arms else np.eye(count)
+    codes = {name: tuple(map(label, found)) for name in covariates if len(found := stack.frame[name].unique()) <= 3}
     current, historical = (
         Rows(*(np.array(array[rows], dtype=np.float64, order="C") for array in (x, y, trials, offset)))
         for rows in (slice(stack.split), slice(stack.split, None))
@@ -75,7 +99,20 @@ def build_design(
     notes += [*table.notes, *_encoding_notes(parsed, levels, names), *_constant_notes(names, x, historical.x)]
     warnings = [*table.warnings, *_single_level_warnings(levels, terms), *_rank_warnings(names, x)]
     description = describe(table, unobserved=parsed.outcome.columns if studies.planned else ())
-    return Design(names, terms, current, historical, parsed.label, tuple(notes), tuple(warnings), description)
+    warnings += _rival_warnings(arms, covariates)
+    texts = tuple(notes), tuple(warnings), description
+    return Design(names, terms, current, historical, parsed.label, *texts, arms, by_arm, coding, codes)
+
+
+def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:
+    """`control` can also fill in a covariate that the history lacks, and then names no treatment."""
+    rivals = named_like_treatment(covariates, plainly=True)
+    if arms is None or not rivals or named_like_treatment(arms.columns):
+        return []
+    return [
+        f"control makes {arms.name} the treatment column, although the formula also has {rivals[0]}. If that is the "
+        f"treatment, give its control arm too, as in control={{{rivals[0]!r}: 0, ...}}."
+    ]
 
 
 def _refuse_identifiers(formula: Formula, studies: Studies) -> None:
@@ -112,31 +149,25 @@ def _check_size(formula: Formula, levels: dict[Expression, pd.Series], rows: int
 
 
 def _encode(
-    formula: Formula, stack: Stack, levels: dict[Expression, pd.Series]
+    formula: Formula, factors: Factors, rows: int
 ) -> tuple[np.ndarray, tuple[str, ...], dict[str, tuple[int, ...]]]:
     from formulaic import ModelSpec
     from formulaic.parser.types import Factor, Term
 
-    count = _check_size(formula, levels, len(stack.frame))
-    factors = [factor for factor in formula.right if factor not in formula.offsets]
-    values = {str(factor): levels[factor] if factor in levels else stack.columns(factor) for factor in factors}
+    values = {str(factor): each for factor, each in factors.items()}
     specified = []
     for term in formula.terms:
         keys = [str(factor) for factor in term]
         # Renamed before encoding, since formulaic would overwrite the intercept with a covariate of its name.
-        if len(term) == 1 and keys[0] in _RESERVED and term[0] not in levels:
+        if len(term) == 1 and keys[0] in _RESERVED and not isinstance(factors[term[0]], pd.Series):
             keys = [f"{keys[0]} (covariate)"]
             values[keys[0]] = values[str(term[0])]
         lookups = [Factor(key, eval_method="lookup") for key in keys]
         specified.append(Term(lookups or [Factor("1", eval_method="literal")]))
     spec = ModelSpec(formula=specified, output="numpy", na_action="ignore")
     with np.errstate(all="ignore"):
-        matrix = spec.get_model_matrix(pd.DataFrame(index=stack.frame.index), context=values)
+        matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=values)
     x, names = np.asarray(matrix, dtype=float), tuple(matrix.model_spec.column_names)
-    if len(set(names)) != count or len(set(map(str, factors))) != len(factors):
-        raise InputError("Two coefficients would get the same name. Rename the column that reads like a term.")
-    for name, column in zip(names, x.T, strict=True):
-        stack.finite(column, name)
     terms: dict[str, list[int]] = defaultdict(list)
     for term, indices in zip(formula.terms, matrix.model_spec.term_indices.values(), strict=True):
         columns = [column for factor in term for column in factor.columns]

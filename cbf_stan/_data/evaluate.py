@@ -30,11 +30,14 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 _FUNCTIONS: dict[str | None, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
-    "center": lambda x: x - x.mean(),
-    # Rounding leaves a constant column a tiny SD, which would scale it to noise.
-    "scale": lambda x: (x - x.mean()) / (x.std(ddof=1) if np.ptp(x) else 0.0),
     "I": np.positive,
     "offset": np.positive,
+}
+
+_STANDARDIZERS: dict[str | None, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "center": lambda x, real: x - real.mean(),
+    # Rounding leaves a constant column a tiny SD, which would scale it to noise.
+    "scale": lambda x, real: (x - real.mean()) / (real.std(ddof=1) if np.ptp(real) else 0.0),
 }
 
 
@@ -44,6 +47,8 @@ class Stack:
 
     frame: pd.DataFrame
     split: int
+    real: int | None = None
+    """Any rows past this many are hypothetical: they are transformed like the rest, but set no mean or knot."""
 
     def where(self, rows: np.ndarray) -> str:
         """Words for how many rows of each study a mask marks."""
@@ -85,8 +90,15 @@ class Stack:
             raise InputError(f"{factor} needs more than {width(factor)} distinct values. Use a lower degree.")
         if factor.function == "bs" and width(factor) < given.get("degree", 3):  # type: ignore[operator]
             raise InputError(f"In {factor}, df must be at least the degree, which is 3 by default.")
+        transform, state = poly if factor.function == "poly" else basis_spline, dict[str, Any]()
         with np.errstate(all="ignore"):
-            basis = poly(x, **given).T if factor.function == "poly" else basis_spline(x, **given).values()
+            basis = transform(x[: self.real], **given, _state=state)
+            if self.real is not None:
+                try:
+                    basis = transform(x, **given, _state=state)
+                except ValueError:
+                    raise InputError(f"{factor} is not defined outside the range of the data.") from None
+        basis = basis.T if factor.function == "poly" else basis.values()
         return {number: self.finite(np.asarray(column), factor) for number, column in enumerate(basis, 1)}
 
     def finite(self, values: np.ndarray, term: object) -> np.ndarray:
@@ -112,6 +124,10 @@ class Stack:
                 function, arguments = _OPERATORS[type(node.op)], [node.left, node.right]
             case ast.UnaryOp():
                 function, arguments = _OPERATORS[type(node.op)], [node.operand]
+            case ast.Call(args=[argument]) if function_name(node) in _STANDARDIZERS:
+                x = self._numbers(argument, term)
+                with np.errstate(all="ignore"):
+                    return self.finite(_STANDARDIZERS[function_name(node)](x, x[: self.real]), term)
             case ast.Call():
                 function, arguments = _FUNCTIONS[function_name(node)], node.args
         with np.errstate(all="ignore"):

@@ -16,7 +16,7 @@ from .stan import Sampling, StanFit
 from .stan_ladder import climb_with_stan
 
 
-def _importance(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Rung, Sample, Estimate | None]:
+def importance_at(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Rung, Sample, Estimate | None]:
     """The estimate is None where importance sampling failed."""
     log_delta = float(np.log(delta)) if delta else -np.inf
     rung, _ = settle(target, log_delta, None, run.rng("settle"))
@@ -28,7 +28,7 @@ def _importance(problem: Problem, target: StanTarget, delta: float, run: Run) ->
 
 def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run: Run) -> tuple[Sample, Findings]:
     """At least this many weighted draws: by importance sampling, or from Stan where that fails."""
-    rung, sample, estimate = _importance(problem, target, delta, run)
+    rung, sample, estimate = importance_at(problem, target, delta, run)
     if estimate is not None:
         # A tail probability needs more draws than an integral does.
         if len(sample.history) < draws:
@@ -41,11 +41,18 @@ def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run
 def log_integral(
     problem: Problem, target: StanTarget, delta: float, run: Run, sampling: Sampling | None = None
 ) -> tuple[Estimate, StanFit | None, Findings]:
-    """Stan runs if `sampling` is given or importance sampling fails. Where both ran, they check each other."""
-    rung, _, estimate = _importance(problem, target, delta, run)
+    """Stan runs if `sampling` is given or importance sampling fails. Where both ran, they check each other.
+
+    The value is NaN if neither converged.
+    """
+    rung, _, estimate = importance_at(problem, target, delta, run)
     if estimate is not None and sampling is None:
         return estimate, None, Findings()
     fit = target.sample(delta, rung.proposal, sampling or STAN_SAMPLING, run)
     if estimate is not None:
         return estimate, fit, compare_routes(estimate, estimate.se, Marginal.of(fit))
-    return Estimate(fit.bridge.value, fit.bridge.se, "bridge sampling"), fit, fit.bridge_findings()
+    return (
+        Estimate(fit.bridge.value if fit.sound else np.nan, fit.bridge.se, "bridge sampling"),
+        fit,
+        fit.bridge_findings(),
+    )

@@ -13,6 +13,11 @@ from .._math.quadrature import Nodes
 from .._priors import Hypothesis
 from .._run import Run
 
+CANNOT_TELL = (
+    "The data can't tell how much to borrow: the evidence is the same at every delta, to within its error. The usual "
+    "cause is that the historical data inform nothing that the studies share. Check not_borrowed and the initial prior."
+)
+
 
 @dataclass(frozen=True)
 class Findings:

@@ -102,7 +102,7 @@ class StanFit:
     def bridge_findings(self) -> Findings:
         warning = (
             "Stan or bridge sampling did not converge, so the marginal likelihood, and any mixture weight "
-            "that rests on it, cannot be trusted. Raise draws, or use a narrower initial prior."
+            "that rests on it, cannot be trusted and is withheld. Raise draws, or use a narrower initial prior."
         )
         return Findings(warnings=() if self.sound else (warning,))
 

@@ -75,6 +75,10 @@ class Family(ABC):
     """The outcomes: "binary", "count" or "real"."""
     ratio: str | None = None
     """What exp(coefficient) is called, if it has a name."""
+    contrasts: tuple[str, ...]
+    """How its arms are compared, the difference first."""
+    outcome: str
+    """What the mean outcome is called."""
     auxiliary: tuple[str, ...] = ()
     cost: float
     """Roughly the nanoseconds for one row at one point."""
@@ -86,6 +90,10 @@ class Family(ABC):
     @abstractmethod
     def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
         """Each row's log likelihood less its constant, its slope in eta, and its negative second derivative."""
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The inverse link. It may overwrite eta."""
 
     @abstractmethod
     def constant(self, y: Array, trials: Array) -> Array:

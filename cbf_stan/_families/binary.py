@@ -11,6 +11,8 @@ from .base import Cells, Family, over_predictors
 
 class Binary(Family):
     support = "binary"
+    contrasts = ("risk_difference", "risk_ratio", "odds_ratio")
+    outcome = "risk"
 
     @abstractmethod
     def logs(self, eta: Array) -> tuple[Array, Array]:
@@ -24,6 +26,9 @@ class Binary(Family):
             return (events[which] @ event + (cells.count - events[which]) @ none)[:, 0]
 
         return over_predictors(cells.design, theta, kernel)
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(self.logs(eta)[0])
 
     def constant(self, y: Array, trials: Array) -> Array:
         if (trials == 1).all():

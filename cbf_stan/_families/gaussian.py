@@ -18,7 +18,12 @@ class Gaussian(Family):
     title = "Linear regression"
     support = "real"
     auxiliary = ("sigma",)
+    contrasts = ("mean_difference",)
+    outcome = "mean"
     cost = 0.0
+
+    def mean(self, eta: Array) -> Array:
+        return eta
 
     def log_likelihood(self, cells: Cells, theta: Array, rough: bool) -> Array:
         # A QR factorization gives the residual sum of squares without a pass over the rows at each point.

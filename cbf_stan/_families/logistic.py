@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._math.arrays import Array
-from .base import Canonical
+from .base import LARGEST_ETA, Canonical
 from .binary import Binary
 
 
@@ -16,6 +16,11 @@ class Logistic(Canonical, Binary):
     def logs(self, eta: Array) -> tuple[Array, Array]:
         shared = np.log(1 + np.exp(-np.abs(eta)))
         return np.minimum(eta, 0) - shared, np.minimum(-eta, 0) - shared
+
+    def mean(self, eta: Array) -> Array:
+        np.exp(np.minimum(np.negative(eta, out=eta), LARGEST_ETA, out=eta), out=eta)
+        eta += 1
+        return np.reciprocal(eta, out=eta)
 
     def cumulant(self, bits: Array, count: Array) -> Array:
         beyond = 0.0

@@ -12,7 +12,12 @@ class Poisson(Canonical):
     title = "Poisson regression"
     support = "count"
     ratio = "rate ratio"
+    contrasts = ("rate_difference", "rate_ratio")
+    outcome = "rate"
     cost = 2.0
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, 300, out=eta), out=eta)
 
     def cumulant(self, bits: Array, count: Array) -> Array:
         cap = 100 if bits.dtype == np.float32 else LARGEST_ETA / np.log(2)

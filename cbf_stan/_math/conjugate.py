@@ -71,6 +71,32 @@ class LogOdds:
 
 
 @dataclass(frozen=True)
+class LogRates:
+    """Of Beta(a, b) rates."""
+
+    a: Array
+    b: Array
+
+    @property
+    def mean(self) -> Array:
+        return digamma(self.a) - digamma(self.a + self.b)
+
+    @property
+    def variance(self) -> Array:
+        return polygamma(1, self.a) - polygamma(1, self.a + self.b)
+
+    def take(self, index: Array) -> Self:
+        return type(self)(self.a[index], self.b[index])
+
+    def cdf(self, at: Array) -> Array:
+        at = np.minimum(at, -1e-300)
+        return LogOdds(self.a, self.b).cdf(at - np.log(-np.expm1(at)))
+
+    def quantile(self, probability: Array) -> Array:
+        return -np.logaddexp(0, -LogOdds(self.a, self.b).quantile(probability))
+
+
+@dataclass(frozen=True)
 class Normals:
     mean: Array
     variance: Array
@@ -97,7 +123,7 @@ def moments(weights: Array, mean: Array, variance: Array) -> tuple[float, float]
     return float(centre), float(np.sqrt(weights @ (variance + (mean - centre) ** 2)))
 
 
-def tabulate(components: Components | LogOdds, weights: Array, scores: Array = SCORES) -> Tabulated:
+def tabulate(components: Components | LogOdds | LogRates, weights: Array, scores: Array = SCORES) -> Tabulated:
     """A mixture's distribution function: first roughly, to find where its quantiles lie, then there."""
     mean, sd = moments(weights, components.mean, components.variance)
     # Neighbouring components that are all but equal, as at both ends of δ, are merged.

@@ -14,6 +14,11 @@ TIE = 1e-9
 """With discrete data the observed value is often an end of the HPDI, up to rounding."""
 
 
+def within_noise(observed: Array, se: Array) -> bool:
+    """Whether no estimated log Bayes factor can be told from 0. Errors this large draw a warning of their own."""
+    return bool((np.abs(observed) < np.minimum(5 * se, 0.05)).all())
+
+
 @dataclass(frozen=True)
 class Criterion:
     """Observed and replicated log Bayes factors of H hypotheses. R replicates serve all of them."""
@@ -26,6 +31,8 @@ class Criterion:
     """(H, R)"""
     error: Array | None = None
     """(H,): the numerical error of a replicated log Bayes factor. None where all outcomes are enumerated."""
+    flat: bool = False
+    """Whether every observed value is noise around 0, so that none may score."""
 
     @cached_property
     def _favourable(self) -> Array:
@@ -66,7 +73,7 @@ class Criterion:
 
     def _potential(self, survival: Array) -> Array:
         """The score, if the observed value lies in the HPDI."""
-        return np.where(survival > 0.5, survival * self.observed, 0.0)
+        return np.where((survival > 0.5) & (not self.flat), survival * self.observed, 0.0)
 
     def scores(self, mass: float) -> tuple[Array, Array, Array]:
         """The ends of each HPDI, and each score."""

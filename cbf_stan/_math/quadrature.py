@@ -3,6 +3,7 @@
 This is a tanh-sinh rule. It handles the poles of a Beta density and a posterior piled up at tiny δ alike.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,3 +67,22 @@ def log_marginals(log_curves: Array, log_priors: Array) -> Array:
 def posteriors(log_curve: Array, log_priors: Array) -> Array:
     """The posterior mass of each node under each prior, as (H, nodes)."""
     return normalize(log_curve + log_priors)
+
+
+def highest_point(function: Callable[[Array], Array], points: Array) -> float:
+    """Where a function is highest: the best of these rising points, refined on finer grids."""
+    values = function(points)
+    for _ in range(4):
+        best = int(np.clip(np.argmax(values), 1, len(values) - 2))
+        points = np.linspace(points[best - 1], points[best + 1], 21)
+        values = function(points)
+    return float(points[np.argmax(values)])
+
+
+def highest_delta(log_evidence: Callable[[Array], Array], log_delta: Array) -> float:
+    """The δ that maximizes a curve of log δ. A flat end counts as 0 or 1."""
+    values = log_evidence(log_delta)
+    for end, delta in ((-1, 1.0), (0, 0.0)):
+        if values[end] >= values.max() - 1e-7:
+            return delta
+    return float(np.exp(highest_point(lambda at: values if at is log_delta else log_evidence(at), log_delta)))

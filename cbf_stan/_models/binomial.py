@@ -10,13 +10,19 @@ from .._data import Planned
 from .._errors import InputError
 from .._evidence.records import check_pool_size
 from .._math.arrays import Array
-from .._math.conjugate import Betas, LogOdds, difference, tabulate
+from .._math.conjugate import Betas, LogOdds, LogRates, difference, tabulate
+from .._math.contrasts import CONTRASTS
 from .._math.distribution import Tabulated
 from .._priors import SAM, UNIFORM, Beta, RobustMAP
 from .._run import Run
+from .conflict import conflict_sentence
 from .exact import ExactModel, Update
 from .model import About, Predictive, digest
 from .pairs import pair, pairs, refuse_vague_sd, several_note
+
+_CONTRASTS = ("risk_difference", "risk_ratio", "odds_ratio")
+RATIO_SCALES: dict[str, type[LogOdds] | type[LogRates]] = {"odds_ratio": LogOdds, "risk_ratio": LogRates}
+"""Each ratio is the exponential of a difference on this scale."""
 
 
 def log_choose(size: float, events: Array) -> Array:
@@ -59,7 +65,7 @@ class Binomial(ExactModel):
         Several studies share one δ.
     treated : (int, int) or Planned, optional
         The treated arm, which borrows nothing. It adds `theta_treated`, `risk_difference`
-        (treated minus control), `odds_ratio` and `log_odds_ratio` to the posterior.
+        (treated minus control), `odds_ratio` and `log_odds_ratio` to the posterior, and gives it contrasts.
     initial : Beta
         The initial prior on each rate.
 
@@ -112,7 +118,17 @@ class Binomial(ExactModel):
             0.0 if self._treated else None,
             notes=several_note(len(studies)),
             planned=planned,
+            no_effect={name: CONTRASTS[name].no_effect for name in _CONTRASTS if self._treated},
+            conflict="" if planned else self._conflict(),
         )
+
+    def _conflict(self) -> str:
+        events, sizes = np.array([(self._outcome, self._size), self._past]).T
+        alone, pooled = (
+            log_binomial(events, sizes, rate).sum() for rate in (events / sizes, events.sum() / sizes.sum())
+        )
+        own, past = events / sizes
+        return conflict_sentence(f"the {'control ' * bool(self._treated)}rate", own, past, 2 * (alone - pooled))
 
     @property
     def _quantities(self) -> tuple[str, ...]:
@@ -168,32 +184,42 @@ class Binomial(ExactModel):
         arm, control = self._treated_posterior(np.array([self._treated[0]])), update.components
         assert isinstance(control, Betas)
         treated = tabulate(arm, np.ones(1))
-        log_ratio = difference(
-            tabulate(LogOdds(arm.a, arm.b), np.ones(1)), tabulate(LogOdds(control.a, control.b), update.weights)
-        )
-        first, second = (self._odds_ratio_moment(arm, update, power) for power in (1, 2))
-        sd = np.sqrt(second - first**2) if second < np.inf else np.inf
-        ratio = Tabulated(np.exp(np.clip(log_ratio.values, -700, 700)), log_ratio.scores, first, float(sd))
-        return {
-            "theta_treated": treated,
-            "risk_difference": difference(treated, theta),
-            "odds_ratio": ratio,
-            "log_odds_ratio": log_ratio,
-        }
+        found = {"theta_treated": treated, "risk_difference": difference(treated, theta)}
+        for name, scale in RATIO_SCALES.items():
+            log_ratio = difference(
+                tabulate(scale(arm.a, arm.b), np.ones(1)), tabulate(scale(control.a, control.b), update.weights)
+            )
+            first, second = (float(self._ratio_moment(name, arm, update, power)[0]) for power in (1, 2))
+            sd = np.sqrt(second - first**2) if second < np.inf else np.inf
+            found[name] = Tabulated(np.exp(np.clip(log_ratio.values, -700, 700)), log_ratio.scores, first, float(sd))
+            if name == "odds_ratio":
+                found["log_odds_ratio"] = log_ratio
+        return found
 
-    def _odds_ratio_moment(self, arm: Betas, update: Update, power: int) -> float:
-        """With too few events it is infinite. Under Beta(a, b), E[odds^k] = Π (a + i − 1) / (b − i), i = 1..k."""
-        steps, used = np.arange(1, power + 1)[:, None], update.weights > 0
+    def _ratio_moment(self, name: str, arm: Betas, update: Update, power: int) -> Array:
+        """For each treated posterior. With too few events it is infinite.
+
+        Under Beta(a, b), with i = 1..k, E[odds^k] = Π (a + i − 1) / (b − i) and E[rate^−k] = Π (a + b − i) / (a − i).
+        """
+        steps, used, odds = np.arange(1, power + 1)[:, None], update.weights > 0, name == "odds_ratio"
         delta = update.delta[used]
         # The history's events are added last, so that a tiny δ is not lost to rounding.
         spare = (self._initial.a + self._outcome - steps) + delta * self._past[0]
-        if arm.b[0] <= power or spare.min() <= 1e-280:
-            return np.inf
+        if spare.min() <= 1e-280:
+            return np.full(len(arm.a), np.inf)
         failures = self._prior(delta)[1] + (self._size - self._outcome)
-        terms = update.weights[used] * ((failures + steps - 1) / spare).prod(axis=0)
+        terms = update.weights[used] * ((failures + (steps - 1 if odds else spare)) / spare).prod(axis=0)
         if len(update.delta) > 2 and used[0] and terms[0] > 1e-6 * terms.sum():  # it diverges as δ goes to 0
-            return np.inf
-        return float(terms.sum() * ((arm.a + steps - 1) / (arm.b - steps)).prod())
+            return np.full(len(arm.a), np.inf)
+        below = arm.b - steps if odds else arm.a + arm.b + steps - 1
+        with np.errstate(divide="ignore"):
+            return terms.sum() * ((arm.a + steps - 1) / np.maximum(below, 0)).prod(axis=0)
+
+    def _contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
+        names = self._about.no_effect
+        return {
+            n: draws[n] if n in draws else CONTRASTS[n].compare(draws["theta_treated"], draws["theta"]) for n in names
+        }
 
     def _derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
         if not self._treated:

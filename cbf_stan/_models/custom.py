@@ -2,26 +2,23 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._data import describe, load_studies
+from .._data.arms import named_like_treatment
 from .._engines import Program
 from .._errors import InputError, warn
-from .._estimate import Estimate
-from .._evidence.stan import Sampling
 from .._files import as_path
 from .._math.arrays import Array
-from .._priors import Fixed, Hypothesis
 from .._run import Run, one_blas_thread
 from .custom_contract import check_behaviour
 from .custom_data import Data, stan_data
 from .custom_doubts import mode_doubts, prior_cut, replicate_doubts
 from .custom_problem import CustomProblem, Stacked
 from .custom_source import check_source, keeps_constants
-from .model import GROUPED_PLAN, About, Fit, Predictive, digest, sources, treatment_like
+from .model import GROUPED_PLAN, About, Predictive, digest, sources
 from .sampled import SampledModel
 
 _WITHHELD = (
@@ -105,7 +102,9 @@ class CustomModel(SampledModel):
         problem.prior_is_whole = not cut.found
         withheld = (_WITHHELD,) if not normalized else (_WITHHELD_AT_ZERO,) if cut.found else ()
         by_row = [value for value in given.values.values() if value.shape[:1] == (rows,)]
-        effects = treatment_like(problem.names) or problem.names
+        given_names = {prefix + str(column).casefold() for column in control or () for prefix in ("", "b_", "beta_")}
+        named = [name for name in problem.names if name.casefold() in given_names]
+        effects = named if len(named) == 1 else named_like_treatment(problem.names) or problem.names
 
         def recorded(value: Array) -> Any:
             """An array may have a value for each patient, so only the hashes keep it."""
@@ -138,13 +137,6 @@ class CustomModel(SampledModel):
             effect_is_clear=len(effects) == 1,
         )
         warn(self._about.warnings)
-
-    def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
-        fit = super()._fit_power(prior, sampling, run)
-        if fit.borrowed is None or self._problem.trials:
-            return fit
-        definition = f"{fit.borrowed.definition}, taking a row as one patient"
-        return replace(fit, borrowed=Estimate(fit.borrowed, fit.borrowed.se, definition))
 
     def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         problem, stacked = self._problem, self._problem.stacked

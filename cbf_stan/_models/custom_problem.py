@@ -31,7 +31,7 @@ from .._priors import UNIFORM, Beta, Hypothesis
 from .._run import Run
 from .custom_source import trials
 from .mixing import curve_weights
-from .model import Fit, digest
+from .model import Fit, Lenders, digest
 from .sampled import SampledProblem
 
 _STEP = 1e-6
@@ -147,7 +147,8 @@ class CustomProblem(SampledProblem):
         self.stacked, self.normalized, self.observed = stacked, normalized, stacked.observed
         self.dimension, self.trials = stacked.prior.dimension, trials(stacked.program, stacked.outcomes)
         each_row = stacked.values[self.trials] if self.trials else np.ones(stacked.rows)
-        self.patients = float(each_row[stacked.size :].sum())
+        words = "historical patients" + ("" if self.trials else ", taking a row as one patient")
+        self.lenders = Lenders(float(each_row[stacked.size :].sum()), words)
         # The contract check has shown that C(δ) does not depend on the current outcomes.
         kept = (value[stacked.size :] if name in stacked.outcomes else value for name, value in stacked.values.items())
         self.history_key = digest(stacked.program.source, stacked.size, *kept)

@@ -14,11 +14,11 @@ from .._evidence.stan import Sampling
 from .._math.arrays import Array, log_sum_exp, normalize
 from .._math.conjugate import Components, moments, tabulate
 from .._math.distribution import Distribution, Tabulated
-from .._math.quadrature import Nodes, log_marginals, posteriors
+from .._math.quadrature import Nodes, highest_delta, log_marginals, posteriors
 from .._priors import SAM, UNIFORM, Commensurate, Fixed, Hypothesis, Prior, RobustMAP, discretize
 from .._run import Run
 from .mixing import curve_weights
-from .model import Fit, Model, highest_delta, power_borrowed, sam_weight
+from .model import Fit, Lenders, Model, sam_weight
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,9 @@ class ExactModel(Model):
     def _curve(self, nodes: Nodes) -> Curve:
         return Curve(nodes, self._own_evidence(nodes.log_delta))
 
-    def _best_delta(self, run: Run) -> tuple[float, Curve, Findings]:
+    def _best_delta(self, run: Run) -> tuple[Estimate, Curve, Findings]:
         nodes, _ = self._discretize([UNIFORM])
-        return highest_delta(self._own_evidence, nodes.log_delta), self._curve(nodes), Findings()
+        return Estimate(highest_delta(self._own_evidence, nodes.log_delta)), self._curve(nodes), Findings()
 
     def _update_power(self, log_delta: Array, log_prior: Array) -> Update:
         terms = log_prior + self._own_evidence(log_delta)
@@ -164,7 +164,7 @@ class ExactModel(Model):
         return Fit(
             self._independent_draws(fine, sampling, run),
             self._marginal(fine),
-            None if self._patients is None else power_borrowed(delta.mean, 0, self._patients),
+            None if self._patients is None else Lenders(self._patients).borrowed(delta.mean),
             exact=self._tables(update) | {"delta": delta},
             curve=curve,
             mixture=mixture,

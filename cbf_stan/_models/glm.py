@@ -8,18 +8,24 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._data import Design, Rows, build_design, load_studies
-from .._errors import InputError, suggest, warn
+from .._data import Rows, build_design, load_studies
+from .._errors import InputError, warn
 from .._evidence.stan import Sampling
 from .._families import FAMILIES
 from .._math.arrays import Array
 from .._math.newton import laplace
 from .._priors import SAM, Commensurate, Prior, RobustMAP
 from .._run import Run, one_blas_thread
+from .conflict import sampled_conflict
+from .glm_borrowing import lenders, not_borrowed_columns
 from .glm_comparators import fit_commensurate, fit_robust, informative_weight
+from .glm_contrasts import MeanOutcome, why_no_contrasts
+from .glm_effect import default_effect, unknown_control
 from .glm_problem import GLMProblem
+from .glm_scenarios import Scenarios
+from .glm_target import GLMTarget
 from .initial_prior import ByCoefficient, informative_warning, initial_prior
-from .model import GROUPED_PLAN, About, Fit, Predictive, digest, sources, treatment_like
+from .model import GROUPED_PLAN, About, Fit, Predictive, digest, sources
 from .sampled import SampledModel
 
 
@@ -41,9 +47,11 @@ class GLM(SampledModel):
     initial_cov : matrix, optional
         The coefficients' prior covariance, instead of `initial_sd`.
     control : dict, optional
-        Values for columns that the historical data lack, such as ``{"treatment": 0}``.
+        The treatment column and its control arm, such as ``{"arm": "Placebo"}``. A historical study that lacks the
+        column is taken as controls. Without it, both are inferred where that is safe.
     not_borrowed : list of str, optional
-        Coefficients, terms or columns for which the historical study gets its own coefficients.
+        Coefficients, terms or columns for which the historical study gets its own coefficients. Naming the
+        treatment borrows the control arm alone.
     missing : {"error", "drop"}
         What to do about rows with missing values.
 
@@ -80,8 +88,9 @@ class GLM(SampledModel):
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
         self._design, self._family, self._initial = design, kind, (initial_mean, initial_sd, initial_cov)
-        self._apart = _coefficients_named(not_borrowed, design)
-        unshared, effects = [design.names[index] for index in self._apart], _likely_effects(design)
+        self._apart = not_borrowed_columns(not_borrowed, design)
+        self._lenders = lenders(kind, design, studies, self._apart)
+        unshared = [design.names[index] for index in self._apart]
         ratios = [name for name in design.names if name != "Intercept"] if "Intercept" in design.names else []
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
         if studies.planned and kind.support == "count":
@@ -101,14 +110,25 @@ class GLM(SampledModel):
             },
             {name: digest(*vars(getattr(design, name)).values()) for name in ("current", "historical")},
             design.description,
-            effects[0],
+            "",
             0.0,
             dict.fromkeys(ratios, kind.ratio) if kind.ratio else {},
             notes,
             planned=studies.planned,
-            effect_is_clear=len(effects) == 1,
+            why_no_contrasts=why_no_contrasts(design),
+            recoded=not np.array_equal(design.coding, np.eye(len(design.names))),
+            unit=self._lenders.unit,
         )
         self._set_prior(design.historical if studies.planned else design.current)
+        effect = default_effect(design, self._problem.contrasts)
+        self._about = replace(
+            self._about,
+            effect=effect.name,
+            effect_is_clear=effect.is_clear,
+            effect_caveat=effect.caveat,
+            arms=f"{design.arms.sentence} {effect.note}".strip() if design.arms else "",
+            no_effect=self._problem.contrasts.no_effect,
+        )
         warn(self._about.warnings)
 
     def _set_prior(self, scale: Rows) -> None:
@@ -116,13 +136,13 @@ class GLM(SampledModel):
         design, kind, count = self._design, self._family, len(self._design.names)
         names, outcomes = (*design.names, *(f"log_{name}" for name in kind.auxiliary)), scale.y - scale.offset
         mean, covariance = initial_prior(names, count, kind.default_prior(outcomes, design.current.x), *self._initial)
-        copied = [index for index in self._apart if design.historical.x[:, index].any()]
+        self._prior = mean, covariance
         with one_blas_thread():
-            self._problem = problem = GLMProblem(
-                kind, design.names, *_separate(design, copied, mean, covariance), copied
-            )
+            self._problem = problem = GLMProblem(kind, design, mean, covariance, self._apart, self._lenders)
             target = problem.current_target() if scale is design.current else problem.history_target()
             mode = target.basis.natural(laplace(target, 1.0, np.zeros((1, target.dimension)))[0].T)[problem.shown, 0]
+            mode[:count] = design.coding @ mode[:count]
+            conflict = self._conflict() if scale is design.current else ""
         sds = np.sqrt(np.diag(covariance))
         prior = {
             "initial_mean": dict(zip(names, mean.tolist(), strict=True)),
@@ -130,7 +150,40 @@ class GLM(SampledModel):
             "initial_cov": None if self._initial[2] is None else covariance[:count, :count].tolist(),
         }
         doubts = informative_warning(names, design.current.x, kind.unit(outcomes), sds, (mode - mean) / sds)
-        self._about = replace(self._about, settings=self._about.settings | prior, warnings=design.warnings + doubts)
+        doubts += unknown_control(design, self._apart, "What not_borrowed leaves to borrow")
+        settings = self._about.settings | prior
+        self._about = replace(self._about, settings=settings, warnings=design.warnings + doubts, conflict=conflict)
+
+    def _conflict(self) -> str:
+        problem, design, kind = self._problem, self._design, self._family
+        both = problem.target(problem.observed[None])
+        means = {f"the {kind.outcome} in the current patients": MeanOutcome(kind, design.current.x, design)}
+        # The arms' means stand for the intercept and the treatment, whose values depend on the coding.
+        hidden = {"Intercept"}
+        if (arms := design.arms) and design.by_arm:
+            names = (f"the {kind.outcome} with {arms.name} = {label}" for label in arms.labels)
+            means = dict(zip(names, problem.contrasts.means, strict=True))
+            hidden |= {design.names[index] for column in arms.columns for index in design.terms[column]}
+
+        def compared(theta: Array) -> dict[str, Array]:
+            values = problem.quantities(both, theta)
+            slopes = {name: each for name, each in zip(problem.names, values, strict=True) if name not in hidden}
+            return {name: mean(values[: len(design.names)]) for name, mean in means.items()} | slopes
+
+        history = GLMTarget.of(kind, problem.basis, None, problem.past)
+        return sampled_conflict(both, history, np.zeros(problem.dimension), compared)
+
+    def _true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+        shared = (
+            GLMProblem(self._family, self._design, *self._prior, (), self._lenders) if self._apart else self._problem
+        )
+        return Scenarios(shared, self._design.by_arm).values(truth, drift)
+
+    def _scenario_warnings(self, named: Sequence[str]) -> tuple[str, ...]:
+        design = self._design
+        places = [design.names.index(name) for name in named if name in design.names]
+        # With the intercept set too, no arm is left to the history.
+        return () if "Intercept" in named else unknown_control(design, places, "The arm that keeps the history's value")
 
     def _as_design(self) -> "GLM":
         other = copy.copy(self)
@@ -158,39 +211,3 @@ class GLM(SampledModel):
             return {self._outcome: kernel + problem.family.constant(rows.y, rows.trials)}
 
         return Predictive({self._outcome: rows.y}, {self._outcome: problem.draw(values, run)}, log_likelihood)
-
-
-def _coefficients_named(wanted: str | Sequence[str], design: Design) -> list[int]:
-    known = {name: (index,) for index, name in enumerate(design.names)} | design.terms
-    if not isinstance(wanted, str | list | tuple):
-        raise InputError(f"not_borrowed must be a list of names, not {wanted!r}.")
-    found: set[int] = set()
-    for name in [wanted] if isinstance(wanted, str) else wanted:
-        if not isinstance(name, str) or name not in known:
-            raise InputError(f"not_borrowed names {name!r}, which is not in the formula. {suggest(name, known)}")
-        found.update(known[name])
-    return sorted(found)
-
-
-def _separate(design: Design, copied: list[int], mean: Array, covariance: Array) -> tuple[Rows, Rows, Array, Array]:
-    """Give the history its own copies of these coefficients, with the same prior and independent of the rest."""
-    own, past, count = design.current, design.historical, len(design.names)
-    if not copied:
-        return own, past, mean, covariance
-    past_x = np.column_stack([past.x, past.x[:, copied]])
-    past_x[:, copied] = 0
-    order = np.array([*range(count), *copied, *range(count, len(mean))])
-    is_copy = (np.arange(len(order)) >= count) & (np.arange(len(order)) < count + len(copied))
-    return (
-        replace(own, x=np.pad(own.x, ((0, 0), (0, len(copied))))),
-        replace(past, x=past_x),
-        mean[order],
-        covariance[np.ix_(order, order)] * (is_copy == is_copy[:, None]),
-    )
-
-
-def _likely_effects(design: Design) -> list[str]:
-    """The coefficients named like a treatment, else those that the history cannot inform, else the slopes."""
-    slopes = [name for name in design.names if name != "Intercept"] or list(design.names)
-    new = [name for name in slopes if not design.historical.x[:, design.names.index(name)].any()]
-    return treatment_like(slopes) or new or slopes

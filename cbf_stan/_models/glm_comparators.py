@@ -95,7 +95,9 @@ def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     """The marginal likelihood given the history is that of both studies over that of the history."""
     both = _sample(problem, "glm_map", _pair_data(problem, 0.5), 3, sampling, run.fork("both"))
     past = _sample(problem, "glm_map", _pair_data(problem, 0.5, current=False), 3, sampling, run.fork("history"))
-    marginal = Estimate(both.bridge.value - past.bridge.value, np.hypot(both.bridge.se, past.bridge.se))
+    marginal = None
+    if both.sound and past.sound:
+        marginal = Estimate(both.bridge.value - past.bridge.value, np.hypot(both.bridge.se, past.bridge.se))
     findings = both.health.findings() + both.bridge_findings() + past.bridge_findings()
     return Fit(problem.named_natural(both.theta), marginal, None, findings, both.stats)
 
@@ -111,10 +113,7 @@ def informative_weight(problem: GLMProblem, prior: RobustMAP | SAM) -> float:
     if isinstance(prior, RobustMAP):
         return prior.weight
     family, own, past = problem.family, problem.current.rows, problem.historical
-    # The history's own copies of coefficients go back to the columns that they came from.
-    count = past.x.shape[1] - len(problem.copied)
-    x = past.x[:, :count].copy()
-    x[:, problem.copied] = past.x[:, count:]
+    x = past.x
     fixed = np.flatnonzero(np.ptp(x, axis=0) == 0)
     alike = (own.x[:, fixed] == x[0, fixed]).all(axis=1)
     alike = alike if alike.sum() > len(family.auxiliary) else np.ones_like(alike)
@@ -139,7 +138,7 @@ def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
     variance = change.var() / ess_mean(change)
     gain = np.exp(logs[1] - logs[0])
     definition = (
-        f"the {patients:,.0f} current patients times the gain in posterior precision over no borrowing, "
+        f"the {patients:,.0f} current {problem.lenders.unit} times the gain in posterior precision over no borrowing, "
         "as a geometric mean across the parameters"
     )
     return Estimate(patients * (gain - 1), patients * gain * np.sqrt(variance), definition)
@@ -151,7 +150,8 @@ def fit_robust(problem: GLMProblem, prior: RobustMAP | SAM, sampling: Sampling, 
     fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
     fit = mix_fits(["informative", "vague"], [weight, 1 - weight], fits, run.rng("mix"))
     fit = replace(fit, draws={name: fit.draws[name] for name in problem.names})
-    return replace(fit, borrowed=_borrowed(problem, fit, vague))
+    unweighed = np.isnan(fit.mixture["informative"][1])
+    return replace(fit, borrowed=None if unweighed else _borrowed(problem, fit, vague))
 
 
 def _precision_nodes(mean: float, sd: float, weight: float) -> tuple[Array, Array]:
@@ -182,9 +182,10 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
         # Under sharp conflict the chances are so small that their variance would underflow.
         se = diagnose(np.round(chance, 12))["mcse_mean"]
         mixture[f"spike for {name}"] = (prior.spike_weight, float(chance.mean()), se)
+    marginal = Estimate(both.bridge.value - past, np.hypot(both.bridge.se, past.se), "bridge sampling")
     fit = Fit(
         problem.named_natural(both.theta),
-        Estimate(both.bridge.value - past, np.hypot(both.bridge.se, past.se), "bridge sampling"),
+        marginal if both.sound and np.isfinite(marginal) else None,
         None,
         both.health.findings() + both.bridge_findings() + Findings(warnings=doubts.warnings),
         both.stats,

@@ -4,11 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import null_space
 from scipy.special import expit
 
-from .. import _checks
-from .._data import Rows
+from .._data import Design, Rows
 from .._estimate import Estimate
 from .._evidence.check import compare_routes, mix
 from .._evidence.curves import SampledCurve, rough_curve
@@ -20,9 +18,11 @@ from .._math.newton import laplace, square_root
 from .._math.spline import Normalizer
 from .._priors import Beta, BetaMixture, Hypothesis, parts
 from .._run import Run
+from .glm_borrowing import recoded, separate
+from .glm_contrasts import Contrasts
 from .glm_target import Basis, GLMTarget, near_zero
 from .mixing import mix_fits
-from .model import Fit, digest
+from .model import Fit, Lenders, digest
 from .sampled import SampledProblem
 
 
@@ -54,25 +54,32 @@ class Study:
 
 
 class GLMProblem(SampledProblem):
-    """θ is the coefficients, the history's own copies of those not borrowed, and the auxiliary parameters."""
+    """θ is the coefficients, the history's own copies of those not borrowed, and the auxiliary parameters.
+
+    Its coefficients γ have the control arm coded as 0, so that nothing depends on the user's coding. The named ones
+    are β = coding @ γ.
+    """
 
     vectorized = True
 
     def __init__(
-        self,
-        family: Family,
-        names: Sequence[str],
-        current: Rows,
-        historical: Rows,
-        mean: Array,
-        covariance: Array,
-        copied: Sequence[int],
+        self, family: Family, design: Design, mean: Array, covariance: Array, apart: Sequence[int], lenders: Lenders
     ) -> None:
-        self.family, self.current, self.historical = family, Study(family, current), historical
-        self.names = self.parameters = (*names, *family.auxiliary)
-        self.shown = [*range(len(names)), *range(current.x.shape[1], len(mean))]
-        self.copied = list(copied)
-        self.observed, self.dimension, self.patients = current.y, len(mean), float(historical.trials.sum())
+        """The initial prior is that of β. `apart` has the places of the coefficients that are not borrowed."""
+        self.coding, count = design.coding, len(design.names)
+        inverse = np.eye(len(mean))
+        inverse[:count, :count] = np.linalg.inv(self.coding)
+        own, self.historical = recoded(design.current, self.coding), recoded(design.historical, self.coding)
+        copied = [index for index in apart if self.historical.x[:, index].any()]
+        current, historical, mean, covariance = separate(
+            own, self.historical, copied, inverse @ mean, inverse @ covariance @ inverse.T
+        )
+        self.family, self.current, self.lenders = family, Study(family, current), lenders
+        self.names = self.parameters = (*design.names, *family.auxiliary)
+        self.contrasts = Contrasts(family, design, self.names)
+        self.contrast_names = tuple(self.contrasts.kinds)
+        self.shown = [*range(count), *range(current.x.shape[1], len(mean))]
+        self.observed, self.dimension = current.y, len(mean)
         self.past = Study(family, historical).cells(historical.y[None])
         self.basis = Basis.of(mean, covariance, [self.current.cells(current.y[None]), self.past])
         self.history_key = digest(family.name, mean, covariance, *vars(historical).values())
@@ -98,7 +105,9 @@ class GLMProblem(SampledProblem):
         return super().targets_at(delta) if delta else (self.current_target(), None)
 
     def shown_values(self, natural: Array) -> Array:
-        values = natural[self.shown]
+        """The named quantities, from θ on its first axis."""
+        values, count = natural[self.shown], len(self.coding)
+        values[:count] = np.tensordot(self.coding, values[:count], 1)
         if self.family.auxiliary:
             values[-len(self.family.auxiliary) :] = np.exp(values[-len(self.family.auxiliary) :])
         return values
@@ -107,42 +116,27 @@ class GLMProblem(SampledProblem):
         assert isinstance(target, GLMTarget)
         return self.shown_values(target.basis.natural(theta))
 
+    def contrast_values(self, values: Array) -> dict[str, Array]:
+        return self.contrasts(values[: len(self.coding)])
+
     def named_natural(self, natural: Array) -> dict[str, Array]:
         """From Stan's draws (chains, draws, any), which start with θ."""
         return dict(zip(self.names, self.shown_values(np.moveaxis(natural, -1, 0)), strict=True))
 
     def point(self, values: Mapping[str, float]) -> Array:
-        history = self.history_target()
-        natural = history.basis.natural(laplace(history, 1.0, np.zeros((1, self.dimension)))[0].T)[:, 0]
-        # The history's own copy of a coefficient is its estimate too.
-        count = len(self.names) - len(self.family.auxiliary)
-        natural[self.copied] = natural[count : self.basis.coefficients]
-        natural[:count] = self._nearest_equivalent(natural[:count], values)
-        for name, value in values.items():
-            index = self.shown[self.names.index(_checks.choice(name, "parameter", self.names))]
-            natural[index] = np.log(_checks.positive(value, name)) if name in self.family.auxiliary else value
+        """Every parameter must be given. The history's own copies play no part in new outcomes."""
+        named, count, natural = (
+            np.array([values[name] for name in self.names]),
+            len(self.coding),
+            self.basis.mean.copy(),
+        )
+        natural[self.shown] = [*np.linalg.solve(self.coding, named[:count]), *np.log(named[count:])]
         return self.basis.coordinates(natural)
-
-    def _nearest_equivalent(self, estimate: Array, values: Mapping[str, float]) -> Array:
-        """Coefficients that fit the history just as well, and are nearest to these values, or else to no effect.
-
-        Where all historical patients are in an arm coded 1, only the sum of the intercept and that arm's
-        coefficient is known. Setting the coefficient alone would move the control arm away from the history.
-        """
-        names = self.names[: len(estimate)]
-        x = self.past.x[:, : len(names)].copy()
-        x[:, self.copied] = self.past.x[:, len(names) :]
-        scale = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1)
-        free = null_space(np.linalg.qr(x / scale, mode="r"), 1e-9)
-        free = np.where(np.abs(free) > 1e-9, free, 0) / scale[:, None]
-        wanted = np.array([values.get(name, mean) for name, mean in zip(names, self.basis.mean, strict=False)])
-        weight = np.array([1e6 if name in values else name != "Intercept" for name in names])
-        return estimate + free @ np.linalg.lstsq(weight[:, None] * free, weight * (wanted - estimate))[0]
 
     def predictors(self, values: Array) -> tuple[Array, Array]:
         """The linear predictors (R, rows) and log auxiliary parameters, from named quantities (names, R)."""
         k, rows = len(self.names) - len(self.family.auxiliary), self.current.rows
-        return values[:k].T @ rows.x[:, :k].T + rows.offset, np.log(values[k:].T)
+        return np.linalg.solve(self.coding, values[:k]).T @ rows.x[:, :k].T + rows.offset, np.log(values[k:].T)
 
     def draw(self, values: Array, run: Run) -> Array:
         eta, auxiliary = self.predictors(values)

@@ -11,6 +11,11 @@ from .._math.arrays import Array, log_sum_exp, normalize
 from .._priors import BetaMixture, Hypothesis
 from .model import Fit
 
+_UNWEIGHED = (
+    "The mixture's posterior weights are not known, so these draws mix its parts by their prior weights and are not "
+    "its posterior. Raise chains and draws."
+)
+
 
 def _terms(weights: Sequence[float], values: Sequence[float] | Sequence[Array]) -> Array:
     with np.errstate(divide="ignore"):
@@ -44,7 +49,8 @@ def mix_fits(
 ) -> Fit:
     """A part with no weight needs no fit. Each draw is taken from one part, at the same chain and iteration."""
     marginals = [fit.log_marginal_likelihood if fit else None for fit in fits]
-    values = [0.0 if marginal is None else float(marginal) for marginal in marginals]
+    unknown = any(fit and fit.log_marginal_likelihood is None for fit in fits)
+    values = [0.0 if marginal is None or unknown else float(marginal) for marginal in marginals]
     errors = [0.0 if marginal is None else marginal.se for marginal in marginals]
     mixture = mixture_weights(names, weights, values, errors)
     share = np.array([row[1] for row in mixture.values()])
@@ -66,4 +72,7 @@ def mix_fits(
         "the parts' marginal likelihoods, by their prior weights",
     )
     draws, stats = combine([fit.draws for fit in present]), combine([fit.stats for fit in present])
-    return Fit(draws, marginal, None, findings, stats, mixture=mixture)
+    if unknown and len(present) > 1:
+        mixture = {name: (row[0], np.nan, np.nan) for name, row in mixture.items()}
+        findings += Findings(warnings=(_UNWEIGHED,))
+    return Fit(draws, None if unknown else marginal, None, findings, stats, mixture=mixture)

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -18,6 +17,7 @@ from .._evidence.stan import Sampling
 from .._files import plain
 from .._math.arrays import Array
 from .._math.distribution import Distribution, Tabulated
+from .._math.marginals import EstimatedCDF
 from .._priors import (
     SAM,
     Beta,
@@ -57,6 +57,36 @@ class About:
     planned: bool = False
     effect_is_clear: bool = True
     """If not, `effect` only leads the tables: a conclusion needs the user to name one."""
+    effect_caveat: str = ""
+    """A warning for a conclusion about `effect` that does not name it."""
+    arms: str = ""
+    """What was taken as the treatment and the control, in words."""
+    no_effect: dict[str, float] = field(default_factory=dict)
+    """For each contrast between the arms, its value under no effect."""
+    why_no_contrasts: str = "This result has no contrasts. They come from a new fit of a GLM, or of a two-arm Binomial."
+    recoded: bool = False
+    """Whether the control arm is coded as anything but 0 or the baseline."""
+    conflict: str = ""
+    """A sentence, if the studies conflict."""
+    unit: str = "patients"
+    """What is counted as borrowed."""
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        return (*self.notes, *filter(None, [self.arms]))
+
+
+@dataclass(frozen=True)
+class Lenders:
+    """The part of the history that δ = 1 borrows in full."""
+
+    count: float
+    words: str = "historical patients"
+    unit: str = "patients"
+
+    def borrowed(self, mean_delta: float, se: float = 0.0) -> Estimate:
+        definition = f"the posterior mean of delta times the {self.count:,.0f} {self.words}"
+        return Estimate(mean_delta * self.count, se * self.count, definition)
 
 
 @dataclass(frozen=True)
@@ -72,6 +102,10 @@ class Fit:
     curve: Curve | None = None
     mixture: dict[str, tuple[float, float, float]] = field(default_factory=dict)
     """Each part's prior weight, its posterior weight, and the error of that."""
+    cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
+    """From weighted draws, where those are sound."""
+    delta_se: float = 0.0
+    """The error of a fixed δ that was estimated."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +128,7 @@ class Model(ABC):
     def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit: ...
 
     @abstractmethod
-    def _best_delta(self, run: Run) -> tuple[float, Curve, Findings]:
+    def _best_delta(self, run: Run) -> tuple[Estimate, Curve, Findings]:
         """Where the evidence curve is highest."""
 
     @abstractmethod
@@ -109,6 +143,19 @@ class Model(ABC):
     @abstractmethod
     def _quantities(self) -> tuple[str, ...]:
         """The names that a fit gives, without delta."""
+
+    @property
+    def _effects(self) -> tuple[str, ...]:
+        """All that a conclusion can be about."""
+        return tuple(dict.fromkeys((*self._quantities, *self._about.no_effect)))
+
+    def _contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
+        """From a fit's draws of the quantities."""
+        return {}
+
+    def _scenario_warnings(self, named: Sequence[str]) -> tuple[str, ...]:
+        """Doubts about a simulation that sets or drifts these quantities."""
+        return ()
 
     def _applies(self, prior: Prior) -> bool:
         return not isinstance(prior, RobustMAP | SAM | Commensurate)
@@ -143,7 +190,10 @@ class Model(ABC):
         if isinstance(prior, EmpiricalBayes):
             delta, curve, findings = self._best_delta(run.fork("best"))
             fit = self._fit_power(Fixed(delta), sampling, run)
-            return replace(fit, curve=curve, findings=findings + fit.findings)
+            if (borrowed := fit.borrowed) is not None and delta.se:
+                # At δ = 0 nothing is borrowed, and the count says nothing of its slope.
+                borrowed = Estimate(borrowed, borrowed * delta.se / (delta or np.inf), borrowed.definition)
+            return replace(fit, curve=curve, findings=findings + fit.findings, borrowed=borrowed, delta_se=delta.se)
         return self._fit_comparator(prior, sampling, run)
 
     def __repr__(self) -> str:
@@ -183,30 +233,6 @@ def sources(current: object, historical: object, table: object, study: str | Non
             "covariates": None if current.covariates is None else name(current.covariates)
         }
     return named if table is None else named | {"table": name(table), "study": study}
-
-
-def treatment_like(names: Sequence[str]) -> list[str]:
-    """Main effects that are named for the treatment and nothing else, unlike prior_treatment or age_group."""
-    pattern = r"(b_|beta_|C\()?(treat(ed|ment)?|trt\d*[pa]?n?|arm(cd)?|group)(_effect|_arm|_group)?([,)\[][^:]*)?"
-    return [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]
-
-
-def power_borrowed(mean_delta: float, se: float, patients: float) -> Estimate:
-    definition = f"the posterior mean of delta times the {patients:,.0f} historical patients"
-    return Estimate(mean_delta * patients, se * patients, definition)
-
-
-def highest_delta(log_evidence: Callable[[Array], Array], log_delta: Array) -> float:
-    """The δ that maximizes a curve: the best node, refined on finer grids. A flat end counts as 0 or 1."""
-    values = log_evidence(log_delta)
-    for end, delta in ((-1, 1.0), (0, 0.0)):
-        if values[end] >= values.max() - 1e-7:
-            return delta
-    for _ in range(4):
-        best = int(np.clip(np.argmax(values), 1, len(values) - 2))
-        log_delta = np.linspace(log_delta[best - 1], log_delta[best + 1], 21)
-        values = log_evidence(log_delta)
-    return float(np.exp(log_delta[np.argmax(values)]))
 
 
 def sam_weight(log_likelihood: Callable[[float], float], mean: float, prior: SAM) -> float:

@@ -11,6 +11,7 @@ from .._math.arrays import Array
 from .._math.conjugate import Normals
 from .._priors import SAM, RobustMAP
 from .._run import Run
+from .conflict import conflict_sentence
 from .exact import ExactModel
 from .model import About, Predictive, digest
 from .pairs import pair, pairs, several_note
@@ -86,6 +87,9 @@ class Normal(ExactModel):
             "theta",
             0.0,
             notes=several_note(len(studies)),
+            conflict=conflict_sentence(
+                "the estimate", own[0], self._past, ((own[0] - self._past) / np.hypot(self._se, self._past_se)) ** 2
+            ),
         )
 
     @property

@@ -3,25 +3,31 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
+from .. import _checks
 from .._estimate import Estimate
 from .._evidence.audit import BridgeEvidence
 from .._evidence.curves import SampledCurve, error_limit, observed_curve
+from .._evidence.empirical import best_delta, is_flat
 from .._evidence.fixed import at_delta, log_integral
 from .._evidence.pooled import PooledEvidence
+from .._evidence.probabilities import curve_cdfs, disagreeing, fixed_cdfs
 from .._evidence.problem import Problem, StanTarget
-from .._evidence.records import Curve, Evidence, Findings
+from .._evidence.records import CANNOT_TELL, Curve, Evidence, Findings
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
 from .._math.distribution import Distribution, Weighted
 from .._math.importance import GROUPS
+from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose
 from .._priors import UNIFORM, Fixed, Hypothesis, discretize
 from .._run import Run
-from .model import Fit, Model, highest_delta, power_borrowed
+from .model import Fit, Lenders, Model
 
 
 class SampledProblem(Problem):
@@ -30,8 +36,8 @@ class SampledProblem(Problem):
     names: tuple[str, ...]
     parameters: tuple[str, ...]
     """The names that are free, and not computed from others."""
-    patients: float
-    """In the historical data."""
+    lenders: Lenders
+    contrast_names: tuple[str, ...] = ()
     normalized: bool = True
     """Whether the likelihood keeps all its constants, so that a marginal likelihood is known absolutely."""
 
@@ -47,6 +53,15 @@ class SampledProblem(Problem):
     def point(self, values: Mapping[str, float]) -> Array:
         """θ (p,) in the coordinates of `target`: these values of named parameters, and the history's of the rest."""
 
+    def contrast_values(self, values: Array) -> dict[str, Array]:
+        """From the named quantities (names, S)."""
+        return {}
+
+    def effects(self, target: StanTarget, theta: Array) -> dict[str, Array]:
+        """The named quantities and the contrasts, at a target's points (p, S)."""
+        values = self.quantities(target, theta)
+        return dict(zip(self.names, values, strict=True)) | self.contrast_values(values)
+
     def targets_at(self, delta: float) -> tuple[StanTarget, StanTarget | None]:
         """Those of Z and of C at one δ. None stands for C = 1."""
         return self.target(self.observed[None]), self.history_target()
@@ -60,16 +75,14 @@ class SampledProblem(Problem):
         """The posterior of one quantity, from weighted points (p, S) in `GROUPS` groups."""
         used = weights > 1e-6 / len(weights)
         values = np.zeros(len(weights))
-        values[used] = self.quantities(target, theta[:, used])[self.names.index(effect)]
+        named = self.quantities(target, theta[:, used])
+        values[used] = named[self.names.index(effect)] if effect in self.names else self.contrast_values(named)[effect]
         weights = np.where(used, weights, 0) / weights[used].sum()
         values[~used] = values @ weights
         return Weighted(values.reshape(GROUPS, -1), weights.reshape(GROUPS, -1))
 
     def curve(self, priors: Sequence[Hypothesis], run: Run) -> SampledCurve:
         return observed_curve(self, *discretize(priors, self.dimension), run)
-
-    def best_delta(self, curve: SampledCurve) -> float:
-        return highest_delta(lambda at: curve.sample.integrals(at)[0] - curve.normalizer(at), curve.nodes.log_delta)
 
     def fit_fixed(self, delta: float, sampling: Sampling, run: Run) -> Fit:
         target, history = self.targets_at(delta)
@@ -83,10 +96,10 @@ class SampledProblem(Problem):
             findings += Findings(warnings=doubts.warnings)
         marginal = Estimate(numerator - denominator, np.hypot(numerator.se, denominator.se), numerator.definition)
         draws = self.named(target, fit.theta) | {"delta": np.full(fit.theta.shape[:2], delta)}
-        borrowed = power_borrowed(delta, 0, self.patients)
+        borrowed = self.lenders.borrowed(delta)
         return Fit(
             draws,
-            marginal if self.normalized else None,
+            marginal if self.normalized and np.isfinite(marginal) else None,
             borrowed,
             findings + fit.health.findings(),
             fit.stats,
@@ -121,23 +134,61 @@ class SampledModel(Model):
     def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
         problem = self._problem
         if isinstance(prior, Fixed):
-            return problem.fit_fixed(prior.delta, sampling, run)
+            target, _ = problem.targets_at(prior.delta)
+            cdfs = fixed_cdfs(problem, target, prior.delta, partial(problem.effects, target), run.fork("probabilities"))
+            return self._with_cdfs(problem.fit_fixed(prior.delta, sampling, run), cdfs)
         curve, marginal, findings = self._checked_curve(prior, run)
         fit = problem.fit_npp(prior, curve, sampling, run)
         delta = fit.draws["delta"]
-        return Fit(
+        fit = Fit(
             fit.draws,
             marginal if problem.normalized else None,
-            power_borrowed(delta.mean(), diagnose(delta)["mcse_mean"], problem.patients),
+            problem.lenders.borrowed(delta.mean(), diagnose(delta)["mcse_mean"]),
             findings + fit.findings,
             fit.stats,
             curve=curve.curve,
             mixture=fit.mixture,
         )
+        if curve.stan_used or findings.warnings:
+            return fit
+        target = problem.target(problem.observed[None])
+        return self._with_cdfs(
+            fit, curve_cdfs(target, curve, partial(problem.effects, target), run.fork("probabilities"))
+        )
 
-    def _best_delta(self, run: Run) -> tuple[float, Curve, Findings]:
+    def _with_cdfs(self, fit: Fit, cdfs: dict[str, EstimatedCDF]) -> Fit:
+        """Stan's draws check the weighted ones, unless they drew a warning themselves."""
+        if not fit.findings.warnings and (missed := disagreeing(cdfs, fit.draws)):
+            warning = (
+                f"Stan's draws of {missed[0]} disagree with the importance-weighted draws, so one of them misses "
+                "part of the posterior. Probabilities are from Stan's. Raise draws, or use a narrower initial prior."
+            )
+            return replace(fit, findings=fit.findings + Findings(warnings=(warning,)))
+        return replace(fit, cdfs=cdfs)
+
+    def _contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
+        values = np.array([draws[name] for name in self._problem.names])
+        found = self._problem.contrast_values(values.reshape(len(values), -1))
+        return {name: each.reshape(values.shape[1:]) for name, each in found.items()}
+
+    def _true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+        """Of every quantity in a scenario. Those not given take the history's estimates."""
+        problem = self._problem
+        target = problem.target(problem.observed[None])
+
+        def completed(values: Mapping[str, float]) -> dict[str, float]:
+            found = problem.quantities(target, problem.point(values)[:, None])[:, 0]
+            return dict(zip(problem.names, found.tolist(), strict=True)) | dict(values)
+
+        base = completed(truth)
+        moved = {name: base[_checks.choice(name, "parameter", base)] + by for name, by in drift.items()}
+        return completed({name: base[name] for name in problem.parameters} | moved)
+
+    def _best_delta(self, run: Run) -> tuple[Estimate, Curve, Findings]:
         curve, _, findings = self._checked_curve(UNIFORM, run)
-        return self._problem.best_delta(curve), curve.curve, findings
+        if is_flat(curve):
+            return Estimate(0.0), curve.curve, findings + Findings(warnings=(f"{CANNOT_TELL} So delta is set to 0.",))
+        return best_delta(self._problem, curve, run.fork("top")), curve.curve, findings
 
     def _at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Findings]:
         problem = self._problem

@@ -24,8 +24,8 @@ def forest_figure(comparison: Comparison, effect: str | None = None) -> Figure:
         colour, marker = (ORANGE, "D") if asked.get(row["prior"]) == CBF else (BLUE, "o")
         axes.plot([row["hpdi_low"], row["hpdi_high"]], [place, place], color=colour, linewidth=2)
         axes.plot(row["mean"], place, marker, color=colour, mec="white", ms=8)
-    if effect == about.effect and about.threshold is not None:
-        axes.axvline(about.threshold, **_REFERENCE)
+    if (threshold := about.threshold if effect == about.effect else about.no_effect.get(effect)) is not None:
+        axes.axvline(threshold, **_REFERENCE)
     axes.set_yticks(range(len(rows)), labels)
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=literal(effect, 36))
     axes.locator_params(axis="x", nbins=5)

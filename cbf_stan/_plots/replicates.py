@@ -14,7 +14,7 @@ from .._math.arrays import Array
 from .._math.criterion import NULL, TIE
 from .._math.distribution import Weighted
 from .._results.calibration import Calibration
-from .._results.text import number
+from .._results.text import chance, number
 from .style import BLUE, GREY, INK, ORANGE, PALE, legend, literal, panels, title
 
 _LEADERS = 3
@@ -63,7 +63,8 @@ def replicates_figure(calibration: Calibration) -> Figure:
         (seen,) = axes.plot(observed[row], -0.17 * top, "D", color=ORANGE, mec="white", ms=8, label="Observed")
         axes.set(xlim=edges[[0, -1]], ylim=(-0.36 * top, 1.05 * top))
         name = f"{calibration._priors[index]}{', selected' * int(index == selection.index)}"
-        facts = f"P(replicate > 0) = {number(selection.survival[index], 2)}, score {number(selection.score[index])}"
+        shown = chance(selection.survival[index], 2)
+        facts = f"P(replicate > 0) {'= ' * shown[0].isdigit()}{shown}, score {number(selection.score[index])}"
         axes.set_title(literal(f"{name}: {facts}", 76), loc="left", fontsize=10)
         _bare(axes)
     rows[-1].set_xlabel(literal(f"Log Bayes factor against {calibration._priors[-1]}"))

@@ -23,8 +23,9 @@ def reached(posterior: Posterior, rule: Rule) -> str:
 
 
 def _estimate(posterior: Posterior, effect: str) -> str:
-    _, mean, _, interval, *_ = next(row for row in posterior._summary_table().rows if row[0] == effect)
-    mean = "infinite" if mean == "inf" else mean
+    rows = posterior._summary_table(contrasts=effect not in posterior._summary).rows
+    _, mean, _, interval, *_ = next(row for row in rows if row[0] == effect)
+    mean = {"inf": "infinite", "-": "not known"}.get(mean, mean)
     sentence = f"The posterior mean of {effect} is {mean}, with a 95% interval (HPDI) of {interval}."
     if ratio := posterior._about.ratios.get(effect):
         sentence += f" The {ratio} is {posterior._ratio(effect)}."
@@ -116,6 +117,9 @@ def conclusion(material: Material) -> list[Part]:
         return _design(material.simulation)
     calibration, posterior, rule, tipping = material.calibration, material.posterior, material.rule, material.tipping
     parts = _finding(material, posterior) if posterior else []
+    first = next(iter(posterior._contrasts), None) if posterior else None
+    if posterior and first and material.effect not in posterior._contrasts:
+        parts.append(f"{material.result._about.arms} {_estimate(posterior, first)}".strip())
     if calibration:
         null = f" {calibration._null_sentence()}" if calibration._selection.index == NULL else ""
         parts.append(calibration._choice_sentences() + null)
@@ -128,4 +132,4 @@ def conclusion(material: Material) -> list[Part]:
         parts.append(" ".join(robustness))
     if isinstance(parts[0], str):
         parts[0] = Styled("lead", parts[0])
-    return [*parts, *_caution(material), *_left_out(material)]
+    return [*parts, *filter(None, [material.result._about.conflict]), *_caution(material), *_left_out(material)]

@@ -36,6 +36,8 @@ class Material:
     rule: Rule | None = None
     asked: bool = True
     """False if the rule's side was taken from the data."""
+    named: bool = True
+    """False if the effect is the model's default."""
     guessed: bool = False
     """True if the effect was neither named nor clear, so that no conclusion is drawn."""
     calibration: Calibration | None = None
@@ -51,6 +53,8 @@ class Material:
     @property
     def warnings(self) -> list[str]:
         own = self.posterior.warnings if self.calibration and self.posterior else ()
+        if self.rule and not self.named and self.result._about.effect_caveat:
+            own += (self.result._about.effect_caveat,)
         return list(dict.fromkeys((*self.result.warnings, *own, *self.new_warnings, *misfit_warnings(self.statistics))))
 
 
@@ -80,6 +84,7 @@ def gather(
         _checked_effect(result, posterior, effect, side is not None),
         command,
         asked=side is not None,
+        named=effect is not None,
         guessed=effect is None and not result._about.effect_is_clear,
         calibration=result if isinstance(result, Calibration) else None,
         posterior=posterior,
@@ -113,10 +118,10 @@ def _finished(
 
 def _checked_effect(result: Result, posterior: Posterior | None, effect: str | None, concluding: bool) -> str:
     if result._model is not None:
-        return check_effect(result._about, effect, result._model._quantities, concluding)
+        return check_effect(result._about, effect, result._model._effects, concluding)
     if posterior is None:
         return result._about.effect
-    return check_effect(result._about, effect, [name for name in posterior._summary if name != "delta"], concluding)
+    return check_effect(result._about, effect, [name for name in posterior._rows if name != "delta"], concluding)
 
 
 def _rule(material: Material, side: Side | None, level: float) -> Rule | None:
@@ -125,8 +130,7 @@ def _rule(material: Material, side: Side | None, level: float) -> Rule | None:
     if posterior is None or material.guessed:
         return None
     if side is None:
-        own = result._about.threshold if effect == result._about.effect else None
-        threshold = own if result._model is None else no_effect(result._model, effect)
+        threshold = no_effect(result._about, effect)
         if threshold is None:
             return None
         side = "below" if posterior.probability(effect, below=threshold) > 0.5 else "above", threshold

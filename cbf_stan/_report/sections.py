@@ -10,7 +10,7 @@ from .._results.calibration import Calibration
 from .._results.comparison import Comparison
 from .._results.posterior import Posterior
 from .._results.simulation import Simulation
-from .._results.text import Table, decimals, number
+from .._results.text import Table, chance, decimals, number
 from .._rule import Rule
 from .blocks import Part, Styled, picture
 from .conclusion import reached
@@ -120,10 +120,10 @@ def _priors(comparison: Comparison, rule: Rule | None) -> list[Part]:
     columns = [column for column in zip(own.header, *own.rows, strict=True) if set(column[1:]) != {"-"}]
     if rule:
         found = [fit.probability(rule.effect, **{rule.side: rule.threshold}) for fit in fits]
-        columns.append((rule.event, *(number(each, 4) for each in found)))
+        columns.append((rule.event, *(chance(each, 4, each.se) for each in found)))
         if any(each.se for each in found):
             columns.append(("SE", *(number(each.se, 4) for each in found)))
-        columns.append((f"Above {rule.level:g}", *(reached(fit, rule) for fit in fits)))
+        columns.append((f"Above {rule.level:.15g}", *(reached(fit, rule) for fit in fits)))
     header, *rows = zip(*columns, strict=True)
     mixed = any("delta" not in fit._summary for fit in fits)
     return [Table(header, rows, own.labels), *([Styled("note", comparison._definitions())] if mixed else [])]

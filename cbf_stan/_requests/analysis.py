@@ -36,7 +36,7 @@ def asked_rule(model: Model, values: Values) -> Rule | None:
     """The conclusion whose probability was asked for, if any."""
     check_conclusion(values)
     concluding = bool(values.keys() & {"below", "above"})
-    effect = check_effect(model._about, values.get("effect"), model._quantities, concluding)
+    effect = check_effect(model._about, values.get("effect"), model._effects, concluding)
     if not concluding:
         return None
     return Rule(effect, *check_side(values.get("below"), values.get("above")), values.get("level", LEVEL))

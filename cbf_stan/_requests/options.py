@@ -27,7 +27,7 @@ MODEL: Options = {
     "family": Option(_parse.text, "NAME", f"With a formula: {', '.join(FAMILIES)}. Without: binomial or normal."),
     "table": Option(_parse.untouched, "FILE", "One file of all studies; current and historical are then labels."),
     "study": Option(_parse.text, "COLUMN", "The table's column of study labels."),
-    "control": Option(_parse.assignments, "NAME=VALUE", "The value of a column that the history lacks.", True),
+    "control": Option(_parse.assignments, "NAME=VALUE", "The treatment column and its control arm.", True),
     "not_borrowed": Option(_parse.texts, "NAME", "A coefficient that the history must not inform.", True),
     "missing": Option(_parse.text, "error|drop", "What to do about rows with missing values. [error]"),
     "initial_mean": Option(_parse.by_coefficient, "[NAME=]X", "The initial prior's mean. [0]", True),
@@ -56,7 +56,7 @@ SAMPLING: Options = {
     "warmup": Option(_parse.integer, "N", "Draws discarded in each chain. [500]"),
 }
 CONCLUSION: Options = {
-    "effect": Option(_parse.text, "NAME", "The quantity of interest. [the one named like a treatment]"),
+    "effect": Option(_parse.text, "NAME", "A parameter, or a contrast such as risk_difference. [the treatment's]"),
     "below": Option(_parse.number, "X", "Ask for the probability that the effect is below this."),
     "above": Option(_parse.number, "X", "Ask for the probability that the effect is above this."),
     "level": Option(_parse.number, "P", "The probability that a conclusion needs. [0.975]"),

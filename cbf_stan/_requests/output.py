@@ -17,6 +17,7 @@ from .options import Values
 
 FORMAT_VERSION = 1
 CHECKPOINT = "checkpoint.jsonl"
+CONTRASTS = "contrasts.csv"
 _KINDS = {
     "calibrate": ("calibration", "posterior"),
     "fit": ("posterior",),
@@ -52,7 +53,12 @@ class Output:
             record |= result._record()
             provenance["settings"] = result.provenance["settings"] | provenance["settings"]
         diagnostics = {_kind(result): result.diagnostics for result in self.results}
-        ending = {"notes": self.results[0]._about.notes, "warnings": self.warnings, "diagnostics": diagnostics}
+        ending: dict[str, Any] = {
+            "notes": self.results[0]._about.all_notes,
+            "warnings": self.warnings,
+            "diagnostics": diagnostics,
+        }
+        ending["conflict"] = (self.command != "simulate" and self.results[0]._about.conflict) or None
         return record | self.extra | ending | {"provenance": provenance}
 
     def page(self, conclusion: Values, command: str | None, jobs: int) -> str:
@@ -68,6 +74,8 @@ class Output:
         for result in self.results:
             files[store.file_name(type(result))] = store.to_bytes(result)
             files[f"{_kind(result)}.csv"] = versioned_csv(_table(result)).encode()
+            if isinstance(result, Posterior) and result._contrasts:
+                files[CONTRASTS] = versioned_csv(result.contrasts().rename_axis("contrast").reset_index()).encode()
         return files | {f"{self.command}.json": json_text(self.record()).encode()}
 
     def write(self, folder: Path) -> None:
@@ -92,7 +100,8 @@ def versioned_csv(table: pd.DataFrame) -> str:
 
 
 def _own_files(command: str) -> list[str]:
-    return [*(f"{kind}.{ending}" for kind in _KINDS[command] for ending in ("npz", "csv")), f"{command}.json"]
+    files = [f"{kind}.{ending}" for kind in _KINDS[command] for ending in ("npz", "csv")]
+    return [*files, *[CONTRASTS] * ("posterior" in _KINDS[command]), f"{command}.json"]
 
 
 def check_folder(path: object, command: str) -> Path:
@@ -129,7 +138,12 @@ def probability_part(posterior: Posterior, rule: Rule) -> tuple[list[Block], dic
 
 def threshold_part(table: pd.DataFrame, alpha: float) -> tuple[list[Block], dict[str, Any]]:
     rows = [
-        (str(label), *(number(value, 4) for value in row.iloc[:4]), f"{row.worst_drift:g}")
+        (
+            str(label),
+            max(f"{row.level:.4f}", f"{row.level:.15g}", key=len),
+            *(number(value, 4) for value in row.iloc[1:4]),
+            f"{row.worst_drift:g}",
+        )
         for label, row in table.iterrows()
     ]
     shown = Table(("Prior", "Level", "SE", "Worst type I error", "SE", "At drift"), rows)

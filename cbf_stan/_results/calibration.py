@@ -15,7 +15,7 @@ from .._priors import Beta, Hypothesis
 from .._run import one_blas_thread
 from .._selection import MASSES, OPEN_SHARE, Selection, resampled, rival_share, select
 from .result import Result
-from .text import Block, Table, number
+from .text import Block, Table, chance, number
 
 _ROUTE_WORDS = {
     "first_pass": "on the first pass",
@@ -97,7 +97,11 @@ class Calibration(Result):
     def _verdicts(self) -> Array:
         """Why each hypothesis has no positive score: "evidence", "survival" or "hpdi"; else "eligible"."""
         selection = self._selection
-        reasons = [self._criterion.observed <= TIE, selection.survival <= 0.5, selection.score <= 0]
+        reasons = [
+            (self._criterion.observed <= TIE) | self._criterion.flat,
+            selection.survival <= 0.5,
+            selection.score <= 0,
+        ]
         return np.select(reasons, ["evidence", "survival", "hpdi"], "eligible")
 
     def _open_choice(self) -> tuple[str, ...]:
@@ -131,6 +135,8 @@ class Calibration(Result):
         return f"Selected prior on delta: {self.prior}, with {spread}. {meaning}"
 
     def _null_sentence(self) -> str:
+        if self._criterion.flat:
+            return "The null was kept because the data can't tell: every log Bayes factor is within its error of 0."
         verdicts = self._verdicts()
         reasons = {
             "evidence": "fit the data no better than the null",
@@ -155,7 +161,7 @@ class Calibration(Result):
             values = (
                 number(row.log_bf),
                 number(row.log_bf_se),
-                number(row.survival, 2),
+                chance(row.survival, 2),
                 interval,
                 number(row.score),
             )

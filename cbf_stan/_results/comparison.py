@@ -10,16 +10,20 @@ from .._math.mcmc import ess_mean
 from .._priors import UNIFORM
 from .posterior import Posterior
 from .result import Result
-from .text import Block, Table, decimals, number
+from .text import Block, Table, chance, decimals, number
 
 
 def _sd_error(posterior: Posterior, name: str) -> float:
     """The relative Monte Carlo error of a posterior SD."""
-    draws = posterior._draws[name]
+    draws = posterior._draws_of(name)
     if name in posterior._exact or np.ptp(draws) == 0:
         return 0.0
     squares = (draws - draws.mean()) ** 2
     return float(squares.std() / np.sqrt(ess_mean(squares)) / squares.mean() / 2)
+
+
+def _weight(value: float, before: float) -> str:
+    return chance(value, 2) if 0 < before < 1 else number(value, 2)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -35,13 +39,14 @@ class Comparison(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each prior and quantity. `sd_change` is in per cent of the SD under the uniform prior."""
+        """A row for each prior and quantity or contrast. `sd_change` is in per cent of the uniform prior's SD."""
         uniform = [label for label, each in self._posteriors.items() if each.prior == UNIFORM]
         baseline = self._posteriors[uniform[-1]]
         rows = []
         for label, posterior in self._posteriors.items():
-            for name, row in posterior._summary.items():
-                ratio = row["sd"] / (baseline._summary[name]["sd"] or np.nan)
+            for name, row in posterior._rows.items():
+                usual = baseline._rows[name]["sd"]
+                ratio = row["sd"] / usual if 0 < usual < np.inf else np.nan
                 error = 0.0 if label in uniform else np.hypot(_sd_error(posterior, name), _sd_error(baseline, name))
                 change = {"sd_change": 100 * (ratio - 1), "sd_change_se": 100 * ratio * error}
                 rows.append({"prior": label, "parameter": name, **row, **change})
@@ -49,7 +54,7 @@ class Comparison(Result):
 
     def _effect_table(self, effect: str, table: pd.DataFrame) -> Table:
         chosen = table[table.parameter == effect]
-        places = decimals(min(chosen.sd.max(), (chosen.hpdi_high - chosen.hpdi_low).max()))
+        places = decimals(np.fmin(chosen.sd.max(), (chosen.hpdi_high - chosen.hpdi_low).max()))
         rows = [
             (
                 row["prior"],
@@ -74,7 +79,7 @@ class Comparison(Result):
                     label,
                     str(posterior.prior),
                     number(posterior._summary.get("delta", {}).get("mean", np.nan), 2),
-                    f"{weights[0]:.2f} to {weights[1]:.2f}" if weights else "-",
+                    " to ".join(_weight(each, weights[0]) for each in weights[:2]) if weights else "-",
                     "-" if borrowed is None else number(borrowed, 0),
                 )
             )
@@ -84,7 +89,9 @@ class Comparison(Result):
         with_delta_first = sorted(self._posteriors.values(), key=lambda each: "delta" not in each._summary)
         estimates = [each.patients_borrowed for each in with_delta_first]
         definitions = dict.fromkeys(estimate.definition for estimate in estimates if estimate is not None)
-        borrowed = f"Borrowed patients are {'; or, with no delta, '.join(definitions)}. " if definitions else ""
+        borrowed = (
+            f"Borrowed {self._about.unit} are {'; or, with no delta, '.join(definitions)}. " if definitions else ""
+        )
         return f"{borrowed}An informative weight is shown before and after the data."
 
     def _blocks(self) -> list[Block]:

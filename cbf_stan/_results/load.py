@@ -9,6 +9,7 @@ from .._evidence.records import Curve, Findings
 from .._files import as_path
 from .._math.criterion import Criterion
 from .._math.distribution import Tabulated
+from .._math.marginals import EstimatedCDF
 from .._math.quadrature import Nodes
 from .._models.model import About
 from .._priors import Prior
@@ -27,6 +28,7 @@ _PARTS = (
     About,
     Criterion,
     Curve,
+    EstimatedCDF,
     Findings,
     Nodes,
     Rule,

@@ -1,41 +1,56 @@
 """The result of `fit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import _checks
+from .._errors import InputError
 from .._estimate import Estimate
 from .._evidence.records import Curve
 from .._math.arrays import Array
 from .._math.distribution import Tabulated
 from .._math.intervals import hpdi
+from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose, ess_mean
-from .._models.model import Fit
+from .._models.model import About
 from .._priors import Prior
-from .._rule import LEVEL, Rule, check_side
+from .._rule import LEVEL, Rule, check_effect, check_side
 from .._run import Run
 from .inference_data import inference_data
 from .result import Result
-from .text import Block, Table, decimals, number, with_error
+from .text import Block, Table, chance, decimals, number, with_error
 
 _MASS = 0.95
 
 
-def summarize(fit: Fit) -> dict[str, dict[str, float]]:
+def summarize(quantities: dict[str, Array], exact: dict[str, Tabulated]) -> dict[str, dict[str, float]]:
     rows = {}
-    for name, draws in fit.draws.items():
+    for name, draws in quantities.items():
         extra: dict[str, float] = {}
-        if name in fit.exact:
-            known = fit.exact[name]
+        if name in exact:
+            known = exact[name]
             values = (known.mean, known.sd, *known.hpdi(_MASS))
         elif np.ptp(draws) == 0:
             values = (draws[0, 0], 0.0, draws[0, 0], draws[0, 0])
         else:
             values, extra = (draws.mean(), draws.std(ddof=1), *hpdi(draws.ravel(), _MASS)), diagnose(draws)
         rows[name] = dict(zip(("mean", "sd", "hpdi_low", "hpdi_high"), map(float, values), strict=True)) | extra
+    return rows
+
+
+def summarize_contrasts(
+    contrasts: dict[str, Array], exact: dict[str, Tabulated], about: About
+) -> dict[str, dict[str, float]]:
+    """With few events a ratio's tail is so long that a handful of draws make its mean and SD. Those are withheld."""
+    rows = summarize(contrasts, exact)
+    for name, draws in contrasts.items():
+        if name not in exact and about.no_effect[name] == 1:
+            if draws.max() > max(0.05, 50 / draws.size) * draws.sum():
+                rows[name] |= dict.fromkeys(("mean", "mcse_mean"), np.nan)
+            if (draws**2).max() > max(0.25, 200 / draws.size) * (draws**2).sum():
+                rows[name]["sd"] = np.nan
     return rows
 
 
@@ -61,10 +76,37 @@ class Posterior(Result):
     _exact: dict[str, Tabulated]
     _curve: Curve | None
     _mixture: dict[str, tuple[float, float, float]]
+    _contrasts: dict[str, dict[str, float]] = field(default_factory=dict)
+    _contrast_draws: dict[str, Array] = field(default_factory=dict)
+    _cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
 
     def summary(self) -> pd.DataFrame:
         """A row a quantity: mean, SD, 95% HPDI, and MCMC diagnostics where there was MCMC."""
         return pd.DataFrame(list(self._summary.values()), index=list(self._summary))
+
+    def contrasts(self) -> pd.DataFrame:
+        """Each treated arm against the control, with the columns of `summary`.
+
+        Each arm's predicted outcome is averaged over all the current patients, and the averages are compared.
+        With several treated arms a row is named like ``risk_difference[High]``.
+
+        Examples
+        --------
+        >>> import cbf_stan as cbf
+        >>> model = cbf.Binomial(current=(9, 50), historical=(30, 200), treated=(35, 100))
+        >>> cbf.fit(model, cbf.Fixed(0.5)).contrasts()["mean"].round(2).to_dict()
+        {'risk_difference': 0.19, 'risk_ratio': 2.22, 'odds_ratio': 2.96}
+        """
+        if not self._contrasts:
+            raise InputError(self._about.why_no_contrasts)
+        return pd.DataFrame(list(self._contrasts.values()), index=list(self._contrasts))
+
+    @property
+    def _rows(self) -> dict[str, dict[str, float]]:
+        return self._summary | self._contrasts
+
+    def _draws_of(self, name: str) -> Array:
+        return self._draws[name] if name in self._draws else self._contrast_draws[name]
 
     @property
     def mixture(self) -> pd.DataFrame:
@@ -73,7 +115,7 @@ class Posterior(Result):
         return pd.DataFrame(list(self._mixture.values()), index=list(self._mixture), columns=columns)
 
     def probability(self, effect: str, *, below: float | None = None, above: float | None = None) -> Estimate:
-        """The probability that a quantity is below, or above, a threshold, with its error as `.se`.
+        """The probability that a quantity or contrast is below, or above, a threshold, with its error as `.se`.
 
         Examples
         --------
@@ -82,17 +124,22 @@ class Posterior(Result):
         >>> print(round(posterior.probability("theta", above=0), 3))
         0.975
         """
-        return self._probability(Rule(_checks.choice(effect, "effect", self._draws), *check_side(below, above), LEVEL))
+        effect = check_effect(self._about, "" if effect is None else effect, list(self._rows), True)
+        return self._probability(Rule(effect, *check_side(below, above), LEVEL))
 
     def _probability(self, rule: Rule) -> Estimate:
         effect = rule.effect
-        if effect in self._exact and self._summary[effect]["sd"] > 0:
+        if effect in self._exact and self._rows[effect]["sd"] > 0:
             return Estimate(float(rule.probability(self._exact[effect].below(rule.threshold)[0])), 0, rule.event)
-        draws = self._draws[effect]
+        draws = self._draws_of(effect)
         hits = (draws < rule.threshold if rule.side == "below" else draws > rule.threshold).astype(float)
         # One extra hit and one miss keep the error above 0 where no draw crosses the threshold.
         share = (hits.sum() + 1) / (hits.size + 2)
         se = np.sqrt(share * (1 - share) / ess_mean(hits)) if np.ptp(draws) else 0.0
+        # The choice of route goes by the errors at the median, so that it cannot follow this estimate's noise.
+        if (cdf := self._cdfs.get(effect)) and cdf.se.max() < 0.5 / np.sqrt(self._rows[effect]["ess_bulk"]):
+            value, se = cdf.below(rule.threshold)
+            return Estimate(float(rule.probability(value)), se, rule.event)
         return Estimate(hits.mean(), se, rule.event)
 
     def to_arviz(self) -> Any:
@@ -113,12 +160,13 @@ class Posterior(Result):
             groups["observed_data"] = predictive.observed
         return inference_data(groups)
 
-    def _summary_table(self) -> Table:
-        ratios, sampled = self._about.ratios, bool(self._stats)
+    def _summary_table(self, contrasts: bool = False) -> Table:
+        ratios, sampled = {} if contrasts else self._about.ratios, bool(self._stats)
+        shown = self._further_contrasts if contrasts else self._summary
         rows = []
-        for name, row in self._summary.items():
+        for name, row in shown.items():
             width = row["hpdi_high"] - row["hpdi_low"]
-            places = decimals(min(row["sd"], width) if width else row["mean"] * 10)
+            places = decimals(np.fmin(row["sd"], width) if width else row["mean"] * 10)
             low, high = (number(row[end], places) for end in ("hpdi_low", "hpdi_high"))
             cells = [name, number(row["mean"], places), number(row["sd"], places), f"{low} to {high}"]
             if ratios:
@@ -127,7 +175,13 @@ class Posterior(Result):
                 cells += [number(row.get("r_hat", np.nan)), number(row.get("ess_bulk", np.nan), 0)]
             rows.append(cells)
         ratio = [f"{next(iter(ratios.values())).capitalize()} (95% interval)"] if ratios else []
-        return Table(["", "Mean", "SD", "95% HPDI", *ratio, *(["R-hat", "ESS"] if sampled else [])], rows)
+        return Table(
+            ["Contrast" * contrasts, "Mean", "SD", "95% HPDI", *ratio, *(["R-hat", "ESS"] if sampled else [])], rows
+        )
+
+    @property
+    def _further_contrasts(self) -> dict[str, dict[str, float]]:
+        return {name: row for name, row in self._contrasts.items() if name not in self._summary}
 
     def _ratio(self, name: str) -> str:
         """The exponentials of the coefficient's mean and of the ends of its HPDI."""
@@ -141,7 +195,11 @@ class Posterior(Result):
         found = self._probability(rule)
         verdict = "above" if found > rule.level else "not above"
         close = " The two are within Monte Carlo error: raise draws." if rule.verdict(found) == "borderline" else ""
-        return f"{rule.event} = {with_error(found, 4)}, which is {verdict} {rule.level:g}.{close}"
+        shown = chance(found, 4, found.se)
+        shown = (
+            f"is {'above' if found > 0.5 else 'below'} {shown[1:]}" if shown[0] in "<>" else f"= {with_error(found, 4)}"
+        )
+        return f"{rule.event} {shown}, which is {verdict} {rule.level:.15g}.{close}"
 
     def _borrowed_sentence(self) -> str:
         borrowed = self.patients_borrowed
@@ -149,7 +207,7 @@ class Posterior(Result):
             return ""
         error = f" (SE {borrowed.se:.1f})" if borrowed.se >= 0.05 else ""
         count = number(borrowed, 0 if borrowed > 10 else 1)
-        return f"Patients borrowed: {count}{error}, defined as {borrowed.definition}."
+        return f"{self._about.unit.capitalize()} borrowed: {count}{error}, defined as {borrowed.definition}."
 
     def _checks_sentences(self) -> str:
         found, marginal, sentences = self._findings.diagnostics, self.log_marginal_likelihood, []
@@ -158,8 +216,9 @@ class Posterior(Result):
         if "self_check" in found:
             check = found["self_check"]
             verdict = "passed" if check["passed"] else "FAILED"
+            gap = f"differs by {abs(check['gap']):.3f} (SE {check['se']:.3f})"
             sentences.append(
-                f"Self-check {verdict}: bridge sampling differs by {abs(check['gap']):.3f} (SE {check['se']:.3f})."
+                f"Self-check {verdict}: bridge sampling {gap if check['se'] < 0.1 else 'did not converge'}."
             )
         if self._stats:
             chains, draws = self._stats["lp"].shape
@@ -170,7 +229,10 @@ class Posterior(Result):
         return " ".join(sentences)
 
     def _mixture_table(self) -> Table:
-        rows = [(name, *map(number, row)) for name, row in self._mixture.items()]
+        rows = [
+            (name, number(before), chance(after, 3) if 0 < before < 1 else number(after), number(se))
+            for name, (before, after, se) in self._mixture.items()
+        ]
         return Table(("Mixture part", "Prior weight", "Posterior weight", "SE"), rows)
 
     def _blocks(self) -> list[Block]:
@@ -178,6 +240,10 @@ class Posterior(Result):
             f"Posterior under {self.prior}{'' if self._stats else ', computed exactly'}:",
             self._summary_table(),
         ]
+        if self._further_contrasts:
+            if self._stats:
+                blocks.append("Treated against control, with each arm's outcome averaged over all current patients:")
+            blocks.append(self._summary_table(contrasts=True))
         if self._mixture:
             blocks.append(self._mixture_table())
         return [*blocks, *filter(None, (self._borrowed_sentence(), self._checks_sentences()))]
@@ -190,4 +256,4 @@ class Posterior(Result):
         record: dict[str, Any] = {"prior": self.prior._text, "posterior": self.summary().to_dict("index")}
         for name, value in estimates.items():
             record |= {name: value, f"{name}_se": None if value is None else value.se}
-        return record | {"mixture": self.mixture.to_dict("index")}
+        return record | {"contrasts": self._contrasts, "mixture": self.mixture.to_dict("index")}

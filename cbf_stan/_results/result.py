@@ -52,7 +52,7 @@ class Result(ABC):
         """Its own part of the JSON output."""
 
     def _heading(self) -> list[Block]:
-        return [self._about.title, *([" ".join(self._about.notes)] if self._about.notes else [])]
+        return [self._about.title, *filter(None, [" ".join(self._about.all_notes), self._about.conflict])]
 
     def _account(self) -> list[Block]:
         return [*self._heading(), *self._blocks(), *(f"Warning: {text}" for text in self.warnings)]

@@ -1,5 +1,6 @@
 """The result of `simulate`."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,8 @@ class Simulation(Result):
     def threshold(self, alpha: float, *, drift_range: tuple[float, float] | None = None) -> pd.DataFrame:
         """For each prior, the lowest `level` that holds the type I error at `alpha`.
 
+        The level is rounded up, to four decimals or as many more as it needs below 1, so that it holds as printed.
+
         Parameters
         ----------
         alpha : float
@@ -66,6 +69,7 @@ class Simulation(Result):
         rows = {}
         for index, label in enumerate(self._labels):
             level, worst = max(((_level(each, index, alpha), each) for each in nulls), key=lambda pair: pair[0])
+            level = typeable_level(level)
             errors = [each.weights @ (each.probabilities[index] > level) for each in nulls]
             se = 0.0 if self._exact else np.sqrt(alpha * (1 - alpha) / len(worst.weights))
             spread = (_level(worst, index, max(alpha - se, 0)) - _level(worst, index, alpha + se)) / 2
@@ -90,14 +94,37 @@ class Simulation(Result):
             raise no_null_error(self._rule)
         return nulls
 
+    def _heading(self) -> list[Block]:
+        """The current outcomes play no part, so neither does their conflict with the history."""
+        return [block for block in super()._heading() if block != self._about.conflict]
+
+    def _varied(self) -> list[str]:
+        """The true values that are set differently between scenarios, other than the effect's."""
+        settings = self._provenance["settings"]["truth"]
+        names = dict.fromkeys(name for each in settings for name in each)
+        varied = [name for name in names if len({each.get(name) for each in settings}) > 1]
+        return [name for name in varied if name != self._rule.effect and name in self._scenarios[0].values]
+
     def _blocks(self) -> list[Block]:
         table = self.table
-        places, rows = decimals(table.rmse.max()), []
+        places, rows, varied = decimals(table.rmse.max()), [], self._varied()
         for row in table.to_dict("records"):
             shown = (number(row[name], places if name in ("bias", "rmse", "width") else 3) for name in MEASURES)
             kind = "type I" if row["null"] else "power"
-            rows.append((f"{row['drift']:g}", f"{row['truth']:.4g}", row["prior"], kind, *shown, str(row["failed"])))
+            true = (f"{self._scenarios[row['scenario']].values[name]:.4g}" for name in varied)
+            rows.append(
+                (
+                    *true,
+                    f"{row['drift']:g}",
+                    f"{round(row['truth'], 12) + 0.0:.4g}",
+                    row["prior"],
+                    kind,
+                    *shown,
+                    str(row["failed"]),
+                )
+            )
         header = (
+            *(f"True {name}" for name in varied),
             "Drift",
             "Truth",
             "Prior",
@@ -119,9 +146,10 @@ class Simulation(Result):
             )
         opening = (
             f"Operating characteristics of {self._rule.effect}. A trial succeeds if {self._rule}. Coverage and width "
-            "are of the equal-tailed 95% interval. CBF selects its prior again in every trial."
+            f"are of the equal-tailed 95% interval, and Truth is the true {self._rule.effect}. "
+            "CBF selects its prior again in every trial."
         )
-        return [opening, Table(header, rows, labels=4), how]
+        return [opening, Table(header, rows, labels=4 + len(varied)), how]
 
     def _record(self) -> dict[str, Any]:
         return {
@@ -129,6 +157,14 @@ class Simulation(Result):
             "operating_characteristics": self._rows,
             "scenarios": [scenario.values for scenario in self._scenarios],
         }
+
+
+def typeable_level(level: float) -> float:
+    """The margin covers the rounding by which another run's probabilities may differ."""
+    for places in range(4, 13):
+        if (rounded := math.ceil((level + 0.001 * 10**-places) * 10**places) / 10**places) < 1:
+            return rounded
+    return level
 
 
 def check_drift_range(drift: Any) -> tuple[float, float]:

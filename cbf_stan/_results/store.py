@@ -21,7 +21,7 @@ from .._errors import InputError
 from .._estimate import Estimate
 from .._files import as_path, write_atomically
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "cbf_stan result"
 _INDEX = "result.json"
 
@@ -58,9 +58,9 @@ def _decode(value: Any, archive: zipfile.ZipFile, records: Mapping[str, type]) -
             case {"$estimate": items}:
                 return Estimate(*decode(items))
             case {"$record": name}:
-                return records[name](
-                    **{field: decode(value[key]) for key, field in _stored_fields(records[name]).items()}
-                )
+                # A field that an earlier format lacks takes its default.
+                fields = _stored_fields(records[name])
+                return records[name](**{field: decode(value[key]) for key, field in fields.items() if key in value})
             case {"$tuple": items}:
                 return tuple(decode(items))
             case {"$float": text}:

@@ -36,6 +36,14 @@ def number(value: float, places: int = 3) -> str:
     return f"{round(value, places) + 0.0:.{places}f}"
 
 
+def chance(value: float, places: int = 4, se: float = 0.0) -> str:
+    """A probability, which is never shown as certain. A bound claims no more than its error allows."""
+    if not (min(value, 1 - value) < 0.5 * 10**-places):
+        return number(value, places)
+    places = min(places, max(math.floor(-math.log10(3 * se)), 1)) if se > 0 else places
+    return f"<{10**-places:.{places}f}" if value < 0.5 else f">{1 - 10**-places:.{places}f}"
+
+
 def with_error(estimate: Estimate, places: int = 3) -> str:
     error = f" (Monte Carlo SE {estimate.se:.{places + 1}f})" if estimate.se else ""
     return number(estimate, places) + error

@@ -9,7 +9,7 @@ from .._estimate import Estimate
 from .._math.arrays import Array
 from .._rule import Rule
 from .result import Result
-from .text import Block, Table, decimals, number
+from .text import Block, Table, chance, decimals, number
 
 _SHOWN = (0, 0.1, 0.25, 0.5, 0.75, 1)
 
@@ -58,7 +58,11 @@ class TippingPoint(Result):
                 number(row["mean"], places),
                 number(row["sd"], places),
                 f"{number(row['hpdi_low'], places)} to {number(row['hpdi_high'], places)}",
-                *([number(row["probability"], 4), number(row["probability_se"], 4)] if self._rule else []),
+                *(
+                    [chance(row["probability"], 4, row["probability_se"]), number(row["probability_se"], 4)]
+                    if self._rule
+                    else []
+                ),
             )
             for row in table[table.delta.isin(_SHOWN)].to_dict("records")
         ]

@@ -9,22 +9,23 @@ from scipy.special import expit, logit, ndtr
 from .. import _checks, _limits
 from .._errors import InputError
 from .._math.arrays import Array, normalize
-from .._math.conjugate import Betas, Components, LogOdds, tabulate
+from .._math.conjugate import Betas, Components, LogOdds, LogRates, tabulate
 from .._math.distribution import SCORES
-from .._models.binomial import Binomial, log_binomial
+from .._models.binomial import RATIO_SCALES, Binomial, log_binomial
 from .._priors import Prior
 from .._run import Run
 from .exact import Analyst, summarize, theta_results
 from .trials import Protocol, Trials
 
 _NEGLIGIBLE = 1e-10
-_EFFECTS = ("theta", "risk_difference", "log_odds_ratio")
+_SCALES = {"log_odds_ratio": LogOdds, **RATIO_SCALES}
+_EFFECTS = ("theta", "risk_difference", *_SCALES)
 
 
 def true_values(model: Binomial, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
     """Drift moves the control rate. The treated rate follows it, unless the truth gives that rate itself."""
     for name in (*truth, *drift):
-        _checks.choice(name, "true value", ("theta",) if name in drift else model._quantities)
+        _checks.choice(name, "true value", ("theta",) if name in drift else model._effects)
     theta = truth.get("theta", model._past[0] / model._past[1]) + drift.get("theta", 0)
     theta = _checks.number(round(theta, 12), "The true rate theta, with its drift,", 0, 1)
     if not model._treated:
@@ -32,13 +33,16 @@ def true_values(model: Binomial, truth: Mapping[str, float], drift: Mapping[str,
     if len(given := set(truth) - {"theta"}) > 1:
         raise InputError(f"A truth can set the treated arm in one way, not by {' and '.join(sorted(given))}.")
     rate = truth.get("theta_treated", theta + truth.get("risk_difference", 0))
+    if "risk_ratio" in given:
+        rate = theta * truth["risk_ratio"]
     if given & {"odds_ratio", "log_odds_ratio"}:
         shift = truth.get("log_odds_ratio", np.log(_checks.positive(truth.get("odds_ratio", 1), "odds_ratio")))
         rate = float(expit(logit(theta) + shift))
     rate = _checks.number(round(rate, 14), "The true treated rate", 0, 1)
-    with np.errstate(invalid="ignore"):
-        ratio = float(logit(rate) - logit(theta))
-    return {"theta": theta, "theta_treated": rate, "risk_difference": round(rate - theta, 12), "log_odds_ratio": ratio}
+    with np.errstate(all="ignore"):
+        ratio, relative = float(logit(rate) - logit(theta)), float(np.divide(rate, theta))
+    found = {"theta": theta, "theta_treated": rate, "risk_difference": round(rate - theta, 12), "log_odds_ratio": ratio}
+    return found | {"risk_ratio": relative, "odds_ratio": float(np.exp(ratio))}
 
 
 def _outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
@@ -49,17 +53,17 @@ def _outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
     return events[possible], mass[:, possible]
 
 
-def _on_scale(rates: Components, effect: str) -> Betas | LogOdds:
+def _on_scale(rates: Components, effect: str) -> Betas | LogOdds | LogRates:
     assert isinstance(rates, Betas)
-    return LogOdds(rates.a, rates.b) if effect == "log_odds_ratio" else rates
+    return _SCALES[effect](rates.a, rates.b) if effect in _SCALES else rates
 
 
-def _step(control_variance: float, arm: Betas | LogOdds) -> float:
+def _step(control_variance: float, arm: Betas | LogOdds | LogRates) -> float:
     """The spacing, in normal scores of the treated arm, that resolves a control posterior this sharp."""
     return float(np.clip(0.5 * np.sqrt(control_variance / arm.variance.max()), 0.005, 0.1))
 
 
-def _contrasts(analyst: Analyst, arm: Betas | LogOdds, nodes: tuple[Array, Array], outcome: float) -> Array:
+def _contrasts(analyst: Analyst, arm: Betas | LogOdds | LogRates, nodes: tuple[Array, Array], outcome: float) -> Array:
     """(priors, treated outcomes, FIELDS) for one control outcome. `nodes` are K even normal scores, and
     the treated posteriors' quantiles (treated outcomes, K) at them."""
     rule, chosen, (scores, quantiles) = analyst.protocol.rule, analyst.choose(outcome), nodes
@@ -74,8 +78,13 @@ def _contrasts(analyst: Analyst, arm: Betas | LogOdds, nodes: tuple[Array, Array
             lambda at, which: 1 - control.cdf(values[which] - at[:, None]) @ weights,
             arm.mean - control.mean,
             np.sqrt(arm.variance + control.sd**2),
-            rule.threshold,
+            np.log(max(rule.threshold, 1e-300)) if rule.effect in RATIO_SCALES else rule.threshold,
         )
+        if rule.effect in RATIO_SCALES:
+            model = analyst.model._with_outcome(outcome)
+            assert isinstance(model, Binomial)
+            found[:, 1] = model._ratio_moment(rule.effect, Betas(arm.a, arm.b), update, 1)
+            found[:, 2:] = np.exp(found[:, 2:])
         return np.column_stack([found, np.tile((analyst.mean_delta(prior, update), 0), (len(found), 1))])
 
     return np.array([rows(prior) for prior in analyst.protocol.priors])
@@ -90,7 +99,7 @@ def enumerate_trials(model: Binomial, protocol: Protocol, truths: list[dict[str,
         return [Trials(truth, results, weights) for truth, weights in zip(truths, mass, strict=True)]
     assert model._treated
     if not all(np.isfinite(truth[effect]) for truth in truths):
-        raise InputError("A true rate of 0 or 1 has no log odds ratio. Use the effect risk_difference.")
+        raise InputError(f"A true rate of 0 or 1 has no {effect}. Use the effect risk_difference.")
     size = model._treated[1]
     treated, treated_mass = _outcomes(size, [truth["theta_treated"] for truth in truths])
     if len(events) * len(treated) * len(protocol.priors) > _limits.CELLS / 5:

@@ -8,8 +8,8 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.conjugate import moments
 from .._math.criterion import NULL, Criterion
+from .._math.quadrature import highest_delta
 from .._models.exact import ExactEvidence, ExactModel, Update
-from .._models.model import highest_delta
 from .._priors import SAM, EmpiricalBayes, Fixed, Hypothesis, Prior, RobustMAP
 from .._run import Run
 from .trials import TAILS, Protocol

@@ -60,6 +60,7 @@ def simulate(
         Gives the history and the design. Its current outcomes are ignored, and `current` may be `Planned`.
     truth : dict or list of dicts, optional
         True values by name, such as ``{"treatment": -0.5}``. The rest take the history's estimates.
+        A coefficient of the treatment, or a contrast, moves the treated arm and leaves the control arm.
     drift : list of float, or a dict of one parameter's name to that list
         Amounts added to the true "theta" or "Intercept", or to the named parameter. Each truth is run
         at each drift.
@@ -92,7 +93,7 @@ def simulate(
     2  No borrowing    0.3      0.95
     """
     model = check_model(model, planned=True)._as_design()
-    effect = check_effect(model._about, effect, model._quantities, True)
+    effect = check_effect(model._about, effect, model._effects, True)
     rule = Rule(effect, *check_side(below, above), _checks.fraction(level, "level"))
     chosen = labelled(model, priors)
     check_comparators(model, chosen)
@@ -106,6 +107,12 @@ def simulate(
         truths = [
             _true_values(model, settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
         ]
+    # A contrast joins the true values where the simulation speaks of it.
+    named = {name for each in settings_list for name in each}
+    unasked = {name for name in model._about.no_effect if name != "risk_difference" or not isinstance(model, Binomial)}
+    unasked -= {effect, drifting, *named}
+    truths = [{name: value for name, value in each.items() if name not in unasked} for each in truths]
+    doubts = tuple(text for each in settings_list for text in model._scenario_warnings(list(each)))
     settings = {
         "truth": settings_list,
         "drift": {drifting: drifts} if drifting else drifts,
@@ -137,7 +144,7 @@ def simulate(
     result = Simulation(
         _about=model._about,
         _provenance=provenance(model, run, "simulate", settings),
-        _findings=_findings(rows, exact, count),
+        _findings=_findings(rows, exact, count) + Findings(warnings=doubts),
         _model=model,
         _rule=rule,
         _labels=tuple(chosen),
@@ -163,7 +170,7 @@ def _drifts(model: Model, drift: Any) -> tuple[str, list[float]]:
     name = next((name for name in ("Intercept", "intercept", "theta") if name in model._quantities), "")
     if isinstance(drift, Mapping) and len(drift) == 1:
         ((name, drift),) = drift.items()
-        _checks.choice(name, "parameter to drift", model._quantities)
+        _checks.choice(name, "parameter to drift", model._effects)
     amounts = [_checks.number(amount, "Each drift") for amount in np.atleast_1d(np.array(drift, dtype=object))]
     if not amounts:
         raise InputError("drift must have at least one value, such as [0].")
@@ -178,7 +185,7 @@ def _true_values(model: Model, truth: Mapping[str, float], drift: Mapping[str, f
     if isinstance(model, Normal):
         return normal.true_values(model, truth, drift)
     assert isinstance(model, SampledModel)
-    return sampled.true_values(model, truth, drift)
+    return model._true_values(truth, drift)
 
 
 def _run_trials(model: Model, protocol: Protocol, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:

@@ -1,19 +1,18 @@
 """Simulated trials of a GLM or a custom model, each analysed from scratch."""
 
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
-from .. import _checks
 from .._errors import InputError
 from .._evidence.curves import SampledCurve, error_limit
+from .._evidence.empirical import rough_best_delta
 from .._evidence.fixed import at_delta
 from .._evidence.normalizer import normalizer, remember
 from .._evidence.pooled import PooledEvidence
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
-from .._math.criterion import Criterion
+from .._math.criterion import NULL, Criterion, within_noise
 from .._math.distribution import Weighted
 from .._math.spline import Normalizer
 from .._models.sampled import SampledModel
@@ -24,19 +23,6 @@ from .trials import FIELDS, TAILS, Protocol, Trials
 REPLICATES = 300
 """For each hypothesis in each trial. The noise that this adds to a choice averages out over the trials."""
 _DRAWS = 2**14
-
-
-def true_values(model: SampledModel, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-    problem = model._problem
-    target = problem.target(problem.observed[None])
-
-    def completed(values: Mapping[str, float]) -> dict[str, float]:
-        found = problem.quantities(target, problem.point(values)[:, None])[:, 0]
-        return dict(zip(problem.names, found.tolist(), strict=True)) | dict(values)
-
-    base = completed(truth)
-    moved = {name: base[_checks.choice(name, "parameter", base)] + by for name, by in drift.items()}
-    return completed({name: base[name] for name in problem.parameters} | moved)
 
 
 def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: Run) -> tuple[Weighted, float, bool]:
@@ -51,6 +37,8 @@ def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: R
     if isinstance(prior, str):
         choosing = protocol.choosing
         evidence = PooledEvidence(problem, choosing.priors, choosing.replicates or REPLICATES, run)
+        if within_noise(evidence.observed, evidence.se):
+            return from_curve(evidence.sampled, NULL, bool(evidence.findings.warnings))
         pool = evidence.replicate(run.fork("replicates"))
         index = Criterion(evidence.observed, pool.excess, pool.weights).select(choosing.hpdi)
         return from_curve(evidence.sampled, index, bool(evidence.findings.warnings or pool.routes["unreliable"]))
@@ -60,12 +48,12 @@ def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: R
             curve, 0, bool(curve.findings(curve.errors(curve.mass), 2 * error_limit(problem), "").warnings)
         )
     if isinstance(prior, Fixed | EmpiricalBayes):
-        delta = prior.delta if isinstance(prior, Fixed) else problem.best_delta(problem.curve([UNIFORM], run))
+        delta = prior.delta if isinstance(prior, Fixed) else rough_best_delta(problem.curve([UNIFORM], run))
         target, _ = problem.targets_at(delta)
         sample, findings = at_delta(problem, target, delta, _DRAWS, run)
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), delta, bool(findings.warnings)
     fit = model._fit(prior, Sampling(), run)
-    draws = fit.draws[effect]
+    draws = fit.draws[effect] if effect in fit.draws else model._contrast_draws(fit.draws)[effect]
     return Weighted(draws, np.full(draws.shape, 1 / draws.size)), np.nan, bool(fit.findings.warnings)
 
 

@@ -47,7 +47,7 @@ def characteristics(results: Array, weights: Array, truth: float, rule: Rule, ex
     row: dict[str, float] = {}
 
     def average(name: str, values: Array, mass: Array) -> None:
-        row[name] = float(values @ mass / mass.sum()) if len(values) else np.nan
+        row[name] = float(values[mass > 0] @ mass[mass > 0] / mass.sum()) if len(values) else np.nan
         row[f"{name}_se"] = 0.0 if exact else values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
         if values.dtype == bool and not exact:
             # One extra of each outcome keeps the error above 0 when every trial comes out alike.

@@ -1,0 +1,23 @@
+"""Counting patients, where a patient may have several rows."""
+
+import re
+
+import pandas as pd
+
+from .cells import fold, labels
+
+_NAMES = (r"usubjid", r"(subj(ect)?|pat(ient)?|participant|pt)[_ .]?(id|no|number)|subject|patient|participant", r"id")
+
+
+def subject_column(frame: pd.DataFrame) -> str | None:
+    """The column that is named like a patient's identifier."""
+    names = [name for name in frame.columns if list(frame.columns).count(name) == 1]
+    return next((name for pattern in _NAMES for name in names if re.fullmatch(pattern, fold(name))), None)
+
+
+def count_subjects(frame: pd.DataFrame) -> int | None:
+    """None if the rows do not say whose they are."""
+    column = subject_column(frame)
+    if column is None or (found := labels(frame[column])).hasnans:
+        return None
+    return int(found.nunique())

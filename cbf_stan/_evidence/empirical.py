@@ -1,0 +1,63 @@
+"""Empirical Bayes: the δ at which a sampled evidence curve is highest, with its Monte Carlo error."""
+
+import numpy as np
+
+from .._estimate import Estimate
+from .._math.arrays import Array, group_error
+from .._math.importance import GROUPS, Sample
+from .._math.quadrature import highest_delta, highest_point
+from .._run import Run
+from .curves import SampledCurve
+from .ladder import Ladder, heights, refine, shares
+from .normalizer import history_ladder, tolerance
+from .problem import Problem, StanTarget
+
+_TIGHTER = 8
+"""The top of a curve is flat, so its place needs far more draws than its height."""
+
+
+def rough_best_delta(curve: SampledCurve) -> float:
+    if is_flat(curve):
+        return 0.0
+    return highest_delta(lambda at: curve.sample.integrals(at)[0] - curve.normalizer(at), curve.nodes.log_delta)
+
+
+def is_flat(curve: SampledCurve) -> bool:
+    """Whether no δ fits better than another, beyond the noise."""
+    used = curve.nodes.log_delta > -30
+    se = np.hypot(group_error(curve.numerator.deviations), group_error(curve.denominator.deviations))[used]
+    return bool(np.ptp(curve.log_evidence[used]) < min(8 * se.max() + 2 * curve.normalizer.error, 0.05))
+
+
+def best_delta(problem: Problem, curve: SampledCurve, run: Run) -> Estimate:
+    """The error is a jackknife over the groups of draws, of both Z and C."""
+    at = curve.nodes.log_delta
+    near = at[curve.log_evidence > curve.log_evidence.max() - 0.03]
+    exact = problem.exact_log_c()
+
+    def sharper(target: StanTarget, ladder: Ladder, label: str) -> Sample:
+        relevance = np.maximum(shares(heights(ladder), near).max(axis=0), 1e-4)
+        return refine(target, ladder, tolerance(problem) / _TIGHTER, run.rng(label), lambda _: relevance)
+
+    own = curve.sample if curve.stan_used else sharper(problem.target(problem.observed[None]), curve.ladder, "Z")
+    past = None if exact or curve.stan_used else sharper(problem.history_target(), history_ladder(problem), "C")
+
+    def curves(log_delta: Array) -> Array:
+        """(1 + groups, points): from all the groups, and then without each."""
+        value, deviations, _ = own.integrals(log_delta)
+        if past:
+            log_c, other, _ = past.integrals(log_delta)
+        else:
+            log_c = np.array([exact(delta) for delta in np.exp(log_delta)]) if exact else curve.normalizer(log_delta)
+            other = curve.normalizer.deviations_at(log_delta)
+        return value - log_c - np.vstack([0 * value, deviations - other]) / (GROUPS - 1)
+
+    from scipy.interpolate import CubicSpline
+
+    first, last = np.searchsorted(at, near[[0, -1]])
+    low, high = at[max(first - 2, 0)], at[min(last + 2, len(at) - 1)]
+    low = max(low, -40.0) if high > -39 else low
+    grid = np.linspace(min(low, high - 0.05), high, 41)
+    tops = np.exp([highest_point(CubicSpline(grid, values), grid) for values in curves(grid)])
+    tops = np.where(tops > 1 - 1e-9, 1.0, np.where(tops < 1e-17, 0.0, tops))
+    return Estimate(tops[0], np.std(tops[1:]) * np.sqrt(GROUPS - 1), "where the evidence is highest")

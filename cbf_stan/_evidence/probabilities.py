@@ -1,0 +1,118 @@
+"""Posterior probabilities from importance-weighted draws, which are far more precise than Stan's."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._math import spline
+from .._math.arrays import Array, effective_size, log_sum_exp, normalize
+from .._math.importance import GROUPS, Sample, draw
+from .._math.marginals import EstimatedCDF, WeightedDraws
+from .._math.mcmc import ess_mean
+from .._math.student import Student
+from .._math.target import Target
+from .._run import Run
+from .curves import SampledCurve
+from .fixed import importance_at
+from .problem import Problem, StanTarget
+
+AIM = 0.0004
+"""The standard error aimed at, for any threshold on any quantity."""
+
+_FIRST, _MOST = 2**15, 2**20
+_BUDGET = 3e9
+"""Nanoseconds by the target's own estimate of its cost."""
+
+Quantities = Callable[[Array], dict[str, Array]]
+"""Named values (S,) at points (p, S)."""
+
+
+def weighted_cdfs(
+    target: Target,
+    proposals: Sequence[Student],
+    shares: Array,
+    weigh: Callable[[Sample], Array],
+    quantities: Quantities,
+    run: Run,
+) -> dict[str, EstimatedCDF]:
+    """Draws are added until the errors meet `AIM`, within a budget. Empty if the weights cannot be trusted."""
+    most = np.clip(_BUDGET / (2 * target.cost + 100 * target.dimension), 2**13, min(_MOST, 2e7 / target.dimension))
+    size, before = min(_FIRST, 2 ** int(np.log2(most))), np.inf
+    while True:
+        counts = 2 ** np.round(np.log2(np.maximum(shares / shares.sum() * size / GROUPS, 8))).astype(int)
+        sample = draw(target, proposals, counts, run.rng(size))
+        weights = weigh(sample)
+        if not effective_size(weights) > 0.02 * len(weights):
+            return {}
+        densities = np.array([proposal.log_density(sample.theta[None])[0] for proposal in proposals])
+        draws = WeightedDraws(sample.theta, weights, log_sum_exp(densities + np.log(counts)[:, None], 0), GROUPS)
+        # A point of no weight may be one where the model cannot be evaluated.
+        theta = np.where(weights > 1e-9 / len(weights), sample.theta, sample.theta[:, [np.argmax(weights)]])
+        found = {name: draws.cdf(values) for name, values in quantities(theta).items() if np.ptp(values) > 0}
+        error = max((cdf.se.max() for cdf in found.values()), default=0.0)
+        # What more draws did not reduce is the error of log C.
+        if error <= AIM or 2 * size > most or error > 0.9 * before:
+            return found
+        doublings = np.clip(np.ceil(2 * np.log2(error / AIM)), 1, int(np.log2(most / size)))
+        size, before = size << int(doublings), error
+
+
+def fixed_cdfs(
+    problem: Problem, target: StanTarget, delta: float, quantities: Quantities, run: Run
+) -> dict[str, EstimatedCDF]:
+    rung, _, estimate = importance_at(problem, target, delta, run)
+    if estimate is None:
+        return {}
+    return weighted_cdfs(target, [rung.proposal], np.ones(1), lambda sample: sample.weights(delta), quantities, run)
+
+
+def disagreeing(cdfs: dict[str, EstimatedCDF], draws: dict[str, Array]) -> list[str]:
+    """The quantities whose MCMC quantiles lie over 6 standard errors from where the weighted draws put them."""
+
+    def missed(name: str, share: float) -> bool:
+        threshold = float(np.quantile(draws[name], share))
+        hits = (draws[name] < threshold).astype(float)
+        value, se = cdfs[name].below(threshold)
+        widest = min((value, hits.mean()), key=lambda p: abs(p - 0.5))
+        return bool(abs(value - hits.mean()) > 6 * np.hypot(se, np.sqrt(widest * (1 - widest) / ess_mean(hits))))
+
+    # δ can round to 1 in many draws, and the self-check covers it.
+    return [
+        name for name in cdfs if name in draws and name != "delta" and any(missed(name, p) for p in (0.05, 0.5, 0.95))
+    ]
+
+
+def curve_cdfs(target: Target, curve: SampledCurve, quantities: Quantities, run: Run) -> dict[str, EstimatedCDF]:
+    """Under the curve's first prior, and of δ too."""
+    relevance = curve.relevance()
+    rungs = [(rung, share) for rung, share in zip(curve.ladder, relevance, strict=True) if share > 1e-5]
+    proposals, shares = [rung.proposal for rung, _ in rungs], np.array([share for _, share in rungs])
+    found = weighted_cdfs(target, proposals, shares, lambda sample: _over_delta(sample, curve), quantities, run)
+    return found and found | {"delta": _delta_cdf(curve)}
+
+
+def _over_delta(sample: Sample, curve: SampledCurve) -> Array:
+    """Weights with δ summed out. Each group of draws takes log C from one of its groups, so that its error shows."""
+    used = curve.mass[0] > 1e-10
+    factors = (curve.log_priors[0] - curve.denominator.value - curve.denominator.deviations)[:, used]
+    # The sum over δ is a smooth function of the historical log likelihood, so a spline stands in for it.
+    top = sample.history.max()
+    depth = np.arcsinh(np.minimum(top - sample.history, 1e30)).reshape(GROUPS, -1)
+    knots = np.linspace(0, max(depth.max(), 1), max(int(depth.max() / 0.04), 25))
+    terms = (top - np.sinh(knots))[:, None] * curve.nodes.delta[used]
+    tables = (spline.cubic(knots, np.maximum(log_sum_exp(terms + factor), -1e12)) for factor in factors)
+    sums = [spline.evaluate(knots, table, at) for table, at in zip(tables, depth, strict=True)]
+    return normalize(sample.log_weight + np.concatenate(sums))
+
+
+def _delta_cdf(curve: SampledCurve) -> EstimatedCDF:
+    """The nodes suit an integral over all of δ. One up to a threshold needs finer steps."""
+    nodes, used = curve.nodes, np.flatnonzero(curve.mass[0] > 1e-14)
+    coarse = np.arange(max(used[0] - 2, 0), min(used[-1] + 3, len(nodes.logit)))
+    fine = np.linspace(coarse[0], coarse[-1], 16 * (len(coarse) - 1) + 1)
+    terms = curve.log_priors[0] + curve.log_evidence + curve.numerator.deviations - curve.denominator.deviations
+    table = spline.cubic(coarse, np.vstack([nodes.logit, terms])[:, coarse].T)
+    logit, *groups = spline.evaluate(coarse, table, fine).T
+    mass = normalize(np.array(groups))
+    delta, first = np.unique(np.exp(-np.logaddexp(0, -logit)), return_index=True)
+    return EstimatedCDF.from_groups(delta, (mass.cumsum(axis=1) - mass / 2)[:, first])

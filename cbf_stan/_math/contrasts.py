@@ -1,0 +1,32 @@
+"""Ways to compare a treated arm's mean outcome with the control arm's."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+
+
+class Contrast(NamedTuple):
+    compare: Callable[[Array, Array], Array]
+    """Of (treated, control). It rises with the first."""
+    no_effect: float
+
+
+def _ratio(treated: Array, control: Array) -> Array:
+    return np.exp(np.clip(np.log(np.maximum(treated, 1e-300)) - np.log(np.maximum(control, 1e-300)), -300, 300))
+
+
+def _odds(risk: Array) -> Array:
+    return risk / np.maximum(1 - risk, 1e-16)
+
+
+CONTRASTS = {
+    "risk_difference": Contrast(np.subtract, 0.0),
+    "risk_ratio": Contrast(_ratio, 1.0),
+    "odds_ratio": Contrast(lambda treated, control: _ratio(_odds(treated), _odds(control)), 1.0),
+    "rate_difference": Contrast(np.subtract, 0.0),
+    "rate_ratio": Contrast(_ratio, 1.0),
+    "mean_difference": Contrast(np.subtract, 0.0),
+}

@@ -1,0 +1,77 @@
+"""A quantity's distribution function from importance-weighted draws, with the error at each value."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .arrays import Array, group_error
+
+_SCORES = np.linspace(-4.5, 4.5, 91)
+
+
+@dataclass(frozen=True)
+class EstimatedCDF:
+    """Normal scores at rising values, between which they are linear."""
+
+    values: Array
+    scores: Array
+    se: Array
+    """Of the probability."""
+
+    @classmethod
+    def from_groups(cls, values: Array, groups: Array) -> Self:
+        """From independent estimates (groups, values) of the probabilities."""
+        cdf = np.clip(np.maximum.accumulate(groups.mean(axis=0)), 1e-7, 1 - 1e-7)
+        return cls(values, ndtri(cdf), group_error(groups))
+
+    def below(self, threshold: float) -> tuple[float, float]:
+        """P(quantity < threshold), and its Monte Carlo error. Past the table, all is known to its last tail."""
+        if self.values[0] <= threshold <= self.values[-1]:
+            score, se = (np.interp(threshold, self.values, column) for column in (self.scores, self.se))
+            return float(ndtr(score)), max(float(se), 1e-7)
+        end = 0 if threshold < self.values[0] else -1
+        return float(-end), float(np.hypot(ndtr(-abs(self.scores[end])), self.se[end]))
+
+
+def _group_cdfs(values: Array, weights: Array, at: Array) -> Array:
+    """(groups, at), from values and weights (groups, draws)."""
+    cell = np.searchsorted(at, values, side="right") + (len(at) + 1) * np.arange(len(values))[:, None]
+    sums = (
+        np.bincount(cell.ravel(), weights.ravel(), len(values) * (len(at) + 1)).reshape(len(values), -1).cumsum(axis=1)
+    )
+    return sums[:, :-1] / sums[:, -1:]
+
+
+class WeightedDraws:
+    """Draws (p, S) in consecutive independent groups, with a normal approximation as a control variate.
+
+    The same draws, weighted to the normal approximation, estimate a probability that is known exactly. The two
+    estimates err alike, so taking away that error leaves only what is due to the posterior's departure from normal.
+    """
+
+    def __init__(self, theta: Array, weights: Array, log_proposal: Array, groups: int) -> None:
+        centred = theta - (theta @ weights)[:, None]
+        self.standard = np.linalg.inv(np.linalg.cholesky((centred * weights) @ centred.T)) @ centred
+        log_normal = -np.einsum("ps,ps->s", self.standard, self.standard) / 2 - log_proposal
+        self.weights, self.normal = (
+            weights.reshape(groups, -1),
+            np.exp(log_normal - log_normal.max()).reshape(groups, -1),
+        )
+
+    def cdf(self, values: Array) -> EstimatedCDF:
+        order, weights = np.argsort(values), self.weights.ravel()
+        total = np.cumsum(weights[order])
+        at = np.unique(values[order][np.minimum(np.searchsorted(total, ndtr(_SCORES)), len(values) - 1)])
+        groups = _group_cdfs(values.reshape(self.weights.shape), self.weights, at)
+        scores = ndtri(np.clip(groups.mean(axis=0), 1e-9, 1 - 1e-9))
+        # The linear function of θ that best follows the quantity's ranks is standard normal under the approximation.
+        slope = self.standard @ (weights * np.interp(values, at, scores))
+        linear = slope / (np.linalg.norm(slope) or 1) @ self.standard
+        corrected = groups - _group_cdfs(linear.reshape(self.weights.shape), self.normal, scores) + ndtr(scores)
+        found = EstimatedCDF.from_groups(at, corrected), EstimatedCDF.from_groups(at, groups)
+        best = min(found, key=lambda each: (each.se**2).sum())
+        # Sixteen groups give a noisy error, and in the far tails a few draws make it.
+        se = np.sqrt(np.convolve(np.pad(best.se, 2, mode="edge") ** 2, np.ones(5) / 5, mode="valid"))
+        return EstimatedCDF(at, best.scores, se)
