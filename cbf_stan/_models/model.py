@@ -4,7 +4,7 @@ import hashlib
 import os
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -127,6 +127,10 @@ class Model(ABC):
     def _as_design(self) -> "Model":
         """The model for a simulation, in which nothing depends on the current outcomes."""
         return self
+
+    def _for_scenarios(self, named: Sequence[Collection[str]], effect: str) -> tuple["Model", Findings]:
+        """The model for scenarios that each set these names, and what their results must be read with."""
+        return self, Findings()
 
     def _require(self, prior: Prior) -> None:
         if not self._applies(prior):

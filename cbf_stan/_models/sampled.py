@@ -47,6 +47,10 @@ class SampledProblem(Problem):
     def point(self, values: Mapping[str, float]) -> Array:
         """θ (p,) in the coordinates of `target`: these values of named parameters, and the history's of the rest."""
 
+    def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
+        """The true θ of one simulated trial, from its scenario's."""
+        return theta
+
     def targets_at(self, delta: float) -> tuple[StanTarget, StanTarget | None]:
         """Those of Z and of C at one δ. None stands for C = 1."""
         return self.target(self.observed[None]), self.history_target()

@@ -24,6 +24,9 @@ def studies(material: Material) -> list[Part]:
     about = material.result._about
     rows = [(row["variable"], row["current"], row["historical"]) for row in about.description]
     ignored = ["The simulation uses the current study's design, and not its outcomes."] if material.simulation else []
+    if material.simulation and material.simulation.diagnostics.get("uses_outcomes"):
+        source = "placeholders copied from the history" if about.planned else "the current study's outcomes"
+        ignored = [f"The simulated trials depend on {source}, since the program's replicates read the outcomes."]
     return [Table(("", "Current", "Historical"), rows), *material.result._heading()[1:], *ignored]
 
 

@@ -106,6 +106,8 @@ def simulate(
         truths = [
             _true_values(model, settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
         ]
+        named = [[*settings_list[index], *([drifting] if any(drifts) else [])] for index, _ in cases]
+        model, caveats = model._for_scenarios(named, rule.effect)
     settings = {
         "truth": settings_list,
         "drift": {drifting: drifts} if drifting else drifts,
@@ -137,7 +139,7 @@ def simulate(
     result = Simulation(
         _about=model._about,
         _provenance=provenance(model, run, "simulate", settings),
-        _findings=_findings(rows, exact, count),
+        _findings=_findings(rows, exact, count) + caveats,
         _model=model,
         _rule=rule,
         _labels=tuple(chosen),

@@ -69,9 +69,12 @@ def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: R
     return Weighted(draws, np.full(draws.shape, 1 / draws.size)), np.nan, bool(fit.findings.warnings)
 
 
-def _trial(model: SampledModel, protocol: Protocol, log_c: Normalizer, job: tuple[Array, Run]) -> list[list[float]]:
+def _trial(
+    model: SampledModel, protocol: Protocol, log_c: Normalizer, job: tuple[int, Array, Run]
+) -> list[list[float]]:
     """(priors, FIELDS). Every prior sees the same simulated outcomes."""
-    theta, run = job
+    scenario, theta, run = job
+    theta = model._problem.trial_point(scenario, theta, run.fork("truth"))
     remember(model._problem.history_key, log_c)
     trial, rows = model._with_outcome(model._problem.simulate(theta[:, None], run.fork("outcome"))[0]), []
     for prior in protocol.priors:
@@ -96,7 +99,7 @@ def simulate_trials(
 ) -> list[Trials]:
     problem = model._problem
     points = [problem.point({name: truth[name] for name in problem.parameters}) for truth in truths]
-    jobs = [(point, run.task(index, trial)) for index, point in enumerate(points) for trial in range(count)]
+    jobs = [(index, point, run.task(index, trial)) for index, point in enumerate(points) for trial in range(count)]
     rows = run.map(partial(_trial, model, protocol, normalizer(problem)), jobs, "Trials", resumable=True)
     results = np.array(rows).reshape(len(truths), count, len(protocol.priors), -1).swapaxes(1, 2)
     return [Trials(truth, each, np.full(count, 1 / count)) for truth, each in zip(truths, results, strict=True)]
