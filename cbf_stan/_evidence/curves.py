@@ -13,7 +13,7 @@ from .._math.quadrature import Nodes, log_marginals, posteriors
 from .._math.spline import TOLERANCE, Normalizer
 from .._priors import Hypothesis, discretize
 from .._run import Run
-from .ladder import Ladder, climb, heights, refine, shares
+from .ladder import FUNNEL, Ladder, climb, heights, in_funnel, refine, shares
 from .normalizer import STAN_SAMPLING, normalizer, stan_normalizer, tolerance
 from .problem import Problem, StanTarget
 from .records import Curve, Findings
@@ -103,6 +103,8 @@ class SampledCurve:
             )
         elif se.max() > limit:
             warnings.append(f"The standard error of the {what} is up to {se.max():.3f}, above {limit:g}. {remedy}")
+        if (self.mass @ in_funnel(self.ladder, self.nodes.log_delta)).max() > 0.01:
+            warnings.append(FUNNEL)
         if self.normalizer.error > 10 * TOLERANCE:
             warnings.append(f"The spline of log C(delta) misses by up to {self.normalizer.error:.2g}. {remedy}")
         diagnostics = {

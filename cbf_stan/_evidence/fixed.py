@@ -4,26 +4,32 @@ import numpy as np
 
 from .._estimate import Estimate
 from .._math.arrays import group_error
-from .._math.importance import GROUPS, Sample, draw
+from .._math.importance import GROUPS, Sample
 from .._run import Run
 from .check import compare_routes
 from .curves import SMALLEST_ESS, error_limit
-from .ladder import Rung, refine, settle
+from .ladder import FUNNEL, Rung, draw_from, explore, refine
 from .normalizer import STAN_SAMPLING, tolerance
 from .problem import Marginal, Problem, StanTarget
 from .records import Findings
-from .stan import Sampling, StanFit
+from .stan import Health, Sampling, StanFit
 from .stan_ladder import climb_with_stan
 
 
 def _importance(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Rung, Sample, Estimate | None]:
     """The estimate is None where importance sampling failed."""
     log_delta = float(np.log(delta)) if delta else -np.inf
-    rung, _ = settle(target, log_delta, None, run.rng("settle"))
+    rung, _ = explore(target, log_delta, None, run.rng("settle"))
+    if rung.funnel:  # draws that miss its neck still agree with each other
+        return rung, draw_from(target, [rung], np.ones(1), run.rng("draws")), None
     sample = refine(target, [rung], tolerance(problem), run.rng("draws"))
     (value,), deviations, (ess,) = sample.integrals(np.array([log_delta]))
     estimate = Estimate(value, group_error(deviations)[0], "importance sampling")
     return rung, sample, estimate if ess > SMALLEST_ESS and estimate.se <= 2 * error_limit(problem) else None
+
+
+def _cause(rung: Rung, health: Health) -> Findings:
+    return Findings(warnings=(FUNNEL,) if rung.funnel and not health.good else ())
 
 
 def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run: Run) -> tuple[Sample, Findings]:
@@ -32,10 +38,10 @@ def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run
     if estimate is not None:
         # A tail probability needs more draws than an integral does.
         if len(sample.history) < draws:
-            sample = draw(target, [rung.proposal], np.array([draws // GROUPS]), run.rng("tails"))
+            sample = draw_from(target, [rung], np.array([draws // GROUPS]), run.rng("tails"))
         return sample, Findings()
     ladder = climb_with_stan(target, [rung], STAN_SAMPLING, run)
-    return ladder.sample(), Findings(warnings=ladder.health.findings().warnings)
+    return ladder.sample(), Findings(warnings=ladder.health.findings().warnings) + _cause(rung, ladder.health)
 
 
 def log_integral(
@@ -48,4 +54,5 @@ def log_integral(
     fit = target.sample(delta, rung.proposal, sampling or STAN_SAMPLING, run)
     if estimate is not None:
         return estimate, fit, compare_routes(estimate, estimate.se, Marginal.of(fit))
-    return Estimate(fit.bridge.value, fit.bridge.se, "bridge sampling"), fit, fit.bridge_findings()
+    findings = fit.bridge_findings() + _cause(rung, fit.health)
+    return Estimate(fit.bridge.value, fit.bridge.se, "bridge sampling"), fit, findings

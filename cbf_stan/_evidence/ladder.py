@@ -1,12 +1,13 @@
 """A ladder of proposals from δ = 0 to δ = 1, and draws from it until Z(δ) is accurate."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._math.arrays import Array, group_error
+from .._math.arrays import Array, group_error, log_sum_exp
 from .._math.importance import GROUPS, Pilot, Sample, adapt, draw, try_proposal
+from .._math.modes import Basin, Searchable, modes_beside, peaks
 from .._math.newton import laplace
 from .._math.spline import LOG_DELTA_FLOOR
 from .._math.student import Student
@@ -16,6 +17,11 @@ _OVERLAP = 0.3
 """The share of one rung's draws that stays effective at the next."""
 _BUDGET = 6e9
 """Nanoseconds by the target's own estimate of its cost, so that results never depend on a clock."""
+FUNNEL = (
+    "The posterior has no mode: its density rises without end as a scale nears 0, as in a centred hierarchical "
+    "model (`u ~ normal(mu, tau)`). Neither Stan nor importance sampling covers such a funnel reliably. Use the "
+    "non-centred form: `z ~ std_normal()`, with `u = mu + tau * z` as a transformed parameter."
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,16 @@ class Rung:
     log_delta: float
     proposal: Student
     laplace: Student
+    rivals: tuple["Rung", ...] = ()
+    """The same at each lighter mode."""
+    share: float = 1.0
+    """Of the draws that the heaviest mode gets."""
+    funnel: bool = False
+    """Whether the density rises without end where it has no mass. `laplace` then holds a chain's moments."""
+
+    @property
+    def modes(self) -> tuple["Rung", ...]:
+        return (self, *self.rivals)
 
     @property
     def delta(self) -> float:
@@ -49,6 +65,54 @@ def settle(target: Target, log_delta: float, guess: Student | None, rng: np.rand
     return Rung(log_delta, pilot.proposal, mode), pilot
 
 
+def _out_of_funnel(target: Target, rung: Rung, pilot: Pilot, rng: np.random.Generator) -> tuple[Rung, Pilot] | None:
+    """A proposal from a short chain, if the search for a mode ran off to where there is next to no mass."""
+    delta = rung.delta
+    if not isinstance(target, Searchable) or peaks(target, delta, rung.laplace.mean)[0]:
+        return None
+    moments = target.roam(delta, rng)
+    if moments is None:
+        return None
+    other = adapt(target, delta, try_proposal(target, moments, pilot.history.shape[1], rng), 3, rng)
+    lost = try_proposal(target, rung.laplace, pilot.history.shape[1], rng)
+    # A search also stalls on a kink or an edge, but not far above the density of every draw.
+    base, history = target.terms(np.concatenate([rung.laplace.mean[..., None], other.theta], axis=2))
+    density = (base + delta * history)[0]
+    masses = [log_sum_exp(each.log_weight[0] + delta * each.history[0]) for each in (lost, other)]
+    if density[0] < density[1:].max() + 3 or masses[0] > masses[1] - 3:
+        return None
+    return Rung(rung.log_delta, other.proposal, moments, funnel=True), other
+
+
+def explore(
+    target: Target, log_delta: float, guess: Student | None, rng: np.random.Generator, known: Sequence[Rung] = ()
+) -> tuple[Rung, list[Pilot]]:
+    """As `settle`, at every mode; those of the `known` rungs are followed here. The heaviest pilot is first."""
+    rung, pilot = settle(target, log_delta, guess, rng)
+    if rescued := _out_of_funnel(target, rung, pilot, rng):
+        return rescued[0], [rescued[1]]
+    modes = modes_beside(target, rung.delta, rung.proposal, [each.laplace.mean[0] for each in known])
+    if not modes:
+        return rung, [pilot]
+    found = [settle(Basin(target, modes, index), log_delta, mode.shape, rng) for index, mode in enumerate(modes)]
+    rivals = tuple(
+        replace(each, share=1.0 if mode.log_mass > modes[0].log_mass - 4 else 0.25)
+        for (each, _), mode in zip(found[1:], modes[1:], strict=True)
+    )
+    return replace(found[0][0], rivals=rivals), [pilot for _, pilot in found]
+
+
+def spread(ladder: Ladder, counts: Array, fewest: int = 1) -> tuple[Ladder, Array]:
+    """Every mode of every rung, and its number of draws."""
+    pairs = [(mode, count) for rung, count in zip(ladder, counts, strict=True) for mode in rung.modes]
+    return [mode for mode, _ in pairs], np.array([max(int(count * mode.share), fewest) for mode, count in pairs])
+
+
+def draw_from(target: Target, ladder: Ladder, counts: Array, rng: np.random.Generator) -> Sample:
+    modes, counts = spread(ladder, counts)
+    return draw(target, [mode.proposal for mode in modes], counts, rng)
+
+
 def next_log_delta(log_delta: float, weights: Array, history: Array, dimension: int) -> float:
     """The highest δ at which draws for this one are still of use."""
     history = history[weights > 0]
@@ -71,13 +135,16 @@ def next_log_delta(log_delta: float, weights: Array, history: Array, dimension: 
 
 
 def climb(target: Target, rng: np.random.Generator) -> Ladder:
-    rung, pilot = settle(target, -np.inf, None, rng)
+    rung, pilots = explore(target, -np.inf, None, rng)
     ladder = [rung]
     while rung.log_delta < 0:
-        log_delta = next_log_delta(rung.log_delta, pilot.weights(rung.delta)[0], pilot.history[0], target.dimension)
+        log_delta = min(
+            next_log_delta(rung.log_delta, pilot.weights(rung.delta)[0], pilot.history[0], target.dimension)
+            for pilot in pilots
+        )
         # Leaps keep the ladder finite where the pilots are too poor to measure overlap.
         log_delta = max(log_delta, rung.log_delta * 0.9 if rung.log_delta > -np.inf else log_delta)
-        rung, pilot = settle(target, log_delta, pilot.matched(float(np.exp(log_delta))), rng)
+        rung, pilots = explore(target, log_delta, pilots[0].matched(float(np.exp(log_delta))), rng, rung.rivals)
         ladder.append(rung)
     return ladder
 
@@ -91,6 +158,11 @@ def shares(at: Array, log_delta: Array) -> Array:
     if len(at) > 1 and at[0] == -np.inf:
         at = np.concatenate([[at[1] - 3], at[1:]])
     return np.array([np.interp(log_delta, at, row) for row in np.eye(len(at))]).T
+
+
+def in_funnel(ladder: Ladder, log_delta: Array) -> Array:
+    """How much each value of log δ leans on rungs with no mode."""
+    return shares(heights(ladder), log_delta) @ np.array([rung.funnel for rung in ladder])
 
 
 def refine(
@@ -113,7 +185,7 @@ def refine(
     counts = np.full(len(ladder), min(pilot_size(dimension) // 8, max(2 ** int(np.log2(most / len(ladder))), 1)))
     needed: Array | None = None
     while True:
-        sample = draw(target, [rung.proposal for rung in ladder], counts, rng)
+        sample = draw_from(target, ladder, counts, rng)
         errors = group_error(sample.integrals(probes)[1])
         between = np.concatenate([[0], errors[len(at) :], [0]])
         errors = np.sqrt((2 * errors[: len(at)] ** 2 + between[1:] ** 2 + between[:-1] ** 2) / 4)

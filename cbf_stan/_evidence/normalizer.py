@@ -10,7 +10,7 @@ from .._math.arrays import Array
 from .._math.importance import GROUPS, Sample
 from .._math.spline import Normalizer, fit_normalizer, unstretch
 from .._run import Run
-from .ladder import Ladder, climb, refine
+from .ladder import Ladder, climb, in_funnel, refine
 from .problem import Problem
 from .stan import Sampling
 from .stan_ladder import climb_with_stan
@@ -56,8 +56,10 @@ def normalizer(problem: Problem) -> Normalizer:
     if known is None and (log_c := problem.exact_log_c()):
         known = _exact_spline(log_c)
     if known is None:
-        rng = _seeded(problem).rng("draws")
-        known = _spline(refine(problem.history_target(), history_ladder(problem), tolerance(problem), rng))
+        rng, ladder = _seeded(problem).rng("draws"), history_ladder(problem)
+        known = _spline(refine(problem.history_target(), ladder, tolerance(problem), rng))
+        # Draws that miss the neck of a funnel still agree with each other.
+        known = replace(known, ess=known.ess * (in_funnel(ladder, unstretch(known.knots)) < 0.5))
     return remember(problem.history_key, known)
 
 

@@ -9,16 +9,18 @@ from functools import partial
 
 import numpy as np
 
+from .._errors import InputError
 from .._math import spline
 from .._math.arrays import Array, group_error, normalize
 from .._math.importance import adapt, integrals, try_proposal, weigh
+from .._math.modes import Searchable
 from .._math.newton import laplace
 from .._math.quadrature import Nodes, log_marginals
 from .._math.spline import Normalizer
 from .._math.student import Student, standard_points
 from .._run import Run
 from .curves import SampledCurve, importance_curve, stan_curve
-from .ladder import Ladder, pilot_size, shares
+from .ladder import FUNNEL, Ladder, pilot_size, shares, spread
 from .problem import Problem, StanTarget
 from .stan import Sampling
 
@@ -27,6 +29,8 @@ TYPICAL_ERROR = 0.02
 """The root mean square error that replicated log Bayes factors are held to."""
 _LARGEST_ERROR = 0.05
 _SMALLEST_ESS = 25
+_MOST_IN_A_FUNNEL = 200
+"""Replicates that need their own ladder. With no mode, each takes tens of Stan fits."""
 _BLOCKS = 4
 """Consecutive blocks of one Sobol net. They are negatively correlated, so their spread overstates the error."""
 
@@ -56,6 +60,10 @@ class Guide:
     def of(cls, curve: SampledCurve) -> "Guide":
         lowest = spline.stretch(np.array(min(curve.ladder[1].log_delta, -2) - 8))
         positions = np.linspace(lowest, 0, int(-lowest / 0.11) + 2)
+        if several := [rung.log_delta for rung in curve.ladder if rung.rivals]:
+            # log Z bends sharply where one mode overtakes another, and at another δ in each replicate.
+            start = positions[max(int(np.searchsorted(positions, spline.stretch(np.array(several[0])))) - 2, 0)]
+            positions = np.append(positions[positions < start], np.linspace(start, 0, int(-start / 0.015) + 2))
         knots, at = spline.unstretch(positions), curve.nodes.log_delta
         interpolation = spline.evaluate(positions, spline.cubic(positions, np.eye(len(knots))), spline.stretch(at))
         order = np.argsort(curve.mass[:-1] @ np.maximum(at, knots[0]))
@@ -93,9 +101,14 @@ class Guide:
 def _proposals(target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: np.random.Generator) -> list[Student]:
     """Each replicate's Laplace approximation at each rung, corrected as the observed data's had to be."""
     proposals, moved = [], np.zeros((size, target.dimension))
+    # How far a replicate moves one mode says nothing of another.
+    follow = 0.0 if any(rung.rivals for rung in ladder) else 0.5
     for rung in ladder:
-        modes, roots = laplace(target, rung.delta, rung.laplace.mean + moved)
-        moved = (modes - rung.laplace.mean) / 2
+        if rung.funnel:
+            modes, roots = (np.repeat(part, size, axis=0) for part in (rung.laplace.mean, rung.laplace.root))
+        else:
+            modes, roots = laplace(target, rung.delta, rung.laplace.mean + moved)
+        moved = (modes - rung.laplace.mean) * follow
         carry = roots @ np.linalg.inv(rung.laplace.root)
         shift = carry @ (rung.proposal.mean - rung.laplace.mean)[..., None]
         proposal = Student(modes + shift[..., 0], carry @ rung.proposal.root)
@@ -112,7 +125,7 @@ def _proposals(target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: n
 def _batch(target: StanTarget, size: int, guide: Guide, counts: Array, tune: bool, run: Run) -> tuple[Array, Array]:
     rng, dimension = run.rng(), target.dimension
     ladder = [rung for rung, count in zip(guide.ladder, counts, strict=True) if count]
-    counts = counts[counts > 0]
+    ladder, counts = spread(ladder, counts[counts > 0], 2 * _BLOCKS)
     proposals = _proposals(target, size, ladder, tune, rng)
     # Random signs keep the replicates' errors from moving together, at no cost in Sobol points.
     signs = rng.choice([-1.0, 1.0], (size, dimension, 1))
@@ -122,6 +135,31 @@ def _batch(target: StanTarget, size: int, guide: Guide, counts: Array, tune: boo
     ]
     theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
     return guide.judge(*integrals(*weigh(target, proposals, counts, theta), guide.knots, _BLOCKS))
+
+
+def _strays(target: StanTarget, size: int, guide: Guide) -> Array:
+    """Replicates with a mode of weight that the observed data's modes do not lead to. They need their own ladder."""
+    strays = np.zeros(size, dtype=bool)
+    if not isinstance(target, Searchable) or guide.ladder[0].funnel:
+        return strays
+    alone, _ = laplace(target, 0.0, np.repeat(guide.ladder[0].laplace.mean, size, axis=0))
+    pooled = np.repeat(guide.ladder[-1].laplace.mean, size, axis=0)
+
+    def search(delta: float, start: Array) -> tuple[Array, Array, Array]:
+        modes, roots = laplace(target, delta, start)
+        base, history = target.terms(modes[..., None])
+        return modes, roots, (base + delta * history)[:, 0] + np.linalg.slogdet(roots)[1]
+
+    # With one mode throughout, the highest rungs are where conflict would first make another.
+    several = any(rung.rivals for rung in guide.ladder)
+    for rung in guide.ladder[1:] if several else guide.ladder[:-4:-2]:
+        known = [search(rung.delta, np.repeat(mode.laplace.mean, size, axis=0)) for mode in rung.modes]
+        for start in (alone, pooled) if several else (alone,):
+            modes, _, mass = search(rung.delta, start)
+            gaps = [np.linalg.solve(roots, (modes - others)[..., None]) for others, roots, _ in known]
+            apart = np.linalg.norm(gaps, axis=(2, 3)).min(axis=0) > 3
+            strays |= apart & (mass > np.max([each for _, _, each in known], axis=0) - 6)
+    return strays
 
 
 def _failed(errors: Array) -> Array:
@@ -153,21 +191,26 @@ def _alone(problem: Problem, outcome: Array, guide: Guide, run: Run) -> tuple[Ar
     )
 
 
-def _chunk(problem: Problem, guide: Guide, job: tuple[Array, Run]) -> tuple[Array, Array, Array]:
+def _chunk(problem: Problem, guide: Guide, total: int, job: tuple[Array, Run]) -> tuple[Array, Array, Array]:
     outcomes, run = job
     # Single precision cannot hold the huge log likelihoods that matter at tiny δ.
     target = problem.target(outcomes, rough=guide.ladder[1].log_delta > -30)
     draws = (64 if problem.vectorized else 40) * (problem.dimension + 2)
     curves, errors = _batch(target, len(outcomes), guide, guide.counts(draws, 1e-3), False, run.fork(0))
+    strays = _strays(target, len(outcomes), guide)
+    errors[strays] = np.inf
     routes = np.full(len(outcomes), ROUTES.index("first_pass"))
-    redo = np.flatnonzero(_failed(errors))
+    redo = np.flatnonzero(_failed(errors) & ~strays)
     for factor in (4, 16):
         if len(redo):
             counts = guide.counts(factor * draws, 1e-3 / factor**4)
             curves[redo], errors[redo] = _batch(target.take(redo), len(redo), guide, counts, True, run.fork(factor))
             routes[redo] = ROUTES.index("more_draws")
             redo = redo[_failed(errors)[redo]]
-    for index in redo:
+    needed = total * len(redo) // len(outcomes)
+    if needed > _MOST_IN_A_FUNNEL and np.any(guide.relevance[[rung.funnel for rung in guide.ladder]] > 0.1):
+        raise InputError(f"About {needed:,} replicates would each need a series of Stan fits. {FUNNEL}")
+    for index in (*redo, *np.flatnonzero(strays)):
         curves[index], errors[index], route = _alone(problem, outcomes[index], guide, run.fork("alone", index))
         routes[index] = ROUTES.index(route)
     marginals = log_marginals(curves, guide.log_priors)
@@ -178,6 +221,6 @@ def replicated_log_bfs(problem: Problem, guide: Guide, outcomes: Array, run: Run
     """Log Bayes factors (R, H), their errors (R,), and the index in `ROUTES` of each one's route."""
     size = int(np.clip(4e5 / problem.dimension**2 / len(guide.ladder), 4, 64 if problem.vectorized else 16))
     jobs = [(outcomes[start : start + size], run.task(start)) for start in range(0, len(outcomes), size)]
-    chunks = run.map(partial(_chunk, problem, guide), jobs, "Replicates", threads=problem.vectorized)
+    chunks = run.map(partial(_chunk, problem, guide, len(outcomes)), jobs, "Replicates", threads=problem.vectorized)
     log_bfs, errors, routes = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
     return log_bfs, errors, routes

@@ -54,6 +54,13 @@ class Health:
         return cls(values["r_hat"], values["ess"], values["divergences"], draws)
 
     @classmethod
+    def of_draws(cls, theta: Array, divergences: int) -> "Health":
+        """From (chains, draws, p)."""
+        rows = [diagnose(column) for column in np.moveaxis(theta, -1, 0)]
+        ess = min(min(row["ess_bulk"], row["ess_tail"]) for row in rows)
+        return cls(max(row["r_hat"] for row in rows), ess, divergences, theta.shape[0] * theta.shape[1])
+
+    @classmethod
     def worst(cls, fits: Sequence["Health"]) -> "Health":
         return cls(
             max(fit.r_hat for fit in fits),
@@ -142,13 +149,7 @@ def fit_program(
         if transformed:
             values = density.constrain(theta.reshape(-1, density.dimension), transformed=True)
             theta = values[:, len(draws.names) :].reshape(*theta.shape[:2], -1)
-        rows = [diagnose(column) for column in np.moveaxis(theta, -1, 0)]
-        health = Health(
-            max(row["r_hat"] for row in rows),
-            min(min(row["ess_bulk"], row["ess_tail"]) for row in rows),
-            int(draws.stats["diverging"].sum()),
-            sampling.chains * sampling.draws,
-        )
+        health = Health.of_draws(theta, int(draws.stats["diverging"].sum()))
         attempts.append((health, theta, draws))
         if health.good or (not health.divergences and health.draws < 4 * SMALLEST_ESS):
             break

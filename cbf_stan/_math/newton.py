@@ -26,7 +26,7 @@ def square_root(matrices: Array) -> Array:
     return (scale[:, None] * np.linalg.cholesky((vectors * values) @ vectors.T))[None]
 
 
-def laplace(target: Target, delta: float, start: Array) -> tuple[Array, Array]:
+def laplace(target: Target, delta: float, start: Array, iterations: int = _ITERATIONS) -> tuple[Array, Array]:
     """Modes (R, p) by damped Newton steps, and roots (R, p, p) of the inverse curvature there.
 
     A search that stalls returns its best point: importance weights then show whether that matters.
@@ -36,7 +36,7 @@ def laplace(target: Target, delta: float, start: Array) -> tuple[Array, Array]:
     roots = np.empty_like(hessian)
     damping = np.ones(len(theta))
     active = np.arange(len(theta))
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         roots[active] = np.linalg.inv(square_root(hessian[active])).mT
         with np.errstate(all="ignore"):
             standard = roots[active].mT @ gradient[active, :, None]

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engines import Density
 from .._math.arrays import Array
+from .._math.modes import MOST_MODES, distinct, peaks
 from .._math.newton import laplace
 from .._run import Run
 from .custom_problem import CustomProblem
@@ -44,7 +45,27 @@ def replicate_doubts(problem: CustomProblem, point: Array, replicates: Array) ->
 
 
 def mode_doubts(problem: CustomProblem, point: Array) -> list[str]:
-    """Importance sampling and Stan both start from one mode, so the self-check cannot see another."""
+    """Importance sampling and Stan share one search for modes, so the self-check cannot see what that misses."""
+    return _unidentified(problem, point) or _crowded(problem)
+
+
+def _crowded(problem: CustomProblem) -> list[str]:
+    """Conflict in each of k parameters gives up to 2^k modes, which weigh most alike where the studies do."""
+    target, stacked = problem.target(problem.observed[None]), problem.stacked
+    even = stacked.size / (stacked.rows - stacked.size)
+    for delta in np.unique(np.minimum(even * np.array([0.5, 0.8, 1, 1.25, 2]), 1)):
+        modes = distinct(target, delta, peaks(target, delta, target.starts()))
+        if sum(mode.log_mass > modes[0].log_mass - 12 for mode in modes) > MOST_MODES // 2:
+            return [
+                f"Near delta = {delta:.2g} the posterior may have more modes than can be found and weighed, as when "
+                "the studies conflict in several parameters under a heavy-tailed likelihood. The results may miss "
+                "some. Use a likelihood with lighter tails, or borrow for fewer parameters."
+            ]
+    return []
+
+
+def _unidentified(problem: CustomProblem, point: Array) -> list[str]:
+    """Modes that one study has alone. Unlike those of conflict, nothing tells where to look for them all."""
     pooled, count = problem.target(problem.observed[None]), _STARTS + 1
     starts = np.vstack([point, -point, Run(0).rng("modes").uniform(-2, 2, (_STARTS - 1, problem.dimension))])
     target = pooled.take(np.zeros(count, dtype=int))
@@ -60,6 +81,10 @@ def mode_doubts(problem: CustomProblem, point: Array) -> list[str]:
     # A mode with under 0.2% of the mass moves no log Bayes factor by more than its error.
     rivals = np.flatnonzero(apart & (mass > mass[0] - 6))
     if not len(rivals):
+        return []
+    studies = ((problem.history_target(), 1.0), (pooled, 0.0))
+    alone = [distinct(study, delta, peaks(study, delta, modes[[0, *rivals]])) for study, delta in studies]
+    if not any(len(each) > 1 and each[1].log_mass > each[0].log_mass - 6 for each in alone):
         return []
     name = _moved(problem.stacked.prior, modes[0], modes[rivals[0]])
     return [

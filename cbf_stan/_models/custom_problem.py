@@ -6,24 +6,28 @@ so the historical log likelihood is the density at weights (0, 1) less that at (
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit
 
 from .. import _checks
-from .._engines import Density, Program
+from .._engines import Density, Program, SamplingError, sample
 from .._evidence.check import compare_routes
 from .._evidence.curves import SampledCurve, relevant_rungs, rough_curve, stan_curve
-from .._evidence.ladder import settle
+from .._evidence.ladder import explore
 from .._evidence.problem import Marginal, StanTarget
 from .._evidence.records import Findings
 from .._evidence.stan import Health, Sampling, StanFit, fit_program
 from .._evidence.stan_ladder import StanLadder
+from .._evidence.stan_modes import fit_modes
 from .._math.arrays import Array, effective_size, resample
+from .._math.conditional import redraw
 from .._math.importance import Sample
 from .._math.mcmc import diagnose
+from .._math.modes import log_density, modes_beside
+from .._math.newton import laplace, square_root
 from .._math.spline import Normalizer
 from .._math.student import Student
 from .._math.target import LOWEST_HISTORY
@@ -35,6 +39,8 @@ from .model import Fit, digest
 from .sampled import SampledProblem
 
 _STEP = 1e-6
+_FAR_PAST_THE_PRIOR = 100.0
+"""A power of the historical likelihood."""
 
 
 class Stacked:
@@ -127,21 +133,62 @@ class CustomTarget:
             hessian = (gradient[:, :1] - gradient[:, 1:]) / steps[..., None]
             return np.where(np.isfinite(value[:, 0]), value[:, 0], -np.inf), gradient[:, 0], (hessian + hessian.mT) / 2
 
+    def starts(self) -> Array:
+        """See `Searchable`."""
+        return self._starts
+
+    @cached_property
+    def _starts(self) -> Array:
+        """Where the prior and each study alone would put θ, and points around them.
+
+        Those points find the modes in which some parameters follow one study and some the other.
+        """
+        stacked, origin = self.stacked, np.zeros((1, self.dimension))
+        history = CustomTarget(stacked, None, (stacked.prior,))
+        with np.errstate(all="ignore"):
+            anchors = [laplace(history, delta, origin, 60)[0] for delta in (0.0, _FAR_PAST_THE_PRIOR)]
+            if self.outcomes is not None:
+                heavy = replace(self, bases=(stacked.density(_FAR_PAST_THE_PRIOR, 0, self.outcomes[0]),))
+                anchors.append(laplace(heavy, 0.0, anchors[1], 60)[0])
+        rng, shape = Run(0).rng("starts"), (min(6 * self.dimension, 24, 200 // self.dimension), self.dimension)
+        # Half are corners of the box that the last two span, and half lie in and around it.
+        along = np.where(np.arange(shape[0])[:, None] % 2, rng.integers(2, size=shape), rng.uniform(-1, 2, shape))
+        return np.vstack([*anchors, anchors[-2] + np.unique(along, axis=0) * (anchors[-1] - anchors[-2])])
+
+    def roam(self, delta: float, rng: np.random.Generator) -> Student | None:
+        """See `Searchable`. The engine is fixed, since log C(δ) is shared between analyses."""
+        short: dict[str, Any] = {"chains": 2, "draws": 100 + 5 * self.dimension, "warmup": 150, "max_depth": 6}
+        seed = int(rng.integers(2**31))
+        try:
+            draws = sample(self.stacked.program, self._data(delta), engine="stanli", seed=seed, **short)
+        except SamplingError:
+            return None
+        theta = draws.unconstrained.reshape(-1, self.dimension)
+        return Student(theta.mean(axis=0)[None], square_root(np.atleast_2d(np.cov(theta.T))[None]))
+
+    def _data(self, delta: float) -> dict[str, Any]:
+        return self.stacked.data(0, delta) if self.outcomes is None else self.stacked.data(1, delta, self.outcomes[0])
+
     def sample(self, delta: float, guess: Student, sampling: Sampling, run: Run) -> StanFit:
-        stacked = self.stacked
-        data = stacked.data(0, delta) if self.outcomes is None else stacked.data(1, delta, self.outcomes[0])
+        chains = partial(self._chains, delta, sampling)
+        modes = modes_beside(self, delta, guess)
+        return fit_modes(modes, chains, partial(log_density, self, delta), run) if modes else chains(guess, run)
+
+    def _chains(self, delta: float, sampling: Sampling, guess: Student, run: Run) -> StanFit:
         # Starting points near the guess where the density is finite, or else Stan's usual ones.
         near = run.rng("inits").uniform(-1, 1, (self.dimension, 50 * sampling.chains))
         points = np.hstack([guess.place(near)[0], 2 * near])
         base, history = self.terms(points[None])
         order = np.argsort(~(base[0] + delta * history[0] > -1e12), kind="stable")
-        return fit_program(stacked.program, data, points.T[order[: sampling.chains]], sampling, run)
+        return fit_program(self.stacked.program, self._data(delta), points.T[order[: sampling.chains]], sampling, run)
 
 
 class CustomProblem(SampledProblem):
     vectorized = False
     prior_is_whole = True
     """Whether Stan can evaluate the rows everywhere under the initial prior, so that C(0) is its whole mass."""
+    fresh: tuple[Array, ...] = ()
+    """For each scenario of a simulation, the coordinates that every trial draws anew."""
 
     def __init__(self, stacked: Stacked, normalized: bool) -> None:
         self.stacked, self.normalized, self.observed = stacked, normalized, stacked.observed
@@ -151,6 +198,7 @@ class CustomProblem(SampledProblem):
         # The contract check has shown that C(δ) does not depend on the current outcomes.
         kept = (value[stacked.size :] if name in stacked.outcomes else value for name, value in stacked.values.items())
         self.history_key = digest(stacked.program.source, stacked.size, *kept)
+        self.replicated = [f"{name}_rep" for name in stacked.outcomes]
         self.by_row = [
             name for name, each in stacked.program.declarations("transformed parameters").items() if "N" in each.sizes
         ]
@@ -179,20 +227,26 @@ class CustomProblem(SampledProblem):
         return self.stacked.current.unconstrain(np.column_stack([values[name] for name in self.parameters])).T
 
     def point(self, values: Mapping[str, float]) -> Array:
-        rung, _ = settle(self.history_target(), 0.0, None, Run(0).rng())
+        rung, _ = explore(self.history_target(), 0.0, None, Run(0).rng())
         typical = dict(zip(self.parameters, self.stacked.current.constrain(rung.proposal.mean).T, strict=True))
         given = {_checks.choice(name, "parameter", typical): np.array([value]) for name, value in values.items()}
         return self.unconstrain(typical | given)[:, 0]
 
-    def generated(self, theta: Array, names: Sequence[str], run: Run) -> Array:
+    def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
+        if not self.fresh or not len(index := self.fresh[scenario]):
+            return theta
+        precision = self.history_target().curvature(theta[None], 0.0)[2][0][np.ix_(index, index)]
+        return redraw(self.stacked.prior.log_density, precision, theta, index, run.rng())
+
+    def generated(self, theta: Array, names: Sequence[str], run: Run, density: Density | None = None) -> Array:
         """(R, names, current rows) of generated quantities or transformed parameters of size N."""
-        density, transformed = self._current(), not set(names).isdisjoint(self.by_row)
+        density, transformed = density or self._current(), not set(names).isdisjoint(self.by_row)
         column = {name: index for index, name in enumerate(density.names(transformed, generated=True))}
         columns = [[column[f"{name}[{row + 1}]"] for row in range(self.stacked.size)] for name in names]
         return density.constrain(theta.T, transformed, generated=True, seed=run.seed % 2**32)[:, columns]
 
     def simulate(self, theta: Array, run: Run) -> Array:
-        return self.generated(theta, [f"{name}_rep" for name in self.stacked.outcomes], run)
+        return self.generated(theta, self.replicated, run)
 
     def statistics(self, outcomes: Array) -> Array:
         return outcomes.reshape(len(outcomes), -1)
