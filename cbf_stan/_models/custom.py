@@ -1,7 +1,7 @@
 """A user's own Stan model."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from .._data import describe, load_studies
 from .._engines import Program
 from .._errors import InputError, warn
 from .._estimate import Estimate
+from .._evidence.records import Findings
 from .._evidence.stan import Sampling
 from .._files import as_path
 from .._math.arrays import Array
@@ -18,6 +19,7 @@ from .._priors import Fixed, Hypothesis
 from .._run import Run, one_blas_thread
 from .custom_contract import check_behaviour
 from .custom_data import Data, stan_data
+from .custom_design import fresh_parameters, outcome_warning, uses_outcomes
 from .custom_doubts import mode_doubts, prior_cut, replicate_doubts
 from .custom_problem import CustomProblem, Stacked
 from .custom_source import check_source, keeps_constants
@@ -138,6 +140,16 @@ class CustomModel(SampledModel):
             effect_is_clear=len(effects) == 1,
         )
         warn(self._about.warnings)
+
+    def _for_scenarios(self, named: Sequence[Collection[str]], effect: str) -> tuple["CustomModel", Findings]:
+        other = self._with_outcome(self._problem.observed)
+        problem, about = other._problem, self._about
+        point = problem.point({})
+        problem.fresh, notes = fresh_parameters(problem, point, named, effect)
+        other._about = replace(about, notes=about.notes + notes)
+        if not uses_outcomes(problem, point):
+            return other, Findings()
+        return other, Findings({"uses_outcomes": True}, (outcome_warning(problem, about.planned),))
 
     def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
         fit = super()._fit_power(prior, sampling, run)
