@@ -42,7 +42,8 @@ def test_a_fit_stays_out_of_the_neck_and_names_the_cure(model):
     assert 0.1 < mass[tau < posterior.summary().loc["tau", "mean"]].sum() < 0.9
 
 
-def test_replicates_stop_before_they_need_thousands_of_fits(model):
+def test_replicates_stop_before_they_need_thousands_of_fits(model, monkeypatch):
+    monkeypatch.setattr("cbf_stan._evidence.replicates._SMALLEST_ESS", 1e9)  # importance sampling never suffices
     problem, run = model._problem, Run.checked(1, "stanli", 1, False)
     # Any log C serves: only the work is in question.
     flat = _exact_spline(lambda delta: -12 * delta)

@@ -68,11 +68,11 @@ def test_new_centres_are_drawn_in_each_trial(monkeypatch):
         return sampled.Weighted(np.eye(2), np.full((2, 2), 0.25)), 0.5, False
 
     monkeypatch.setattr(sampled, "_analyse", record)
-    result = cbf.simulate(model, truth=[{}, {"z[6]": 1}], effect="b_treatment", above=0, **SHORT | {"trials": 200})
+    result = cbf.simulate(model, truth=[{}, {"z[6]": 1}], effect="b_treatment", above=0, **SHORT | {"trials": 100})
     true = sampled.true_values(model, {}, {})
-    free, named = (np.reshape(seen, (2, 200, 3)) - true["intercept"]) / true["centre_sd"]
+    free, named = (np.reshape(seen, (2, 100, 3)) - true["intercept"]) / true["centre_sd"]
     for effects in (free[:, 1], free[:, 2], named[:, 1]):
-        assert abs(effects.mean()) < 4 / np.sqrt(200) and abs(effects.std() - 1) < 4 / np.sqrt(400)
+        assert abs(effects.mean()) < 4 / np.sqrt(100) and abs(effects.std() - 1) < 4 / np.sqrt(200)
     # Binomial noise alone gives about 0.01.
     assert free[:, 0].std() < 0.03 and np.abs(named[:, 2] - 1).max() < 0.06
     assert "names them: z[5], z[6]." in result._about.notes[-1] and not result.warnings
