@@ -53,7 +53,7 @@ def test_the_file_is_open_to_other_programs(results, tmp_path):
     with np.load(results["posterior"].save(tmp_path), allow_pickle=False) as file:
         index = json.loads(file["result.json"])
         delta = file[index["result"]["draws"]["delta"]["$array"]]
-    assert index["format_version"] == 1
+    assert index["format_version"] == store.FORMAT_VERSION
     assert delta.mean() == results["posterior"].summary().loc["delta", "mean"]
 
 

@@ -1,6 +1,6 @@
 """Posterior probabilities from importance-weighted draws, which are far more precise than Stan's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from .._math.arrays import Array, effective_size, log_sum_exp, normalize
 from .._math.importance import GROUPS, Sample, draw
 from .._math.marginals import EstimatedCDF, WeightedDraws
 from .._math.mcmc import ess_mean
-from .._math.student import Student
 from .._math.target import Target
 from .._run import Run
 from .curves import SampledCurve
 from .fixed import importance_at
+from .ladder import Ladder, spread
 from .problem import Problem, StanTarget
 
 AIM = 0.0004
@@ -29,7 +29,7 @@ Quantities = Callable[[Array], dict[str, Array]]
 
 def weighted_cdfs(
     target: Target,
-    proposals: Sequence[Student],
+    ladder: Ladder,
     shares: Array,
     weigh: Callable[[Sample], Array],
     quantities: Quantities,
@@ -40,6 +40,8 @@ def weighted_cdfs(
     size, before = min(_FIRST, 2 ** int(np.log2(most))), np.inf
     while True:
         counts = 2 ** np.round(np.log2(np.maximum(shares / shares.sum() * size / GROUPS, 8))).astype(int)
+        modes, counts = spread(ladder, counts)
+        proposals = [mode.proposal for mode in modes]
         sample = draw(target, proposals, counts, run.rng(size))
         weights = weigh(sample)
         if not effective_size(weights) > 0.02 * len(weights):
@@ -63,7 +65,7 @@ def fixed_cdfs(
     rung, _, estimate = importance_at(problem, target, delta, run)
     if estimate is None:
         return {}
-    return weighted_cdfs(target, [rung.proposal], np.ones(1), lambda sample: sample.weights(delta), quantities, run)
+    return weighted_cdfs(target, [rung], np.ones(1), lambda sample: sample.weights(delta), quantities, run)
 
 
 def disagreeing(cdfs: dict[str, EstimatedCDF], draws: dict[str, Array]) -> list[str]:
@@ -85,9 +87,10 @@ def disagreeing(cdfs: dict[str, EstimatedCDF], draws: dict[str, Array]) -> list[
 def curve_cdfs(target: Target, curve: SampledCurve, quantities: Quantities, run: Run) -> dict[str, EstimatedCDF]:
     """Under the curve's first prior, and of δ too."""
     relevance = curve.relevance()
-    rungs = [(rung, share) for rung, share in zip(curve.ladder, relevance, strict=True) if share > 1e-5]
-    proposals, shares = [rung.proposal for rung, _ in rungs], np.array([share for _, share in rungs])
-    found = weighted_cdfs(target, proposals, shares, lambda sample: _over_delta(sample, curve), quantities, run)
+    ladder = [rung for rung, share in zip(curve.ladder, relevance, strict=True) if share > 1e-5]
+    found = weighted_cdfs(
+        target, ladder, relevance[relevance > 1e-5], lambda each: _over_delta(each, curve), quantities, run
+    )
     return found and found | {"delta": _delta_cdf(curve)}
 
 

@@ -1,7 +1,9 @@
 """A user's own Stan model."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,14 @@ from .._data import describe, load_studies
 from .._data.arms import named_like_treatment
 from .._engines import Program
 from .._errors import InputError, warn
+from .._evidence.records import Findings
 from .._files import as_path
 from .._math.arrays import Array
 from .._run import Run, one_blas_thread
+from .conflict import sampled_conflict
 from .custom_contract import check_behaviour
 from .custom_data import Data, stan_data
+from .custom_design import fresh_parameters, outcome_warning, uses_outcomes
 from .custom_doubts import mode_doubts, prior_cut, replicate_doubts
 from .custom_problem import CustomProblem, Stacked
 from .custom_source import check_source, keeps_constants
@@ -99,6 +104,7 @@ class CustomModel(SampledModel):
             typical, replicates = check_behaviour(problem)
             cut = prior_cut(problem, typical)
             doubts = (*replicate_doubts(problem, typical, replicates), *mode_doubts(problem, typical), *cut.doubts)
+            conflict = "" if studies.planned else _conflict(problem, typical)
         problem.prior_is_whole = not cut.found
         withheld = (_WITHHELD,) if not normalized else (_WITHHELD_AT_ZERO,) if cut.found else ()
         by_row = [value for value in given.values.values() if value.shape[:1] == (rows,)]
@@ -135,8 +141,22 @@ class CustomModel(SampledModel):
             warnings=given.warnings + doubts,
             planned=studies.planned,
             effect_is_clear=len(effects) == 1,
+            conflict=conflict,
         )
         warn(self._about.warnings)
+
+    def _for_scenarios(
+        self, set_: Sequence[Collection[str]], drifting: str, effect: str
+    ) -> tuple["CustomModel", Findings]:
+        named = [[*each, *filter(None, [drifting])] for each in set_]
+        other = self._with_outcome(self._problem.observed)
+        problem, about = other._problem, self._about
+        point = problem.point({})
+        problem.fresh, notes = fresh_parameters(problem, point, named, effect)
+        other._about = replace(about, notes=about.notes + notes)
+        if not uses_outcomes(problem, point):
+            return other, Findings()
+        return other, Findings({"uses_outcomes": True}, (outcome_warning(problem, about.planned),))
 
     def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         problem, stacked = self._problem, self._problem.stacked
@@ -159,3 +179,11 @@ class CustomModel(SampledModel):
             dict(zip(stacked.outcomes, problem.simulate(theta, run).swapaxes(0, 1), strict=True)),
             log_likelihood,
         )
+
+
+def _conflict(problem: CustomProblem, start: Array) -> str:
+    both = problem.target(problem.observed[None])
+    try:
+        return sampled_conflict(both, problem.history_target(), start, partial(problem.effects, both))
+    except (InputError, np.linalg.LinAlgError):  # with no mode, as in a funnel, there are no estimates to quote
+        return ""

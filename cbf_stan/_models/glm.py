@@ -1,7 +1,7 @@
 """Generalized linear models, from a formula and two studies."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from .. import _checks
 from .._data import Rows, build_design, load_studies
 from .._errors import InputError, warn
+from .._evidence.records import Findings
 from .._evidence.stan import Sampling
 from .._families import FAMILIES
 from .._math.arrays import Array
@@ -179,11 +180,12 @@ class GLM(SampledModel):
         )
         return Scenarios(shared, self._design.by_arm).values(truth, drift)
 
-    def _scenario_warnings(self, named: Sequence[str]) -> tuple[str, ...]:
+    def _for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple["GLM", Findings]:
         design = self._design
-        places = [design.names.index(name) for name in named if name in design.names]
         # With the intercept set too, no arm is left to the history.
-        return () if "Intercept" in named else unknown_control(design, places, "The arm that keeps the history's value")
+        named = {drifting}.union(*(each for each in set_ if "Intercept" not in each))
+        places = [place for place, name in enumerate(design.names) if name in named]
+        return self, Findings(warnings=unknown_control(design, places, "The arm that keeps the history's value"))
 
     def _as_design(self) -> "GLM":
         other = copy.copy(self)

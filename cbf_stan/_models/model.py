@@ -3,7 +3,7 @@
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -153,10 +153,6 @@ class Model(ABC):
         """From a fit's draws of the quantities."""
         return {}
 
-    def _scenario_warnings(self, named: Sequence[str]) -> tuple[str, ...]:
-        """Doubts about a simulation that sets or drifts these quantities."""
-        return ()
-
     def _applies(self, prior: Prior) -> bool:
         return not isinstance(prior, RobustMAP | SAM | Commensurate)
 
@@ -174,6 +170,10 @@ class Model(ABC):
     def _as_design(self) -> "Model":
         """The model for a simulation, in which nothing depends on the current outcomes."""
         return self
+
+    def _for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple["Model", Findings]:
+        """The model for scenarios that each set these names, and what their results must be read with."""
+        return self, Findings()
 
     def _require(self, prior: Prior) -> None:
         if not self._applies(prior):

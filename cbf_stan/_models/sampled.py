@@ -62,6 +62,10 @@ class SampledProblem(Problem):
         values = self.quantities(target, theta)
         return dict(zip(self.names, values, strict=True)) | self.contrast_values(values)
 
+    def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
+        """The true θ of one simulated trial, from its scenario's."""
+        return theta
+
     def targets_at(self, delta: float) -> tuple[StanTarget, StanTarget | None]:
         """Those of Z and of C at one δ. None stands for C = 1."""
         return self.target(self.observed[None]), self.history_target()

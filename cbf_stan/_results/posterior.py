@@ -194,7 +194,7 @@ class Posterior(Result):
     def _probability_sentence(self, rule: Rule) -> str:
         found = self._probability(rule)
         verdict = "above" if found > rule.level else "not above"
-        close = " The two are within Monte Carlo error: raise draws." if rule.verdict(found) == "borderline" else ""
+        close = " The two are within Monte Carlo error." if rule.verdict(found) == "borderline" else ""
         shown = chance(found, 4, found.se)
         shown = (
             f"is {'above' if found > 0.5 else 'below'} {shown[1:]}" if shown[0] in "<>" else f"= {with_error(found, 4)}"

@@ -107,12 +107,12 @@ def simulate(
         truths = [
             _true_values(model, settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
         ]
+        names = [list(settings_list[index]) for index, _ in cases]
+        model, caveats = model._for_scenarios(names, drifting if any(drifts) else "", rule.effect)
     # A contrast joins the true values where the simulation speaks of it.
-    named = {name for each in settings_list for name in each}
     unasked = {name for name in model._about.no_effect if name != "risk_difference" or not isinstance(model, Binomial)}
-    unasked -= {effect, drifting, *named}
+    unasked = unasked.difference([effect, drifting], *names)
     truths = [{name: value for name, value in each.items() if name not in unasked} for each in truths]
-    doubts = tuple(text for each in settings_list for text in model._scenario_warnings(list(each)))
     settings = {
         "truth": settings_list,
         "drift": {drifting: drifts} if drifting else drifts,
@@ -144,7 +144,7 @@ def simulate(
     result = Simulation(
         _about=model._about,
         _provenance=provenance(model, run, "simulate", settings),
-        _findings=_findings(rows, exact, count) + Findings(warnings=doubts),
+        _findings=_findings(rows, exact, count) + caveats,
         _model=model,
         _rule=rule,
         _labels=tuple(chosen),
