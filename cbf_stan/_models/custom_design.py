@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from .._data.arms import named_like_treatment
 from .._engines import Density
 from .._errors import InputError
 from .._math.arrays import Array
 from .._run import Run
 from .custom_problem import CustomProblem, Stacked
-from .model import treatment_like
 
 _DRAWS = 64
 _MOST_NAMES = 8
@@ -60,7 +60,7 @@ def _without_new_arms(stacked: Stacked) -> Iterator[Density]:
     for name, declared in stacked.program.declarations("data").items():
         if name in (*stacked.outcomes, "weight") or "N" not in declared.sizes:
             continue
-        axis, named = declared.sizes.index("N"), bool(treatment_like([name])) and name.lower() != "group"
+        axis, named = declared.sizes.index("N"), bool(named_like_treatment([name])) and name.lower() != "group"
         rows = np.moveaxis(stacked.values[name], axis, 0)
         for index, column in enumerate(rows.reshape(stacked.rows, -1).T):
             old = column[stacked.size :]
@@ -98,7 +98,10 @@ def fresh_parameters(
     values = problem.quantities(problem.history_target(), nudged.T)
     moves = np.abs(values[:, 1:] - values[:, :1]) > 1e-12 * np.abs(values[:, :1])
     is_parameter = np.isin(names, problem.parameters)
-    effects = [effect, *(name for name in treatment_like(problem.parameters) if not re.search("group", name, re.I))]
+    effects = [
+        effect,
+        *(name for name in named_like_treatment(problem.parameters) if not re.search("group", name, re.I)),
+    ]
     free = new & ~moves[np.isin(names, effects)].any(axis=0)
     for density in _without_new_arms(stacked):
         free &= _informed(density, stacked.prior, points)
