@@ -20,7 +20,8 @@ from cbf_stan._evidence.stan import Sampling
 from cbf_stan._evidence.stan_ladder import climb_with_stan
 from cbf_stan._math.arrays import group_error, resample
 from cbf_stan._priors import PAPER_GRID, UNIFORM
-from cbf_stan._run import Run, one_blas_thread
+from cbf_stan._run import Run
+from cbf_stan._workers import one_blas_thread
 
 from .cases import Case, hard_cases
 from .truth import Array

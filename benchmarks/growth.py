@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
-from joblib.externals.loky import get_reusable_executor
 from scipy.special import expit
 
 import cbf_stan as cbf
@@ -74,7 +73,6 @@ def _measured(job: Callable[[Path], None], folder: Path) -> tuple[float, float]:
 
     threading.Thread(target=watch, daemon=True).start()
     taken = seconds(lambda _: job(folder), 1)
-    get_reusable_executor().shutdown()
     return taken, max(peak) / 1e9
 
 

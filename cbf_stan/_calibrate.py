@@ -19,8 +19,9 @@ from ._models.model import Model, check_model
 from ._priors import PAPER_GRID, UNIFORM, Hypothesis
 from ._provenance import identity, provenance
 from ._results.calibration import Calibration
-from ._run import Run, one_blas_thread
+from ._run import Run
 from ._selection import OPEN_SHARE, resampled, rival_share, select
+from ._workers import one_blas_thread
 
 METHODS = ("auto", "bridge")
 _MOST_POOLS = 4

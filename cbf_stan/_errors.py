@@ -2,16 +2,56 @@
 
 import difflib
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and the fix."""
 
 
+class WorkFailed(InputError):
+    """The input was accepted, but the work on it could not be finished."""
+
+
+class WorkerDied(WorkFailed):
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+
+    def __str__(self) -> str:
+        return f"Its worker died ({self.args[0]}), perhaps for lack of memory. Try fewer jobs."
+
+
+class ClusterError(InputError):
+    """The cluster as a whole cannot do the work, so no task is at fault."""
+
+
 class ReliabilityWarning(UserWarning):
     """A number may be less accurate, or mean less, than it seems. The message names the remedy."""
+
+
+_muted = ContextVar("muted", default=False)
+_filters = threading.RLock()
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Within this, `warn` is silent in this thread alone. A filter would silence every thread."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect a library's warnings. The filters are the whole process's, so one thread at a time changes them."""
+    with _filters, warnings.catch_warnings(record=True, action="always") as caught:
+        yield caught
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -19,8 +59,9 @@ def warn(messages: Iterable[str]) -> None:
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("cbf_stan"):
         level, frame = level + 1, frame.f_back
-    for message in messages:
-        warnings.warn(message, ReliabilityWarning, stacklevel=level)
+    for message in () if _muted.get() else messages:
+        with _filters:
+            warnings.warn(message, ReliabilityWarning, stacklevel=level)
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:

@@ -6,7 +6,8 @@ from ._models.model import Model, check_model
 from ._priors import Prior, check_prior
 from ._provenance import provenance
 from ._results.posterior import Posterior, summarize, summarize_contrasts
-from ._run import Run, one_blas_thread
+from ._run import Run
+from ._workers import one_blas_thread
 
 
 def fit(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from . import _checks
-from ._errors import InputError, warn
+from ._errors import InputError
 from ._estimate import Estimate
 from ._math.arrays import Array
 from ._math.contrasts import CONTRASTS
@@ -46,9 +46,11 @@ def check_effect(about: About, effect: str | None, names: Sequence[str], conclud
     if concluding and not about.effect_is_clear:
         arms = "" if about.no_effect or about.settings["model"] != "GLM" else f" {about.why_no_contrasts}"
         raise InputError(f"Name the effect (--effect) that the threshold is for: one of {', '.join(names[:12])}.{arms}")
-    if concluding and about.effect_caveat:
-        warn([about.effect_caveat])
     return about.effect
+
+
+def default_warnings(about: About, effect: str | None, has_threshold: bool) -> tuple[str, ...]:
+    return (about.effect_caveat,) if about.effect_caveat and effect is None and has_threshold else ()
 
 
 def check_side(below: float | None, above: float | None) -> tuple[str, float]:

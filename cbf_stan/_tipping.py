@@ -1,5 +1,6 @@
 """How the conclusion depends on a fixed weight δ."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,8 +13,9 @@ from ._math.arrays import Array
 from ._models.model import Model, check_model
 from ._provenance import provenance
 from ._results.tipping import TippingPoint
-from ._rule import LEVEL, Rule, check_effect, check_side, no_effect
-from ._run import Run, one_blas_thread
+from ._rule import LEVEL, Rule, check_effect, check_side, default_warnings, no_effect
+from ._run import Run
+from ._workers import one_blas_thread
 
 # Against a large history, most of the change comes at small δ.
 _DELTAS = np.concatenate([[0, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.025], np.arange(1, 21) / 20])
@@ -61,8 +63,10 @@ def tipping_point(
     model = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
+    doubts = Findings(warnings=default_warnings(model._about, effect, side is not None))
     effect = check_effect(model._about, effect, model._effects, True)
     result = run_tipping(model, effect, side, _checks.fraction(level, "level"), run)
+    result = replace(result, _findings=result._findings + doubts)
     warn(result._own_warnings)
     return result
 

@@ -278,3 +278,28 @@ def test_recoding_and_reordering_change_nothing(codes, right, apart, order):
     assert one_truth == approx(other_truth, abs=0.002)
     borrowed = [each.patients_borrowed for each in (one, other)]
     assert borrowed[0] == approx(borrowed[1], abs=4 * np.hypot(borrowed[0].se, borrowed[1].se))
+
+
+def test_a_threshold_on_a_reversed_coefficient_draws_a_warning():
+    model = grouped(("Placebo", "Active"), [(30, 60), (12, 60)], [(250, 500)], control=None)
+    with pytest.warns(cbf.ReliabilityWarning, match="reverses"):
+        cbf.tipping_point(model, below=0, **QUICK)
+    found = cbf.simulate(model, truth={"risk_difference": -0.2}, below=0, priors=[cbf.Fixed(0)], trials=2, **QUICK)
+    assert (found.table.truth[0], found.table["null"][0]) == (-0.2, False)
+
+
+@pytest.mark.parametrize("codes", [("Standard", "Tight control"), ("Active", "Chemo")], ids=str)
+def test_a_doubtful_label_is_not_taken_for_the_control(codes):
+    assert "nothing shows" in grouped(codes, [(20, 50), (10, 50)], [(200, 500)], control=None)._about.arms
+
+
+def test_false_names_an_arm_coded_zero():
+    new, old = groups((False, True), (20, 50), (10, 50)), groups((0, 1), (20, 50), (10, 50))
+    assert "is 0 (as given)" in cbf.GLM("e/n ~ arm", new, old, "logistic", control={"arm": False})._about.arms
+
+
+def test_two_contrasts_are_set_beside_a_history_of_one_treated_arm():
+    new, old = groups(("Placebo", "b", "c"), (9, 50), (9, 50), (9, 50)), groups(("c",), (100, 500))
+    model = cbf.GLM("e/n ~ arm", new, old, "logistic")
+    found = scenarios(model, truth={"risk_difference[b]": -0.2, "risk_difference[c]": -0.1}, effect="arm[T.b]")
+    np.testing.assert_allclose(risks(model, found), [[0.3, 0.1, 0.2]], atol=0.001)

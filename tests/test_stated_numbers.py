@@ -169,3 +169,12 @@ def test_a_tipping_point_takes_its_side_from_the_current_trial():
 def test_conflict_is_said_with_both_estimates(make, said):
     assert said in words(cbf.fit(make(45), cbf.Fixed(0.5), draws=500, **QUICK))
     assert "conflict" not in str(cbf.fit(make(22), cbf.Fixed(0.5), draws=500, **QUICK))
+
+
+def test_with_no_events_the_contrasts_agree_on_benefit():
+    model = cbf.GLM("y ~ x", arms((0, 50), (0, 50)), arms((2, 500)), "logistic", control={"x": 0})
+    posterior = cbf.fit(model, cbf.Fixed(0.5), **QUICK)
+    own = posterior.probability("x", below=0)
+    for name, threshold in (("risk_difference", 0), ("risk_ratio", 1)):
+        found = posterior.probability(name, below=threshold)
+        assert found == approx(own, abs=4 * np.hypot(own.se, found.se))

@@ -1,7 +1,7 @@
 """Running a plan: find what is missing, spread it over the workers, and store each analysis as it ends."""
 
+import json
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -10,13 +10,15 @@ from typing import Any
 import pandas as pd
 
 from .._cluster import on_cluster
-from .._errors import ReliabilityWarning, warn
+from .._errors import ClusterError, WorkerDied, muted, warn
 from .._files import make_folder
 from .._journal import exclusive, resuming
 from .._math.spline import Normalizer
+from .._models.model import digest
 from .._requests.output import CHECKPOINT
 from .._results.text import as_text
-from .._run import Run, spread
+from .._run import Run
+from .._workers import spread
 from .folder import Folder
 from .plan import Entry, read_plan
 from .summary import Summary
@@ -73,12 +75,12 @@ def run_batch(plan: object, out: object, jobs: int | None, progress: bool, sched
     summary = Summary(make_folder(out), {})
     with (
         exclusive(summary.folder / ".batch", f"the folder {summary.folder}"),
-        on_cluster(scheduler, run.jobs) as workers,
+        on_cluster(scheduler, run) as run,
         # Each result keeps its model's warnings, and they are raised below under the analysis' name.
-        warnings.catch_warnings(action="ignore", category=ReliabilityWarning),
+        muted(),
     ):
         summary.check()
-        _Batch(summary, replace(run, jobs=workers), scheduler is not None).complete(entries)
+        _Batch(summary, run).complete(entries)
     warn(f"{row['name']}: {row['warning_text']}" for row in summary.rows.values() if row["warnings"])
     return summary
 
@@ -87,7 +89,6 @@ def run_batch(plan: object, out: object, jobs: int | None, progress: bool, sched
 class _Batch:
     summary: Summary
     run: Run
-    remote: bool
     histories: dict[str, str | None] = field(default_factory=dict)
     """By the name of each analysis to do."""
     log_c: dict[str | None, Normalizer | None] = field(default_factory=dict)
@@ -118,12 +119,14 @@ class _Batch:
         except Exception as error:
             return cause(error)
         task = Task(model, entry.analysis, entry.run, entry.report)
-        return replace(task, log_c=self.log_c.get(task.history))
+        return replace(
+            task, log_c=self.log_c.get(task.history), fingerprint=digest(json.dumps(task.identity(), sort_keys=True))
+        )
 
     def _survey(self, entry: Entry) -> bool:
         """Whether the analysis is still to do."""
         task, folder = self._task(entry), self._folder(entry)
-        if isinstance(task, Task) and (row := folder.finished_row(task.fingerprint())) and row["effect"] == task.effect:
+        if isinstance(task, Task) and (row := folder.finished_row(task.fingerprint)) and row["effect"] == task.effect:
             self.summary.set(entry.name, entry.folder, row)
             return False
         folder.retire()
@@ -143,7 +146,7 @@ class _Batch:
             self.summary.set(entry.name, entry.folder, found.row)
 
     def _results(self, pending: list[Entry]) -> Iterator[tuple[Entry, Finished | str]]:
-        alone = len(pending) == 1 and not self.remote
+        alone = len(pending) == 1 and not self.run.cluster
         quick = [entry for entry in pending if not (alone or entry.analysis.audits)]
         self._share_histories(quick)
         yield from self._spread(quick)
@@ -157,8 +160,10 @@ class _Batch:
         # Keyed by the task itself, in case the data changed since the survey.
         tasks = ((getattr(task, "history", None), task) for task in map(self._task, shared.values()))
         try:
-            self.log_c.update(spread(log_c_of, tasks, self.run.jobs if len(shared) > 1 else 1))
-        except Exception:
+            self.log_c.update(
+                spread(log_c_of, tasks, self.run.jobs if len(shared) > 1 else 1, cluster=self.run.cluster)
+            )
+        except WorkerDied:
             self.run.say("A worker died on log C(delta). Each analysis will compute its own.")
 
     def _spread(self, entries: list[Entry]) -> Iterator[tuple[Entry, Finished | str]]:
@@ -175,13 +180,14 @@ class _Batch:
         while waiting:
             chosen = [suspects.pop()] if suspects else list(waiting.values())
             try:
-                for name, found in spread(perform, tasks(chosen), self.run.jobs):
+                for name, found in spread(perform, tasks(chosen), self.run.jobs, cluster=self.run.cluster):
                     del running[name]
                     yield waiting.pop(name), found
+            except ClusterError:
+                raise
             except Exception as error:
                 if len(chosen) == 1:
-                    lost = f"Its worker died ({type(error).__name__}), perhaps for lack of memory. Try fewer jobs."
-                    yield waiting.pop(chosen[0].name), lost
+                    yield waiting.pop(chosen[0].name), cause(error)
                 else:
                     suspects = list(running.values()) or chosen[:1]
                 running.clear()
@@ -191,7 +197,7 @@ class _Batch:
         if isinstance(task, str):
             return task
         checkpoint = self._folder(entry).path / CHECKPOINT if entry.analysis.audits else None
-        run = replace(entry.run, jobs=self.run.jobs, progress=self.run.progress)
+        run = replace(entry.run, jobs=self.run.jobs, progress=self.run.progress, cluster=self.run.cluster)
         same = task.identity()
         same |= {"settings": entry.analysis.choosing.settings(), "engine": run.engine, "report": None}
         with resuming(checkpoint, run, True, same) as run:

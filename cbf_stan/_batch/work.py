@@ -1,14 +1,12 @@
 """What a worker does. It gets all that it needs with the task, and touches no file of the batch."""
 
-import json
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import InputError, ReliabilityWarning
+from .._errors import ClusterError, InputError, muted
 from .._evidence.normalizer import normalizer, remember
 from .._math.spline import Normalizer
-from .._models.model import Model, digest
+from .._models.model import Model
 from .._models.sampled import SampledModel
 from .._provenance import identity
 from .._requests.analysis import Analysis
@@ -24,6 +22,8 @@ class Task:
     run: Run
     report: bool
     log_c: Normalizer | None = None
+    fingerprint: str = ""
+    """Of `identity`, as the process that owns the folder finds it. A worker's libraries may differ a little."""
 
     @property
     def history(self) -> str | None:
@@ -41,9 +41,6 @@ class Task:
         for name in ("current", "historical", "table", "stan"):
             found["model"].pop(name, None)
         return found | {"seed": self.run.seed, "report": self.report, "data": [about.notes, about.description]}
-
-    def fingerprint(self) -> str:
-        return digest(json.dumps(self.identity(), sort_keys=True))
 
 
 @dataclass(frozen=True)
@@ -74,12 +71,14 @@ def perform(task: Task | str) -> Finished | str:
     if task.history and task.log_c:
         remember(task.history, task.log_c)
     try:
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        with muted():
             output = task.analysis.run(task.model, task.run)
             files = output.files()
             if task.report:
                 files[REPORT] = output.page(task.analysis.conclusion, None, task.run.jobs).encode()
-        return Finished(task.fingerprint(), result_row(output, task.effect), files)
+        return Finished(task.fingerprint, result_row(output, task.effect), files)
+    except ClusterError:
+        raise
     except OSError:
         if task.run.checkpoint:
             raise

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 
 import click
 
-from .._engines import SamplingError
-from .._errors import InputError, ReliabilityWarning
+from .._errors import InputError, ReliabilityWarning, WorkFailed
 from .._results.text import as_text
 from .commands import cli
 
@@ -30,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return error.exit_code
     except InputError as error:
         click.echo(f"Error: {error}", err=True)
-        return 1 if isinstance(error, SamplingError) else 2
+        return 1 if isinstance(error, WorkFailed) else 2
     except OSError as error:
         _tell(f"Error: {error.strerror or error}")
         return 1

@@ -19,6 +19,8 @@ _CONTROL = (
     r"|none|no|n"
 )
 
+_TREATED = r"(active|treated|treatment|experimental|test|new|drug|study drug|intervention)( arm| group)?|yes|y"
+
 
 @dataclass(frozen=True)
 class Arms:
@@ -49,10 +51,10 @@ class Arms:
         return f"The treatment column is {self.name}, but nothing shows which of {listing(self.labels)} is the control."
 
 
-def named_like_treatment(names: Iterable[str], plainly: bool = False) -> list[str]:
+def named_like_treatment(names: Iterable[str]) -> list[str]:
     """Names that say treatment and nothing else, unlike prior_treatment or age_group. Plain ones outrank the rest."""
     names = list(names)
-    for stem in (_TREATMENT,) if plainly else (_TREATMENT, _PERHAPS_TREATMENT):
+    for stem in (_TREATMENT, _PERHAPS_TREATMENT):
         pattern = rf"(b_|beta_)?({stem})([_ .]?(effect|arm|group))?(\[\d+\])?"
         if found := [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]:
             return found
@@ -61,11 +63,13 @@ def named_like_treatment(names: Iterable[str], plainly: bool = False) -> list[st
 
 def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], control: Mapping[str, object]) -> Arms | None:
     """From the stacked studies, whose first `split` rows are current. None if no column is the treatment."""
-    given = {name: label(value) for name in covariates for key, value in control.items() if fold(key) == fold(name)}
-    columns = list(given)
-    if len(columns) != 1:
-        named = named_like_treatment(columns or covariates)
-        columns = named if len(named) == 1 else columns or _with_placebo(frame, named or covariates)
+    given = {
+        name: _spelled(value, frame[name])
+        for name in covariates
+        for key, value in control.items()
+        if fold(key) == fold(name)
+    }
+    columns = _given_columns(frame, given) if given else _inferred_column(frame, split, covariates)
     if not columns:
         return None
     values = labels(frame[columns[0]])
@@ -81,6 +85,29 @@ def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], contro
         return None
     arms = [level, *(value for value in order if value != level and first[value] < split)]
     return Arms(tuple(columns), tuple(arms), tuple(first[arm] for arm in arms), reason)
+
+
+def _spelled(value: object, column: pd.Series) -> str:
+    """False and 0 are one value, and the studies may have been reconciled to either."""
+    same = {"False": "0", "True": "1", "0": "False", "1": "True"}
+    return label(value) if label(value) in set(labels(column)) else same.get(label(value), label(value))
+
+
+def _given_columns(frame: pd.DataFrame, given: Mapping[str, str]) -> list[str]:
+    """Of several: the one named like a treatment; else all, if each marks an arm of its own; else the first."""
+    if len(named := named_like_treatment(given)) == 1:
+        return named
+    treated = np.array([labels(frame[name]) != level for name, level in given.items()])
+    return list(given) if treated.sum(axis=0).max() <= 1 else list(given)[:1]
+
+
+def _inferred_column(frame: pd.DataFrame, split: int, covariates: Sequence[str]) -> list[str]:
+    named = named_like_treatment(covariates)
+    if len(named) != 1:
+        return _with_placebo(frame, named or covariates)
+    # A name such as group counts for little beside a column in which only the current study varies.
+    new = [name for name in covariates if frame[name][split:].nunique() == 1 and frame[name].nunique() == 2]
+    return [] if fold(named[0]) == "group" and new and named[0] not in new else named
 
 
 def _rank(column: pd.Series, row: int) -> float:
@@ -101,10 +128,13 @@ def _control_of(levels: list[str], historical: set[str]) -> tuple[str, str]:
         return zero[0], "by its code"
     exact = [level for level in levels if re.fullmatch(_CONTROL, fold(level))]
     worded = [level for level in levels if re.search(r"(?<![a-z])(placebo|pbo|control)(?![a-z])", fold(level))]
-    if len(found := exact or worded) == 1:
-        return found[0], "by its label"
-    if len(historical) == 1:
-        return next(iter(historical)), "the history's only arm"
+    # "Tight control" can be the new treatment, which a history of another arm gives away.
+    if len(exact) == 1 or (not exact and len(worded) == 1 and (len(historical) > 1 or worded[0] in historical)):
+        return (exact or worded)[0], "by its label"
+    if len(historical) == 1 and len(exact or worded) != 1:
+        (only,) = historical
+        if not re.fullmatch(_TREATED, fold(only)):
+            return only, "the history's only arm"
     return levels[0], ""
 
 

@@ -106,7 +106,7 @@ def build_design(
 
 def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:
     """`control` can also fill in a covariate that the history lacks, and then names no treatment."""
-    rivals = named_like_treatment(covariates, plainly=True)
+    rivals = named_like_treatment(name for name in covariates if name.casefold() != "group")
     if arms is None or not rivals or named_like_treatment(arms.columns):
         return []
     return [

@@ -1,7 +1,6 @@
 """Read a table from a file of any supported format, or take it from a frame."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._errors import InputError, suggest
+from .._errors import InputError, caught_warnings, suggest
 from .cells import fold, listing, spell, tidy
 from .grid import check_rows, convert_numbers, read_grid
 from .text import read_text
@@ -152,9 +151,8 @@ def _read_r(path: Path, part: str | None) -> pd.DataFrame:
         "ordered": _r_factor,
         "integer64": _r_integer64,
     }
-    with warnings.catch_warnings():
+    with caught_warnings():
         # rdata warns of each class without a converter, such as a tibble's, and then uses the next class.
-        warnings.simplefilter("ignore")
         content: Any = rdata.read_rds(path, default_encoding="utf-8", constructor_dict=classes)
     objects = content if isinstance(content, dict) else {path.stem: content}
     frames = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}

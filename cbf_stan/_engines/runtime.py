@@ -4,15 +4,16 @@ import ctypes
 import functools
 import re
 import threading
-import warnings
 from typing import Any
 
 import numpy as np
 
+from .._errors import caught_warnings
 from .settings import Settings, Table
 
-# Neither the embedded compiler nor `catch_warnings` may run in two threads at once.
+# The embedded compiler may not run in two threads at once.
 _LOCK = threading.Lock()
+_thread = threading.local()
 
 
 @functools.lru_cache(maxsize=64)
@@ -25,10 +26,33 @@ def mir(source: str) -> str:
 
 
 def bridgestan_model(source: str, data: str) -> Any:
+    _prepare_thread()
+    return _construct(mir(source), data)
+
+
+def _construct(compiled: str, data: str) -> Any:
     import stanli
+    from bridgestan import compile as setup
 
     _discard_prints()
-    return stanli.bridgestan_model(mir=mir(source), data=data, capture_stan_prints=False)
+    with _LOCK:
+        # On Windows, BridgeStan would download its source to find libraries that stanli does not use.
+        before, setup.WINDOWS_PATH_SET = setup.WINDOWS_PATH_SET, True
+        try:
+            return stanli.bridgestan_model(mir=compiled, data=data, capture_stan_prints=False)
+        finally:
+            setup.WINDOWS_PATH_SET = before
+
+
+def _prepare_thread() -> None:
+    """Give this thread Stan's autodiff tape, without which stanli's sampler crashes the process.
+
+    stanli makes one for the thread that loads it, for threads that it starts, and for any that asks BridgeStan for
+    a density. So this thread asks for one.
+    """
+    if not getattr(_thread, "has_tape", False):
+        _construct(mir("parameters { real x; } model { target += -x * x; }"), "{}").log_density_gradient(np.zeros(1))
+        _thread.has_tape = True
 
 
 def why_unwritten(source: str, data: str) -> str:
@@ -39,8 +63,8 @@ def why_unwritten(source: str, data: str) -> str:
     import stanli
 
     compiled = mir(source)
-    with _LOCK, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", RuntimeWarning)
+    _prepare_thread()
+    with caught_warnings() as caught, _LOCK:
         stanli.Model(mir=compiled, data=data)
     found = re.search(r"failed at every probe point \((.*)\), so", " ".join(str(each.message) for each in caught))
     return found[1] if found else ""
@@ -50,9 +74,9 @@ def sample(source: str, data: str, settings: Settings) -> Table:
     import stanli
 
     compiled = mir(source)
-    with _LOCK, warnings.catch_warnings():
-        # stanli warns when part of a program takes its slower interpreter, which gives the same numbers.
-        warnings.simplefilter("ignore", RuntimeWarning)
+    _prepare_thread()
+    # stanli warns when part of a program takes its slower interpreter, which gives the same numbers.
+    with caught_warnings(), _LOCK:
         model = stanli.Model(mir=compiled, data=data)
     fit = model.sample(
         chains=settings.chains,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import WorkFailed
 
 STATS = {
     "lp": "lp__",
@@ -21,7 +21,7 @@ Table = tuple[list[str], np.ndarray]
 """Column names, Stan's statistics among them, and their values as (chains, draws, columns)."""
 
 
-class SamplingError(InputError):
+class SamplingError(WorkFailed):
     """Stan could not start or finish sampling, or its draws cannot be trusted."""
 
 

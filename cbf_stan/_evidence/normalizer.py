@@ -1,5 +1,6 @@
 """log C(δ), computed once for each historical data set."""
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,6 +19,7 @@ from .stan_ladder import climb_with_stan
 STAN_SAMPLING = Sampling(attempts=2)
 _KEPT = 64
 _cache: OrderedDict[str, Normalizer] = OrderedDict()
+_lock = threading.Lock()
 
 
 def tolerance(problem: Problem) -> float:
@@ -77,8 +79,9 @@ def stan_normalizer(problem: Problem, run: Run) -> Normalizer:
 
 def remember(key: str, known: Normalizer) -> Normalizer:
     """Keep an estimate for later analyses in this process."""
-    _cache[key] = known
-    _cache.move_to_end(key)
-    while len(_cache) > _KEPT:
-        _cache.popitem(last=False)
+    with _lock:
+        _cache[key] = known
+        _cache.move_to_end(key)
+        while len(_cache) > _KEPT:
+            _cache.popitem(last=False)
     return known

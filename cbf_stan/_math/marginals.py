@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from .arrays import Array, group_error
 
-_SCORES = np.linspace(-4.5, 4.5, 91)
+_SCORES = np.linspace(-4.5, 4.5, 181)
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,18 @@ class EstimatedCDF:
         """P(quantity < threshold), and its Monte Carlo error. Past the table, all is known to its last tail."""
         if self.values[0] <= threshold <= self.values[-1]:
             score, se = (np.interp(threshold, self.values, column) for column in (self.scores, self.se))
-            return float(ndtr(score)), max(float(se), 1e-7)
+            return float(ndtr(score)), max(float(np.hypot(se, self._miss(threshold))), 1e-7)
         end = 0 if threshold < self.values[0] else -1
         return float(-end), float(np.hypot(ndtr(-abs(self.scores[end])), self.se[end]))
+
+    def _miss(self, threshold: float) -> float:
+        """How far the line between two values may be off, from how it bends into its neighbours."""
+        after = int(np.clip(np.searchsorted(self.values, threshold), 1, len(self.values) - 1))
+        slopes = np.diff(self.scores) / np.diff(self.values)
+        score, gaps = np.interp(threshold, self.values, self.scores), threshold - self.values[after - 1 : after + 1]
+        bends = [abs(slopes[other] - slopes[after - 1]) for other in (after - 2, after) if 0 <= other < len(slopes)]
+        width = min(max(bends, default=0) * np.abs(gaps).min() / 2, self.scores[after] - self.scores[after - 1])
+        return float(ndtr(score + width / 2) - ndtr(score - width / 2))
 
 
 def _group_cdfs(values: Array, weights: Array, at: Array) -> Array:
@@ -63,7 +72,9 @@ class WeightedDraws:
     def cdf(self, values: Array) -> EstimatedCDF:
         order, weights = np.argsort(values), self.weights.ravel()
         total = np.cumsum(weights[order])
-        at = np.unique(values[order][np.minimum(np.searchsorted(total, ndtr(_SCORES)), len(values) - 1)])
+        at = values[order][np.minimum(np.searchsorted(total, ndtr(_SCORES)), len(values) - 1)]
+        # With few events a contrast has a cusp at no effect, which is also the usual threshold.
+        at = np.unique([*at, *(value for value in (0.0, 1.0) if at[0] < value < at[-1])])
         groups = _group_cdfs(values.reshape(self.weights.shape), self.weights, at)
         scores = ndtri(np.clip(groups.mean(axis=0), 1e-9, 1 - 1e-9))
         # The linear function of θ that best follows the quantity's ranks is standard normal under the approximation.
@@ -73,5 +84,5 @@ class WeightedDraws:
         found = EstimatedCDF.from_groups(at, corrected), EstimatedCDF.from_groups(at, groups)
         best = min(found, key=lambda each: (each.se**2).sum())
         # Sixteen groups give a noisy error, and in the far tails a few draws make it.
-        se = np.sqrt(np.convolve(np.pad(best.se, 2, mode="edge") ** 2, np.ones(5) / 5, mode="valid"))
+        se = np.sqrt(np.convolve(np.pad(best.se, 4, mode="edge") ** 2, np.ones(9) / 9, mode="valid"))
         return EstimatedCDF(at, best.scores, se)

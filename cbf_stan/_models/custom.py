@@ -15,7 +15,8 @@ from .._errors import InputError, warn
 from .._evidence.records import Findings
 from .._files import as_path
 from .._math.arrays import Array
-from .._run import Run, one_blas_thread
+from .._run import Run
+from .._workers import one_blas_thread
 from .conflict import sampled_conflict
 from .custom_contract import check_behaviour
 from .custom_data import Data, stan_data

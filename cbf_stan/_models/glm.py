@@ -16,7 +16,8 @@ from .._families import FAMILIES
 from .._math.arrays import Array
 from .._math.newton import laplace
 from .._priors import SAM, Commensurate, Prior, RobustMAP
-from .._run import Run, one_blas_thread
+from .._run import Run
+from .._workers import one_blas_thread
 from .conflict import sampled_conflict
 from .glm_borrowing import lenders, not_borrowed_columns
 from .glm_comparators import fit_commensurate, fit_robust, informative_weight
@@ -85,7 +86,8 @@ class GLM(SampledModel):
     ) -> None:
         kind = FAMILIES[_checks.choice(family, "family", FAMILIES)]
         studies = load_studies(current, historical, table=table, study=study)
-        design = build_design(formula, studies, support=kind.support, missing=missing, control=control)
+        with one_blas_thread():
+            design = build_design(formula, studies, support=kind.support, missing=missing, control=control)
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
         self._design, self._family, self._initial = design, kind, (initial_mean, initial_sd, initial_cov)
@@ -127,7 +129,7 @@ class GLM(SampledModel):
             effect=effect.name,
             effect_is_clear=effect.is_clear,
             effect_caveat=effect.caveat,
-            arms=f"{design.arms.sentence} {effect.note}".strip() if design.arms else "",
+            arms=f"{design.arms.sentence if design.arms else ''} {effect.note}".strip(),
             no_effect=self._problem.contrasts.no_effect,
         )
         warn(self._about.warnings)

@@ -29,7 +29,10 @@ def default_effect(design: Design, contrasts: Contrasts) -> DefaultEffect:
         index = names.index(involved[0])
         turned = arms.reason and len(steps) == 1 and steps[0][0, index] < 0
         note = f"{involved[0]} sets the control against the treated arm, which reverses the treatment effect's sign."
-        return DefaultEffect(involved[0], True, note if turned else "")
+        if not turned:
+            return DefaultEffect(involved[0], True)
+        fix = f"Name the effect (--effect): {next(iter(contrasts.kinds))} is the treated arm against the control."
+        return DefaultEffect(involved[0], True, note, f"The threshold is for the default effect. {note} {fix}")
     if contrasts.kinds and not (plain and "Intercept" in names):
         first = next(iter(contrasts.kinds))
         note = f"No one coefficient is the treatment's effect, so the default effect is {first}."
@@ -51,7 +54,7 @@ def _without_arms(design: Design) -> DefaultEffect:
         f"No column is named like a treatment, so the effect was guessed: {name}, which the history lacks. Name the "
         "effect (--effect), or the treatment column and its control arm with control= (--control)."
     )
-    return DefaultEffect(name, True, caveat=caveat)
+    return DefaultEffect(name, True, f"The default effect is a guess: {name}, which the history lacks.", caveat)
 
 
 def unknown_control(design: Design, coefficients: list[int], step: str) -> tuple[str, ...]:

@@ -83,7 +83,8 @@ class Scenarios:
 
     def _solved(self, gamma: Array, values: Mapping[str, float]) -> Array:
         """Move treated arms' linear predictors until these contrasts hold."""
-        for name in self.problem.contrast_names:
+        # Twice, since the arm that the history holds moves the control instead.
+        for name in 2 * self.problem.contrast_names:
             if name in values:
                 gamma = self._with_contrast(gamma, name, values[name])
         return gamma

@@ -58,7 +58,7 @@ class About:
     effect_is_clear: bool = True
     """If not, `effect` only leads the tables: a conclusion needs the user to name one."""
     effect_caveat: str = ""
-    """A warning for a conclusion about `effect` that does not name it."""
+    """A warning for a threshold that is given for `effect` without naming it."""
     arms: str = ""
     """What was taken as the treatment and the control, in words."""
     no_effect: dict[str, float] = field(default_factory=dict)

@@ -3,11 +3,11 @@
 import base64
 import io
 import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
+from .._errors import caught_warnings
 from .._results.text import Block
 
 if TYPE_CHECKING:
@@ -41,8 +41,8 @@ def picture(draw: "Callable[..., Figure]", *arguments: Any, caption: str) -> Pic
 
     image = io.BytesIO()
     # matplotlib's settings are the whole process's, and a user's own must not change the report.
-    with _drawing, style.context(["default", _SVG]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+    # It warns of glyphs that its own fonts lack, but the browser draws the text.
+    with _drawing, style.context(["default", _SVG]), caught_warnings():
         figure = draw(*arguments)
         figure.savefig(image, format="svg", metadata=_NO_METADATA)
     source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

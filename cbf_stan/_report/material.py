@@ -17,7 +17,7 @@ from .._results.result import Result
 from .._results.simulation import Simulation
 from .._results.text import Block
 from .._results.tipping import TippingPoint
-from .._rule import LEVEL, Rule, check_effect, check_side, no_effect
+from .._rule import LEVEL, Rule, check_effect, check_side, default_warnings, no_effect
 from .._run import Run
 from .._tipping import run_tipping
 from .predictive import Statistic, misfit_warnings, predictive_check
@@ -36,8 +36,6 @@ class Material:
     rule: Rule | None = None
     asked: bool = True
     """False if the rule's side was taken from the data."""
-    named: bool = True
-    """False if the effect is the model's default."""
     guessed: bool = False
     """True if the effect was neither named nor clear, so that no conclusion is drawn."""
     calibration: Calibration | None = None
@@ -53,8 +51,6 @@ class Material:
     @property
     def warnings(self) -> list[str]:
         own = self.posterior.warnings if self.calibration and self.posterior else ()
-        if self.rule and not self.named and self.result._about.effect_caveat:
-            own += (self.result._about.effect_caveat,)
         return list(dict.fromkeys((*self.result.warnings, *own, *self.new_warnings, *misfit_warnings(self.statistics))))
 
 
@@ -84,7 +80,7 @@ def gather(
         _checked_effect(result, posterior, effect, side is not None),
         command,
         asked=side is not None,
-        named=effect is not None,
+        new_warnings=default_warnings(result._about, effect, side is not None),
         guessed=effect is None and not result._about.effect_is_clear,
         calibration=result if isinstance(result, Calibration) else None,
         posterior=posterior,
@@ -96,7 +92,7 @@ def gather(
     run = Run.checked(result._provenance["seed"], result._provenance["settings"]["engine"], jobs, False)
     if material.calibration and posterior is None:
         posterior = run_fit(model, material.calibration.prior, Sampling(), run)
-        material = replace(material, posterior=posterior, new_warnings=posterior._own_warnings)
+        material = replace(material, posterior=posterior, new_warnings=material.new_warnings + posterior._own_warnings)
     return _with_analyses(replace(material, rule=_rule(material, side, level)), model, level, run)
 
 

@@ -9,7 +9,8 @@ from .._math.arrays import Array
 from .._models.exact import ExactModel
 from .._models.glm import GLM
 from .._models.model import Model, Predictive
-from .._run import Run, one_blas_thread
+from .._run import Run
+from .._workers import one_blas_thread
 
 _REPLICATES = 1000
 _RANKING_DRAWS = 200

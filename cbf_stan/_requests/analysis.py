@@ -1,16 +1,17 @@
 """The main job: choose the prior, unless one is given, and fit under it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .. import _checks
 from .._calibrate import Choosing, run_calibration
 from .._compare import check_comparators
+from .._evidence.records import Findings
 from .._evidence.stan import Sampling
 from .._fit import run_fit
 from .._models.model import Model, check_model
 from .._priors import UNIFORM, Prior, discretize
 from .._results.result import Result
-from .._rule import LEVEL, Rule, check_effect, check_side
+from .._rule import LEVEL, Rule, check_effect, check_side, default_warnings
 from .._run import Run
 from .options import CHOOSING, CONCLUSION, SAMPLING, Values, only
 from .output import Output, probability_part
@@ -85,6 +86,7 @@ class Analysis:
             results.append(calibration := run_calibration(model, self.choosing, run))
             prior = calibration.prior
         posterior = run_fit(model, prior, self.sampling, run)
-        output = Output(self.command, (*results, posterior))
         rule = asked_rule(model, self.conclusion)
+        doubts = Findings(warnings=default_warnings(model._about, self.conclusion.get("effect"), rule is not None))
+        output = Output(self.command, (*results, replace(posterior, _findings=posterior._findings + doubts)))
         return output.plus(*probability_part(posterior, rule)) if rule else output

@@ -12,8 +12,8 @@ from .._evidence.records import Curve
 from .._math.arrays import Array
 from .._math.criterion import NULL, TIE, Criterion
 from .._priors import Beta, Hypothesis
-from .._run import one_blas_thread
 from .._selection import MASSES, OPEN_SHARE, Selection, resampled, rival_share, select
+from .._workers import one_blas_thread
 from .result import Result
 from .text import Block, Table, chance, number
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,9 @@ from .._models.sampled import SampledModel
 from .._priors import CBF, UNIFORM, Fixed, Hypothesis
 from .._provenance import identity, provenance
 from .._results.simulation import Scenario, Simulation, is_null
-from .._rule import LEVEL, Rule, check_effect, check_side
-from .._run import Run, one_blas_thread
+from .._rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._run import Run
+from .._workers import one_blas_thread
 from . import binomial, normal, sampled
 from .trials import Protocol, Trials, characteristics, probabilities
 
@@ -65,7 +65,8 @@ def simulate(
         Amounts added to the true "theta" or "Intercept", or to the named parameter. Each truth is run
         at each drift.
     effect, below, above, level
-        A trial succeeds if P(effect < below), or P(effect > above), exceeds `level`.
+        A trial succeeds if P(effect < below), or P(effect > above), exceeds `level`. If `truth` sets one
+        contrast of a regression, that is the default effect.
     priors : list of priors, or dict of them by label
         As in `compare`. The default is CBF, the uniform prior and no borrowing.
     trials : int
@@ -93,13 +94,19 @@ def simulate(
     2  No borrowing    0.3      0.95
     """
     model = check_model(model, planned=True)._as_design()
+    settings_list, about = _truths(truth), model._about
+    contrasts = {name for each in settings_list for name in each} & about.no_effect.keys()
+    if effect is None and len(contrasts) == 1 and about.effect not in about.no_effect:
+        (effect,) = contrasts
+    # A reversed coefficient is no surprise here, where the table shows its true value beside the success.
+    doubts = Findings(warnings=() if about.no_effect else default_warnings(about, effect, True))
     effect = check_effect(model._about, effect, model._effects, True)
     rule = Rule(effect, *check_side(below, above), _checks.fraction(level, "level"))
     chosen = labelled(model, priors)
     check_comparators(model, chosen)
     protocol = Protocol(tuple(chosen.values()), rule, Choosing.checked(grid, null, hpdi, replicates))
     count, run = _checks.integer(trials, "trials", 2, _limits.TRIALS), Run.checked(seed, engine, jobs, progress)
-    settings_list, (drifting, drifts) = _truths(truth), _drifts(model, drift)
+    drifting, drifts = _drifts(model, drift)
     cases = [(index, amount) for index in range(len(settings_list)) for amount in drifts]
     if len(cases) > _MOST_SCENARIOS or len(cases) * count > 10 * _limits.TRIALS:
         raise InputError(f"The limits are {_MOST_SCENARIOS:,} scenarios and {10 * _limits.TRIALS:,} trials in all.")
@@ -125,10 +132,10 @@ def simulate(
     }
     with (
         resuming(checkpoint, run, seed is not None, identity(model, engine, "simulate", settings)) as run,
-        on_cluster(scheduler, run.jobs) as workers,
+        on_cluster(scheduler, run) as run,
         one_blas_thread(),
     ):
-        found = _run_trials(model, protocol, truths, count, replace(run, jobs=workers))
+        found = _run_trials(model, protocol, truths, count, run)
     exact, rows = not isinstance(model, SampledModel), []
     for number, ((setting, amount), each) in enumerate(zip(cases, found, strict=True)):
         true = each.values[rule.effect]
@@ -144,7 +151,7 @@ def simulate(
     result = Simulation(
         _about=model._about,
         _provenance=provenance(model, run, "simulate", settings),
-        _findings=_findings(rows, exact, count) + caveats,
+        _findings=_findings(rows, exact, count) + caveats + doubts,
         _model=model,
         _rule=rule,
         _labels=tuple(chosen),
