@@ -9,6 +9,8 @@ import textwrap
 import pytest
 from conftest import ROOT
 
+needs_git = pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+
 
 def call(*command, **options):
     done = subprocess.run(command, capture_output=True, text=True, **options)
@@ -16,20 +18,63 @@ def call(*command, **options):
     return done.stdout
 
 
+def git(folder, *arguments):
+    """With none of the user's settings, and none of the variables that point a git hook at its repository."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("GIT_")}
+    environment |= {"GIT_CONFIG_GLOBAL": os.devnull, "GIT_CONFIG_NOSYSTEM": "1"}
+    identity = ["-c", "user.name=Test", "-c", "user.email=test@example.invalid"]
+    return call("git", *identity, *arguments, cwd=folder, env=environment, encoding="utf-8")
+
+
+def fresh_repository(source, target):
+    """One commit of the project's files. pip's partial clone of a shallow checkout starts processes without end."""
+    target.mkdir()
+    git(target, "init", "--quiet")
+    if (source / ".git").exists():
+        names = git(source, "ls-files", "-z")
+    else:
+        names = git(source, f"--git-dir={target / '.git'}", "--work-tree=.", "ls-files", "-zo", "--exclude-standard")
+    for name in names.split("\0"):
+        if (source / name).is_file():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(source / name, target / name)
+    git(target, "add", "--all", "--force")
+    git(target, "commit", "--quiet", "--message", "The project")
+    return target
+
+
+@needs_git
+@pytest.mark.parametrize("kind", ["shallow clone", "archive"])
+def test_the_repository_to_install_from_is_whole_whatever_the_source(tmp_path, kind):
+    source = tmp_path / "source"
+    (source / "package").mkdir(parents=True)
+    for name in (".gitignore", "package/kept.py", "ignored"):
+        (source / name).write_text("ignored\n")
+    if kind == "shallow clone":
+        origin, source = fresh_repository(source, tmp_path / "origin"), tmp_path / "clone"
+        git(origin, "commit", "--allow-empty", "--message", "Another")
+        git(tmp_path, "clone", "--depth=1", origin.as_uri(), source)
+        (source / "untracked").touch()
+    fresh = fresh_repository(source, tmp_path / "fresh")
+    assert git(fresh, "rev-parse", "--is-shallow-repository").strip() == "false"
+    assert git(fresh, "ls-tree", "-r", "--name-only", "HEAD").split() == [".gitignore", "package/kept.py"]
+
+
+@needs_git
 def test_a_read_only_install_from_a_git_url_runs_the_demo(tmp_path):
-    """pip builds the wheel from the committed files. The dependencies are this environment's."""
-    if not (ROOT / ".git").exists() or not shutil.which("git"):
-        pytest.skip("needs a git checkout")
+    """pip builds the wheel from the tracked files. The dependencies are this environment's."""
+    repository = fresh_repository(ROOT, tmp_path / "repository")
     site, home = tmp_path / "site packages", tmp_path / "my home"
     home.mkdir()
     options = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir", "--target", site]
-    call(sys.executable, "-m", "pip", "install", *options, f"git+{ROOT.as_uri()}")
+    call(sys.executable, "-m", "pip", "install", *options, f"git+{repository.as_uri()}")
     files = sorted(site.rglob("*"))
     for file in files:
         file.chmod(file.stat().st_mode & ~0o222)
     environment = os.environ | {"PYTHONPATH": str(site), "HOME": str(home)}
+    command = [site / "bin" / "cbf-stan.exe"] if os.name == "nt" else [sys.executable, site / "bin" / "cbf-stan"]
     try:
-        out = call(sys.executable, site / "bin" / "cbf-stan", "demo", "--report", "a.html", cwd=home, env=environment)
+        out = call(*command, "demo", "--report", "a.html", cwd=home, env=environment)
     finally:
         for file in files:
             file.chmod(file.stat().st_mode | 0o200)
