@@ -1,6 +1,7 @@
 """Finding CmdStan and caching its executables, with a stand-in for CmdStan."""
 
 import os
+import platform
 import shutil
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,8 @@ from cbf_stan._engines import (
     toolchain,
     versions,
 )
+
+needs_make = pytest.mark.skipif(os.name == "nt" or not shutil.which("make"), reason="needs make and a POSIX shell")
 
 
 @pytest.fixture
@@ -44,7 +47,7 @@ def test_cmdstanpy_2_needs_a_recent_cmdstan(stub, monkeypatch):
         require("cmdstan")
 
 
-@pytest.mark.skipif(os.name == "nt" or not shutil.which("make"), reason="needs make and a POSIX shell")
+@needs_make
 def test_each_source_is_compiled_once_for_each_version(stub):
     with ThreadPoolExecutor(4) as pool:
         paths = list(pool.map(toolchain.executable, "aabb"))
@@ -55,3 +58,51 @@ def test_each_source_is_compiled_once_for_each_version(stub):
     assert toolchain.executable("a") != paths[0]
     with pytest.raises(SamplingError, match="could not compile the program:\nbroken"):
         toolchain.executable("broken")
+
+
+def script(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+
+
+@needs_make
+@pytest.mark.parametrize("compiler", ["x86_64-conda-linux-gnu-g++", "arm64-apple-darwin20.0.0-clang++"])
+def test_condas_cmdstan_uses_its_own_compiler_unless_another_is_chosen(stub, monkeypatch, compiler):
+    prefix = stub.parent / "my env"
+    makefile = "CMDSTAN_VERSION := 2.39.0\n%: %.stan\n\t@$(CXX) > $@\n"
+    write(prefix, {"conda-meta/history": "", "bin/cmdstan/makefile": makefile})
+    script(prefix / "bin" / compiler, "echo conda")
+    monkeypatch.setenv("CMDSTAN", str(prefix / "bin/cmdstan"))
+    monkeypatch.delenv("CXX", raising=False)
+    before = dict(os.environ)
+    assert toolchain.executable("a").read_text() == "conda\n"
+    assert os.environ == before
+    monkeypatch.setenv("CXX", "echo chosen")
+    assert toolchain.executable("b").read_text() == "chosen\n"
+
+
+@needs_make
+def test_a_link_with_the_wrong_compiler_names_the_fix(stub):
+    with pytest.raises(SamplingError, match="Set the environment variable CXX"):
+        toolchain.executable("broken: undefined reference to `__cxa_call_terminate'\n" + "broken\n" * 500)
+    with pytest.raises(SamplingError) as other:
+        toolchain.executable("broken")
+    assert "CXX" not in str(other.value)
+
+
+@needs_make
+def test_windows_without_make_uses_the_rtools_that_cmdstanpy_finds(stub, monkeypatch):
+    def missing():
+        raise ValueError("no RTools")
+
+    tools = stub.parent / "rtools"
+    script(tools / "make", 'echo rtools > "$1"')
+    monkeypatch.setattr("cmdstanpy.utils.cxx_toolchain_path", missing)
+    monkeypatch.setattr(platform, "system", lambda: "Windows")
+    monkeypatch.setenv("PATH", str(stub))
+    monkeypatch.delenv("MAKE", raising=False)
+    with pytest.raises(SamplingError, match="needs `make`"):
+        toolchain.executable("a")
+    monkeypatch.setattr("cmdstanpy.utils.cxx_toolchain_path", lambda: (str(stub), str(tools)))
+    assert toolchain.executable("a").read_text() == "rtools\n"

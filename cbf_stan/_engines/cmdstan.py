@@ -17,8 +17,8 @@ from .settings import Settings, Table
 def sample(source: str, density: Density, settings: Settings) -> Table:
     import cmdstanpy
 
-    executable = toolchain.executable(source)
     with _quiet(), toolchain.scratch() as name:
+        executable = toolchain.executable(source)
         folder = Path(name)
         (folder / "data.json").write_text(density.json)
         inits = None if settings.inits is None else _write_inits(density, settings.inits, folder)

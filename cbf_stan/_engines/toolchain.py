@@ -1,5 +1,6 @@
 """Finding the user's CmdStan, and compiling each program with it once."""
 
+import contextlib
 import hashlib
 import os
 import platform
@@ -19,6 +20,13 @@ _INSTALL = (
     "Install the latest with `install_cmdstan` or "
     "`conda install -c conda-forge cmdstan`, or set the environment variable CMDSTAN to its folder. "
     "The default engine, stanli, needs no installation."
+)
+_CONDA_FOLDERS = ("bin", "Library/mingw-w64/bin", "Library/usr/bin", "Library/bin")
+_CONDA_COMPILERS = ("*-conda-linux-gnu-g++", "*-apple-darwin*-clang++", "*-w64-mingw32-g++.exe")
+_MISSING_RUNTIME = r"(?:undefined reference to|undefined symbol:) .?(?:__cxa_|std::)|GLIBCXX_|CXXABI_"
+_OTHER_COMPILER = (
+    "\nCmdStan seems to have been built with another C++ compiler. Set the environment variable CXX to that one "
+    "(for conda's CmdStan, unset CXX or activate its environment), or run `make clean-all build` in CmdStan's folder."
 )
 
 
@@ -89,11 +97,13 @@ def scratch() -> tempfile.TemporaryDirectory[str]:
 def _make(source: str, folder: Path, cmdstan: CmdStan) -> Path:
     """Not cmdstanpy's compile, which changes the working folder of every thread while it runs."""
     (folder / "model.stan").write_text(source, encoding="utf-8")
-    make = os.environ.get("MAKE") or ("mingw32-make" if shutil.which("mingw32-make") else "make")
+    environment = _environment(cmdstan)
+    make = environment.get("MAKE") or _find_make(environment.get("PATH")) or "make"
     try:
         subprocess.run(
             [make, (folder / _EXECUTABLE).as_posix()],
             cwd=cmdstan.folder,
+            env=environment,
             stdin=subprocess.DEVNULL,
             capture_output=True,
             check=True,
@@ -101,9 +111,43 @@ def _make(source: str, folder: Path, cmdstan: CmdStan) -> Path:
     except OSError as error:
         raise SamplingError(f"CmdStan needs `{make}` and a C++ compiler: {error}.") from None
     except subprocess.CalledProcessError as error:
-        output = error.stderr.decode(errors="replace").strip()[-2000:]
-        raise SamplingError(f"CmdStan {cmdstan.version} could not compile the program:\n{output}") from None
+        output = error.stderr.decode(errors="replace").strip()
+        advice = _OTHER_COMPILER if re.search(_MISSING_RUNTIME, output) else ""
+        raise SamplingError(
+            f"CmdStan {cmdstan.version} could not compile the program:\n{output[-2000:]}{advice}"
+        ) from None
     return folder / _EXECUTABLE
+
+
+def _environment(cmdstan: CmdStan) -> dict[str, str]:
+    """The variables for `make`. conda's CmdStan comes partly built, and an older compiler cannot link it."""
+    environment = dict(os.environ)
+    if tools := _conda_tools(cmdstan.folder):
+        environment["PATH"] = os.pathsep.join([*map(str, tools), environment.get("PATH", os.defpath)])
+        compilers = [file for pattern in _CONDA_COMPILERS for folder in tools for file in sorted(folder.glob(pattern))]
+        if compilers and not environment.get("CXX"):
+            # By name, since CmdStan tells the kind of compiler from any part of this text.
+            environment["CXX"] = compilers[0].name
+    if platform.system() == "Windows" and not environment.get("MAKE") and not _find_make(environment.get("PATH")):
+        from cmdstanpy.utils import cxx_toolchain_path
+
+        with contextlib.suppress(ValueError):
+            environment["PATH"] = os.pathsep.join([*cxx_toolchain_path(), environment.get("PATH", os.defpath)])
+    return environment
+
+
+def _conda_tools(folder: Path) -> list[Path]:
+    """The folders of programs in the conda environment that installed this CmdStan, if one did."""
+    for prefix in folder.parents:
+        if folder in (prefix / "bin/cmdstan", prefix / "Library/bin/cmdstan") and (prefix / "conda-meta").is_dir():
+            return [prefix / name for name in _CONDA_FOLDERS if (prefix / name).is_dir()]
+    return []
+
+
+def _find_make(path: str | None) -> str | None:
+    """A full path, since Windows does not search the PATH that a new process is given."""
+    found = shutil.which("mingw32-make", path=path) or shutil.which("make", path=path)
+    return found and os.path.abspath(found)
 
 
 def _digest(*parts: str) -> str:
