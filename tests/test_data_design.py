@@ -1,6 +1,8 @@
 """Formulas become the same matrices in both studies, and nothing else is ever evaluated."""
 
 import contextlib
+import functools
+import itertools
 import subprocess
 import sys
 import textwrap
@@ -251,6 +253,86 @@ PIECES = ["x", "z", "site", "0", "1", "2", "'a'", "log(", "C(", "I(", "poly(", "
 def test_any_formula_works_or_is_an_input_error(pieces):
     with contextlib.suppress(InputError):
         assert np.isfinite(design("y ~ " + " ".join(pieces)).current.x).all()
+
+
+# Each factor's columns, worked out without the package or formulaic. A categorical one has a column for each level.
+NUMERIC = {
+    "x": ALL.x,
+    "z": ALL.z,
+    "log(x)": np.log(ALL.x),
+    "sqrt(n)": np.sqrt(ALL.n),
+    "exp(z)": np.exp(ALL.z),
+    "abs(z)": np.abs(ALL.z),
+    "center(n)": ALL.n - ALL.n.mean(),
+    "scale(x)": (ALL.x - ALL.x.mean()) / ALL.x.std(),
+    "I(x^2 / 10 - z)": ALL.x**2 / 10 - ALL.z,
+}
+COLUMNS = {name: [values.to_numpy(float)] for name, values in NUMERIC.items()} | {
+    "site": [(ALL.site == level).to_numpy(float) for level in "abc"],
+    "C(arm)": [(ALL.arm == level).to_numpy(float) for level in (0, 1)],
+    "poly(z, 2, raw=True)": [ALL.z.to_numpy(), ALL.z.to_numpy() ** 2],
+}
+
+
+@st.composite
+def valid_formulas(draw, factors):
+    """The right side of a formula, the terms that it stands for, and its offset."""
+    parts, terms = [], set()
+    for _ in range(draw(st.integers(1, 3))):
+        chosen = draw(st.lists(st.sampled_from(factors), min_size=1, max_size=3, unique=True))
+        subsets = [subset for size in (1, 2, 3) for subset in itertools.combinations(chosen, size)]
+        forms = [
+            ("*".join(chosen), subsets),
+            (":".join(chosen), [chosen]),
+            (" + ".join(chosen), [[factor] for factor in chosen]),
+            (f"({' + '.join(chosen)})**2", [subset for subset in subsets if len(subset) <= 2]),
+        ]
+        if len(chosen) == 2:
+            forms.append(("/".join(chosen), [chosen[:1], chosen]))
+        text, expanded = draw(st.sampled_from(forms))
+        parts.append(text)
+        terms.update(map(frozenset, expanded))
+    text, offset = " + ".join(parts), np.zeros(len(ALL))
+    if draw(st.booleans()):
+        text, offset = f"{text} + offset(log(n))", np.log(ALL.n)
+    form = draw(st.sampled_from(["{}", "1 + {}", "0 + {}", "{} - 1"]))
+    if form in ("{}", "1 + {}"):
+        terms.add(frozenset())
+    return form.format(text), terms, offset
+
+
+def products(term):
+    """Every product of one column from each factor."""
+    choices = itertools.product(*(COLUMNS[factor] for factor in sorted(term)))
+    return [np.prod([np.ones(len(ALL)), *choice], axis=0) for choice in choices]
+
+
+@settings(max_examples=75)
+@given(valid_formulas(list(NUMERIC)))
+def test_a_valid_numeric_formula_has_one_product_for_each_term(case):
+    right, terms, offset = case
+    result = design(f"y ~ {right}")
+    spelled = {design_name(factor): factor for factor in NUMERIC}
+    found = [frozenset(spelled[part] for part in name.split(":") if part != "Intercept") for name in result.names]
+    assert set(found) == terms and len(found) == len(terms)
+    np.testing.assert_allclose(stacked(result).T, [products(term)[0] for term in found], rtol=1e-12, atol=1e-13)
+    np.testing.assert_allclose(stacked(result, "offset"), offset, rtol=1e-14)
+
+
+@functools.cache
+def design_name(factor):
+    return design(f"y ~ 0 + {factor}").names[0]
+
+
+@settings(max_examples=75)
+@given(valid_formulas(["site", "C(arm)", "log(x)", "poly(z, 2, raw=True)"]))
+def test_a_valid_formula_with_factors_spans_its_terms_with_no_spare_column(case):
+    """Which levels are left out is a convention; the space that the columns span is not."""
+    right, terms, _ = case
+    found = stacked(design(f"y ~ {right}"))
+    expected = np.column_stack([column for term in terms for column in products(term)])
+    ranks = [np.linalg.matrix_rank(matrix) for matrix in (found, expected, np.c_[found, expected])]
+    assert ranks == [found.shape[1]] * 3
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="RLIMIT_AS is enforced only on Linux")
