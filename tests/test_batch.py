@@ -72,8 +72,10 @@ def test_an_analysis_equals_the_same_one_run_alone(unbroken):
     assert row["mean"] == pytest.approx(posterior.summary().loc["x", "mean"], rel=1e-12)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT], ids=["kill", "ctrl-c"])
-def test_a_stopped_batch_resumes_to_the_same_bytes(unbroken, tmp_path, how):
+@pytest.mark.skipif(os.name == "nt", reason="signals a POSIX process group")
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"], ids=["kill", "ctrl-c"])
+def test_a_stopped_batch_resumes_to_the_same_bytes(unbroken, tmp_path, name):
+    how = signal.Signals[name]
     plan, whole = unbroken
     command = [sys.executable, "-m", "cbf_stan", "batch", plan, "--out", tmp_path, "--jobs", "2"]
     with subprocess.Popen(

@@ -235,7 +235,11 @@ _MEASURE = """<script>onload = () => document.body.textContent = JSON.stringify(
 
 
 def test_in_chromium_the_page_fits_a_phone_and_a_desktop_and_prints(trial, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    # Chrome first: Ubuntu 24.04 lets it have a sandbox, and denies one to an unpackaged Chromium.
+    names = ["google-chrome", "chromium", "chromium-browser"]
+    names += ["/Applications/Google Chrome.app/Contents/MacOS/Google Chrome"]
+    names += [os.path.expandvars(r"%ProgramFiles%\Google\Chrome\Application\chrome.exe")]
+    browser = next(filter(None, map(shutil.which, names)), None)
     if browser is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium")
 
