@@ -52,3 +52,24 @@ jobs:
           path: ~/.cmdstan
           key: ${{ steps.cache.outputs.cache-primary-key }}
       - run: bash .ci/run
+
+  # The default engine only. Remove continue-on-error once these have passed.
+  other-systems:
+    name: ${{ matrix.os }}
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 60
+    continue-on-error: true
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-15, windows-2025]
+    steps:
+      - name: Keep line ends as they are committed
+        run: git config --global core.autocrlf false
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: python -m pip install --editable ".[dev]"
+      - run: cbf-stan demo
+      - run: python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
