@@ -63,7 +63,8 @@ class Cluster:
         try:
             while True:
                 try:
-                    done = wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done.pop()
+                    with self.client.as_current():
+                        done = wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done.pop()
                     # A value is lost with its worker, and is then computed again.
                     return done, done.result(timeout=_WORKER_SECONDS)
                 except TimeoutError:

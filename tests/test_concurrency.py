@@ -50,6 +50,7 @@ def test_every_thread_gets_the_same_results(tmp_path):
             quick = dict(seed=1, jobs=1, progress=False)
             custom = cbf.CustomModel({str(ROOT / "tests" / "rate.stan")!r}, arms((4, 10)), arms((9, 30)), "y")
             fits = [cbf.fit(each, cbf.Beta(1, 1), draws=100, warmup=100, **quick) for each in (model(), custom)]
+            fits.append(cbf.fit(model(), cbf.RobustMAP(), chains=1, draws=100, warmup=100, **quick))
             return str([*fits, cbf.calibrate(model(), replicates=20, **quick), simulated()])
 
         with futures.ThreadPoolExecutor(1) as pool:  # the thread that loads Stan is gone afterwards
@@ -115,3 +116,20 @@ def test_windows_needs_no_download(tmp_path):
         print(len(asked), setup.WINDOWS_PATH_SET)
     """
     assert printed(tmp_path, script) == ["0", "False"]
+
+
+def test_a_program_is_built_on_any_thread(tmp_path):
+    """Some densities need Stan's autodiff tape even in transformed data."""
+    source = (ROOT / "tests" / "rate.stan").read_text()
+    constant = "real c = multi_normal_cholesky_lpdf([1, 1]' | [0, 0]', identity_matrix(2)); print(c);"
+    (tmp_path / "a.stan").write_text(source.replace("parameters {", f"transformed data {{ {constant} }} parameters {{"))
+    script = f"""
+        def work():
+            custom = cbf.CustomModel({str(tmp_path / "a.stan")!r}, arms((4, 10)), arms((9, 30)), "y")
+            return str(cbf.fit(custom, cbf.Fixed(1), draws=100, seed=1, jobs=1))
+
+        first = work()
+        with futures.ThreadPoolExecutor(1) as pool:
+            print(pool.submit(work).result() == first)
+    """
+    assert printed(tmp_path, script) == ["True"]

@@ -1,58 +1,65 @@
-"""The stanli library: its compiler, its BridgeStan models and its sampler, kept quiet."""
+"""The stanli library: its compiler, its BridgeStan models and its sampler, kept quiet and usable from any thread."""
 
-import ctypes
 import functools
 import re
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._errors import caught_warnings
+from . import syntax, tape
 from .settings import Settings, Table
 
 # The embedded compiler may not run in two threads at once.
-_LOCK = threading.Lock()
-_thread = threading.local()
+_LOCK = threading.RLock()
 
 
 @functools.lru_cache(maxsize=64)
 def mir(source: str) -> str:
     """The compiled program, or a RuntimeError with Stan's message."""
-    import stanli
-
+    stanli = tape.library()
     with _LOCK:
-        return stanli.stan_to_mir(source)
+        return str(stanli.stan_to_mir(source))
+
+
+@functools.lru_cache(maxsize=64)
+def _silent(source: str) -> str:
+    return mir(syntax.without_prints(source))
+
+
+def _built(build: Callable[[], Any]) -> Any:
+    """Building a model runs its transformed data, which may need a tape."""
+    with _LOCK:
+        return build() if tape.has_tape() else tape.lent(_printer(), build)
+
+
+@functools.cache
+def _printer() -> Any:
+    return _bridgestan(mir(tape.PRINTER), "{}")
+
+
+def _bridgestan(compiled: str, data: str) -> Any:
+    from bridgestan import compile as setup
+
+    # On Windows, BridgeStan would download its source to find libraries that stanli does not use.
+    before, setup.WINDOWS_PATH_SET = setup.WINDOWS_PATH_SET, True
+    try:
+        return tape.library().bridgestan_model(mir=compiled, data=data, capture_stan_prints=False)
+    finally:
+        setup.WINDOWS_PATH_SET = before
 
 
 def bridgestan_model(source: str, data: str) -> Any:
-    _prepare_thread()
-    return _construct(mir(source), data)
+    return _built(functools.partial(_bridgestan, _silent(source), data))
 
 
-def _construct(compiled: str, data: str) -> Any:
-    import stanli
-    from bridgestan import compile as setup
-
-    _discard_prints()
-    with _LOCK:
-        # On Windows, BridgeStan would download its source to find libraries that stanli does not use.
-        before, setup.WINDOWS_PATH_SET = setup.WINDOWS_PATH_SET, True
-        try:
-            return stanli.bridgestan_model(mir=compiled, data=data, capture_stan_prints=False)
-        finally:
-            setup.WINDOWS_PATH_SET = before
-
-
-def _prepare_thread() -> None:
-    """Give this thread Stan's autodiff tape, without which stanli's sampler crashes the process.
-
-    stanli makes one for the thread that loads it, for threads that it starts, and for any that asks BridgeStan for
-    a density. So this thread asks for one.
-    """
-    if not getattr(_thread, "has_tape", False):
-        _construct(mir("parameters { real x; } model { target += -x * x; }"), "{}").log_density_gradient(np.zeros(1))
-        _thread.has_tape = True
+def _sampler(source: str, data: str) -> tuple[Any, str]:
+    """With stanli's warnings, such as that part of the program takes its slower interpreter."""
+    build = functools.partial(tape.library().Model, mir=_silent(source), data=data)
+    with caught_warnings() as caught:
+        return _built(build), " ".join(str(each.message) for each in caught)
 
 
 def why_unwritten(source: str, data: str) -> str:
@@ -60,44 +67,26 @@ def why_unwritten(source: str, data: str) -> str:
 
     Its BridgeStan models drop them in silence. Only building a sampler gives the reason.
     """
-    import stanli
-
-    compiled = mir(source)
-    _prepare_thread()
-    with caught_warnings() as caught, _LOCK:
-        stanli.Model(mir=compiled, data=data)
-    found = re.search(r"failed at every probe point \((.*)\), so", " ".join(str(each.message) for each in caught))
+    found = re.search(r"failed at every probe point \((.*)\), so", _sampler(source, data)[1])
     return found[1] if found else ""
 
 
 def sample(source: str, data: str, settings: Settings) -> Table:
-    import stanli
-
-    compiled = mir(source)
-    _prepare_thread()
-    # stanli warns when part of a program takes its slower interpreter, which gives the same numbers.
-    with caught_warnings(), _LOCK:
-        model = stanli.Model(mir=compiled, data=data)
+    model, _ = _sampler(source, data)
+    # Parallel chains have tapes of their own. A chain's draws do not depend on the other chains.
+    fewest = 1 if tape.has_tape() else 2
+    chains = max(settings.chains, fewest)
     fit = model.sample(
-        chains=settings.chains,
+        chains=chains,
         seed=settings.seed,
         warmup=settings.warmup,
         samples=settings.draws,
         delta=settings.adapt_delta,
         max_depth=settings.max_depth,
-        inits=settings.inits,
-        parallel_chains=settings.jobs,
+        inits=None if settings.inits is None else np.resize(settings.inits, (chains, settings.inits.shape[1])),
+        parallel_chains=max(settings.jobs, fewest),
         adapt_engaged=settings.warmup > 0,
         refresh=0,
     )
-    return [*stanli.SAMPLER_COLUMNS, *fit.names], np.concatenate([fit.sampler_stats, fit.draws()], axis=2)
-
-
-@functools.cache
-def _discard_prints() -> Any:
-    """Send Stan's `print` nowhere. The library holds only an address: the cache keeps the callback alive."""
-    import stanli
-
-    callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)(lambda text, size: None)
-    ctypes.CDLL(str(stanli._runtime_lib_path())).bs_set_print_callback(callback, None)
-    return callback
+    table = np.concatenate([fit.sampler_stats, fit.draws()], axis=2)
+    return [*tape.library().SAMPLER_COLUMNS, *fit.names], table[: settings.chains]

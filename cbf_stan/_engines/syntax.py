@@ -46,6 +46,13 @@ def code(source: str) -> str:
     return re.sub(COMMENT_OR_STRING, lambda match: re.sub(r"[^\n]", " ", match[0]), source)
 
 
+def without_prints(source: str) -> str:
+    """With an empty block for each `print` statement. Positions and lines are kept."""
+    for match in re.finditer(r"\bprint\s*\([^;]*;", code(source)):
+        source = source[: match.start()] + "{}" + re.sub(r"[^\n]", " ", match[0][2:]) + source[match.end() :]
+    return source
+
+
 @functools.lru_cache(maxsize=64)
 def blocks(source: str) -> dict[str, slice]:
     """Where each block's body, without its braces, lies in the source."""

@@ -1,0 +1,64 @@
+"""Stan's autodiff tape, which belongs to one thread. Using Stan on a thread without one crashes the process.
+
+stanli makes a tape for the thread that loads it, for the threads that it starts for parallel chains, and for the
+length of each call that evaluates a density. It makes none to build a model, or to run chains one at a time.
+"""
+
+import ctypes
+import functools
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import numpy as np
+
+Value = TypeVar("Value")
+
+PRINTER = "parameters { real x; } model { print(x); target += -x * x; }"
+"""The program that `lent` needs."""
+
+_thread = threading.local()
+_loading = threading.Lock()
+
+
+def library() -> Any:
+    with _loading:
+        if "stanli" not in sys.modules:
+            _thread.has_tape = True
+        import stanli
+
+    return stanli
+
+
+def has_tape() -> bool:
+    """False if that is not known, as when another package loaded stanli."""
+    library()
+    return getattr(_thread, "has_tape", False)
+
+
+def lent(printer: Any, work: Callable[[], Value]) -> Value:
+    """Do some work while a density is being evaluated, from within its `print`. The work must print nothing."""
+    _handle().bs_set_print_callback(_callback, None)
+    done: Future[Value] = Future()
+    _thread.pending = work, done
+    printer.log_density_gradient(np.zeros(1))
+    return done.result(timeout=0)
+
+
+def _on_print(text: Any, size: int) -> None:
+    if pending := vars(_thread).pop("pending", None):
+        work, done = pending
+        try:
+            done.set_result(work())
+        except BaseException as error:  # it cannot pass through the library
+            done.set_exception(error)
+
+
+_callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)(_on_print)
+
+
+@functools.cache
+def _handle() -> ctypes.CDLL:
+    return ctypes.CDLL(str(library()._runtime_lib_path()))
