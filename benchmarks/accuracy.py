@@ -13,15 +13,15 @@ import joblib
 import numpy as np
 
 import cbf_stan as cbf
+from cbf_stan._core.priors import PAPER_GRID, UNIFORM
 from cbf_stan._evidence import normalizer
 from cbf_stan._evidence.pooled import PooledEvidence
 from cbf_stan._evidence.replicates import replicated_log_bfs
 from cbf_stan._evidence.stan import Sampling
 from cbf_stan._evidence.stan_ladder import climb_with_stan
 from cbf_stan._math.arrays import group_error, resample
-from cbf_stan._priors import PAPER_GRID, UNIFORM
-from cbf_stan._run import Run
-from cbf_stan._workers import one_blas_thread
+from cbf_stan._work.run import Run
+from cbf_stan._work.workers import one_blas_thread
 
 from .cases import Case, hard_cases
 from .truth import Array

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 import cbf_stan as cbf
 from cbf_stan._evidence.stan import Sampling
-from cbf_stan._run import Run
+from cbf_stan._work.run import Run
 
 from .cases import Case, arms, counts
 from .truth import Array

@@ -1,20 +1,20 @@
 """Normalized power priors, calibrated by Bayes factor, on Stan."""
 
-from ._batch import batch
-from ._calibrate import calibrate
-from ._compare import compare
+from ._analyses.calibration import calibrate
+from ._analyses.comparison import compare
+from ._analyses.fitting import fit
+from ._analyses.simulation import simulate
+from ._analyses.tipping import tipping_point
+from ._commands.batch import batch
+from ._core.errors import InputError, ReliabilityWarning
+from ._core.priors import SAM, Beta, BetaMixture, Commensurate, EmpiricalBayes, Fixed, RobustMAP
+from ._core.version import __version__
 from ._data import Planned
-from ._errors import InputError, ReliabilityWarning
-from ._fit import fit
-from ._models.binomial import Binomial
-from ._models.custom import CustomModel
-from ._models.glm import GLM
-from ._models.normal import Normal
-from ._priors import SAM, Beta, BetaMixture, Commensurate, EmpiricalBayes, Fixed, RobustMAP
+from ._models.conjugate.binomial import Binomial
+from ._models.conjugate.normal import Normal
+from ._models.custom.model import CustomModel
+from ._models.glm.model import GLM
 from ._results.load import load
-from ._simulate import simulate
-from ._tipping import tipping_point
-from ._version import __version__
 
 __all__ = [
     "GLM",

@@ -9,8 +9,8 @@ import pytest
 from conftest import ROOT
 
 import cbf_stan as cbf
-from cbf_stan._cli import main
-from cbf_stan._cli.commands import cli
+from cbf_stan._commands.cli import main
+from cbf_stan._commands.cli.commands import cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

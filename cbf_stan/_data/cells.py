@@ -9,7 +9,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._core.errors import InputError
 
 # "None" is left out on purpose: in trial data it is a level, as in "prior therapy: None".
 MISSING = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .. import _checks
-from .._errors import InputError, suggest
+from .._core import checks
+from .._core.errors import InputError, suggest
 from .cells import counted, find_column, fold, label, labels
-from .grid import whole_if_possible
+from .files.rows import whole_if_possible
 from .planned import check_plan
 from .reconcile import compare_codes, reconcile
 from .studies import Studies
@@ -37,7 +37,7 @@ def select_columns(
 
     `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake.
     """
-    _checks.choice(missing, "choice for missing values", ("error", "drop"))
+    checks.choice(missing, "choice for missing values", ("error", "drop"))
     frames, notes = _fill_controls(studies.titled, control)
     names = _shared(frames) if columns is None else list(dict.fromkeys(columns))
     found = {where: _find(frame, names, where) for where, frame in frames.items()}

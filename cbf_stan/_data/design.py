@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _checks, _limits
-from .._errors import InputError
+from .._core import checks, limits
+from .._core.errors import InputError
 from .arms import Arms, find_arms, named_like_treatment
 from .cells import distinct, find_column, label, listing
 from .columns import select_columns
 from .description import describe
-from .evaluate import Stack, too_many_levels, width
-from .expression import Expression
-from .formula import Formula, parse_formula
+from .formula.evaluate import Stack, too_many_levels, width
+from .formula.expression import Expression
+from .formula.terms import Formula, parse_formula
 from .outcome import read_outcome
 from .recoding import Factors, arm_matrices, control_coding, factor_values
 from .studies import Studies
@@ -66,7 +66,7 @@ def build_design(
     control: Mapping[str, object] | None = None,
 ) -> Design:
     """Check and encode the studies, for outcomes whose `support` is "binary", "count" or "real"."""
-    parsed = parse_formula(formula, _checks.choice(support, "support", ("binary", "count", "real")))
+    parsed = parse_formula(formula, checks.choice(support, "support", ("binary", "count", "real")))
     parts = [*parsed.left, *parsed.right]
     columns = [column for part in parts for column in part.columns]
     factors = [column for part in parts for column in part.factors]
@@ -117,7 +117,7 @@ def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:
 
 def _refuse_identifiers(formula: Formula, studies: Studies) -> None:
     """A short cut for large studies, where checking the spelling of every patient's ID would be slow."""
-    sample = 100 * _limits.LEVELS
+    sample = 100 * limits.LEVELS
     for factor, (where, frame) in itertools.product(formula.right, studies.titled.items()):
         if len(frame) > sample and factor.function in (None, "C"):
             column = find_column(frame, factor.columns[0], where)
@@ -134,15 +134,15 @@ def _check_size(formula: Formula, levels: dict[Expression, pd.Series], rows: int
         spanned.update(frozenset(itertools.chain(*choice)) for choice in itertools.product(*choices))
     widths = {f: len(levels[f].cat.categories) - 1 if f in levels else width(f) for f in formula.right}
     count = sum(math.prod(widths[factor] for factor in part) for part in spanned)
-    if count > _limits.COEFFICIENTS:
+    if count > limits.COEFFICIENTS:
         raise InputError(
-            f"The formula has {count:,} coefficients, more than the limit of {_limits.COEFFICIENTS}. "
+            f"The formula has {count:,} coefficients, more than the limit of {limits.COEFFICIENTS}. "
             "The usual cause is a patient ID used as a factor, or an interaction of factors with many "
             "levels. Remove that term."
         )
-    if count * rows > _limits.CELLS:
+    if count * rows > limits.CELLS:
         raise InputError(
-            f"{rows:,} rows times {count} coefficients is more than the limit of {_limits.CELLS:,}. "
+            f"{rows:,} rows times {count} coefficients is more than the limit of {limits.CELLS:,}. "
             "Use fewer covariates or levels, and check that no patient ID is used as a factor."
         )
     return count

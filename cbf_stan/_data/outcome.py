@@ -5,11 +5,11 @@ import ast
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .cells import labels, listing
-from .evaluate import Stack
-from .expression import Expression
-from .formula import Formula
+from .formula.evaluate import Stack
+from .formula.expression import Expression
+from .formula.terms import Formula
 
 # Words such as "failure" or "dead" are not here: either level of those may be the event.
 _EVENT = dict.fromkeys(["1", "true", "t", "yes", "y"], 1.0)

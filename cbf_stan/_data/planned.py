@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _checks, _limits
-from .._errors import InputError, suggest
+from .._core import checks, limits
+from .._core.errors import InputError, suggest
 from .cells import fold, label, labels, tidy
 from .files import read_table
 
@@ -49,8 +49,8 @@ class Planned:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "size", _checks.integer(self.size, "The planned size", 1, _limits.ROWS))
-        object.__setattr__(self, "seed", _checks.integer(self.seed, "seed"))
+        object.__setattr__(self, "size", checks.integer(self.size, "The planned size", 1, limits.ROWS))
+        object.__setattr__(self, "seed", checks.integer(self.seed, "seed"))
         if self.allocation is not None:
             column, sizes = _arms(self.allocation, self.size)
             if 0 in sizes.values():
@@ -113,7 +113,7 @@ def _arms(allocation: object, size: int) -> tuple[str, dict[Any, int]]:
     column, ratios = entries[0]
     if len({label(arm) for arm in ratios} - {"NA"}) < len(ratios):
         raise InputError(f"The arms of {column!r} must be distinct and not missing, unlike {list(ratios)}.")
-    weights = np.array([_checks.positive(ratio, f"The ratio of arm {arm!r}") for arm, ratio in ratios.items()])
+    weights = np.array([checks.positive(ratio, f"The ratio of arm {arm!r}") for arm, ratio in ratios.items()])
     shares = size * (weights / weights.sum())
     sizes = np.floor(shares).astype(int)
     sizes[np.argsort(sizes - shares, kind="stable")[: size - sizes.sum()]] += 1

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .arms import MOST_ARMS, Arms, assigned
-from .evaluate import Stack
-from .expression import Expression
-from .formula import Formula
+from .formula.evaluate import Stack
+from .formula.expression import Expression
+from .formula.terms import Formula
 
 Factors = dict[Expression, pd.Series | np.ndarray | dict[int, np.ndarray]]
 """Each factor's values: categorical, one column of numbers, or a basis."""

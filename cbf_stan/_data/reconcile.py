@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .cells import distinct, label, labels, listing, parse, squeeze
-from .grid import whole_if_possible
+from .files.rows import whole_if_possible
 
 _DATE = re.compile(
     r"\d{4}-\d\d-\d\d.*|\d{1,4}([./-])\w{1,3}\1\d{2,4}( .*)?|\d\d[A-Za-z]{3}\d{4}"

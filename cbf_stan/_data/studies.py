@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._errors import InputError, suggest
+from .._core.errors import InputError, suggest
 from .cells import counted, find_column, label, labels, listing, squeeze
 from .files import read_table
-from .grid import check_rows
+from .files.rows import check_rows
 from .planned import Planned, planned_rows
 
 

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
 from . import syntax
 from .program import Program
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._errors import InputError
+from .._core import checks
+from .._core.errors import InputError
 from . import runtime
 from .data import encode, guarded
 from .program import Program
@@ -86,7 +86,7 @@ class Density:
         points = _matrix(points, self.dimension)
         writer = self._writer(transformed, generated)
         values = np.empty((len(points), writer.param_num(include_tp=transformed, include_gq=generated)))
-        rng = writer.new_rng(_checks.integer(seed, "seed", 0, 2**32 - 1))
+        rng = writer.new_rng(checks.integer(seed, "seed", 0, 2**32 - 1))
         call, model = _function(writer, "bs_param_constrain", flags=2, pointers=4), writer.model
         error = ctypes.c_char_p()
         for point, value in zip(_addresses(points), _addresses(values), strict=True):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .syntax import COMMENT_OR_STRING
 
 # Comments and strings are matched too, so that a directive inside one is passed over.

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from .. import _checks
-from .._errors import InputError
+from .._core import checks
+from .._core.errors import InputError
 from . import includes, runtime, syntax
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -45,7 +45,7 @@ class Program:
 
     def declarations(self, block: str) -> dict[str, syntax.Declaration]:
         """The top-level variables of a block, in order."""
-        _checks.choice(block, "block", syntax.BLOCKS[1:])
+        checks.choice(block, "block", syntax.BLOCKS[1:])
         try:
             return dict(syntax.declarations(self.source, block))
         except InputError as error:

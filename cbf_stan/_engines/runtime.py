@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import caught_warnings
+from .._core.errors import caught_warnings
 from . import syntax, tape
 from .settings import Settings, Table
 

@@ -7,8 +7,8 @@ from importlib import metadata
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
-from .._errors import InputError
+from .._core import checks
+from .._core.errors import InputError
 from . import cmdstan, runtime, toolchain
 from .density import Density
 from .program import Program
@@ -29,7 +29,7 @@ class Draws:
 
 def require(engine: object) -> str:
     """The engine's name, if it is known and can run here."""
-    name = _checks.choice(engine, "engine", ENGINES)
+    name = checks.choice(engine, "engine", ENGINES)
     if name == "cmdstan":
         toolchain.find()
     return name
@@ -59,16 +59,16 @@ def sample(
 ) -> Draws:
     """Run NUTS, `jobs` chains at a time, from `inits`: a row a chain on the unconstrained scale."""
     require(engine)
-    chains = _checks.integer(chains, "chains", 1)
+    chains = checks.integer(chains, "chains", 1)
     settings = Settings(
-        seed=_checks.integer(seed, "seed", 0, 2**31 - 1),
+        seed=checks.integer(seed, "seed", 0, 2**31 - 1),
         chains=chains,
-        draws=_checks.integer(draws, "draws", 1, 2**30),
-        warmup=_checks.integer(warmup, "warmup", 0, 2**30 - 1),
-        adapt_delta=_checks.fraction(adapt_delta, "adapt_delta"),
-        max_depth=_checks.integer(max_depth, "max_depth", 1, 30),
+        draws=checks.integer(draws, "draws", 1, 2**30),
+        warmup=checks.integer(warmup, "warmup", 0, 2**30 - 1),
+        adapt_delta=checks.fraction(adapt_delta, "adapt_delta"),
+        max_depth=checks.integer(max_depth, "max_depth", 1, 30),
         inits=None if inits is None else np.asarray(inits, dtype=np.float64),
-        jobs=min(_checks.integer(jobs, "jobs", 1), chains),
+        jobs=min(checks.integer(jobs, "jobs", 1), chains),
     )
     density = Density(program, data)
     if not density.dimension:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import WorkFailed
+from .._core.errors import WorkFailed
 
 STATS = {
     "lp": "lp__",

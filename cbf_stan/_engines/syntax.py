@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Literal
 
-from .._errors import InputError
+from .._core.errors import InputError
 
 BLOCKS = (
     "functions",

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .settings import SamplingError
 
 _EXECUTABLE = "model.exe" if os.name == "nt" else "model"

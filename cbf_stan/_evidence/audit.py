@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
+from .._core.priors import Hypothesis, discretize, parts
 from .._math.arrays import Array, group_error
 from .._math.spline import Normalizer
-from .._priors import Hypothesis, discretize, parts
-from .._run import Run
+from .._work.run import Run
 from .check import compare_routes, mix
 from .curves import observed_curve
 from .normalizer import history_ladder, stan_normalizer

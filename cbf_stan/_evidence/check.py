@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core.priors import Hypothesis, parts
 from .._math.arrays import log_sum_exp, normalize
 from .._math.spline import Normalizer
-from .._priors import Hypothesis, parts
-from .._run import Run
+from .._work.run import Run
 from .problem import Marginal, Problem
 from .records import Findings
 from .stan import Sampling

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
+from .._core.priors import Hypothesis, discretize
 from .._math.arrays import Array, group_error
 from .._math.importance import Sample
 from .._math.quadrature import Nodes, log_marginals, posteriors
 from .._math.spline import TOLERANCE, Normalizer
-from .._priors import Hypothesis, discretize
-from .._run import Run
+from .._work.run import Run
 from .ladder import FUNNEL, Ladder, climb, heights, in_funnel, refine, shares
 from .normalizer import STAN_SAMPLING, normalizer, stan_normalizer, tolerance
 from .problem import Problem, StanTarget

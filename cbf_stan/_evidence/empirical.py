@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._estimate import Estimate
+from .._core.estimate import Estimate
 from .._math.arrays import Array, group_error
 from .._math.importance import GROUPS, Sample
 from .._math.quadrature import highest_delta, highest_point
-from .._run import Run
+from .._work.run import Run
 from .curves import SampledCurve
 from .ladder import Ladder, heights, refine, shares
 from .normalizer import history_ladder, tolerance

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._estimate import Estimate
+from .._core.estimate import Estimate
 from .._math.arrays import group_error
 from .._math.importance import GROUPS, Sample
-from .._run import Run
+from .._work.run import Run
 from .check import compare_routes
 from .curves import SMALLEST_ESS, error_limit
 from .ladder import FUNNEL, Rung, draw_from, explore, refine

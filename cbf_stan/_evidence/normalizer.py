@@ -10,7 +10,7 @@ import numpy as np
 from .._math.arrays import Array
 from .._math.importance import GROUPS, Sample
 from .._math.spline import Normalizer, fit_normalizer, unstretch
-from .._run import Run
+from .._work.run import Run
 from .ladder import Ladder, climb, in_funnel, refine
 from .problem import Problem
 from .stan import Sampling

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from .._core.priors import Hypothesis, discretize
 from .._math.arrays import Array, resample
 from .._math.pool import pool_proposal
-from .._priors import Hypothesis, discretize
-from .._run import Run
+from .._work.run import Run
 from .check import self_check
 from .curves import error_limit, observed_curve
 from .problem import Problem

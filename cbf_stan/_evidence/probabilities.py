@@ -10,7 +10,7 @@ from .._math.importance import GROUPS, Sample, draw
 from .._math.marginals import EstimatedCDF, WeightedDraws
 from .._math.mcmc import ess_mean
 from .._math.target import Target
-from .._run import Run
+from .._work.run import Run
 from .curves import SampledCurve
 from .fixed import importance_at
 from .ladder import Ladder, spread

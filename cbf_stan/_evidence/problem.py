@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from .._core.priors import Beta
 from .._math.arrays import Array
 from .._math.spline import Normalizer
 from .._math.student import Student
 from .._math.target import Target
-from .._priors import Beta
-from .._run import Run
+from .._work.run import Run
 from .stan import Sampling, StanFit
 
 

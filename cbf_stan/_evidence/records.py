@@ -6,12 +6,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .. import _limits
-from .._errors import InputError
+from .._core import limits
+from .._core.errors import InputError
+from .._core.priors import Hypothesis
 from .._math.arrays import Array
 from .._math.quadrature import Nodes
-from .._priors import Hypothesis
-from .._run import Run
+from .._work.run import Run
 
 CANNOT_TELL = (
     "The data can't tell how much to borrow: the evidence is the same at every delta, to within its error. The usual "
@@ -60,10 +60,10 @@ class Pool:
 
 
 def check_pool_size(hypotheses: int, replicates: int) -> None:
-    if hypotheses * replicates > _limits.CELLS:
+    if hypotheses * replicates > limits.CELLS:
         raise InputError(
             f"{hypotheses:,} hypotheses with {replicates:,} replicated outcomes make more than the limit of "
-            f"{_limits.CELLS:,} Bayes factors. Use a smaller grid or fewer replicates."
+            f"{limits.CELLS:,} Bayes factors. Use a smaller grid or fewer replicates."
         )
 
 

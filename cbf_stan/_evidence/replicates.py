@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from .._errors import InputError
+from .._core.errors import InputError
 from .._math import spline
 from .._math.arrays import Array, group_error, normalize
 from .._math.importance import adapt, integrals, try_proposal, weigh
@@ -18,7 +18,7 @@ from .._math.newton import laplace
 from .._math.quadrature import Nodes, log_marginals
 from .._math.spline import Normalizer
 from .._math.student import Student, standard_points
-from .._run import Run
+from .._work.run import Run
 from .curves import SampledCurve, importance_curve, stan_curve
 from .ladder import FUNNEL, Ladder, pilot_size, shares, spread
 from .problem import Problem, StanTarget

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _engines, _limits
-from .._errors import InputError
+from .. import _engines
+from .._core import checks, limits
+from .._core.errors import InputError
 from .._math.arrays import Array
 from .._math.bridge import Bridge, bridge_sample
 from .._math.mcmc import diagnose
-from .._run import Run
+from .._work.run import Run
 from .records import Findings
 
 LARGEST_R_HAT = 1.01
@@ -29,11 +30,11 @@ class Sampling:
 
     @classmethod
     def checked(cls, chains: int, draws: int, warmup: int) -> "Sampling":
-        chains = _checks.integer(chains, "chains", 1, 64)
-        draws = _checks.integer(draws, "draws", 50)
-        if chains * draws > _limits.DRAWS:
-            raise InputError(f"chains × draws must be at most {_limits.DRAWS:,}, not {chains * draws:,}.")
-        return cls(chains, draws, _checks.integer(warmup, "warmup", 20, _limits.DRAWS))
+        chains = checks.integer(chains, "chains", 1, 64)
+        draws = checks.integer(draws, "draws", 50)
+        if chains * draws > limits.DRAWS:
+            raise InputError(f"chains × draws must be at most {limits.DRAWS:,}, not {chains * draws:,}.")
+        return cls(chains, draws, checks.integer(warmup, "warmup", 20, limits.DRAWS))
 
     def settings(self) -> dict[str, int]:
         return {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}

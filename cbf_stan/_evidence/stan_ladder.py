@@ -10,7 +10,7 @@ from .._math.arrays import Array, log_sum_exp
 from .._math.bridge import iterate
 from .._math.importance import GROUPS, Sample
 from .._math.student import Student
-from .._run import Run
+from .._work.run import Run
 from .ladder import Ladder, next_log_delta, shares
 from .problem import StanTarget
 from .stan import Health, Sampling, StanFit, longer

@@ -10,7 +10,7 @@ from .._math.arrays import Array, log_sum_exp, normalize
 from .._math.bridge import bridge_sample
 from .._math.modes import Mode, nearest
 from .._math.student import Student
-from .._run import Run
+from .._work.run import Run
 from .stan import Health, StanFit
 
 _NEGLIGIBLE = 12

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._estimate import Estimate
+from .._core.estimate import Estimate
+from .._core.priors import BetaMixture, Hypothesis
 from .._evidence.records import Curve, Findings
 from .._evidence.stan import Health
 from .._math.arrays import Array, log_sum_exp, normalize
-from .._priors import BetaMixture, Hypothesis
 from .model import Fit
 
 _UNWEIGHED = (

@@ -9,27 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from .._core.errors import InputError
+from .._core.estimate import Estimate
+from .._core.priors import SAM, Beta, BetaMixture, Commensurate, EmpiricalBayes, Fixed, Hypothesis, Prior, RobustMAP
 from .._data import Planned
-from .._errors import InputError
-from .._estimate import Estimate
 from .._evidence.records import Curve, Evidence, Findings
 from .._evidence.stan import Sampling
-from .._files import plain
 from .._math.arrays import Array
 from .._math.distribution import Distribution, Tabulated
 from .._math.marginals import EstimatedCDF
-from .._priors import (
-    SAM,
-    Beta,
-    BetaMixture,
-    Commensurate,
-    EmpiricalBayes,
-    Fixed,
-    Hypothesis,
-    Prior,
-    RobustMAP,
-)
-from .._run import Run
+from .._work.files import plain
+from .._work.run import Run
 
 GROUPED_PLAN = (
     "Planned counts patients, but these rows are groups of them. Give current as a table of the planned groups, "

@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from .. import _checks
-from .._estimate import Estimate
+from .._core import checks
+from .._core.estimate import Estimate
+from .._core.priors import UNIFORM, Fixed, Hypothesis, discretize
 from .._evidence.audit import BridgeEvidence
 from .._evidence.curves import SampledCurve, error_limit, observed_curve
 from .._evidence.empirical import best_delta, is_flat
@@ -25,8 +26,7 @@ from .._math.distribution import Distribution, Weighted
 from .._math.importance import GROUPS
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose
-from .._priors import UNIFORM, Fixed, Hypothesis, discretize
-from .._run import Run
+from .._work.run import Run
 from .model import Fit, Lenders, Model
 
 
@@ -185,7 +185,7 @@ class SampledModel(Model):
             return dict(zip(problem.names, found.tolist(), strict=True)) | dict(values)
 
         base = completed(truth)
-        moved = {name: base[_checks.choice(name, "parameter", base)] + by for name, by in drift.items()}
+        moved = {name: base[checks.choice(name, "parameter", base)] + by for name, by in drift.items()}
         return completed({name: base[name] for name in problem.parameters} | moved)
 
     def _best_delta(self, run: Run) -> tuple[Estimate, Curve, Findings]:

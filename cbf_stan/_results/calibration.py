@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _checks
-from .._errors import warn
+from .._core import checks
+from .._core.errors import warn
+from .._core.priors import Beta, Hypothesis
 from .._evidence.records import Curve
+from .._evidence.selection import MASSES, OPEN_SHARE, Selection, resampled, rival_share, select
 from .._math.arrays import Array
 from .._math.criterion import NULL, TIE, Criterion
-from .._priors import Beta, Hypothesis
-from .._selection import MASSES, OPEN_SHARE, Selection, resampled, rival_share, select
-from .._workers import one_blas_thread
+from .._work.workers import one_blas_thread
 from .result import Result
 from .text import Block, Table, chance, number
 
@@ -75,7 +75,7 @@ class Calibration(Result):
 
     def reselect(self, hpdi: float) -> "Calibration":
         """The calibration at another HPDI mass, from the same Bayes factors and replicates."""
-        hpdi, criterion = _checks.fraction(hpdi, "hpdi"), replace(self._criterion)
+        hpdi, criterion = checks.fraction(hpdi, "hpdi"), replace(self._criterion)
         with one_blas_thread():
             choices = resampled(criterion, hpdi, self._provenance["seed"])
         provenance = self.provenance

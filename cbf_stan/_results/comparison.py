@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.priors import UNIFORM
 from .._math.mcmc import ess_mean
-from .._priors import UNIFORM
 from .posterior import Posterior
 from .result import Result
 from .text import Block, Table, chance, decimals, number

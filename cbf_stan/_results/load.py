@@ -4,17 +4,17 @@ import os
 import typing
 from typing import Any
 
-from .._errors import InputError
+from .._core.errors import InputError
+from .._core.priors import Prior
+from .._core.rule import Rule
 from .._evidence.records import Curve, Findings
-from .._files import as_path
+from .._evidence.selection import Selection
 from .._math.criterion import Criterion
 from .._math.distribution import Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.quadrature import Nodes
 from .._models.model import About
-from .._priors import Prior
-from .._rule import Rule
-from .._selection import Selection
+from .._work.files import as_path
 from . import store
 from .calibration import Calibration
 from .comparison import Comparison

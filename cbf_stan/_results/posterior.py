@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError
-from .._estimate import Estimate
+from .._core.errors import InputError
+from .._core.estimate import Estimate
+from .._core.priors import Prior
+from .._core.rule import LEVEL, Rule, check_effect, check_side
 from .._evidence.records import Curve
 from .._math.arrays import Array
 from .._math.distribution import Tabulated
@@ -15,9 +17,7 @@ from .._math.intervals import hpdi
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose, ess_mean
 from .._models.model import About
-from .._priors import Prior
-from .._rule import LEVEL, Rule, check_effect, check_side
-from .._run import Run
+from .._work.run import Run
 from .inference_data import inference_data
 from .result import Result
 from .text import Block, Table, chance, decimals, number, with_error

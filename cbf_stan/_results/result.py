@@ -75,7 +75,7 @@ class Result(ABC):
         effect : str, optional
             For a comparison, the quantity to show.
         """
-        from .._plots import plot
+        from .._views.plots import plot
 
         return plot(self, kind, effect)
 
@@ -89,7 +89,7 @@ class Result(ABC):
         level: float | None = None,
     ) -> Path:
         """Write one self-contained HTML page. The other arguments are those of `tipping_point`."""
-        from .._report import report
+        from .._views.report import report
 
         return report(self, path, effect=effect, below=below, above=above, level=level)
 

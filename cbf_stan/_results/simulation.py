@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _checks
-from .._errors import InputError, warn
+from .._core import checks
+from .._core.errors import InputError, warn
+from .._core.rule import Rule
 from .._math.arrays import Array
-from .._rule import Rule
 from .result import Result
 from .text import Block, Table, decimals, number
 
@@ -65,7 +65,7 @@ class Simulation(Result):
             By prior: `level`, its Monte Carlo error, the worst type I error there with its error, and
             the drift at which that falls.
         """
-        alpha, nulls = _checks.fraction(alpha, "alpha"), self._nulls(drift_range)
+        alpha, nulls = checks.fraction(alpha, "alpha"), self._nulls(drift_range)
         rows = {}
         for index, label in enumerate(self._labels):
             level, worst = max(((_level(each, index, alpha), each) for each in nulls), key=lambda pair: pair[0])
@@ -172,7 +172,7 @@ def check_drift_range(drift: Any) -> tuple[float, float]:
         return -np.inf, np.inf
     if not isinstance(drift, list | tuple) or len(drift) != 2:
         raise InputError(f"drift_range must be a range, such as (-0.05, 0.05), not {drift!r}.")
-    low, high = (_checks.number(end, "An end of the drift range") for end in drift)
+    low, high = (checks.number(end, "An end of the drift range") for end in drift)
     return low - 1e-12, high + 1e-12
 
 

@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
-from .._estimate import Estimate
-from .._files import as_path, write_atomically
+from .._core.errors import InputError
+from .._core.estimate import Estimate
+from .._work.files import as_path, write_atomically
 
 FORMAT_VERSION = 2
 _FORMAT = "cbf_stan result"

@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._estimate import Estimate
+from .._core.estimate import Estimate
 
 _WIDTH = 100
 

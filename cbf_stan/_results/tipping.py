@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from .._estimate import Estimate
+from .._core.estimate import Estimate
+from .._core.rule import Rule
 from .._math.arrays import Array
-from .._rule import Rule
 from .result import Result
 from .text import Block, Table, chance, decimals, number
 

@@ -1,0 +1,143 @@
+"""One model under many ways of borrowing."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from .._core.errors import InputError, warn
+from .._core.priors import (
+    CBF,
+    SAM,
+    UNIFORM,
+    Beta,
+    BetaMixture,
+    Commensurate,
+    EmpiricalBayes,
+    Fixed,
+    Hypothesis,
+    Prior,
+    RobustMAP,
+    check_prior,
+    discretize,
+)
+from .._evidence.records import Findings
+from .._evidence.stan import Sampling
+from .._models.glm.comparators import sharing_parts
+from .._models.model import Model, check_model
+from .._results.comparison import Comparison
+from .._work.run import Run
+from .calibration import Choosing, run_calibration
+from .fitting import run_fit
+from .provenance import provenance
+
+USUAL: dict[str, Prior | str] = {
+    "No borrowing": Fixed(0),
+    "Pooling": Fixed(1),
+    CBF: CBF,
+    "Uniform": UNIFORM,
+    "Jeffreys": Beta(0.5, 0.5),
+    "Beta mixture": BetaMixture([Beta(0.5, 6), Beta(6, 0.5)], [0.5, 0.5]),
+    "Empirical Bayes": EmpiricalBayes(),
+    "RMAP": RobustMAP(),
+    "Commensurate": Commensurate(),
+}
+Priors = Sequence[Prior | str] | Mapping[str, Prior | str]
+
+
+def labelled(model: Model, priors: Priors) -> dict[str, Prior | str]:
+    """Checked priors by their labels. The text "CBF" stands for the prior that calibration selects."""
+    if isinstance(priors, str) or not isinstance(priors, Iterable) or not (given := list(priors)):
+        raise InputError('priors must be a list of one or more priors, such as ["CBF", cbf.Beta(1, 1)].')
+    pairs = list(priors.items()) if isinstance(priors, Mapping) else [(None, prior) for prior in given]
+    result: dict[str, Prior | str] = {}
+    for label, prior in pairs:
+        if isinstance(prior, str) and prior.upper() == CBF:
+            result[str(label or CBF)] = CBF
+            continue
+        checked = check_prior(prior)
+        model._require(checked)
+        usual = next((name for name, known in USUAL.items() if known == checked), checked._text)
+        result[str(label or usual)] = checked
+    return result
+
+
+def check_comparators(model: Model, priors: dict[str, Prior | str]) -> None:
+    """Refuse unusable settings before any long work."""
+    for prior in priors.values():
+        if isinstance(prior, RobustMAP | SAM):
+            model._informative_weight(prior)
+        elif isinstance(prior, Hypothesis):
+            discretize([prior], 1)
+
+
+def compare(
+    model: Model,
+    priors: Priors | None = None,
+    *,
+    difference: float | None = None,
+    seed: int | None = None,
+    chains: int = Sampling.chains,
+    draws: int = Sampling.draws,
+    warmup: int = Sampling.warmup,
+    engine: str = "stanli",
+    jobs: int | None = None,
+    progress: bool = True,
+) -> Comparison:
+    """Fit a model under several priors, and set the posteriors side by side.
+
+    Parameters
+    ----------
+    model : GLM, Binomial, Normal or CustomModel
+    priors : list of priors, or dict of them by label, optional
+        "CBF" stands for the prior that `calibrate` selects with its defaults. The default is no
+        borrowing, pooling, CBF, uniform, Jeffreys, the paper's Beta mixture, empirical Bayes, RMAP and
+        commensurate, less any that do not apply. The uniform prior is always fitted, as the baseline.
+    difference : float, optional
+        Adds `SAM` with this difference.
+    seed, chains, draws, warmup, engine, jobs, progress
+        As in `fit`.
+
+    Returns
+    -------
+    Comparison
+        With `table` and `posteriors`.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> comparison = compare(cbf.Binomial((22, 100), (20, 100)), ["CBF", cbf.Fixed(0)])
+    >>> list(comparison.posteriors)
+    ['CBF', 'No borrowing', 'Uniform']
+    """
+    model, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
+    if priors is None:
+        priors = {label: prior for label, prior in USUAL.items() if isinstance(prior, str) or model._applies(prior)}
+    chosen = labelled(model, priors)
+    if difference is not None:
+        sam = SAM(difference)
+        chosen |= labelled(model, {sam._text if "SAM" in chosen else "SAM": sam})
+    result = run_comparison(model, chosen, sampling, Run.checked(seed, engine, jobs, progress))
+    warn(result._own_warnings)
+    return result
+
+
+def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampling, run: Run) -> Comparison:
+    if UNIFORM not in priors.values():
+        priors = priors | {"Uniform" if "Uniform" not in priors else str(UNIFORM): UNIFORM}
+    check_comparators(model, priors)
+    warnings, posteriors, selected = [], {}, None
+    with sharing_parts(), run.bar("Priors", len(priors)) as bar:
+        for label, prior in priors.items():
+            if isinstance(prior, str):
+                selected = selected or run_calibration(model, Choosing.checked(), run)
+                warnings += [f"{label}: {text}" for text in selected._own_warnings]
+                prior = selected.prior
+            posteriors[label] = run_fit(model, prior, sampling, run)
+            warnings += [f"{label}: {text}" for text in posteriors[label]._own_warnings]
+            bar.update()
+    settings = {"priors": {label: getattr(prior, "_text", prior) for label, prior in priors.items()}}
+    return Comparison(
+        _about=model._about,
+        _provenance=provenance(model, run, "compare", settings | sampling.settings()),
+        _findings=Findings({label: each.diagnostics for label, each in posteriors.items()}, tuple(warnings)),
+        _model=model,
+        _posteriors=posteriors,
+    )

@@ -1,0 +1,80 @@
+"""The posterior under one way of borrowing."""
+
+from .._core.errors import warn
+from .._core.priors import Prior, check_prior
+from .._evidence.stan import Sampling
+from .._models.model import Model, check_model
+from .._results.posterior import Posterior, summarize, summarize_contrasts
+from .._work.run import Run
+from .._work.workers import one_blas_thread
+from .provenance import provenance
+
+
+def fit(
+    model: Model,
+    prior: Prior,
+    *,
+    seed: int | None = None,
+    chains: int = Sampling.chains,
+    draws: int = Sampling.draws,
+    warmup: int = Sampling.warmup,
+    engine: str = "stanli",
+    jobs: int | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Fit a model under a prior that borrows from the historical data.
+
+    Parameters
+    ----------
+    model : GLM, Binomial, Normal or CustomModel
+    prior : Beta, BetaMixture, Fixed, EmpiricalBayes, RobustMAP, SAM or Commensurate
+        Usually ``calibration.prior``.
+    chains, draws, warmup : int
+        Stan's chains, and the draws kept and discarded in each. `Binomial` and `Normal` are exact,
+        and use independent draws only for `to_arviz`.
+    seed, engine, jobs, progress
+        As in `calibrate`.
+
+    Returns
+    -------
+    Posterior
+        With `summary`, `contrasts`, `probability`, `log_marginal_likelihood`, `patients_borrowed` and `to_arviz`.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> posterior = fit(cbf.Binomial(current=(30, 100), historical=(20, 100)), cbf.Fixed(1))
+    >>> print(round(posterior.summary().loc["theta", "mean"], 4))
+    0.2525
+    """
+    model, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
+    result = run_fit(model, check_prior(prior), sampling, Run.checked(seed, engine, jobs, progress))
+    warn(result._own_warnings)
+    return result
+
+
+def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posterior:
+    with one_blas_thread():
+        found = model._fit(prior, sampling, run.fork("fit"))
+        contrasts = model._contrast_draws(found.draws)
+    summary = summarize(found.draws, found.exact)
+    if found.delta_se:
+        summary["delta"]["mcse_mean"] = found.delta_se
+    return Posterior(
+        _about=model._about,
+        _provenance=provenance(model, run, "fit", {"prior": prior._text, **sampling.settings()}),
+        _findings=found.findings,
+        _model=model,
+        prior=prior,
+        log_marginal_likelihood=found.log_marginal_likelihood,
+        patients_borrowed=found.borrowed,
+        _summary=summary,
+        _contrasts=summarize_contrasts(contrasts, found.exact, model._about),
+        _contrast_draws=contrasts,
+        _cdfs=found.cdfs,
+        _draws=found.draws,
+        _stats=found.stats,
+        _exact=found.exact,
+        _curve=found.curve,
+        _mixture=found.mixture,
+    )

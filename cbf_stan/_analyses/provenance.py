@@ -1,0 +1,39 @@
+"""All that is needed to get a result again."""
+
+import platform
+from functools import cache
+from importlib import metadata
+from typing import Any
+
+from .. import _engines
+from .._core.version import __version__
+from .._models.model import Model
+from .._work.files import plain
+from .._work.run import Run
+
+
+@cache
+def _versions(engine: str) -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "formulaic")}
+    return {
+        "cbf_stan": __version__,
+        "python": platform.python_version(),
+        **libraries,
+        **_engines.versions(engine),
+    }
+
+
+def identity(model: Model, engine: str, function: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """What a result depends on, apart from its seed."""
+    return {
+        "function": function,
+        "settings": plain({**settings, "engine": engine}),
+        "model": plain(model._about.settings),
+        "versions": dict(_versions(engine)),
+        "data_hashes": dict(model._about.hashes),
+        **({"arms": model._about.arms} if model._about.recoded else {}),
+    }
+
+
+def provenance(model: Model, run: Run, function: str, settings: dict[str, Any]) -> dict[str, Any]:
+    return {"seed": run.seed, **identity(model, run.engine, function, settings)}

@@ -1,0 +1,223 @@
+"""From scenarios and a success rule to a table of operating characteristics."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core import checks, limits
+from .._core.errors import InputError, warn
+from .._core.priors import CBF, UNIFORM, Fixed, Hypothesis
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._evidence.records import Findings
+from .._models import sampled_trials
+from .._models.conjugate import binomial_trials, normal_trials
+from .._models.conjugate.binomial import Binomial
+from .._models.conjugate.normal import Normal
+from .._models.model import Model, check_model
+from .._models.sampled import SampledModel
+from .._models.trials import Protocol, Trials, characteristics, probabilities
+from .._results.simulation import Scenario, Simulation, is_null
+from .._work.checkpoint import resuming
+from .._work.cluster import on_cluster
+from .._work.run import Run
+from .._work.workers import one_blas_thread
+from .calibration import Choosing
+from .comparison import Priors, check_comparators, labelled
+from .provenance import identity, provenance
+
+_MOST_SCENARIOS = 1000
+_PRIORS = (CBF, UNIFORM, Fixed(0))
+
+
+def simulate(
+    model: Model,
+    *,
+    truth: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
+    drift: Sequence[float] | Mapping[str, Sequence[float]] = (0.0,),
+    effect: str | None = None,
+    below: float | None = None,
+    above: float | None = None,
+    level: float = LEVEL,
+    priors: Priors = _PRIORS,
+    trials: int = 1000,
+    grid: Sequence[Hypothesis] | None = None,
+    null: Hypothesis = UNIFORM,
+    hpdi: float = 0.75,
+    replicates: int | None = None,
+    seed: int | None = None,
+    engine: str = "stanli",
+    jobs: int | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    scheduler: str | None = None,
+) -> Simulation:
+    """Type I error, power, bias and coverage of a design, with CBF choosing its prior in every trial.
+
+    Parameters
+    ----------
+    model : GLM, Binomial, Normal or CustomModel
+        Gives the history and the design. Its current outcomes are ignored, and `current` may be `Planned`.
+    truth : dict or list of dicts, optional
+        True values by name, such as ``{"treatment": -0.5}``. The rest take the history's estimates.
+        A coefficient of the treatment, or a contrast, moves the treated arm and leaves the control arm.
+    drift : list of float, or a dict of one parameter's name to that list
+        Amounts added to the true "theta" or "Intercept", or to the named parameter. Each truth is run
+        at each drift.
+    effect, below, above, level
+        A trial succeeds if P(effect < below), or P(effect > above), exceeds `level`. If `truth` sets one
+        contrast of a regression, that is the default effect.
+    priors : list of priors, or dict of them by label
+        As in `compare`. The default is CBF, the uniform prior and no borrowing.
+    trials : int
+        Simulated trials in each scenario. `Binomial` and `Normal` need none.
+    grid, null, hpdi, replicates, seed, engine, jobs, progress
+        As in `calibrate`; the default of `replicates` is 300 here.
+    checkpoint : path, optional
+        A file that keeps the finished trials, so that an interrupted run resumes.
+    scheduler : str, optional
+        The address of a Dask scheduler to run simulated trials on. `Binomial` and `Normal` run here.
+
+    Returns
+    -------
+    Simulation
+        With `table`, `scenarios` and `threshold`.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> design = cbf.Binomial(current=cbf.Planned(100), historical=(20, 100))
+    >>> simulate(design, drift=[0.1], above=0.2).table.round(2)[["prior", "truth", "coverage"]]
+              prior  truth  coverage
+    0           CBF    0.3      0.82
+    1       Uniform    0.3      0.92
+    2  No borrowing    0.3      0.95
+    """
+    model = check_model(model, planned=True)._as_design()
+    settings_list, about = _truths(truth), model._about
+    contrasts = {name for each in settings_list for name in each} & about.no_effect.keys()
+    if effect is None and len(contrasts) == 1 and about.effect not in about.no_effect:
+        (effect,) = contrasts
+    # A reversed coefficient is no surprise here, where the table shows its true value beside the success.
+    doubts = Findings(warnings=() if about.no_effect else default_warnings(about, effect, True))
+    effect = check_effect(model._about, effect, model._effects, True)
+    rule = Rule(effect, *check_side(below, above), checks.fraction(level, "level"))
+    chosen = labelled(model, priors)
+    check_comparators(model, chosen)
+    protocol = Protocol(tuple(chosen.values()), rule, Choosing.checked(grid, null, hpdi, replicates))
+    count, run = checks.integer(trials, "trials", 2, limits.TRIALS), Run.checked(seed, engine, jobs, progress)
+    drifting, drifts = _drifts(model, drift)
+    cases = [(index, amount) for index in range(len(settings_list)) for amount in drifts]
+    if len(cases) > _MOST_SCENARIOS or len(cases) * count > 10 * limits.TRIALS:
+        raise InputError(f"The limits are {_MOST_SCENARIOS:,} scenarios and {10 * limits.TRIALS:,} trials in all.")
+    with one_blas_thread():
+        truths = [
+            _true_values(model, settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
+        ]
+        names = [list(settings_list[index]) for index, _ in cases]
+        model, caveats = model._for_scenarios(names, drifting if any(drifts) else "", rule.effect)
+    # A contrast joins the true values where the simulation speaks of it.
+    unasked = {name for name in model._about.no_effect if name != "risk_difference" or not isinstance(model, Binomial)}
+    unasked = unasked.difference([effect, drifting], *names)
+    truths = [{name: value for name, value in each.items() if name not in unasked} for each in truths]
+    settings = {
+        "truth": settings_list,
+        "drift": {drifting: drifts} if drifting else drifts,
+        "effect": rule.effect,
+        rule.side: rule.threshold,
+        "level": rule.level,
+        "priors": {label: getattr(prior, "_text", prior) for label, prior in chosen.items()},
+        "trials": count,
+        **{name: value for name, value in protocol.choosing.settings().items() if name != "method"},
+    }
+    with (
+        resuming(checkpoint, run, seed is not None, identity(model, engine, "simulate", settings)) as run,
+        on_cluster(scheduler, run) as run,
+        one_blas_thread(),
+    ):
+        found = _run_trials(model, protocol, truths, count, run)
+    exact, rows = not isinstance(model, SampledModel), []
+    for number, ((setting, amount), each) in enumerate(zip(cases, found, strict=True)):
+        true = each.values[rule.effect]
+        head = {
+            "scenario": number,
+            "setting": setting,
+            "drift": amount,
+            "truth": true,
+            "null": is_null(each.values, rule),
+        }
+        for label, results in zip(chosen, each.results, strict=True):
+            rows.append({**head, "prior": label, **characteristics(results, each.weights, true, rule, exact)})
+    result = Simulation(
+        _about=model._about,
+        _provenance=provenance(model, run, "simulate", settings),
+        _findings=_findings(rows, exact, count) + caveats + doubts,
+        _model=model,
+        _rule=rule,
+        _labels=tuple(chosen),
+        _scenarios=tuple(
+            Scenario(amount, each.values, probabilities(each.results, rule), each.weights)
+            for (_, amount), each in zip(cases, found, strict=True)
+        ),
+        _rows=rows,
+    )
+    warn(result._own_warnings)
+    return result
+
+
+def _truths(truth: Any) -> list[dict[str, float]]:
+    given = [truth or {}] if truth is None or isinstance(truth, Mapping) else truth
+    if not isinstance(given, list | tuple) or not given or not all(isinstance(each, Mapping) for each in given):
+        raise InputError(f"truth must be a dict of true values by name, or a list of such dicts, not {truth!r:.60}.")
+    return [{name: checks.number(value, f"The true {name}") for name, value in each.items()} for each in given]
+
+
+def _drifts(model: Model, drift: Any) -> tuple[str, list[float]]:
+    """The parameter that drifts, and by how much."""
+    name = next((name for name in ("Intercept", "intercept", "theta") if name in model._quantities), "")
+    if isinstance(drift, Mapping) and len(drift) == 1:
+        ((name, drift),) = drift.items()
+        checks.choice(name, "parameter to drift", model._effects)
+    amounts = [checks.number(amount, "Each drift") for amount in np.atleast_1d(np.array(drift, dtype=object))]
+    if not amounts:
+        raise InputError("drift must have at least one value, such as [0].")
+    if any(amounts) and not name:
+        raise InputError(f"Name the parameter that drifts, as in drift={{{model._quantities[0]!r}: [-0.2, 0, 0.2]}}.")
+    return name, amounts
+
+
+def _true_values(model: Model, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+    if isinstance(model, Binomial):
+        return binomial_trials.true_values(model, truth, drift)
+    if isinstance(model, Normal):
+        return normal_trials.true_values(model, truth, drift)
+    assert isinstance(model, SampledModel)
+    return model._true_values(truth, drift)
+
+
+def _run_trials(model: Model, protocol: Protocol, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
+    if isinstance(model, Binomial):
+        return binomial_trials.enumerate_trials(model, protocol, truths, run)
+    if isinstance(model, Normal):
+        return normal_trials.integrate_trials(model, protocol, truths, run)
+    assert isinstance(model, SampledModel)
+    return sampled_trials.simulate_trials(model, protocol, truths, count, run)
+
+
+def _findings(rows: list[dict[str, Any]], exact: bool, count: int) -> Findings:
+    failed, flagged = (sum(row[name] for row in rows) for name in ("failed", "flagged"))
+    warnings = []
+    if failed:
+        warnings.append(
+            f"{failed:,} analyses failed. They count as no success, which understates the type I error, and are left "
+            "out of the other measures. Use a narrower initial prior, or true values that give usable data."
+        )
+    if (worst := max(row["flagged"] for row in rows) / count) > 0.01:
+        warnings.append(
+            f"In one scenario, {worst:.0%} of the analyses drew a reliability warning. They are included; see the "
+            "column 'flagged'. Sparse data are the usual cause, and a narrower initial prior the remedy."
+        )
+    return Findings(
+        {"method": "exact" if exact else "simulation", "failed": failed, "flagged": flagged}, tuple(warnings)
+    )

@@ -1,0 +1,133 @@
+"""How the conclusion depends on a fixed weight δ."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._core import checks
+from .._core.errors import warn
+from .._core.estimate import Estimate
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings, no_effect
+from .._evidence.records import Findings
+from .._math.arrays import Array
+from .._models.model import Model, check_model
+from .._results.tipping import TippingPoint
+from .._work.run import Run
+from .._work.workers import one_blas_thread
+from .provenance import provenance
+
+# Against a large history, most of the change comes at small δ.
+_DELTAS = np.concatenate([[0, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.025], np.arange(1, 21) / 20])
+_COLUMNS = ("delta", "mean", "sd", "hpdi_low", "hpdi_high", "probability", "probability_se")
+
+
+def tipping_point(
+    model: Model,
+    effect: str | None = None,
+    *,
+    below: float | None = None,
+    above: float | None = None,
+    level: float = LEVEL,
+    seed: int | None = None,
+    engine: str = "stanli",
+    jobs: int | None = None,
+    progress: bool = True,
+) -> TippingPoint:
+    """Follow an effect as δ goes from 0 to 1, and find where the conclusion changes.
+
+    Parameters
+    ----------
+    model : GLM, Binomial, Normal or CustomModel
+    effect : str, optional
+        A row of the posterior summary, or a contrast. The default is the one that looks like the treatment effect.
+    below, above : float, optional
+        The conclusion is that P(effect < below), or P(effect > above), exceeds `level`. The default is
+        the side of no effect that the current data favour.
+    level : float
+    seed, engine, jobs, progress
+        As in `calibrate`.
+
+    Returns
+    -------
+    TippingPoint
+        With `table`, and `deltas`: each δ at which the conclusion changes.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> tipping = tipping_point(cbf.Normal(current=(0.09, 0.052), historical=(0.205, 0.051)), above=0)
+    >>> print(round(tipping.deltas[0], 3))
+    0.074
+    """
+    model = check_model(model)
+    side = None if below is None and above is None else check_side(below, above)
+    run = Run.checked(seed, engine, jobs, progress)
+    doubts = Findings(warnings=default_warnings(model._about, effect, side is not None))
+    effect = check_effect(model._about, effect, model._effects, True)
+    result = run_tipping(model, effect, side, checks.fraction(level, "level"), run)
+    result = replace(result, _findings=result._findings + doubts)
+    warn(result._own_warnings)
+    return result
+
+
+def _row(model: Model, effect: str, threshold: float, run: Run, delta: float) -> tuple[list[float], Findings]:
+    """Every δ has the same seed, which keeps the curve smooth."""
+    found, findings = model._at(delta, effect, run.task("tipping"))
+    return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold)], findings
+
+
+def _favoured_side(below: Array) -> str:
+    """That of the current trial alone, at δ = 0; or, where that leans to neither side, of the first δ that does."""
+    return "below" if below[np.argmax(np.abs(below - 0.5) > 0.005)] > 0.5 else "above"
+
+
+def run_tipping(model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run) -> TippingPoint:
+    """With no side and no value that means no effect, there is no conclusion: only the effect is followed."""
+    from scipy.optimize import brentq
+
+    threshold = side[1] if side else no_effect(model._about, effect)
+    row = partial(_row, model, effect, threshold or 0.0, run.task())
+    rows, findings = zip(*run.map(row, _DELTAS.tolist(), "Tipping point", threads=True), strict=True)
+    table, rule, deltas = dict(zip(_COLUMNS, np.array(rows).T, strict=True)), None, []
+    if threshold is None:
+        del table["probability"], table["probability_se"]
+    else:
+        below = table["probability"]
+        rule = Rule(
+            effect,
+            side[0] if side else _favoured_side(below),
+            threshold,
+            level,
+        )
+        table["probability"] = rule.probability(below)
+        margin = table["probability"] - level
+        known = dict(zip(_DELTAS.tolist(), margin, strict=True))
+
+        def margin_at(delta: float) -> float:
+            return known[delta] if delta in known else float(rule.probability(row(delta)[0][-2]) - level)
+
+        with one_blas_thread():
+            for index in np.flatnonzero(np.diff(margin > 0)):
+                low, high = _DELTAS[index : index + 2]
+                slope = abs(margin[index + 1] - margin[index]) / (high - low)
+                se = table["probability_se"][index : index + 2].max() / slope
+                delta = brentq(margin_at, low, high, xtol=max(se / 10, 1e-9))
+                deltas.append(Estimate(delta, se, f"where {rule.event} is {level:g}"))
+        if not deltas and (np.abs(margin) < 2 * table["probability_se"]).any():
+            doubt = (
+                f"{rule.event} comes within its Monte Carlo error of {level:g}, so a tipping point may have been "
+                "missed. Treat the conclusion as borderline at those values of delta."
+            )
+            findings += (Findings(warnings=(doubt,)),)
+    settings = {"effect": effect, **({rule.side: rule.threshold} if rule else {}), "level": level}
+    return TippingPoint(
+        _about=model._about,
+        _provenance=provenance(model, run, "tipping_point", settings),
+        _findings=sum(findings, Findings()),
+        _model=model,
+        effect=effect,
+        deltas=tuple(deltas),
+        _rule=rule,
+        _table=table,
+    )

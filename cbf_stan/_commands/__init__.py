@@ -1,0 +1,1 @@
+"""Analyses asked for in text: options, the command line and batches."""

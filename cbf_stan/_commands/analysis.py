@@ -1,0 +1,92 @@
+"""The main job: choose the prior, unless one is given, and fit under it."""
+
+from dataclasses import dataclass, replace
+
+from .._analyses.calibration import Choosing, run_calibration
+from .._analyses.comparison import check_comparators
+from .._analyses.fitting import run_fit
+from .._core import checks
+from .._core.priors import UNIFORM, Prior, discretize
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._evidence.records import Findings
+from .._evidence.stan import Sampling
+from .._models.model import Model, check_model
+from .._results.result import Result
+from .._work.run import Run
+from .options import CHOOSING, CONCLUSION, SAMPLING, Values, only
+from .output import Output, probability_part
+
+
+def choosing_options(values: Values) -> Values:
+    """A grid leaves out the null, as the default one does."""
+    options = only(values, CHOOSING)
+    if "grid" in options:
+        options["grid"] = [prior for prior in options["grid"] if prior != options.get("null", UNIFORM)]
+    return options
+
+
+def check_conclusion(values: Values) -> None:
+    """What can be checked of an effect and its threshold without the model."""
+    if "level" in values:
+        checks.fraction(values["level"], "level")
+    if values.keys() & {"below", "above"}:
+        check_side(values.get("below"), values.get("above"))
+
+
+def asked_rule(model: Model, values: Values) -> Rule | None:
+    """The conclusion whose probability was asked for, if any."""
+    check_conclusion(values)
+    concluding = bool(values.keys() & {"below", "above"})
+    effect = check_effect(model._about, values.get("effect"), model._effects, concluding)
+    if not concluding:
+        return None
+    return Rule(effect, *check_side(values.get("below"), values.get("above")), values.get("level", LEVEL))
+
+
+@dataclass(frozen=True)
+class Analysis:
+    choosing: Choosing
+    prior: Prior | None
+    sampling: Sampling
+    conclusion: Values
+
+    @classmethod
+    def checked(cls, values: Values) -> "Analysis":
+        prior = values.get("prior")
+        choosing = Choosing.checked(**choosing_options(values))
+        discretize(choosing.priors, 1)
+        check_conclusion(values)
+        sampling = Sampling.checked(**(Sampling().settings() | only(values, SAMPLING)))
+        return cls(choosing, None if isinstance(prior, str) else prior, sampling, only(values, CONCLUSION))
+
+    @property
+    def command(self) -> str:
+        return "calibrate" if self.prior is None else "fit"
+
+    @property
+    def audits(self) -> bool:
+        """Whether this is the slow route, which deserves a checkpoint and every worker."""
+        return self.prior is None and self.choosing.method == "bridge"
+
+    def settings(self) -> Values:
+        chosen = self.choosing.settings() if self.prior is None else {"prior": self.prior._text}
+        return chosen | self.sampling.settings() | self.conclusion
+
+    def check(self, model: Model) -> None:
+        """Refuse before any long work."""
+        asked_rule(check_model(model), self.conclusion)
+        if self.prior is not None:
+            model._require(self.prior)
+            check_comparators(model, {"": self.prior})
+
+    def run(self, model: Model, run: Run) -> Output:
+        results: list[Result] = []
+        prior = self.prior
+        if prior is None:
+            results.append(calibration := run_calibration(model, self.choosing, run))
+            prior = calibration.prior
+        posterior = run_fit(model, prior, self.sampling, run)
+        rule = asked_rule(model, self.conclusion)
+        doubts = Findings(warnings=default_warnings(model._about, self.conclusion.get("effect"), rule is not None))
+        output = Output(self.command, (*results, replace(posterior, _findings=posterior._findings + doubts)))
+        return output.plus(*probability_part(posterior, rule)) if rule else output

@@ -1,0 +1,140 @@
+"""Reading and checking a plan."""
+
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..._core import parse
+from ..._core.errors import InputError, suggest
+from ..._models.model import Model, digest
+from ..._work.files import as_path
+from ..._work.run import Run
+from .. import options
+from ..analysis import Analysis
+from ..models import misfits, model_maker
+from ..options import Option, Values
+
+FORMAT_VERSION = 1
+_MOST_ANALYSES = 100_000
+_KEYS = {
+    "name": Option(parse.text, "", ""),
+    **options.MODEL,
+    **options.PRIOR,
+    **options.CHOOSING,
+    **options.SAMPLING,
+    **options.CONCLUSION,
+    **options.RUN,
+    "report": Option(parse.flag, "", ""),
+}
+_DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    make_model: Callable[[], Model]
+    analysis: Analysis
+    run: Run
+    report: bool
+
+    @property
+    def folder(self) -> str:
+        """The name, if it is safe on every file system; else its safe characters and a hash."""
+        safe = re.sub(r"[^A-Za-z0-9_-]+", "-", self.name).strip("-")[:60]
+        if safe == self.name and not re.fullmatch(_DEVICES, safe):
+            return safe
+        return f"{safe or 'analysis'}-{digest(self.name)[:8]}"
+
+
+def read_plan(plan: object) -> list[Entry]:
+    """Every fault in the plan's keys and settings is reported at once. No data file is opened."""
+    content, folder = (plan, Path()) if isinstance(plan, Mapping) else _read_file(as_path(plan, "The plan"))
+    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise InputError(
+            f"The plan has format_version {content['format_version']!r}, and this cbf_stan reads {FORMAT_VERSION}. "
+            "Upgrade cbf_stan."
+        )
+    for key in content.keys() - (sections := ("defaults", "analysis", "format_version")):
+        advice = "Put it under [defaults]." if key in _KEYS else suggest(key, sections)
+        raise InputError(f"Unknown key {key!r} at the top of the plan. {advice}")
+    tables = content.get("analysis")
+    if not isinstance(tables, list | tuple) or not 0 < len(tables) <= _MOST_ANALYSES:
+        raise InputError(f"The plan needs from 1 to {_MOST_ANALYSES:,} analyses, each under a line [[analysis]].")
+    faults: list[str] = []
+    defaults = _read_table(content.get("defaults", {}), "[defaults]", faults)
+    entries: dict[str, Entry] = {}
+    sound_defaults = not faults
+    for number, table in enumerate(tables, 1):
+        named = isinstance(table, Mapping) and "name" in table
+        where, known = f"Analysis {number}" + (f" ({table['name']!r:.60})" if named else ""), len(faults)
+        own = {"name": f"analysis-{number}"} | _read_table(table, where, faults)
+        try:
+            if sound_defaults and len(faults) == known:
+                entry = _entry(defaults, own, folder)
+                if entries.setdefault(entry.folder.casefold(), entry) is not entry:
+                    raise InputError("An earlier analysis has this name, perhaps in another case. Rename one.")
+        except InputError as error:
+            faults.append(f"{where}: {error}")
+    if faults:
+        more = [f"There are {len(faults) - 20} more faults."] if len(faults) > 20 else []
+        raise InputError("\n".join(["The plan has faults, so nothing was run.", *faults[:20], *more]))
+    return list(entries.values())
+
+
+def _read_file(file: Path) -> tuple[dict[str, Any], Path]:
+    try:
+        content = file.read_bytes()
+        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return tomllib.loads(content.decode(encoding)), file.parent
+    except OSError as error:
+        raise InputError(f"Cannot read the plan {file}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"The plan {file} is not UTF-8 text. Save it as UTF-8.") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(
+            f"The plan {file} is not valid TOML: {error}. Text needs straight quotes, and a path with backslashes "
+            "needs single ones."
+        ) from None
+
+
+def _read_table(table: object, where: str, faults: list[str]) -> Values:
+    if not isinstance(table, Mapping):
+        faults.append(f"{where} must be a table of keys and values.")
+        return {}
+    values = {}
+    for key, value in table.items():
+        try:
+            if key in ("jobs", "scheduler", "out"):
+                raise InputError(f"{key} is for the whole batch. Give it as --{key}, and not in the plan.")
+            if key not in _KEYS:
+                raise InputError(f"Unknown key {key!r}. {suggest(key, _KEYS)}")
+            if key == "name" and where == "[defaults]":
+                raise InputError("A name belongs to one analysis.")
+            values[key] = _KEYS[key].read(value, key)
+        except InputError as error:
+            faults.append(f"{where}: {error}")
+    return values
+
+
+def _entry(defaults: Values, own: Values, folder: Path) -> Entry:
+    """A default that is for another kind of model is passed over; the analysis' own keys must all apply."""
+    values = defaults | own
+    if own.keys() & {"below", "above"}:
+        values = {name: value for name, value in values.items() if name in own or name not in ("below", "above")}
+    if "stan" not in own and own.keys() & {"formula", "family"}:
+        values.pop("stan", None)
+    if own.get("family") in ("binomial", "normal") and "formula" not in own:
+        values.pop("formula", None)
+    for name in set(misfits(values)) - own.keys():
+        del values[name]
+    name, analysis = values["name"], Analysis.checked(values)
+    if not name.strip():
+        raise InputError("The name is empty.")
+    if analysis.prior is not None and (unused := options.only(own, options.CHOOSING)):
+        raise InputError(f"{next(iter(unused))} is for selecting a prior, but this analysis gives its prior.")
+    # Without a seed, one from the name lets a resumed batch end as an unbroken one would.
+    run = Run.checked(values.get("seed", int(digest(name)[:7], 16)), values.get("engine", "stanli"), 1, False)
+    return Entry(name, model_maker(values, folder), analysis, run, values.get("report", False))

@@ -1,0 +1,92 @@
+"""The table of a batch's analyses."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..._results.text import Table, as_text, decimals, number
+from ..._work.files import json_text, plain, write_atomically
+from ..output import FORMAT_VERSION, Output, check_replaceable, versioned_csv
+from .folder import REPORT
+
+_TEXTS = ("name", "status", "prior", "effect", "warning_text", "error", "folder", "report")
+_COLUMNS = (
+    *("name", "status", "prior", "a", "b", "median", "effect", "mean", "sd", "hpdi_low", "hpdi_high", "mcse_mean"),
+    *("probability", "probability_se", "mean_delta", "seed", "warnings", "warning_text", "error", "folder", "report"),
+)
+
+
+def result_row(output: Output, effect: str) -> dict[str, Any]:
+    record = output.record()
+    asked = record.get("probability", {})
+    row = {
+        "status": "done",
+        "prior": record["prior"],
+        **record.get("selected", {}),
+        "effect": effect,
+        **(record["posterior"] | record["contrasts"])[effect],
+        "probability": asked.get("value"),
+        "probability_se": asked.get("se"),
+        "mean_delta": record["posterior"].get("delta", {}).get("mean"),
+        "seed": record["provenance"]["seed"],
+        "warnings": len(output.warnings),
+        "warning_text": " ".join(output.warnings) or None,
+    }
+    return dict(plain({name: row[name] for name in _COLUMNS if name in row}))
+
+
+@dataclass(frozen=True)
+class Summary:
+    folder: Path
+    rows: dict[str, dict[str, Any]]
+    """By name, in the plan's order."""
+
+    def set(self, name: str, folder: str, row: dict[str, Any]) -> None:
+        report = row["status"] == "done" and (self.folder / folder / REPORT).is_file()
+        place = {"name": name, "folder": folder, "report": f"{folder}/{REPORT}" if report else None}
+        self.rows[name] = dict.fromkeys(_COLUMNS) | row | place
+
+    @property
+    def failed(self) -> list[dict[str, Any]]:
+        return [row for row in self.rows.values() if row["status"] == "failed"]
+
+    def table(self) -> pd.DataFrame:
+        frame = pd.DataFrame(list(self.rows.values()), dtype=object)
+        numeric = {name: "Int64" if name in ("seed", "warnings") else float for name in _COLUMNS if name not in _TEXTS}
+        return frame.astype(numeric)
+
+    def record(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "command": "batch", "analyses": list(self.rows.values())}
+
+    def check(self) -> None:
+        """summary.json is written first, so it vouches for the page."""
+        for name in (
+            "summary.json",
+            "summary.csv",
+            *([] if (self.folder / "summary.json").exists() else ["index.html"]),
+        ):
+            check_replaceable(self.folder / name)
+
+    def write(self) -> None:
+        from ..._views.report import index_page
+
+        write_atomically(self.folder / "summary.json", json_text(self.record()))
+        write_atomically(self.folder / "summary.csv", versioned_csv(self.table()))
+        write_atomically(self.folder / "index.html", index_page(list(self.rows.values())))
+
+    def text(self) -> str:
+        rows = []
+        for row in self.rows.values():
+            cells = [""] * 5
+            if row["status"] == "done":
+                values = (row[name] for name in ("mean", "hpdi_low", "hpdi_high"))
+                places = decimals(row["sd"] or 0)
+                mean, low, high = ("-" if value is None else number(value, places) for value in values)
+                cells = [row["prior"], row["effect"], mean, f"{low} to {high}", str(row["warnings"])]
+            rows.append((row["name"], row["status"], *cells))
+        table = Table(("Analysis", "Status", "Prior", "Effect", "Mean", "95% HPDI", "Warnings"), rows, labels=4)
+        causes = [f"{row['name']} failed: {row['error']}" for row in self.failed]
+        ending = f"{len(rows) - len(causes):,} of {len(rows):,} analyses are done. See {self.folder / 'index.html'}"
+        return as_text([table, *causes, ending])

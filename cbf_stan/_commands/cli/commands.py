@@ -1,0 +1,163 @@
+"""The commands."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..._analyses.comparison import compare as compare_priors
+from ..._analyses.provenance import identity
+from ..._analyses.simulation import simulate as simulate_trials
+from ..._analyses.tipping import tipping_point
+from ..._core import checks
+from ..._core.errors import InputError
+from ..._core.version import __version__
+from ..._evidence.records import Findings
+from ..._results.result import Result
+from ..._results.simulation import check_drift_range
+from ..._work.checkpoint import resuming
+from ..._work.files import json_text
+from .. import options as known
+from ..analysis import Analysis, asked_rule, choosing_options
+from ..batch import run_batch
+from ..models import model_maker
+from ..options import Values, only
+from ..output import Output, threshold_part
+from .flags import Job, flags, json_flag, output_flags, progress_flag
+
+_DEMO = Path(__file__).parents[2] / "demo"
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
+@click.version_option(__version__, prog_name="cbf-stan")
+def cli() -> None:
+    """Borrow from a historical trial with a normalized power prior, calibrated by Bayes factor.
+
+    Start with: cbf-stan demo
+    """
+
+
+def _analyse(values: Values, where: dict[str, Any]) -> None:
+    analysis, model = Analysis.checked(values), model_maker(values)()
+    analysis.check(model)
+    job = Job.checked(analysis.command, values, **where)
+    same = identity(model, job.run.engine, "calibrate", analysis.choosing.settings())
+    with resuming(job.checkpoint if analysis.audits else None, job.run, "seed" in values, same) as run:
+        output = analysis.run(model, run)
+    job.finish(output)
+
+
+@cli.command()
+@flags(known.MODEL, known.CHOOSING, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
+@output_flags
+def calibrate(values: Values, **where: Any) -> None:
+    """Select the prior on the weight delta, and fit under it.
+
+    \b
+    cbf-stan calibrate --current new.csv --historical old.csv --formula "y ~ age + treatment" --family logistic
+    cbf-stan calibrate --current 30/100 --historical 20/100 --family binomial
+    """
+    _analyse(values, where)
+
+
+@cli.command()
+@flags(known.PRIOR, known.MODEL, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
+@output_flags
+def fit(values: Values, **where: Any) -> None:
+    """Fit under a prior of your choice.
+
+    \b
+    cbf-stan fit --current new.csv --historical old.csv --formula "y ~ x" --family logistic --prior "Beta(1, 1)"
+    """
+    if isinstance(values.get("prior", ""), str):
+        raise InputError('Give --prior, such as "Beta(1, 1)" or "Fixed(0.5)". To have one selected, use calibrate.')
+    _analyse(values, where)
+
+
+@cli.command()
+@flags(known.MODEL, known.PRIORS, known.DIFFERENCE, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
+@output_flags
+def compare(values: Values, **where: Any) -> None:
+    """Set the usual ways of borrowing side by side.
+
+    With --below or --above, a tipping-point analysis follows.
+    """
+    model = model_maker(values)()
+    rule, job = asked_rule(model, values), Job.checked("compare", values, **where)
+    run: Values = {"seed": job.run.seed, "engine": job.run.engine, "jobs": job.run.jobs, "progress": job.run.progress}
+    settings = only(values, known.DIFFERENCE, known.SAMPLING)
+    results: list[Result] = [compare_priors(model, values.get("prior"), **settings, **run)]
+    if rule:
+        results.append(tipping_point(model, **only(values, known.CONCLUSION), **run))
+    job.finish(Output("compare", tuple(results)))
+
+
+@cli.command()
+@flags(
+    known.MODEL,
+    known.DESIGN,
+    known.SCENARIOS,
+    known.CONCLUSION,
+    known.PRIORS,
+    known.THRESHOLD,
+    known.CRITERION,
+    known.RUN,
+    known.JOBS,
+    known.SCHEDULER,
+)
+@output_flags
+def simulate(values: Values, **where: Any) -> None:
+    """Find a design's type I error, power, bias and coverage.
+
+    CBF selects its prior again in every trial. With --out, an interrupted run resumes.
+
+    \b
+    cbf-stan simulate --family binomial --size 100 --historical 20/100 --drift 0,0.05,0.1 --above 0.2
+    """
+    model, job = model_maker(values)(), Job.checked("simulate", values, **where)
+    span = values.get("drift_range")
+    if "alpha" in values:
+        checks.fraction(values["alpha"], "alpha")
+        check_drift_range(span)
+    elif span:
+        raise InputError("--drift-range is the range over which --alpha must hold. Give --alpha too.")
+    settings = only(values, known.SCENARIOS, known.CONCLUSION, known.RUN, known.JOBS, known.SCHEDULER)
+    settings |= choosing_options(values) | ({"priors": values["prior"]} if "prior" in values else {})
+    result = simulate_trials(model, **settings, progress=job.run.progress, checkpoint=job.checkpoint)
+    output = Output("simulate", (result,))
+    try:
+        if "alpha" in values:
+            doubts = Findings(warnings=result._threshold_warnings(values["alpha"]))
+            output = Output("simulate", (replace(result, _findings=result._findings + doubts),))
+            output = output.plus(*threshold_part(result.threshold(values["alpha"], drift_range=span), values["alpha"]))
+    finally:
+        job.finish(output)
+
+
+@cli.command()
+@click.argument("plan")
+@click.option("--out", metavar="DIR", required=True, help="The folder for the results.")
+@flags(known.JOBS, known.SCHEDULER)
+@json_flag
+@progress_flag
+def batch(plan: str, out: str, values: Values, as_json: bool, progress: bool) -> int:
+    """Run every analysis in a TOML plan.
+
+    A rerun does only what is missing or has changed. The exit status is 1 if any analysis failed.
+    """
+    summary = run_batch(plan, out, values.get("jobs"), progress, values.get("scheduler"))
+    click.echo(json_text(summary.record()) if as_json else summary.text() + "\n", nl=False)
+    return int(bool(summary.failed))
+
+
+@cli.command()
+@flags(known.RUN, known.JOBS)
+@output_flags
+def demo(values: Values, **where: Any) -> None:
+    """Run calibrate on a small simulated trial."""
+    if not where["as_json"]:
+        click.echo(f"A simulated trial of relapse under a new treatment. Its two data files are in\n{_DEMO}\n")
+    files = {name: _DEMO / f"{name}.csv" for name in ("current", "historical")}
+    model = {"formula": "relapse ~ age + stage + treatment", "family": "logistic", **files}
+    _analyse({**model, "below": 0.0, "seed": 1, **values}, where)

@@ -1,0 +1,93 @@
+"""Every option once. Its name is the key in a plan and, with dashes, the flag."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._core import parse
+from .._models.glm.families import FAMILIES
+
+Values = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Option:
+    read: Callable[[Any, str], Any]
+    form: str
+    help: str
+    repeats: bool = False
+
+
+Options = Mapping[str, Option]
+
+MODEL: Options = {
+    "current": Option(parse.untouched, "FILE", "The current study; or 30/100 (binomial), or ESTIMATE,SE (normal)."),
+    "historical": Option(parse.untouched, "FILE", "The historical study, likewise. Repeat it for several.", True),
+    "formula": Option(parse.text, "TEXT", 'A regression, such as "relapse ~ age + treatment".'),
+    "family": Option(parse.text, "NAME", f"With a formula: {', '.join(FAMILIES)}. Without: binomial or normal."),
+    "table": Option(parse.untouched, "FILE", "One file of all studies; current and historical are then labels."),
+    "study": Option(parse.text, "COLUMN", "The table's column of study labels."),
+    "control": Option(parse.assignments, "NAME=VALUE", "The treatment column and its control arm.", True),
+    "not_borrowed": Option(parse.texts, "NAME", "A coefficient that the history must not inform.", True),
+    "missing": Option(parse.text, "error|drop", "What to do about rows with missing values. [error]"),
+    "initial_mean": Option(parse.by_coefficient, "[NAME=]X", "The initial prior's mean. [0]", True),
+    "initial_sd": Option(parse.by_coefficient, "[NAME=]X", "The initial prior's SD. [10]", True),
+    "initial_cov": Option(parse.array, "MATRIX", "The initial prior's covariance, such as [[4,0],[0,4]]."),
+    "stan": Option(parse.text, "FILE", "Your own Stan program, instead of a formula."),
+    "outcome": Option(parse.texts, "NAME", "An outcome of the Stan program. Repeat it for several.", True),
+    "data": Option(parse.constants, "NAME=VALUE", "A constant for the Stan program.", True),
+    "treated": Option(parse.untouched, "Y/N", "Binomial: the treated arm of a two-arm trial."),
+    "initial": Option(parse.prior, "PRIOR", "Binomial: the initial prior on each rate. [Beta(1, 1)]"),
+    "historical_patients": Option(parse.integer, "N", "Normal: the size of the historical study."),
+}
+CRITERION: Options = {
+    "grid": Option(parse.grid, "PRIOR|SHAPES", 'A hypothesis, "Beta(6, 1)"; or shapes to pair, 0.5,2,6.', True),
+    "null": Option(parse.prior, "PRIOR", "What each hypothesis is set against. [Beta(1, 1)]"),
+    "hpdi": Option(parse.number, "MASS", "The mass of the replicates' interval. [0.75]"),
+    "replicates": Option(parse.integer, "N", "Effective replicates for each hypothesis."),
+}
+CHOOSING: Options = {
+    **CRITERION,
+    "method": Option(parse.text, "auto|bridge", "bridge is the slow audit route. [auto]"),
+}
+SAMPLING: Options = {
+    "chains": Option(parse.integer, "N", "Stan's chains. [4]"),
+    "draws": Option(parse.integer, "N", "Draws kept in each chain. [2000]"),
+    "warmup": Option(parse.integer, "N", "Draws discarded in each chain. [500]"),
+}
+CONCLUSION: Options = {
+    "effect": Option(parse.text, "NAME", "A parameter, or a contrast such as risk_difference. [the treatment's]"),
+    "below": Option(parse.number, "X", "Ask for the probability that the effect is below this."),
+    "above": Option(parse.number, "X", "Ask for the probability that the effect is above this."),
+    "level": Option(parse.number, "P", "The probability that a conclusion needs. [0.975]"),
+}
+RUN: Options = {
+    "seed": Option(parse.integer, "N", "Without one, a seed is drawn and recorded."),
+    "engine": Option(parse.text, "stanli|cmdstan", "What runs Stan. [stanli]"),
+}
+_PRIORS = '"Beta(6, 0.5)", "Fixed(0.5)", "0.5 Beta(1, 6) + 0.5 Beta(6, 1)", EmpiricalBayes, RobustMAP, "SAM(0.1)"'
+PRIOR: Options = {"prior": Option(parse.prior, "PRIOR", f"Such as {_PRIORS} or Commensurate.")}
+PRIORS: Options = {"prior": Option(parse.priors, "PRIOR", f"Repeat it for each prior: CBF, {_PRIORS}.", True)}
+DIFFERENCE: Options = {"difference": Option(parse.number, "X", "Adds the SAM prior with this difference.")}
+DESIGN: Options = {
+    "size": Option(parse.integer, "N", "The patients planned, instead of current."),
+    "treated_size": Option(parse.integer, "N", "Binomial: the treated patients planned."),
+    "allocation": Option(parse.allocation, "TEXT", "Each arm with its ratio, such as treatment=0:1,1:2."),
+    "covariates": Option(parse.text, "FILE", "The patients expected. [resampled from the history]"),
+}
+SCENARIOS: Options = {
+    "truth": Option(parse.truths, "NAME=X,...", "True values. Repeat it for each setting. [the history's]", True),
+    "drift": Option(parse.drift, "[NAME=]X,...", "Amounts added to the true theta, Intercept or NAME. [0]"),
+    "trials": Option(parse.integer, "N", "Simulated trials in each scenario. [1000]"),
+}
+THRESHOLD: Options = {
+    "alpha": Option(parse.number, "P", "Also find the level that holds the type I error at this."),
+    "drift_range": Option(parse.numbers, "LOW,HIGH", "The drift over which it must hold. [all that was run]"),
+}
+JOBS: Options = {"jobs": Option(parse.integer, "N", "Workers. Results do not depend on it. [all cores]")}
+SCHEDULER: Options = {"scheduler": Option(parse.text, "ADDRESS", "A Dask scheduler to do the work on.")}
+
+
+def only(values: Values, *groups: Options) -> Values:
+    """The given values of these options, as keyword arguments."""
+    return {name: values[name] for group in groups for name in group if name in values}

@@ -1,0 +1,151 @@
+"""What a command gives: its account, its JSON object and its files."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from .._core.errors import InputError
+from .._core.rule import Rule
+from .._results import store
+from .._results.posterior import Posterior
+from .._results.result import Result
+from .._results.text import Block, Table, as_text, number
+from .._work.files import csv_text, json_text, make_folder, write_atomically
+from .options import Values
+
+FORMAT_VERSION = 1
+CHECKPOINT = "checkpoint.jsonl"
+CONTRASTS = "contrasts.csv"
+_KINDS = {
+    "calibrate": ("calibration", "posterior"),
+    "fit": ("posterior",),
+    "compare": ("comparison", "tipping_point"),
+    "simulate": ("simulation",),
+}
+
+
+@dataclass(frozen=True)
+class Output:
+    command: str
+    results: tuple[Result, ...]
+    """The first is the main one."""
+    blocks: tuple[Block, ...] = ()
+    extra: dict[str, Any] = field(default_factory=dict)
+
+    def plus(self, blocks: list[Block], record: dict[str, Any]) -> "Output":
+        return replace(self, blocks=(*self.blocks, *blocks), extra=self.extra | record)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(text for result in self.results for text in result.warnings))
+
+    def text(self) -> str:
+        blocks = [*self.results[0]._heading(), *(block for each in self.results for block in each._blocks())]
+        # A saved copy of the output must not look clean when the warnings went to the terminal.
+        return as_text([*blocks, *self.blocks, *(f"Warning: {text}" for text in self.warnings)])
+
+    def record(self) -> dict[str, Any]:
+        record: dict[str, Any] = {"format_version": FORMAT_VERSION, "command": self.command}
+        provenance = self.results[0].provenance
+        for result in self.results:
+            record |= result._record()
+            provenance["settings"] = result.provenance["settings"] | provenance["settings"]
+        diagnostics = {_kind(result): result.diagnostics for result in self.results}
+        ending: dict[str, Any] = {
+            "notes": self.results[0]._about.all_notes,
+            "warnings": self.warnings,
+            "diagnostics": diagnostics,
+        }
+        ending["conflict"] = (self.command != "simulate" and self.results[0]._about.conflict) or None
+        return record | self.extra | ending | {"provenance": provenance}
+
+    def page(self, conclusion: Values, command: str | None, jobs: int) -> str:
+        from .._views.report import page
+
+        done: Values = {"posterior" if isinstance(each, Posterior) else "tipping": each for each in self.results[1:]}
+        if self.command == "simulate":
+            done["thresholds"] = self.blocks
+        return page(self.results[0], **conclusion, **done, command=command, jobs=jobs)
+
+    def files(self) -> dict[str, bytes]:
+        files = {}
+        for result in self.results:
+            files[store.file_name(type(result))] = store.to_bytes(result)
+            files[f"{_kind(result)}.csv"] = versioned_csv(_table(result)).encode()
+            if isinstance(result, Posterior) and result._contrasts:
+                files[CONTRASTS] = versioned_csv(result.contrasts().rename_axis("contrast").reset_index()).encode()
+        return files | {f"{self.command}.json": json_text(self.record()).encode()}
+
+    def write(self, folder: Path) -> None:
+        """What an earlier run of the command left, and this one does not replace, would be stale."""
+        files = self.files()
+        for name, content in files.items():
+            write_atomically(folder / name, content)
+        for name in set(_own_files(self.command)) - set(files):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _kind(result: Result) -> str:
+    return Path(store.file_name(type(result))).stem
+
+
+def _table(result: Any) -> pd.DataFrame:
+    return result.summary().rename_axis("parameter").reset_index() if isinstance(result, Posterior) else result.table
+
+
+def versioned_csv(table: pd.DataFrame) -> str:
+    return csv_text(table.assign(format_version=FORMAT_VERSION))
+
+
+def _own_files(command: str) -> list[str]:
+    files = [f"{kind}.{ending}" for kind in _KINDS[command] for ending in ("npz", "csv")]
+    return [*files, *[CONTRASTS] * ("posterior" in _KINDS[command]), f"{command}.json"]
+
+
+def check_folder(path: object, command: str) -> Path:
+    """A command replaces its own earlier files, and nothing else."""
+    folder = make_folder(path)
+    rival = {"calibrate": "fit", "fit": "calibrate"}.get(command)
+    if rival and (folder / f"{rival}.json").exists():
+        raise InputError(
+            f"{folder} holds a posterior from {rival}, which {command} would replace. Choose another folder."
+        )
+    for name in _own_files(command):
+        check_replaceable(folder / name)
+    return folder
+
+
+def check_replaceable(file: Path) -> None:
+    """Each of our files shows its format within its first lines."""
+    if not file.exists():
+        return
+    with_format = False
+    if file.is_file():
+        with file.open("rb") as content:
+            head = content.read(2000)
+        with_format = b"format_version" in head or store.is_stored(head)
+    if not with_format:
+        raise InputError(f"{file} was not written by cbf-stan, so it was left alone. Choose another folder.")
+
+
+def probability_part(posterior: Posterior, rule: Rule) -> tuple[list[Block], dict[str, Any]]:
+    found = posterior._probability(rule)
+    record = {"event": rule.event, "value": found, "se": found.se, "level": rule.level}
+    return [posterior._probability_sentence(rule)], {"probability": record}
+
+
+def threshold_part(table: pd.DataFrame, alpha: float) -> tuple[list[Block], dict[str, Any]]:
+    rows = [
+        (
+            str(label),
+            max(f"{row.level:.4f}", f"{row.level:.15g}", key=len),
+            *(number(value, 4) for value in row.iloc[1:4]),
+            f"{row.worst_drift:g}",
+        )
+        for label, row in table.iterrows()
+    ]
+    shown = Table(("Prior", "Level", "SE", "Worst type I error", "SE", "At drift"), rows)
+    sentence = f"The lowest level that holds the type I error at {alpha:g}, over the drifts that were run:"
+    return [sentence, shown], {"thresholds": table.to_dict("index"), "alpha": alpha}

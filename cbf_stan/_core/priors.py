@@ -1,0 +1,274 @@
+"""The ways to borrow: priors on the weight δ, and the comparators that have no δ."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
+
+import numpy as np
+from scipy.special import betainc, betaincinv
+
+from .._math.arrays import Array, log_sum_exp
+from .._math.quadrature import Nodes, make_nodes
+from . import checks, limits
+from .errors import InputError
+
+CBF = "CBF"
+"""In a list of priors, this stands for the one that calibration selects."""
+
+
+class _Written:
+    """A prior prints as it is typed on the command line."""
+
+    def _write(self, digits: int) -> str:
+        """The first fields by position, and keyword fields by name where they are not the default."""
+        arguments = [
+            f"{each.name}=" * each.kw_only + f"{getattr(self, each.name):.{digits}g}"  # type: ignore[operator]
+            for each in fields(self)  # type: ignore[arg-type]
+            if not each.kw_only or getattr(self, each.name) != each.default
+        ]
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    @property
+    def _text(self) -> str:
+        """With all the digits needed to get the same prior again."""
+        return self._write(15)
+
+    def __str__(self) -> str:
+        return self._write(6)
+
+
+@dataclass(frozen=True)
+class Beta(_Written):
+    """A Beta(a, b) prior on the weight δ of the historical data.
+
+    Parameters
+    ----------
+    a, b : float
+        The shapes. A larger `a` borrows more; a larger `b` borrows less.
+
+    Examples
+    --------
+    >>> print(Beta(6, 0.5), round(Beta(6, 0.5).quantile(0.5), 2))
+    Beta(6, 0.5) 0.96
+    """
+
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        for name in ("a", "b"):
+            object.__setattr__(self, name, checks.positive(getattr(self, name), f"Beta's shape {name}"))
+
+    def quantile(self, probability: float) -> float:
+        """The δ below which the prior has this probability."""
+        return float(betaincinv(self.a, self.b, checks.number(probability, "probability", 0, 1)))
+
+
+@dataclass(frozen=True)
+class BetaMixture(_Written):
+    """A mixture of Beta priors on δ. It can also stand in a calibration grid.
+
+    Parameters
+    ----------
+    components : sequence of Beta
+    weights : sequence of float
+        One for each component. They sum to 1.
+
+    Examples
+    --------
+    >>> print(BetaMixture([Beta(0.5, 6), Beta(6, 0.5)], [0.5, 0.5]))
+    0.5 Beta(0.5, 6) + 0.5 Beta(6, 0.5)
+    """
+
+    components: Sequence[Beta]
+    weights: Sequence[float]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.components, Iterable) or not isinstance(self.weights, Iterable):
+            raise InputError("BetaMixture takes a list of Beta priors and a list of weights.")
+        components = tuple(self.components)
+        weights = tuple(checks.number(weight, "A mixture weight", 0, 1) for weight in self.weights)
+        if not components or not all(isinstance(component, Beta) for component in components):
+            raise InputError("BetaMixture's components must be one or more Beta priors, such as Beta(6, 0.5).")
+        if len(weights) != len(components):
+            raise InputError(f"BetaMixture has {len(components)} components but {len(weights)} weights.")
+        if abs(sum(weights) - 1) > 1e-6:
+            raise InputError(f"BetaMixture's weights must sum to 1, not {sum(weights):g}.")
+        object.__setattr__(self, "components", components)
+        object.__setattr__(self, "weights", weights)
+
+    def quantile(self, probability: float) -> float:
+        """The δ below which the prior has this probability."""
+        ends = [component.quantile(probability) for component in self.components]
+        low, high = min(ends), max(ends)
+        for _ in range(60):
+            middle = (low + high) / 2
+            below = sum(weight * betainc(part.a, part.b, middle) for weight, part in parts(self))
+            low, high = (middle, high) if below < probability else (low, middle)
+        return high
+
+    def _write(self, digits: int) -> str:
+        pairs = zip(self.weights, self.components, strict=True)
+        return " + ".join(f"{weight:.{digits}g} {part._write(digits)}" for weight, part in pairs)
+
+
+@dataclass(frozen=True)
+class Fixed(_Written):
+    """A power prior with a fixed weight: 0 ignores the historical data, and 1 pools it.
+
+    Examples
+    --------
+    >>> print(Fixed(0.5))
+    Fixed(0.5)
+    """
+
+    delta: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "delta", checks.number(self.delta, "Fixed's delta", 0, 1))
+
+
+@dataclass(frozen=True)
+class EmpiricalBayes(_Written):
+    """A power prior with δ fixed where the evidence for the current data is highest.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> posterior = cbf.fit(cbf.Normal(current=(3, 1), historical=(0, 1)), EmpiricalBayes())
+    >>> print(round(posterior.summary().loc["delta", "mean"], 3))
+    0.125
+    """
+
+
+@dataclass(frozen=True)
+class RobustMAP(_Written):
+    """The robust meta-analytic-predictive prior: an informative part mixed with a vague one.
+
+    Parameters
+    ----------
+    weight : float
+        The prior weight of the informative part.
+    vague_sd : float, optional
+        For `Normal` only, the SD of the vague part. The default is 10 times the larger standard error.
+
+    Examples
+    --------
+    >>> print(RobustMAP(0.8))
+    RobustMAP(0.8)
+    """
+
+    weight: float = 0.5
+    _: KW_ONLY
+    vague_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", checks.number(self.weight, "RobustMAP's weight", 0, 1))
+        if self.vague_sd is not None:
+            object.__setattr__(self, "vague_sd", checks.positive(self.vague_sd, "vague_sd"))
+
+
+@dataclass(frozen=True)
+class SAM(_Written):
+    """The self-adapting mixture: `RobustMAP` with a weight that falls as the outcomes conflict.
+
+    Parameters
+    ----------
+    difference : float
+        The smallest change in the mean outcome that matters clinically.
+    historical_mean : float, optional
+        The mean outcome that the current data are compared with. The default comes from the history.
+    vague_sd : float, optional
+        As in `RobustMAP`.
+
+    Examples
+    --------
+    >>> print(SAM(difference=0.1))
+    SAM(0.1)
+    """
+
+    difference: float
+    _: KW_ONLY
+    historical_mean: float | None = None
+    vague_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "difference", checks.positive(self.difference, "SAM's difference"))
+        if self.historical_mean is not None:
+            object.__setattr__(self, "historical_mean", checks.number(self.historical_mean, "historical_mean"))
+        if self.vague_sd is not None:
+            object.__setattr__(self, "vague_sd", checks.positive(self.vague_sd, "vague_sd"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Commensurate(_Written):
+    """The commensurate prior for a GLM: each coefficient is normal around its historical value.
+
+    Its precision has a prior with two parts, each a normal cut off at zero: a spike at high precision,
+    which borrows, and a slab at low precision, which does not.
+
+    Parameters
+    ----------
+    spike_weight : float
+        The prior probability of the spike.
+    spike_mean, spike_sd, slab_mean, slab_sd : float
+
+    Examples
+    --------
+    >>> print(Commensurate(spike_weight=0.1))
+    Commensurate(spike_weight=0.1)
+    """
+
+    spike_weight: float = 0.3
+    spike_mean: float = 200.0
+    spike_sd: float = 0.1
+    slab_mean: float = 0.0
+    slab_sd: float = 5.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spike_weight", checks.number(self.spike_weight, "spike_weight", 0, 1))
+        for name in ("spike_mean", "slab_mean"):
+            object.__setattr__(self, name, checks.number(getattr(self, name), name, 0))
+        for name in ("spike_sd", "slab_sd"):
+            object.__setattr__(self, name, checks.positive(getattr(self, name), name))
+
+
+Hypothesis = Beta | BetaMixture
+Prior = Hypothesis | Fixed | EmpiricalBayes | RobustMAP | SAM | Commensurate
+
+UNIFORM = Beta(1, 1)
+PAPER_GRID = tuple(Beta(a / 2, b / 2) for b in range(1, 13) for a in range(1, 13))
+
+
+def parts(prior: Hypothesis) -> list[tuple[float, Beta]]:
+    """The components that have weight, with their weights."""
+    if isinstance(prior, Beta):
+        return [(1.0, prior)]
+    total = sum(prior.weights)
+    return [(w / total, part) for w, part in zip(prior.weights, prior.components, strict=True) if w > 0]
+
+
+def check_prior(prior: object) -> Prior:
+    if not isinstance(prior, Prior):
+        raise InputError(
+            f"{prior!r:.60} is not a prior. Use calibration.prior, or one such as cbf.Beta(1, 1), "
+            "cbf.Fixed(0.5) or cbf.RobustMAP()."
+        )
+    return prior
+
+
+def discretize(priors: Sequence[Hypothesis], dimension: int, refine: float = 1.0) -> tuple[Nodes, Array]:
+    """Quadrature nodes that suit all these priors, and each prior's log mass on them (H, nodes)."""
+    a, b = np.array([(part.a, part.b) for prior in priors for _, part in parts(prior)]).T
+    low, high = limits.SHAPES
+    if min(a.min(), b.min()) < low or max(a.max(), b.max()) > high:
+        raise InputError(
+            f"The shapes of a Beta prior on delta must be from {low:g} to {high:,g}. "
+            "For a prior that is all at one value, use Fixed."
+        )
+    nodes = make_nodes(a, b, dimension, refine)
+    return nodes, np.array([log_mass(prior, nodes) for prior in priors])
+
+
+def log_mass(prior: Hypothesis, nodes: Nodes) -> Array:
+    rows = [np.log(weight) + nodes.beta(part.a, part.b) for weight, part in parts(prior)]
+    return rows[0] if len(rows) == 1 else log_sum_exp(np.array(rows), 0)

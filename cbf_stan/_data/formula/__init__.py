@@ -1,0 +1,1 @@
+"""Formulas: their terms, the expressions in those, and the values of the expressions."""

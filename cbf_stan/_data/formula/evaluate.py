@@ -1,0 +1,165 @@
+"""The values of a checked expression on the stacked studies."""
+
+import ast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core import limits
+from ..._core.errors import InputError, suggest
+from ..cells import counted, fold, label, labels, listing
+from .expression import Expression, function_name, is_text, options
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_FUNCTIONS: dict[str | None, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")},
+    "I": np.positive,
+    "offset": np.positive,
+}
+
+_STANDARDIZERS: dict[str | None, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "center": lambda x, real: x - real.mean(),
+    # Rounding leaves a constant column a tiny SD, which would scale it to noise.
+    "scale": lambda x, real: (x - real.mean()) / (real.std(ddof=1) if np.ptp(real) else 0.0),
+}
+
+
+@dataclass(frozen=True)
+class Stack:
+    """All studies in one frame, whose first `split` rows are the current ones."""
+
+    frame: pd.DataFrame
+    split: int
+    real: int | None = None
+    """Any rows past this many are hypothetical: they are transformed like the rest, but set no mean or knot."""
+
+    def where(self, rows: np.ndarray) -> str:
+        """Words for how many rows of each study a mask marks."""
+        counts = {"current": rows[: self.split].sum(), "historical": rows[self.split :].sum()}
+        return " and ".join(f"{counted(n, 'row')} of the {study} data" for study, n in counts.items() if n)
+
+    def numbers(self, expression: Expression) -> np.ndarray:
+        return self._numbers(expression.node, expression)
+
+    def levels(self, factor: Expression, control: Mapping[str, object]) -> pd.Series | None:
+        """A categorical factor with its baseline first, or None if the factor is numeric."""
+        node, baseline = factor.node, None
+        if isinstance(node, ast.Call) and factor.function == "C":
+            baseline = options(node).get("baseline")
+            node = node.args[0]
+        elif not isinstance(node, ast.Name) or not isinstance(self.frame[node.id].dtype, pd.CategoricalDtype):
+            return None
+        values = self.frame[node.id] if isinstance(node, ast.Name) else pd.Series(self._numbers(node, factor))
+        values = (values.astype(bool) if isinstance(node, ast.Compare) else values).astype("category")
+        if len(values.cat.categories) > limits.LEVELS:
+            raise too_many_levels(factor, len(values.cat.categories))
+        names = [label(level) for level in values.cat.categories]
+        # With another baseline, the historical controls would inform the treatment's coefficient.
+        arms = [label(arm) for column, arm in control.items() if fold(column) == fold(Expression(node))]
+        first = next(arm for arm in [*arms, *names] if arm in names) if baseline is None else label(baseline)
+        if first not in names:
+            raise InputError(f"The baseline in {factor} is not one of its levels. {suggest(first, names)}")
+        order = [first, *(name for name in names if name != first)]
+        return values.cat.rename_categories(names).cat.reorder_categories(order)
+
+    def columns(self, factor: Expression) -> np.ndarray | dict[int, np.ndarray]:
+        """A numeric factor: one column, or a basis whose columns are numbered from 1."""
+        if not isinstance(factor.node, ast.Call) or factor.function not in ("poly", "bs"):
+            return self.numbers(factor)
+        from formulaic.transforms import basis_spline, poly
+
+        x, given = self._numbers(factor.node.args[0], factor), options(factor.node)
+        if width(factor) >= len(np.unique(x)):
+            raise InputError(f"{factor} needs more than {width(factor)} distinct values. Use a lower degree.")
+        if factor.function == "bs" and width(factor) < given.get("degree", 3):  # type: ignore[operator]
+            raise InputError(f"In {factor}, df must be at least the degree, which is 3 by default.")
+        transform, state = poly if factor.function == "poly" else basis_spline, dict[str, Any]()
+        with np.errstate(all="ignore"):
+            basis = transform(x[: self.real], **given, _state=state)
+            if self.real is not None:
+                try:
+                    basis = transform(x, **given, _state=state)
+                except ValueError:
+                    raise InputError(f"{factor} is not defined outside the range of the data.") from None
+        basis = basis.T if factor.function == "poly" else basis.values()
+        return {number: self.finite(np.asarray(column), factor) for number, column in enumerate(basis, 1)}
+
+    def finite(self, values: np.ndarray, term: object) -> np.ndarray:
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{str(term)!r} is infinite or undefined in {self.where(~np.isfinite(values))}. Look for the "
+                "log of zero or less, a division by zero, a constant inside scale(), or too large a power."
+            )
+        return values
+
+    def _numbers(self, node: ast.expr, term: Expression) -> np.ndarray:
+        """Every step is checked, since a comparison would turn an undefined value into false."""
+        match node:
+            case ast.Name(id=name):
+                return self._column(name, term)
+            case ast.Constant(value=int() | float() as value):
+                return np.full(len(self.frame), float(value))
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if is_text(left) or is_text(right):
+                return (self._matches(left, right) == isinstance(op, ast.Eq)).astype(float)
+            case ast.Compare():
+                function, arguments = _OPERATORS[type(node.ops[0])], [node.left, *node.comparators]
+            case ast.BinOp():
+                function, arguments = _OPERATORS[type(node.op)], [node.left, node.right]
+            case ast.UnaryOp():
+                function, arguments = _OPERATORS[type(node.op)], [node.operand]
+            case ast.Call(args=[argument]) if function_name(node) in _STANDARDIZERS:
+                x = self._numbers(argument, term)
+                with np.errstate(all="ignore"):
+                    return self.finite(_STANDARDIZERS[function_name(node)](x, x[: self.real]), term)
+            case ast.Call():
+                function, arguments = _FUNCTIONS[function_name(node)], node.args
+        with np.errstate(all="ignore"):
+            values = function(*(self._numbers(argument, term) for argument in arguments))
+        return self.finite(values.astype(float), term)
+
+    def _column(self, name: str, term: Expression) -> np.ndarray:
+        column = self.frame[name]
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind not in "iuf":
+            raise InputError(
+                f"{str(term)!r} needs numbers, but column {name!r} is text "
+                f"({listing(column.cat.categories, 3)}). Code it as numbers."
+            )
+        return column.to_numpy(dtype=float)
+
+    def _matches(self, left: ast.expr, right: ast.expr) -> np.ndarray:
+        column, text = (right, left) if is_text(left) else (left, right)
+        name, level = str(Expression(column)), label(ast.literal_eval(text))
+        found = labels(self.frame[name])
+        if not (found == level).any():
+            raise InputError(f"No row has {level!r} in column {name!r}. {suggest(level, found.unique())}")
+        return (found == level).to_numpy()
+
+
+def too_many_levels(factor: Expression, count: int) -> InputError:
+    return InputError(
+        f"{str(factor)!r} has {count:,} levels, more than the limit of {limits.LEVELS}. The usual cause is "
+        "a patient ID used as a factor. Remove it from the formula, or merge its levels."
+    )
+
+
+def width(factor: Expression) -> int:
+    """The columns of a numeric factor, known before they are made."""
+    given: dict[str, Any] = options(factor.node) if isinstance(factor.node, ast.Call) else {}
+    return given.get("df", given.get("degree", 3 if factor.function == "bs" else 1))

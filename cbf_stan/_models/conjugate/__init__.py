@@ -1,0 +1,1 @@
+"""Counts and estimates, whose posteriors are known exactly at every δ."""

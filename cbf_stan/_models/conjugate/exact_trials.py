@@ -1,0 +1,102 @@
+"""The analysis of every outcome of a conjugate model, many at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..._core.priors import SAM, EmpiricalBayes, Fixed, Hypothesis, Prior, RobustMAP
+from ..._math.arrays import Array
+from ..._math.conjugate import moments
+from ..._math.criterion import NULL, Criterion
+from ..._math.quadrature import highest_delta
+from ..._work.run import Run
+from ..trials import TAILS, Protocol
+from .exact import ExactEvidence, ExactModel, Update
+
+_BATCH = 12
+
+
+class Analyst:
+    """Gives the posterior of any outcome under each of the protocol's priors."""
+
+    def __init__(self, model: ExactModel, protocol: Protocol) -> None:
+        self.model, self.protocol = model, protocol
+        self.hypotheses = [*protocol.choosing.priors, *(p for p in protocol.priors if isinstance(p, Hypothesis))]
+        self.nodes, self.log_priors = model._discretize(self.hypotheses)
+
+    def choose(self, outcome: float) -> int:
+        """The index among `hypotheses` of the prior that calibration selects."""
+        count = len(self.protocol.choosing.priors)
+        if not any(isinstance(prior, str) for prior in self.protocol.priors):
+            return count - 1
+        evidence = ExactEvidence(self.model._with_outcome(outcome), self.nodes, self.log_priors[:count])
+        pool, observed = evidence.replicate(Run(0)), evidence.observed
+        # A score is at most its log Bayes factor, so most hypotheses never need their replicates sorted.
+        order, best, chosen = np.argsort(-observed, kind="stable"), 0.0, count - 1
+        for batch in np.split(order, range(_BATCH, len(order), _BATCH)):
+            if observed[batch[0]] <= best:
+                break
+            criterion = Criterion(observed[batch], pool.excess[batch], pool.weights[batch])
+            index = criterion.select(self.protocol.choosing.hpdi)
+            if index != NULL and (score := criterion.survival[index] * observed[batch[index]]) > best:
+                best, chosen = score, int(batch[index])
+        return chosen
+
+    def update(self, prior: Prior | str, outcome: float, chosen: int) -> Update:
+        model = self.model._with_outcome(outcome)
+        if isinstance(prior, RobustMAP | SAM):
+            return model._update_robust(prior)
+        if isinstance(prior, Fixed):
+            return model._update_fixed(prior.delta)
+        if isinstance(prior, EmpiricalBayes):
+            return model._update_fixed(highest_delta(model._own_evidence, self.nodes.log_delta))
+        assert isinstance(prior, str | Hypothesis)
+        index = chosen if isinstance(prior, str) else self.hypotheses.index(prior)
+        return model._update_power(self.nodes.log_delta, self.log_priors[index])
+
+    def mean_delta(self, prior: Prior | str, update: Update) -> float:
+        return np.nan if isinstance(prior, RobustMAP | SAM) else float(update.weights @ update.delta)
+
+
+def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array, threshold: float) -> Array:
+    """The first four FIELDS of many distributions, given cdf(points, which distribution)."""
+    from scipy.optimize.elementwise import find_root
+
+    def miss(score: Array, index: Array, tail: Array) -> Array:
+        which = index.astype(int).ravel()
+        return cdf(mean[which] + sd[which] * score.ravel(), which).reshape(score.shape) - tail
+
+    every = np.arange(len(mean))
+    # By Chebyshev's inequality, the quantiles lie within 7 SD of the mean.
+    found = find_root(miss, (-7.0, 7.0), args=(every[:, None], TAILS), tolerances={"xatol": 1e-6})
+    return np.column_stack([cdf(np.full(len(mean), threshold), every), mean, mean[:, None] + sd[:, None] * found.x])
+
+
+def _theta_rows(updates: list[Update], threshold: float) -> Array:
+    """(updates, 4): the first four FIELDS."""
+    weights = np.array([update.weights for update in updates])
+    used = weights.max(axis=0) > 1e-12
+    fields = zip(*(vars(update.components).values() for update in updates), strict=True)
+    components = type(updates[0].components)(*(np.array(field)[:, used] for field in fields))
+
+    def cdf(at: Array, which: Array) -> Array:
+        return (components.take(which).cdf(at[:, None]) * weights[which][:, used]).sum(axis=1)
+
+    mean, sd = np.array([moments(u.weights, u.components.mean, u.components.variance) for u in updates]).T
+    return summarize(cdf, mean, sd, threshold)
+
+
+def _theta_results(analyst: Analyst, job: tuple[Array, Array]) -> Array:
+    results = []
+    for prior in analyst.protocol.priors:
+        updates = [analyst.update(prior, outcome, chosen) for outcome, chosen in zip(*job, strict=True)]
+        extra = [(analyst.mean_delta(prior, update), 0) for update in updates]
+        results.append(np.column_stack([_theta_rows(updates, analyst.protocol.rule.threshold), extra]))
+    return np.array(results)
+
+
+def theta_results(analyst: Analyst, outcomes: Array, chosen: Array, run: Run) -> Array:
+    """(priors, outcomes, FIELDS) for the effect θ, given the prior chosen for each outcome."""
+    jobs = [(outcomes[start : start + 256], chosen[start : start + 256]) for start in range(0, len(outcomes), 256)]
+    return np.concatenate(run.map(partial(_theta_results, analyst), jobs, "Outcomes", threads=True), axis=1)

@@ -1,0 +1,36 @@
+"""Arguments of the models that take their data as pairs of numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._core.errors import InputError
+from ..._core.priors import SAM, RobustMAP
+
+
+def _items(value: Any) -> list[Any]:
+    """Empty for anything but a list, a tuple or an array."""
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return list(value) if isinstance(value, list | tuple) else []
+
+
+def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
+    items = _items(value)
+    if len(items) != 2 or any(map(_items, items)):
+        raise InputError(f"{name} must be {form}, not {value!r:.60}.")
+    return items[0], items[1]
+
+
+def pairs(value: Any) -> list[Any]:
+    """One study, or a list of studies, as a list."""
+    items = _items(value)
+    return items if any(map(_items, items)) else [value]
+
+
+def several_note(studies: int) -> tuple[str, ...]:
+    return (f"The {studies} historical studies are combined under one delta.",) if studies > 1 else ()
+
+
+def refuse_vague_sd(prior: RobustMAP | SAM) -> None:
+    if prior.vague_sd is not None:
+        raise InputError("vague_sd is for Normal only. In other models the vague part is the initial prior.")

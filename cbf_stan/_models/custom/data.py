@@ -1,0 +1,168 @@
+"""From two studies' tables to the data of a user's Stan program, with the current rows first."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError, suggest
+from ..._data import Studies, Table, binary, select_columns
+from ..._data.cells import fold
+from ..._engines import Program
+from ..._math.arrays import Array
+
+Data = Mapping[str, Any] | Callable[[pd.DataFrame], Mapping[str, Any]] | None
+_OURS = ("N", "weight")
+
+
+@dataclass(frozen=True)
+class StanData:
+    values: dict[str, Array]
+    """Every variable but `weight`."""
+    table: Table
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def stan_data(
+    program: Program, studies: Studies, outcomes: Sequence[str], data: Data, missing: str, control: Any
+) -> StanData:
+    known = program.declarations("data")
+    declared = {name: each for name, each in known.items() if name not in _OURS}
+    if not (data is None or callable(data) or isinstance(data, Mapping)):
+        raise InputError("data must be a dict of constants, or a function from a frame to Stan data.")
+    constants = dict(data) if isinstance(data, Mapping) else {}
+    for name in constants:
+        if name not in declared or name in outcomes:
+            allowed = [each for each in declared if each not in outcomes]
+            raise InputError(f"data gives {name!r}, which is not a constant of the program. {suggest(name, allowed)}")
+    by_row = [name for name, each in declared.items() if name not in constants and each.sizes == ("N",)]
+    if callable(data):
+        # The function may read any column. Rows are dropped, if at all, before it sees them.
+        table = select_columns(studies, None, control=control)
+        if missing != "error":
+            table = select_columns(studies, list(table.current.columns), missing=missing, control=control)
+    else:
+        _require_given(declared, [*constants, *by_row])
+        table = select_columns(studies, by_row, missing=missing, control=control)
+    frame = pd.concat([table.current, table.historical], ignore_index=True)
+    values, notes, warnings = constants, list(table.notes), list(table.warnings)
+    if callable(data):
+        returned = _call(data, frame)
+        if "weight" in returned or not np.array_equal(returned.get("N", len(frame)), len(frame)):
+            raise InputError("The data function must keep every row, and leave `N` and `weight` to be filled in.")
+        values = {name: value for name, value in returned.items() if name in declared}
+        warnings += _check_function(data, frame, len(table.current), values, outcomes)
+        notes += [f"The data function's {name} is not in the program." for name in returned if name not in known]
+    if any(fold(name) == "weight" for each in studies.titled.values() for name in each.columns) and not callable(data):
+        notes.append("The column weight is not used: the program's `weight` is the power of each row's likelihood.")
+    columns = {fold(name): name for name in frame.columns} | {name: name for name in frame.columns}
+    for name in by_row:
+        if name not in values and (column := columns.get(name, columns.get(fold(name)))):
+            values[name], note = _numbers(frame[column], name, declared[name].base, name in outcomes)
+            notes += note
+    _require_given(declared, list(values))
+    arrays = {name: _array(name, values[name]) for name in declared}
+    return StanData({"N": np.array(len(frame)), **arrays}, table, tuple(notes), tuple(warnings))
+
+
+def _require_given(declared: Mapping[str, Any], given: Sequence[str]) -> None:
+    if absent := [name for name in declared if name not in given]:
+        raise InputError(
+            f"The program's data block needs {', '.join(absent)}, which no column gives. Columns go to variables of "
+            "the same name and of size N. Give constants in data (--data NAME=VALUE), or pass a function from the "
+            "frame to Stan data."
+        )
+
+
+def _array(name: str, value: Any) -> Array:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"The Stan variable {name} must hold numbers only.") from None
+    if gaps := int(np.isnan(array).sum()):
+        raise InputError(f"The Stan variable {name} has {gaps} missing values. Fill them in, or use missing='drop'.")
+    return array
+
+
+def _numbers(column: pd.Series, name: str, base: str, is_outcome: bool) -> tuple[Any, list[str]]:
+    """Yes/no becomes 1/0. Other labels become the indices 1, 2, ..., the same in both studies."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column, []
+    levels = list(column.cat.categories)
+    if set(map(str, levels)) <= {"0", "1"}:
+        return column.astype(object).astype(float), []
+    if not all(str(level).isdigit() for level in levels):
+        try:
+            values, _, note = binary(column, column[:0], name)
+        except InputError:
+            pass
+        else:
+            return values, [note if is_outcome else f"{name} is coded 1 for yes and 0 for no."]
+    if base != "int" or is_outcome:
+        raise InputError(
+            f"Column {name!r} holds labels ({', '.join(map(str, levels[:5]))}), where the program needs numbers. "
+            "Recode it; or, for groups, declare it as array[N] int to get the indices 1, 2, ..."
+        )
+    coding = ", ".join(f"{index} = {level}" for index, level in enumerate(levels, 1))
+    return column.cat.codes.where(column.notna()).astype(float) + 1, [f"{name} is coded {coding}."]
+
+
+def _call(function: Callable[[pd.DataFrame], Mapping[str, Any]], frame: pd.DataFrame) -> Mapping[str, Any]:
+    try:
+        values = function(frame.copy())
+    except KeyError as error:
+        raise InputError(
+            f"The data function asks for {error}, which not every study has. {suggest(error, frame)}"
+        ) from error
+    if not isinstance(values, Mapping):
+        raise InputError(f"The data function must return a dict of Stan variables, not {type(values).__name__}.")
+    return values
+
+
+def _check_function(
+    function: Any, frame: pd.DataFrame, size: int, values: Mapping[str, Any], outcomes: Sequence[str]
+) -> list[str]:
+    """Change one column's `size` current rows at a time, and see which variables follow.
+
+    A replicate replaces the current outcomes alone, so nothing else may be computed from them.
+    """
+    warnings = []
+    arrays = {name: _array(name, value) for name, value in values.items()}
+    for column in frame.columns:
+        changed: set[str] = set()
+        for again in _variations(function, frame, column, size):
+            moved = {name for name in arrays if not np.array_equal(arrays[name], again.get(name, arrays[name]))}
+            for name in moved.intersection(outcomes):
+                if not np.array_equal(arrays[name].ravel()[size:], np.ravel(again[name])[size:]):
+                    raise InputError(
+                        f"The data function's historical values of {name} depend on the current rows' {column!r}. "
+                        "Keep the rows in their order, and scale an outcome only by fixed numbers."
+                    )
+            changed |= moved
+        others = ", ".join(sorted(changed.difference(outcomes)))
+        message = (
+            f"The data function computes {others} from the column {column!r}, which also gives an outcome, so "
+            "replicated outcomes would not change it. Compute it in Stan's transformed data block."
+        )
+        if others and column in outcomes:
+            raise InputError(message)
+        if others and changed.intersection(outcomes):
+            warnings.append(f"{message} Ignore this if the column is a covariate.")
+    return warnings
+
+
+def _variations(function: Any, frame: pd.DataFrame, column: str, size: int) -> Iterator[Mapping[str, Any]]:
+    """The function's values with a column's current rows reversed, and then all its lowest or highest."""
+    order = np.flatnonzero(frame[column].notna())
+    order = order[frame[column].iloc[order].argsort(kind="stable")]
+    for current in (np.arange(size)[::-1], *(np.full(size, row) for row in (*order[:1], *order[-1:]))):
+        rows = np.concatenate([current, np.arange(size, len(frame))])
+        try:
+            with np.errstate(all="ignore"):
+                values = _call(function, frame.assign(**{column: frame[column].iloc[rows].set_axis(frame.index)}))
+        except Exception:  # the function may rightly refuse rows that no longer fit together
+            continue
+        yield values

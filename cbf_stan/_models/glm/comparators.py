@@ -1,0 +1,194 @@
+"""The robust MAP, SAM and commensurate priors on a GLM, in which each study has its own parameters."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._core.estimate import Estimate
+from ..._core.priors import SAM, Commensurate, RobustMAP
+from ..._evidence.fixed import log_integral
+from ..._evidence.records import Findings
+from ..._evidence.stan import Sampling, StanFit, fit_program
+from ..._math.arrays import Array, log_sum_exp, normalize
+from ..._math.mcmc import diagnose, ess_mean
+from ..._math.newton import laplace, square_root
+from ..._work.run import Run
+from ..conjugate.pairs import refuse_vague_sd
+from ..mixing import mix_fits
+from ..model import Fit, sam_weight
+from .problem import GLMProblem
+from .target import GLMTarget, near_zero
+
+_Part = Callable[[GLMProblem, Sampling, Run], Fit]
+_shared: ContextVar[dict[object, Fit]] = ContextVar("shared")
+
+
+@contextlib.contextmanager
+def sharing_parts() -> Iterator[None]:
+    """Within this, priors that have a part in common fit it once. The numbers are the same without it."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
+def _part(part: _Part, problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
+    fits, key = _shared.get({}), (part, problem, sampling, run.seed, run.engine)
+    if key not in fits:
+        fits[key] = part(problem, sampling, run)
+    return fits[key]
+
+
+def _units(problem: GLMProblem) -> Array:
+    units = np.ones(problem.dimension)
+    units[: problem.basis.coefficients] = problem.family.unit(problem.observed - problem.current.rows.offset)
+    return units
+
+
+def _quadratic(target: GLMTarget | None, dimension: int) -> tuple[Array, Array]:
+    """H and h of one study's log likelihood, approximated as hᵀθ − θᵀHθ/2 around its posterior mode."""
+    if target is None:
+        return np.zeros((dimension, dimension)), np.zeros(dimension)
+    basis = target.basis
+    (mode,), _ = laplace(target, 1.0, np.zeros((1, dimension)))
+    information = target.curvature(mode[None], 1.0)[2][0] - np.diag(basis.prior_sd**-2.0)
+    inverse = np.linalg.inv(basis.matrix)
+    matrix = inverse.T @ information @ inverse
+    return matrix, matrix @ basis.natural(mode[:, None])[:, 0] + inverse.T @ (mode / basis.prior_sd**2)
+
+
+def _pair_data(problem: GLMProblem, share: float, current: bool = True) -> dict[str, Any]:
+    """Stan's data for θ = level + share × gap and θ0 = θ − gap. Or for the history alone."""
+    size, basis = problem.dimension, problem.basis
+    own, pull = _quadratic(problem.current_target() if current else None, size)
+    past, past_pull = _quadratic(problem.history_target(), size)
+    prior = np.linalg.inv(basis.covariance)
+    root = np.linalg.inv(square_root((own + past + prior)[None])[0]).T
+    cross = share * own + (share - 1) * past
+    centre, slope = root @ root.T @ (pull + past_pull + prior @ basis.mean), -root @ root.T @ cross
+    gap_precision = share**2 * own + (share - 1) ** 2 * past + cross @ slope
+    values, vectors = np.linalg.eigh((gap_precision + gap_precision.T) / 2)
+    gap_precision = (vectors * np.maximum(values, 0)) @ vectors.T
+    target = problem.target(problem.observed[None]) if current else problem.history_target()
+    return target.stan_data() | {
+        "unit": _units(problem),
+        "gap_precision": (gap_precision + gap_precision.T) / 2,
+        "gap_pull": share * pull + (share - 1) * past_pull - cross @ centre,
+        "level_centre": centre,
+        "level_slope": slope,
+        "level_basis": root,
+        "log_det": np.linalg.slogdet(root)[1],
+    }
+
+
+def _sample(problem: GLMProblem, name: str, data: dict[str, Any], blocks: int, sampling: Sampling, run: Run) -> StanFit:
+    inits = near_zero(sampling, blocks * problem.dimension, run)
+    return fit_program(problem.history_target().program(name), data, inits, sampling, run, True)
+
+
+def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
+    """The marginal likelihood given the history is that of both studies over that of the history."""
+    both = _sample(problem, "glm_map", _pair_data(problem, 0.5), 3, sampling, run.fork("both"))
+    past = _sample(problem, "glm_map", _pair_data(problem, 0.5, current=False), 3, sampling, run.fork("history"))
+    marginal = None
+    if both.sound and past.sound:
+        marginal = Estimate(both.bridge.value - past.bridge.value, np.hypot(both.bridge.se, past.bridge.se))
+    findings = both.health.findings() + both.bridge_findings() + past.bridge_findings()
+    return Fit(problem.named_natural(both.theta), marginal, None, findings, both.stats)
+
+
+def _vague(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
+    """The same draws as under Fixed(0)."""
+    return problem.fit_fixed(0.0, sampling, run)
+
+
+def informative_weight(problem: GLMProblem, prior: RobustMAP | SAM) -> float:
+    """SAM's is from the outcome alone. If the history is of one arm, only that arm's current rows count."""
+    refuse_vague_sd(prior)
+    if isinstance(prior, RobustMAP):
+        return prior.weight
+    family, own, past = problem.family, problem.current.rows, problem.historical
+    x = past.x
+    fixed = np.flatnonzero(np.ptp(x, axis=0) == 0)
+    alike = (own.x[:, fixed] == x[0, fixed]).all(axis=1)
+    alike = alike if alike.sum() > len(family.auxiliary) else np.ones_like(alike)
+    exposure = family.exposure(own.trials, own.offset)[alike]
+    mean = family.pooled_mean(past.y, family.exposure(past.trials, past.offset))
+    return sam_weight(lambda value: family.pooled_log_likelihood(problem.observed[alike], exposure, value), mean, prior)
+
+
+def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
+    """These priors have no δ, so borrowing is measured by the precision gained."""
+    own, other = (np.array([each.draws[name] for name in problem.names]) for each in (fit, alone))
+    size, patients = len(own), problem.current.rows.trials.sum()
+    logs, distances = [], []
+    for draws in (own, other):
+        centred = draws.reshape(size, -1) - draws.mean(axis=(1, 2))[:, None]
+        covariance = centred @ centred.T / centred.shape[1]
+        logs.append(np.linalg.slogdet(covariance)[1] / size)
+        # To first order, the log determinant moves as the mean of the squared distances.
+        distances.append((centred * np.linalg.solve(covariance, centred)).sum(axis=0) / size)
+    # A mixture shares draws with its vague part, so the two are paired.
+    change = (distances[1] - distances[0]).reshape(own.shape[1:])
+    variance = change.var() / ess_mean(change)
+    gain = np.exp(logs[1] - logs[0])
+    definition = (
+        f"the {patients:,.0f} current {problem.lenders.unit} times the gain in posterior precision over no borrowing, "
+        "as a geometric mean across the parameters"
+    )
+    return Estimate(patients * (gain - 1), patients * gain * np.sqrt(variance), definition)
+
+
+def fit_robust(problem: GLMProblem, prior: RobustMAP | SAM, sampling: Sampling, run: Run) -> Fit:
+    weight = informative_weight(problem, prior)
+    vague = _part(_vague, problem, sampling, run)
+    fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
+    fit = mix_fits(["informative", "vague"], [weight, 1 - weight], fits, run.rng("mix"))
+    fit = replace(fit, draws={name: fit.draws[name] for name in problem.names})
+    unweighed = np.isnan(fit.mixture["informative"][1])
+    return replace(fit, borrowed=None if unweighed else _borrowed(problem, fit, vague))
+
+
+def _precision_nodes(mean: float, sd: float, weight: float) -> tuple[Array, Array]:
+    """Nodes and log weights for a normal cut off at 0: even in τ far from 0, and even in log τ near it."""
+    ratio = mean / sd
+    x = ratio + np.arange(-7, 8) if ratio > 10 else np.arange(-20, ratio + 7.3, 0.6)
+    tau = np.logaddexp(0, x)
+    log_weight = -((tau - ratio) ** 2) / 2 - np.logaddexp(0, -x)
+    return sd * tau, log_weight - log_sum_exp(log_weight) + np.log(weight)
+
+
+def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Sampling, run: Run) -> Fit:
+    spike = (prior.spike_mean, prior.spike_sd, prior.spike_weight)
+    slab = (prior.slab_mean, prior.slab_sd, 1 - prior.spike_weight)
+    tables = [_precision_nodes(*part) for part in (spike, slab) if part[2] > 0]
+    tau, log_weight = (np.concatenate(column) for column in zip(*tables, strict=True))
+    data, size = _pair_data(problem, 1.0), problem.dimension
+    typical = np.exp(np.exp(log_weight) @ np.log(tau))
+    root = np.linalg.inv(square_root((data["gap_precision"] + np.diag(typical / data["unit"] ** 2))[None])[0]).T
+    data |= {"K": len(tau), "tau": tau, "log_weight": log_weight}
+    data |= {"gap_basis": root, "log_det_gap": np.linalg.slogdet(root)[1]}
+    both = _sample(problem, "glm_commensurate", data, 2, sampling, run.fork("commensurate"))
+    past, _, doubts = log_integral(problem, problem.history_target(), 1.0, run.fork("history"))
+    mixture, in_spike = {}, len(tables[0][0]) if prior.spike_weight else 0
+    for name, index in zip(problem.names, problem.shown, strict=True):
+        gap = both.theta[..., size + index, None] / data["unit"][index]
+        chance = normalize(log_weight + (np.log(tau) - tau * gap**2) / 2)[..., :in_spike].sum(axis=-1)
+        # Under sharp conflict the chances are so small that their variance would underflow.
+        se = diagnose(np.round(chance, 12))["mcse_mean"]
+        mixture[f"spike for {name}"] = (prior.spike_weight, float(chance.mean()), se)
+    marginal = Estimate(both.bridge.value - past, np.hypot(both.bridge.se, past.se), "bridge sampling")
+    fit = Fit(
+        problem.named_natural(both.theta),
+        marginal if both.sound and np.isfinite(marginal) else None,
+        None,
+        both.health.findings() + both.bridge_findings() + Findings(warnings=doubts.warnings),
+        both.stats,
+        mixture=mixture,
+    )
+    return replace(fit, borrowed=_borrowed(problem, fit, _part(_vague, problem, sampling, run)))

@@ -1,0 +1,75 @@
+"""The quantity that a GLM's conclusion is about, unless the user names another."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._data import Design
+from .contrasts import Contrasts
+
+
+@dataclass(frozen=True)
+class DefaultEffect:
+    name: str
+    is_clear: bool
+    note: str = ""
+    caveat: str = ""
+    """A warning for any conclusion that relies on this default."""
+
+
+def default_effect(design: Design, contrasts: Contrasts) -> DefaultEffect:
+    """The treatment's coefficient, if one alone tells the arms apart in every patient; else a contrast."""
+    arms, names = design.arms, design.names
+    if arms is None:
+        return _without_arms(design)
+    involved = [names[index] for index in sorted({index for name in arms.columns for index in design.terms[name]})]
+    steps = [x - design.by_arm[0] for x in design.by_arm[1:]]
+    plain = all(np.ptp(step, axis=0).max() == 0 for step in steps)
+    if len(involved) == 1 and plain:
+        index = names.index(involved[0])
+        turned = arms.reason and len(steps) == 1 and steps[0][0, index] < 0
+        note = f"{involved[0]} sets the control against the treated arm, which reverses the treatment effect's sign."
+        if not turned:
+            return DefaultEffect(involved[0], True)
+        fix = f"Name the effect (--effect): {next(iter(contrasts.kinds))} is the treated arm against the control."
+        return DefaultEffect(involved[0], True, note, f"The threshold is for the default effect. {note} {fix}")
+    if contrasts.kinds and not (plain and "Intercept" in names):
+        first = next(iter(contrasts.kinds))
+        note = f"No one coefficient is the treatment's effect, so the default effect is {first}."
+        return DefaultEffect(first, True, note) if len(steps) == 1 else DefaultEffect(first, False)
+    return DefaultEffect((involved or names)[0], False)
+
+
+def _without_arms(design: Design) -> DefaultEffect:
+    """The only slope; else that of the only covariate which has one value in the whole history."""
+    slopes = [name for name in design.names if name != "Intercept"] or list(design.names)
+    if len(slopes) == 1:
+        return DefaultEffect(slopes[0], True)
+    absent = np.count_nonzero(design.historical.x, axis=0) == 0
+    new = [name for name, codes in design.codes.items() if len(codes) == 2 and absent[list(design.terms[name])].all()]
+    if len(new) != 1 or len(design.terms[new[0]]) != 1:
+        return DefaultEffect(slopes[0], False)
+    name = design.names[design.terms[new[0]][0]]
+    caveat = (
+        f"No column is named like a treatment, so the effect was guessed: {name}, which the history lacks. Name the "
+        "effect (--effect), or the treatment column and its control arm with control= (--control)."
+    )
+    return DefaultEffect(name, True, f"The default effect is a guess: {name}, which the history lacks.", caveat)
+
+
+def unknown_control(design: Design, coefficients: list[int], step: str) -> tuple[str, ...]:
+    """A warning if `step`, done to these coefficients, depends on a control arm that is not known."""
+    arms = design.arms
+    if arms is not None:
+        touched = any(set(design.terms[name]) & set(coefficients) for name in arms.columns)
+        return (
+            (f"{arms.sentence} {step} depends on that, and took {arms.labels[0]}. Name it, as in {arms.fix}.",)
+            if touched and not arms.reason
+            else ()
+        )
+    return tuple(
+        f"{step} depends on how {name} is coded ({', '.join(sorted(codes))}). If it is the treatment, name its "
+        f"control arm with control={{{name!r}: ...}} (--control)."
+        for name, codes in design.codes.items()
+        if set(design.terms[name]) & set(coefficients) and len(codes) > 1 and not {"0", "False"} & set(codes)
+    )

@@ -1,0 +1,160 @@
+"""What a family provides, and the blocked loop over linear predictors that takes most of the time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...._math.arrays import Array
+
+LARGEST_ETA = 660.0
+"""exp() of a linear predictor is capped here, as in the Stan programs, to stay finite."""
+_BLOCK = 2**17
+"""Linear predictors computed at once: few enough to stay in the processor's cache."""
+
+
+@dataclass(frozen=True)
+class Cells:
+    """R sets of outcomes on one study's distinct covariate rows."""
+
+    x: Array
+    """(n, k)"""
+    offset: Array
+    count: Array
+    """(n,): the patients or trials that each row stands for."""
+    y: Array
+    """(R, n): the sums of their outcomes."""
+    spread: Array
+    """(R,): the sum of squares within rows."""
+    constant: Array
+    """(R,): the part of the log likelihood that holds no parameter."""
+
+    def take(self, index: Array) -> "Cells":
+        if len(self.y) == 1:
+            return self
+        return replace(self, y=self.y[index], spread=self.spread[index], constant=self.constant[index])
+
+    @cached_property
+    def design(self) -> Array:
+        """x with the offset as its last column."""
+        return np.column_stack([self.x, self.offset])
+
+    @cached_property
+    def sums(self) -> Array:
+        """(R, k + 1)"""
+        return self.y @ self.design
+
+
+def over_predictors(design: Array, theta: Array, kernel: Callable[[Array, slice], Array]) -> Array:
+    """(R, S): the kernel of each block (sets, rows, points) of linear predictors, which it may overwrite."""
+    sets, _, points = theta.shape
+    extended = np.ones((sets, design.shape[1], points), design.dtype)
+    extended[:, :-1] = theta
+    width = min(max(_BLOCK * 8 // design.itemsize // len(design), 16), sets * points)
+    step = max(width // points, 1)
+    work = np.empty(len(design) * width, design.dtype)
+    result = np.empty((sets, points))
+    for first in range(0, sets, step):
+        which = slice(first, first + step)
+        for start in range(0, points, width):
+            block = extended[which, :, start : start + width]
+            shape = (len(block), len(design), block.shape[2])
+            eta = np.matmul(design, block, out=work[: shape[0] * shape[1] * shape[2]].reshape(shape))
+            result[which, start : start + width] = kernel(eta, which)
+    return result
+
+
+class Family(ABC):
+    """`theta` holds the coefficients, then the log of each auxiliary parameter."""
+
+    name: str
+    title: str
+    support: str
+    """The outcomes: "binary", "count" or "real"."""
+    ratio: str | None = None
+    """What exp(coefficient) is called, if it has a name."""
+    contrasts: tuple[str, ...]
+    """How its arms are compared, the difference first."""
+    outcome: str
+    """What the mean outcome is called."""
+    auxiliary: tuple[str, ...] = ()
+    cost: float
+    """Roughly the nanoseconds for one row at one point."""
+
+    @abstractmethod
+    def log_likelihood(self, cells: Cells, theta: Array, rough: bool) -> Array:
+        """(R, S) at points (R, p, S), less `cells.constant`. `rough` allows single precision."""
+
+    @abstractmethod
+    def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
+        """Each row's log likelihood less its constant, its slope in eta, and its negative second derivative."""
+
+    @abstractmethod
+    def mean(self, eta: Array) -> Array:
+        """The inverse link. It may overwrite eta."""
+
+    @abstractmethod
+    def constant(self, y: Array, trials: Array) -> Array:
+        """The part of each row's log likelihood that holds no parameter."""
+
+    @abstractmethod
+    def draw(self, eta: Array, trials: Array, auxiliary: Array, rng: np.random.Generator) -> Array:
+        """New outcomes for linear predictors (R, n) and auxiliary parameters (R, number of them)."""
+
+    @abstractmethod
+    def exposure(self, trials: Array, offset: Array) -> Array:
+        """What each outcome is out of."""
+
+    @abstractmethod
+    def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
+        """Of outcomes with one common mean, up to a constant; -inf for a mean that is impossible."""
+
+    def curvature(self, cells: Cells, theta: Array) -> tuple[Array, Array, Array]:
+        """The log likelihood less its constant (R,), its gradient and its information, at points (R, p)."""
+        x = cells.x
+        beta, auxiliary = theta[:, : x.shape[1]], theta[:, x.shape[1] :]
+        value, slope, weight = self.derivatives(beta @ x.T + cells.offset, cells.y, cells.count, auxiliary)
+        step = max(8 * _BLOCK // x.size, 1)
+        information = [(x.T * weight[start : start + step, None]) @ x for start in range(0, len(theta), step)]
+        return value.sum(axis=1), slope @ x, np.concatenate(information)
+
+    def log_normalizer(self, cells: Cells, sd: Array, centre: Array) -> Callable[[float], float] | None:
+        """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
+        return None
+
+    def pooled_mean(self, y: Array, exposure: Array) -> float:
+        """The mean outcome that these data lead one to expect."""
+        return float(y.sum() / exposure.sum())
+
+    def statistics(self, cells: Cells) -> Array:
+        """(R, any): outcomes that agree in these have the same likelihood, up to a constant."""
+        return cells.y
+
+    def unit(self, y: Array) -> float:
+        """The size of a large effect on the linear predictor."""
+        return 1.0
+
+    def default_prior(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Means and SDs of the initial prior on `theta`."""
+        return np.zeros(x.shape[1]), np.full(x.shape[1], 10.0)
+
+
+class Canonical(Family):
+    """A log likelihood of y × eta − count × cumulant(eta), whose first term needs no pass over the rows."""
+
+    @abstractmethod
+    def cumulant(self, bits: Array, count: Array) -> Array:
+        """Σ count × cumulant(eta), from bits = eta / log 2: NumPy's exp2 and log2 are its fastest."""
+
+    def log_likelihood(self, cells: Cells, theta: Array, rough: bool) -> Array:
+        linear = (cells.sums[:, None, :-1] @ theta)[:, 0] + cells.sums[:, -1:]
+        # Single precision keeps 7 digits, which leaves 2 decimals of a sum up to this size.
+        size = cells.count.sum() + 3 * cells.y[0].sum() + np.abs(linear[0, 0])
+        kind = np.float32 if rough and size < 1e5 else np.float64
+        design, count = (cells.design / np.log(2)).astype(kind), cells.count.astype(kind)
+        return linear - over_predictors(design, theta, lambda bits, _: self.cumulant(bits, count))
+
+    def statistics(self, cells: Cells) -> Array:
+        return np.round(cells.sums[:, :-1], 9) + 0.0

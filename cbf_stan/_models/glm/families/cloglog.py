@@ -1,0 +1,27 @@
+"""Complementary log-log regression."""
+
+import numpy as np
+
+from ...._math.arrays import Array
+from .base import LARGEST_ETA
+from .binary import Binary
+
+
+class Cloglog(Binary):
+    name = "cloglog"
+    title = "Complementary log-log regression"
+    ratio = "hazard ratio"
+    cost = 10.0
+
+    def logs(self, eta: Array) -> tuple[Array, Array]:
+        raised = np.clip(eta, -36, LARGEST_ETA)
+        none = -np.exp(raised)
+        # Below -36, log P(event) is eta to double precision.
+        return np.log(-np.expm1(none)) + np.minimum(eta - raised, 0), none
+
+    def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
+        event, none = self.logs(eta)
+        hazard, rest = -none, count - y
+        slope = np.exp(np.minimum(eta, LARGEST_ETA) - hazard - event)
+        weight = y * slope * (slope + hazard - 1) + rest * hazard
+        return y * event + rest * none, y * slope - rest * hazard, np.maximum(weight, 0)

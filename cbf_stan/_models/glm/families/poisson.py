@@ -1,0 +1,42 @@
+"""Poisson regression with a log link."""
+
+import numpy as np
+from scipy.special import gammaln, xlogy
+
+from ...._math.arrays import Array
+from .base import LARGEST_ETA, Canonical
+
+
+class Poisson(Canonical):
+    name = "poisson"
+    title = "Poisson regression"
+    support = "count"
+    ratio = "rate ratio"
+    contrasts = ("rate_difference", "rate_ratio")
+    outcome = "rate"
+    cost = 2.0
+
+    def mean(self, eta: Array) -> Array:
+        return np.exp(np.minimum(eta, 300, out=eta), out=eta)
+
+    def cumulant(self, bits: Array, count: Array) -> Array:
+        cap = 100 if bits.dtype == np.float32 else LARGEST_ETA / np.log(2)
+        if bits.max() > cap:
+            np.clip(bits, -cap, cap, out=bits)
+        return count @ np.exp2(bits, out=bits)
+
+    def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
+        mean = count * np.exp(np.minimum(eta, LARGEST_ETA))
+        return y * eta - mean, y - mean, mean
+
+    def constant(self, y: Array, trials: Array) -> Array:
+        return -gammaln(y + 1)
+
+    def draw(self, eta: Array, trials: Array, auxiliary: Array, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.exp(np.minimum(eta, 40))).astype(float)  # NumPy's limit is e^43
+
+    def exposure(self, trials: Array, offset: Array) -> Array:
+        return np.exp(offset)
+
+    def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
+        return float(xlogy(y.sum(), mean) - mean * exposure.sum()) if mean >= 0 else -np.inf

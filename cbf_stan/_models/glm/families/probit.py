@@ -1,0 +1,27 @@
+"""Probit regression."""
+
+import numpy as np
+from scipy.special import erfcx, log_ndtr
+
+from ...._math.arrays import Array
+from .binary import Binary
+
+
+class Probit(Binary):
+    name = "probit"
+    title = "Probit regression"
+    cost = 30.0
+
+    def logs(self, eta: Array) -> tuple[Array, Array]:
+        smaller = log_ndtr(-np.abs(eta))
+        larger = np.log1p(-np.exp(smaller))
+        positive = eta > 0
+        return np.where(positive, larger, smaller), np.where(positive, smaller, larger)
+
+    def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
+        event, none = self.logs(eta)
+        # Inverse Mills ratios: the density over each tail.
+        up, down = (np.sqrt(2 / np.pi) / erfcx(sign * eta / np.sqrt(2)) for sign in (-1, 1))
+        rest = count - y
+        weight = y * up * (up + eta) + rest * down * (down - eta)
+        return y * event + rest * none, y * up - rest * down, np.maximum(weight, 0)

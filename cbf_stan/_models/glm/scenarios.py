@@ -1,0 +1,120 @@
+"""A GLM's true values in a scenario. Setting an effect moves the treated arm, and drift moves every arm."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ..._core import checks
+from ..._core.errors import InputError
+from ..._math.arrays import Array
+from ..._math.newton import laplace
+from .problem import GLMProblem
+
+
+class Scenarios:
+    """The work is done in γ, the coefficients with the control arm coded as 0, followed by any log σ."""
+
+    def __init__(self, problem: GLMProblem, by_arm: tuple[Array, ...]) -> None:
+        """`problem` must share every coefficient, so that each has the history's estimate."""
+        self.problem, self.count = problem, problem.basis.coefficients
+        self.by_arm: list[Any] = [
+            np.linalg.qr(np.column_stack([x @ problem.coding, np.ones(len(x))]), mode="r") for x in by_arm
+        ]
+        history, x = problem.history_target(), problem.past.x
+        self.estimate = history.basis.natural(laplace(history, 1.0, np.zeros((1, problem.dimension)))[0].T)[:, 0]
+        scale = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1)
+        free = null_space(np.linalg.qr(x / scale, mode="r"), 1e-9)
+        self.free = np.where(np.abs(free) > 1e-9, free, 0) / scale[:, None]
+        """(k, any): the changes that leave the fit to the history as it is."""
+
+    def values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+        """Of every parameter and contrast."""
+        problem = self.problem
+        for name in (*truth, *drift):
+            checks.choice(name, "parameter", (*problem.names, *problem.contrast_names))
+        gamma = self._set(self._nearest_equivalent(self.estimate, {}), truth)
+        gamma = self._set(self._nearest_equivalent(gamma, truth, self.estimate), truth)
+        before, solved = self._named(gamma), self._named(self._solved(gamma, truth))
+        moved = {name: (before if name in problem.names else solved)[name] + by for name, by in drift.items()}
+        wanted = {**truth, **moved}
+        # A contrast is solved for after the drift, which would otherwise change it.
+        found = self._named(self._solved(self._set(gamma, moved), wanted))
+        for name in wanted.keys() & (problem.contrast_names if drift else wanted):
+            if not np.isclose(found[name], wanted[name], rtol=1e-7, atol=1e-9):
+                raise InputError(
+                    f"The true values contradict each other: the others make {name} {found[name]:.4g}, and not "
+                    f"{wanted[name]:g}. Set each arm's effect in one way."
+                )
+        return found | {name: value for name, value in wanted.items() if np.isclose(found[name], value, atol=1e-9)}
+
+    def _named(self, gamma: Array) -> dict[str, float]:
+        values = self.problem.shown_values(gamma[:, None])
+        found = dict(zip(self.problem.names, values, strict=True)) | self.problem.contrast_values(values)
+        return {name: float(value[0]) for name, value in found.items()}
+
+    def _set(self, gamma: Array, values: Mapping[str, float]) -> Array:
+        """Give named parameters these values, by changing only the γ in their own places."""
+        problem, gamma = self.problem, gamma.copy()
+        for index, name in enumerate(problem.family.auxiliary, self.count):
+            if name in values:
+                gamma[index] = np.log(checks.positive(values[name], name))
+        places = [index for index, name in enumerate(problem.names[: self.count]) if name in values]
+        miss = (
+            np.array([values[problem.names[index]] for index in places]) - problem.coding[places] @ gamma[: self.count]
+        )
+        gamma[places] += np.linalg.lstsq(problem.coding[np.ix_(places, places)], miss)[0]
+        return gamma
+
+    def _nearest_equivalent(self, gamma: Array, named: Mapping[str, float], fit: Array | None = None) -> Array:
+        """What fits the history as well as `fit` does, and is nearest to the named parts of γ, or else to no effect.
+
+        Where all historical patients are in a treated arm, only the sum of the intercept and that arm's
+        coefficient is known. Setting the coefficient alone would move that arm away from the history.
+        """
+        names, found = self.problem.names[: self.count], (gamma if fit is None else fit).copy()
+        is_named = np.array([name in named for name in names])
+        wanted = np.where(is_named, gamma[: self.count], self.problem.basis.mean[: self.count])
+        weight = np.where(is_named, 1e6, [name != "Intercept" for name in names])
+        step = np.linalg.lstsq(weight[:, None] * self.free, weight * (wanted - found[: self.count]))[0]
+        found[: self.count] += self.free @ step
+        return found
+
+    def _solved(self, gamma: Array, values: Mapping[str, float]) -> Array:
+        """Move treated arms' linear predictors until these contrasts hold."""
+        # Twice, since the arm that the history holds moves the control instead.
+        for name in 2 * self.problem.contrast_names:
+            if name in values:
+                gamma = self._with_contrast(gamma, name, values[name])
+        return gamma
+
+    def _with_contrast(self, gamma: Array, name: str, value: float) -> Array:
+        from scipy.optimize import brentq
+
+        direction = np.zeros(len(gamma))
+        direction[: self.count] = self._direction(self.problem.contrasts.kinds[name][1], name)
+
+        def miss(step: float) -> float:
+            return self._named(gamma + step * direction)[name] - value
+
+        for reach in 4.0 ** np.arange(-1, 25 if self.problem.family.support == "real" else 3):
+            if miss(-reach) * miss(reach) <= 0:
+                return gamma + brentq(miss, -reach, reach, xtol=1e-14) * direction
+        control = self.problem.contrasts.means[0](self.problem.coding @ gamma[: self.count, None])[0]
+        raise InputError(f"No treated arm has a true {name} of {value:g} against a control arm at {control:.3g}.")
+
+    def _direction(self, arm: int, name: str) -> Array:
+        """What adds 1 to one arm's linear predictor, and nothing to the control's or, if it can, the others'."""
+        for held in (range(len(self.by_arm)), (0, arm)):
+            x = np.vstack([self.by_arm[each][:, :-1] for each in held])
+            wanted = np.concatenate([self.by_arm[each][:, -1] * (each == arm) for each in held])
+            step = np.linalg.lstsq(x, wanted)[0]
+            if np.allclose(x @ step, wanted, atol=1e-7 * np.abs(wanted).max()):
+                return self._keeping_history(step, x, np.concatenate([self.by_arm[each][:, -1] for each in held]))
+        raise InputError(f"The formula has no main effect of the treatment to set {name} by. Give true coefficients.")
+
+    def _keeping_history(self, step: Array, x: Array, ones: Array) -> Array:
+        """If the history is of that treated arm alone, the other arms move the opposite way instead."""
+        other = step - np.linalg.lstsq(x, ones)[0]
+        return other if np.abs(self.problem.past.x @ other).max() < 1e-7 else step

@@ -1,0 +1,68 @@
+"""What is kept of each trial's analysis, and the operating characteristics of many trials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._analyses.calibration import Choosing
+from .._core.priors import Prior
+from .._core.rule import Rule
+from .._math.arrays import Array
+
+FIELDS = ("below", "mean", "low", "high", "delta", "flagged")
+"""P(effect < threshold), the effect's mean and equal-tailed 95% interval, the mean of δ, and 1 if a
+diagnostic warned. All are NaN where the analysis failed."""
+TAILS = np.array([0.025, 0.975])
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How every trial is analysed."""
+
+    priors: tuple[Prior | str, ...]
+    rule: Rule
+    choosing: Choosing
+
+
+@dataclass(frozen=True)
+class Trials:
+    """One scenario's trials, enumerated or simulated."""
+
+    values: dict[str, float]
+    """The true value of every quantity."""
+    results: Array
+    """(priors, trials, FIELDS)"""
+    weights: Array
+
+
+def probabilities(results: Array, rule: Rule) -> Array:
+    """Of the rule's event. A failed analysis never succeeds."""
+    return np.nan_to_num(rule.probability(results[..., 0]))
+
+
+def characteristics(results: Array, weights: Array, truth: float, rule: Rule, exact: bool) -> dict[str, float]:
+    """From one prior's results (trials, FIELDS)."""
+    done = ~np.isnan(results[:, 0])
+    _, mean, low, high, delta, flagged = results[done].T
+    row: dict[str, float] = {}
+
+    def average(name: str, values: Array, mass: Array) -> None:
+        row[name] = float(values[mass > 0] @ mass[mass > 0] / mass.sum()) if len(values) else np.nan
+        row[f"{name}_se"] = 0.0 if exact else values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
+        if values.dtype == bool and not exact:
+            # One extra of each outcome keeps the error above 0 when every trial comes out alike.
+            share = (values.sum() + 1) / (len(values) + 2)
+            row[f"{name}_se"] = np.sqrt(share * (1 - share) / max(len(values), 1))
+
+    average("success", probabilities(results, rule) > rule.level, weights)
+    average("bias", mean - truth, weights[done])
+    average("rmse", (mean - truth) ** 2, weights[done])
+    row["rmse"] = np.sqrt(row["rmse"])
+    row["rmse_se"] /= 2 * row["rmse"] or 1
+    average("coverage", (low <= truth) & (truth <= high), weights[done])
+    average("width", high - low, weights[done])
+    average("mean_delta", delta, weights[done])
+    return {name: float(value) for name, value in row.items()} | {
+        "failed": int((~done).sum()),
+        "flagged": int(flagged.sum()),
+    }

@@ -1,1 +1,0 @@
-"""Analyses asked for in text: what the command line and batch plans share."""

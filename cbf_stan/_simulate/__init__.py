@@ -1,5 +1,0 @@
-"""Operating characteristics, with the choice of prior made again in every trial."""
-
-from .run import simulate
-
-__all__ = ["simulate"]

@@ -1,0 +1,99 @@
+"""The weight δ: its prior and posterior, and the evidence for each of its values."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, log_expit, logit
+
+from ..._core.errors import InputError
+from ..._core.priors import Hypothesis, log_mass
+from ..._evidence.records import Curve
+from ..._math.arrays import Array, log_sum_exp, normalize
+from ..._math.quadrature import Nodes
+from ..._results.calibration import Calibration
+from ..._results.posterior import Posterior
+from .style import BLUE, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
+
+_POINTS = 1500
+
+
+def _points(lowest: float = 0.0) -> Nodes:
+    """Even in δ; or in log δ, from a `lowest` above 0. With these widths a mass is a density along that axis."""
+    at = logit(np.geomspace(lowest, 1 - 1e-6, _POINTS) if lowest else np.linspace(0, 1, _POINTS).clip(1e-6, 1 - 1e-6))
+    log_delta, log_complement = log_expit(at), log_expit(-at)
+    return Nodes(log_delta, log_complement, (np.log(np.log(10)) if lowest else -log_delta) - log_complement)
+
+
+def _between(curve: Curve, points: Nodes) -> Array:
+    known = np.isfinite(curve.log_evidence)
+    at = curve.nodes.logit[known]
+    return CubicSpline(at, curve.log_evidence[known])(points.logit.clip(at[0], at[-1]))
+
+
+def _decade(delta: float) -> float:
+    return float(10 ** np.floor(np.log10(max(delta, 1e-30))))
+
+
+def _fixed_figure(posterior: Posterior) -> Figure:
+    if "delta" not in posterior._summary:
+        raise InputError(f"{posterior.prior} has no weight delta to plot. Plot a comparison that includes it.")
+    delta = posterior._summary["delta"]["mean"]
+    figure, (axes,) = panels(2.2)
+    axes.plot([delta, delta], [0, 1], "o-", color=BLUE, linewidth=2, markevery=[1], clip_on=False)
+    axes.set(ylim=(0, 1.1), yticks=[0, 1], ylabel="Probability")
+    delta_axis(axes)
+    title(figure, f"Under {posterior.prior}, δ is fixed at {delta:.3g}")
+    return figure
+
+
+def delta_figure(result: Calibration | Posterior) -> Figure:
+    """The posterior is the prior times the evidence curve, so it is smooth and needs no draws."""
+    prior, curve = result.prior, result._curve
+    if not isinstance(prior, Hypothesis):
+        assert isinstance(result, Posterior)
+        return _fixed_figure(result)
+    assert curve is not None
+    terms = curve.log_evidence + log_mass(prior, curve.nodes)
+    low, median = expit(np.interp([0.02, 0.5], np.cumsum(normalize(terms)), curve.nodes.logit))
+    lowest = _decade(low / 3) if median < SMALL_DELTA else 0.0
+    points = _points(lowest)
+    densities = [np.exp(log_prior := log_mass(prior, points))]
+    figure, (axes,) = panels(3.2)
+    handles = axes.plot(points.delta, densities[0], "--", color=INK, zorder=3, label=literal(f"Prior, {prior}", 48))
+    densities.append(np.exp(log_prior + _between(curve, points) - log_sum_exp(terms)))
+    handles += axes.plot(points.delta, densities[1], color=BLUE, linewidth=2, label="Posterior")
+    axes.fill_between(points.delta, densities[1], color=PALE, alpha=0.6, linewidth=0)
+    # A density can be infinite at 0 or 1, so the ends do not set the scale.
+    inner = (points.delta >= (lowest or 0.01)) & (points.delta <= (0.9 if lowest else max(0.99, min(median, 0.999))))
+    axes.set_ylim(0, 1.1 * max(np.array(densities)[:, inner].max(), 0.1 if lowest else 1))
+    axes.set_ylabel("Density of log10 δ" if lowest else "Density")
+    delta_axis(axes, "log" if lowest else "linear", lowest)
+    legend(figure, handles)
+    title(figure, "How much is borrowed: the prior and posterior of δ")
+    return figure
+
+
+def evidence_figure(result: Calibration | Posterior) -> Figure:
+    """Only differences are drawn, since a custom model's likelihood may drop constants."""
+    curve = result._curve
+    if curve is None:
+        raise InputError(f"A fit under {result.prior} computes no evidence curve. Fit under a Beta prior to get one.")
+    # Where the curve is flat down to 0, this is the upper end of its top.
+    shoulder = curve.nodes.delta[curve.log_evidence >= curve.log_evidence.max() - 0.05].max()
+    lowest = _decade(shoulder / 100) if shoulder < SMALL_DELTA else 0.0
+    points = _points(lowest)
+    values = _between(curve, points)
+    best = int(np.argmax(values))
+    values -= values[best]
+    figure, (axes,) = panels(3.2)
+    axes.plot(points.delta, values, color=BLUE, linewidth=2)
+    peak = "Highest as δ goes to 0" if best == 0 else f"Highest near δ = {points.delta[best]:.2g}"
+    handles = axes.plot(points.delta[best], 0, "D", color=ORANGE, mec="white", ms=8, clip_on=False, label=peak)
+    # A vague initial prior sends the curve far down at δ = 0, and strong conflict does at δ = 1.
+    depth = float(np.clip(-1.3 * values[points.delta >= (lowest or 0.01)].min(), 0.1, 30))
+    axes.set(ylim=(-depth, 0.06 * depth), ylabel="Log evidence, less its highest")
+    axes.grid(axis="y", color="#e2e6ea")
+    delta_axis(axes, "log" if lowest else "linear", lowest)
+    legend(figure, handles)
+    title(figure, "The evidence of the current data for each weight")
+    return figure

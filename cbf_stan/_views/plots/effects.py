@@ -1,0 +1,80 @@
+"""An effect under different degrees of borrowing."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..._core import checks
+from ..._core.priors import CBF
+from ..._results.comparison import Comparison
+from ..._results.tipping import TippingPoint
+from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
+
+_REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
+
+
+def forest_figure(comparison: Comparison, effect: str | None = None) -> Figure:
+    about, table = comparison._about, comparison.table
+    effect = about.effect if effect is None else checks.choice(effect, "effect", dict.fromkeys(table.parameter))
+    rows, asked = table[table.parameter == effect].to_dict("records"), comparison._provenance["settings"]["priors"]
+    labels = [literal(row["prior"], 24) for row in rows]
+    figure, (axes,) = panels(1.2 + len(rows) * (0.42 if any("\n" in label for label in labels) else 0.32))
+    for place, row in enumerate(rows):
+        colour, marker = (ORANGE, "D") if asked.get(row["prior"]) == CBF else (BLUE, "o")
+        axes.plot([row["hpdi_low"], row["hpdi_high"]], [place, place], color=colour, linewidth=2)
+        axes.plot(row["mean"], place, marker, color=colour, mec="white", ms=8)
+    if (threshold := about.threshold if effect == about.effect else about.no_effect.get(effect)) is not None:
+        axes.axvline(threshold, **_REFERENCE)
+    axes.set_yticks(range(len(rows)), labels)
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=literal(effect, 36))
+    axes.locator_params(axis="x", nbins=5)
+    numbers = axes.secondary_yaxis("right")
+    cells = comparison._effect_table(effect, table).rows
+    numbers.set_yticks(range(len(rows)), [f"{mean} ({interval})" for _, mean, _, interval, _ in cells], fontsize=9)
+    for side, name in ((axes, "left"), (numbers, "right")):
+        side.tick_params(axis="y", length=0)
+        side.spines[name].set_visible(False)
+    title(figure, "Posterior mean and 95% HPDI under each prior")
+    return figure
+
+
+def tipping_figure(tipping: TippingPoint) -> Figure:
+    table, rule = tipping._table, tipping._rule
+    delta = table["delta"]
+    figure, rows = panels(4.8 if rule else 3.2, 2 if rule else 1, sharex=True)
+    handles: list[Any] = rows[0].plot(delta, table["mean"], color=BLUE, linewidth=2, label="Posterior mean")
+    handles.append(rows[0].fill_between(delta, table["hpdi_low"], table["hpdi_high"], color=PALE, label="95% HPDI"))
+    rows[0].set_ylabel(literal(tipping.effect, 24))
+    if rule:
+        handles.append(rows[0].axhline(rule.threshold, label=f"Threshold, {rule.threshold:g}", **_REFERENCE))
+        chance, error = table["probability"], 2 * table["probability_se"]
+        # The tipping points are known points of the curve too.
+        places = np.searchsorted(delta, tipping.deltas)
+        rows[1].plot(np.insert(delta, places, tipping.deltas), np.insert(chance, places, rule.level), color=BLUE, lw=2)
+        rows[1].vlines(delta, chance - error, chance + error, color=BLUE, linewidth=0.8)
+        needed = f"Probability needed, {rule.level:g}"
+        handles.append(rows[1].axhline(rule.level, color=INK, linestyle="--", linewidth=1.1, label=needed))
+        # A floor on the span keeps Monte Carlo noise from looking like a trend.
+        low, high = min(chance.min(), rule.level), max(chance.max(), rule.level)
+        margin = max(0.08 * (high - low), 0.2 * min(rule.level, 1 - rule.level))
+        rows[1].set(ylim=(low - margin, high + margin), ylabel=literal(rule.event, 24))
+        rows[1].set_yticks(
+            [tick for tick in rows[1].get_yticks() if max(low - margin, 0) <= tick <= min(high + margin, 1)]
+        )
+        for point in tipping.deltas:
+            for axes in rows:
+                axes.axvline(point, color=ORANGE, linewidth=1)
+            label = f"Tipping point, δ = {point:.3g}"
+            handles += rows[1].plot(point, rule.level, "D", color=ORANGE, mec="white", ms=8, zorder=4, label=label)
+    # An odds ratio's mean can be infinite.
+    middle = table["mean"] if np.isfinite(table["mean"]).all() else table["hpdi_high"]
+    early = np.ptp(middle[delta <= SMALL_DELTA]) > np.ptp(middle) / 2
+    if early or min(tipping.deltas, default=1) < SMALL_DELTA:
+        delta_axis(rows[-1], "symlog", delta[1])
+    else:
+        delta_axis(rows[-1])
+    figure.align_ylabels()
+    legend(figure, handles, 2)
+    title(figure, "The effect at each fixed weight")
+    return figure

@@ -1,0 +1,74 @@
+"""What all figures share. Colour never carries a meaning alone: shape, dashes or lightness repeat it."""
+
+import io
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from ..._results.text import _printable
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, ORANGE = "#0072b2", "#d55e00"
+COLOURS = (BLUE, ORANGE, "#000000", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+PALE, GREY, INK = "#a9cde6", "#666666", "#1c2127"
+WIDTH = 6.2
+DELTA_LABEL = "Weight of the historical data, δ"
+SMALL_DELTA = 0.03
+"""What happens below this cannot be seen on an even axis of δ."""
+
+
+class NotebookFigure(Figure):
+    """Jupyter draws a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
+    figure = NotebookFigure(figsize=(WIDTH, height), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for each in axes:
+        each.spines[["top", "right"]].set_visible(False)
+        each.ticklabel_format(useOffset=False)
+    return figure, axes
+
+
+def literal(text: str, width: int = 60, lines: int = 2) -> str:
+    """Text that may hold a user's names: wrapped, cut if very long, and never read as mathematics."""
+    wrapped = textwrap.wrap(_printable(text), width, break_on_hyphens=False)
+    shown = "\n".join(wrapped[:lines]) + "…" * (len(wrapped) > lines)
+    # A legend drops a label that starts with an underscore.
+    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+
+
+def title(figure: Figure, text: str) -> None:
+    figure.suptitle(literal(text, 64), x=0.012, ha="left", fontsize=11, fontweight="bold")
+
+
+def legend(figure: Figure, handles: Sequence[Any], columns: int = 3) -> None:
+    """Below the panels, where it can hide no data."""
+    place: Any = "outside lower center"
+    figure.legend(handles=handles, loc=place, ncols=columns, frameon=False, fontsize=9.5, columnspacing=1.4)
+
+
+def _decade_label(delta: float, _: float) -> str:
+    if not 0 < delta < 0.001:
+        return f"{delta:g}"
+    return "10" + f"{math.log10(delta):.0f}".translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def delta_axis(axes: Axes, scale: Literal["linear", "log", "symlog"] = "linear", lowest: float = 0.0) -> None:
+    """`lowest` is where a log scale starts; "symlog" joins it to 0."""
+    if scale != "linear":
+        axes.set_xscale(scale, **({"linthresh": lowest} if scale == "symlog" else {}))
+        axes.xaxis.set_major_formatter(_decade_label)
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlim(lowest if scale == "log" else 0, 1)
+    axes.set_xlabel(DELTA_LABEL + " (log scale)" * (scale != "linear"))

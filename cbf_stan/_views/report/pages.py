@@ -1,0 +1,69 @@
+"""The report of a result, as one page."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ..._core.errors import warn
+from ..._results.posterior import Posterior
+from ..._results.result import Result
+from ..._results.text import Block
+from ..._results.tipping import TippingPoint
+from ..._work.files import write_atomically
+from . import sections
+from .conclusion import conclusion
+from .content import Material, gather
+from .diagnostics import diagnostics
+from .file import check_path
+from .methods import methods
+from .render import render
+
+_SECTIONS = (
+    ("conclusion", "Conclusion", conclusion),
+    ("studies", "The studies", sections.studies),
+    ("choice", "The choice of prior", sections.choice),
+    ("posterior", "The posterior", sections.posterior),
+    ("borrowing", "Other degrees of borrowing", sections.borrowing),
+    ("operating", "Operating characteristics", sections.operating),
+    ("diagnostics", "Diagnostics", diagnostics),
+    ("methods", "Methods", methods),
+)
+
+
+def _html(material: Material) -> str:
+    written = [(anchor, heading, write(material)) for anchor, heading, write in _SECTIONS]
+    return render(
+        "report.html",
+        title="Operating characteristics of a design" if material.simulation else "Borrowing from historical data",
+        model=material.result._about.title,
+        warnings=material.warnings,
+        sections=[section for section in written if section[2]],
+    )
+
+
+def page(
+    result: Result,
+    *,
+    effect: str | None = None,
+    below: float | None = None,
+    above: float | None = None,
+    level: float | None = None,
+    posterior: Posterior | None = None,
+    tipping: TippingPoint | None = None,
+    thresholds: tuple[Block, ...] = (),
+    command: str | None = None,
+    jobs: int | None = None,
+) -> str:
+    """A given `posterior` or `tipping` point is not computed again. Without a `command`, Python code is shown."""
+    material = replace(
+        gather(result, effect, below, above, level, posterior, tipping, command, jobs), thresholds=thresholds
+    )
+    warn(material.new_warnings)
+    return _html(material)
+
+
+def report(result: Result, path: object, **options: Any) -> Path:
+    """The options are those of `page`."""
+    file = check_path(path)
+    write_atomically(file, page(result, **options))
+    return file

@@ -1,0 +1,102 @@
+"""A posterior predictive check on aggregates. No statistic is one patient's value, as a maximum would be."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._math.arrays import Array
+from ..._models.conjugate.exact import ExactModel
+from ..._models.glm.model import GLM
+from ..._models.model import Model, Predictive
+from ..._work.run import Run
+from ..._work.workers import one_blas_thread
+
+_REPLICATES = 1000
+_RANKING_DRAWS = 200
+_CELLS = 1_000_000
+"""The replicated outcomes that are held at once."""
+_SMALLEST_GROUP = 10
+MISFIT = 0.01
+
+
+@dataclass(frozen=True)
+class Statistic:
+    name: str
+    observed: float
+    replicated: Array
+
+    @property
+    def p_value(self) -> float:
+        """Twice the smaller tail. Ties count in both, and the observed value counts as one more replicate."""
+        tie = np.isclose(self.replicated, self.observed, rtol=1e-12, atol=0)
+        tails = ((tie | side).sum() for side in (self.replicated < self.observed, self.replicated > self.observed))
+        return float(min(2 * (min(tails) + 1) / (len(self.replicated) + 1), 1))
+
+
+def _replicates(model: Model, draws: dict[str, Array], count: int, run: Run) -> Iterator[Predictive]:
+    """In pieces. The first is small, since it tells how many rows there are."""
+    size = next(iter(draws.values())).size
+    picks, start, step = run.rng().choice(size, count, replace=size < count), 0, 2
+    while start < count:
+        chosen = {name: values.ravel()[picks[start : start + step]] for name, values in draws.items()}
+        piece = model._predict(chosen, run.fork(start))
+        start, step = start + step, max(_CELLS // sum(map(len, piece.observed.values())), 2)
+        yield piece
+
+
+def _rankings(model: Model, draws: dict[str, Array], run: Run) -> dict[str, Array]:
+    """The rows, by their predicted outcome. Ranking by the replicates under test would bias the groups' means."""
+    totals: dict[str, Array] = {}
+    for piece in _replicates(model, draws, _RANKING_DRAWS, run):
+        totals = {name: totals.get(name, 0) + values.sum(axis=0) for name, values in piece.replicated.items()}
+    return {name: np.argsort(total, kind="stable") for name, total in totals.items()}
+
+
+def _of_rows(name: str, observed: Array, values: Array, ranking: Array | None) -> dict[str, Array]:
+    """Statistics of outcomes (R, rows). The observed ones (rows,) decide which make sense."""
+    found = {f"Mean of {name}": values.mean(axis=1)}
+    if len(observed) > 1 and not np.isin(observed, (0, 1)).all():
+        found[f"SD of {name}"] = values.std(axis=1, ddof=1)
+        if observed.min() == 0 and not (observed % 1).any():
+            found[f"Share of zeros in {name}"] = (values == 0).mean(axis=1)
+    if ranking is not None and (third := len(observed) // 3) >= _SMALLEST_GROUP:
+        for end, rows in (("lowest", ranking[:third]), ("highest", ranking[-third:])):
+            found[f"Mean of {name}, third predicted {end}"] = values[:, rows].mean(axis=1)
+    return found
+
+
+def _of_summaries(name: str, values: Array) -> dict[str, Array]:
+    """An exact model's outcomes (R, arms) are aggregates already."""
+    arms = (", control arm", ", treated arm") if values.shape[1] == 2 else ("",)
+    return {name.capitalize() + arm: column for arm, column in zip(arms, values.T, strict=True)}
+
+
+def predictive_check(model: Model, draws: dict[str, Array], run: Run) -> tuple[Statistic, ...]:
+    """Statistics of the current outcomes, and of outcomes replicated from these posterior draws."""
+    pieces = []
+    with one_blas_thread():
+        # A custom model's replicate may use the row's own outcome, as censoring does, and would be ranked by it.
+        rankings = _rankings(model, draws, run.fork("ranking")) if isinstance(model, GLM) else {}
+        for piece in _replicates(model, draws, _REPLICATES, run):
+            found: dict[str, Array] = {}
+            for name, observed in piece.observed.items():
+                values = np.vstack([observed, piece.replicated[name]]).astype(float)
+                if isinstance(model, ExactModel):
+                    found |= _of_summaries(name, values)
+                else:
+                    found |= _of_rows(name, observed, values, rankings.get(name))
+            pieces.append(found)
+    return tuple(
+        Statistic(name, float(first[0]), np.concatenate([piece[name][1:] for piece in pieces]))
+        for name, first in pieces[0].items()
+    )
+
+
+def misfit_warnings(statistics: Sequence[Statistic]) -> tuple[str, ...]:
+    if not (missed := [each.name for each in statistics if each.p_value < MISFIT]):
+        return ()
+    return (
+        f"The posterior predictive check fails (p below {MISFIT:g}) for: {'; '.join(missed)}. The model may not suit "
+        "the current data, or the historical data may pull it away from them. Compare with no borrowing.",
+    )

@@ -1,0 +1,171 @@
+"""The body of a report. A section with nothing to show is empty."""
+
+from itertools import groupby
+
+import numpy as np
+
+from ..._core.priors import Hypothesis
+from ..._core.rule import Rule
+from ..._math.criterion import NULL
+from ..._results.calibration import Calibration
+from ..._results.comparison import Comparison
+from ..._results.posterior import Posterior
+from ..._results.simulation import Simulation
+from ..._results.text import Table, chance, decimals, number
+from .blocks import Part, Styled, picture
+from .conclusion import reached
+from .content import Material
+from .predictive import MISFIT, Statistic
+
+_MOST_RIVALS = 8
+
+
+def studies(material: Material) -> list[Part]:
+    about = material.result._about
+    rows = [(row["variable"], row["current"], row["historical"]) for row in about.description]
+    ignored = ["The simulation uses the current study's design, and not its outcomes."] if material.simulation else []
+    if material.simulation and material.simulation.diagnostics.get("uses_outcomes"):
+        source = "placeholders copied from the history" if about.planned else "the current study's outcomes"
+        ignored = [f"The simulated trials depend on {source}, since the program's replicates read the outcomes."]
+    return [Table(("", "Current", "Historical"), rows), *material.result._heading()[1:], *ignored]
+
+
+def _stability(calibration: Calibration) -> list[Part]:
+    if calibration._exact:
+        return [calibration._stability_sentence()]
+    frame = calibration.stability
+    rows = [(row["prior"], number(row["median"], 2), f"{row['share']:.1%}") for row in frame.to_dict("records")]
+    if len(rows) > _MOST_RIVALS:
+        rest = frame.share[_MOST_RIVALS - 1 :]
+        rows[_MOST_RIVALS - 1 :] = [(f"{len(rest)} others", "", f"{rest.sum():.1%}")]
+    return [
+        f"The choice was made again on {len(calibration._selection.resampled)} resamples of the replicates. This "
+        "shows how far simulation noise could change it, and not how another trial's data would.",
+        Table(("Prior selected", "Median", "Share of resamples"), rows),
+    ]
+
+
+def _sensitivity(calibration: Calibration) -> Table:
+    rows = []
+    for prior, group in groupby(calibration.sensitivity.to_dict("records"), lambda row: row["prior"]):
+        alike = list(group)
+        span = " to ".join(dict.fromkeys(f"{row['hpdi']:.0%}" for row in (alike[0], alike[-1])))
+        rows.append((span, prior, number(alike[0]["median"], 2)))
+    return Table(("HPDI mass", "Prior selected", "Median"), rows, labels=2)
+
+
+def choice(material: Material) -> list[Part]:
+    if (calibration := material.calibration) is None:
+        return []
+    mass = f"{calibration._selection.hpdi:.0%}"
+    return [
+        f"The weight delta runs from 0, which ignores the historical data, to 1, which pools them with the current "
+        f"data. Each candidate prior on it is set against {calibration._priors[-1]} by its log Bayes factor (log BF), "
+        "both on the observed data and on replicates of them. Its score is the observed log BF times the share of "
+        f"replicates above 0, if that share is over a half and the observed value lies in the replicates' {mass} HPDI. "
+        + (calibration._null_sentence() if calibration._selection.index == NULL else "The highest score is selected."),
+        calibration._leaders_table(),
+        picture(calibration.plot, "grid", caption="Darker is a higher score. A mark says why a prior is ruled out."),
+        picture(
+            calibration.plot,
+            "replicates",
+            caption="Values above 0 favour the prior over the null. The far tails are not drawn.",
+        ),
+        Styled("heading", "Stability"),
+        *_stability(calibration),
+        Styled("heading", "Sensitivity to the HPDI mass"),
+        f"This analysis uses {mass}. These are the choices at other masses, from the same replicates.",
+        _sensitivity(calibration),
+        *([] if material.posterior else _weight(calibration)),
+    ]
+
+
+def _weight(result: Calibration | Posterior) -> list[Part]:
+    parts: list[Part] = []
+    if isinstance(result.prior, Hypothesis):
+        caption = "A weight of 0 ignores the historical data, and 1 pools them with the current data."
+        parts.append(picture(result.plot, "delta", caption=caption))
+    if result._curve:
+        caption = "The log marginal likelihood of the current data at each fixed weight, whatever its prior."
+        parts.append(picture(result.plot, "evidence", caption=caption))
+    return parts
+
+
+def _predictive(statistics: tuple[Statistic, ...]) -> list[Part]:
+    from ..plots.replicates import predictive_figure
+
+    rows = []
+    for each in statistics:
+        values = each.observed, *np.quantile(each.replicated, [0.025, 0.975], method="inverted_cdf")
+        whole = np.array_equal(each.replicated, each.replicated.round()) and each.observed.is_integer()
+        observed, low, high = (number(value, 0 if whole else decimals(values[2] - values[1])) for value in values)
+        rows.append((each.name, observed, f"{low} to {high}", number(each.p_value, 2 if each.p_value > 0.1 else 3)))
+    drawn = {each.name: (each.observed, each.replicated) for each in statistics}
+    return [
+        Styled("heading", "Posterior predictive check"),
+        f"The current outcomes were replicated {len(statistics[0].replicated):,} times from the posterior. A p value "
+        f"below {MISFIT:g} draws a warning. Passing is weak evidence of fit, since these data shaped the posterior.",
+        Table(("Statistic", "Observed", "Middle 95% of replicates", "Two-sided p"), rows),
+        picture(predictive_figure, drawn, caption="An observed value far out in a tail is one that the model misses."),
+    ]
+
+
+def posterior(material: Material) -> list[Part]:
+    if (fit := material.posterior) is None:
+        return []
+    account = [block for block in fit._blocks() if block != fit._checks_sentences()]
+    return [*account, *_weight(fit), *(_predictive(material.statistics) if material.statistics else [])]
+
+
+def _priors(comparison: Comparison, rule: Rule | None) -> list[Part]:
+    """The comparison's own table, less its empty columns, and with the conclusion under each prior."""
+    own, fits = comparison._priors_table(), comparison._posteriors.values()
+    columns = [column for column in zip(own.header, *own.rows, strict=True) if set(column[1:]) != {"-"}]
+    if rule:
+        found = [fit.probability(rule.effect, **{rule.side: rule.threshold}) for fit in fits]
+        columns.append((rule.event, *(chance(each, 4, each.se) for each in found)))
+        if any(each.se for each in found):
+            columns.append(("SE", *(number(each.se, 4) for each in found)))
+        columns.append((f"Above {rule.level:.15g}", *(reached(fit, rule) for fit in fits)))
+    header, *rows = zip(*columns, strict=True)
+    mixed = any("delta" not in fit._summary for fit in fits)
+    return [Table(header, rows, own.labels), *([Styled("note", comparison._definitions())] if mixed else [])]
+
+
+def borrowing(material: Material) -> list[Part]:
+    parts: list[Part] = []
+    if comparison := material.comparison:
+        caption = "A shorter interval is more precise, but not always nearer the truth."
+        parts += [
+            picture(lambda: comparison.plot(effect=material.effect), caption=caption),
+            comparison._effect_table(material.effect, comparison.table),
+            *_priors(comparison, material.rule),
+        ]
+    if tipping := material.tipping:
+        caption = "Here the weight is fixed at each value in turn, and has no prior."
+        parts += [Styled("heading", "Tipping point"), *tipping._blocks(), picture(tipping.plot, caption=caption)]
+    return parts
+
+
+def _truths(simulation: Simulation) -> Table:
+    scenarios = simulation._scenarios
+    rows = [(f"{each.drift:g}", *(f"{value:.4g}" for value in each.values.values())) for each in scenarios]
+    return Table(("Drift", *scenarios[0].values), rows)
+
+
+def operating(material: Material) -> list[Part]:
+    if (simulation := material.simulation) is None:
+        return []
+    captions = {
+        "success": "Success is a type I error where the truth is not beyond the threshold, and power where it is.",
+        "coverage": "The share of trials whose equal-tailed 95% interval holds the truth.",
+        "bias": "The average distance of the posterior mean above the truth.",
+        "rmse": "Bias and variance together. Borrowing pays where a line lies below that of no borrowing.",
+        "mean_delta": "A weight of 0 ignores the historical data, and 1 pools them with the current data.",
+    }
+    table, (opening, *rest) = simulation.table, simulation._blocks()
+    figures = [
+        picture(simulation.plot, key, caption=text) for key, text in captions.items() if table[key].notna().any()
+    ]
+    truths = Styled("heading", "True values in each scenario"), _truths(simulation)
+    return [opening, *figures, *rest, *material.thresholds, *truths]

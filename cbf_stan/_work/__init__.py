@@ -1,0 +1,1 @@
+"""How work is run: seeds, workers, clusters, checkpoints and atomic files."""

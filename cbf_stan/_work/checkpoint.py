@@ -1,0 +1,88 @@
+"""A checkpoint: the finished steps of a long run, one line each, appended as they finish."""
+
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .._core.errors import InputError
+from .._models.model import digest
+from .files import as_path, make_folder, write_atomically
+from .run import Run
+
+FORMAT_VERSION = 1
+_FORMAT = "cbf_stan checkpoint"
+
+
+def _line(value: Any) -> bytes:
+    text = json.dumps(value).encode()
+    return b"[%d, %s]\n" % (zlib.crc32(text), text)
+
+
+def _read(path: Path) -> list[Any]:
+    """The lines whose checksums hold. A line torn by a crash is work to do again."""
+    values = []
+    for line in path.read_bytes().splitlines(keepends=True):
+        try:
+            value = json.loads(line)[1]
+        except (ValueError, LookupError, TypeError):
+            continue
+        if _line(value) == line:
+            values.append(value)
+    return values
+
+
+class Journal:
+    """See `Checkpoint`."""
+
+    def __init__(self, path: Path, steps: dict[str, Any]) -> None:
+        self.path, self.steps = path, steps
+
+    def get(self, key: str) -> Any | None:
+        return self.steps.get(key)
+
+    def put(self, key: str, value: Any) -> None:
+        with self.path.open("ab") as file:
+            file.write(_line([key, value]))
+
+
+def exclusive(file: Path, what: str) -> AbstractContextManager[object]:
+    """A lock that the system frees when its process dies."""
+    from filelock import FileLock, Timeout
+
+    try:
+        return FileLock(make_folder(file.parent) / f"{file.name}.lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"Another run is using {what}. Wait for it, or choose another.") from None
+
+
+@contextmanager
+def resuming(path: object, run: Run, seed_given: bool, identity: dict[str, Any]) -> Iterator[Run]:
+    """The run with a checkpoint at `path`, if any. Steps are kept only from a run of the same identity.
+
+    A run that was given no seed takes up the seed of the run that it resumes.
+    """
+    if path is None:
+        yield run
+        return
+    file = as_path(path, "checkpoint")
+    with exclusive(file, f"the checkpoint {file}"):
+        header: dict[str, Any] = {"format": _FORMAT, "format_version": FORMAT_VERSION, "seed": run.seed}
+        header["fingerprint"] = digest(json.dumps(identity, sort_keys=True))
+        old, *steps = (_read(file) if file.is_file() else []) or [None]
+        if file.exists() and not (isinstance(old, dict) and old.get("format") == _FORMAT):
+            raise InputError(
+                f"{file} exists and is not a checkpoint, or is damaged. Remove it, or choose another path."
+            )
+        if old and old["format_version"] > FORMAT_VERSION:
+            raise InputError(f"The checkpoint {file} is from a newer cbf_stan. Upgrade, or remove the file.")
+        if old and old["fingerprint"] == header["fingerprint"] and (not seed_given or old["seed"] == run.seed):
+            header = old
+            run.say(f"Resuming from {file}: {len(steps):,} steps are done.")
+        else:
+            steps = []
+        write_atomically(file, b"".join(map(_line, [header, *steps])))
+        yield replace(run, seed=header["seed"], checkpoint=Journal(file, dict(steps)))

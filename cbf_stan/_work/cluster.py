@@ -1,0 +1,106 @@
+"""Running work on a Dask cluster."""
+
+import time
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from .._core.errors import ClusterError, InputError, WorkerDied
+from .._core.version import __version__
+from .run import Run
+
+_CONNECT_SECONDS = 15
+_WORKER_SECONDS = 60
+"""How long a cluster may have no worker, while it starts or after it has lost them all."""
+
+
+def _installed_version() -> str:
+    from .._core.version import __version__
+
+    return __version__
+
+
+def _mismatch(needed: str, found: str) -> ClusterError:
+    return ClusterError(f"Every Dask worker needs cbf_stan {needed}, but they have {found}.")
+
+
+def _on_worker(version: str, task: Callable[[], Any]) -> Any:
+    """A worker may join after the others were checked."""
+    if _installed_version() != version:
+        raise _mismatch(version, _installed_version())
+    return task()
+
+
+class Cluster:
+    """See `Workers`."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self.client, self.address = client, address
+
+    def count(self) -> int:
+        """It waits while there are no workers."""
+        deadline = time.monotonic() + _WORKER_SECONDS
+        while True:
+            try:
+                if threads := sum(self.client.nthreads().values()):
+                    return int(threads)
+            except (OSError, AttributeError, RuntimeError, CancelledError):
+                raise self._lost() from None
+            if time.monotonic() > deadline:
+                raise ClusterError(f"The Dask scheduler at {self.address} has no workers. Start some, and run again.")
+            time.sleep(0.2)
+
+    def submit(self, task: Callable[[], Any]) -> Any:
+        # With no arguments, Dask sends the task whole, and looks inside none of its data.
+        return self.client.submit(partial(_on_worker, __version__, task), pure=False)
+
+    def next_done(self, running: Collection[Any]) -> tuple[Any, Any]:
+        from distributed import KilledWorker, wait
+
+        try:
+            while True:
+                try:
+                    with self.client.as_current():
+                        done = wait(list(running), timeout=2, return_when="FIRST_COMPLETED").done.pop()
+                    # A value is lost with its worker, and is then computed again.
+                    return done, done.result(timeout=_WORKER_SECONDS)
+                except TimeoutError:
+                    self.count()
+        except KilledWorker as error:
+            raise WorkerDied(f"KilledWorker, on {error.allowed_failures + 1} Dask workers in turn") from error
+        except CancelledError:
+            raise self._lost() from None
+
+    def _lost(self) -> ClusterError:
+        return ClusterError(f"The connection to the Dask scheduler at {self.address} was lost. Run again to resume.")
+
+
+@contextmanager
+def on_cluster(scheduler: str | None, run: Run) -> Iterator[Run]:
+    """With a scheduler's address, the run whose work goes there, however few workers it has."""
+    if scheduler is None:
+        yield run
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
+    try:
+        client = Client(str(scheduler), timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from None
+    try:
+        cluster = Cluster(client, str(scheduler))
+        cluster.count()
+        try:
+            versions = set(client.run(_installed_version).values())
+        except ImportError:
+            versions = {"none"}
+        if versions - {__version__}:
+            raise _mismatch(__version__, ", ".join(sorted(versions)))
+        yield replace(run, cluster=cluster)
+    finally:
+        client.close()

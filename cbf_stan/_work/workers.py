@@ -1,0 +1,168 @@
+"""Spreading work over threads, processes or a cluster, from any thread of any process."""
+
+import contextlib
+import multiprocessing
+import os
+import re
+import signal
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent import futures
+from functools import cache, partial
+from itertools import islice
+from typing import Any, Protocol, TypeVar
+
+from .._core.errors import WorkerDied
+
+Item = TypeVar("Item")
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class Workers(Protocol):
+    def count(self) -> int:
+        """How many tasks can run at once, which may change."""
+
+    def submit(self, task: Callable[[], Any]) -> Any:
+        """A future."""
+
+    def next_done(self, running: Collection[Any]) -> tuple[Any, Any]:
+        """One of these futures with its value, as soon as there is one. It raises what the task raised."""
+
+
+def spread(
+    function: Callable[[Item], Value],
+    items: Iterable[tuple[Key, Item]],
+    jobs: int,
+    threads: bool = False,
+    cluster: Workers | None = None,
+) -> Iterator[tuple[Key, Value]]:
+    """Each key with its item's value, as the workers finish. Items are read only a little ahead of the work.
+
+    Threads suit work that releases the interpreter's lock, and such work never goes to the cluster.
+    """
+    if cluster and not threads:
+        yield from _fed(cluster, function, items)
+    elif jobs <= 1:
+        yield from ((key, _call(function, item)) for key, item in items)
+    else:
+        # A daemon, as the workers of many pools are, may start no process.
+        with _threads(jobs) if threads or multiprocessing.current_process().daemon else _processes(jobs) as executor:
+            yield from _fed(_Local(executor, jobs), function, items)
+
+
+def _fed(
+    workers: Workers, function: Callable[[Item], Value], items: Iterable[tuple[Key, Item]]
+) -> Iterator[tuple[Key, Value]]:
+    waiting, running = iter(items), dict[Any, Key]()
+    while True:
+        for key, item in islice(waiting, max(2 * workers.count() - len(running), 0)):
+            running[workers.submit(partial(_call, function, item))] = key
+        if not running:
+            return
+        future, value = workers.next_done(running)
+        yield running.pop(future), value
+
+
+def _call(function: Callable[[Item], Value], item: Item) -> Value:
+    with one_blas_thread():
+        return function(item)
+
+
+class _Local:
+    """See `Workers`."""
+
+    def __init__(self, executor: futures.Executor, jobs: int) -> None:
+        self.executor, self.jobs = executor, jobs
+
+    def count(self) -> int:
+        return self.jobs
+
+    def submit(self, task: Callable[[], Any]) -> Any:
+        with _naming_deaths():
+            return self.executor.submit(task)
+
+    def next_done(self, running: Collection[Any]) -> tuple[Any, Any]:
+        done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done.pop()
+        with _naming_deaths():
+            return done, done.result()
+
+
+@contextlib.contextmanager
+def _naming_deaths() -> Iterator[None]:
+    try:
+        yield
+    except futures.BrokenExecutor as error:
+        signals = ", ".join(dict.fromkeys(re.findall(r"SIG[A-Z]+|EXIT(?=\()", str(error))))
+        raise WorkerDied(signals or type(error).__name__) from error
+
+
+@contextlib.contextmanager
+def _threads(jobs: int) -> Iterator[futures.Executor]:
+    executor = futures.ThreadPoolExecutor(jobs)
+    try:
+        yield executor
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+_idle: list[tuple[int, int, Any]] = []
+"""A pool kept for the next call, whose workers have done their imports: its process, its size and itself."""
+_idle_lock = threading.Lock()
+_IDLE_SECONDS = 300
+
+
+@contextlib.contextmanager
+def _processes(jobs: int) -> Iterator[futures.Executor]:
+    """A pool serves one call at a time, so that a failure in one thread cannot kill another's work."""
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    with _idle_lock:
+        kept: tuple[int, int, Any] = _idle.pop() if _idle else (0, 0, None)
+    owner, size, executor = kept
+    if owner == os.getpid() and (size != jobs or executor._flags.broken):
+        executor.shutdown()
+    if (owner, size) != (os.getpid(), jobs) or executor._flags.shutdown:
+        # Ctrl-C reaches every process. The parent stops the workers, which would otherwise print tracebacks.
+        quiet = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
+        executor = ProcessPoolExecutor(jobs, timeout=_IDLE_SECONDS, env={"OPENBLAS_NUM_THREADS": "1"}, **quiet)
+    try:
+        yield executor
+    except BaseException:
+        executor.shutdown(kill_workers=True)
+        raise
+    with _idle_lock:
+        # A child process waits for its own children before it ends, so it keeps none.
+        if keep := not _idle and multiprocessing.parent_process() is None:
+            _idle.append((os.getpid(), jobs, executor))
+    if not keep:
+        executor.shutdown()
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Threads inside BLAS would fight the workers, and change the last bits of sums with their number.
+
+    The limit is the whole process's, so it is lifted only when the last of its users is done.
+    """
+    with _lock:
+        _limits.append(_limits[0] if _limits else _thread_pools().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            limit = _limits.pop()
+            if not _limits:
+                limit.restore_original_limits()
