@@ -16,6 +16,7 @@ test: $(DEV_ENV)/installed
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
 	$(DEV_ENV)/bin/mypy
+	$(DEV_ENV)/bin/lint-imports
 
 bench: $(DEV_ENV)/installed
 	$(if $(DATA),,$(error The benchmarks need the trial data: make bench DATA=FOLDER))

@@ -45,7 +45,7 @@ class Errors:
 
 def fresh_evidence(model: cbf.GLM, run: Run) -> PooledEvidence:
     """log C is seeded by the data, so its key is changed here: its error must vary with the seed too."""
-    problem = model._with_outcome(model._problem.observed)._problem
+    problem = model._model.with_outcome(model._model.problem.observed).problem
     problem.history_key += str(run.seed)
     return PooledEvidence(problem, [*GRID, UNIFORM], None, run)
 
@@ -54,7 +54,7 @@ def replicates(evidence: PooledEvidence, count: int, run: Run) -> tuple[Array, A
     """Outcomes from the average of the hypotheses' posteriors, and the package's log Bayes factors for them."""
     nodes = resample(evidence.sampled.mass.mean(axis=0), count, run.rng("nodes"))
     outcomes = evidence.problem.simulate(evidence._draw_theta(nodes, run.rng("theta")), run.fork("outcomes"))
-    return outcomes, replicated_log_bfs(evidence.problem, evidence.guide, outcomes, run)[0]
+    return outcomes, replicated_log_bfs(evidence.problem, evidence.reference, outcomes, run)[0]
 
 
 def _by_stan(evidence: PooledEvidence, outcomes: Array, run: Run) -> tuple[Array, float]:
@@ -77,16 +77,16 @@ def measure(case: Case, seeds: int, count: int = 200, jobs: int = 1) -> Errors:
     with one_blas_thread():
         found = [fresh_evidence(model, replace(run, seed=seed)) for seed in range(seeds)]
         outcomes, replicated = replicates(found[0], count if quadrature else 8, run)
-    outcomes = np.concatenate([model._problem.observed[None], outcomes])
+    outcomes = np.concatenate([model._model.problem.observed[None], outcomes])
     columns: Any = slice(None)
     if quadrature:
         truth, coarse = quadrature.log_bfs(SHAPES, outcomes), case.quadrature(301)
         assert coarse is not None
-        doubt = float(np.abs(coarse.log_bfs(SHAPES) - truth[:1]).max())
+        caution = float(np.abs(coarse.log_bfs(SHAPES) - truth[:1]).max())
     else:
-        (truth, doubt), columns = _by_stan(found[0], outcomes, run), _CORNERS
+        (truth, caution), columns = _by_stan(found[0], outcomes, run), _CORNERS
     observed, se = (np.array([getattr(each, name)[columns] for each in found]) for name in ("observed", "se"))
-    return Errors(observed - truth[0], se, replicated[:, columns] - truth[1:], doubt)
+    return Errors(observed - truth[0], se, replicated[:, columns] - truth[1:], caution)
 
 
 def main() -> int:
@@ -102,18 +102,18 @@ def main() -> int:
             continue
         with warnings.catch_warnings(record=True, action="always", category=cbf.ReliabilityWarning) as said:
             found = cbf.calibrate(case.model(), seed=1).diagnostics
-        doubts = [str(each.message) for each in said if "choice of prior is open" not in str(each.message)]
+        cautions = [str(each.message) for each in said if "choice of prior is open" not in str(each.message)]
         errors = measure(case, arguments.seeds, jobs=joblib.cpu_count())
         largest, typical = np.abs(errors.observed).max(), np.sqrt((errors.replicated**2).mean())
         covered.append((np.abs(errors.observed) <= 2 * np.hypot(errors.se, errors.truth)).mean())
         redone = 1 - found["replicate_routes"]["first_pass"] / found["replicates"]
         print(
             f"| {name} | {errors.truth:.4f} | {largest:.4f} | {covered[-1]:.0%} | {typical:.4f} | {redone:.0%} "
-            f"| {'yes' if doubts else 'no'} |",
+            f"| {'yes' if cautions else 'no'} |",
             flush=True,
         )
-        print(*(f"  {doubt}\n" for doubt in doubts), sep="", end="", file=sys.stderr)
-        if (largest > OBSERVED_LIMIT or typical > REPLICATED_LIMIT) and not doubts:
+        print(*(f"  {caution}\n" for caution in cautions), sep="", end="", file=sys.stderr)
+        if (largest > OBSERVED_LIMIT or typical > REPLICATED_LIMIT) and not cautions:
             silent.append(name)
     print(f"\nWithin 2 SE over all cases: {np.mean(covered):.1%}. Silent misses: {', '.join(silent) or 'none'}.")
     return 1 if silent else 0

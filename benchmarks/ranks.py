@@ -53,7 +53,7 @@ def ranks(family: str, prior: cbf.Beta | cbf.Fixed, trials: int, seed: int = 1) 
         delta = prior.delta if isinstance(prior, cbf.Fixed) else rng.beta(prior.a, prior.b)
         theta = grid.theta[:, rng.choice(len(grid.base), p=special.softmax(grid.base + delta * grid.history))]
         with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
-            fit = model._with_outcome(_outcome(family, grid.x, theta, rng))._fit(
+            fit = model._model.with_outcome(_outcome(family, grid.x, theta, rng)).fit(
                 prior, _SAMPLING, Run(seed).fork(trial)
             )
         truths = (theta[0], np.exp(theta[1]) if family == "gaussian" else theta[1], delta)

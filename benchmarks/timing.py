@@ -44,7 +44,7 @@ def seconds(work: Callable[[int], object], times: int = 3) -> float:
 def unit(folder: Path) -> float:
     """One plain Stan fit: 4 chains of 1,000 warm-up and 1,000 kept iterations, on one core."""
     log_knot = np.concatenate([np.arange(-18, -3, 1.0), np.linspace(-3, 0, 31)])
-    log_c = normalizer.normalizer(melanoma(folder)._problem)(log_knot)
+    log_c = normalizer.normalizer(melanoma(folder)._model.problem)(log_knot)
     data = {"P": 5, "K": len(log_knot), "log_knot": log_knot, "first": log_c[0]}
     data["slope"] = np.diff(log_c) / np.diff(log_knot)
     for suffix, name in (("", "E1694.csv"), ("0", "E2696.csv")):

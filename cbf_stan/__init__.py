@@ -7,14 +7,15 @@ from ._analyses.simulation import simulate
 from ._analyses.tipping import tipping_point
 from ._commands.batch import batch
 from ._core.errors import InputError, ReliabilityWarning
+from ._core.estimate import Estimate
 from ._core.priors import SAM, Beta, BetaMixture, Commensurate, EmpiricalBayes, Fixed, RobustMAP
 from ._core.version import __version__
 from ._data import Planned
-from ._models.conjugate.binomial import Binomial
-from ._models.conjugate.normal import Normal
-from ._models.custom.model import CustomModel
-from ._models.glm.model import GLM
+from ._models.conjugate.public import Binomial, Normal
+from ._models.custom.public import CustomModel
+from ._models.glm.public import GLM
 from ._results.load import load
+from ._results.public import Calibration, Comparison, Posterior, Simulation, TippingPoint
 
 __all__ = [
     "GLM",
@@ -22,15 +23,21 @@ __all__ = [
     "Beta",
     "BetaMixture",
     "Binomial",
+    "Calibration",
     "Commensurate",
+    "Comparison",
     "CustomModel",
     "EmpiricalBayes",
+    "Estimate",
     "Fixed",
     "InputError",
     "Normal",
     "Planned",
+    "Posterior",
     "ReliabilityWarning",
     "RobustMAP",
+    "Simulation",
+    "TippingPoint",
     "__version__",
     "batch",
     "calibrate",

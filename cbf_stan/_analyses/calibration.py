@@ -1,83 +1,34 @@
 """Choosing the prior on δ by calibrated Bayes factor."""
 
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from itertools import islice
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from .._core import checks, limits
-from .._core.errors import InputError, warn
-from .._core.priors import PAPER_GRID, UNIFORM, Hypothesis
-from .._evidence.records import CANNOT_TELL, Evidence, Findings, Pool
+from .._core import limits
+from .._core.diagnostics import Diagnostics
+from .._core.errors import warn
+from .._core.priors import UNIFORM, Hypothesis
+from .._evidence.records import CANNOT_TELL, Evidence, Pool
 from .._evidence.replicates import ROUTES, TYPICAL_ERROR
 from .._evidence.selection import OPEN_SHARE, resampled, rival_share, select
+from .._evidence.settings import CalibrationSettings
 from .._math.arrays import Array, effective_size
 from .._math.criterion import Criterion, within_noise
-from .._models.model import Model, check_model
-from .._results.calibration import Calibration
+from .._models.model import Model, PublicModel, check_model
+from .._results.calibration import CalibrationRecord
+from .._results.public import Calibration
 from .._work.checkpoint import resuming
 from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .provenance import identity, provenance
 
-METHODS = ("auto", "bridge")
 _MOST_POOLS = 4
 
 
-@dataclass(frozen=True)
-class Choosing:
-    """The checked settings of a calibration."""
-
-    priors: tuple[Hypothesis, ...]
-    """The grid, then the null."""
-    hpdi: float
-    replicates: int | None
-    method: str
-
-    @classmethod
-    def checked(
-        cls,
-        grid: Iterable[Hypothesis] | None = None,
-        null: Hypothesis = UNIFORM,
-        hpdi: float = 0.75,
-        replicates: int | None = None,
-        method: str = "auto",
-    ) -> "Choosing":
-        if not isinstance(null, Hypothesis):
-            raise InputError(f"null must be a Beta or BetaMixture prior, such as cbf.Beta(1, 1), not {null!r}.")
-        if grid is None:
-            grid = (prior for prior in PAPER_GRID if prior != null)
-        priors = tuple(islice(grid, limits.GRID + 1)) if isinstance(grid, Iterable) else ()
-        if not priors or not all(isinstance(prior, Hypothesis) for prior in priors):
-            raise InputError("grid must be a list of one or more Beta or BetaMixture priors, such as [cbf.Beta(6, 1)].")
-        if len(priors) > limits.GRID:
-            raise InputError(f"The grid has more than the limit of {limits.GRID:,} hypotheses. Use a coarser one.")
-        if replicates is not None:
-            replicates = checks.integer(replicates, "replicates", 2, limits.REPLICATES)
-        return cls(
-            (*priors, null),
-            checks.fraction(hpdi, "hpdi"),
-            replicates,
-            checks.choice(method, "method", METHODS),
-        )
-
-    def settings(self) -> dict[str, Any]:
-        *grid, null = self.priors
-        default = grid == [prior for prior in PAPER_GRID if prior != null]
-        return {
-            "grid": None if default else [prior._text for prior in grid],
-            "null": null._text,
-            "hpdi": self.hpdi,
-            "replicates": self.replicates,
-            "method": self.method,
-        }
-
-
 def calibrate(
-    model: Model,
+    model: PublicModel,
     *,
     seed: int | None = None,
     grid: Sequence[Hypothesis] | None = None,
@@ -129,46 +80,62 @@ def calibrate(
     >>> print(calibration.prior, len(calibration.table))
     Beta(6, 0.5) 143
     """
-    model, choosing = check_model(model), Choosing.checked(grid, null, hpdi, replicates, method)
+    checked, calibration_settings = (
+        check_model(model),
+        CalibrationSettings.checked(grid, null, hpdi, replicates, method),
+    )
     run = Run.checked(seed, engine, jobs, progress)
-    with resuming(checkpoint, run, seed is not None, identity(model, engine, "calibrate", choosing.settings())) as run:
-        result = run_calibration(model, choosing, run)
-    warn(result._own_warnings)
-    return result
+    with resuming(
+        checkpoint, run, seed is not None, identity(checked, engine, "calibrate", calibration_settings.settings())
+    ) as run:
+        result = run_calibration(checked, calibration_settings, run)
+    warn(result.own_warnings)
+    return Calibration(result)
 
 
-def run_calibration(model: Model, choosing: Choosing, run: Run) -> Calibration:
+def run_calibration(model: Model, calibration_settings: CalibrationSettings, run: Run) -> CalibrationRecord:
     with one_blas_thread():
-        evidence = model._weigh(choosing.priors, choosing.method, choosing.replicates, run.fork("evidence"))
-        pool, criterion, choices = _replicate(evidence, choosing, run)
-        selection = select(criterion, choosing.hpdi, choices)
-        findings = evidence.findings + evidence.check(choosing.priors[selection.index], run.fork("check"))
+        evidence = model.evidence(
+            calibration_settings.priors,
+            calibration_settings.method,
+            calibration_settings.replicates,
+            run.fork("evidence"),
+        )
+        pool, criterion, choices = _replicate(evidence, calibration_settings, run)
+        selection = select(criterion, calibration_settings.hpdi, choices)
+        diagnostics = evidence.diagnostics + evidence.check(
+            calibration_settings.priors[selection.index], run.fork("check")
+        )
     exact = evidence.replicates is None
-    findings = Findings({"method": "exact" if exact else choosing.method}) + findings
+    diagnostics = Diagnostics({"method": "exact" if exact else calibration_settings.method}) + diagnostics
     if criterion.flat and np.ptp(evidence.curve.log_evidence) < 0.1:
-        findings += Findings(warnings=(f"{CANNOT_TELL} So the null is kept.",))
-    return Calibration(
-        _about=model._about,
-        _provenance=provenance(model, run, "calibrate", choosing.settings()),
-        _findings=findings if exact else findings + _pool_findings(pool, choosing.method),
-        _model=model,
-        _priors=choosing.priors,
-        _criterion=replace(criterion),  # without the sorted copies
-        _se=evidence.se,
-        _selection=selection,
-        _curve=evidence.curve,
+        diagnostics += Diagnostics(warnings=(f"{CANNOT_TELL} So the null is kept.",))
+    return CalibrationRecord(
+        info=model.info,
+        provenance=provenance(model, run, "calibrate", calibration_settings.settings()),
+        diagnostics=diagnostics if exact else diagnostics + _pool_diagnostics(pool, calibration_settings.method),
+        model=model,
+        priors=calibration_settings.priors,
+        criterion=replace(criterion),  # without the sorted copies
+        se=evidence.se,
+        selection=selection,
+        curve=evidence.curve,
     )
 
 
-def _replicate(evidence: Evidence, choosing: Choosing, run: Run) -> tuple[Pool, Criterion, Array]:
+def _replicate(
+    evidence: Evidence, calibration_settings: CalibrationSettings, run: Run
+) -> tuple[Pool, Criterion, Array]:
     """Double the replicates, up to a cap, while resamples disagree on how much to borrow."""
     pool, pools = evidence.replicate(run.fork("replicates", 0)), 1
     flat = within_noise(evidence.observed, evidence.se)
     while True:
         criterion = Criterion(evidence.observed, pool.excess, pool.weights, _replicated_error(evidence, pool), flat)
-        choices = resampled(criterion, choosing.hpdi, run.seed)
-        settled = rival_share(criterion.select(choosing.hpdi), choices, choosing.priors) <= OPEN_SHARE
-        if settled or not evidence.extendable or pools >= _MOST_POOLS or 2 * pool.excess.size > limits.CELLS:
+        choices = resampled(criterion, calibration_settings.hpdi, run.seed)
+        settled = (
+            rival_share(criterion.select(calibration_settings.hpdi), choices, calibration_settings.priors) <= OPEN_SHARE
+        )
+        if settled or not evidence.extendable or pools >= _MOST_POOLS or 2 * pool.excess.size > limits.ARRAY_SIZE:
             return pool, criterion, choices
         for index in range(pools, 2 * pools):
             pool += evidence.replicate(run.fork("replicates", index))
@@ -182,7 +149,7 @@ def _replicated_error(evidence: Evidence, pool: Pool) -> Array | None:
     return evidence.se * np.sqrt(1 + (pool.errors**2).mean() / max((evidence.se**2).mean(), 1e-20))
 
 
-def _pool_findings(pool: Pool, method: str) -> Findings:
+def _pool_diagnostics(pool: Pool, method: str) -> Diagnostics:
     error, unreliable = float(np.sqrt((pool.errors**2).mean())), pool.routes["unreliable"]
     warnings = []
     if unreliable:
@@ -201,4 +168,4 @@ def _pool_findings(pool: Pool, method: str) -> Findings:
         "replicate_error": error,
         "replicate_routes": {route: pool.routes[route] for route in ROUTES},
     }
-    return Findings(diagnostics, tuple(warnings))
+    return Diagnostics(diagnostics, tuple(warnings))

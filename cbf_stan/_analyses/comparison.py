@@ -2,43 +2,20 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
-from .._core.priors import (
-    CBF,
-    SAM,
-    UNIFORM,
-    Beta,
-    BetaMixture,
-    Commensurate,
-    EmpiricalBayes,
-    Fixed,
-    Hypothesis,
-    Prior,
-    RobustMAP,
-    check_prior,
-    discretize,
-)
-from .._evidence.records import Findings
+from .._core.priors import CBF, SAM, UNIFORM, USUAL, Hypothesis, Prior, RobustMAP, as_typed, check_prior, discretize
+from .._evidence.settings import CalibrationSettings
 from .._evidence.stan import Sampling
-from .._models.glm.comparators import sharing_parts
-from .._models.model import Model, check_model
-from .._results.comparison import Comparison
+from .._models.model import Model, PublicModel, check_model
+from .._results.comparison import ComparisonRecord
+from .._results.public import Comparison
 from .._work.run import Run
-from .calibration import Choosing, run_calibration
+from .._work.sharing import sharing_parts
+from .calibration import run_calibration
 from .fitting import run_fit
 from .provenance import provenance
 
-USUAL: dict[str, Prior | str] = {
-    "No borrowing": Fixed(0),
-    "Pooling": Fixed(1),
-    CBF: CBF,
-    "Uniform": UNIFORM,
-    "Jeffreys": Beta(0.5, 0.5),
-    "Beta mixture": BetaMixture([Beta(0.5, 6), Beta(6, 0.5)], [0.5, 0.5]),
-    "Empirical Bayes": EmpiricalBayes(),
-    "RMAP": RobustMAP(),
-    "Commensurate": Commensurate(),
-}
 Priors = Sequence[Prior | str] | Mapping[str, Prior | str]
 
 
@@ -53,8 +30,8 @@ def labelled(model: Model, priors: Priors) -> dict[str, Prior | str]:
             result[str(label or CBF)] = CBF
             continue
         checked = check_prior(prior)
-        model._require(checked)
-        usual = next((name for name, known in USUAL.items() if known == checked), checked._text)
+        model.require(checked)
+        usual = next((name for name, known in USUAL.items() if known == checked), as_typed(checked))
         result[str(label or usual)] = checked
     return result
 
@@ -63,13 +40,13 @@ def check_comparators(model: Model, priors: dict[str, Prior | str]) -> None:
     """Refuse unusable settings before any long work."""
     for prior in priors.values():
         if isinstance(prior, RobustMAP | SAM):
-            model._informative_weight(prior)
+            model.informative_weight(prior)
         elif isinstance(prior, Hypothesis):
             discretize([prior], 1)
 
 
 def compare(
-    model: Model,
+    model: PublicModel,
     priors: Priors | None = None,
     *,
     difference: float | None = None,
@@ -107,19 +84,19 @@ def compare(
     >>> list(comparison.posteriors)
     ['CBF', 'No borrowing', 'Uniform']
     """
-    model, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
+    checked, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
     if priors is None:
-        priors = {label: prior for label, prior in USUAL.items() if isinstance(prior, str) or model._applies(prior)}
-    chosen = labelled(model, priors)
+        priors = {label: prior for label, prior in USUAL.items() if isinstance(prior, str) or checked.applies(prior)}
+    chosen = labelled(checked, priors)
     if difference is not None:
         sam = SAM(difference)
-        chosen |= labelled(model, {sam._text if "SAM" in chosen else "SAM": sam})
-    result = run_comparison(model, chosen, sampling, Run.checked(seed, engine, jobs, progress))
-    warn(result._own_warnings)
-    return result
+        chosen |= labelled(checked, {as_typed(sam) if "SAM" in chosen else "SAM": sam})
+    result = run_comparison(checked, chosen, sampling, Run.checked(seed, engine, jobs, progress))
+    warn(result.own_warnings)
+    return Comparison(result)
 
 
-def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampling, run: Run) -> Comparison:
+def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampling, run: Run) -> ComparisonRecord:
     if UNIFORM not in priors.values():
         priors = priors | {"Uniform" if "Uniform" not in priors else str(UNIFORM): UNIFORM}
     check_comparators(model, priors)
@@ -127,17 +104,19 @@ def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampl
     with sharing_parts(), run.bar("Priors", len(priors)) as bar:
         for label, prior in priors.items():
             if isinstance(prior, str):
-                selected = selected or run_calibration(model, Choosing.checked(), run)
-                warnings += [f"{label}: {text}" for text in selected._own_warnings]
+                selected = selected or run_calibration(model, CalibrationSettings.checked(), run)
+                warnings += [f"{label}: {text}" for text in selected.own_warnings]
                 prior = selected.prior
             posteriors[label] = run_fit(model, prior, sampling, run)
-            warnings += [f"{label}: {text}" for text in posteriors[label]._own_warnings]
+            warnings += [f"{label}: {text}" for text in posteriors[label].own_warnings]
             bar.update()
-    settings = {"priors": {label: getattr(prior, "_text", prior) for label, prior in priors.items()}}
-    return Comparison(
-        _about=model._about,
-        _provenance=provenance(model, run, "compare", settings | sampling.settings()),
-        _findings=Findings({label: each.diagnostics for label, each in posteriors.items()}, tuple(warnings)),
-        _model=model,
-        _posteriors=posteriors,
+    settings = {"priors": {label: as_typed(prior) for label, prior in priors.items()}}
+    return ComparisonRecord(
+        info=model.info,
+        provenance=provenance(model, run, "compare", settings | sampling.settings()),
+        diagnostics=Diagnostics(
+            {label: each.diagnostics.values for label, each in posteriors.items()}, tuple(warnings)
+        ),
+        model=model,
+        posteriors=posteriors,
     )

@@ -1,17 +1,18 @@
 """The posterior under one way of borrowing."""
 
 from .._core.errors import warn
-from .._core.priors import Prior, check_prior
+from .._core.priors import Prior, as_typed, check_prior
 from .._evidence.stan import Sampling
-from .._models.model import Model, check_model
-from .._results.posterior import Posterior, summarize, summarize_contrasts
+from .._models.model import Model, PublicModel, check_model
+from .._results.posterior import PosteriorRecord, summarize, summarize_contrasts
+from .._results.public import Posterior
 from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .provenance import provenance
 
 
 def fit(
-    model: Model,
+    model: PublicModel,
     prior: Prior,
     *,
     seed: int | None = None,
@@ -47,34 +48,34 @@ def fit(
     >>> print(round(posterior.summary().loc["theta", "mean"], 4))
     0.2525
     """
-    model, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
-    result = run_fit(model, check_prior(prior), sampling, Run.checked(seed, engine, jobs, progress))
-    warn(result._own_warnings)
-    return result
+    checked, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
+    result = run_fit(checked, check_prior(prior), sampling, Run.checked(seed, engine, jobs, progress))
+    warn(result.own_warnings)
+    return Posterior(result)
 
 
-def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posterior:
+def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> PosteriorRecord:
     with one_blas_thread():
-        found = model._fit(prior, sampling, run.fork("fit"))
-        contrasts = model._contrast_draws(found.draws)
+        found = model.fit(prior, sampling, run.fork("fit"))
+        contrasts = model.contrast_draws(found.draws)
     summary = summarize(found.draws, found.exact)
     if found.delta_se:
         summary["delta"]["mcse_mean"] = found.delta_se
-    return Posterior(
-        _about=model._about,
-        _provenance=provenance(model, run, "fit", {"prior": prior._text, **sampling.settings()}),
-        _findings=found.findings,
-        _model=model,
+    return PosteriorRecord(
+        info=model.info,
+        provenance=provenance(model, run, "fit", {"prior": as_typed(prior), **sampling.settings()}),
+        diagnostics=found.diagnostics,
+        model=model,
         prior=prior,
         log_marginal_likelihood=found.log_marginal_likelihood,
         patients_borrowed=found.borrowed,
-        _summary=summary,
-        _contrasts=summarize_contrasts(contrasts, found.exact, model._about),
-        _contrast_draws=contrasts,
-        _cdfs=found.cdfs,
-        _draws=found.draws,
-        _stats=found.stats,
-        _exact=found.exact,
-        _curve=found.curve,
-        _mixture=found.mixture,
+        summary=summary,
+        contrasts=summarize_contrasts(contrasts, found.exact, model.info),
+        contrast_draws=contrasts,
+        cdfs=found.cdfs,
+        draws=found.draws,
+        stats=found.stats,
+        exact=found.exact,
+        curve=found.curve,
+        mixture=found.mixture,
     )

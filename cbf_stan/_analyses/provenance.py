@@ -28,10 +28,10 @@ def identity(model: Model, engine: str, function: str, settings: dict[str, Any])
     return {
         "function": function,
         "settings": plain({**settings, "engine": engine}),
-        "model": plain(model._about.settings),
+        "model": plain(model.info.settings),
         "versions": dict(_versions(engine)),
-        "data_hashes": dict(model._about.hashes),
-        **({"arms": model._about.arms} if model._about.recoded else {}),
+        "data_hashes": dict(model.info.hashes),
+        **({"arms": model.info.arms} if model.info.recoded else {}),
     }
 
 

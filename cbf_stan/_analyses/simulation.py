@@ -7,23 +7,19 @@ from typing import Any
 import numpy as np
 
 from .._core import checks, limits
+from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
-from .._core.priors import CBF, UNIFORM, Fixed, Hypothesis
+from .._core.priors import CBF, UNIFORM, Fixed, Hypothesis, as_typed
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
-from .._evidence.records import Findings
-from .._models import sampled_trials
-from .._models.conjugate import binomial_trials, normal_trials
-from .._models.conjugate.binomial import Binomial
-from .._models.conjugate.normal import Normal
-from .._models.model import Model, check_model
-from .._models.sampled import SampledModel
-from .._models.trials import Protocol, Trials, characteristics, probabilities
-from .._results.simulation import Scenario, Simulation, is_null
+from .._evidence.settings import CalibrationSettings
+from .._models.model import Model, PublicModel, check_model
+from .._models.trials import AnalysisPlan, characteristics, probabilities
+from .._results.public import Simulation
+from .._results.simulation import Scenario, SimulationRecord, is_null
 from .._work.checkpoint import resuming
 from .._work.cluster import on_cluster
 from .._work.run import Run
 from .._work.workers import one_blas_thread
-from .calibration import Choosing
 from .comparison import Priors, check_comparators, labelled
 from .provenance import identity, provenance
 
@@ -32,7 +28,7 @@ _PRIORS = (CBF, UNIFORM, Fixed(0))
 
 
 def simulate(
-    model: Model,
+    model: PublicModel,
     *,
     truth: Mapping[str, float] | Sequence[Mapping[str, float]] | None = None,
     drift: Sequence[float] | Mapping[str, Sequence[float]] = (0.0,),
@@ -94,31 +90,31 @@ def simulate(
     1       Uniform    0.3      0.92
     2  No borrowing    0.3      0.95
     """
-    model = check_model(model, planned=True)._as_design()
-    settings_list, about = _truths(truth), model._about
-    contrasts = {name for each in settings_list for name in each} & about.no_effect.keys()
-    if effect is None and len(contrasts) == 1 and about.effect not in about.no_effect:
+    checked = check_model(model, planned=True).as_design()
+    settings_list, info = _truths(truth), checked.info
+    contrasts = {name for each in settings_list for name in each} & info.no_effect.keys()
+    if effect is None and len(contrasts) == 1 and info.effect not in info.no_effect:
         (effect,) = contrasts
     # A reversed coefficient is no surprise here, where the table shows its true value beside the success.
-    doubts = Findings(warnings=() if about.no_effect else default_warnings(about, effect, True))
-    effect = check_effect(model._about, effect, model._effects, True)
+    further = Diagnostics(warnings=() if info.no_effect else default_warnings(info, effect, True))
+    effect = check_effect(checked.info, effect, checked.effects, True)
     rule = Rule(effect, *check_side(below, above), checks.fraction(level, "level"))
-    chosen = labelled(model, priors)
-    check_comparators(model, chosen)
-    protocol = Protocol(tuple(chosen.values()), rule, Choosing.checked(grid, null, hpdi, replicates))
+    chosen = labelled(checked, priors)
+    check_comparators(checked, chosen)
+    plan = AnalysisPlan(tuple(chosen.values()), rule, CalibrationSettings.checked(grid, null, hpdi, replicates))
     count, run = checks.integer(trials, "trials", 2, limits.TRIALS), Run.checked(seed, engine, jobs, progress)
-    drifting, drifts = _drifts(model, drift)
+    drifting, drifts = _drifts(checked, drift)
     cases = [(index, amount) for index in range(len(settings_list)) for amount in drifts]
     if len(cases) > _MOST_SCENARIOS or len(cases) * count > 10 * limits.TRIALS:
         raise InputError(f"The limits are {_MOST_SCENARIOS:,} scenarios and {10 * limits.TRIALS:,} trials in all.")
     with one_blas_thread():
         truths = [
-            _true_values(model, settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
+            checked.true_values(settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
         ]
         names = [list(settings_list[index]) for index, _ in cases]
-        model, caveats = model._for_scenarios(names, drifting if any(drifts) else "", rule.effect)
+        checked, caveats = checked.for_scenarios(names, drifting if any(drifts) else "", rule.effect)
     # A contrast joins the true values where the simulation speaks of it.
-    unasked = {name for name in model._about.no_effect if name != "risk_difference" or not isinstance(model, Binomial)}
+    unasked = set(checked.info.no_effect) - set(checked.usual_contrasts)
     unasked = unasked.difference([effect, drifting], *names)
     truths = [{name: value for name, value in each.items() if name not in unasked} for each in truths]
     settings = {
@@ -127,17 +123,17 @@ def simulate(
         "effect": rule.effect,
         rule.side: rule.threshold,
         "level": rule.level,
-        "priors": {label: getattr(prior, "_text", prior) for label, prior in chosen.items()},
+        "priors": {label: as_typed(prior) for label, prior in chosen.items()},
         "trials": count,
-        **{name: value for name, value in protocol.choosing.settings().items() if name != "method"},
+        **{name: value for name, value in plan.calibration_settings.settings().items() if name != "method"},
     }
     with (
-        resuming(checkpoint, run, seed is not None, identity(model, engine, "simulate", settings)) as run,
+        resuming(checkpoint, run, seed is not None, identity(checked, engine, "simulate", settings)) as run,
         on_cluster(scheduler, run) as run,
         one_blas_thread(),
     ):
-        found = _run_trials(model, protocol, truths, count, run)
-    exact, rows = not isinstance(model, SampledModel), []
+        found = checked.run_trials(plan, truths, count, run)
+    exact, rows = checked.exact, []
     for number, ((setting, amount), each) in enumerate(zip(cases, found, strict=True)):
         true = each.values[rule.effect]
         head = {
@@ -149,21 +145,21 @@ def simulate(
         }
         for label, results in zip(chosen, each.results, strict=True):
             rows.append({**head, "prior": label, **characteristics(results, each.weights, true, rule, exact)})
-    result = Simulation(
-        _about=model._about,
-        _provenance=provenance(model, run, "simulate", settings),
-        _findings=_findings(rows, exact, count) + caveats + doubts,
-        _model=model,
-        _rule=rule,
-        _labels=tuple(chosen),
-        _scenarios=tuple(
+    result = SimulationRecord(
+        info=checked.info,
+        provenance=provenance(checked, run, "simulate", settings),
+        diagnostics=_diagnostics(rows, exact, count) + caveats + further,
+        model=checked,
+        rule=rule,
+        labels=tuple(chosen),
+        scenarios=tuple(
             Scenario(amount, each.values, probabilities(each.results, rule), each.weights)
             for (_, amount), each in zip(cases, found, strict=True)
         ),
-        _rows=rows,
+        rows=rows,
     )
-    warn(result._own_warnings)
-    return result
+    warn(result.own_warnings)
+    return Simulation(result)
 
 
 def _truths(truth: Any) -> list[dict[str, float]]:
@@ -175,37 +171,19 @@ def _truths(truth: Any) -> list[dict[str, float]]:
 
 def _drifts(model: Model, drift: Any) -> tuple[str, list[float]]:
     """The parameter that drifts, and by how much."""
-    name = next((name for name in ("Intercept", "intercept", "theta") if name in model._quantities), "")
+    name = next((name for name in ("Intercept", "intercept", "theta") if name in model.quantities), "")
     if isinstance(drift, Mapping) and len(drift) == 1:
         ((name, drift),) = drift.items()
-        checks.choice(name, "parameter to drift", model._effects)
+        checks.choice(name, "parameter to drift", model.effects)
     amounts = [checks.number(amount, "Each drift") for amount in np.atleast_1d(np.array(drift, dtype=object))]
     if not amounts:
         raise InputError("drift must have at least one value, such as [0].")
     if any(amounts) and not name:
-        raise InputError(f"Name the parameter that drifts, as in drift={{{model._quantities[0]!r}: [-0.2, 0, 0.2]}}.")
+        raise InputError(f"Name the parameter that drifts, as in drift={{{model.quantities[0]!r}: [-0.2, 0, 0.2]}}.")
     return name, amounts
 
 
-def _true_values(model: Model, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-    if isinstance(model, Binomial):
-        return binomial_trials.true_values(model, truth, drift)
-    if isinstance(model, Normal):
-        return normal_trials.true_values(model, truth, drift)
-    assert isinstance(model, SampledModel)
-    return model._true_values(truth, drift)
-
-
-def _run_trials(model: Model, protocol: Protocol, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
-    if isinstance(model, Binomial):
-        return binomial_trials.enumerate_trials(model, protocol, truths, run)
-    if isinstance(model, Normal):
-        return normal_trials.integrate_trials(model, protocol, truths, run)
-    assert isinstance(model, SampledModel)
-    return sampled_trials.simulate_trials(model, protocol, truths, count, run)
-
-
-def _findings(rows: list[dict[str, Any]], exact: bool, count: int) -> Findings:
+def _diagnostics(rows: list[dict[str, Any]], exact: bool, count: int) -> Diagnostics:
     failed, flagged = (sum(row[name] for row in rows) for name in ("failed", "flagged"))
     warnings = []
     if failed:
@@ -218,6 +196,6 @@ def _findings(rows: list[dict[str, Any]], exact: bool, count: int) -> Findings:
             f"In one scenario, {worst:.0%} of the analyses drew a reliability warning. They are included; see the "
             "column 'flagged'. Sparse data are the usual cause, and a narrower initial prior the remedy."
         )
-    return Findings(
+    return Diagnostics(
         {"method": "exact" if exact else "simulation", "failed": failed, "flagged": flagged}, tuple(warnings)
     )

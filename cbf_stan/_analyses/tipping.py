@@ -6,13 +6,15 @@ from functools import partial
 import numpy as np
 
 from .._core import checks
+from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.estimate import Estimate
-from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings, no_effect
-from .._evidence.records import Findings
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
 from .._math.arrays import Array
-from .._models.model import Model, check_model
-from .._results.tipping import TippingPoint
+from .._models.model import Model, PublicModel, check_model
+from .._models.registry import no_effect
+from .._results.public import TippingPoint
+from .._results.tipping import TippingPointRecord
 from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .provenance import provenance
@@ -23,7 +25,7 @@ _COLUMNS = ("delta", "mean", "sd", "hpdi_low", "hpdi_high", "probability", "prob
 
 
 def tipping_point(
-    model: Model,
+    model: PublicModel,
     effect: str | None = None,
     *,
     below: float | None = None,
@@ -60,21 +62,21 @@ def tipping_point(
     >>> print(round(tipping.deltas[0], 3))
     0.074
     """
-    model = check_model(model)
+    checked = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
-    doubts = Findings(warnings=default_warnings(model._about, effect, side is not None))
-    effect = check_effect(model._about, effect, model._effects, True)
-    result = run_tipping(model, effect, side, checks.fraction(level, "level"), run)
-    result = replace(result, _findings=result._findings + doubts)
-    warn(result._own_warnings)
-    return result
+    further = Diagnostics(warnings=default_warnings(checked.info, effect, side is not None))
+    effect = check_effect(checked.info, effect, checked.effects, True)
+    result = run_tipping(checked, effect, side, checks.fraction(level, "level"), run)
+    result = replace(result, diagnostics=result.diagnostics + further)
+    warn(result.own_warnings)
+    return TippingPoint(result)
 
 
-def _row(model: Model, effect: str, threshold: float, run: Run, delta: float) -> tuple[list[float], Findings]:
+def _row(model: Model, effect: str, threshold: float, run: Run, delta: float) -> tuple[list[float], Diagnostics]:
     """Every δ has the same seed, which keeps the curve smooth."""
-    found, findings = model._at(delta, effect, run.task("tipping"))
-    return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold)], findings
+    found, diagnostics = model.posterior_at(delta, effect, run.task("tipping"))
+    return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold)], diagnostics
 
 
 def _favoured_side(below: Array) -> str:
@@ -82,13 +84,15 @@ def _favoured_side(below: Array) -> str:
     return "below" if below[np.argmax(np.abs(below - 0.5) > 0.005)] > 0.5 else "above"
 
 
-def run_tipping(model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run) -> TippingPoint:
+def run_tipping(
+    model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run
+) -> TippingPointRecord:
     """With no side and no value that means no effect, there is no conclusion: only the effect is followed."""
     from scipy.optimize import brentq
 
-    threshold = side[1] if side else no_effect(model._about, effect)
+    threshold = side[1] if side else no_effect(model.info, effect)
     row = partial(_row, model, effect, threshold or 0.0, run.task())
-    rows, findings = zip(*run.map(row, _DELTAS.tolist(), "Tipping point", threads=True), strict=True)
+    rows, diagnostics = zip(*run.map(row, _DELTAS.tolist(), "Tipping point", threads=True), strict=True)
     table, rule, deltas = dict(zip(_COLUMNS, np.array(rows).T, strict=True)), None, []
     if threshold is None:
         del table["probability"], table["probability_se"]
@@ -115,19 +119,19 @@ def run_tipping(model: Model, effect: str, side: tuple[str, float] | None, level
                 delta = brentq(margin_at, low, high, xtol=max(se / 10, 1e-9))
                 deltas.append(Estimate(delta, se, f"where {rule.event} is {level:g}"))
         if not deltas and (np.abs(margin) < 2 * table["probability_se"]).any():
-            doubt = (
+            warning = (
                 f"{rule.event} comes within its Monte Carlo error of {level:g}, so a tipping point may have been "
                 "missed. Treat the conclusion as borderline at those values of delta."
             )
-            findings += (Findings(warnings=(doubt,)),)
+            diagnostics += (Diagnostics(warnings=(warning,)),)
     settings = {"effect": effect, **({rule.side: rule.threshold} if rule else {}), "level": level}
-    return TippingPoint(
-        _about=model._about,
-        _provenance=provenance(model, run, "tipping_point", settings),
-        _findings=sum(findings, Findings()),
-        _model=model,
+    return TippingPointRecord(
+        info=model.info,
+        provenance=provenance(model, run, "tipping_point", settings),
+        diagnostics=sum(diagnostics, Diagnostics()),
+        model=model,
         effect=effect,
         deltas=tuple(deltas),
-        _rule=rule,
-        _table=table,
+        rule=rule,
+        columns=table,
     )

@@ -2,24 +2,25 @@
 
 from dataclasses import dataclass, replace
 
-from .._analyses.calibration import Choosing, run_calibration
+from .._analyses.calibration import run_calibration
 from .._analyses.comparison import check_comparators
 from .._analyses.fitting import run_fit
 from .._core import checks
-from .._core.priors import UNIFORM, Prior, discretize
+from .._core.diagnostics import Diagnostics
+from .._core.priors import UNIFORM, Prior, as_typed, discretize
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
-from .._evidence.records import Findings
+from .._evidence.settings import CalibrationSettings
 from .._evidence.stan import Sampling
-from .._models.model import Model, check_model
-from .._results.result import Result
+from .._models.model import Model
+from .._results.result import ResultRecord
 from .._work.run import Run
-from .options import CHOOSING, CONCLUSION, SAMPLING, Values, only
+from .options import CALIBRATION, CONCLUSION, SAMPLING, Values, only
 from .output import Output, probability_part
 
 
-def choosing_options(values: Values) -> Values:
+def calibration_options(values: Values) -> Values:
     """A grid leaves out the null, as the default one does."""
-    options = only(values, CHOOSING)
+    options = only(values, CALIBRATION)
     if "grid" in options:
         options["grid"] = [prior for prior in options["grid"] if prior != options.get("null", UNIFORM)]
     return options
@@ -37,7 +38,7 @@ def asked_rule(model: Model, values: Values) -> Rule | None:
     """The conclusion whose probability was asked for, if any."""
     check_conclusion(values)
     concluding = bool(values.keys() & {"below", "above"})
-    effect = check_effect(model._about, values.get("effect"), model._effects, concluding)
+    effect = check_effect(model.info, values.get("effect"), model.effects, concluding)
     if not concluding:
         return None
     return Rule(effect, *check_side(values.get("below"), values.get("above")), values.get("level", LEVEL))
@@ -45,7 +46,7 @@ def asked_rule(model: Model, values: Values) -> Rule | None:
 
 @dataclass(frozen=True)
 class Analysis:
-    choosing: Choosing
+    calibration_settings: CalibrationSettings
     prior: Prior | None
     sampling: Sampling
     conclusion: Values
@@ -53,11 +54,11 @@ class Analysis:
     @classmethod
     def checked(cls, values: Values) -> "Analysis":
         prior = values.get("prior")
-        choosing = Choosing.checked(**choosing_options(values))
-        discretize(choosing.priors, 1)
+        calibration_settings = CalibrationSettings.checked(**calibration_options(values))
+        discretize(calibration_settings.priors, 1)
         check_conclusion(values)
         sampling = Sampling.checked(**(Sampling().settings() | only(values, SAMPLING)))
-        return cls(choosing, None if isinstance(prior, str) else prior, sampling, only(values, CONCLUSION))
+        return cls(calibration_settings, None if isinstance(prior, str) else prior, sampling, only(values, CONCLUSION))
 
     @property
     def command(self) -> str:
@@ -66,27 +67,27 @@ class Analysis:
     @property
     def audits(self) -> bool:
         """Whether this is the slow route, which deserves a checkpoint and every worker."""
-        return self.prior is None and self.choosing.method == "bridge"
+        return self.prior is None and self.calibration_settings.method == "bridge"
 
     def settings(self) -> Values:
-        chosen = self.choosing.settings() if self.prior is None else {"prior": self.prior._text}
+        chosen = self.calibration_settings.settings() if self.prior is None else {"prior": as_typed(self.prior)}
         return chosen | self.sampling.settings() | self.conclusion
 
     def check(self, model: Model) -> None:
         """Refuse before any long work."""
-        asked_rule(check_model(model), self.conclusion)
+        asked_rule(model, self.conclusion)
         if self.prior is not None:
-            model._require(self.prior)
+            model.require(self.prior)
             check_comparators(model, {"": self.prior})
 
     def run(self, model: Model, run: Run) -> Output:
-        results: list[Result] = []
+        results: list[ResultRecord] = []
         prior = self.prior
         if prior is None:
-            results.append(calibration := run_calibration(model, self.choosing, run))
+            results.append(calibration := run_calibration(model, self.calibration_settings, run))
             prior = calibration.prior
         posterior = run_fit(model, prior, self.sampling, run)
         rule = asked_rule(model, self.conclusion)
-        doubts = Findings(warnings=default_warnings(model._about, self.conclusion.get("effect"), rule is not None))
-        output = Output(self.command, (*results, replace(posterior, _findings=posterior._findings + doubts)))
+        further = Diagnostics(warnings=default_warnings(model.info, self.conclusion.get("effect"), rule is not None))
+        output = Output(self.command, (*results, replace(posterior, diagnostics=posterior.diagnostics + further)))
         return output.plus(*probability_part(posterior, rule)) if rule else output

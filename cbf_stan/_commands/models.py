@@ -1,7 +1,8 @@
 """The model that some options describe."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,65 +10,102 @@ from typing import Any
 from .._core import checks, parse
 from .._core.errors import InputError
 from .._data import Planned
-from .._models.conjugate.binomial import Binomial
-from .._models.conjugate.normal import Normal
-from .._models.custom.model import CustomModel
+from .._models.conjugate.public import Binomial, Normal
+from .._models.custom.public import CustomModel
 from .._models.glm.families import FAMILIES
-from .._models.glm.model import GLM
-from .._models.model import Model
+from .._models.glm.public import GLM
+from .._models.model import PublicModel
 from .options import DESIGN, MODEL, Values, only
 
+
+@dataclass(frozen=True)
+class _Kind:
+    """How options make one kind of model."""
+
+    words: str
+    model: Callable[..., PublicModel]
+    families: Collection[str]
+    takes: set[str]
+    needs: tuple[str, ...] = ()
+    pair: str = ""
+    """For a model whose data are pairs of numbers, an example of one."""
+    instead: str = ""
+    """The regression family for the same outcome."""
+
+
 _ROWS = {"table", "study", "control", "missing", "size", "allocation", "covariates"}
-_TAKES = {
-    "a regression": {"formula", "family", "not_borrowed", "initial_mean", "initial_sd", "initial_cov", *_ROWS},
-    "a Stan program": {"stan", "outcome", "data", *_ROWS},
-    "binomial counts": {"family", "treated", "initial", "size", "treated_size"},
-    "a normal estimate": {"family", "historical_patients"},
-}
-_SUMMARIES = {"binomial": ("binomial counts", "logistic"), "normal": ("a normal estimate", "gaussian")}
+_FORMULA = {"formula", "family", "not_borrowed", "initial_mean", "initial_sd", "initial_cov", *_ROWS}
+_PROGRAM = _Kind(
+    "a Stan program",
+    lambda stan, **given: CustomModel(stan, **given),
+    (),
+    {"stan", "outcome", "data", *_ROWS},
+    ("outcome",),
+)
+_KINDS = (
+    _Kind("a regression", GLM, FAMILIES, _FORMULA, ("formula",)),
+    _Kind(
+        "binomial counts",
+        Binomial,
+        ["binomial"],
+        {"family", "treated", "initial", "size", "treated_size"},
+        pair="30/100 (events/trials)",
+        instead="logistic",
+    ),
+    _Kind(
+        "a normal estimate",
+        Normal,
+        ["normal"],
+        {"family", "historical_patients"},
+        pair="0.09,0.052 (estimate,SE)",
+        instead="gaussian",
+    ),
+)
 
 
-def _kind(values: Values) -> str:
+def _kind(values: Values) -> _Kind:
     if "stan" in values:
-        return "a Stan program"
+        return _PROGRAM
     if "family" not in values:
+        regressions = [family for kind in _KINDS if not kind.pair for family in kind.families]
         raise InputError(
-            f"Name the model: a formula with its family ({', '.join(FAMILIES)}), a Stan program (stan), "
+            f"Name the model: a formula with its family ({', '.join(regressions)}), a Stan program (stan), "
             "or the family binomial or normal for summary data."
         )
-    family = checks.choice(values["family"], "family", [*FAMILIES, *_SUMMARIES])
-    if family not in _SUMMARIES:
-        return "a regression"
-    kind, regression = _SUMMARIES[family]
-    if "formula" in values:
-        raise InputError(f"The family {family!r} is for {kind}, with no formula. For a regression use {regression!r}.")
+    kinds = {family: kind for kind in _KINDS for family in kind.families}
+    kind = kinds[family := checks.choice(values["family"], "family", kinds)]
+    if kind.pair and "formula" in values:
+        raise InputError(
+            f"The family {family!r} is for {kind.words}, with no formula. For a regression use {kind.instead!r}."
+        )
     return kind
 
 
 def misfits(values: Values) -> list[str]:
     """The model options that are given, but belong to another kind of model."""
-    takes = {"current", "historical", *_TAKES[_kind(values)]}
+    takes = {"current", "historical", *_kind(values).takes}
     return [name for name in only(values, MODEL, DESIGN) if name not in takes]
 
 
-def model_maker(values: Values, folder: Path = Path()) -> Callable[[], Model]:
+def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicModel]:
     """Check that the options make a model. Its files are read, relative to the folder, only when it is called."""
     kind, given = _kind(values), only(values, MODEL, DESIGN)
     if extra := misfits(values):
-        raise InputError(f"{extra[0]} does not apply to {kind}. Leave it out.")
+        raise InputError(f"{extra[0]} does not apply to {kind.words}. Leave it out.")
     _plan(given)
-    needs = {"a regression": ["formula"], "a Stan program": ["outcome"]}.get(kind, [])
-    for name in ("current", "historical", *needs):
+    for name in ("current", "historical", *kind.needs):
         if name not in given:
             raise InputError(f"{name} is missing: {MODEL[name].help[0].lower()}{MODEL[name].help[1:]}")
-    if given.get("family") in _SUMMARIES:
-        return _from_summaries(given)
+    if len(kind.families) == 1:
+        del given["family"]
+    if kind.pair:
+        return _from_summaries(kind, given)
     if "missing" in given:
         checks.choice(given["missing"], "value of missing", ("error", "drop"))
     for name in ("stan", "table") if "table" in given else ("stan", "current", "historical"):
         if name in given:
             given[name] = _located(given[name], folder)
-    return partial(CustomModel, given.pop("stan"), **given) if "stan" in given else partial(GLM, **given)
+    return partial(kind.model, **given)
 
 
 def _plan(given: Values) -> None:
@@ -82,13 +120,12 @@ def _plan(given: Values) -> None:
             given[arm] = Planned(given.pop(size), **details)
 
 
-def _from_summaries(given: Values) -> Callable[[], Model]:
-    binomial = given.pop("family") == "binomial"
-    read = partial(parse.pair, example="30/100 (events/trials)" if binomial else "0.09,0.052 (estimate,SE)")
+def _from_summaries(kind: _Kind, given: Values) -> Callable[[], PublicModel]:
+    read = partial(parse.pair, example=kind.pair)
     for name in given.keys() & {"current", "historical", "treated"}:
         several = name == "historical" and isinstance(given[name], list | tuple)
         given[name] = [read(each, name) for each in given[name]] if several else read(given[name], name)
-    model = (Binomial if binomial else Normal)(**given)
+    model = kind.model(**given)
     return lambda: model
 
 

@@ -46,7 +46,7 @@ CRITERION: Options = {
     "hpdi": Option(parse.number, "MASS", "The mass of the replicates' interval. [0.75]"),
     "replicates": Option(parse.integer, "N", "Effective replicates for each hypothesis."),
 }
-CHOOSING: Options = {
+CALIBRATION: Options = {
     **CRITERION,
     "method": Option(parse.text, "auto|bridge", "bridge is the slow audit route. [auto]"),
 }

@@ -9,8 +9,8 @@ import pandas as pd
 from .._core.errors import InputError
 from .._core.rule import Rule
 from .._results import store
-from .._results.posterior import Posterior
-from .._results.result import Result
+from .._results.posterior import PosteriorRecord, frame
+from .._results.result import ResultRecord
 from .._results.text import Block, Table, as_text, number
 from .._work.files import csv_text, json_text, make_folder, write_atomically
 from .options import Values
@@ -29,7 +29,7 @@ _KINDS = {
 @dataclass(frozen=True)
 class Output:
     command: str
-    results: tuple[Result, ...]
+    results: tuple[ResultRecord, ...]
     """The first is the main one."""
     blocks: tuple[Block, ...] = ()
     extra: dict[str, Any] = field(default_factory=dict)
@@ -42,29 +42,31 @@ class Output:
         return list(dict.fromkeys(text for result in self.results for text in result.warnings))
 
     def text(self) -> str:
-        blocks = [*self.results[0]._heading(), *(block for each in self.results for block in each._blocks())]
+        blocks = [*self.results[0].heading(), *(block for each in self.results for block in each.blocks())]
         # A saved copy of the output must not look clean when the warnings went to the terminal.
         return as_text([*blocks, *self.blocks, *(f"Warning: {text}" for text in self.warnings)])
 
     def record(self) -> dict[str, Any]:
         record: dict[str, Any] = {"format_version": FORMAT_VERSION, "command": self.command}
-        provenance = self.results[0].provenance
+        provenance = self.results[0].provenance_copy()
         for result in self.results:
-            record |= result._record()
-            provenance["settings"] = result.provenance["settings"] | provenance["settings"]
-        diagnostics = {_kind(result): result.diagnostics for result in self.results}
+            record |= result.json_record()
+            provenance["settings"] = result.provenance_copy()["settings"] | provenance["settings"]
+        diagnostics = {_kind(result): result.diagnostics.values for result in self.results}
         ending: dict[str, Any] = {
-            "notes": self.results[0]._about.all_notes,
+            "notes": self.results[0].info.all_notes,
             "warnings": self.warnings,
             "diagnostics": diagnostics,
         }
-        ending["conflict"] = (self.command != "simulate" and self.results[0]._about.conflict) or None
+        ending["conflict"] = (self.command != "simulate" and self.results[0].info.conflict) or None
         return record | self.extra | ending | {"provenance": provenance}
 
     def page(self, conclusion: Values, command: str | None, jobs: int) -> str:
-        from .._views.report import page
+        from .._views.report.pages import page
 
-        done: Values = {"posterior" if isinstance(each, Posterior) else "tipping": each for each in self.results[1:]}
+        done: Values = {
+            "posterior" if isinstance(each, PosteriorRecord) else "tipping": each for each in self.results[1:]
+        }
         if self.command == "simulate":
             done["thresholds"] = self.blocks
         return page(self.results[0], **conclusion, **done, command=command, jobs=jobs)
@@ -74,8 +76,8 @@ class Output:
         for result in self.results:
             files[store.file_name(type(result))] = store.to_bytes(result)
             files[f"{_kind(result)}.csv"] = versioned_csv(_table(result)).encode()
-            if isinstance(result, Posterior) and result._contrasts:
-                files[CONTRASTS] = versioned_csv(result.contrasts().rename_axis("contrast").reset_index()).encode()
+            if isinstance(result, PosteriorRecord) and result.contrasts:
+                files[CONTRASTS] = versioned_csv(frame(result.contrasts).rename_axis("contrast").reset_index()).encode()
         return files | {f"{self.command}.json": json_text(self.record()).encode()}
 
     def write(self, folder: Path) -> None:
@@ -87,12 +89,16 @@ class Output:
             (folder / name).unlink(missing_ok=True)
 
 
-def _kind(result: Result) -> str:
+def _kind(result: ResultRecord) -> str:
     return Path(store.file_name(type(result))).stem
 
 
 def _table(result: Any) -> pd.DataFrame:
-    return result.summary().rename_axis("parameter").reset_index() if isinstance(result, Posterior) else result.table
+    return (
+        frame(result.summary).rename_axis("parameter").reset_index()
+        if isinstance(result, PosteriorRecord)
+        else result.table
+    )
 
 
 def versioned_csv(table: pd.DataFrame) -> str:
@@ -130,10 +136,10 @@ def check_replaceable(file: Path) -> None:
         raise InputError(f"{file} was not written by cbf-stan, so it was left alone. Choose another folder.")
 
 
-def probability_part(posterior: Posterior, rule: Rule) -> tuple[list[Block], dict[str, Any]]:
-    found = posterior._probability(rule)
+def probability_part(posterior: PosteriorRecord, rule: Rule) -> tuple[list[Block], dict[str, Any]]:
+    found = posterior.probability(rule)
     record = {"event": rule.event, "value": found, "se": found.se, "level": rule.level}
-    return [posterior._probability_sentence(rule)], {"probability": record}
+    return [posterior.probability_sentence(rule)], {"probability": record}
 
 
 def threshold_part(table: pd.DataFrame, alpha: float) -> tuple[list[Block], dict[str, Any]]:

@@ -5,7 +5,7 @@ ROWS = 2_000_000
 COEFFICIENTS = 200
 LEVELS = 100
 """Levels of one categorical covariate."""
-CELLS = 50_000_000
+ARRAY_SIZE = 50_000_000
 """Rows times coefficients."""
 FILE_BYTES = 2_000_000_000
 GRID = 10_000

@@ -27,11 +27,6 @@ class _Written:
         ]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
-    @property
-    def _text(self) -> str:
-        """With all the digits needed to get the same prior again."""
-        return self._write(15)
-
     def __str__(self) -> str:
         return self._write(6)
 
@@ -108,7 +103,7 @@ class BetaMixture(_Written):
 
     def _write(self, digits: int) -> str:
         pairs = zip(self.weights, self.components, strict=True)
-        return " + ".join(f"{weight:.{digits}g} {part._write(digits)}" for weight, part in pairs)
+        return " + ".join(f"{weight:.{digits}g} {part._write(digits)}" for weight, part in pairs)  # noqa: SLF001
 
 
 @dataclass(frozen=True)
@@ -237,6 +232,24 @@ Prior = Hypothesis | Fixed | EmpiricalBayes | RobustMAP | SAM | Commensurate
 
 UNIFORM = Beta(1, 1)
 PAPER_GRID = tuple(Beta(a / 2, b / 2) for b in range(1, 13) for a in range(1, 13))
+
+USUAL: dict[str, Prior | str] = {
+    "No borrowing": Fixed(0),
+    "Pooling": Fixed(1),
+    CBF: CBF,
+    "Uniform": UNIFORM,
+    "Jeffreys": Beta(0.5, 0.5),
+    "Beta mixture": BetaMixture([Beta(0.5, 6), Beta(6, 0.5)], [0.5, 0.5]),
+    "Empirical Bayes": EmpiricalBayes(),
+    "RMAP": RobustMAP(),
+    "Commensurate": Commensurate(),
+}
+"""The default comparison, by label."""
+
+
+def as_typed(prior: Prior | str) -> str:
+    """With all the digits needed to get the same prior again."""
+    return prior if isinstance(prior, str) else prior._write(15)  # noqa: SLF001
 
 
 def parts(prior: Hypothesis) -> list[tuple[float, Beta]]:

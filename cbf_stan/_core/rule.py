@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from .._math.arrays import Array
 from .._math.contrasts import CONTRASTS
-from .._models.model import About
 from . import checks
 from .errors import InputError
 from .estimate import Estimate
+from .model_info import NO_CONTRASTS, ModelInfo
 
 LEVEL = 0.975
 
@@ -37,34 +37,23 @@ class Rule:
         return below if self.side == "below" else 1 - below
 
 
-def check_effect(about: About, effect: str | None, names: Sequence[str], concluding: bool) -> str:
+def check_effect(info: ModelInfo, effect: str | None, names: Sequence[str], concluding: bool) -> str:
     """A conclusion is never drawn about a guess."""
     if effect is not None:
-        if effect not in names and effect in CONTRASTS and not about.no_effect:
-            raise InputError(f"Unknown effect {effect!r}. {about.why_no_contrasts}")
+        if effect not in names and effect in CONTRASTS and not info.no_effect:
+            raise InputError(f"Unknown effect {effect!r}. {info.why_no_contrasts or NO_CONTRASTS}")
         return checks.choice(effect, "effect", names)
-    if concluding and not about.effect_is_clear:
-        arms = "" if about.no_effect or about.settings["model"] != "GLM" else f" {about.why_no_contrasts}"
+    if concluding and not info.effect_is_clear:
+        arms = "" if info.no_effect else f" {info.why_no_contrasts}".rstrip()
         raise InputError(f"Name the effect (--effect) that the threshold is for: one of {', '.join(names[:12])}.{arms}")
-    return about.effect
+    return info.effect
 
 
-def default_warnings(about: About, effect: str | None, has_threshold: bool) -> tuple[str, ...]:
-    return (about.effect_caveat,) if about.effect_caveat and effect is None and has_threshold else ()
+def default_warnings(info: ModelInfo, effect: str | None, has_threshold: bool) -> tuple[str, ...]:
+    return (info.effect_caveat,) if info.effect_caveat and effect is None and has_threshold else ()
 
 
 def check_side(below: float | None, above: float | None) -> tuple[str, float]:
     if (below is None) == (above is None):
         raise InputError("Give one threshold for the effect: below (--below) or above (--above).")
     return ("below", checks.number(below, "below")) if above is None else ("above", checks.number(above, "above"))
-
-
-def no_effect(about: About, effect: str) -> float | None:
-    """The value that means no effect, where that is clear."""
-    if effect in about.no_effect:
-        return about.no_effect[effect]
-    if effect == about.effect:
-        return about.threshold
-    if about.settings["model"] == "GLM":
-        return None if effect == "sigma" else 0.0
-    return {"odds_ratio": 1.0, "log_odds_ratio": 0.0}.get(effect)

@@ -58,8 +58,8 @@ def select_columns(
         for warning in compare_codes(name, {where: stacked[name][study == i] for i, where in enumerate(titles)})
     ]
     if studies.plan is not None:
-        planned, doubts = check_plan(studies.plan, names, studies.historical)
-        notes, warnings = notes + planned, warnings + doubts
+        planned, plan_warnings = check_plan(studies.plan, names, studies.historical)
+        notes, warnings = notes + planned, warnings + plan_warnings
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))

@@ -140,9 +140,9 @@ def _check_size(formula: Formula, levels: dict[Expression, pd.Series], rows: int
             "The usual cause is a patient ID used as a factor, or an interaction of factors with many "
             "levels. Remove that term."
         )
-    if count * rows > limits.CELLS:
+    if count * rows > limits.ARRAY_SIZE:
         raise InputError(
-            f"{rows:,} rows times {count} coefficients is more than the limit of {limits.CELLS:,}. "
+            f"{rows:,} rows times {count} coefficients is more than the limit of {limits.ARRAY_SIZE:,}. "
             "Use fewer covariates or levels, and check that no patient ID is used as a factor."
         )
     return count

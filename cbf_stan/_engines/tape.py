@@ -61,4 +61,4 @@ _callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)(_on_print)
 
 @functools.cache
 def _handle() -> ctypes.CDLL:
-    return ctypes.CDLL(str(library()._runtime_lib_path()))
+    return ctypes.CDLL(str(library()._runtime_lib_path()))  # noqa: SLF001

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.priors import Hypothesis, discretize, parts
 from .._math.arrays import Array, group_error
@@ -15,7 +16,7 @@ from .check import compare_routes, mix
 from .curves import observed_curve
 from .normalizer import history_ladder, stan_normalizer
 from .problem import Marginal, Problem
-from .records import Findings, Pool, check_pool_size
+from .records import Pool, check_pool_size
 from .stan import Sampling, longer
 
 _SAMPLING = Sampling(draws=1000, attempts=2)
@@ -91,7 +92,7 @@ class BridgeEvidence:
             f"{' and others' if len(failed) > 5 else ''}, even with more draws, so the Bayes factors cannot be "
             "trusted. Use a narrower initial prior, or method='auto'."
         )
-        self.findings = Findings({"stan_fits": fits, "unconverged": failed}, (warning,) if failed else ())
+        self.diagnostics = Diagnostics({"stan_fits": fits, "unconverged": failed}, (warning,) if failed else ())
 
     def _count_fits(self, run: Run) -> int:
         sizes = Counter(len(parts(prior)) for prior in self.priors[:-1])
@@ -112,7 +113,7 @@ class BridgeEvidence:
         routes = Counter("stan" if flag else "unreliable" for flag in sound.ravel())
         return Pool(excess, np.ones_like(excess), errors.ravel(), routes)
 
-    def check(self, prior: Hypothesis, run: Run) -> Findings:
+    def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         index = self.priors.index(prior)
         se = np.hypot(self.sampled.errors(self.sampled.mass[index, None])[0], group_error(self._history_errors)[index])
         return compare_routes(self.sampled.marginals[index], se, self.marginals[index])

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core.diagnostics import Diagnostics
 from .._core.priors import Hypothesis, parts
 from .._math.arrays import log_sum_exp, normalize
 from .._math.spline import Normalizer
 from .._work.run import Run
 from .problem import Marginal, Problem
-from .records import Findings
 from .stan import Sampling
 
 _LARGEST_GAP = 4
@@ -27,7 +27,7 @@ def mix(weights: Sequence[float], marginals: Sequence[Marginal], rng: np.random.
     return Marginal(float(log_sum_exp(terms)), float(se), sound, theta)
 
 
-def compare_routes(value: float, se: float, bridge: Marginal) -> Findings:
+def compare_routes(value: float, se: float, bridge: Marginal) -> Diagnostics:
     gap, gap_se = float(bridge.value - value), float(np.hypot(se, bridge.se))
     warnings = []
     if not bridge.sound:
@@ -41,18 +41,18 @@ def compare_routes(value: float, se: float, bridge: Marginal) -> Findings:
             f"{abs(gap):.3f}, with a standard error of {gap_se:.3f}. One of them misses part of the posterior, "
             "as when it has several modes. Raise draws, and compare with method='bridge'."
         )
-    return Findings({"self_check": {"gap": gap, "se": gap_se, "passed": not warnings}}, tuple(warnings))
+    return Diagnostics({"self_check": {"gap": gap, "se": gap_se, "passed": not warnings}}, tuple(warnings))
 
 
 def self_check(
     problem: Problem, prior: Hypothesis, normalizer: Normalizer, value: float, se: float, run: Run
-) -> Findings:
+) -> Diagnostics:
     """A short Stan run, and a longer one if that disagrees."""
     weights, components = zip(*parts(prior), strict=True)
     short = Sampling(chains=2, draws=600, warmup=200, attempts=1)
     for sampling in (short, Sampling(draws=4000)):
         marginals = problem.bridge(problem.observed, components, normalizer, sampling, run.fork(sampling.draws))
-        findings = compare_routes(value, se, mix(weights, marginals, run.rng()))
-        if not findings.warnings:
+        diagnostics = compare_routes(value, se, mix(weights, marginals, run.rng()))
+        if not diagnostics.warnings:
             break
-    return findings
+    return diagnostics

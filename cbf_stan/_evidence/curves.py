@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.priors import Hypothesis, discretize
 from .._math.arrays import Array, group_error
@@ -16,7 +17,7 @@ from .._work.run import Run
 from .ladder import FUNNEL, Ladder, climb, heights, in_funnel, refine, shares
 from .normalizer import STAN_SAMPLING, normalizer, stan_normalizer, tolerance
 from .problem import Problem, StanTarget
-from .records import Curve, Findings
+from .records import Curve
 from .stan import Sampling
 from .stan_ladder import StanLadder, climb_with_stan
 
@@ -88,7 +89,7 @@ class SampledCurve:
         factor = self.log_priors[index] - self.denominator.value
         return self.sample.mixed_weights(self.nodes.delta[used], factor[used])
 
-    def findings(self, se: Array, limit: float, what: str) -> Findings:
+    def diagnostics(self, se: Array, limit: float, what: str) -> Diagnostics:
         """Diagnostics, with a warning if the errors `se` of `what` pass the limit or cannot be trusted."""
         ess = min(1 / (self.mass @ (1 / np.maximum(p.ess, 1))).max() for p in (self.numerator, self.denominator))
         remedy = (
@@ -113,7 +114,7 @@ class SampledCurve:
             "spline_knots": len(self.normalizer.knots),
             "spline_error": self.normalizer.error,
         }
-        return Findings(diagnostics, tuple(warnings))
+        return Diagnostics(diagnostics, tuple(warnings))
 
 
 def error_limit(problem: Problem) -> float:

@@ -57,7 +57,7 @@ def best_delta(problem: Problem, curve: SampledCurve, run: Run) -> Estimate:
     first, last = np.searchsorted(at, near[[0, -1]])
     low, high = at[max(first - 2, 0)], at[min(last + 2, len(at) - 1)]
     low = max(low, -40.0) if high > -39 else low
-    grid = np.linspace(min(low, high - 0.05), high, 41)
-    tops = np.exp([highest_point(CubicSpline(grid, values), grid) for values in curves(grid)])
+    points = np.linspace(min(low, high - 0.05), high, 41)
+    tops = np.exp([highest_point(CubicSpline(points, values), points) for values in curves(points)])
     tops = np.where(tops > 1 - 1e-9, 1.0, np.where(tops < 1e-17, 0.0, tops))
     return Estimate(tops[0], np.std(tops[1:]) * np.sqrt(GROUPS - 1), "where the evidence is highest")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._core.diagnostics import Diagnostics
 from .._core.estimate import Estimate
 from .._math.arrays import group_error
 from .._math.importance import GROUPS, Sample
@@ -11,7 +12,6 @@ from .curves import SMALLEST_ESS, error_limit
 from .ladder import FUNNEL, Rung, draw_from, explore, refine
 from .normalizer import STAN_SAMPLING, tolerance
 from .problem import Marginal, Problem, StanTarget
-from .records import Findings
 from .stan import Health, Sampling, StanFit
 from .stan_ladder import climb_with_stan
 
@@ -28,34 +28,34 @@ def importance_at(problem: Problem, target: StanTarget, delta: float, run: Run) 
     return rung, sample, estimate if ess > SMALLEST_ESS and estimate.se <= 2 * error_limit(problem) else None
 
 
-def _cause(rung: Rung, health: Health) -> Findings:
-    return Findings(warnings=(FUNNEL,) if rung.funnel and not health.good else ())
+def _cause(rung: Rung, health: Health) -> Diagnostics:
+    return Diagnostics(warnings=(FUNNEL,) if rung.funnel and not health.good else ())
 
 
-def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run: Run) -> tuple[Sample, Findings]:
+def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run: Run) -> tuple[Sample, Diagnostics]:
     """At least this many weighted draws: by importance sampling, or from Stan where that fails."""
     rung, sample, estimate = importance_at(problem, target, delta, run)
     if estimate is not None:
         # A tail probability needs more draws than an integral does.
         if len(sample.history) < draws:
             sample = draw_from(target, [rung], np.array([draws // GROUPS]), run.rng("tails"))
-        return sample, Findings()
+        return sample, Diagnostics()
     ladder = climb_with_stan(target, [rung], STAN_SAMPLING, run)
-    return ladder.sample(), Findings(warnings=ladder.health.findings().warnings) + _cause(rung, ladder.health)
+    return ladder.sample(), Diagnostics(warnings=ladder.health.diagnostics().warnings) + _cause(rung, ladder.health)
 
 
 def log_integral(
     problem: Problem, target: StanTarget, delta: float, run: Run, sampling: Sampling | None = None
-) -> tuple[Estimate, StanFit | None, Findings]:
+) -> tuple[Estimate, StanFit | None, Diagnostics]:
     """Stan runs if `sampling` is given or importance sampling fails. Where both ran, they check each other.
 
     The value is NaN if neither converged.
     """
     rung, _, estimate = importance_at(problem, target, delta, run)
     if estimate is not None and sampling is None:
-        return estimate, None, Findings()
+        return estimate, None, Diagnostics()
     fit = target.sample(delta, rung.proposal, sampling or STAN_SAMPLING, run)
     if estimate is not None:
         return estimate, fit, compare_routes(estimate, estimate.se, Marginal.of(fit))
-    findings = fit.bridge_findings() + _cause(rung, fit.health)
-    return Estimate(fit.bridge.value if fit.sound else np.nan, fit.bridge.se, "bridge sampling"), fit, findings
+    diagnostics = fit.bridge_diagnostics() + _cause(rung, fit.health)
+    return Estimate(fit.bridge.value if fit.sound else np.nan, fit.bridge.se, "bridge sampling"), fit, diagnostics

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._core.diagnostics import Diagnostics
 from .._core.priors import Hypothesis, discretize
 from .._math.arrays import Array, resample
 from .._math.pool import pool_proposal
@@ -13,8 +14,8 @@ from .._work.run import Run
 from .check import self_check
 from .curves import error_limit, observed_curve
 from .problem import Problem
-from .records import Findings, Pool, check_pool_size
-from .replicates import ROUTES, Guide, replicated_log_bfs
+from .records import Pool, check_pool_size
+from .replicates import ROUTES, ReferenceCurve, replicated_log_bfs
 
 _OUTCOMES_AT_ONCE = 8_000_000
 
@@ -32,11 +33,11 @@ class PooledEvidence:
         self.curve = self.sampled.curve
         self.observed = self.sampled.marginals[:-1] - self.sampled.marginals[-1]
         self.se = self.sampled.errors(self.sampled.mass[:-1] - self.sampled.mass[-1])
-        self.findings = self.sampled.findings(self.se, error_limit(problem), "log Bayes factors")
+        self.diagnostics = self.sampled.diagnostics(self.se, error_limit(problem), "log Bayes factors")
 
     @cached_property
-    def guide(self) -> Guide:
-        return Guide.of(self.sampled)
+    def reference(self) -> ReferenceCurve:
+        return ReferenceCurve.of(self.sampled)
 
     def replicate(self, run: Run) -> Pool:
         mass = self.sampled.mass[:-1]
@@ -71,12 +72,12 @@ class PooledEvidence:
         errors, routes = np.zeros(len(outcomes)), np.zeros(len(outcomes), int)
         if len(distinct):
             log_bfs, errors[distinct], routes[distinct] = replicated_log_bfs(
-                self.problem, self.guide, outcomes[distinct], run
+                self.problem, self.reference, outcomes[distinct], run
             )
             excess[distinct] = log_bfs - self.observed
         return excess[first[1:]], errors[first[1:]], routes[first[1:]]
 
-    def check(self, prior: Hypothesis, run: Run) -> Findings:
+    def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         index = self.priors.index(prior)
         se = self.sampled.errors(self.sampled.mass[index, None])[0]
         return self_check(self.problem, prior, self.sampled.normalizer, self.sampled.marginals[index], se, run)

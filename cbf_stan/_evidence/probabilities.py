@@ -31,7 +31,7 @@ def weighted_cdfs(
     target: Target,
     ladder: Ladder,
     shares: Array,
-    weigh: Callable[[Sample], Array],
+    importance_weights: Callable[[Sample], Array],
     quantities: Quantities,
     run: Run,
 ) -> dict[str, EstimatedCDF]:
@@ -43,7 +43,7 @@ def weighted_cdfs(
         modes, counts = spread(ladder, counts)
         proposals = [mode.proposal for mode in modes]
         sample = draw(target, proposals, counts, run.rng(size))
-        weights = weigh(sample)
+        weights = importance_weights(sample)
         if not effective_size(weights) > 0.02 * len(weights):
             return {}
         densities = np.array([proposal.log_density(sample.theta[None])[0] for proposal in proposals])

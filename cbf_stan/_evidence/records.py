@@ -2,11 +2,12 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from .._core import limits
+from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.priors import Hypothesis
 from .._math.arrays import Array
@@ -17,18 +18,6 @@ CANNOT_TELL = (
     "The data can't tell how much to borrow: the evidence is the same at every delta, to within its error. The usual "
     "cause is that the historical data inform nothing that the studies share. Check not_borrowed and the initial prior."
 )
-
-
-@dataclass(frozen=True)
-class Findings:
-    """Diagnostics as JSON values, and the warnings that they lead to."""
-
-    diagnostics: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
-
-    def __add__(self, other: "Findings") -> "Findings":
-        warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
-        return Findings(self.diagnostics | other.diagnostics, warnings)
 
 
 @dataclass(frozen=True)
@@ -60,10 +49,10 @@ class Pool:
 
 
 def check_pool_size(hypotheses: int, replicates: int) -> None:
-    if hypotheses * replicates > limits.CELLS:
+    if hypotheses * replicates > limits.ARRAY_SIZE:
         raise InputError(
             f"{hypotheses:,} hypotheses with {replicates:,} replicated outcomes make more than the limit of "
-            f"{limits.CELLS:,} Bayes factors. Use a smaller grid or fewer replicates."
+            f"{limits.ARRAY_SIZE:,} Bayes factors. Use a smaller grid or fewer replicates."
         )
 
 
@@ -80,7 +69,7 @@ class Evidence(Protocol):
     def curve(self) -> Curve: ...
 
     @property
-    def findings(self) -> Findings: ...
+    def diagnostics(self) -> Diagnostics: ...
 
     @property
     def replicates(self) -> int | None:
@@ -92,5 +81,5 @@ class Evidence(Protocol):
 
     def replicate(self, run: Run) -> Pool: ...
 
-    def check(self, prior: Hypothesis, run: Run) -> Findings:
+    def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         """Compare the marginal likelihood under this prior with an independent route."""

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.errors import InputError
 from .._math import spline
 from .._math.arrays import Array, group_error, normalize
-from .._math.importance import adapt, integrals, try_proposal, weigh
+from .._math.importance import adapt, importance_weights, integrals, try_proposal
 from .._math.modes import Searchable
 from .._math.newton import laplace
 from .._math.quadrature import Nodes, log_marginals
@@ -36,7 +36,7 @@ _BLOCKS = 4
 
 
 @dataclass(frozen=True)
-class Guide:
+class ReferenceCurve:
     """What the observed data's curve tells the replicates. The null is the last prior."""
 
     ladder: Ladder
@@ -57,7 +57,7 @@ class Guide:
     """Priors that span the grid, at which errors are measured; the null is last."""
 
     @classmethod
-    def of(cls, curve: SampledCurve) -> "Guide":
+    def of(cls, curve: SampledCurve) -> "ReferenceCurve":
         lowest = spline.stretch(np.array(min(curve.ladder[1].log_delta, -2) - 8))
         positions = np.linspace(lowest, 0, int(-lowest / 0.11) + 2)
         if several := [rung.log_delta for rung in curve.ladder if rung.rivals]:
@@ -122,9 +122,11 @@ def _proposals(target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: n
     return proposals
 
 
-def _batch(target: StanTarget, size: int, guide: Guide, counts: Array, tune: bool, run: Run) -> tuple[Array, Array]:
+def _batch(
+    target: StanTarget, size: int, reference: ReferenceCurve, counts: Array, tune: bool, run: Run
+) -> tuple[Array, Array]:
     rng, dimension = run.rng(), target.dimension
-    ladder = [rung for rung, count in zip(guide.ladder, counts, strict=True) if count]
+    ladder = [rung for rung, count in zip(reference.ladder, counts, strict=True) if count]
     ladder, counts = spread(ladder, counts[counts > 0], 2 * _BLOCKS)
     proposals = _proposals(target, size, ladder, tune, rng)
     # Random signs keep the replicates' errors from moving together, at no cost in Sobol points.
@@ -134,16 +136,16 @@ def _batch(target: StanTarget, size: int, guide: Guide, counts: Array, tune: boo
         for proposal, count in zip(proposals, counts, strict=True)
     ]
     theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
-    return guide.judge(*integrals(*weigh(target, proposals, counts, theta), guide.knots, _BLOCKS))
+    return reference.judge(*integrals(*importance_weights(target, proposals, counts, theta), reference.knots, _BLOCKS))
 
 
-def _strays(target: StanTarget, size: int, guide: Guide) -> Array:
+def _strays(target: StanTarget, size: int, reference: ReferenceCurve) -> Array:
     """Replicates with a mode of weight that the observed data's modes do not lead to. They need their own ladder."""
     strays = np.zeros(size, dtype=bool)
-    if not isinstance(target, Searchable) or guide.ladder[0].funnel:
+    if not isinstance(target, Searchable) or reference.ladder[0].funnel:
         return strays
-    alone, _ = laplace(target, 0.0, np.repeat(guide.ladder[0].laplace.mean, size, axis=0))
-    pooled = np.repeat(guide.ladder[-1].laplace.mean, size, axis=0)
+    alone, _ = laplace(target, 0.0, np.repeat(reference.ladder[0].laplace.mean, size, axis=0))
+    pooled = np.repeat(reference.ladder[-1].laplace.mean, size, axis=0)
 
     def search(delta: float, start: Array) -> tuple[Array, Array, Array]:
         modes, roots = laplace(target, delta, start)
@@ -151,8 +153,8 @@ def _strays(target: StanTarget, size: int, guide: Guide) -> Array:
         return modes, roots, (base + delta * history)[:, 0] + np.linalg.slogdet(roots)[1]
 
     # With one mode throughout, the highest rungs are where conflict would first make another.
-    several = any(rung.rivals for rung in guide.ladder)
-    for rung in guide.ladder[1:] if several else guide.ladder[:-4:-2]:
+    several = any(rung.rivals for rung in reference.ladder)
+    for rung in reference.ladder[1:] if several else reference.ladder[:-4:-2]:
         known = [search(rung.delta, np.repeat(mode.laplace.mean, size, axis=0)) for mode in rung.modes]
         for start in (alone, pooled) if several else (alone,):
             modes, _, mass = search(rung.delta, start)
@@ -170,7 +172,7 @@ def _failed(errors: Array) -> Array:
     return failed
 
 
-def _alone(problem: Problem, outcome: Array, guide: Guide, run: Run) -> tuple[Array, float, str]:
+def _alone(problem: Problem, outcome: Array, reference: ReferenceCurve, run: Run) -> tuple[Array, float, str]:
     """One replicate by the routes that the observed data take."""
 
     def error(curve: SampledCurve) -> float:
@@ -179,8 +181,8 @@ def _alone(problem: Problem, outcome: Array, guide: Guide, run: Run) -> tuple[Ar
         errors = group_error(curve.numerator.deviations @ (curve.mass[:-1] - curve.mass[-1]).T)
         return float(np.sqrt((errors**2).mean()))
 
-    target, probes = problem.target(outcome[None]), guide.log_priors[guide.probes]
-    curve = importance_curve(target, guide.nodes, probes, guide.normalizer, TYPICAL_ERROR * 0.75, run)
+    target, probes = problem.target(outcome[None]), reference.log_priors[reference.probes]
+    curve = importance_curve(target, reference.nodes, probes, reference.normalizer, TYPICAL_ERROR * 0.75, run)
     if error(curve) <= _LARGEST_ERROR:
         return curve.log_evidence, error(curve), "own_ladder"
     curve, _ = stan_curve(target, curve, Sampling(draws=500, attempts=2), run)
@@ -191,36 +193,40 @@ def _alone(problem: Problem, outcome: Array, guide: Guide, run: Run) -> tuple[Ar
     )
 
 
-def _chunk(problem: Problem, guide: Guide, total: int, job: tuple[Array, Run]) -> tuple[Array, Array, Array]:
+def _chunk(
+    problem: Problem, reference: ReferenceCurve, total: int, job: tuple[Array, Run]
+) -> tuple[Array, Array, Array]:
     outcomes, run = job
     # Single precision cannot hold the huge log likelihoods that matter at tiny δ.
-    target = problem.target(outcomes, rough=guide.ladder[1].log_delta > -30)
+    target = problem.target(outcomes, rough=reference.ladder[1].log_delta > -30)
     draws = (64 if problem.vectorized else 40) * (problem.dimension + 2)
-    curves, errors = _batch(target, len(outcomes), guide, guide.counts(draws, 1e-3), False, run.fork(0))
-    strays = _strays(target, len(outcomes), guide)
+    curves, errors = _batch(target, len(outcomes), reference, reference.counts(draws, 1e-3), False, run.fork(0))
+    strays = _strays(target, len(outcomes), reference)
     errors[strays] = np.inf
     routes = np.full(len(outcomes), ROUTES.index("first_pass"))
     redo = np.flatnonzero(_failed(errors) & ~strays)
     for factor in (4, 16):
         if len(redo):
-            counts = guide.counts(factor * draws, 1e-3 / factor**4)
-            curves[redo], errors[redo] = _batch(target.take(redo), len(redo), guide, counts, True, run.fork(factor))
+            counts = reference.counts(factor * draws, 1e-3 / factor**4)
+            curves[redo], errors[redo] = _batch(target.take(redo), len(redo), reference, counts, True, run.fork(factor))
             routes[redo] = ROUTES.index("more_draws")
             redo = redo[_failed(errors)[redo]]
     needed = total * len(redo) // len(outcomes)
-    if needed > _MOST_IN_A_FUNNEL and np.any(guide.relevance[[rung.funnel for rung in guide.ladder]] > 0.1):
+    if needed > _MOST_IN_A_FUNNEL and np.any(reference.relevance[[rung.funnel for rung in reference.ladder]] > 0.1):
         raise InputError(f"About {needed:,} replicates would each need a series of Stan fits. {FUNNEL}")
     for index in (*redo, *np.flatnonzero(strays)):
-        curves[index], errors[index], route = _alone(problem, outcomes[index], guide, run.fork("alone", index))
+        curves[index], errors[index], route = _alone(problem, outcomes[index], reference, run.fork("alone", index))
         routes[index] = ROUTES.index(route)
-    marginals = log_marginals(curves, guide.log_priors)
+    marginals = log_marginals(curves, reference.log_priors)
     return marginals[:, :-1] - marginals[:, -1:], errors, routes
 
 
-def replicated_log_bfs(problem: Problem, guide: Guide, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
+def replicated_log_bfs(
+    problem: Problem, reference: ReferenceCurve, outcomes: Array, run: Run
+) -> tuple[Array, Array, Array]:
     """Log Bayes factors (R, H), their errors (R,), and the index in `ROUTES` of each one's route."""
-    size = int(np.clip(4e5 / problem.dimension**2 / len(guide.ladder), 4, 64 if problem.vectorized else 16))
+    size = int(np.clip(4e5 / problem.dimension**2 / len(reference.ladder), 4, 64 if problem.vectorized else 16))
     jobs = [(outcomes[start : start + size], run.task(start)) for start in range(0, len(outcomes), size)]
-    chunks = run.map(partial(_chunk, problem, guide, len(outcomes)), jobs, "Replicates", threads=problem.vectorized)
+    chunks = run.map(partial(_chunk, problem, reference, len(outcomes)), jobs, "Replicates", threads=problem.vectorized)
     log_bfs, errors, routes = (np.concatenate(parts) for parts in zip(*chunks, strict=True))
     return log_bfs, errors, routes

@@ -8,12 +8,12 @@ import numpy as np
 
 from .. import _engines
 from .._core import checks, limits
+from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._math.arrays import Array
 from .._math.bridge import Bridge, bridge_sample
 from .._math.mcmc import diagnose
 from .._work.run import Run
-from .records import Findings
 
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
@@ -50,8 +50,8 @@ class Health:
     draws: int
 
     @classmethod
-    def of(cls, findings: Findings, draws: int) -> "Health":
-        values = findings.diagnostics
+    def of(cls, diagnostics: Diagnostics, draws: int) -> "Health":
+        values = diagnostics.values
         return cls(values["r_hat"], values["ess"], values["divergences"], draws)
 
     @classmethod
@@ -79,7 +79,7 @@ class Health:
         """Good enough for a normalizing constant, whose own error already reflects slow mixing."""
         return self.r_hat <= 1.05 and self.divergences <= 0.01 * self.draws
 
-    def findings(self) -> Findings:
+    def diagnostics(self) -> Diagnostics:
         warnings = []
         if self.divergences:
             warnings.append(
@@ -91,7 +91,7 @@ class Health:
                 f"The chains are too short or mix poorly: R-hat is {self.r_hat:.3f} (at most {LARGEST_R_HAT} is "
                 f"needed) and the smallest ESS {self.ess:.0f} (at least {SMALLEST_ESS}). Raise draws and warmup."
             )
-        return Findings({"r_hat": self.r_hat, "ess": self.ess, "divergences": self.divergences}, tuple(warnings))
+        return Diagnostics({"r_hat": self.r_hat, "ess": self.ess, "divergences": self.divergences}, tuple(warnings))
 
 
 @dataclass(frozen=True)
@@ -107,12 +107,12 @@ class StanFit:
         """Whether the bridge-sampled integral can be trusted."""
         return self.bridge.converged and self.health.usable
 
-    def bridge_findings(self) -> Findings:
+    def bridge_diagnostics(self) -> Diagnostics:
         warning = (
             "Stan or bridge sampling did not converge, so the marginal likelihood, and any mixture weight "
             "that rests on it, cannot be trusted and is withheld. Raise draws, or use a narrower initial prior."
         )
-        return Findings(warnings=() if self.sound else (warning,))
+        return Diagnostics(warnings=() if self.sound else (warning,))
 
     def thinned(self, draws: int) -> "StanFit":
         kept = np.s_[:, :: self.theta.shape[1] // draws]

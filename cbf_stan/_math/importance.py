@@ -66,7 +66,9 @@ class Sample:
         return normalize(self.log_weight + np.concatenate(sums))
 
 
-def weigh(target: Target, proposals: Sequence[Student], shares: Array, theta: Array) -> tuple[Array, Array]:
+def importance_weights(
+    target: Target, proposals: Sequence[Student], shares: Array, theta: Array
+) -> tuple[Array, Array]:
     """Log weights and historical log likelihoods, each (R, S), of points drawn from a mixture."""
     log_weight, history = np.empty((2, theta.shape[0], theta.shape[2]))
     step = max(_BLOCK // (theta.shape[0] * theta.shape[1]), 2048)
@@ -86,7 +88,7 @@ def draw(target: Target, proposals: Sequence[Student], counts: Array, rng: np.ra
         for proposal, count in zip(proposals, counts, strict=True)
     ]
     theta = np.concatenate(parts, axis=2).transpose(1, 0, 2).reshape(1, target.dimension, -1)
-    log_weight, history = weigh(target, proposals, counts, theta)
+    log_weight, history = importance_weights(target, proposals, counts, theta)
     return Sample(theta[0], history[0], log_weight[0])
 
 
@@ -129,7 +131,7 @@ class Pilot:
 
 def try_proposal(target: Target, proposal: Student, count: int, rng: np.random.Generator) -> Pilot:
     theta = proposal.place(standard_points(target.dimension, count, 1, rng))
-    log_weight, history = weigh(target, [proposal], np.ones(1), theta)
+    log_weight, history = importance_weights(target, [proposal], np.ones(1), theta)
     return Pilot(proposal, theta, history, log_weight)
 
 

@@ -46,9 +46,9 @@ class EstimatedCDF:
 
 def _group_cdfs(values: Array, weights: Array, at: Array) -> Array:
     """(groups, at), from values and weights (groups, draws)."""
-    cell = np.searchsorted(at, values, side="right") + (len(at) + 1) * np.arange(len(values))[:, None]
+    slot = np.searchsorted(at, values, side="right") + (len(at) + 1) * np.arange(len(values))[:, None]
     sums = (
-        np.bincount(cell.ravel(), weights.ravel(), len(values) * (len(at) + 1)).reshape(len(values), -1).cumsum(axis=1)
+        np.bincount(slot.ravel(), weights.ravel(), len(values) * (len(at) + 1)).reshape(len(values), -1).cumsum(axis=1)
     )
     return sums[:, :-1] / sums[:, -1:]
 

@@ -1,1 +1,1 @@
-"""The models. The rest of the package sees them only as `Model`."""
+"""The models. Each folder holds all that is special to one, behind the protocol in `model.py`."""

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core.diagnostics import Diagnostics
 from .._core.estimate import Estimate
 from .._core.priors import BetaMixture, Hypothesis
-from .._evidence.records import Curve, Findings
+from .._evidence.records import Curve
 from .._evidence.stan import Health
 from .._math.arrays import Array, log_sum_exp, normalize
 from .model import Fit
@@ -63,9 +64,9 @@ def mix_fits(
         shared = [key for key in tables[0] if all(key in table for table in tables)]
         return {key: np.take_along_axis(np.array([t[key] for t in tables]), picks[None], 0)[0] for key in shared}
 
-    healths = [Health.of(fit.findings, picks.size) for fit in present]
-    findings = sum((fit.findings for fit in present), Findings())
-    findings += Findings(Health.worst(healths).findings().diagnostics)
+    healths = [Health.of(fit.diagnostics, picks.size) for fit in present]
+    diagnostics = sum((fit.diagnostics for fit in present), Diagnostics())
+    diagnostics += Diagnostics(Health.worst(healths).diagnostics().values)
     marginal = Estimate(
         float(log_sum_exp(_terms(weights, values))),
         float(np.linalg.norm(share * errors)),
@@ -74,5 +75,5 @@ def mix_fits(
     draws, stats = combine([fit.draws for fit in present]), combine([fit.stats for fit in present])
     if unknown and len(present) > 1:
         mixture = {name: (row[0], np.nan, np.nan) for name, row in mixture.items()}
-        findings += Findings(warnings=(_UNWEIGHED,))
-    return Fit(draws, None if unknown else marginal, None, findings, stats, mixture=mixture)
+        diagnostics += Diagnostics(warnings=(_UNWEIGHED,))
+    return Fit(draws, None if unknown else marginal, None, diagnostics, stats, mixture=mixture)

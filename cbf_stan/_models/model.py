@@ -1,25 +1,39 @@
 """What calibration and fitting ask of a model."""
 
-import hashlib
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.estimate import Estimate
-from .._core.priors import SAM, Beta, BetaMixture, Commensurate, EmpiricalBayes, Fixed, Hypothesis, Prior, RobustMAP
+from .._core.model_info import ModelInfo
+from .._core.priors import (
+    SAM,
+    USUAL,
+    Beta,
+    BetaMixture,
+    Commensurate,
+    EmpiricalBayes,
+    Fixed,
+    Hypothesis,
+    Prior,
+    RobustMAP,
+)
 from .._data import Planned
-from .._evidence.records import Curve, Evidence, Findings
+from .._evidence.records import Curve, Evidence
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
 from .._math.distribution import Distribution, Tabulated
 from .._math.marginals import EstimatedCDF
+from .._math.spline import Normalizer
 from .._work.files import plain
 from .._work.run import Run
+from .trials import AnalysisPlan, Trials
 
 GROUPED_PLAN = (
     "Planned counts patients, but these rows are groups of them. Give current as a table of the planned groups, "
@@ -28,46 +42,7 @@ GROUPED_PLAN = (
 
 
 @dataclass(frozen=True)
-class About:
-    """What a result keeps of its model. It holds no patient rows."""
-
-    title: str
-    settings: dict[str, Any]
-    hashes: dict[str, str]
-    description: list[dict[str, str]]
-    """Both studies side by side."""
-    effect: str
-    """The quantity of interest, unless the user names another."""
-    threshold: float | None
-    """Its value under no effect, if it has one."""
-    ratios: dict[str, str] = field(default_factory=dict)
-    """For each coefficient whose exponential has a name, that name."""
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    planned: bool = False
-    effect_is_clear: bool = True
-    """If not, `effect` only leads the tables: a conclusion needs the user to name one."""
-    effect_caveat: str = ""
-    """A warning for a threshold that is given for `effect` without naming it."""
-    arms: str = ""
-    """What was taken as the treatment and the control, in words."""
-    no_effect: dict[str, float] = field(default_factory=dict)
-    """For each contrast between the arms, its value under no effect."""
-    why_no_contrasts: str = "This result has no contrasts. They come from a new fit of a GLM, or of a two-arm Binomial."
-    recoded: bool = False
-    """Whether the control arm is coded as anything but 0 or the baseline."""
-    conflict: str = ""
-    """A sentence, if the studies conflict."""
-    unit: str = "patients"
-    """What is counted as borrowed."""
-
-    @property
-    def all_notes(self) -> tuple[str, ...]:
-        return (*self.notes, *filter(None, [self.arms]))
-
-
-@dataclass(frozen=True)
-class Lenders:
+class HistoricalSize:
     """The part of the history that δ = 1 borrows in full."""
 
     count: float
@@ -85,7 +60,7 @@ class Fit:
     """(chains, draws) of each quantity."""
     log_marginal_likelihood: Estimate | None
     borrowed: Estimate | None
-    findings: Findings = field(default_factory=Findings)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
     stats: dict[str, Array] = field(default_factory=dict)
     """Stan's sampler statistics; empty where there was no MCMC."""
     exact: dict[str, Tabulated] = field(default_factory=dict)
@@ -108,105 +83,158 @@ class Predictive:
 
 
 class Model(ABC):
-    _about: About
+    """All that the analyses, the report and the commands know of a model."""
+
+    info: ModelInfo
+    exact: ClassVar[bool] = False
+    """Whether its results need no sampling. Its outcomes are then totals for each arm, and not rows."""
+    ranks_rows: ClassVar[bool] = False
+    """Whether a row's replicate is independent of its outcome, so that rows can be ranked by their predictions."""
+    usual_contrasts: ClassVar[tuple[str, ...]] = ()
+    """Those that a simulation lists among its true values without being asked."""
 
     @abstractmethod
-    def _weigh(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
+    def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
         """Bayes factors of the priors against the last of them."""
 
     @abstractmethod
-    def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit: ...
+    def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit: ...
 
     @abstractmethod
-    def _best_delta(self, run: Run) -> tuple[Estimate, Curve, Findings]:
+    def best_delta(self, run: Run) -> tuple[Estimate, Curve, Diagnostics]:
         """Where the evidence curve is highest."""
 
     @abstractmethod
-    def _at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Findings]:
+    def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
         """The posterior of one quantity at a fixed δ, with no MCMC if possible."""
 
     @abstractmethod
-    def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
+    def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         """From flat draws of the quantities that a fit gives."""
 
     @property
     @abstractmethod
-    def _quantities(self) -> tuple[str, ...]:
+    def quantities(self) -> tuple[str, ...]:
         """The names that a fit gives, without delta."""
 
     @property
-    def _effects(self) -> tuple[str, ...]:
+    def effects(self) -> tuple[str, ...]:
         """All that a conclusion can be about."""
-        return tuple(dict.fromkeys((*self._quantities, *self._about.no_effect)))
+        return tuple(dict.fromkeys((*self.quantities, *self.info.no_effect)))
 
-    def _contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
+    def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
         """From a fit's draws of the quantities."""
         return {}
 
-    def _applies(self, prior: Prior) -> bool:
+    def applies(self, prior: Prior) -> bool:
         return not isinstance(prior, RobustMAP | SAM | Commensurate)
 
-    def _informative_weight(self, prior: RobustMAP | SAM) -> float:
+    def informative_weight(self, prior: RobustMAP | SAM) -> float:
         """The prior weight of the informative part."""
         raise NotImplementedError
 
-    def _fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
+    def fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
         raise NotImplementedError
 
     @abstractmethod
-    def _with_outcome(self, outcome: Any) -> "Model":
+    def with_outcome(self, outcome: Any) -> "Model":
         """The same design with other current outcomes."""
 
-    def _as_design(self) -> "Model":
+    @abstractmethod
+    def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+        """Of every quantity in a scenario. Those not given take the history's estimates."""
+
+    @abstractmethod
+    def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
+        """Every trial of each scenario analysed: all that can occur, or else `count` simulated ones."""
+
+    @staticmethod
+    @abstractmethod
+    def methods(settings: dict[str, Any], title: str) -> str:
+        """The model, as a report's methods state it. A loaded result has only the settings."""
+
+    @staticmethod
+    def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
+        """The settings as the public class takes them, for code that makes the model again."""
+        return settings
+
+    @staticmethod
+    def usual_null(effect: str) -> float | None:
+        """A quantity's value under no effect, where that is clear."""
+        return None
+
+    @property
+    def history_key(self) -> str | None:
+        """Models with the same key have the same `log_c`. None if there is no work to share."""
+        return None
+
+    def log_c(self) -> Normalizer | None:
+        return None
+
+    def as_design(self) -> "Model":
         """The model for a simulation, in which nothing depends on the current outcomes."""
         return self
 
-    def _for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple["Model", Findings]:
+    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple["Model", Diagnostics]:
         """The model for scenarios that each set these names, and what their results must be read with."""
-        return self, Findings()
+        return self, Diagnostics()
 
-    def _require(self, prior: Prior) -> None:
-        if not self._applies(prior):
-            models = "GLM" if isinstance(prior, Commensurate) else "GLM, Binomial and Normal"
+    def require(self, prior: Prior) -> None:
+        if not self.applies(prior):
+            usable = [
+                type(each).__name__ for each in USUAL.values() if not isinstance(each, str) and self.applies(each)
+            ]
             raise InputError(
-                f"{type(prior).__name__} does not apply to a {type(self).__name__}; it is defined for {models}. "
-                "Use Beta, BetaMixture, Fixed or EmpiricalBayes."
+                f"{type(prior).__name__} does not apply to a {self.info.settings['model']}. "
+                f"Use one such as {', '.join(dict.fromkeys(usable))}."
             )
 
-    def _fit(self, prior: Prior, sampling: Sampling, run: Run) -> Fit:
-        self._require(prior)
+    def fit(self, prior: Prior, sampling: Sampling, run: Run) -> Fit:
+        self.require(prior)
         if isinstance(prior, Beta | BetaMixture | Fixed):
-            return self._fit_power(prior, sampling, run)
+            return self.fit_power(prior, sampling, run)
         if isinstance(prior, EmpiricalBayes):
-            delta, curve, findings = self._best_delta(run.fork("best"))
-            fit = self._fit_power(Fixed(delta), sampling, run)
+            delta, curve, diagnostics = self.best_delta(run.fork("best"))
+            fit = self.fit_power(Fixed(delta), sampling, run)
             if (borrowed := fit.borrowed) is not None and delta.se:
                 # At δ = 0 nothing is borrowed, and the count says nothing of its slope.
                 borrowed = Estimate(borrowed, borrowed * delta.se / (delta or np.inf), borrowed.definition)
-            return replace(fit, curve=curve, findings=findings + fit.findings, borrowed=borrowed, delta_se=delta.se)
-        return self._fit_comparator(prior, sampling, run)
+            return replace(
+                fit, curve=curve, diagnostics=diagnostics + fit.diagnostics, borrowed=borrowed, delta_se=delta.se
+            )
+        return self.fit_comparator(prior, sampling, run)
 
     def __repr__(self) -> str:
-        return f"<{self._about.title}>"
+        return f"<{self.info.title}>"
+
+
+class PublicModel:
+    """A model as users see it: a thin front on a `Model`."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+
+    def __repr__(self) -> str:
+        return repr(self._model)
 
 
 def check_model(model: object, planned: bool = False) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(f"Expected a model (GLM, Binomial, Normal or CustomModel), not {type(model).__name__}.")
-    if model._about.planned and not planned:
+    """What is behind a user's model."""
+    if not isinstance(model, PublicModel):
+        raise InputError(f"Expected a model, such as cbf.GLM or cbf.Binomial, not {type(model).__name__}.")
+    if model._model.info.planned and not planned:  # noqa: SLF001
         raise InputError("This trial is only planned, so it has no outcomes to analyse. Use simulate with it.")
-    return model
+    return model._model  # noqa: SLF001
 
 
-def digest(*parts: object) -> str:
-    """A SHA-256 hash of arrays and plain values."""
-    state = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            state.update(str(part.shape).encode() + np.ascontiguousarray(part, "<f8").tobytes())
-        else:
-            state.update(repr(part).encode() + b"\0")
-    return state.hexdigest()
+@dataclass(frozen=True)
+class Code:
+    """Python source, among the `arguments` of a model."""
+
+    text: str
+
+    def __repr__(self) -> str:
+        return self.text
 
 
 def sources(current: object, historical: object, table: object, study: str | None) -> dict[str, Any]:

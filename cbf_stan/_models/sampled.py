@@ -10,24 +10,29 @@ from typing import Self
 import numpy as np
 
 from .._core import checks
+from .._core.diagnostics import Diagnostics
 from .._core.estimate import Estimate
 from .._core.priors import UNIFORM, Fixed, Hypothesis, discretize
 from .._evidence.audit import BridgeEvidence
 from .._evidence.curves import SampledCurve, error_limit, observed_curve
 from .._evidence.empirical import best_delta, is_flat
 from .._evidence.fixed import at_delta, log_integral
+from .._evidence.normalizer import normalizer
 from .._evidence.pooled import PooledEvidence
 from .._evidence.probabilities import curve_cdfs, disagreeing, fixed_cdfs
 from .._evidence.problem import Problem, StanTarget
-from .._evidence.records import CANNOT_TELL, Curve, Evidence, Findings
+from .._evidence.records import CANNOT_TELL, Curve, Evidence
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
 from .._math.distribution import Distribution, Weighted
 from .._math.importance import GROUPS
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose
+from .._math.spline import Normalizer
 from .._work.run import Run
-from .model import Fit, Lenders, Model
+from .model import Fit, HistoricalSize, Model
+from .sampled_trials import simulate_trials
+from .trials import AnalysisPlan, Trials
 
 
 class SampledProblem(Problem):
@@ -36,7 +41,7 @@ class SampledProblem(Problem):
     names: tuple[str, ...]
     parameters: tuple[str, ...]
     """The names that are free, and not computed from others."""
-    lenders: Lenders
+    historical_size: HistoricalSize
     contrast_names: tuple[str, ...] = ()
     normalized: bool = True
     """Whether the likelihood keeps all its constants, so that a marginal likelihood is known absolutely."""
@@ -90,94 +95,93 @@ class SampledProblem(Problem):
 
     def fit_fixed(self, delta: float, sampling: Sampling, run: Run) -> Fit:
         target, history = self.targets_at(delta)
-        numerator, fit, findings = log_integral(self, target, delta, run.fork("Z"), sampling)
+        numerator, fit, diagnostics = log_integral(self, target, delta, run.fork("Z"), sampling)
         assert fit is not None
         denominator = Estimate(0.0)
         if history is not None and (log_c := self.exact_log_c()):
             denominator = Estimate(log_c(delta))
         elif history is not None:
-            denominator, _, doubts = log_integral(self, history, delta, run.fork("C"))
-            findings += Findings(warnings=doubts.warnings)
+            denominator, _, of_history = log_integral(self, history, delta, run.fork("C"))
+            diagnostics += Diagnostics(warnings=of_history.warnings)
         marginal = Estimate(numerator - denominator, np.hypot(numerator.se, denominator.se), numerator.definition)
         draws = self.named(target, fit.theta) | {"delta": np.full(fit.theta.shape[:2], delta)}
-        borrowed = self.lenders.borrowed(delta)
+        borrowed = self.historical_size.borrowed(delta)
         return Fit(
             draws,
             marginal if self.normalized and np.isfinite(marginal) else None,
             borrowed,
-            findings + fit.health.findings(),
+            diagnostics + fit.health.diagnostics(),
             fit.stats,
         )
 
 
 class SampledModel(Model):
-    _problem: SampledProblem
+    problem: SampledProblem
 
     @property
-    def _quantities(self) -> tuple[str, ...]:
-        return self._problem.names
+    def quantities(self) -> tuple[str, ...]:
+        return self.problem.names
 
-    def _weigh(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
+    def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
         if method == "bridge":
-            return BridgeEvidence(self._problem, priors, replicates, run)
-        return PooledEvidence(self._problem, priors, replicates, run)
+            return BridgeEvidence(self.problem, priors, replicates, run)
+        return PooledEvidence(self.problem, priors, replicates, run)
 
-    def _with_outcome(self, outcome: Array) -> Self:
+    def with_outcome(self, outcome: Array) -> Self:
         other = copy.copy(self)
-        other._problem = copy.copy(self._problem)
-        other._problem.observed = outcome
+        other.problem = copy.copy(self.problem)
+        other.problem.observed = outcome
         return other
 
-    def _checked_curve(self, prior: Hypothesis, run: Run) -> tuple[SampledCurve, Estimate, Findings]:
-        problem = self._problem
+    def checked_curve(self, prior: Hypothesis, run: Run) -> tuple[SampledCurve, Estimate, Diagnostics]:
+        problem = self.problem
         curve = problem.curve([prior], run.fork("curve"))
         se = curve.errors(curve.mass)
         marginal = Estimate(curve.marginals[0], se[0], "the integral of the evidence curve")
-        return curve, marginal, curve.findings(se, 2 * error_limit(problem), "log marginal likelihood")
+        return curve, marginal, curve.diagnostics(se, 2 * error_limit(problem), "log marginal likelihood")
 
-    def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
-        problem = self._problem
+    def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
+        problem = self.problem
         if isinstance(prior, Fixed):
             target, _ = problem.targets_at(prior.delta)
             cdfs = fixed_cdfs(problem, target, prior.delta, partial(problem.effects, target), run.fork("probabilities"))
-            return self._with_cdfs(problem.fit_fixed(prior.delta, sampling, run), cdfs)
-        curve, marginal, findings = self._checked_curve(prior, run)
+            return self.with_cdfs(problem.fit_fixed(prior.delta, sampling, run), cdfs)
+        curve, marginal, diagnostics = self.checked_curve(prior, run)
         fit = problem.fit_npp(prior, curve, sampling, run)
         delta = fit.draws["delta"]
         fit = Fit(
             fit.draws,
             marginal if problem.normalized else None,
-            problem.lenders.borrowed(delta.mean(), diagnose(delta)["mcse_mean"]),
-            findings + fit.findings,
+            problem.historical_size.borrowed(delta.mean(), diagnose(delta)["mcse_mean"]),
+            diagnostics + fit.diagnostics,
             fit.stats,
             curve=curve.curve,
             mixture=fit.mixture,
         )
-        if curve.stan_used or findings.warnings:
+        if curve.stan_used or diagnostics.warnings:
             return fit
         target = problem.target(problem.observed[None])
-        return self._with_cdfs(
+        return self.with_cdfs(
             fit, curve_cdfs(target, curve, partial(problem.effects, target), run.fork("probabilities"))
         )
 
-    def _with_cdfs(self, fit: Fit, cdfs: dict[str, EstimatedCDF]) -> Fit:
+    def with_cdfs(self, fit: Fit, cdfs: dict[str, EstimatedCDF]) -> Fit:
         """Stan's draws check the weighted ones, unless they drew a warning themselves."""
-        if not fit.findings.warnings and (missed := disagreeing(cdfs, fit.draws)):
+        if not fit.diagnostics.warnings and (missed := disagreeing(cdfs, fit.draws)):
             warning = (
                 f"Stan's draws of {missed[0]} disagree with the importance-weighted draws, so one of them misses "
                 "part of the posterior. Probabilities are from Stan's. Raise draws, or use a narrower initial prior."
             )
-            return replace(fit, findings=fit.findings + Findings(warnings=(warning,)))
+            return replace(fit, diagnostics=fit.diagnostics + Diagnostics(warnings=(warning,)))
         return replace(fit, cdfs=cdfs)
 
-    def _contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
-        values = np.array([draws[name] for name in self._problem.names])
-        found = self._problem.contrast_values(values.reshape(len(values), -1))
+    def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
+        values = np.array([draws[name] for name in self.problem.names])
+        found = self.problem.contrast_values(values.reshape(len(values), -1))
         return {name: each.reshape(values.shape[1:]) for name, each in found.items()}
 
-    def _true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-        """Of every quantity in a scenario. Those not given take the history's estimates."""
-        problem = self._problem
+    def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+        problem = self.problem
         target = problem.target(problem.observed[None])
 
         def completed(values: Mapping[str, float]) -> dict[str, float]:
@@ -188,16 +192,30 @@ class SampledModel(Model):
         moved = {name: base[checks.choice(name, "parameter", base)] + by for name, by in drift.items()}
         return completed({name: base[name] for name in problem.parameters} | moved)
 
-    def _best_delta(self, run: Run) -> tuple[Estimate, Curve, Findings]:
-        curve, _, findings = self._checked_curve(UNIFORM, run)
+    def best_delta(self, run: Run) -> tuple[Estimate, Curve, Diagnostics]:
+        curve, _, diagnostics = self.checked_curve(UNIFORM, run)
         if is_flat(curve):
-            return Estimate(0.0), curve.curve, findings + Findings(warnings=(f"{CANNOT_TELL} So delta is set to 0.",))
-        return best_delta(self._problem, curve, run.fork("top")), curve.curve, findings
+            return (
+                Estimate(0.0),
+                curve.curve,
+                diagnostics + Diagnostics(warnings=(f"{CANNOT_TELL} So delta is set to 0.",)),
+            )
+        return best_delta(self.problem, curve, run.fork("top")), curve.curve, diagnostics
 
-    def _at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Findings]:
-        problem = self._problem
+    def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
+        problem = self.problem
         target, _ = problem.targets_at(delta)
-        sample, findings = at_delta(
+        sample, diagnostics = at_delta(
             problem, target, delta, 2**17 if problem.vectorized and target.cost < 5000 else 2**14, run
         )
-        return problem.weighted(target, sample.theta, sample.weights(delta), effect), findings
+        return problem.weighted(target, sample.theta, sample.weights(delta), effect), diagnostics
+
+    def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
+        return simulate_trials(self, plan, truths, count, run)
+
+    @property
+    def history_key(self) -> str:
+        return self.problem.history_key
+
+    def log_c(self) -> Normalizer:
+        return normalizer(self.problem)

@@ -1,6 +1,7 @@
 """Simulated trials of a GLM or a custom model, each analysed from scratch."""
 
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,77 +18,81 @@ from .._math.criterion import NULL, Criterion, within_noise
 from .._math.distribution import Weighted
 from .._math.spline import Normalizer
 from .._work.run import Run
-from .sampled import SampledModel
-from .trials import FIELDS, TAILS, Protocol, Trials
+from .trials import FIELDS, TAILS, AnalysisPlan, Trials
+
+if TYPE_CHECKING:
+    from .sampled import SampledModel
 
 REPLICATES = 300
 """For each hypothesis in each trial. The noise that this adds to a choice averages out over the trials."""
 _DRAWS = 2**14
 
 
-def _analyse(model: SampledModel, protocol: Protocol, prior: Prior | str, run: Run) -> tuple[Weighted, float, bool]:
+def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, run: Run) -> tuple[Weighted, float, bool]:
     """The effect's posterior, the mean of δ, and whether a diagnostic warned."""
-    problem, effect = model._problem, protocol.rule.effect
+    problem, effect = model.problem, plan.rule.effect
 
-    def from_curve(curve: SampledCurve, index: int, doubtful: bool) -> tuple[Weighted, float, bool]:
+    def from_curve(curve: SampledCurve, index: int, flagged: bool) -> tuple[Weighted, float, bool]:
         target = problem.target(problem.observed[None])
         posterior = problem.weighted(target, curve.sample.theta, curve.weights(index), effect)
-        return posterior, curve.mass[index] @ curve.nodes.delta, doubtful
+        return posterior, curve.mass[index] @ curve.nodes.delta, flagged
 
     if isinstance(prior, str):
-        choosing = protocol.choosing
-        evidence = PooledEvidence(problem, choosing.priors, choosing.replicates or REPLICATES, run)
+        calibration_settings = plan.calibration_settings
+        evidence = PooledEvidence(
+            problem, calibration_settings.priors, calibration_settings.replicates or REPLICATES, run
+        )
         if within_noise(evidence.observed, evidence.se):
-            return from_curve(evidence.sampled, NULL, bool(evidence.findings.warnings))
+            return from_curve(evidence.sampled, NULL, bool(evidence.diagnostics.warnings))
         pool = evidence.replicate(run.fork("replicates"))
-        index = Criterion(evidence.observed, pool.excess, pool.weights).select(choosing.hpdi)
-        return from_curve(evidence.sampled, index, bool(evidence.findings.warnings or pool.routes["unreliable"]))
+        index = Criterion(evidence.observed, pool.excess, pool.weights).select(calibration_settings.hpdi)
+        return from_curve(evidence.sampled, index, bool(evidence.diagnostics.warnings or pool.routes["unreliable"]))
     if isinstance(prior, Hypothesis):
         curve = problem.curve([prior], run)
         return from_curve(
-            curve, 0, bool(curve.findings(curve.errors(curve.mass), 2 * error_limit(problem), "").warnings)
+            curve, 0, bool(curve.diagnostics(curve.errors(curve.mass), 2 * error_limit(problem), "").warnings)
         )
     if isinstance(prior, Fixed | EmpiricalBayes):
         delta = prior.delta if isinstance(prior, Fixed) else rough_best_delta(problem.curve([UNIFORM], run))
         target, _ = problem.targets_at(delta)
-        sample, findings = at_delta(problem, target, delta, _DRAWS, run)
-        return problem.weighted(target, sample.theta, sample.weights(delta), effect), delta, bool(findings.warnings)
-    fit = model._fit(prior, Sampling(), run)
-    draws = fit.draws[effect] if effect in fit.draws else model._contrast_draws(fit.draws)[effect]
-    return Weighted(draws, np.full(draws.shape, 1 / draws.size)), np.nan, bool(fit.findings.warnings)
+        sample, diagnostics = at_delta(problem, target, delta, _DRAWS, run)
+        return problem.weighted(target, sample.theta, sample.weights(delta), effect), delta, bool(diagnostics.warnings)
+    fit = model.fit(prior, Sampling(), run)
+    draws = fit.draws[effect] if effect in fit.draws else model.contrast_draws(fit.draws)[effect]
+    return Weighted(draws, np.full(draws.shape, 1 / draws.size)), np.nan, bool(fit.diagnostics.warnings)
 
 
 def _trial(
-    model: SampledModel, protocol: Protocol, log_c: Normalizer, job: tuple[int, Array, Run]
+    model: "SampledModel", plan: AnalysisPlan, log_c: Normalizer, job: tuple[int, Array, Run]
 ) -> list[list[float]]:
     """(priors, FIELDS). Every prior sees the same simulated outcomes."""
     scenario, theta, run = job
-    theta = model._problem.trial_point(scenario, theta, run.fork("truth"))
-    remember(model._problem.history_key, log_c)
-    trial, rows = model._with_outcome(model._problem.simulate(theta[:, None], run.fork("outcome"))[0]), []
-    for prior in protocol.priors:
+    theta = model.problem.trial_point(scenario, theta, run.fork("truth"))
+    remember(model.problem.history_key, log_c)
+    trial, rows = model.with_outcome(model.problem.simulate(theta[:, None], run.fork("outcome"))[0]), []
+    for prior in plan.priors:
         try:
-            posterior, delta, doubtful = _analyse(trial, protocol, prior, run.fork(prior))
+            posterior, delta, flagged = _analyse(trial, plan, prior, run.fork(prior))
         except (InputError, np.linalg.LinAlgError):
             rows.append([np.nan] * len(FIELDS))
         else:
             row = (
-                posterior.below(protocol.rule.threshold)[0],
+                posterior.below(plan.rule.threshold)[0],
                 posterior.mean,
                 *posterior.quantile(TAILS),
                 delta,
-                doubtful,
+                flagged,
             )
             rows.append(list(map(float, row)))
     return rows
 
 
 def simulate_trials(
-    model: SampledModel, protocol: Protocol, truths: list[dict[str, float]], count: int, run: Run
+    model: "SampledModel", plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run
 ) -> list[Trials]:
-    problem = model._problem
+    problem = model.problem
     points = [problem.point({name: truth[name] for name in problem.parameters}) for truth in truths]
     jobs = [(index, point, run.task(index, trial)) for index, point in enumerate(points) for trial in range(count)]
-    rows = run.map(partial(_trial, model, protocol, normalizer(problem)), jobs, "Trials", resumable=True)
-    results = np.array(rows).reshape(len(truths), count, len(protocol.priors), -1).swapaxes(1, 2)
+    rows = run.map(partial(_trial, model, plan, normalizer(problem)), jobs, "Trials", resumable=True)
+    results = np.array(rows).reshape(len(truths), count, len(plan.priors), -1).swapaxes(1, 2)
     return [Trials(truth, each, np.full(count, 1 / count)) for truth, each in zip(truths, results, strict=True)]

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._analyses.calibration import Choosing
 from .._core.priors import Prior
 from .._core.rule import Rule
+from .._evidence.settings import CalibrationSettings
 from .._math.arrays import Array
 
 FIELDS = ("below", "mean", "low", "high", "delta", "flagged")
@@ -16,12 +16,12 @@ TAILS = np.array([0.025, 0.975])
 
 
 @dataclass(frozen=True)
-class Protocol:
+class AnalysisPlan:
     """How every trial is analysed."""
 
     priors: tuple[Prior | str, ...]
     rule: Rule
-    choosing: Choosing
+    calibration_settings: CalibrationSettings
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from .._evidence.selection import MASSES, OPEN_SHARE, Selection, resampled, riva
 from .._math.arrays import Array
 from .._math.criterion import NULL, TIE, Criterion
 from .._work.workers import one_blas_thread
-from .result import Result
+from .result import ResultRecord
 from .text import Block, Table, chance, number
 
 _ROUTE_WORDS = {
@@ -27,85 +27,80 @@ _ROUTE_WORDS = {
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Calibration(Result):
-    """The selected prior on δ, and the evidence for it."""
+class CalibrationRecord(ResultRecord):
+    """See `Calibration`."""
 
-    _priors: tuple[Hypothesis, ...]
+    priors: tuple[Hypothesis, ...]
     """The grid, then the null."""
-    _criterion: Criterion
-    _se: Array
-    _selection: Selection
-    _curve: Curve
+    criterion: Criterion
+    se: Array
+    selection: Selection
+    curve: Curve
 
     @property
     def prior(self) -> Hypothesis:
-        """The hypothesis with the highest positive score, or the null if there is none."""
-        return self._priors[self._selection.index]
+        return self.priors[self.selection.index]
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a hypothesis. A grid with mixtures has a column `prior` too, and no `a` or `b` for them."""
-        selection = self._selection
+        selection = self.selection
         return pd.DataFrame(
             {
-                **_identify(self._priors[:-1]),
-                "log_bf": self._criterion.observed,
-                "log_bf_se": self._se,
+                **_identify(self.priors[:-1]),
+                "log_bf": self.criterion.observed,
+                "log_bf_se": self.se,
                 "survival": selection.survival,
                 "hpdi_low": selection.hpdi_low,
                 "hpdi_high": selection.hpdi_high,
                 "score": selection.score,
-                "survival_se": self._criterion.survival_se,
+                "survival_se": self.criterion.survival_se,
             }
         )
 
     @property
     def stability(self) -> pd.DataFrame:
-        """How often resampled replicates select each prior, most often first."""
-        picked, counts = np.unique(self._selection.resampled, return_counts=True)
-        frame = self._choices(picked).assign(share=counts / counts.sum())
+        picked, counts = np.unique(self.selection.resampled, return_counts=True)
+        frame = self.choices(picked).assign(share=counts / counts.sum())
         return frame.sort_values("share", ascending=False, kind="stable", ignore_index=True)
 
     @property
     def sensitivity(self) -> pd.DataFrame:
-        """The selection at HPDI masses from 0.5 to 0.95."""
-        frame = self._choices(self._selection.by_mass)
+        frame = self.choices(self.selection.by_mass)
         frame.insert(0, "hpdi", MASSES)
         return frame
 
-    def reselect(self, hpdi: float) -> "Calibration":
-        """The calibration at another HPDI mass, from the same Bayes factors and replicates."""
-        hpdi, criterion = checks.fraction(hpdi, "hpdi"), replace(self._criterion)
+    def reselect(self, hpdi: float) -> "CalibrationRecord":
+        hpdi, criterion = checks.fraction(hpdi, "hpdi"), replace(self.criterion)
         with one_blas_thread():
-            choices = resampled(criterion, hpdi, self._provenance["seed"])
-        provenance = self.provenance
-        provenance["settings"].setdefault("reselected_from", self._selection.hpdi)
+            choices = resampled(criterion, hpdi, self.provenance["seed"])
+        provenance = self.provenance_copy()
+        provenance["settings"].setdefault("reselected_from", self.selection.hpdi)
         provenance["settings"]["hpdi"] = hpdi
-        result = replace(self, _selection=select(criterion, hpdi, choices), _provenance=provenance)
-        warn(result._open_choice())
+        result = replace(self, selection=select(criterion, hpdi, choices), provenance=provenance)
+        warn(result.open_choice())
         return result
 
     @property
-    def _exact(self) -> bool:
-        return bool(self._findings.diagnostics["method"] == "exact")
+    def exact(self) -> bool:
+        return bool(self.diagnostics.values["method"] == "exact")
 
-    def _choices(self, indices: Array) -> pd.DataFrame:
-        priors = tuple(self._priors[index] for index in indices)
+    def choices(self, indices: Array) -> pd.DataFrame:
+        priors = tuple(self.priors[index] for index in indices)
         medians = [prior.quantile(0.5) for prior in priors]
         return pd.DataFrame({"prior": list(map(str, priors)), **_identify(priors), "median": medians})
 
-    def _verdicts(self) -> Array:
+    def verdicts(self) -> Array:
         """Why each hypothesis has no positive score: "evidence", "survival" or "hpdi"; else "eligible"."""
-        selection = self._selection
+        selection = self.selection
         reasons = [
-            (self._criterion.observed <= TIE) | self._criterion.flat,
+            (self.criterion.observed <= TIE) | self.criterion.flat,
             selection.survival <= 0.5,
             selection.score <= 0,
         ]
         return np.select(reasons, ["evidence", "survival", "hpdi"], "eligible")
 
-    def _open_choice(self) -> tuple[str, ...]:
-        share = rival_share(self._selection.index, self._selection.resampled, self._priors)
+    def open_choice(self) -> tuple[str, ...]:
+        share = rival_share(self.selection.index, self.selection.resampled, self.priors)
         if share <= OPEN_SHARE:
             return ()
         return (
@@ -115,10 +110,10 @@ class Calibration(Result):
         )
 
     @property
-    def _own_warnings(self) -> tuple[str, ...]:
-        return self._findings.warnings + self._open_choice()
+    def own_warnings(self) -> tuple[str, ...]:
+        return self.diagnostics.warnings + self.open_choice()
 
-    def _choice_sentences(self) -> str:
+    def choice_sentences(self) -> str:
         low, median, high = (self.prior.quantile(probability) for probability in (0.25, 0.5, 0.75))
         extent = ("very little", "little", "a moderate share", "much", "nearly all")[
             int(np.searchsorted([0.1, 0.35, 0.65, 0.9], median))
@@ -134,29 +129,29 @@ class Calibration(Result):
         spread = f"median {median:.2f} and quartiles {low:.2f} to {high:.2f}"
         return f"Selected prior on delta: {self.prior}, with {spread}. {meaning}"
 
-    def _null_sentence(self) -> str:
-        if self._criterion.flat:
+    def null_sentence(self) -> str:
+        if self.criterion.flat:
             return "The null was kept because the data can't tell: every log Bayes factor is within its error of 0."
-        verdicts = self._verdicts()
+        verdicts = self.verdicts()
         reasons = {
             "evidence": "fit the data no better than the null",
             "survival": "would not beat the null in most replicates",
-            "hpdi": f"had an observed log Bayes factor outside the replicates' {self._selection.hpdi:.0%} HPDI",
+            "hpdi": f"had an observed log Bayes factor outside the replicates' {self.selection.hpdi:.0%} HPDI",
         }
         counted = [f"{(verdicts == key).sum()} {words}" for key, words in reasons.items() if key in verdicts]
         return f"The null was kept because no hypothesis has a positive score: {'; '.join(counted)}."
 
-    def _leaders(self, count: int) -> Array:
+    def leaders(self, count: int) -> Array:
         """The best scores; or, if the null was kept, the highest Bayes factors."""
-        score = self._selection.score
-        if self._selection.index == NULL:
-            return np.argsort(-self._criterion.observed, kind="stable")[:count]
+        score = self.selection.score
+        if self.selection.index == NULL:
+            return np.argsort(-self.criterion.observed, kind="stable")[:count]
         return np.argsort(-score, kind="stable")[: min(count, (score > 0).sum())]
 
-    def _leaders_table(self) -> Table:
+    def leaders_table(self) -> Table:
         table, rows = self.table, []
-        for index in self._leaders(5):
-            row, prior = table.iloc[index], self._priors[index]
+        for index in self.leaders(5):
+            row, prior = table.iloc[index], self.priors[index]
             interval = f"{number(row.hpdi_low)} to {number(row.hpdi_high)}"
             values = (
                 number(row.log_bf),
@@ -166,47 +161,47 @@ class Calibration(Result):
                 number(row.score),
             )
             rows.append((str(prior), number(prior.quantile(0.5), 2), *values))
-        first = "Closest hypotheses" if self._selection.index == NULL else "Selected and runners-up"
-        return Table((first, "Median", "Log BF", "SE", "P(rep > 0)", f"{self._selection.hpdi:.0%} HPDI", "Score"), rows)
+        first = "Closest hypotheses" if self.selection.index == NULL else "Selected and runners-up"
+        return Table((first, "Median", "Log BF", "SE", "P(rep > 0)", f"{self.selection.hpdi:.0%} HPDI", "Score"), rows)
 
-    def _stability_sentence(self) -> str:
-        if self._exact:
+    def stability_sentence(self) -> str:
+        if self.exact:
             return "The choice is exact: it involves no simulation."
         top = self.stability.head(3)
         shares = ", ".join(f"{prior} in {share:.0%}" for prior, share in zip(top.prior, top.share, strict=True))
         return f"Stability: resampled replicates select {shares}."
 
-    def _sensitivity_sentence(self) -> str:
-        chosen = self._selection.by_mass
+    def sensitivity_sentence(self) -> str:
+        chosen = self.selection.by_mass
         starts = np.flatnonzero(np.append(True, np.diff(chosen) != 0))
         spans = [
-            f"{self._priors[chosen[start]]} at {MASSES[start]:.0%}" + (f" to {MASSES[end]:.0%}" if end > start else "")
+            f"{self.priors[chosen[start]]} at {MASSES[start]:.0%}" + (f" to {MASSES[end]:.0%}" if end > start else "")
             for start, end in zip(starts, [*(starts[1:] - 1), len(chosen) - 1], strict=True)
         ]
         return f"Across HPDI masses the choice is {'; '.join(spans)}."
 
-    def _computation_sentence(self) -> str:
-        found = self._findings.diagnostics
+    def computation_sentence(self) -> str:
+        found = self.diagnostics.values
         routes = ", ".join(
             f"{count:,} {_ROUTE_WORDS[route]}" for route, count in found["replicate_routes"].items() if count
         )
         return (
-            f"{len(self._se)} hypotheses against {self._priors[-1]}; {found['replicates']:,} replicates "
+            f"{len(self.se)} hypotheses against {self.priors[-1]}; {found['replicates']:,} replicates "
             f"({routes}), worth at least {found['effective_replicates']:,.0f} for each hypothesis. "
-            f"Seed {self._provenance['seed']}."
+            f"Seed {self.provenance['seed']}."
         )
 
-    def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [self._choice_sentences()]
-        if self._selection.index == NULL:
-            blocks.append(self._null_sentence())
-        blocks += [self._leaders_table(), f"{self._stability_sentence()} {self._sensitivity_sentence()}"]
-        return blocks if self._exact else [*blocks, self._computation_sentence()]
+    def blocks(self) -> list[Block]:
+        blocks: list[Block] = [self.choice_sentences()]
+        if self.selection.index == NULL:
+            blocks.append(self.null_sentence())
+        blocks += [self.leaders_table(), f"{self.stability_sentence()} {self.sensitivity_sentence()}"]
+        return blocks if self.exact else [*blocks, self.computation_sentence()]
 
-    def _record(self) -> dict[str, Any]:
-        selected = self._choices(np.array([self._selection.index])).to_dict("records")[0]
+    def json_record(self) -> dict[str, Any]:
+        selected = self.choices(np.array([self.selection.index])).to_dict("records")[0]
         return {
-            "selected": selected | {"is_null": self._selection.index == NULL},
+            "selected": selected | {"is_null": self.selection.index == NULL},
             "hypotheses": self.table.to_dict("records"),
             "stability": self.stability.to_dict("records"),
             "sensitivity": self.sensitivity.to_dict("records"),

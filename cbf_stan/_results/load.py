@@ -1,42 +1,13 @@
 """Opening a stored result."""
 
 import os
-import typing
 from typing import Any
 
 from .._core.errors import InputError
-from .._core.priors import Prior
-from .._core.rule import Rule
-from .._evidence.records import Curve, Findings
-from .._evidence.selection import Selection
-from .._math.criterion import Criterion
-from .._math.distribution import Tabulated
-from .._math.marginals import EstimatedCDF
-from .._math.quadrature import Nodes
-from .._models.model import About
 from .._work.files import as_path
 from . import store
-from .calibration import Calibration
-from .comparison import Comparison
-from .posterior import Posterior
-from .result import Result
-from .simulation import Scenario, Simulation
-from .tipping import TippingPoint
-
-_RESULTS = (Calibration, Posterior, Comparison, Simulation, TippingPoint)
-_PARTS = (
-    About,
-    Criterion,
-    Curve,
-    EstimatedCDF,
-    Findings,
-    Nodes,
-    Rule,
-    Scenario,
-    Selection,
-    Tabulated,
-    *typing.get_args(Prior),
-)
+from .public import FRONTS
+from .result import ResultRecord
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -57,11 +28,11 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     file = as_path(path, "The file to load")
     if file.is_dir():
-        found = [each for kind in _RESULTS if (each := file / store.file_name(kind)).is_file()]
+        found = [each for kind in FRONTS if (each := file / store.file_name(kind)).is_file()]
         if not found:
             raise InputError(f"The folder {file} holds no stored result. Give the path of the file itself.")
         file = found[0]
-    result = store.read(file, {kind.__name__: kind for kind in (*_RESULTS, *_PARTS)})
-    if not isinstance(result, Result):
+    result = store.read(file)
+    if not isinstance(result, ResultRecord):
         raise InputError(f"{file} is damaged: it holds no result. Restore it, or run the analysis again.")
-    return result
+    return FRONTS[type(result)](result)

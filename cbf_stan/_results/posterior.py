@@ -6,23 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError
 from .._core.estimate import Estimate
-from .._core.priors import Prior
-from .._core.rule import LEVEL, Rule, check_effect, check_side
+from .._core.model_info import ModelInfo
+from .._core.priors import Prior, as_typed
+from .._core.rule import Rule
 from .._evidence.records import Curve
 from .._math.arrays import Array
 from .._math.distribution import Tabulated
 from .._math.intervals import hpdi
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose, ess_mean
-from .._models.model import About
 from .._work.run import Run
 from .inference_data import inference_data
-from .result import Result
+from .result import ResultRecord
 from .text import Block, Table, chance, decimals, number, with_error
 
 _MASS = 0.95
+
+
+def frame(rows: dict[str, dict[str, float]]) -> pd.DataFrame:
+    return pd.DataFrame(list(rows.values()), index=list(rows))
 
 
 def summarize(quantities: dict[str, Array], exact: dict[str, Tabulated]) -> dict[str, dict[str, float]]:
@@ -41,12 +44,12 @@ def summarize(quantities: dict[str, Array], exact: dict[str, Tabulated]) -> dict
 
 
 def summarize_contrasts(
-    contrasts: dict[str, Array], exact: dict[str, Tabulated], about: About
+    contrasts: dict[str, Array], exact: dict[str, Tabulated], info: ModelInfo
 ) -> dict[str, dict[str, float]]:
     """With few events a ratio's tail is so long that a handful of draws make its mean and SD. Those are withheld."""
     rows = summarize(contrasts, exact)
     for name, draws in contrasts.items():
-        if name not in exact and about.no_effect[name] == 1:
+        if name not in exact and info.no_effect[name] == 1:
             if draws.max() > max(0.05, 50 / draws.size) * draws.sum():
                 rows[name] |= dict.fromkeys(("mean", "mcse_mean"), np.nan)
             if (draws**2).max() > max(0.25, 200 / draws.size) * (draws**2).sum():
@@ -55,103 +58,54 @@ def summarize_contrasts(
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Posterior(Result):
-    """A model's posterior under one prior.
-
-    Attributes
-    ----------
-    prior
-    log_marginal_likelihood : float or None
-        Of the current data, with its error as `.se`. None where it is not defined or cannot be known.
-    patients_borrowed : float or None
-        With its error as `.se`, and its `.definition`.
-    """
+class PosteriorRecord(ResultRecord):
+    """See `Posterior`."""
 
     prior: Prior
     log_marginal_likelihood: Estimate | None
     patients_borrowed: Estimate | None
-    _summary: dict[str, dict[str, float]]
-    _draws: dict[str, Array]
-    _stats: dict[str, Array]
-    _exact: dict[str, Tabulated]
-    _curve: Curve | None
-    _mixture: dict[str, tuple[float, float, float]]
-    _contrasts: dict[str, dict[str, float]] = field(default_factory=dict)
-    _contrast_draws: dict[str, Array] = field(default_factory=dict)
-    _cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
+    summary: dict[str, dict[str, float]]
+    draws: dict[str, Array]
+    stats: dict[str, Array]
+    exact: dict[str, Tabulated]
+    curve: Curve | None
+    mixture: dict[str, tuple[float, float, float]]
+    contrasts: dict[str, dict[str, float]] = field(default_factory=dict)
+    contrast_draws: dict[str, Array] = field(default_factory=dict)
+    cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
 
-    def summary(self) -> pd.DataFrame:
-        """A row a quantity: mean, SD, 95% HPDI, and MCMC diagnostics where there was MCMC."""
-        return pd.DataFrame(list(self._summary.values()), index=list(self._summary))
-
-    def contrasts(self) -> pd.DataFrame:
-        """Each treated arm against the control, with the columns of `summary`.
-
-        Each arm's predicted outcome is averaged over all the current patients, and the averages are compared.
-        With several treated arms a row is named like ``risk_difference[High]``.
-
-        Examples
-        --------
-        >>> import cbf_stan as cbf
-        >>> model = cbf.Binomial(current=(9, 50), historical=(30, 200), treated=(35, 100))
-        >>> cbf.fit(model, cbf.Fixed(0.5)).contrasts()["mean"].round(2).to_dict()
-        {'risk_difference': 0.19, 'risk_ratio': 2.22, 'odds_ratio': 2.96}
-        """
-        if not self._contrasts:
-            raise InputError(self._about.why_no_contrasts)
-        return pd.DataFrame(list(self._contrasts.values()), index=list(self._contrasts))
-
-    @property
-    def _rows(self) -> dict[str, dict[str, float]]:
-        return self._summary | self._contrasts
-
-    def _draws_of(self, name: str) -> Array:
-        return self._draws[name] if name in self._draws else self._contrast_draws[name]
-
-    @property
-    def mixture(self) -> pd.DataFrame:
-        """The prior and posterior weight of each part of a mixture prior; empty for other priors."""
+    def mixture_frame(self) -> pd.DataFrame:
         columns = ["prior_weight", "posterior_weight", "posterior_weight_se"]
-        return pd.DataFrame(list(self._mixture.values()), index=list(self._mixture), columns=columns)
+        return pd.DataFrame(list(self.mixture.values()), index=list(self.mixture), columns=columns)
 
-    def probability(self, effect: str, *, below: float | None = None, above: float | None = None) -> Estimate:
-        """The probability that a quantity or contrast is below, or above, a threshold, with its error as `.se`.
+    @property
+    def rows(self) -> dict[str, dict[str, float]]:
+        return self.summary | self.contrasts
 
-        Examples
-        --------
-        >>> import cbf_stan as cbf
-        >>> posterior = cbf.fit(cbf.Normal((1.96, 1), (0, 1)), cbf.Fixed(0))
-        >>> print(round(posterior.probability("theta", above=0), 3))
-        0.975
-        """
-        effect = check_effect(self._about, "" if effect is None else effect, list(self._rows), True)
-        return self._probability(Rule(effect, *check_side(below, above), LEVEL))
+    def draws_of(self, name: str) -> Array:
+        return self.draws[name] if name in self.draws else self.contrast_draws[name]
 
-    def _probability(self, rule: Rule) -> Estimate:
+    def probability(self, rule: Rule) -> Estimate:
         effect = rule.effect
-        if effect in self._exact and self._rows[effect]["sd"] > 0:
-            return Estimate(float(rule.probability(self._exact[effect].below(rule.threshold)[0])), 0, rule.event)
-        draws = self._draws_of(effect)
+        if effect in self.exact and self.rows[effect]["sd"] > 0:
+            return Estimate(float(rule.probability(self.exact[effect].below(rule.threshold)[0])), 0, rule.event)
+        draws = self.draws_of(effect)
         hits = (draws < rule.threshold if rule.side == "below" else draws > rule.threshold).astype(float)
         # One extra hit and one miss keep the error above 0 where no draw crosses the threshold.
         share = (hits.sum() + 1) / (hits.size + 2)
         se = np.sqrt(share * (1 - share) / ess_mean(hits)) if np.ptp(draws) else 0.0
         # The choice of route goes by the errors at the median, so that it cannot follow this estimate's noise.
-        if (cdf := self._cdfs.get(effect)) and cdf.se.max() < 0.5 / np.sqrt(self._rows[effect]["ess_bulk"]):
+        if (cdf := self.cdfs.get(effect)) and cdf.se.max() < 0.5 / np.sqrt(self.rows[effect]["ess_bulk"]):
             value, se = cdf.below(rule.threshold)
             return Estimate(float(rule.probability(value)), se, rule.event)
         return Estimate(hits.mean(), se, rule.event)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, with sampler statistics, pointwise log likelihood and predictive draws.
-
-        A loaded posterior has no patient rows, so it gives only the draws and sampler statistics.
-        """
-        groups = {"posterior": self._draws, "sample_stats": self._stats}
-        if self._model is not None:
-            shape = next(iter(self._draws.values())).shape
-            flat = {name: draws.ravel() for name, draws in self._draws.items()}
-            predictive = self._model._predict(flat, Run(self._provenance["seed"]).fork("predictive"))
+        groups = {"posterior": self.draws, "sample_stats": self.stats}
+        if self.model is not None:
+            shape = next(iter(self.draws.values())).shape
+            flat = {name: draws.ravel() for name, draws in self.draws.items()}
+            predictive = self.model.predict(flat, Run(self.provenance["seed"]).fork("predictive"))
             for group, arrays in (
                 ("posterior_predictive", predictive.replicated),
                 ("log_likelihood", predictive.log_likelihood()),
@@ -160,9 +114,9 @@ class Posterior(Result):
             groups["observed_data"] = predictive.observed
         return inference_data(groups)
 
-    def _summary_table(self, contrasts: bool = False) -> Table:
-        ratios, sampled = {} if contrasts else self._about.ratios, bool(self._stats)
-        shown = self._further_contrasts if contrasts else self._summary
+    def summary_table(self, contrasts: bool = False) -> Table:
+        ratios, sampled = {} if contrasts else self.info.ratios, bool(self.stats)
+        shown = self.further_contrasts if contrasts else self.summary
         rows = []
         for name, row in shown.items():
             width = row["hpdi_high"] - row["hpdi_low"]
@@ -170,7 +124,7 @@ class Posterior(Result):
             low, high = (number(row[end], places) for end in ("hpdi_low", "hpdi_high"))
             cells = [name, number(row["mean"], places), number(row["sd"], places), f"{low} to {high}"]
             if ratios:
-                cells.append(self._ratio(name) if name in ratios else "")
+                cells.append(self.ratio(name) if name in ratios else "")
             if sampled:
                 cells += [number(row.get("r_hat", np.nan)), number(row.get("ess_bulk", np.nan), 0)]
             rows.append(cells)
@@ -180,19 +134,19 @@ class Posterior(Result):
         )
 
     @property
-    def _further_contrasts(self) -> dict[str, dict[str, float]]:
-        return {name: row for name, row in self._contrasts.items() if name not in self._summary}
+    def further_contrasts(self) -> dict[str, dict[str, float]]:
+        return {name: row for name, row in self.contrasts.items() if name not in self.summary}
 
-    def _ratio(self, name: str) -> str:
+    def ratio(self, name: str) -> str:
         """The exponentials of the coefficient's mean and of the ends of its HPDI."""
-        row = self._summary[name]
+        row = self.summary[name]
         values = np.exp(np.clip([row["mean"], row["hpdi_low"], row["hpdi_high"]], -700, 700))
         places = max(decimals(row["sd"]) - 1, 2)
         centre, low, high = (number(value, places) if 0.01 <= value < 1e4 else f"{value:.2g}" for value in values)
         return f"{centre} ({low} to {high})"
 
-    def _probability_sentence(self, rule: Rule) -> str:
-        found = self._probability(rule)
+    def probability_sentence(self, rule: Rule) -> str:
+        found = self.probability(rule)
         verdict = "above" if found > rule.level else "not above"
         close = " The two are within Monte Carlo error." if rule.verdict(found) == "borderline" else ""
         shown = chance(found, 4, found.se)
@@ -201,16 +155,16 @@ class Posterior(Result):
         )
         return f"{rule.event} {shown}, which is {verdict} {rule.level:.15g}.{close}"
 
-    def _borrowed_sentence(self) -> str:
+    def borrowed_sentence(self) -> str:
         borrowed = self.patients_borrowed
         if borrowed is None:
             return ""
         error = f" (SE {borrowed.se:.1f})" if borrowed.se >= 0.05 else ""
         count = number(borrowed, 0 if borrowed > 10 else 1)
-        return f"{self._about.unit.capitalize()} borrowed: {count}{error}, defined as {borrowed.definition}."
+        return f"{self.info.unit.capitalize()} borrowed: {count}{error}, defined as {borrowed.definition}."
 
-    def _checks_sentences(self) -> str:
-        found, marginal, sentences = self._findings.diagnostics, self.log_marginal_likelihood, []
+    def checks_sentences(self) -> str:
+        found, marginal, sentences = self.diagnostics.values, self.log_marginal_likelihood, []
         if marginal is not None:
             sentences.append(f"Log marginal likelihood: {with_error(marginal)}.")
         if "self_check" in found:
@@ -220,40 +174,40 @@ class Posterior(Result):
             sentences.append(
                 f"Self-check {verdict}: bridge sampling {gap if check['se'] < 0.1 else 'did not converge'}."
             )
-        if self._stats:
-            chains, draws = self._stats["lp"].shape
+        if self.stats:
+            chains, draws = self.stats["lp"].shape
             sentences.append(
                 f"Stan: {chains} chains of {draws:,} draws, largest R-hat {found['r_hat']:.3f}, smallest ESS "
-                f"{found['ess']:,.0f}, {found['divergences']} divergences. Seed {self._provenance['seed']}."
+                f"{found['ess']:,.0f}, {found['divergences']} divergences. Seed {self.provenance['seed']}."
             )
         return " ".join(sentences)
 
-    def _mixture_table(self) -> Table:
+    def mixture_table(self) -> Table:
         rows = [
             (name, number(before), chance(after, 3) if 0 < before < 1 else number(after), number(se))
-            for name, (before, after, se) in self._mixture.items()
+            for name, (before, after, se) in self.mixture.items()
         ]
         return Table(("Mixture part", "Prior weight", "Posterior weight", "SE"), rows)
 
-    def _blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
         blocks: list[Block] = [
-            f"Posterior under {self.prior}{'' if self._stats else ', computed exactly'}:",
-            self._summary_table(),
+            f"Posterior under {self.prior}{'' if self.stats else ', computed exactly'}:",
+            self.summary_table(),
         ]
-        if self._further_contrasts:
-            if self._stats:
+        if self.further_contrasts:
+            if self.stats:
                 blocks.append("Treated against control, with each arm's outcome averaged over all current patients:")
-            blocks.append(self._summary_table(contrasts=True))
-        if self._mixture:
-            blocks.append(self._mixture_table())
-        return [*blocks, *filter(None, (self._borrowed_sentence(), self._checks_sentences()))]
+            blocks.append(self.summary_table(contrasts=True))
+        if self.mixture:
+            blocks.append(self.mixture_table())
+        return [*blocks, *filter(None, (self.borrowed_sentence(), self.checks_sentences()))]
 
-    def _record(self) -> dict[str, Any]:
+    def json_record(self) -> dict[str, Any]:
         estimates = {
             "log_marginal_likelihood": self.log_marginal_likelihood,
             "patients_borrowed": self.patients_borrowed,
         }
-        record: dict[str, Any] = {"prior": self.prior._text, "posterior": self.summary().to_dict("index")}
+        record: dict[str, Any] = {"prior": as_typed(self.prior), "posterior": frame(self.summary).to_dict("index")}
         for name, value in estimates.items():
             record |= {name: value, f"{name}_se": None if value is None else value.se}
-        return record | {"contrasts": self._contrasts, "mixture": self.mixture.to_dict("index")}
+        return record | {"contrasts": self.contrasts, "mixture": self.mixture_frame().to_dict("index")}

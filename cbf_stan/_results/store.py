@@ -1,7 +1,6 @@
 """The stored form of a result: a zip file of `result.json` and NumPy arrays. docs/results.md describes it.
 
-A record is stored by its class's name and its fields' names, so renaming either needs a new format
-version and a migration here. tests/stored holds a file of every format.
+Records are stored under the names in `stored_names`. tests/stored holds a file of every format.
 """
 
 import dataclasses
@@ -11,7 +10,6 @@ import math
 import re
 import zipfile
 import zlib
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +18,11 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.estimate import Estimate
 from .._work.files import as_path, write_atomically
+from .stored_names import CLASSES, FIELDS, NAMES
 
 FORMAT_VERSION = 2
 _FORMAT = "cbf_stan result"
 _INDEX = "result.json"
-
-
-def _stored_fields(kind: Any) -> dict[str, str]:
-    return {each.name.lstrip("_"): each.name for each in dataclasses.fields(kind) if each.metadata.get("stored", True)}
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -38,8 +33,8 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, Estimate):
         return {"$estimate": _encode([float(value), value.se, value.definition], arrays)}
     if dataclasses.is_dataclass(value):
-        fields = {key: _encode(getattr(value, name), arrays) for key, name in _stored_fields(value).items()}
-        return {"$record": type(value).__name__, **fields}
+        fields = {key: _encode(getattr(value, name), arrays) for key, name in FIELDS[type(value)].items()}
+        return {"$record": NAMES[type(value)], **fields}
     if isinstance(value, dict):
         # Keys can be users' names, so one that starts with $ gets another.
         return {"$" * key.startswith("$") + key: _encode(item, arrays) for key, item in value.items()}
@@ -50,7 +45,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return {"$float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _decode(value: Any, archive: zipfile.ZipFile, records: Mapping[str, type]) -> Any:
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     def decode(value: Any) -> Any:
         match value:
             case {"$array": name}:
@@ -59,8 +54,8 @@ def _decode(value: Any, archive: zipfile.ZipFile, records: Mapping[str, type]) -
                 return Estimate(*decode(items))
             case {"$record": name}:
                 # A field that an earlier format lacks takes its default.
-                fields = _stored_fields(records[name])
-                return records[name](**{field: decode(value[key]) for key, field in fields.items() if key in value})
+                fields = FIELDS[CLASSES[name]]
+                return CLASSES[name](**{field: decode(value[key]) for key, field in fields.items() if key in value})
             case {"$tuple": items}:
                 return tuple(decode(items))
             case {"$float": text}:
@@ -108,17 +103,17 @@ def is_stored(head: bytes) -> bool:
 
 
 def file_name(kind: type) -> str:
-    return re.sub(r"\B(?=[A-Z])", "_", kind.__name__).lower() + ".npz"
+    return re.sub(r"\B(?=[A-Z])", "_", NAMES[kind]).lower() + ".npz"
 
 
-def read(file: Path, records: Mapping[str, type]) -> Any:
+def read(file: Path) -> Any:
     try:
         with zipfile.ZipFile(file) as archive:
             index = json.loads(archive.read(_INDEX))
             if index["format"] != _FORMAT:
                 raise ValueError("another format")
             if index["format_version"] <= FORMAT_VERSION:
-                result = _decode(index["result"], archive, records)
+                result = _decode(index["result"], archive)
                 repr(result)  # fails here, and not later, if a part has the wrong type
                 return result
     except (FileNotFoundError, PermissionError) as error:

@@ -49,13 +49,13 @@ def with_error(estimate: Estimate, places: int = 3) -> str:
     return number(estimate, places) + error
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Names come from users' files, and must not steer the terminal."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _lines(table: Table) -> str:
-    rows = [[_printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pad = [str.ljust if index < table.labels else str.rjust for index in range(len(widths))]
     return "\n".join(
@@ -66,7 +66,7 @@ def _lines(table: Table) -> str:
 
 def as_text(blocks: Sequence[Block]) -> str:
     wrap = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
-    return "\n\n".join(wrap.fill(_printable(block)) if isinstance(block, str) else _lines(block) for block in blocks)
+    return "\n\n".join(wrap.fill(printable(block)) if isinstance(block, str) else _lines(block) for block in blocks)
 
 
 def _html_row(cells: Sequence[str], tag: str, labels: int) -> str:

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from .._core.errors import InputError
-from .._models.model import digest
 from .files import as_path, make_folder, write_atomically
+from .hashing import digest
 from .run import Run
 
 FORMAT_VERSION = 1

@@ -120,9 +120,9 @@ def _processes(jobs: int) -> Iterator[futures.Executor]:
     with _idle_lock:
         kept: tuple[int, int, Any] = _idle.pop() if _idle else (0, 0, None)
     owner, size, executor = kept
-    if owner == os.getpid() and (size != jobs or executor._flags.broken):
+    if owner == os.getpid() and (size != jobs or executor._flags.broken):  # noqa: SLF001
         executor.shutdown()
-    if (owner, size) != (os.getpid(), jobs) or executor._flags.shutdown:
+    if (owner, size) != (os.getpid(), jobs) or executor._flags.shutdown:  # noqa: SLF001
         # Ctrl-C reaches every process. The parent stops the workers, which would otherwise print tracebacks.
         quiet = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
         executor = ProcessPoolExecutor(jobs, timeout=_IDLE_SECONDS, env={"OPENBLAS_NUM_THREADS": "1"}, **quiet)

@@ -48,20 +48,22 @@ def test_replicates_follow_the_posterior_predictive(method, replicates):
         survival, mean = chances @ (log_bfs > 0), chances @ log_bfs
         assert abs(row.log_bf - log_bfs[14]) < 4 * row.log_bf_se
         assert abs(row.survival - survival) < 4 * np.sqrt(survival * (1 - survival) / replicates)
-        average = row.log_bf + np.average(found._criterion.excess[index], weights=found._criterion.weights[index])
+        average = row.log_bf + np.average(
+            found._record.criterion.excess[index], weights=found._record.criterion.weights[index]
+        )
         assert abs(average - mean) < 4 * np.sqrt(chances @ (log_bfs - mean) ** 2 / replicates)
 
 
 def test_the_methods_agree_on_the_observed_data_and_on_the_same_replicates():
     model, run = CASE.model(), Run(1)
     priors = [*GRID, cbf.Beta(1, 1)]
-    evidence = pooled.PooledEvidence(model._problem, priors, None, run)
+    evidence = pooled.PooledEvidence(model._model.problem, priors, None, run)
     outcomes, fast = accuracy.replicates(evidence, 5, run)
-    log_c = normalizer.stan_normalizer(model._problem, run)
+    log_c = normalizer.stan_normalizer(model._model.problem, run)
     for index, (outcome, log_bfs) in enumerate(
         [(CASE.current.y, evidence.observed), *zip(outcomes, fast, strict=True)]
     ):
-        *own, null = audit.marginals(model._problem, np.asarray(outcome, float), priors, log_c, run.fork(index))
+        *own, null = audit.marginals(model._model.problem, np.asarray(outcome, float), priors, log_c, run.fork(index))
         for marginal, log_bf in zip(own, log_bfs, strict=True):
             assert abs(marginal.value - null.value - log_bf) < 4 * np.linalg.norm([marginal.se, null.se, 0.005])
 
@@ -81,7 +83,7 @@ def test_the_bridge_method_counts_its_fits_first_and_resumes(tmp_path, capsys, m
 
 def test_an_unconverged_bridge_is_never_silent(monkeypatch):
     model = cbf.GLM("y ~ 1", arms((14, 41)), arms((20, 101)), "logistic")
-    normalizer.stan_normalizer(model._problem, Run(1))
+    normalizer.stan_normalizer(model._model.problem, Run(1))
     real = stan.bridge_sample
     monkeypatch.setattr(stan, "bridge_sample", lambda *given: dataclasses.replace(real(*given), converged=False))
     with pytest.warns(cbf.ReliabilityWarning) as said:
@@ -92,8 +94,8 @@ def test_an_unconverged_bridge_is_never_silent(monkeypatch):
 
 def test_the_self_check_catches_a_density_that_is_off(monkeypatch):
     model = CASE.model()
-    family = type(model._problem.family)
-    normalizer.normalizer(model._problem)
+    family = type(model._model.problem.family)
+    normalizer.normalizer(model._model.problem)
     real = family.log_likelihood
     monkeypatch.setattr(family, "log_likelihood", lambda *given: real(*given) + 0.05)
     with pytest.warns(cbf.ReliabilityWarning, match="self-check failed"):
@@ -159,7 +161,7 @@ def test_an_open_choice_gets_more_replicates_and_then_a_warning():
     assert first.prior == GRID[0]
     for _ in range(12):
         middle = (low + high) / 2
-        low, high = (low, middle) if first._criterion.select(middle) == 0 else (middle, high)
+        low, high = (low, middle) if first._record.criterion.select(middle) == 0 else (middle, high)
     with pytest.warns(cbf.ReliabilityWarning, match="choice of prior is open"):
         found = cbf.calibrate(case.model(), hpdi=high, **settings)
     assert found.diagnostics["replicates"] >= 4000

@@ -15,6 +15,7 @@ from conftest import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cbf_stan._core import limits
 from cbf_stan._core.errors import InputError
 from cbf_stan._data import Planned, build_design, load_studies
 from cbf_stan._data.formula.expression import TRANSFORMS
@@ -364,5 +365,5 @@ def test_limits_are_met_before_allocating():
 def test_the_manual_lists_the_transforms_and_limits():
     manual = (ROOT / "docs" / "data.md").read_text(encoding="utf-8")
     assert [name for name in TRANSFORMS if f"`{name}(" not in manual] == []
-    limits = [value for name, value in vars(limits).items() if name.isupper() and isinstance(value, int)]
-    assert [value for value in limits if f"| {value:,} |" not in manual] == []
+    sizes = [value for name, value in vars(limits).items() if name.isupper() and isinstance(value, int)]
+    assert [value for value in sizes if f"| {value:,} |" not in manual] == []

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cbf_stan._core import limits
 from cbf_stan._core.errors import InputError
 from cbf_stan._data import load_studies, read_table, select_columns
 from cbf_stan._data.files import _r_integer64

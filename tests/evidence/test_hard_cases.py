@@ -63,10 +63,10 @@ def test_a_failed_replicate_is_redone_and_counted(route, monkeypatch):
     before = cbf.calibrate(model, replicates=20, **QUICK)
     batch, alone = replicates._batch, replicates.importance_curve
 
-    def failing(target, size, guide, counts, tune, run):
-        found, errors = batch(target, size, guide, counts, tune, run)
+    def failing(target, size, reference, counts, tune, run):
+        found, errors = batch(target, size, reference, counts, tune, run)
         if not tune or route != "more_draws":
-            found[0], errors[0] = 50 * guide.nodes.delta, np.inf
+            found[0], errors[0] = 50 * reference.nodes.delta, np.inf
         return found, errors
 
     def failing_alone(*arguments):
@@ -80,4 +80,6 @@ def test_a_failed_replicate_is_redone_and_counted(route, monkeypatch):
     after = cbf.calibrate(model, replicates=20, **QUICK)
     counts = after.diagnostics["replicate_routes"]
     assert counts[route] >= 1 and sum(counts.values()) == before.diagnostics["replicates"]
-    np.testing.assert_allclose(after._criterion.excess, before._criterion.excess, atol=4 * replicates.TYPICAL_ERROR)
+    np.testing.assert_allclose(
+        after._record.criterion.excess, before._record.criterion.excess, atol=4 * replicates.TYPICAL_ERROR
+    )

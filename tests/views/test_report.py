@@ -56,7 +56,7 @@ def trial():
 
 def test_a_regressions_page_has_every_part_in_order(trial):
     *_, calibration, posterior, source = trial
-    words, effect = sections(source), calibration._about.effect
+    words, effect = sections(source), calibration._model.info.effect
     assert list(words) == ORDER
     assert f"{posterior.probability(effect, above=0.5):.4f}" in words["conclusion"]
     assert "chosen from the same data" in words["conclusion"] and "simulate" in words["conclusion"]
@@ -151,7 +151,7 @@ def test_a_loaded_result_says_what_is_left_out(trial, tmp_path):
 
 def test_the_predictive_check_is_the_beta_binomial():
     model = cbf.Binomial((28, 100), (200, 1000), treated=(50, 100))
-    control, treated = predictive_check(model, cbf.fit(model, cbf.Fixed(1), seed=1)._draws, Run(1))
+    control, treated = predictive_check(model, cbf.fit(model, cbf.Fixed(1), seed=1)._record.draws, Run(1))
     tail = stats.betabinom.sf(27, 100, 229, 873)
     assert (control.observed, treated.observed, len(control.replicated)) == (28, 50, 1000)
     assert control.p_value == pytest.approx(2 * tail, abs=2 * 4 * np.sqrt(tail * (1 - tail) / 1000))

@@ -9,8 +9,9 @@ from typing import Any
 
 from ..._core import parse
 from ..._core.errors import InputError, suggest
-from ..._models.model import Model, digest
+from ..._models.model import PublicModel
 from ..._work.files import as_path
+from ..._work.hashing import digest
 from ..._work.run import Run
 from .. import options
 from ..analysis import Analysis
@@ -23,7 +24,7 @@ _KEYS = {
     "name": Option(parse.text, "", ""),
     **options.MODEL,
     **options.PRIOR,
-    **options.CHOOSING,
+    **options.CALIBRATION,
     **options.SAMPLING,
     **options.CONCLUSION,
     **options.RUN,
@@ -35,7 +36,7 @@ _DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"
 @dataclass(frozen=True)
 class Entry:
     name: str
-    make_model: Callable[[], Model]
+    make_model: Callable[[], PublicModel]
     analysis: Analysis
     run: Run
     report: bool
@@ -133,7 +134,7 @@ def _entry(defaults: Values, own: Values, folder: Path) -> Entry:
     name, analysis = values["name"], Analysis.checked(values)
     if not name.strip():
         raise InputError("The name is empty.")
-    if analysis.prior is not None and (unused := options.only(own, options.CHOOSING)):
+    if analysis.prior is not None and (unused := options.only(own, options.CALIBRATION)):
         raise InputError(f"{next(iter(unused))} is for selecting a prior, but this analysis gives its prior.")
     # Without a seed, one from the name lets a resumed batch end as an unbroken one would.
     run = Run.checked(values.get("seed", int(digest(name)[:7], 16)), values.get("engine", "stanli"), 1, False)

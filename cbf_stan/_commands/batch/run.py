@@ -11,11 +11,12 @@ import pandas as pd
 
 from ..._core.errors import ClusterError, WorkerDied, muted, warn
 from ..._math.spline import Normalizer
-from ..._models.model import digest
+from ..._models.model import check_model
 from ..._results.text import as_text
 from ..._work.checkpoint import exclusive, resuming
 from ..._work.cluster import on_cluster
 from ..._work.files import make_folder
+from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import spread
 from ..output import CHECKPOINT
@@ -114,7 +115,7 @@ class _Batch:
     def _task(self, entry: Entry) -> Task | str:
         """The data are read again for each use, so that memory does not grow with the plan."""
         try:
-            model = entry.make_model()
+            model = check_model(entry.make_model())
             entry.analysis.check(model)
         except Exception as error:
             return cause(error)
@@ -199,6 +200,6 @@ class _Batch:
         checkpoint = self._folder(entry).path / CHECKPOINT if entry.analysis.audits else None
         run = replace(entry.run, jobs=self.run.jobs, progress=self.run.progress, cluster=self.run.cluster)
         same = task.identity()
-        same |= {"settings": entry.analysis.choosing.settings(), "engine": run.engine, "report": None}
+        same |= {"settings": entry.analysis.calibration_settings.settings(), "engine": run.engine, "report": None}
         with resuming(checkpoint, run, True, same) as run:
             return perform(replace(task, run=run))

@@ -5,10 +5,9 @@ from typing import Any
 
 from ..._analyses.provenance import identity
 from ..._core.errors import ClusterError, InputError, muted
-from ..._evidence.normalizer import normalizer, remember
+from ..._evidence.normalizer import remember
 from ..._math.spline import Normalizer
 from ..._models.model import Model
-from ..._models.sampled import SampledModel
 from ..._work.run import Run
 from ..analysis import Analysis
 from .folder import REPORT
@@ -28,19 +27,19 @@ class Task:
     @property
     def history(self) -> str | None:
         """Tasks with the same history share log C(δ)."""
-        return self.model._problem.history_key if isinstance(self.model, SampledModel) else None
+        return self.model.history_key
 
     @property
     def effect(self) -> str:
-        return str(self.analysis.conclusion.get("effect", self.model._about.effect))
+        return str(self.analysis.conclusion.get("effect", self.model.info.effect))
 
     def identity(self) -> dict[str, Any]:
         """The data count by their hashes, so that moving the files changes nothing."""
-        about = self.model._about
+        info = self.model.info
         found = identity(self.model, self.run.engine, "batch", self.analysis.settings())
         for name in ("current", "historical", "table", "stan"):
             found["model"].pop(name, None)
-        return found | {"seed": self.run.seed, "report": self.report, "data": [about.notes, about.description]}
+        return found | {"seed": self.run.seed, "report": self.report, "data": [info.notes, info.description]}
 
 
 @dataclass(frozen=True)
@@ -56,10 +55,10 @@ def cause(error: Exception) -> str:
 
 def log_c_of(task: Task | str) -> Normalizer | None:
     """A failure is left for each analysis to meet, and to report as its own."""
-    if isinstance(task, str) or not isinstance(task.model, SampledModel):
+    if isinstance(task, str):
         return None
     try:
-        return normalizer(task.model._problem)
+        return task.model.log_c()
     except Exception:
         return None
 

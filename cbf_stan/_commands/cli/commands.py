@@ -11,15 +11,17 @@ from ..._analyses.provenance import identity
 from ..._analyses.simulation import simulate as simulate_trials
 from ..._analyses.tipping import tipping_point
 from ..._core import checks
+from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError
 from ..._core.version import __version__
-from ..._evidence.records import Findings
-from ..._results.result import Result
+from ..._models.model import check_model
+from ..._results.public import record_of
+from ..._results.result import ResultRecord
 from ..._results.simulation import check_drift_range
 from ..._work.checkpoint import resuming
 from ..._work.files import json_text
 from .. import options as known
-from ..analysis import Analysis, asked_rule, choosing_options
+from ..analysis import Analysis, asked_rule, calibration_options
 from ..batch import run_batch
 from ..models import model_maker
 from ..options import Values, only
@@ -39,17 +41,17 @@ def cli() -> None:
 
 
 def _analyse(values: Values, where: dict[str, Any]) -> None:
-    analysis, model = Analysis.checked(values), model_maker(values)()
+    analysis, model = Analysis.checked(values), check_model(model_maker(values)())
     analysis.check(model)
     job = Job.checked(analysis.command, values, **where)
-    same = identity(model, job.run.engine, "calibrate", analysis.choosing.settings())
+    same = identity(model, job.run.engine, "calibrate", analysis.calibration_settings.settings())
     with resuming(job.checkpoint if analysis.audits else None, job.run, "seed" in values, same) as run:
         output = analysis.run(model, run)
     job.finish(output)
 
 
 @cli.command()
-@flags(known.MODEL, known.CHOOSING, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
+@flags(known.MODEL, known.CALIBRATION, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
 @output_flags
 def calibrate(values: Values, **where: Any) -> None:
     """Select the prior on the weight delta, and fit under it.
@@ -84,12 +86,12 @@ def compare(values: Values, **where: Any) -> None:
     With --below or --above, a tipping-point analysis follows.
     """
     model = model_maker(values)()
-    rule, job = asked_rule(model, values), Job.checked("compare", values, **where)
+    rule, job = asked_rule(check_model(model), values), Job.checked("compare", values, **where)
     run: Values = {"seed": job.run.seed, "engine": job.run.engine, "jobs": job.run.jobs, "progress": job.run.progress}
     settings = only(values, known.DIFFERENCE, known.SAMPLING)
-    results: list[Result] = [compare_priors(model, values.get("prior"), **settings, **run)]
+    results: list[ResultRecord] = [record_of(compare_priors(model, values.get("prior"), **settings, **run))]
     if rule:
-        results.append(tipping_point(model, **only(values, known.CONCLUSION), **run))
+        results.append(record_of(tipping_point(model, **only(values, known.CONCLUSION), **run)))
     job.finish(Output("compare", tuple(results)))
 
 
@@ -123,13 +125,13 @@ def simulate(values: Values, **where: Any) -> None:
     elif span:
         raise InputError("--drift-range is the range over which --alpha must hold. Give --alpha too.")
     settings = only(values, known.SCENARIOS, known.CONCLUSION, known.RUN, known.JOBS, known.SCHEDULER)
-    settings |= choosing_options(values) | ({"priors": values["prior"]} if "prior" in values else {})
-    result = simulate_trials(model, **settings, progress=job.run.progress, checkpoint=job.checkpoint)
+    settings |= calibration_options(values) | ({"priors": values["prior"]} if "prior" in values else {})
+    result = record_of(simulate_trials(model, **settings, progress=job.run.progress, checkpoint=job.checkpoint))
     output = Output("simulate", (result,))
     try:
         if "alpha" in values:
-            doubts = Findings(warnings=result._threshold_warnings(values["alpha"]))
-            output = Output("simulate", (replace(result, _findings=result._findings + doubts),))
+            further = Diagnostics(warnings=result.threshold_warnings(values["alpha"]))
+            output = Output("simulate", (replace(result, diagnostics=result.diagnostics + further),))
             output = output.plus(*threshold_part(result.threshold(values["alpha"], drift_range=span), values["alpha"]))
     finally:
         job.finish(output)

@@ -88,7 +88,7 @@ class Job:
         if self.report:
             words = list(click.get_current_context().obj)
             if "seed" not in self.values:
-                words += ["--seed", str(output.results[0].provenance["seed"])]
+                words += ["--seed", str(output.results[0].provenance_copy()["seed"])]
             page = output.page(only(self.values, CONCLUSION), shlex.join(["cbf-stan", *words]), self.run.jobs)
             write_atomically(self.report, page)
             self.run.say(f"Report written to {self.report}")

@@ -30,7 +30,7 @@ def check_rows(count: int, what: str) -> None:
         )
 
 
-def read_grid(lines: Iterable[Line], name: str, *, row_names: bool = False) -> pd.DataFrame:
+def read_rows(lines: Iterable[Line], name: str, *, row_names: bool = False) -> pd.DataFrame:
     """The trimmed text cells below the header. `row_names` says that the header lacks the first column."""
     lines = iter(lines)
     top = list(itertools.islice(itertools.dropwhile(lambda line: not _filled(line[1]), lines), 200))

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from ..._core.errors import InputError
-from .rows import Line, convert_numbers, read_grid
+from .rows import Line, convert_numbers, read_rows
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
@@ -33,7 +33,7 @@ def read_text(path: Path) -> pd.DataFrame:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', top[0]) if top else None
     delimiter = declared[1] if declared else _delimiter(top)
     lines = itertools.islice(_lines(_split(text), delimiter, name), bool(declared), None)
-    cells = read_grid(lines, name, row_names=_has_row_names(top, delimiter))
+    cells = read_rows(lines, name, row_names=_has_row_names(top, delimiter))
     return convert_numbers(cells, name, semicolons=delimiter == ";")
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from scipy.special import expit, logit, ndtr
@@ -13,22 +14,25 @@ from ..._math.arrays import Array, normalize
 from ..._math.conjugate import Betas, Components, LogOdds, LogRates, tabulate
 from ..._math.distribution import SCORES
 from ..._work.run import Run
-from ..trials import Protocol, Trials
-from .binomial import RATIO_SCALES, Binomial, log_binomial
+from ..trials import AnalysisPlan, Trials
 from .exact_trials import Analyst, summarize, theta_results
+from .rates import RATIO_SCALES, log_binomial
+
+if TYPE_CHECKING:
+    from .binomial import BinomialModel
 
 _NEGLIGIBLE = 1e-10
 _SCALES = {"log_odds_ratio": LogOdds, **RATIO_SCALES}
 _EFFECTS = ("theta", "risk_difference", *_SCALES)
 
 
-def true_values(model: Binomial, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+def true_values(model: "BinomialModel", truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
     """Drift moves the control rate. The treated rate follows it, unless the truth gives that rate itself."""
     for name in (*truth, *drift):
-        checks.choice(name, "true value", ("theta",) if name in drift else model._effects)
-    theta = truth.get("theta", model._past[0] / model._past[1]) + drift.get("theta", 0)
+        checks.choice(name, "true value", ("theta",) if name in drift else model.effects)
+    theta = truth.get("theta", model.past[0] / model.past[1]) + drift.get("theta", 0)
     theta = checks.number(round(theta, 12), "The true rate theta, with its drift,", 0, 1)
-    if not model._treated:
+    if not model.treated:
         return {"theta": theta}
     if len(given := set(truth) - {"theta"}) > 1:
         raise InputError(f"A truth can set the treated arm in one way, not by {' and '.join(sorted(given))}.")
@@ -66,7 +70,7 @@ def _step(control_variance: float, arm: Betas | LogOdds | LogRates) -> float:
 def _contrasts(analyst: Analyst, arm: Betas | LogOdds | LogRates, nodes: tuple[Array, Array], outcome: float) -> Array:
     """(priors, treated outcomes, FIELDS) for one control outcome. `nodes` are K even normal scores, and
     the treated posteriors' quantiles (treated outcomes, K) at them."""
-    rule, chosen, (scores, quantiles) = analyst.protocol.rule, analyst.choose(outcome), nodes
+    rule, chosen, (scores, quantiles) = analyst.plan.rule, analyst.choose(outcome), nodes
 
     def rows(prior: Prior | str) -> Array:
         update = analyst.update(prior, outcome, chosen)
@@ -81,32 +85,33 @@ def _contrasts(analyst: Analyst, arm: Betas | LogOdds | LogRates, nodes: tuple[A
             np.log(max(rule.threshold, 1e-300)) if rule.effect in RATIO_SCALES else rule.threshold,
         )
         if rule.effect in RATIO_SCALES:
-            model = analyst.model._with_outcome(outcome)
-            assert isinstance(model, Binomial)
-            found[:, 1] = model._ratio_moment(rule.effect, Betas(arm.a, arm.b), update, 1)
+            model = cast("BinomialModel", analyst.model.with_outcome(outcome))
+            found[:, 1] = model.ratio_moment(rule.effect, Betas(arm.a, arm.b), update, 1)
             found[:, 2:] = np.exp(found[:, 2:])
         return np.column_stack([found, np.tile((analyst.mean_delta(prior, update), 0), (len(found), 1))])
 
-    return np.array([rows(prior) for prior in analyst.protocol.priors])
+    return np.array([rows(prior) for prior in analyst.plan.priors])
 
 
-def enumerate_trials(model: Binomial, protocol: Protocol, truths: list[dict[str, float]], run: Run) -> list[Trials]:
-    analyst, effect = Analyst(model, protocol), checks.choice(protocol.rule.effect, "effect to simulate", _EFFECTS)
-    events, mass = _outcomes(model._size, [truth["theta"] for truth in truths])
+def enumerate_trials(
+    model: "BinomialModel", plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
+) -> list[Trials]:
+    analyst, effect = Analyst(model, plan), checks.choice(plan.rule.effect, "effect to simulate", _EFFECTS)
+    events, mass = _outcomes(model.size, [truth["theta"] for truth in truths])
     if effect == "theta":
         chosen = np.array(run.map(analyst.choose, events.tolist(), "Selections", threads=True))
         results = theta_results(analyst, events, chosen, run)
         return [Trials(truth, results, weights) for truth, weights in zip(truths, mass, strict=True)]
-    assert model._treated
+    assert model.treated
     if not all(np.isfinite(truth[effect]) for truth in truths):
         raise InputError(f"A true rate of 0 or 1 has no {effect}. Use the effect risk_difference.")
-    size = model._treated[1]
+    size = model.treated[1]
     treated, treated_mass = _outcomes(size, [truth["theta_treated"] for truth in truths])
-    if len(events) * len(treated) * len(protocol.priors) > limits.CELLS / 5:
+    if len(events) * len(treated) * len(plan.priors) > limits.ARRAY_SIZE / 5:
         raise InputError("These arms have too many pairs of outcomes to enumerate. Use Normal, or fewer scenarios.")
     # The integrand is as sharp as the control's posterior can be: at an end of δ, and of its outcomes.
-    arm = _on_scale(model._treated_posterior(treated), effect)
-    controls = (model._with_outcome(end)._components(np.array([0.0, 1.0])) for end in events[[0, -1]])
+    arm = _on_scale(model.treated_posterior(treated), effect)
+    controls = (model.with_outcome(end).components(np.array([0.0, 1.0])) for end in events[[0, -1]])
     sharpest = min(_on_scale(control, effect).variance.min() for control in controls)
     scores = np.arange(-6, 6, _step(sharpest, arm))
     nodes = scores, arm.quantile(ndtr(scores)[:, None]).T

@@ -8,9 +8,10 @@ from typing import Self
 
 import numpy as np
 
+from ..._core.diagnostics import Diagnostics
 from ..._core.estimate import Estimate
 from ..._core.priors import SAM, UNIFORM, Commensurate, Fixed, Hypothesis, Prior, RobustMAP, discretize
-from ..._evidence.records import Curve, Evidence, Findings, Pool
+from ..._evidence.records import Curve, Evidence, Pool
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.conjugate import Components, moments, tabulate
@@ -18,7 +19,7 @@ from ..._math.distribution import Distribution, Tabulated
 from ..._math.quadrature import Nodes, highest_delta, log_marginals, posteriors
 from ..._work.run import Run
 from ..mixing import curve_weights
-from ..model import Fit, Lenders, Model, sam_weight
+from ..model import Fit, HistoricalSize, Model, sam_weight
 
 
 @dataclass(frozen=True)
@@ -34,154 +35,155 @@ class Update:
 class ExactModel(Model):
     """The current data are one number, the outcome."""
 
-    _outcome: float
-    _patients: float | None
+    exact = True
+    outcome: float
+    patients: float | None
     """In the historical data, if known."""
 
     @abstractmethod
-    def _log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
+    def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
         """(outcomes, δ)"""
 
     @abstractmethod
-    def _components(self, delta: Array) -> Components:
+    def components(self, delta: Array) -> Components:
         """The posterior of θ at each δ."""
 
     @abstractmethod
-    def _robust_parts(self, prior: RobustMAP | SAM) -> tuple[Components, Array]:
+    def robust_parts(self, prior: RobustMAP | SAM) -> tuple[Components, Array]:
         """The posteriors and log marginal likelihoods under the informative part and the vague part."""
 
     @abstractmethod
-    def _log_likelihood(self, mean: float) -> float:
+    def log_likelihood(self, mean: float) -> float:
         """The log likelihood of θ = mean, up to a constant."""
 
     @property
     @abstractmethod
-    def _historical_mean(self) -> float: ...
+    def historical_mean(self) -> float: ...
 
     @property
     @abstractmethod
-    def _depth(self) -> float:
+    def depth(self) -> float:
         """Roughly how far below 0 conflict can push log δ."""
 
     @abstractmethod
-    def _replicated(self, delta: Array, mass: Array) -> tuple[Array, Array]:
+    def replicated(self, delta: Array, mass: Array) -> tuple[Array, Array]:
         """Every outcome that a replicate can have (R,), and its probability under each posterior of δ (H, R)."""
 
-    def _keep_peaks(self, excess: Array) -> None:
-        """Mend, in place, replicated less observed log Bayes factors (H, R) where outcomes stand for cells."""
+    def keep_peaks(self, excess: Array) -> None:
+        """Mend, in place, replicated less observed log Bayes factors (H, R) where outcomes stand for bins."""
         return None
 
-    def _derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
+    def derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
         return {}
 
-    def _derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
+    def derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
         return {}
 
-    def _other_evidence(self) -> float:
+    def other_evidence(self) -> float:
         """The log marginal likelihood of any current data that do not bear on θ."""
         return 0.0
 
-    def _discretize(self, priors: Sequence[Hypothesis], refine: float = 1.0) -> tuple[Nodes, Array]:
+    def discretize(self, priors: Sequence[Hypothesis], refine: float = 1.0) -> tuple[Nodes, Array]:
         """The usual nodes resolve a posterior down to log δ = −15, and spread in proportion below that."""
-        return discretize(priors, 1, max(refine, self._depth / 15))
+        return discretize(priors, 1, max(refine, self.depth / 15))
 
-    def _weigh(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
-        return ExactEvidence(self, *self._discretize(priors))
+    def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
+        return ExactEvidence(self, *self.discretize(priors))
 
-    def _applies(self, prior: Prior) -> bool:
+    def applies(self, prior: Prior) -> bool:
         return not isinstance(prior, Commensurate)
 
-    def _with_outcome(self, outcome: float) -> Self:
+    def with_outcome(self, outcome: float) -> Self:
         other = copy.copy(self)
-        other._outcome = outcome
+        other.outcome = outcome
         return other
 
-    def _own_evidence(self, log_delta: Array) -> Array:
-        return self._log_evidence(np.array([self._outcome]), log_delta)[0]
+    def own_evidence(self, log_delta: Array) -> Array:
+        return self.log_evidence(np.array([self.outcome]), log_delta)[0]
 
-    def _curve(self, nodes: Nodes) -> Curve:
-        return Curve(nodes, self._own_evidence(nodes.log_delta))
+    def curve(self, nodes: Nodes) -> Curve:
+        return Curve(nodes, self.own_evidence(nodes.log_delta))
 
-    def _best_delta(self, run: Run) -> tuple[Estimate, Curve, Findings]:
-        nodes, _ = self._discretize([UNIFORM])
-        return Estimate(highest_delta(self._own_evidence, nodes.log_delta)), self._curve(nodes), Findings()
+    def best_delta(self, run: Run) -> tuple[Estimate, Curve, Diagnostics]:
+        nodes, _ = self.discretize([UNIFORM])
+        return Estimate(highest_delta(self.own_evidence, nodes.log_delta)), self.curve(nodes), Diagnostics()
 
-    def _update_power(self, log_delta: Array, log_prior: Array) -> Update:
-        terms = log_prior + self._own_evidence(log_delta)
+    def update_power(self, log_delta: Array, log_prior: Array) -> Update:
+        terms = log_prior + self.own_evidence(log_delta)
         weights = normalize(terms) if len(terms) > 1 else np.ones(1)
         delta = np.exp(log_delta)
-        return Update(self._components(delta), weights, delta, float(log_sum_exp(terms)))
+        return Update(self.components(delta), weights, delta, float(log_sum_exp(terms)))
 
-    def _update_fixed(self, delta: float) -> Update:
+    def update_fixed(self, delta: float) -> Update:
         with np.errstate(divide="ignore"):
-            return self._update_power(np.log([delta]), np.zeros(1))
+            return self.update_power(np.log([delta]), np.zeros(1))
 
-    def _informative_weight(self, prior: RobustMAP | SAM) -> float:
+    def informative_weight(self, prior: RobustMAP | SAM) -> float:
         if isinstance(prior, RobustMAP):
             return prior.weight
-        return sam_weight(self._log_likelihood, self._historical_mean, prior)
+        return sam_weight(self.log_likelihood, self.historical_mean, prior)
 
-    def _update_robust(self, prior: RobustMAP | SAM) -> Update:
+    def update_robust(self, prior: RobustMAP | SAM) -> Update:
         """The informative part is the power prior at δ = 1, and the vague part borrows nothing."""
-        weight = self._informative_weight(prior)
-        components, terms = self._robust_parts(prior)
+        weight = self.informative_weight(prior)
+        components, terms = self.robust_parts(prior)
         with np.errstate(divide="ignore"):
             terms = terms + np.log([weight, 1 - weight])
         return Update(components, normalize(terms), np.array([1.0, 0.0]), float(log_sum_exp(terms)))
 
-    def _tables(self, update: Update) -> dict[str, Tabulated]:
+    def tables(self, update: Update) -> dict[str, Tabulated]:
         theta = tabulate(update.components, update.weights)
-        return {"theta": theta, **self._derived(theta, update)}
+        return {"theta": theta, **self.derived(theta, update)}
 
-    def _at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Findings]:
-        return self._tables(self._update_fixed(delta))[effect], Findings()
+    def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
+        return self.tables(self.update_fixed(delta))[effect], Diagnostics()
 
-    def _independent_draws(self, update: Update, sampling: Sampling, run: Run) -> dict[str, Array]:
+    def independent_draws(self, update: Update, sampling: Sampling, run: Run) -> dict[str, Array]:
         rng = run.rng("draws")
         picks = rng.choice(len(update.weights), (sampling.chains, sampling.draws), p=update.weights)
         theta = update.components.take(picks).draw(rng)
-        return {"theta": theta, **self._derived_draws(theta, rng), "delta": update.delta[picks]}
+        return {"theta": theta, **self.derived_draws(theta, rng), "delta": update.delta[picks]}
 
-    def _marginal(self, update: Update) -> Estimate | None:
-        value = update.log_marginal + self._other_evidence()
+    def marginal(self, update: Update) -> Estimate | None:
+        value = update.log_marginal + self.other_evidence()
         return Estimate(value, 0, "exact") if np.isfinite(value) else None
 
-    def _fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
+    def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
         curve, mixture = None, {}
         if isinstance(prior, Fixed):
-            update = fine = self._update_fixed(prior.delta)
+            update = fine = self.update_fixed(prior.delta)
             delta = Tabulated(np.full(2, prior.delta), np.array([-40.0, 40.0]), prior.delta, 0.0)
         else:
-            nodes, (log_prior,) = self._discretize([prior])
-            update = self._update_power(nodes.log_delta, log_prior)
+            nodes, (log_prior,) = self.discretize([prior])
+            update = self.update_power(nodes.log_delta, log_prior)
             # The distribution of δ is read off the nodes, so it needs finer ones than an integral does.
-            nodes, (log_prior,) = self._discretize([prior], refine=4)
-            fine = self._update_power(nodes.log_delta, log_prior)
+            nodes, (log_prior,) = self.discretize([prior], refine=4)
+            fine = self.update_power(nodes.log_delta, log_prior)
             cdf = np.cumsum(fine.weights) - fine.weights / 2
             delta = Tabulated.from_cdf(fine.delta, cdf, *moments(fine.weights, fine.delta, 0 * cdf))
-            curve = self._curve(nodes)
+            curve = self.curve(nodes)
             mixture = curve_weights(prior, curve, 0)
         return Fit(
-            self._independent_draws(fine, sampling, run),
-            self._marginal(fine),
-            None if self._patients is None else Lenders(self._patients).borrowed(delta.mean),
-            exact=self._tables(update) | {"delta": delta},
+            self.independent_draws(fine, sampling, run),
+            self.marginal(fine),
+            None if self.patients is None else HistoricalSize(self.patients).borrowed(delta.mean),
+            exact=self.tables(update) | {"delta": delta},
             curve=curve,
             mixture=mixture,
         )
 
-    def _fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
+    def fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
         assert not isinstance(prior, Commensurate)
-        update, weight = self._update_robust(prior), self._informative_weight(prior)
-        draws = self._independent_draws(update, sampling, run)
+        update, weight = self.update_robust(prior), self.informative_weight(prior)
+        draws = self.independent_draws(update, sampling, run)
         del draws["delta"]
         borrowed = None
-        if self._patients is not None:
-            definition = f"the informative part's posterior weight times the {self._patients:,.0f} historical patients"
-            borrowed = Estimate(update.weights[0] * self._patients, 0, definition)
+        if self.patients is not None:
+            definition = f"the informative part's posterior weight times the {self.patients:,.0f} historical patients"
+            borrowed = Estimate(update.weights[0] * self.patients, 0, definition)
         informative, vague = map(float, update.weights)
         mixture = {"informative": (weight, informative, 0.0), "vague": (1 - weight, vague, 0.0)}
-        return Fit(draws, self._marginal(update), borrowed, exact=self._tables(update), mixture=mixture)
+        return Fit(draws, self.marginal(update), borrowed, exact=self.tables(update), mixture=mixture)
 
 
 class ExactEvidence:
@@ -189,11 +191,11 @@ class ExactEvidence:
 
     replicates = None
     extendable = False
-    findings = Findings()
+    diagnostics = Diagnostics()
 
     def __init__(self, model: ExactModel, nodes: Nodes, log_priors: Array) -> None:
         self.model, self.log_priors = model, log_priors
-        self.curve = model._curve(nodes)
+        self.curve = model.curve(nodes)
         self.observed = self._log_bfs(self.curve.log_evidence[None])[0]
         self.se = np.zeros_like(self.observed)
 
@@ -205,12 +207,12 @@ class ExactEvidence:
         nodes = self.curve.nodes
         mass = posteriors(self.curve.log_evidence, self.log_priors[:-1])
         used = mass.max(axis=0) > 1e-13
-        outcomes, weights = self.model._replicated(nodes.delta[used], mass[:, used])
-        excess = self._log_bfs(self.model._log_evidence(outcomes, nodes.log_delta)) - self.observed
-        excess[outcomes == self.model._outcome] = 0
+        outcomes, weights = self.model.replicated(nodes.delta[used], mass[:, used])
+        excess = self._log_bfs(self.model.log_evidence(outcomes, nodes.log_delta)) - self.observed
+        excess[outcomes == self.model.outcome] = 0
         excess = np.ascontiguousarray(excess.T)
-        self.model._keep_peaks(excess)
+        self.model.keep_peaks(excess)
         return Pool(excess, weights)
 
-    def check(self, prior: Hypothesis, run: Run) -> Findings:
-        return Findings()
+    def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
+        return Diagnostics()

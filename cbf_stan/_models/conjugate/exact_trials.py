@@ -11,26 +11,26 @@ from ..._math.conjugate import moments
 from ..._math.criterion import NULL, Criterion
 from ..._math.quadrature import highest_delta
 from ..._work.run import Run
-from ..trials import TAILS, Protocol
+from ..trials import TAILS, AnalysisPlan
 from .exact import ExactEvidence, ExactModel, Update
 
 _BATCH = 12
 
 
 class Analyst:
-    """Gives the posterior of any outcome under each of the protocol's priors."""
+    """Gives the posterior of any outcome under each of the plan's priors."""
 
-    def __init__(self, model: ExactModel, protocol: Protocol) -> None:
-        self.model, self.protocol = model, protocol
-        self.hypotheses = [*protocol.choosing.priors, *(p for p in protocol.priors if isinstance(p, Hypothesis))]
-        self.nodes, self.log_priors = model._discretize(self.hypotheses)
+    def __init__(self, model: ExactModel, plan: AnalysisPlan) -> None:
+        self.model, self.plan = model, plan
+        self.hypotheses = [*plan.calibration_settings.priors, *(p for p in plan.priors if isinstance(p, Hypothesis))]
+        self.nodes, self.log_priors = model.discretize(self.hypotheses)
 
     def choose(self, outcome: float) -> int:
         """The index among `hypotheses` of the prior that calibration selects."""
-        count = len(self.protocol.choosing.priors)
-        if not any(isinstance(prior, str) for prior in self.protocol.priors):
+        count = len(self.plan.calibration_settings.priors)
+        if not any(isinstance(prior, str) for prior in self.plan.priors):
             return count - 1
-        evidence = ExactEvidence(self.model._with_outcome(outcome), self.nodes, self.log_priors[:count])
+        evidence = ExactEvidence(self.model.with_outcome(outcome), self.nodes, self.log_priors[:count])
         pool, observed = evidence.replicate(Run(0)), evidence.observed
         # A score is at most its log Bayes factor, so most hypotheses never need their replicates sorted.
         order, best, chosen = np.argsort(-observed, kind="stable"), 0.0, count - 1
@@ -38,22 +38,22 @@ class Analyst:
             if observed[batch[0]] <= best:
                 break
             criterion = Criterion(observed[batch], pool.excess[batch], pool.weights[batch])
-            index = criterion.select(self.protocol.choosing.hpdi)
+            index = criterion.select(self.plan.calibration_settings.hpdi)
             if index != NULL and (score := criterion.survival[index] * observed[batch[index]]) > best:
                 best, chosen = score, int(batch[index])
         return chosen
 
     def update(self, prior: Prior | str, outcome: float, chosen: int) -> Update:
-        model = self.model._with_outcome(outcome)
+        model = self.model.with_outcome(outcome)
         if isinstance(prior, RobustMAP | SAM):
-            return model._update_robust(prior)
+            return model.update_robust(prior)
         if isinstance(prior, Fixed):
-            return model._update_fixed(prior.delta)
+            return model.update_fixed(prior.delta)
         if isinstance(prior, EmpiricalBayes):
-            return model._update_fixed(highest_delta(model._own_evidence, self.nodes.log_delta))
+            return model.update_fixed(highest_delta(model.own_evidence, self.nodes.log_delta))
         assert isinstance(prior, str | Hypothesis)
         index = chosen if isinstance(prior, str) else self.hypotheses.index(prior)
-        return model._update_power(self.nodes.log_delta, self.log_priors[index])
+        return model.update_power(self.nodes.log_delta, self.log_priors[index])
 
     def mean_delta(self, prior: Prior | str, update: Update) -> float:
         return np.nan if isinstance(prior, RobustMAP | SAM) else float(update.weights @ update.delta)
@@ -89,10 +89,10 @@ def _theta_rows(updates: list[Update], threshold: float) -> Array:
 
 def _theta_results(analyst: Analyst, job: tuple[Array, Array]) -> Array:
     results = []
-    for prior in analyst.protocol.priors:
+    for prior in analyst.plan.priors:
         updates = [analyst.update(prior, outcome, chosen) for outcome, chosen in zip(*job, strict=True)]
         extra = [(analyst.mean_delta(prior, update), 0) for update in updates]
-        results.append(np.column_stack([_theta_rows(updates, analyst.protocol.rule.threshold), extra]))
+        results.append(np.column_stack([_theta_rows(updates, analyst.plan.rule.threshold), extra]))
     return np.array(results)
 
 

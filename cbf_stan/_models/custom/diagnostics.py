@@ -23,7 +23,7 @@ def _moved(density: Density, point: Array, other: Array) -> str:
     return density.names()[int(np.argmax(np.abs(after - before)))]
 
 
-def replicate_doubts(problem: CustomProblem, point: Array, replicates: Array) -> list[str]:
+def replicate_warnings(problem: CustomProblem, point: Array, replicates: Array) -> list[str]:
     """If the replicates follow the likelihood, its gradient averages 0 at the point where they were drawn."""
     stacked = problem.stacked
     scores = np.array([stacked.density(1, 0, each).gradient(point[None])[1][0] for each in replicates])
@@ -44,7 +44,7 @@ def replicate_doubts(problem: CustomProblem, point: Array, replicates: Array) ->
     return [f"The replicated outcomes do not follow the likelihood: they point to another value of {name}. {advice}"]
 
 
-def mode_doubts(problem: CustomProblem, point: Array) -> list[str]:
+def mode_warnings(problem: CustomProblem, point: Array) -> list[str]:
     """Importance sampling and Stan share one search for modes, so the self-check cannot see what that misses."""
     return _unidentified(problem, point) or _crowded(problem)
 
@@ -98,7 +98,7 @@ class Cut:
     """Where a row's log likelihood is not finite, 0 times it is undefined, so the initial prior ends there."""
 
     found: bool
-    doubts: list[str]
+    warnings: list[str]
 
 
 def prior_cut(problem: CustomProblem, point: Array) -> Cut:

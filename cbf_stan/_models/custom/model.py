@@ -8,21 +8,23 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
+from ..._core.model_info import ModelInfo
 from ..._data import describe, load_studies
 from ..._data.arms import named_like_treatment
 from ..._engines import Program
-from ..._evidence.records import Findings
 from ..._math.arrays import Array
 from ..._work.files import as_path
+from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
-from ..model import GROUPED_PLAN, About, Predictive, digest, sources
+from ..model import GROUPED_PLAN, Predictive, sources
 from ..sampled import SampledModel
 from .contract import check_behaviour
 from .data import Data, stan_data
-from .diagnostics import mode_doubts, prior_cut, replicate_doubts
+from .diagnostics import mode_warnings, prior_cut, replicate_warnings
 from .problem import CustomProblem, Stacked
 from .scenarios import fresh_parameters, outcome_warning, uses_outcomes
 from .source import check_source, keeps_constants
@@ -35,38 +37,10 @@ _WITHHELD_AT_ZERO = (
 )
 
 
-class CustomModel(SampledModel):
-    """A Stan program for one data set, which may borrow from a historical one.
+class ProgramModel(SampledModel):
+    """See `CustomModel`."""
 
-    The program declares ``int N`` and ``vector[N] weight``, multiplies each row's log likelihood by its
-    weight, gives every parameter a proper prior, and draws ``<outcome>_rep`` in its generated quantities.
-
-    Parameters
-    ----------
-    path : path
-        The Stan file.
-    current, historical, table, study, control, missing
-        As in `GLM`. Columns go to the Stan variables of the same name.
-    outcome : str or list of str
-        The variables that a replicate redraws, such as ``["time", "event"]``.
-    data : dict or function, optional
-        Constants; or a function from a frame of both studies' rows to a dict of Stan variables.
-
-    Examples
-    --------
-    >>> import pathlib, tempfile, pandas as pd
-    >>> source = '''
-    ... data { int N; vector[N] weight; vector[N] y; }
-    ... parameters { real mu; }
-    ... model { mu ~ normal(0, 10); for (n in 1:N) target += weight[n] * normal_lpdf(y[n] | mu, 1); }
-    ... generated quantities { array[N] real y_rep = normal_rng(rep_vector(mu, N), 1); }'''
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     _ = (file := pathlib.Path(folder, "mean.stan")).write_text(source)
-    ...     CustomModel(file, pd.DataFrame({"y": [0.3, 1.1]}), pd.DataFrame({"y": [0.8, 0.2]}), outcome="y")
-    <Stan model mean.stan, for y>
-    """
-
-    _problem: CustomProblem
+    problem: CustomProblem
 
     def __init__(
         self,
@@ -75,11 +49,11 @@ class CustomModel(SampledModel):
         historical: Any,
         outcome: str | Sequence[str],
         *,
-        data: Data = None,
-        table: Any = None,
-        study: str | None = None,
-        control: Mapping[str, Any] | None = None,
-        missing: str = "error",
+        data: Data,
+        table: Any,
+        study: str | None,
+        control: Mapping[str, Any] | None,
+        missing: str,
     ) -> None:
         file = as_path(path, "The Stan file")
         outcomes = [outcome] if isinstance(outcome, str) else outcome
@@ -98,13 +72,17 @@ class CustomModel(SampledModel):
             if given.values[name].shape != (rows,):
                 raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
         normalized = keeps_constants(program, {name: given.values[name] for name in outcomes})
-        self._problem = problem = CustomProblem(Stacked(program, given.values, outcomes, size), normalized)
+        self.problem = problem = CustomProblem(Stacked(program, given.values, outcomes, size), normalized)
         if studies.planned and problem.trials and (given.values[problem.trials][:size] != 1).any():
             raise InputError(GROUPED_PLAN)
         with one_blas_thread():
             typical, replicates = check_behaviour(problem)
             cut = prior_cut(problem, typical)
-            doubts = (*replicate_doubts(problem, typical, replicates), *mode_doubts(problem, typical), *cut.doubts)
+            warnings = (
+                *replicate_warnings(problem, typical, replicates),
+                *mode_warnings(problem, typical),
+                *cut.warnings,
+            )
             conflict = "" if studies.planned else _conflict(problem, typical)
         problem.prior_is_whole = not cut.found
         withheld = (_WITHHELD,) if not normalized else (_WITHHELD_AT_ZERO,) if cut.found else ()
@@ -117,7 +95,7 @@ class CustomModel(SampledModel):
             """An array may have a value for each patient, so only the hashes keep it."""
             return "<array>" if value.ndim else value.item()
 
-        self._about = About(
+        self.info = ModelInfo(
             f"Stan model {file.name}, for {' and '.join(outcomes)}",
             {
                 "model": "CustomModel",
@@ -139,28 +117,28 @@ class CustomModel(SampledModel):
             effects[0],
             None,
             notes=given.notes + withheld,
-            warnings=given.warnings + doubts,
+            warnings=given.warnings + warnings,
             planned=studies.planned,
             effect_is_clear=len(effects) == 1,
             conflict=conflict,
         )
-        warn(self._about.warnings)
+        warn(self.info.warnings)
 
     def _for_scenarios(
         self, set_: Sequence[Collection[str]], drifting: str, effect: str
-    ) -> tuple["CustomModel", Findings]:
+    ) -> tuple["ProgramModel", Diagnostics]:
         named = [[*each, *filter(None, [drifting])] for each in set_]
-        other = self._with_outcome(self._problem.observed)
-        problem, about = other._problem, self._about
+        other = self.with_outcome(self.problem.observed)
+        problem, info = other.problem, self.info
         point = problem.point({})
         problem.fresh, notes = fresh_parameters(problem, point, named, effect)
-        other._about = replace(about, notes=about.notes + notes)
+        other.info = replace(info, notes=info.notes + notes)
         if not uses_outcomes(problem, point):
-            return other, Findings()
-        return other, Findings({"uses_outcomes": True}, (outcome_warning(problem, about.planned),))
+            return other, Diagnostics()
+        return other, Diagnostics({"uses_outcomes": True}, (outcome_warning(problem, info.planned),))
 
-    def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
-        problem, stacked = self._problem, self._problem.stacked
+    def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
+        problem, stacked = self.problem, self.problem.stacked
         theta = problem.unconstrain(draws)
 
         def log_likelihood() -> dict[str, Array]:
@@ -180,6 +158,10 @@ class CustomModel(SampledModel):
             dict(zip(stacked.outcomes, problem.simulate(theta, run).swapaxes(0, 1), strict=True)),
             log_likelihood,
         )
+
+    @staticmethod
+    def methods(settings: dict[str, Any], title: str) -> str:
+        return f"The likelihood and the initial prior are those of the Stan program {settings['stan']}."
 
 
 def _conflict(problem: CustomProblem, start: Array) -> str:

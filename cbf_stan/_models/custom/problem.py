@@ -13,13 +13,13 @@ import numpy as np
 from scipy.special import expit
 
 from ..._core import checks
+from ..._core.diagnostics import Diagnostics
 from ..._core.priors import UNIFORM, Beta, Hypothesis
 from ..._engines import Density, Program, SamplingError, sample
 from ..._evidence.check import compare_routes
 from ..._evidence.curves import SampledCurve, relevant_rungs, rough_curve, stan_curve
 from ..._evidence.ladder import explore
 from ..._evidence.problem import Marginal, StanTarget
-from ..._evidence.records import Findings
 from ..._evidence.stan import Health, Sampling, StanFit, fit_program
 from ..._evidence.stan_ladder import StanLadder
 from ..._evidence.stan_modes import fit_modes
@@ -32,9 +32,10 @@ from ..._math.newton import laplace, square_root
 from ..._math.spline import Normalizer
 from ..._math.student import Student
 from ..._math.target import LOWEST_HISTORY
+from ..._work.hashing import digest
 from ..._work.run import Run
 from ..mixing import curve_weights
-from ..model import Fit, Lenders, digest
+from ..model import Fit, HistoricalSize
 from ..sampled import SampledProblem
 from .source import trials
 
@@ -195,7 +196,7 @@ class CustomProblem(SampledProblem):
         self.dimension, self.trials = stacked.prior.dimension, trials(stacked.program, stacked.outcomes)
         each_row = stacked.values[self.trials] if self.trials else np.ones(stacked.rows)
         words = "historical patients" + ("" if self.trials else ", taking a row as one patient")
-        self.lenders = Lenders(float(each_row[stacked.size :].sum()), words)
+        self.historical_size = HistoricalSize(float(each_row[stacked.size :].sum()), words)
         # The contract check has shown that C(δ) does not depend on the current outcomes.
         kept = (value[stacked.size :] if name in stacked.outcomes else value for name, value in stacked.values.items())
         self.history_key = digest(stacked.program.source, stacked.size, *kept)
@@ -252,7 +253,7 @@ class CustomProblem(SampledProblem):
     def statistics(self, outcomes: Array) -> Array:
         return outcomes.reshape(len(outcomes), -1)
 
-    def _marginal(self, curve: SampledCurve, index: int, run: Run) -> Marginal:
+    def marginal(self, curve: SampledCurve, index: int, run: Run) -> Marginal:
         mass, picks = curve.mass[index, None], resample(curve.weights(index), 4000, run.rng("picks", index))
         error = curve.numerator.error(mass)
         return Marginal(
@@ -265,7 +266,7 @@ class CustomProblem(SampledProblem):
         """δ cannot be a parameter of the user's program, so Stan runs at the rungs of a ladder."""
         target = self.target(outcome[None])
         curve, _ = stan_curve(target, rough_curve(target, priors, normalizer, run), sampling, run)
-        return [self._marginal(curve, index, run) for index in range(len(priors))]
+        return [self.marginal(curve, index, run) for index in range(len(priors))]
 
     def bridge_fits(self, priors: int, run: Run) -> int:
         return len(relevant_rungs(self.curve([UNIFORM], run.fork("count"))))
@@ -281,10 +282,12 @@ class CustomProblem(SampledProblem):
         draws = self.named(target, theta) | {"delta": delta}
         rows = [diagnose(values) for values in draws.values()]
         resampled = Health(max(row["r_hat"] for row in rows), min(ess, *(row["ess_bulk"] for row in rows)), 0, 0)
-        findings = Health.worst([ladder.health, resampled]).findings() + Findings({"stan_fits": len(ladder.rungs)})
+        diagnostics = Health.worst([ladder.health, resampled]).diagnostics() + Diagnostics(
+            {"stan_fits": len(ladder.rungs)}
+        )
         se = float(curve.errors(curve.mass)[0])
-        findings += compare_routes(curve.marginals[0], se, self._marginal(from_stan, 0, run))
-        return Fit(draws, None, None, findings, stats, mixture=curve_weights(prior, curve.curve, se))
+        diagnostics += compare_routes(curve.marginals[0], se, self.marginal(from_stan, 0, run))
+        return Fit(draws, None, None, diagnostics, stats, mixture=curve_weights(prior, curve.curve, se))
 
 
 def _reweighted(

@@ -9,7 +9,7 @@ from ..._core.errors import InputError, suggest
 from ..._data import Design, Rows, Studies
 from ..._data.subjects import count_subjects
 from ..._math.arrays import Array
-from ..model import Lenders
+from ..model import HistoricalSize
 from .families import Family
 
 
@@ -68,18 +68,18 @@ def separate(
     )
 
 
-def lenders(family: Family, design: Design, studies: Studies, apart: list[int]) -> Lenders:
+def historical_size(family: Family, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
     """The historical patients, less those of arms that are not borrowed."""
     past = recoded(design.historical, design.coding)
     shared = np.delete(past.x, apart, axis=1)
     if not (shared.any() or family.auxiliary):
-        return Lenders(0.0, "historical patients who inform a shared coefficient")
+        return HistoricalSize(0.0, "historical patients who inform a shared coefficient")
     kept = ~past.x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1)
     which = "" if kept.all() else " in the arms that are borrowed"
     if family.support != "count":
-        return Lenders(float(past.trials[kept].sum()), f"historical patients{which}")
+        return HistoricalSize(float(past.trials[kept].sum()), f"historical patients{which}")
     # A row of counts may be a patient, part of one's time, or a whole arm.
     subjects = [count_subjects(frame) for frame in studies.historical]
     if None not in subjects and kept.all() and len(past.y) == sum(map(len, studies.historical)):
-        return Lenders(float(sum(filter(None, subjects))), "historical patients")
-    return Lenders(float(kept.sum()), f"historical rows{which}, with {past.y[kept].sum():,.0f} events", "rows")
+        return HistoricalSize(float(sum(filter(None, subjects))), "historical patients")
+    return HistoricalSize(float(kept.sum()), f"historical rows{which}, with {past.y[kept].sum():,.0f} events", "rows")

@@ -1,47 +1,31 @@
 """The robust MAP, SAM and commensurate priors on a GLM, in which each study has its own parameters."""
 
-import contextlib
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..._core.diagnostics import Diagnostics
 from ..._core.estimate import Estimate
 from ..._core.priors import SAM, Commensurate, RobustMAP
 from ..._evidence.fixed import log_integral
-from ..._evidence.records import Findings
 from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.mcmc import diagnose, ess_mean
 from ..._math.newton import laplace, square_root
 from ..._work.run import Run
+from ..._work.sharing import shared
 from ..conjugate.pairs import refuse_vague_sd
 from ..mixing import mix_fits
 from ..model import Fit, sam_weight
 from .problem import GLMProblem
 from .target import GLMTarget, near_zero
 
-_Part = Callable[[GLMProblem, Sampling, Run], Fit]
-_shared: ContextVar[dict[object, Fit]] = ContextVar("shared")
 
-
-@contextlib.contextmanager
-def sharing_parts() -> Iterator[None]:
-    """Within this, priors that have a part in common fit it once. The numbers are the same without it."""
-    token = _shared.set({})
-    try:
-        yield
-    finally:
-        _shared.reset(token)
-
-
-def _part(part: _Part, problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
-    fits, key = _shared.get({}), (part, problem, sampling, run.seed, run.engine)
-    if key not in fits:
-        fits[key] = part(problem, sampling, run)
-    return fits[key]
+def _part(part: Callable[[GLMProblem, Sampling, Run], Fit], problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
+    """Priors that have a part in common fit it once."""
+    return shared((part, problem, sampling, run.seed, run.engine), lambda: part(problem, sampling, run))
 
 
 def _units(problem: GLMProblem) -> Array:
@@ -98,8 +82,8 @@ def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     marginal = None
     if both.sound and past.sound:
         marginal = Estimate(both.bridge.value - past.bridge.value, np.hypot(both.bridge.se, past.bridge.se))
-    findings = both.health.findings() + both.bridge_findings() + past.bridge_findings()
-    return Fit(problem.named_natural(both.theta), marginal, None, findings, both.stats)
+    diagnostics = both.health.diagnostics() + both.bridge_diagnostics() + past.bridge_diagnostics()
+    return Fit(problem.named_natural(both.theta), marginal, None, diagnostics, both.stats)
 
 
 def _vague(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
@@ -138,8 +122,8 @@ def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
     variance = change.var() / ess_mean(change)
     gain = np.exp(logs[1] - logs[0])
     definition = (
-        f"the {patients:,.0f} current {problem.lenders.unit} times the gain in posterior precision over no borrowing, "
-        "as a geometric mean across the parameters"
+        f"the {patients:,.0f} current {problem.historical_size.unit} times the gain in posterior precision over no "
+        "borrowing, as a geometric mean across the parameters"
     )
     return Estimate(patients * (gain - 1), patients * gain * np.sqrt(variance), definition)
 
@@ -174,7 +158,7 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
     data |= {"K": len(tau), "tau": tau, "log_weight": log_weight}
     data |= {"gap_basis": root, "log_det_gap": np.linalg.slogdet(root)[1]}
     both = _sample(problem, "glm_commensurate", data, 2, sampling, run.fork("commensurate"))
-    past, _, doubts = log_integral(problem, problem.history_target(), 1.0, run.fork("history"))
+    past, _, of_history = log_integral(problem, problem.history_target(), 1.0, run.fork("history"))
     mixture, in_spike = {}, len(tables[0][0]) if prior.spike_weight else 0
     for name, index in zip(problem.names, problem.shown, strict=True):
         gap = both.theta[..., size + index, None] / data["unit"][index]
@@ -187,7 +171,7 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
         problem.named_natural(both.theta),
         marginal if both.sound and np.isfinite(marginal) else None,
         None,
-        both.health.findings() + both.bridge_findings() + Findings(warnings=doubts.warnings),
+        both.health.diagnostics() + both.bridge_diagnostics() + Diagnostics(warnings=of_history.warnings),
         both.stats,
         mixture=mixture,
     )

@@ -89,3 +89,13 @@ def informative_warning(names: Sequence[str], x: Array, unit: float, sds: Array,
         "posterior, and sets how strongly the Bayes factor favours borrowing. If that is not meant, centre or "
         "rescale the covariates, or raise initial_sd.",
     )
+
+
+def prior_arguments(settings: Mapping[str, Any], has_auxiliary: bool) -> dict[str, Any]:
+    """`initial_mean` and `initial_sd` as briefly as a user would give them."""
+    found = {name: settings[name] for name in ("initial_mean", "initial_sd")}
+    if covariance := settings["initial_cov"]:
+        return found | {"initial_sd": dict(list(found["initial_sd"].items())[len(covariance) :])}
+    # One number sets the coefficients, and leaves an auxiliary parameter at its default.
+    alike = {name: set(values.values()) for name, values in found.items() if not has_auxiliary}
+    return found | {name: values.pop() for name, values in alike.items() if len(values) == 1}

@@ -8,65 +8,36 @@ from typing import Any
 import numpy as np
 
 from ..._core import checks
+from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
+from ..._core.model_info import ModelInfo
 from ..._core.priors import SAM, Commensurate, Prior, RobustMAP
 from ..._data import Rows, build_design, load_studies
-from ..._evidence.records import Findings
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
 from ..._math.newton import laplace
+from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
-from ..model import GROUPED_PLAN, About, Fit, Predictive, digest, sources
+from ..model import GROUPED_PLAN, Fit, Predictive, sources
 from ..sampled import SampledModel
-from .borrowing import lenders, not_borrowed_columns
+from .borrowing import historical_size, not_borrowed_columns
 from .comparators import fit_commensurate, fit_robust, informative_weight
 from .contrasts import MeanOutcome, why_no_contrasts
 from .effect import default_effect, unknown_control
 from .families import FAMILIES
-from .initial_prior import ByCoefficient, informative_warning, initial_prior
+from .initial_prior import ByCoefficient, informative_warning, initial_prior, prior_arguments
 from .problem import GLMProblem
 from .scenarios import Scenarios
 from .target import GLMTarget
 
 
-class GLM(SampledModel):
-    """A generalized linear model of a current study, which may borrow from a historical one.
+class RegressionModel(SampledModel):
+    """See `GLM`."""
 
-    Parameters
-    ----------
-    formula : str
-        Such as ``"y ~ age + treatment"``, ``"events/trials ~ arm"`` or ``"y ~ arm + offset(log(time))"``.
-    current : path, DataFrame or Planned
-    historical : path or DataFrame, or a list of them
-        Several studies share one δ.
-    family : {"logistic", "probit", "cloglog", "poisson", "gaussian"}
-    table, study : path or DataFrame, and str, optional
-        One table and its column of study labels. `current` and `historical` are then labels.
-    initial_mean, initial_sd : float, list or dict by coefficient, optional
-        The normal initial prior. The default is N(0, 10²); for "gaussian" it follows the outcome's scale.
-    initial_cov : matrix, optional
-        The coefficients' prior covariance, instead of `initial_sd`.
-    control : dict, optional
-        The treatment column and its control arm, such as ``{"arm": "Placebo"}``. A historical study that lacks the
-        column is taken as controls. Without it, both are inferred where that is safe.
-    not_borrowed : list of str, optional
-        Coefficients, terms or columns for which the historical study gets its own coefficients. Naming the
-        treatment borrows the control arm alone.
-    missing : {"error", "drop"}
-        What to do about rows with missing values.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> new = pd.DataFrame({"events": [12, 6], "patients": [40, 40], "treated": [0, 1]})
-    >>> old = pd.DataFrame({"events": [61], "patients": [200]})
-    >>> GLM("events/patients ~ treated", new, old, family="logistic", control={"treated": 0})
-    <Logistic regression: events/patients ~ treated>
-    """
-
-    _problem: GLMProblem
+    problem: GLMProblem
+    ranks_rows = True
 
     def __init__(
         self,
@@ -75,14 +46,14 @@ class GLM(SampledModel):
         historical: Any,
         family: str,
         *,
-        table: Any = None,
-        study: str | None = None,
-        initial_mean: ByCoefficient = None,
-        initial_sd: ByCoefficient = None,
-        initial_cov: Any = None,
-        control: Mapping[str, Any] | None = None,
-        not_borrowed: str | Sequence[str] = (),
-        missing: str = "error",
+        table: Any,
+        study: str | None,
+        initial_mean: ByCoefficient,
+        initial_sd: ByCoefficient,
+        initial_cov: Any,
+        control: Mapping[str, Any] | None,
+        not_borrowed: str | Sequence[str],
+        missing: str,
     ) -> None:
         kind = FAMILIES[checks.choice(family, "family", FAMILIES)]
         studies = load_studies(current, historical, table=table, study=study)
@@ -90,17 +61,17 @@ class GLM(SampledModel):
             design = build_design(formula, studies, support=kind.support, missing=missing, control=control)
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
-        self._design, self._family, self._initial = design, kind, (initial_mean, initial_sd, initial_cov)
-        self._apart = not_borrowed_columns(not_borrowed, design)
-        self._lenders = lenders(kind, design, studies, self._apart)
-        unshared = [design.names[index] for index in self._apart]
+        self.design, self.family, self.initial = design, kind, (initial_mean, initial_sd, initial_cov)
+        self.apart = not_borrowed_columns(not_borrowed, design)
+        self.historical_size = historical_size(kind, design, studies, self.apart)
+        unshared = [design.names[index] for index in self.apart]
         ratios = [name for name in design.names if name != "Intercept"] if "Intercept" in design.names else []
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
         if studies.planned and kind.support == "count":
             own, past = (kind.exposure(rows.trials, rows.offset).sum() for rows in (design.current, design.historical))
             notes += (f"The planned exposure is {own:,.6g} in all, and the historical one {past:,.6g}.",)
-        self._outcome = design.outcome
-        self._about = About(
+        self.outcome = design.outcome
+        self.info = ModelInfo(
             f"{kind.title}: {formula}",
             {
                 "model": "GLM",
@@ -120,45 +91,45 @@ class GLM(SampledModel):
             planned=studies.planned,
             why_no_contrasts=why_no_contrasts(design),
             recoded=not np.array_equal(design.coding, np.eye(len(design.names))),
-            unit=self._lenders.unit,
+            unit=self.historical_size.unit,
         )
-        self._set_prior(design.historical if studies.planned else design.current)
-        effect = default_effect(design, self._problem.contrasts)
-        self._about = replace(
-            self._about,
+        self.set_prior(design.historical if studies.planned else design.current)
+        effect = default_effect(design, self.problem.contrasts)
+        self.info = replace(
+            self.info,
             effect=effect.name,
             effect_is_clear=effect.is_clear,
             effect_caveat=effect.caveat,
             arms=f"{design.arms.sentence if design.arms else ''} {effect.note}".strip(),
-            no_effect=self._problem.contrasts.no_effect,
+            no_effect=self.problem.contrasts.no_effect,
         )
-        warn(self._about.warnings)
+        warn(self.info.warnings)
 
-    def _set_prior(self, scale: Rows) -> None:
+    def set_prior(self, scale: Rows) -> None:
         """The default initial prior may follow the outcomes of these rows."""
-        design, kind, count = self._design, self._family, len(self._design.names)
+        design, kind, count = self.design, self.family, len(self.design.names)
         names, outcomes = (*design.names, *(f"log_{name}" for name in kind.auxiliary)), scale.y - scale.offset
-        mean, covariance = initial_prior(names, count, kind.default_prior(outcomes, design.current.x), *self._initial)
-        self._prior = mean, covariance
+        mean, covariance = initial_prior(names, count, kind.default_prior(outcomes, design.current.x), *self.initial)
+        self.prior = mean, covariance
         with one_blas_thread():
-            self._problem = problem = GLMProblem(kind, design, mean, covariance, self._apart, self._lenders)
+            self.problem = problem = GLMProblem(kind, design, mean, covariance, self.apart, self.historical_size)
             target = problem.current_target() if scale is design.current else problem.history_target()
             mode = target.basis.natural(laplace(target, 1.0, np.zeros((1, target.dimension)))[0].T)[problem.shown, 0]
             mode[:count] = design.coding @ mode[:count]
-            conflict = self._conflict() if scale is design.current else ""
+            conflict = self.conflict() if scale is design.current else ""
         sds = np.sqrt(np.diag(covariance))
         prior = {
             "initial_mean": dict(zip(names, mean.tolist(), strict=True)),
             "initial_sd": dict(zip(names, sds.tolist(), strict=True)),
-            "initial_cov": None if self._initial[2] is None else covariance[:count, :count].tolist(),
+            "initial_cov": None if self.initial[2] is None else covariance[:count, :count].tolist(),
         }
-        doubts = informative_warning(names, design.current.x, kind.unit(outcomes), sds, (mode - mean) / sds)
-        doubts += unknown_control(design, self._apart, "What not_borrowed leaves to borrow")
-        settings = self._about.settings | prior
-        self._about = replace(self._about, settings=settings, warnings=design.warnings + doubts, conflict=conflict)
+        warnings = informative_warning(names, design.current.x, kind.unit(outcomes), sds, (mode - mean) / sds)
+        warnings += unknown_control(design, self.apart, "What not_borrowed leaves to borrow")
+        settings = self.info.settings | prior
+        self.info = replace(self.info, settings=settings, warnings=design.warnings + warnings, conflict=conflict)
 
-    def _conflict(self) -> str:
-        problem, design, kind = self._problem, self._design, self._family
+    def conflict(self) -> str:
+        problem, design, kind = self.problem, self.design, self.family
         both = problem.target(problem.observed[None])
         means = {f"the {kind.outcome} in the current patients": MeanOutcome(kind, design.current.x, design)}
         # The arms' means stand for the intercept and the treatment, whose values depend on the coding.
@@ -176,42 +147,56 @@ class GLM(SampledModel):
         history = GLMTarget.of(kind, problem.basis, None, problem.past)
         return sampled_conflict(both, history, np.zeros(problem.dimension), compared)
 
-    def _true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+    def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
         shared = (
-            GLMProblem(self._family, self._design, *self._prior, (), self._lenders) if self._apart else self._problem
+            GLMProblem(self.family, self.design, *self.prior, (), self.historical_size) if self.apart else self.problem
         )
-        return Scenarios(shared, self._design.by_arm).values(truth, drift)
+        return Scenarios(shared, self.design.by_arm).values(truth, drift)
 
-    def _for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple["GLM", Findings]:
-        design = self._design
+    def for_scenarios(
+        self, set_: Sequence[Collection[str]], drifting: str, effect: str
+    ) -> tuple["RegressionModel", Diagnostics]:
+        design = self.design
         # With the intercept set too, no arm is left to the history.
         named = {drifting}.union(*(each for each in set_ if "Intercept" not in each))
         places = [place for place, name in enumerate(design.names) if name in named]
-        return self, Findings(warnings=unknown_control(design, places, "The arm that keeps the history's value"))
+        return self, Diagnostics(warnings=unknown_control(design, places, "The arm that keeps the history's value"))
 
-    def _as_design(self) -> "GLM":
+    def as_design(self) -> "RegressionModel":
         other = copy.copy(self)
-        other._set_prior(self._design.historical)
+        other.set_prior(self.design.historical)
         return other
 
-    def _applies(self, prior: Prior) -> bool:
+    def applies(self, prior: Prior) -> bool:
         return True
 
-    def _informative_weight(self, prior: RobustMAP | SAM) -> float:
-        return informative_weight(self._problem, prior)
+    def informative_weight(self, prior: RobustMAP | SAM) -> float:
+        return informative_weight(self.problem, prior)
 
-    def _fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
+    def fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
         if isinstance(prior, Commensurate):
-            return fit_commensurate(self._problem, prior, sampling, run)
-        return fit_robust(self._problem, prior, sampling, run)
+            return fit_commensurate(self.problem, prior, sampling, run)
+        return fit_robust(self.problem, prior, sampling, run)
 
-    def _predict(self, draws: dict[str, Array], run: Run) -> Predictive:
-        problem = self._problem
+    def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
+        problem = self.problem
         values, rows = np.array([draws[name] for name in problem.names]), problem.current.rows
 
         def log_likelihood() -> dict[str, Array]:
             eta, auxiliary = problem.predictors(values)
             kernel = problem.family.derivatives(eta, rows.y, rows.trials, auxiliary)[0]
-            return {self._outcome: kernel + problem.family.constant(rows.y, rows.trials)}
+            return {self.outcome: kernel + problem.family.constant(rows.y, rows.trials)}
 
-        return Predictive({self._outcome: rows.y}, {self._outcome: problem.draw(values, run)}, log_likelihood)
+        return Predictive({self.outcome: rows.y}, {self.outcome: problem.draw(values, run)}, log_likelihood)
+
+    @staticmethod
+    def methods(settings: dict[str, Any], title: str) -> str:
+        return f"{title}. The initial prior is normal, with the means and SDs that are given below."
+
+    @staticmethod
+    def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
+        return settings | prior_arguments(settings, bool(FAMILIES[settings["family"]].auxiliary))
+
+    @staticmethod
+    def usual_null(effect: str) -> float | None:
+        return None if effect == "sigma" else 0.0

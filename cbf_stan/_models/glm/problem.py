@@ -16,13 +16,14 @@ from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.newton import laplace, square_root
 from ..._math.spline import Normalizer
+from ..._work.hashing import digest
 from ..._work.run import Run
 from ..mixing import mix_fits
-from ..model import Fit, Lenders, digest
+from ..model import Fit, HistoricalSize
 from ..sampled import SampledProblem
 from .borrowing import recoded, separate
 from .contrasts import Contrasts
-from .families import Cells, Family
+from .families import Family, Patterns
 from .target import Basis, GLMTarget, near_zero
 
 
@@ -31,19 +32,19 @@ class Study:
 
     def __init__(self, family: Family, rows: Rows) -> None:
         self.family, self.rows = family, rows
-        distinct, cell = np.unique(np.column_stack([rows.x, rows.offset]), axis=0, return_inverse=True)
-        self.x, self.offset, self.cell = distinct[:, :-1], distinct[:, -1], cell.ravel()
-        self.count = np.bincount(self.cell, rows.trials)
-        self.order = np.argsort(self.cell, kind="stable")
-        self.starts = np.searchsorted(self.cell[self.order], np.arange(len(distinct)))
+        distinct, pattern = np.unique(np.column_stack([rows.x, rows.offset]), axis=0, return_inverse=True)
+        self.x, self.offset, self.pattern = distinct[:, :-1], distinct[:, -1], pattern.ravel()
+        self.count = np.bincount(self.pattern, rows.trials)
+        self.order = np.argsort(self.pattern, kind="stable")
+        self.starts = np.searchsorted(self.pattern[self.order], np.arange(len(distinct)))
 
-    def cells(self, y: Array) -> Cells:
+    def patterns(self, y: Array) -> Patterns:
         """For outcomes (R, rows)."""
         sums = np.add.reduceat(y[:, self.order], self.starts, axis=1)
         spread = np.zeros(len(y))
         if self.family.auxiliary:
-            spread = ((y - (sums / self.count)[:, self.cell]) ** 2).sum(axis=1)
-        return Cells(
+            spread = ((y - (sums / self.count)[:, self.pattern]) ** 2).sum(axis=1)
+        return Patterns(
             self.x,
             self.offset,
             self.count,
@@ -63,7 +64,13 @@ class GLMProblem(SampledProblem):
     vectorized = True
 
     def __init__(
-        self, family: Family, design: Design, mean: Array, covariance: Array, apart: Sequence[int], lenders: Lenders
+        self,
+        family: Family,
+        design: Design,
+        mean: Array,
+        covariance: Array,
+        apart: Sequence[int],
+        historical_size: HistoricalSize,
     ) -> None:
         """The initial prior is that of β. `apart` has the places of the coefficients that are not borrowed."""
         self.coding, count = design.coding, len(design.names)
@@ -74,18 +81,18 @@ class GLMProblem(SampledProblem):
         current, historical, mean, covariance = separate(
             own, self.historical, copied, inverse @ mean, inverse @ covariance @ inverse.T
         )
-        self.family, self.current, self.lenders = family, Study(family, current), lenders
+        self.family, self.current, self.historical_size = family, Study(family, current), historical_size
         self.names = self.parameters = (*design.names, *family.auxiliary)
         self.contrasts = Contrasts(family, design, self.names)
         self.contrast_names = tuple(self.contrasts.kinds)
         self.shown = [*range(count), *range(current.x.shape[1], len(mean))]
         self.observed, self.dimension = current.y, len(mean)
-        self.past = Study(family, historical).cells(historical.y[None])
-        self.basis = Basis.of(mean, covariance, [self.current.cells(current.y[None]), self.past])
+        self.past = Study(family, historical).patterns(historical.y[None])
+        self.basis = Basis.of(mean, covariance, [self.current.patterns(current.y[None]), self.past])
         self.history_key = digest(family.name, mean, covariance, *vars(historical).values())
 
     def target(self, outcomes: Array, rough: bool = False) -> GLMTarget:
-        return GLMTarget.of(self.family, self.basis, self.current.cells(outcomes), self.past, rough)
+        return GLMTarget.of(self.family, self.basis, self.current.patterns(outcomes), self.past, rough)
 
     def history_target(self) -> GLMTarget:
         return GLMTarget.of(self.family, Basis.of(self.basis.mean, self.basis.covariance, [self.past]), None, self.past)
@@ -98,8 +105,8 @@ class GLMProblem(SampledProblem):
 
     def current_target(self) -> GLMTarget:
         """With no trace of the history, even in the coordinates."""
-        cells = self.current.cells(self.observed[None])
-        return GLMTarget.of(self.family, Basis.of(self.basis.mean, self.basis.covariance, [cells]), cells, None)
+        patterns = self.current.patterns(self.observed[None])
+        return GLMTarget.of(self.family, Basis.of(self.basis.mean, self.basis.covariance, [patterns]), patterns, None)
 
     def targets_at(self, delta: float) -> tuple[StanTarget, StanTarget | None]:
         return super().targets_at(delta) if delta else (self.current_target(), None)
@@ -146,7 +153,7 @@ class GLMProblem(SampledProblem):
         return self.draw(self.shown_values(self.basis.natural(theta)), run)
 
     def statistics(self, outcomes: Array) -> Array:
-        return self.family.statistics(self.basis.rotate(self.current.cells(outcomes)))
+        return self.family.statistics(self.basis.rotate(self.current.patterns(outcomes)))
 
     def _sample_npp(self, target: GLMTarget, prior: Beta, curve: SampledCurve, sampling: Sampling, run: Run) -> StanFit:
         """Draws of θ, then logit δ. The curve only sets the sampler's coordinates and starting points."""
@@ -167,7 +174,7 @@ class GLMProblem(SampledProblem):
         inits = near_zero(sampling, self.dimension + 1, run)
         return fit_program(target.program("glm_npp"), data, inits, sampling, run, True)
 
-    def _marginal(self, fit: StanFit) -> Marginal:
+    def marginal(self, fit: StanFit) -> Marginal:
         return Marginal.of(replace(fit, theta=self.basis.coordinates(fit.theta[..., :-1])))
 
     def bridge(
@@ -175,7 +182,7 @@ class GLMProblem(SampledProblem):
     ) -> list[Marginal]:
         target = self.target(outcome[None])
         curve = rough_curve(target, priors, normalizer, run)
-        return [self._marginal(self._sample_npp(target, prior, curve, sampling, run.fork(prior))) for prior in priors]
+        return [self.marginal(self._sample_npp(target, prior, curve, sampling, run.fork(prior))) for prior in priors]
 
     def bridge_fits(self, priors: int, run: Run) -> int:
         return priors
@@ -189,7 +196,7 @@ class GLMProblem(SampledProblem):
                 self.named_natural(fit.theta) | {"delta": expit(fit.theta[..., -1])},
                 Estimate(float(log_sum_exp(curve.log_evidence + curve.nodes.beta(part.a, part.b))), se),
                 None,
-                fit.health.findings(),
+                fit.health.diagnostics(),
                 fit.stats,
             )
             for part, fit in samples.items()
@@ -198,5 +205,5 @@ class GLMProblem(SampledProblem):
         if isinstance(prior, BetaMixture):
             names = [str(part) for part in prior.components]
             fit = mix_fits(names, prior.weights, [fits.get(part) for part in prior.components], run.rng("mix"))
-        bridge = mix(weights, [self._marginal(samples[part]) for part in components], run.rng())
-        return replace(fit, findings=fit.findings + compare_routes(curve.marginals[0], se, bridge))
+        bridge = mix(weights, [self.marginal(samples[part]) for part in components], run.rng())
+        return replace(fit, diagnostics=fit.diagnostics + compare_routes(curve.marginals[0], se, bridge))

@@ -12,7 +12,7 @@ from ..._math.arrays import Array
 from ..._math.student import Student
 from ..._math.target import LOWEST_HISTORY
 from ..._work.run import Run
-from .families import Cells, Family
+from .families import Family, Patterns
 
 
 @dataclass(frozen=True)
@@ -30,10 +30,10 @@ class Basis:
     coefficients: int
 
     @classmethod
-    def of(cls, mean: Array, covariance: Array, studies: list[Cells]) -> Self:
+    def of(cls, mean: Array, covariance: Array, studies: list[Patterns]) -> Self:
         k = studies[0].x.shape[1]
         matrix, prior_sd = np.linalg.cholesky(covariance), np.ones(len(mean))
-        x = np.concatenate([cells.x * np.sqrt(cells.count)[:, None] for cells in studies]) @ matrix[:k, :k]
+        x = np.concatenate([patterns.x * np.sqrt(patterns.count)[:, None] for patterns in studies]) @ matrix[:k, :k]
         _, singular, rotation = np.linalg.svd(np.linalg.qr(x, mode="r"))
         prior_sd[: len(singular)] = np.hypot(1, singular)
         matrix[:k, :k] = matrix[:k, :k] @ rotation.T / prior_sd[:k]
@@ -47,9 +47,11 @@ class Basis:
         """(..., p)"""
         return (theta - self.mean) @ np.linalg.inv(self.matrix).T
 
-    def rotate(self, cells: Cells) -> Cells:
+    def rotate(self, patterns: Patterns) -> Patterns:
         k = self.coefficients
-        return replace(cells, x=cells.x @ self.matrix[:k, :k], offset=cells.offset + cells.x @ self.mean[:k])
+        return replace(
+            patterns, x=patterns.x @ self.matrix[:k, :k], offset=patterns.offset + patterns.x @ self.mean[:k]
+        )
 
 
 @dataclass(frozen=True)
@@ -58,9 +60,9 @@ class GLMTarget:
 
     family: Family
     basis: Basis
-    natural: tuple[Cells | None, Cells | None]
+    natural: tuple[Patterns | None, Patterns | None]
     """The current and the historical study as the user gave them, for Stan."""
-    rotated: tuple[Cells | None, Cells | None]
+    rotated: tuple[Patterns | None, Patterns | None]
     rough: bool = False
 
     @classmethod
@@ -68,8 +70,8 @@ class GLMTarget:
         cls,
         family: Family,
         basis: Basis,
-        current: Cells | None,
-        historical: Cells | None,
+        current: Patterns | None,
+        historical: Patterns | None,
         rough: bool = False,
     ) -> Self:
         rotated = (current and basis.rotate(current), historical and basis.rotate(historical))
@@ -81,7 +83,7 @@ class GLMTarget:
 
     @property
     def cost(self) -> float:
-        rows = sum(len(cells.count) for cells in self.rotated if cells)
+        rows = sum(len(patterns.count) for patterns in self.rotated if patterns)
         return self.family.cost * rows * (1 + self.dimension / 40)
 
     @cached_property
@@ -108,9 +110,9 @@ class GLMTarget:
         with np.errstate(over="ignore", invalid="ignore"):
             current, history = (
                 np.zeros(theta[:, 0].shape)
-                if cells is None
-                else self.family.log_likelihood(cells, scaled, self.rough) + cells.constant[:, None]
-                for cells in self.rotated
+                if patterns is None
+                else self.family.log_likelihood(patterns, scaled, self.rough) + patterns.constant[:, None]
+                for patterns in self.rotated
             )
             base = current + self._log_prior_height - (sd**-2.0 / 2) @ theta**2
         return np.fmax(base, -np.inf), np.fmax(history, LOWEST_HISTORY)
@@ -122,9 +124,9 @@ class GLMTarget:
         scaled = self._family_scale(theta[..., None])[..., 0]
         chain = np.concatenate([np.ones(k), np.diag(self.basis.matrix)[k:]])
         with np.errstate(over="ignore", invalid="ignore"):
-            for weight, cells in zip((1.0, delta), self.rotated, strict=True):
-                if cells and weight:
-                    own, slope, information = self.family.curvature(cells, scaled)
+            for weight, patterns in zip((1.0, delta), self.rotated, strict=True):
+                if patterns and weight:
+                    own, slope, information = self.family.curvature(patterns, scaled)
                     value += weight * own
                     gradient += weight * chain * slope
                     hessian += weight * np.outer(chain, chain) * information
@@ -141,16 +143,16 @@ class GLMTarget:
             "prior_mean": basis.mean,
             "prior_root": np.linalg.cholesky(basis.covariance),
         }
-        for suffix, cells in zip(("", "0"), self.natural, strict=True):
-            cells = cells or Cells(np.zeros((1, basis.coefficients)), zero, zero, zero[None], zero, zero)
+        for suffix, patterns in zip(("", "0"), self.natural, strict=True):
+            patterns = patterns or Patterns(np.zeros((1, basis.coefficients)), zero, zero, zero[None], zero, zero)
             study = {
-                "N": len(cells.count),
-                "X": np.pad(cells.x, ((0, 0), (0, self.dimension - basis.coefficients))),
-                "shift": cells.offset,
-                "y": cells.y[0],
-                "count": cells.count,
-                "spread": cells.spread[0],
-                "constant": cells.constant[0],
+                "N": len(patterns.count),
+                "X": np.pad(patterns.x, ((0, 0), (0, self.dimension - basis.coefficients))),
+                "shift": patterns.offset,
+                "y": patterns.y[0],
+                "count": patterns.count,
+                "spread": patterns.spread[0],
+                "constant": patterns.constant[0],
             }
             data |= {name + suffix: value for name, value in study.items()}
         return data

@@ -10,8 +10,8 @@ from ..._core.priors import Hypothesis, log_mass
 from ..._evidence.records import Curve
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.quadrature import Nodes
-from ..._results.calibration import Calibration
-from ..._results.posterior import Posterior
+from ..._results.calibration import CalibrationRecord
+from ..._results.posterior import PosteriorRecord
 from .style import BLUE, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _POINTS = 1500
@@ -34,10 +34,10 @@ def _decade(delta: float) -> float:
     return float(10 ** np.floor(np.log10(max(delta, 1e-30))))
 
 
-def _fixed_figure(posterior: Posterior) -> Figure:
-    if "delta" not in posterior._summary:
+def _fixed_figure(posterior: PosteriorRecord) -> Figure:
+    if "delta" not in posterior.summary:
         raise InputError(f"{posterior.prior} has no weight delta to plot. Plot a comparison that includes it.")
-    delta = posterior._summary["delta"]["mean"]
+    delta = posterior.summary["delta"]["mean"]
     figure, (axes,) = panels(2.2)
     axes.plot([delta, delta], [0, 1], "o-", color=BLUE, linewidth=2, markevery=[1], clip_on=False)
     axes.set(ylim=(0, 1.1), yticks=[0, 1], ylabel="Probability")
@@ -46,11 +46,11 @@ def _fixed_figure(posterior: Posterior) -> Figure:
     return figure
 
 
-def delta_figure(result: Calibration | Posterior) -> Figure:
+def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     """The posterior is the prior times the evidence curve, so it is smooth and needs no draws."""
-    prior, curve = result.prior, result._curve
+    prior, curve = result.prior, result.curve
     if not isinstance(prior, Hypothesis):
-        assert isinstance(result, Posterior)
+        assert isinstance(result, PosteriorRecord)
         return _fixed_figure(result)
     assert curve is not None
     terms = curve.log_evidence + log_mass(prior, curve.nodes)
@@ -73,9 +73,9 @@ def delta_figure(result: Calibration | Posterior) -> Figure:
     return figure
 
 
-def evidence_figure(result: Calibration | Posterior) -> Figure:
+def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     """Only differences are drawn, since a custom model's likelihood may drop constants."""
-    curve = result._curve
+    curve = result.curve
     if curve is None:
         raise InputError(f"A fit under {result.prior} computes no evidence curve. Fit under a Beta prior to get one.")
     # Where the curve is flat down to 0, this is the upper end of its top.

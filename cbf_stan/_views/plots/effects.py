@@ -7,30 +7,30 @@ from matplotlib.figure import Figure
 
 from ..._core import checks
 from ..._core.priors import CBF
-from ..._results.comparison import Comparison
-from ..._results.tipping import TippingPoint
+from ..._results.comparison import ComparisonRecord
+from ..._results.tipping import TippingPointRecord
 from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
 
 
-def forest_figure(comparison: Comparison, effect: str | None = None) -> Figure:
-    about, table = comparison._about, comparison.table
-    effect = about.effect if effect is None else checks.choice(effect, "effect", dict.fromkeys(table.parameter))
-    rows, asked = table[table.parameter == effect].to_dict("records"), comparison._provenance["settings"]["priors"]
+def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Figure:
+    info, table = comparison.info, comparison.table
+    effect = info.effect if effect is None else checks.choice(effect, "effect", dict.fromkeys(table.parameter))
+    rows, asked = table[table.parameter == effect].to_dict("records"), comparison.provenance["settings"]["priors"]
     labels = [literal(row["prior"], 24) for row in rows]
     figure, (axes,) = panels(1.2 + len(rows) * (0.42 if any("\n" in label for label in labels) else 0.32))
     for place, row in enumerate(rows):
         colour, marker = (ORANGE, "D") if asked.get(row["prior"]) == CBF else (BLUE, "o")
         axes.plot([row["hpdi_low"], row["hpdi_high"]], [place, place], color=colour, linewidth=2)
         axes.plot(row["mean"], place, marker, color=colour, mec="white", ms=8)
-    if (threshold := about.threshold if effect == about.effect else about.no_effect.get(effect)) is not None:
+    if (threshold := info.threshold if effect == info.effect else info.no_effect.get(effect)) is not None:
         axes.axvline(threshold, **_REFERENCE)
     axes.set_yticks(range(len(rows)), labels)
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=literal(effect, 36))
     axes.locator_params(axis="x", nbins=5)
     numbers = axes.secondary_yaxis("right")
-    cells = comparison._effect_table(effect, table).rows
+    cells = comparison.effect_table(effect, table).rows
     numbers.set_yticks(range(len(rows)), [f"{mean} ({interval})" for _, mean, _, interval, _ in cells], fontsize=9)
     for side, name in ((axes, "left"), (numbers, "right")):
         side.tick_params(axis="y", length=0)
@@ -39,8 +39,8 @@ def forest_figure(comparison: Comparison, effect: str | None = None) -> Figure:
     return figure
 
 
-def tipping_figure(tipping: TippingPoint) -> Figure:
-    table, rule = tipping._table, tipping._rule
+def tipping_figure(tipping: TippingPointRecord) -> Figure:
+    table, rule = tipping.columns, tipping.rule
     delta = table["delta"]
     figure, rows = panels(4.8 if rule else 3.2, 2 if rule else 1, sharex=True)
     handles: list[Any] = rows[0].plot(delta, table["mean"], color=BLUE, linewidth=2, label="Posterior mean")

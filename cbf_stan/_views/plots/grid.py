@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from ..._core.priors import Beta, Hypothesis
 from ..._math.arrays import Array
 from ..._math.criterion import NULL
-from ..._results.calibration import Calibration
+from ..._results.calibration import CalibrationRecord
 from .style import GREY, INK, ORANGE, legend, literal, panels, title
 
 # Even the lowest score is darker than a cell that is ruled out.
@@ -36,12 +36,12 @@ def _lattice(priors: tuple[Hypothesis, ...]) -> tuple[Array, Array] | None:
 def _heat_map(axes: Axes, a: Array, b: Array, score: Array, norm: Normalize) -> tuple[Array, Array, Any, float]:
     """Cells have one size, however the shapes are spaced."""
     (across, x), (up, y) = (np.unique(shapes, return_inverse=True) for shapes in (a, b))
-    cells = np.full((len(up), len(across)), np.nan)
-    cells[y[: len(score)], x[: len(score)]] = score
-    most = max(cells.shape)
+    scores = np.full((len(up), len(across)), np.nan)
+    scores[y[: len(score)], x[: len(score)]] = score
+    most = max(scores.shape)
     edges = (np.arange(count + 1) - 0.5 for count in (len(across), len(up)))
     borders: dict[str, Any] = {"edgecolors": "#e2e6ea", "linewidth": 0.4} if most <= 30 else {"rasterized": True}
-    mesh = axes.pcolormesh(*edges, np.ma.masked_invalid(cells), cmap=_SHADES, norm=norm, **borders)
+    mesh = axes.pcolormesh(*edges, np.ma.masked_invalid(scores), cmap=_SHADES, norm=norm, **borders)
     for axis, shapes in ((axes.xaxis, across), (axes.yaxis, up)):
         names = [f"{shape:.3g}" for shape in shapes]
         step = math.ceil(len(shapes) / (_MOST_TICKS if max(map(len, names)) <= 3 else _MOST_TICKS // 2))
@@ -72,8 +72,8 @@ def _scatter(
     return x, y, dots, size
 
 
-def grid_figure(calibration: Calibration) -> Figure:
-    priors, selection, verdicts = calibration._priors, calibration._selection, calibration._verdicts()
+def grid_figure(calibration: CalibrationRecord) -> Figure:
+    priors, selection, verdicts = calibration.priors, calibration.selection, calibration.verdicts()
     figure, (axes,) = panels(4.9)
     score = np.where(verdicts == "eligible", selection.score, np.nan)
     norm = Normalize(0, selection.score.max() if selection.index != NULL else 1)

@@ -7,12 +7,12 @@ from matplotlib.figure import Figure
 
 from ..._core import checks
 from ..._core.errors import InputError
-from ..._results.calibration import Calibration
-from ..._results.comparison import Comparison
-from ..._results.posterior import Posterior
-from ..._results.result import Result
-from ..._results.simulation import MEASURES, Simulation
-from ..._results.tipping import TippingPoint
+from ..._results.calibration import CalibrationRecord
+from ..._results.comparison import ComparisonRecord
+from ..._results.posterior import PosteriorRecord
+from ..._results.result import ResultRecord
+from ..._results.simulation import MEASURES, SimulationRecord
+from ..._results.tipping import TippingPointRecord
 from .delta import delta_figure, evidence_figure
 from .effects import forest_figure, tipping_figure
 from .grid import grid_figure
@@ -21,20 +21,20 @@ from .replicates import replicates_figure
 
 _WEIGHT = {"delta": delta_figure, "evidence": evidence_figure}
 _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
-    Calibration: {"grid": grid_figure, "replicates": replicates_figure, **_WEIGHT},
-    Posterior: {**_WEIGHT},
-    Comparison: {"forest": forest_figure},
-    TippingPoint: {"tipping": tipping_figure},
-    Simulation: {measure: partial(operating_figure, measure=measure) for measure in MEASURES},
+    CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_WEIGHT},
+    PosteriorRecord: {**_WEIGHT},
+    ComparisonRecord: {"forest": forest_figure},
+    TippingPointRecord: {"tipping": tipping_figure},
+    SimulationRecord: {measure: partial(operating_figure, measure=measure) for measure in MEASURES},
 }
 
 
-def plot(result: Result, kind: str | None = None, effect: str | None = None) -> Figure:
+def plot(result: ResultRecord, kind: str | None = None, effect: str | None = None) -> Figure:
     """The default kind is the result's first."""
     kinds = _KINDS[type(result)]
     draw = kinds[next(iter(kinds)) if kind is None else checks.choice(kind, "kind of plot", kinds)]
     if effect is None:
         return draw(result)
-    if not isinstance(result, Comparison):
+    if not isinstance(result, ComparisonRecord):
         raise InputError("Only a comparison's plot takes an effect. Leave it out.")
     return draw(result, effect)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ..._core.errors import InputError
-from ..._results.simulation import Simulation
+from ..._results.simulation import SimulationRecord
 from .style import COLOURS, GREY, legend, literal, panels, title
 
 _WORDS = {
@@ -47,25 +47,25 @@ def _panel(axes: Axes, rows: pd.DataFrame, across: str, measure: str, looks: dic
     axes.set_axisbelow(True)
 
 
-def operating_figure(simulation: Simulation, measure: str) -> Figure:
+def operating_figure(simulation: SimulationRecord, measure: str) -> Figure:
     """A panel for each set of true values. With one drift, the true effect takes its place on the axis."""
-    table, rule, settings = simulation.table, simulation._rule, simulation._provenance["settings"]
+    table, rule, settings = simulation.table, simulation.rule, simulation.provenance["settings"]
     if table[measure].isna().all():
         raise InputError(f"No analysis in this simulation gave a value of {measure}. Plot another measure.")
     looks = {
         label: look
-        for label, look in _looks(simulation._labels).items()
+        for label, look in _looks(simulation.labels).items()
         if table[table.prior == label][measure].notna().any()
     }
-    by_truth = table.drift.nunique() == 1 and table.truth.nunique() == len(simulation._scenarios) > 1
+    by_truth = table.drift.nunique() == 1 and table.truth.nunique() == len(simulation.scenarios) > 1
     groups = [table] if by_truth else [rows for _, rows in table.groupby("setting")]
     shown = groups[:_MOST_PANELS]
     columns = min(len(shown), 2)
     lines = math.ceil(len(shown) / columns)
-    figure, cells = panels(1.3 + 2.1 * lines + 0.1 * len(looks), lines, columns, sharey=True)
+    figure, frames = panels(1.3 + 2.1 * lines + 0.1 * len(looks), lines, columns, sharey=True)
     drifting = next(iter(settings["drift"])) if isinstance(settings["drift"], dict) else "the truth"
     nominal = {"success": 1 - rule.level, "coverage": 0.95, "bias": 0.0}.get(measure)
-    for place, (axes, rows) in enumerate(zip(cells, shown, strict=False)):
+    for place, (axes, rows) in enumerate(zip(frames, shown, strict=False)):
         _panel(axes, rows, "truth" if by_truth else "drift", measure, looks)
         if nominal is not None:
             axes.axhline(nominal, color=GREY, linestyle=":", linewidth=1.3)
@@ -75,14 +75,14 @@ def operating_figure(simulation: Simulation, measure: str) -> Figure:
         truth = ", ".join(f"{name} = {value:g}" for name, value in settings["truth"][rows.setting.iloc[0]].items())
         if not by_truth and (truth or len(groups) > 1):
             axes.set_title(literal(truth or "As in the history", 60 // columns), loc="left", fontsize=10)
-    for axes in cells[len(shown) :]:
+    for axes in frames[len(shown) :]:
         axes.remove()
     handles = [Line2D([], [], label=literal(label, 24), **look) for label, look in looks.items()]
     if measure == "success" and table["null"].any():
         handles.append(Line2D([], [], color=GREY, marker="o", mfc="white", ls="", label="Open: type I error"))
     if nominal:
         handles.append(Line2D([], [], color=GREY, linestyle=":", label=f"Nominal, {nominal:g}"))
-    if not simulation._exact:
+    if not simulation.exact:
         handles.append(Line2D([], [], color=GREY, marker="|", ms=11, ls="", label="± 2 Monte Carlo SE"))
     legend(figure, handles)
     cut = f"First {len(shown)} of {len(groups)} truths. " if len(shown) < len(groups) else ""

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from ..._math.arrays import Array
 from ..._math.criterion import NULL, TIE
 from ..._math.distribution import Weighted
-from ..._results.calibration import Calibration
+from ..._results.calibration import CalibrationRecord
 from ..._results.text import chance, number
 from .style import BLUE, GREY, INK, ORANGE, PALE, legend, literal, panels, title
 
@@ -44,8 +44,8 @@ def _bare(axes: Axes) -> None:
     axes.spines["left"].set_visible(False)
 
 
-def replicates_figure(calibration: Calibration) -> Figure:
-    criterion, selection, leaders = calibration._criterion, calibration._selection, calibration._leaders(_LEADERS)
+def replicates_figure(calibration: CalibrationRecord) -> Figure:
+    criterion, selection, leaders = calibration.criterion, calibration.selection, calibration.leaders(_LEADERS)
     observed = criterion.observed[leaders]
     values, weights = criterion.excess[leaders] + observed[:, None], criterion.weights[leaders].astype(float)
     weights /= weights.sum(axis=1, keepdims=True)
@@ -62,12 +62,12 @@ def replicates_figure(calibration: Calibration) -> Figure:
         (interval,) = axes.plot(ends, [-0.17 * top] * 2, "|-", color=INK, label=f"{selection.hpdi:.0%} HPDI")
         (seen,) = axes.plot(observed[row], -0.17 * top, "D", color=ORANGE, mec="white", ms=8, label="Observed")
         axes.set(xlim=edges[[0, -1]], ylim=(-0.36 * top, 1.05 * top))
-        name = f"{calibration._priors[index]}{', selected' * int(index == selection.index)}"
+        name = f"{calibration.priors[index]}{', selected' * int(index == selection.index)}"
         shown = chance(selection.survival[index], 2)
         facts = f"P(replicate > 0) {'= ' * shown[0].isdigit()}{shown}, score {number(selection.score[index])}"
         axes.set_title(literal(f"{name}: {facts}", 76), loc="left", fontsize=10)
         _bare(axes)
-    rows[-1].set_xlabel(literal(f"Log Bayes factor against {calibration._priors[-1]}"))
+    rows[-1].set_xlabel(literal(f"Log Bayes factor against {calibration.priors[-1]}"))
     spiked = not rows[-1].patches
     key = Line2D([], [], color=BLUE, marker="|", ms=11, mew=2, ls="") if spiked else Patch(fc=PALE, ec=BLUE)
     key.set_label("Replicates above 0")
@@ -81,8 +81,8 @@ def predictive_figure(statistics: Mapping[str, tuple[float, Array]]) -> Figure:
     """From each statistic's observed value and its replicates."""
     columns = 2 if len(statistics) == 4 else min(len(statistics), 3)
     rows = math.ceil(len(statistics) / columns)
-    figure, cells = panels(0.8 + 1.45 * rows, rows, columns, gridspec_kw={"wspace": 0.1})
-    for axes, (name, (observed, values)) in zip(cells, statistics.items(), strict=False):
+    figure, frames = panels(0.8 + 1.45 * rows, rows, columns, gridspec_kw={"wspace": 0.1})
+    for axes, (name, (observed, values)) in zip(frames, statistics.items(), strict=False):
         values = values[np.isfinite(values)]
         needed = np.append(np.quantile(values, [0.002, 0.998]) if len(values) else [], observed)
         margin = (np.ptp(needed) or 1) / 20
@@ -94,7 +94,7 @@ def predictive_figure(statistics: Mapping[str, tuple[float, Array]]) -> Figure:
         axes.set_xlabel(literal(name, 72 // columns), fontsize=9.5)
         axes.xaxis.set_major_locator(MaxNLocator(7 - columns, integer=bool((values % 1 == 0).all())))
         _bare(axes)
-    for axes in cells[len(statistics) :]:
+    for axes in frames[len(statistics) :]:
         axes.remove()
     legend(figure, [Line2D([], [], color=BLUE, label="Replicated from the posterior"), seen])
     title(figure, "Posterior predictive check")

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from ..._results.text import _printable
+from ..._results.text import printable
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE = "#0072b2", "#d55e00"
@@ -42,7 +42,7 @@ def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tu
 
 def literal(text: str, width: int = 60, lines: int = 2) -> str:
     """Text that may hold a user's names: wrapped, cut if very long, and never read as mathematics."""
-    wrapped = textwrap.wrap(_printable(text), width, break_on_hyphens=False)
+    wrapped = textwrap.wrap(printable(text), width, break_on_hyphens=False)
     shown = "\n".join(wrapped[:lines]) + "…" * (len(wrapped) > lines)
     # A legend drops a label that starts with an underscore.
     return " " * shown.startswith("_") + shown.replace("$", r"\$")

@@ -4,12 +4,12 @@ from ..._core.estimate import Estimate
 from ..._core.priors import CBF, SAM, EmpiricalBayes, Hypothesis
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
-from ..._results.comparison import Comparison
-from ..._results.posterior import Posterior
-from ..._results.simulation import Simulation
+from ..._results.comparison import ComparisonRecord
+from ..._results.posterior import PosteriorRecord
+from ..._results.simulation import SimulationRecord
 from ..._results.text import number, with_error
 from .blocks import Part, Styled
-from .content import Material
+from .content import ReportContent
 
 _CAUTION = (
     "A narrower interval is then not always a better one: where the studies differ moderately, intervals can cover "
@@ -18,26 +18,26 @@ _CAUTION = (
 )
 
 
-def reached(posterior: Posterior, rule: Rule) -> str:
-    return rule.verdict(posterior._probability(rule))
+def reached(posterior: PosteriorRecord, rule: Rule) -> str:
+    return rule.verdict(posterior.probability(rule))
 
 
-def _estimate(posterior: Posterior, effect: str) -> str:
-    rows = posterior._summary_table(contrasts=effect not in posterior._summary).rows
+def _estimate(posterior: PosteriorRecord, effect: str) -> str:
+    rows = posterior.summary_table(contrasts=effect not in posterior.summary).rows
     _, mean, _, interval, *_ = next(row for row in rows if row[0] == effect)
     mean = {"inf": "infinite", "-": "not known"}.get(mean, mean)
     sentence = f"The posterior mean of {effect} is {mean}, with a 95% interval (HPDI) of {interval}."
-    if ratio := posterior._about.ratios.get(effect):
-        sentence += f" The {ratio} is {posterior._ratio(effect)}."
+    if ratio := posterior.info.ratios.get(effect):
+        sentence += f" The {ratio} is {posterior.ratio(effect)}."
     return sentence
 
 
-def _finding(material: Material, posterior: Posterior) -> list[Part]:
-    rule, estimate = material.rule, _estimate(posterior, material.effect)
-    if material.result is material.comparison:
+def _finding(content: ReportContent, posterior: PosteriorRecord) -> list[Part]:
+    rule, estimate = content.rule, _estimate(posterior, content.effect)
+    if content.result is content.comparison:
         estimate += f" This is under {posterior.prior}."
     if rule is None:
-        lacking = "No effect was named" if material.guessed else "No threshold was given (below or above)"
+        lacking = "No effect was named" if content.guessed else "No threshold was given (below or above)"
         return [Styled("lead", estimate), f"{lacking}, so no conclusion is tested."]
     claim = f"that {rule.effect} is {rule.side} {rule.threshold:g}"
     verdict = {
@@ -45,13 +45,13 @@ def _finding(material: Material, posterior: Posterior) -> list[Part]:
         "no": f"The analysis does not establish {claim}.",
         "borderline": f"The conclusion {claim} is too close to call: Monte Carlo error could decide it.",
     }[reached(posterior, rule)]
-    sentence = posterior._probability_sentence(rule)
-    unasked = " No direction was given, so this is the one that the data favour." * (not material.asked)
+    sentence = posterior.probability_sentence(rule)
+    unasked = " No direction was given, so this is the one that the data favour." * (not content.asked)
     return [Styled("lead", f"{verdict} {estimate}"), f"{sentence}{unasked}"]
 
 
-def _agreement(comparison: Comparison, rule: Rule) -> str:
-    answers = {label: reached(each, rule) for label, each in comparison._posteriors.items()}
+def _agreement(comparison: ComparisonRecord, rule: Rule) -> str:
+    answers = {label: reached(each, rule) for label, each in comparison.posteriors.items()}
     words = {"yes": "reached", "no": "not reached", "borderline": "too close to call"}
     if len(set(answers.values())) == 1:
         answer = answers.popitem()[1]
@@ -62,21 +62,21 @@ def _agreement(comparison: Comparison, rule: Rule) -> str:
     return f"{start} is {listed}."
 
 
-def _caution(material: Material) -> list[Part]:
-    prior = material.posterior.prior if material.posterior else None
-    priors = material.result._provenance["settings"].get("priors", {})
+def _caution(content: ReportContent) -> list[Part]:
+    prior = content.posterior.prior if content.posterior else None
+    priors = content.result.provenance["settings"].get("priors", {})
     twice = "chosen from the same data that it is used to analyse"
-    if material.calibration or isinstance(prior, EmpiricalBayes | SAM) or CBF in priors.values():
+    if content.calibration or isinstance(prior, EmpiricalBayes | SAM) or CBF in priors.values():
         return [f"The prior was {twice}. {_CAUTION}"]
     if isinstance(prior, Hypothesis):
         return [f"If this prior came from a calibration, it was {twice}. {_CAUTION}"]
     return ["Borrowing can raise the type I error when the studies differ. cbf.simulate measures that for a design."]
 
 
-def _design(simulation: Simulation) -> list[Part]:
+def _design(simulation: SimulationRecord) -> list[Part]:
     """The worst cases over the scenarios that were run."""
     table, sentences = simulation.table, []
-    for label in simulation._labels:
+    for label in simulation.labels:
         own = table[table.prior == label]
         errors, power, facts = own[own["null"]], own[~own["null"]].success, []
         if len(errors):
@@ -87,24 +87,24 @@ def _design(simulation: Simulation) -> list[Part]:
             facts.append("power is " + " to ".join(dict.fromkeys(map(number, (power.min(), power.max())))))
         facts.append(f"the 95% interval's lowest coverage is {number(own.coverage.min())}")
         sentences.append(f"With {label}, {'; '.join(facts)}.")
-    lead = f"A trial succeeds if {simulation._rule}. {sentences[0]}"
+    lead = f"A trial succeeds if {simulation.rule}. {sentences[0]}"
     limits = "These figures hold only for the scenarios that were run" + (
-        "." if simulation._exact else ", and carry the Monte Carlo error that is given below."
+        "." if simulation.exact else ", and carry the Monte Carlo error that is given below."
     )
     if not table["null"].any():
         limits += " In none of them would success be an error, so the type I error was not measured."
-    if CBF in simulation._provenance["settings"]["priors"].values():
+    if CBF in simulation.provenance["settings"]["priors"].values():
         limits += " CBF chooses its prior from the data of each trial, and the figures include the cost of that."
     return [Styled("lead", lead), *sentences[1:], limits]
 
 
-def _left_out(material: Material) -> list[Part]:
-    if material.result._model is not None or material.result is material.tipping:
+def _left_out(content: ReportContent) -> list[Part]:
+    if content.result.model is not None or content.result is content.tipping:
         return []
     missing = [
-        *["the posterior"] * (material.posterior is None),
+        *["the posterior"] * (content.posterior is None),
         "the posterior predictive check",
-        *["the comparison with other priors"] * (material.comparison is None),
+        *["the comparison with other priors"] * (content.comparison is None),
     ]
     return [
         f"This result was loaded from a file, which holds no patient rows. So the page leaves out {', '.join(missing)} "
@@ -112,24 +112,24 @@ def _left_out(material: Material) -> list[Part]:
     ]
 
 
-def conclusion(material: Material) -> list[Part]:
-    if material.simulation:
-        return _design(material.simulation)
-    calibration, posterior, rule, tipping = material.calibration, material.posterior, material.rule, material.tipping
-    parts = _finding(material, posterior) if posterior else []
-    first = next(iter(posterior._contrasts), None) if posterior else None
-    if posterior and first and material.effect not in posterior._contrasts:
-        parts.append(f"{material.result._about.arms} {_estimate(posterior, first)}".strip())
+def conclusion(content: ReportContent) -> list[Part]:
+    if content.simulation:
+        return _design(content.simulation)
+    calibration, posterior, rule, tipping = content.calibration, content.posterior, content.rule, content.tipping
+    parts = _finding(content, posterior) if posterior else []
+    first = next(iter(posterior.contrasts), None) if posterior else None
+    if posterior and first and content.effect not in posterior.contrasts:
+        parts.append(f"{content.result.info.arms} {_estimate(posterior, first)}".strip())
     if calibration:
-        null = f" {calibration._null_sentence()}" if calibration._selection.index == NULL else ""
-        parts.append(calibration._choice_sentences() + null)
-    if posterior and (borrowed := posterior._borrowed_sentence()):
+        null = f" {calibration.null_sentence()}" if calibration.selection.index == NULL else ""
+        parts.append(calibration.choice_sentences() + null)
+    if posterior and (borrowed := posterior.borrowed_sentence()):
         parts.append(borrowed)
-    robustness = [_agreement(material.comparison, rule)] if material.comparison and rule else []
+    robustness = [_agreement(content.comparison, rule)] if content.comparison and rule else []
     if tipping and (rule or not posterior):
-        robustness.append(tipping._verdict())
+        robustness.append(tipping.verdict())
     if robustness:
         parts.append(" ".join(robustness))
     if isinstance(parts[0], str):
         parts[0] = Styled("lead", parts[0])
-    return [*parts, *filter(None, [material.result._about.conflict]), *_caution(material), *_left_out(material)]
+    return [*parts, *filter(None, [content.result.info.conflict]), *_caution(content), *_left_out(content)]

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from ..._evidence.stan import LARGEST_R_HAT, SMALLEST_ESS
-from ..._results.result import Result
+from ..._models.registry import kind_of
+from ..._results.result import ResultRecord
 from ..._results.text import Table, number
 from .blocks import Part, Styled
-from .content import Material
+from .content import ReportContent
 
 
 def _self_check(check: dict[str, Any]) -> str:
@@ -29,15 +30,15 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str], str]] = {
 }
 
 
-def _computations(material: Material) -> dict[str, Result]:
-    found: dict[str, Result] = {"Calibration": material.calibration} if material.calibration else {}
-    if material.comparison:
-        return found | {f"Fit: {label}": fit for label, fit in material.comparison._posteriors.items()}
-    return found | ({"Fit": material.posterior} if material.posterior else {})
+def _computations(content: ReportContent) -> dict[str, ResultRecord]:
+    found: dict[str, ResultRecord] = {"Calibration": content.calibration} if content.calibration else {}
+    if content.comparison:
+        return found | {f"Fit: {label}": fit for label, fit in content.comparison.posteriors.items()}
+    return found | ({"Fit": content.posterior} if content.posterior else {})
 
 
-def _table(material: Material) -> list[Part]:
-    found = {name: each._findings.diagnostics for name, each in _computations(material).items()}
+def _table(content: ReportContent) -> list[Part]:
+    found = {name: each.diagnostics.values for name, each in _computations(content).items()}
     columns = {key: column for key, column in _COLUMNS.items() if any(key in each for each in found.values())}
     if not columns:
         return []
@@ -49,17 +50,17 @@ def _table(material: Material) -> list[Part]:
     return [Table(("", *headers), rows), Styled("note", " ".join(notes).strip())]
 
 
-def diagnostics(material: Material) -> list[Part]:
-    count, calibration, posterior = len(material.warnings), material.calibration, material.posterior
+def diagnostics(content: ReportContent) -> list[Part]:
+    count, calibration, posterior = len(content.warnings), content.calibration, content.posterior
     parts: list[Part] = [f"Warnings: {count}, at the top of this page." if count else "No check drew a warning."]
-    if material.result._about.settings["model"] in ("Binomial", "Normal"):
+    if kind_of(content.result.info).exact:
         parts.append("This model needs no MCMC: its results come from closed forms, sums and quadrature.")
-    elif material.simulation:
-        found = material.simulation.diagnostics
+    elif content.simulation:
+        found = content.simulation.diagnostics.values
         parts.append(f"Analyses that failed: {found['failed']:,}. That drew a warning: {found['flagged']:,}.")
-    if calibration and not calibration._exact:
-        error = calibration.diagnostics["replicate_error"]
-        parts.append(f"{calibration._computation_sentence()} A replicated log BF has a typical error of {error:.2g}.")
-    if posterior and (checks := posterior._checks_sentences()):
+    if calibration and not calibration.exact:
+        error = calibration.diagnostics.values["replicate_error"]
+        parts.append(f"{calibration.computation_sentence()} A replicated log BF has a typical error of {error:.2g}.")
+    if posterior and (checks := posterior.checks_sentences()):
         parts.append(checks)
-    return parts + _table(material)
+    return parts + _table(content)

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from ..._core.priors import CBF, Beta, Fixed, Hypothesis
-from ..._results.calibration import Calibration
+from ..._core.priors import CBF, Fixed, Hypothesis
+from ..._models.registry import kind_of
+from ..._results.calibration import CalibrationRecord
 from ..._results.text import Table
 from .blocks import Part, Styled
-from .content import Material
+from .content import ReportContent
 from .reproduce import model_settings, python_code
 
 _CITATION = (
@@ -20,35 +21,26 @@ _POWER_PRIOR = (
 _MOST_LISTED = 20
 
 
-def _model(settings: dict[str, Any], title: str) -> str:
-    match settings["model"]:
-        case "GLM":
-            return f"{title}. The initial prior is normal, with the means and SDs that are given below."
-        case "Binomial":
-            arms = " Only the control arm borrows." if settings["treated"] else ""
-            return f"The events are binomial, with a {Beta(*settings['initial'])} initial prior on each rate.{arms}"
-        case "Normal":
-            return "Each estimate is normal around theta, with a known standard error and a flat initial prior."
-    return f"The likelihood and the initial prior are those of the Stan program {settings['stan']}."
-
-
-def _selection(calibration: Calibration) -> str:
+def _selection(calibration: CalibrationRecord) -> str:
     replicates = "computed exactly"
-    if not calibration._exact:
-        replicates = f"estimated from {calibration.diagnostics['replicates']:,} replicates"
+    if not calibration.exact:
+        replicates = f"estimated from {calibration.diagnostics.values['replicates']:,} replicates"
     return (
         f"The prior on delta, {calibration.prior}, was chosen from the data by the calibrated Bayes factor (Macrì "
-        f"Demartino et al., 2025), among {len(calibration._se):,} hypotheses against {calibration._priors[-1]}, with "
-        f"an HPDI mass of {calibration._selection.hpdi:.0%}. The posterior predictive distribution of each log Bayes "
+        f"Demartino et al., 2025), among {len(calibration.se):,} hypotheses against {calibration.priors[-1]}, with "
+        f"an HPDI mass of {calibration.selection.hpdi:.0%}. The posterior predictive distribution of each log Bayes "
         f"factor was {replicates}."
     )
 
 
-def _paragraph(material: Material) -> str:
-    about, provenance, posterior = material.result._about, material.result._provenance, material.posterior
-    priors, sentences = provenance["settings"].get("priors"), [_model(about.settings, about.title), _POWER_PRIOR]
-    if material.calibration:
-        sentences.append(_selection(material.calibration))
+def _paragraph(content: ReportContent) -> str:
+    info, provenance, posterior = content.result.info, content.result.provenance, content.posterior
+    priors, sentences = (
+        provenance["settings"].get("priors"),
+        [kind_of(info).methods(info.settings, info.title), _POWER_PRIOR],
+    )
+    if content.calibration:
+        sentences.append(_selection(content.calibration))
     elif priors:
         sentences.append(f"The priors compared are: {'; '.join(priors)}.")
         if CBF in priors.values():
@@ -57,10 +49,10 @@ def _paragraph(material: Material) -> str:
         sentences.append(f"The prior on delta is {posterior.prior}.")
     elif posterior:
         sentences.append(f"The main analysis borrows through {posterior.prior}.")
-    if posterior and posterior._stats:
-        chains, draws = posterior._stats["lp"].shape
+    if posterior and posterior.stats:
+        chains, draws = posterior.stats["lp"].shape
         sentences.append(f"The posterior was sampled with Stan, in {chains} chains of {draws:,} draws after warmup.")
-    if not material.simulation:
+    if not content.simulation:
         sentences.append("Intervals are highest posterior density intervals (HPDI), and logarithms are natural.")
     version = provenance["versions"]["cbf_stan"]
     return " ".join([*sentences, f"The software is cbf_stan {version}, and the seed {provenance['seed']}."])
@@ -80,11 +72,18 @@ def _words(value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
-def _settings(material: Material) -> Table:
-    provenance = material.result._provenance
-    settings = {"seed": provenance["seed"], **model_settings(material.result), **provenance["settings"]}
-    if material.calibration and material.posterior:
-        settings |= material.posterior._provenance["settings"]
+def _settings(content: ReportContent) -> Table:
+    provenance = content.result.provenance
+    info, model = content.result.info, model_settings(content.result)
+    # The stored counts of a planned arm are placeholders.
+    arms = {
+        name: each
+        for name, each in kind_of(info).arguments(model, info.planned).items()
+        if name in ("current", "treated")
+    }
+    settings = {"seed": provenance["seed"], **model, **arms, **provenance["settings"]}
+    if content.calibration and content.posterior:
+        settings |= content.posterior.provenance["settings"]
     defaults = {name: "the default" for name in ("grid", "replicates") if settings.get(name, "") is None}
     rows = [(name, _words(value)) for name, value in (settings | defaults).items() if value not in (None, [], {}, [{}])]
     rows.append(("versions", ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())))
@@ -92,13 +91,13 @@ def _settings(material: Material) -> Table:
     return Table(("Setting", "Value"), rows, labels=2)
 
 
-def methods(material: Material) -> list[Part]:
+def methods(content: ReportContent) -> list[Part]:
     return [
-        _paragraph(material),
+        _paragraph(content),
         Styled("note", _CITATION),
         Styled("heading", "To reproduce it"),
-        Styled("code", material.command or python_code(material)),
+        Styled("code", content.command or python_code(content)),
         Styled("heading", "Settings, versions and data"),
-        _settings(material),
+        _settings(content),
         Styled("note", "A hash is of the values that the model read, and not of their file."),
     ]

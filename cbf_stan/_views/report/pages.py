@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from ..._core.errors import warn
-from ..._results.posterior import Posterior
-from ..._results.result import Result
+from ..._results.posterior import PosteriorRecord
+from ..._results.result import ResultRecord
 from ..._results.text import Block
-from ..._results.tipping import TippingPoint
+from ..._results.tipping import TippingPointRecord
 from ..._work.files import write_atomically
 from . import sections
 from .conclusion import conclusion
-from .content import Material, gather
+from .content import ReportContent, gather
 from .diagnostics import diagnostics
 from .file import check_path
 from .methods import methods
@@ -30,39 +30,39 @@ _SECTIONS = (
 )
 
 
-def _html(material: Material) -> str:
-    written = [(anchor, heading, write(material)) for anchor, heading, write in _SECTIONS]
+def _html(content: ReportContent) -> str:
+    written = [(anchor, heading, write(content)) for anchor, heading, write in _SECTIONS]
     return render(
         "report.html",
-        title="Operating characteristics of a design" if material.simulation else "Borrowing from historical data",
-        model=material.result._about.title,
-        warnings=material.warnings,
+        title="Operating characteristics of a design" if content.simulation else "Borrowing from historical data",
+        model=content.result.info.title,
+        warnings=content.warnings,
         sections=[section for section in written if section[2]],
     )
 
 
 def page(
-    result: Result,
+    result: ResultRecord,
     *,
     effect: str | None = None,
     below: float | None = None,
     above: float | None = None,
     level: float | None = None,
-    posterior: Posterior | None = None,
-    tipping: TippingPoint | None = None,
+    posterior: PosteriorRecord | None = None,
+    tipping: TippingPointRecord | None = None,
     thresholds: tuple[Block, ...] = (),
     command: str | None = None,
     jobs: int | None = None,
 ) -> str:
     """A given `posterior` or `tipping` point is not computed again. Without a `command`, Python code is shown."""
-    material = replace(
+    content = replace(
         gather(result, effect, below, above, level, posterior, tipping, command, jobs), thresholds=thresholds
     )
-    warn(material.new_warnings)
-    return _html(material)
+    warn(content.new_warnings)
+    return _html(content)
 
 
-def report(result: Result, path: object, **options: Any) -> Path:
+def report(result: ResultRecord, path: object, **options: Any) -> Path:
     """The options are those of `page`."""
     file = check_path(path)
     write_atomically(file, page(result, **options))

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._math.arrays import Array
-from ..._models.conjugate.exact import ExactModel
-from ..._models.glm.model import GLM
 from ..._models.model import Model, Predictive
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 
 _REPLICATES = 1000
 _RANKING_DRAWS = 200
-_CELLS = 1_000_000
+_AT_ONCE = 1_000_000
 """The replicated outcomes that are held at once."""
 _SMALLEST_GROUP = 10
 MISFIT = 0.01
@@ -40,8 +38,8 @@ def _replicates(model: Model, draws: dict[str, Array], count: int, run: Run) -> 
     picks, start, step = run.rng().choice(size, count, replace=size < count), 0, 2
     while start < count:
         chosen = {name: values.ravel()[picks[start : start + step]] for name, values in draws.items()}
-        piece = model._predict(chosen, run.fork(start))
-        start, step = start + step, max(_CELLS // sum(map(len, piece.observed.values())), 2)
+        piece = model.predict(chosen, run.fork(start))
+        start, step = start + step, max(_AT_ONCE // sum(map(len, piece.observed.values())), 2)
         yield piece
 
 
@@ -76,13 +74,12 @@ def predictive_check(model: Model, draws: dict[str, Array], run: Run) -> tuple[S
     """Statistics of the current outcomes, and of outcomes replicated from these posterior draws."""
     pieces = []
     with one_blas_thread():
-        # A custom model's replicate may use the row's own outcome, as censoring does, and would be ranked by it.
-        rankings = _rankings(model, draws, run.fork("ranking")) if isinstance(model, GLM) else {}
+        rankings = _rankings(model, draws, run.fork("ranking")) if model.ranks_rows else {}
         for piece in _replicates(model, draws, _REPLICATES, run):
             found: dict[str, Array] = {}
             for name, observed in piece.observed.items():
                 values = np.vstack([observed, piece.replicated[name]]).astype(float)
-                if isinstance(model, ExactModel):
+                if model.exact:
                     found |= _of_summaries(name, values)
                 else:
                     found |= _of_rows(name, observed, values, rankings.get(name))

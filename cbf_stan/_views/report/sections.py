@@ -7,45 +7,47 @@ import numpy as np
 from ..._core.priors import Hypothesis
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
-from ..._results.calibration import Calibration
-from ..._results.comparison import Comparison
-from ..._results.posterior import Posterior
-from ..._results.simulation import Simulation
+from ..._results.calibration import CalibrationRecord
+from ..._results.comparison import ComparisonRecord
+from ..._results.posterior import PosteriorRecord
+from ..._results.simulation import SimulationRecord
 from ..._results.text import Table, chance, decimals, number
+from ..plots import plot
+from ..plots.replicates import predictive_figure
 from .blocks import Part, Styled, picture
 from .conclusion import reached
-from .content import Material
+from .content import ReportContent
 from .predictive import MISFIT, Statistic
 
 _MOST_RIVALS = 8
 
 
-def studies(material: Material) -> list[Part]:
-    about = material.result._about
-    rows = [(row["variable"], row["current"], row["historical"]) for row in about.description]
-    ignored = ["The simulation uses the current study's design, and not its outcomes."] if material.simulation else []
-    if material.simulation and material.simulation.diagnostics.get("uses_outcomes"):
-        source = "placeholders copied from the history" if about.planned else "the current study's outcomes"
+def studies(content: ReportContent) -> list[Part]:
+    info = content.result.info
+    rows = [(row["variable"], row["current"], row["historical"]) for row in info.description]
+    ignored = ["The simulation uses the current study's design, and not its outcomes."] if content.simulation else []
+    if content.simulation and content.simulation.diagnostics.values.get("uses_outcomes"):
+        source = "placeholders copied from the history" if info.planned else "the current study's outcomes"
         ignored = [f"The simulated trials depend on {source}, since the program's replicates read the outcomes."]
-    return [Table(("", "Current", "Historical"), rows), *material.result._heading()[1:], *ignored]
+    return [Table(("", "Current", "Historical"), rows), *content.result.heading()[1:], *ignored]
 
 
-def _stability(calibration: Calibration) -> list[Part]:
-    if calibration._exact:
-        return [calibration._stability_sentence()]
+def _stability(calibration: CalibrationRecord) -> list[Part]:
+    if calibration.exact:
+        return [calibration.stability_sentence()]
     frame = calibration.stability
     rows = [(row["prior"], number(row["median"], 2), f"{row['share']:.1%}") for row in frame.to_dict("records")]
     if len(rows) > _MOST_RIVALS:
         rest = frame.share[_MOST_RIVALS - 1 :]
         rows[_MOST_RIVALS - 1 :] = [(f"{len(rest)} others", "", f"{rest.sum():.1%}")]
     return [
-        f"The choice was made again on {len(calibration._selection.resampled)} resamples of the replicates. This "
+        f"The choice was made again on {len(calibration.selection.resampled)} resamples of the replicates. This "
         "shows how far simulation noise could change it, and not how another trial's data would.",
         Table(("Prior selected", "Median", "Share of resamples"), rows),
     ]
 
 
-def _sensitivity(calibration: Calibration) -> Table:
+def _sensitivity(calibration: CalibrationRecord) -> Table:
     rows = []
     for prior, group in groupby(calibration.sensitivity.to_dict("records"), lambda row: row["prior"]):
         alike = list(group)
@@ -54,20 +56,21 @@ def _sensitivity(calibration: Calibration) -> Table:
     return Table(("HPDI mass", "Prior selected", "Median"), rows, labels=2)
 
 
-def choice(material: Material) -> list[Part]:
-    if (calibration := material.calibration) is None:
+def choice(content: ReportContent) -> list[Part]:
+    if (calibration := content.calibration) is None:
         return []
-    mass = f"{calibration._selection.hpdi:.0%}"
+    mass = f"{calibration.selection.hpdi:.0%}"
     return [
         f"The weight delta runs from 0, which ignores the historical data, to 1, which pools them with the current "
-        f"data. Each candidate prior on it is set against {calibration._priors[-1]} by its log Bayes factor (log BF), "
+        f"data. Each candidate prior on it is set against {calibration.priors[-1]} by its log Bayes factor (log BF), "
         "both on the observed data and on replicates of them. Its score is the observed log BF times the share of "
         f"replicates above 0, if that share is over a half and the observed value lies in the replicates' {mass} HPDI. "
-        + (calibration._null_sentence() if calibration._selection.index == NULL else "The highest score is selected."),
-        calibration._leaders_table(),
-        picture(calibration.plot, "grid", caption="Darker is a higher score. A mark says why a prior is ruled out."),
+        + (calibration.null_sentence() if calibration.selection.index == NULL else "The highest score is selected."),
+        calibration.leaders_table(),
+        picture(plot, calibration, "grid", caption="Darker is a higher score. A mark says why a prior is ruled out."),
         picture(
-            calibration.plot,
+            plot,
+            calibration,
             "replicates",
             caption="Values above 0 favour the prior over the null. The far tails are not drawn.",
         ),
@@ -76,23 +79,22 @@ def choice(material: Material) -> list[Part]:
         Styled("heading", "Sensitivity to the HPDI mass"),
         f"This analysis uses {mass}. These are the choices at other masses, from the same replicates.",
         _sensitivity(calibration),
-        *([] if material.posterior else _weight(calibration)),
+        *([] if content.posterior else _weight(calibration)),
     ]
 
 
-def _weight(result: Calibration | Posterior) -> list[Part]:
+def _weight(result: CalibrationRecord | PosteriorRecord) -> list[Part]:
     parts: list[Part] = []
     if isinstance(result.prior, Hypothesis):
         caption = "A weight of 0 ignores the historical data, and 1 pools them with the current data."
-        parts.append(picture(result.plot, "delta", caption=caption))
-    if result._curve:
+        parts.append(picture(plot, result, "delta", caption=caption))
+    if result.curve:
         caption = "The log marginal likelihood of the current data at each fixed weight, whatever its prior."
-        parts.append(picture(result.plot, "evidence", caption=caption))
+        parts.append(picture(plot, result, "evidence", caption=caption))
     return parts
 
 
 def _predictive(statistics: tuple[Statistic, ...]) -> list[Part]:
-    from ..plots.replicates import predictive_figure
 
     rows = []
     for each in statistics:
@@ -110,51 +112,51 @@ def _predictive(statistics: tuple[Statistic, ...]) -> list[Part]:
     ]
 
 
-def posterior(material: Material) -> list[Part]:
-    if (fit := material.posterior) is None:
+def posterior(content: ReportContent) -> list[Part]:
+    if (fit := content.posterior) is None:
         return []
-    account = [block for block in fit._blocks() if block != fit._checks_sentences()]
-    return [*account, *_weight(fit), *(_predictive(material.statistics) if material.statistics else [])]
+    account = [block for block in fit.blocks() if block != fit.checks_sentences()]
+    return [*account, *_weight(fit), *(_predictive(content.statistics) if content.statistics else [])]
 
 
-def _priors(comparison: Comparison, rule: Rule | None) -> list[Part]:
+def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[Part]:
     """The comparison's own table, less its empty columns, and with the conclusion under each prior."""
-    own, fits = comparison._priors_table(), comparison._posteriors.values()
+    own, fits = comparison.priors_table(), comparison.posteriors.values()
     columns = [column for column in zip(own.header, *own.rows, strict=True) if set(column[1:]) != {"-"}]
     if rule:
-        found = [fit.probability(rule.effect, **{rule.side: rule.threshold}) for fit in fits]
+        found = [fit.probability(rule) for fit in fits]
         columns.append((rule.event, *(chance(each, 4, each.se) for each in found)))
         if any(each.se for each in found):
             columns.append(("SE", *(number(each.se, 4) for each in found)))
         columns.append((f"Above {rule.level:.15g}", *(reached(fit, rule) for fit in fits)))
     header, *rows = zip(*columns, strict=True)
-    mixed = any("delta" not in fit._summary for fit in fits)
-    return [Table(header, rows, own.labels), *([Styled("note", comparison._definitions())] if mixed else [])]
+    mixed = any("delta" not in fit.summary for fit in fits)
+    return [Table(header, rows, own.labels), *([Styled("note", comparison.definitions())] if mixed else [])]
 
 
-def borrowing(material: Material) -> list[Part]:
+def borrowing(content: ReportContent) -> list[Part]:
     parts: list[Part] = []
-    if comparison := material.comparison:
+    if comparison := content.comparison:
         caption = "A shorter interval is more precise, but not always nearer the truth."
         parts += [
-            picture(lambda: comparison.plot(effect=material.effect), caption=caption),
-            comparison._effect_table(material.effect, comparison.table),
-            *_priors(comparison, material.rule),
+            picture(plot, comparison, None, content.effect, caption=caption),
+            comparison.effect_table(content.effect, comparison.table),
+            *_priors(comparison, content.rule),
         ]
-    if tipping := material.tipping:
+    if tipping := content.tipping:
         caption = "Here the weight is fixed at each value in turn, and has no prior."
-        parts += [Styled("heading", "Tipping point"), *tipping._blocks(), picture(tipping.plot, caption=caption)]
+        parts += [Styled("heading", "Tipping point"), *tipping.blocks(), picture(plot, tipping, caption=caption)]
     return parts
 
 
-def _truths(simulation: Simulation) -> Table:
-    scenarios = simulation._scenarios
+def _truths(simulation: SimulationRecord) -> Table:
+    scenarios = simulation.scenarios
     rows = [(f"{each.drift:g}", *(f"{value:.4g}" for value in each.values.values())) for each in scenarios]
     return Table(("Drift", *scenarios[0].values), rows)
 
 
-def operating(material: Material) -> list[Part]:
-    if (simulation := material.simulation) is None:
+def operating(content: ReportContent) -> list[Part]:
+    if (simulation := content.simulation) is None:
         return []
     captions = {
         "success": "Success is a type I error where the truth is not beyond the threshold, and power where it is.",
@@ -163,9 +165,9 @@ def operating(material: Material) -> list[Part]:
         "rmse": "Bias and variance together. Borrowing pays where a line lies below that of no borrowing.",
         "mean_delta": "A weight of 0 ignores the historical data, and 1 pools them with the current data.",
     }
-    table, (opening, *rest) = simulation.table, simulation._blocks()
+    table, (opening, *rest) = simulation.table, simulation.blocks()
     figures = [
-        picture(simulation.plot, key, caption=text) for key, text in captions.items() if table[key].notna().any()
+        picture(plot, simulation, key, caption=text) for key, text in captions.items() if table[key].notna().any()
     ]
     truths = Styled("heading", "True values in each scenario"), _truths(simulation)
-    return [opening, *figures, *rest, *material.thresholds, *truths]
+    return [opening, *figures, *rest, *content.thresholds, *truths]

@@ -66,7 +66,7 @@ def calibrate(model, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cbf.ReliabilityWarning)
         calibration = cbf.calibrate(model, **{"seed": 1, "jobs": 1, "grid": GRID, "replicates": 4} | options)
-    assert not calibration._findings.warnings
+    assert not calibration._record.diagnostics.warnings
     return calibration
 
 

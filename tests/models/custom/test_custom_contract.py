@@ -108,7 +108,7 @@ def cases(*pairs):
     ),
 )
 def test_sound_programs_pass_and_know_whether_their_constants_are_kept(build, changes, expected):
-    assert build(**changes)._problem.normalized is expected
+    assert build(**changes)._model.problem.normalized is expected
 
 
 @cases(
@@ -178,7 +178,7 @@ def test_a_program_with_no_power_prior_is_refused(build, changes, expected):
 def test_a_doubtful_program_warns(build, changes, expected):
     with pytest.warns(cbf.ReliabilityWarning, match=expected) as caught:
         model = build(**changes)
-    assert model._about.warnings == (str(caught[0].message),)
+    assert model._model.info.warnings == (str(caught[0].message),)
 
 
 @cases(
@@ -209,9 +209,9 @@ def test_columns_constants_and_functions_reach_stan_with_the_current_rows_first(
     by_function = build(columns=columns, data=lambda frame: {"K": 2, "X": frame[["age", "x"]]})
     by_constants = build(columns=columns, data={"K": 2, "X": both[["age", "x"]]})
     for model in (by_function, by_constants):
-        assert_array_equal(model._problem.stacked.values["X"], both[["age", "x"]])
-        assert_array_equal(model._problem.stacked.values["y"], both["y"])
-    assert by_function._about.hashes == by_constants._about.hashes
+        assert_array_equal(model._model.problem.stacked.values["X"], both[["age", "x"]])
+        assert_array_equal(model._model.problem.stacked.values["y"], both["y"])
+    assert by_function._model.info.hashes == by_constants._model.info.hashes
 
 
 @pytest.mark.parametrize(
@@ -219,15 +219,15 @@ def test_columns_constants_and_functions_reach_stan_with_the_current_rows_first(
 )
 def test_labels_are_coded_alike_in_both_studies(build, labels, codes):
     frames = (each.assign(g=pd.Categorical.from_codes(each["b"], labels)) for each in (CURRENT, HISTORICAL))
-    values = build(*frames)._problem.stacked.values
+    values = build(*frames)._model.problem.stacked.values
     assert_array_equal(values["g"], np.take(codes, [*CURRENT["b"], *HISTORICAL["b"]]))
 
 
 def test_unused_input_is_noted(build):
-    assert "column weight is not used" in build(CURRENT.assign(Weight=70))._about.notes[0]
-    assert "function's X is not in the program" in build(data=lambda frame: {"X": frame["age"]})._about.notes[0]
+    assert "column weight is not used" in build(CURRENT.assign(Weight=70))._model.info.notes[0]
+    assert "function's X is not in the program" in build(data=lambda frame: {"X": frame["age"]})._model.info.notes[0]
 
 
 def test_missing_rows_are_dropped_on_request(build):
     model = build(CURRENT.assign(x=CURRENT["x"].shift()), missing="drop")
-    assert_array_equal(model._problem.observed, [CURRENT["y"][1:]])
+    assert_array_equal(model._model.problem.observed, [CURRENT["y"][1:]])

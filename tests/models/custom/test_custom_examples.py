@@ -77,7 +77,7 @@ def survival_trial(rng, longest):
 def test_a_simulated_trial_replicates_its_own_censoring():
     rng = np.random.default_rng(1)
     model = cbf.CustomModel(ROOT / "examples/weibull.stan", survival_trial(rng, 60), survival_trial(rng, 60), SURVIVAL)
-    short = model._with_outcome(survival_trial(rng, 5)[SURVIVAL].to_numpy(float).T)._problem
+    short = model._model.with_outcome(survival_trial(rng, 5)[SURVIVAL].to_numpy(float).T).problem
     assert 4 < short.simulate(np.tile(short.point({})[:, None], 20), Run(1))[:, 0].max() <= 5
 
 

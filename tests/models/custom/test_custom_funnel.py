@@ -8,7 +8,7 @@ from scipy import special, stats
 import cbf_stan as cbf
 from cbf_stan._evidence.curves import rough_curve
 from cbf_stan._evidence.normalizer import _exact_spline
-from cbf_stan._evidence.replicates import Guide, replicated_log_bfs
+from cbf_stan._evidence.replicates import ReferenceCurve, replicated_log_bfs
 from cbf_stan._work.run import Run
 
 RUN = {"seed": 1, "jobs": 1, "progress": False}
@@ -44,10 +44,10 @@ def test_a_fit_stays_out_of_the_neck_and_names_the_cure(model):
 
 def test_replicates_stop_before_they_need_thousands_of_fits(model, monkeypatch):
     monkeypatch.setattr("cbf_stan._evidence.replicates._SMALLEST_ESS", 1e9)  # importance sampling never suffices
-    problem, run = model._problem, Run.checked(1, "stanli", 1, False)
+    problem, run = model._model.problem, Run.checked(1, "stanli", 1, False)
     # Any log C serves: only the work is in question.
     flat = _exact_spline(lambda delta: -12 * delta)
     curve = rough_curve(problem.target(problem.observed[None]), [cbf.Beta(2, 2), cbf.Beta(1, 1)], flat, run)
     outcomes = np.random.default_rng(1).normal(size=(1000, 1, 8))
     with pytest.raises(cbf.InputError, match=r"series of Stan fits.*non-centred"):
-        replicated_log_bfs(problem, Guide.of(curve), outcomes, run)
+        replicated_log_bfs(problem, ReferenceCurve.of(curve), outcomes, run)

@@ -32,13 +32,13 @@ def scenarios(model, **options):
 
 def risks(model, found):
     """Of each row of the current study, in each scenario."""
-    return special.expit(found[list(model._design.names)].to_numpy() @ model._design.current.x.T)
+    return special.expit(found[list(model._model.design.names)].to_numpy() @ model._model.design.current.x.T)
 
 
 @pytest.mark.parametrize("codes", CODINGS, ids=str)
 def test_a_scenario_leaves_the_control_arm_to_the_history(codes):
     model = grouped(codes, [(0, 50), (1, 50)], [(200, 500), (100, 500)])
-    found = scenarios(model, truth=[{model._design.names[1]: 0}, {"risk_difference": -0.15}], drift=[0, 0.5])
+    found = scenarios(model, truth=[{model._model.design.names[1]: 0}, {"risk_difference": -0.15}], drift=[0, 0.5])
     moved = special.expit(special.logit(0.4) + 0.5)
     expected = [[0.4, 0.4], [moved, moved], [0.4, 0.25], [moved, moved - 0.15]]
     np.testing.assert_allclose(risks(model, found), expected, atol=0.001)
@@ -117,7 +117,7 @@ def test_a_step_that_needs_an_unknown_control_asks_for_it(codes):
     with pytest.raises(cbf.InputError, match="control="):
         cbf.tipping_point(model, "risk_difference", below=0)
     with pytest.warns(cbf.ReliabilityWarning, match="control="):
-        scenarios(model, truth={model._design.names[1]: 0})
+        scenarios(model, truth={model._model.design.names[1]: 0})
     with pytest.warns(cbf.ReliabilityWarning, match="control="):
         grouped(codes, *studies, control=None, not_borrowed="arm")
 
@@ -152,7 +152,7 @@ def test_another_column_is_not_taken_for_the_treatment(right, control, effect):
         with pytest.raises(cbf.InputError, match="Name the effect"):
             cbf.tipping_point(model, below=0)
     else:
-        assert model._about.effect == effect
+        assert model._model.info.effect == effect
 
 
 def test_a_guess_and_a_filled_in_covariate_draw_warnings():
@@ -182,12 +182,12 @@ def test_contrasts_average_each_arm_over_the_current_patients(family, right, inv
     new, old = (each.assign(years=rng.uniform(1, 3, 90)) for each in (new, old))
     model = cbf.GLM(f"y ~ {right}", new, old, family)
     posterior = cbf.fit(model, cbf.Fixed(0.5), **SHORT)
-    beta = np.array([posterior._draws[name].ravel() for name in model._design.names])
+    beta = np.array([posterior._record.draws[name].ravel() for name in model._model.design.names])
 
     def mean(arm):
         # The history keeps every level, and the ages are those of the real studies.
         with warnings.catch_warnings(action="ignore"):
-            x = cbf.GLM(f"y ~ {right}", new.assign(arm=arm), old, family)._design.current.x
+            x = cbf.GLM(f"y ~ {right}", new.assign(arm=arm), old, family)._model.design.current.x
         return np.average(inverse(x @ beta), axis=0, weights=new.years if family == "poisson" else None)
 
     kind, found = "rate" if family == "poisson" else "risk", posterior.contrasts()["mean"]
@@ -290,12 +290,12 @@ def test_a_threshold_on_a_reversed_coefficient_draws_a_warning():
 
 @pytest.mark.parametrize("codes", [("Standard", "Tight control"), ("Active", "Chemo")], ids=str)
 def test_a_doubtful_label_is_not_taken_for_the_control(codes):
-    assert "nothing shows" in grouped(codes, [(20, 50), (10, 50)], [(200, 500)], control=None)._about.arms
+    assert "nothing shows" in grouped(codes, [(20, 50), (10, 50)], [(200, 500)], control=None)._model.info.arms
 
 
 def test_false_names_an_arm_coded_zero():
     new, old = groups((False, True), (20, 50), (10, 50)), groups((0, 1), (20, 50), (10, 50))
-    assert "is 0 (as given)" in cbf.GLM("e/n ~ arm", new, old, "logistic", control={"arm": False})._about.arms
+    assert "is 0 (as given)" in cbf.GLM("e/n ~ arm", new, old, "logistic", control={"arm": False})._model.info.arms
 
 
 def test_two_contrasts_are_set_beside_a_history_of_one_treated_arm():

@@ -75,7 +75,7 @@ def test_sam_weights_allow_for_exposure_and_for_a_history_of_one_arm():
     history = pd.DataFrame({"y": [100], "years": [200]})
     model = cbf.GLM("y ~ treated + offset(log(years))", current, history, family="poisson", control={"treated": 0})
     same, higher = stats.poisson.pmf(30, 50 * np.array([0.5, 0.75]))
-    assert model._informative_weight(cbf.SAM(0.25)) == approx(same / (same + higher))
+    assert model._model.informative_weight(cbf.SAM(0.25)) == approx(same / (same + higher))
 
 
 def test_the_commensurate_sampler_reaches_spike_and_slab(posteriors, studies):
@@ -192,6 +192,6 @@ def test_tipping_point(model):
 
 
 def test_the_tipping_curve_is_unbiased_and_its_errors_are_true(model):
-    found, errors = np.array([model._at(0.9, "treated", Run(seed))[0].below(0) for seed in range(30)]).T
+    found, errors = np.array([model._model.posterior_at(0.9, "treated", Run(seed))[0].below(0) for seed in range(30)]).T
     assert found.mean() == approx(Grid().below_zero(0.9), abs=4 * errors.mean() / np.sqrt(30))
     assert found.std(ddof=1) == approx(errors.mean(), rel=4 / np.sqrt(2 * 29))

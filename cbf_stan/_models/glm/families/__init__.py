@@ -1,6 +1,6 @@
 """GLM families. A new one is a file here, its kernel in stan/families, and an entry below."""
 
-from .base import Cells, Family
+from .base import Family, Patterns
 from .cloglog import Cloglog
 from .gaussian import Gaussian
 from .logistic import Logistic
@@ -11,4 +11,4 @@ FAMILIES: dict[str, Family] = {
     family.name: family for family in (Logistic(), Probit(), Cloglog(), Poisson(), Gaussian())
 }
 
-__all__ = ["FAMILIES", "Cells", "Family"]
+__all__ = ["FAMILIES", "Family", "Patterns"]

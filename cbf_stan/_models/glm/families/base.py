@@ -16,7 +16,7 @@ _BLOCK = 2**17
 
 
 @dataclass(frozen=True)
-class Cells:
+class Patterns:
     """R sets of outcomes on one study's distinct covariate rows."""
 
     x: Array
@@ -31,7 +31,7 @@ class Cells:
     constant: Array
     """(R,): the part of the log likelihood that holds no parameter."""
 
-    def take(self, index: Array) -> "Cells":
+    def take(self, index: Array) -> "Patterns":
         if len(self.y) == 1:
             return self
         return replace(self, y=self.y[index], spread=self.spread[index], constant=self.constant[index])
@@ -84,7 +84,7 @@ class Family(ABC):
     """Roughly the nanoseconds for one row at one point."""
 
     @abstractmethod
-    def log_likelihood(self, cells: Cells, theta: Array, rough: bool) -> Array:
+    def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
         """(R, S) at points (R, p, S), less `cells.constant`. `rough` allows single precision."""
 
     @abstractmethod
@@ -111,16 +111,16 @@ class Family(ABC):
     def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
         """Of outcomes with one common mean, up to a constant; -inf for a mean that is impossible."""
 
-    def curvature(self, cells: Cells, theta: Array) -> tuple[Array, Array, Array]:
+    def curvature(self, patterns: Patterns, theta: Array) -> tuple[Array, Array, Array]:
         """The log likelihood less its constant (R,), its gradient and its information, at points (R, p)."""
-        x = cells.x
+        x = patterns.x
         beta, auxiliary = theta[:, : x.shape[1]], theta[:, x.shape[1] :]
-        value, slope, weight = self.derivatives(beta @ x.T + cells.offset, cells.y, cells.count, auxiliary)
+        value, slope, weight = self.derivatives(beta @ x.T + patterns.offset, patterns.y, patterns.count, auxiliary)
         step = max(8 * _BLOCK // x.size, 1)
         information = [(x.T * weight[start : start + step, None]) @ x for start in range(0, len(theta), step)]
         return value.sum(axis=1), slope @ x, np.concatenate(information)
 
-    def log_normalizer(self, cells: Cells, sd: Array, centre: Array) -> Callable[[float], float] | None:
+    def log_normalizer(self, patterns: Patterns, sd: Array, centre: Array) -> Callable[[float], float] | None:
         """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
         return None
 
@@ -128,9 +128,9 @@ class Family(ABC):
         """The mean outcome that these data lead one to expect."""
         return float(y.sum() / exposure.sum())
 
-    def statistics(self, cells: Cells) -> Array:
+    def statistics(self, patterns: Patterns) -> Array:
         """(R, any): outcomes that agree in these have the same likelihood, up to a constant."""
-        return cells.y
+        return patterns.y
 
     def unit(self, y: Array) -> float:
         """The size of a large effect on the linear predictor."""
@@ -148,13 +148,13 @@ class Canonical(Family):
     def cumulant(self, bits: Array, count: Array) -> Array:
         """Σ count × cumulant(eta), from bits = eta / log 2: NumPy's exp2 and log2 are its fastest."""
 
-    def log_likelihood(self, cells: Cells, theta: Array, rough: bool) -> Array:
-        linear = (cells.sums[:, None, :-1] @ theta)[:, 0] + cells.sums[:, -1:]
+    def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
+        linear = (patterns.sums[:, None, :-1] @ theta)[:, 0] + patterns.sums[:, -1:]
         # Single precision keeps 7 digits, which leaves 2 decimals of a sum up to this size.
-        size = cells.count.sum() + 3 * cells.y[0].sum() + np.abs(linear[0, 0])
+        size = patterns.count.sum() + 3 * patterns.y[0].sum() + np.abs(linear[0, 0])
         kind = np.float32 if rough and size < 1e5 else np.float64
-        design, count = (cells.design / np.log(2)).astype(kind), cells.count.astype(kind)
+        design, count = (patterns.design / np.log(2)).astype(kind), patterns.count.astype(kind)
         return linear - over_predictors(design, theta, lambda bits, _: self.cumulant(bits, count))
 
-    def statistics(self, cells: Cells) -> Array:
-        return np.round(cells.sums[:, :-1], 9) + 0.0
+    def statistics(self, patterns: Patterns) -> Array:
+        return np.round(patterns.sums[:, :-1], 9) + 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from ...._math.arrays import Array
-from .base import Cells, Family, over_predictors
+from .base import Family, Patterns, over_predictors
 
 
 class Binary(Family):
@@ -18,14 +18,14 @@ class Binary(Family):
     def logs(self, eta: Array) -> tuple[Array, Array]:
         """log P(event) and log P(no event)."""
 
-    def log_likelihood(self, cells: Cells, theta: Array, rough: bool) -> Array:
-        events = np.broadcast_to(cells.y, (len(theta), len(cells.count)))[:, None]
+    def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
+        events = np.broadcast_to(patterns.y, (len(theta), len(patterns.count)))[:, None]
 
         def kernel(eta: Array, which: slice) -> Array:
             event, none = self.logs(eta)
-            return (events[which] @ event + (cells.count - events[which]) @ none)[:, 0]
+            return (events[which] @ event + (patterns.count - events[which]) @ none)[:, 0]
 
-        return over_predictors(cells.design, theta, kernel)
+        return over_predictors(patterns.design, theta, kernel)
 
     def mean(self, eta: Array) -> Array:
         return np.exp(self.logs(eta)[0])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...._core.errors import InputError
 from ...._math.arrays import Array, log_sum_exp
-from .base import Cells, Family
+from .base import Family, Patterns
 
 
 def _precision(log_sigma: Array) -> Array:
@@ -25,37 +25,37 @@ class Gaussian(Family):
     def mean(self, eta: Array) -> Array:
         return eta
 
-    def log_likelihood(self, cells: Cells, theta: Array, rough: bool) -> Array:
+    def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
         # A QR factorization gives the residual sum of squares without a pass over the rows at each point.
-        scale = np.sqrt(cells.count)
-        q, r = np.linalg.qr(cells.x * scale[:, None])
-        outcome = cells.y / scale - cells.offset * scale
+        scale = np.sqrt(patterns.count)
+        q, r = np.linalg.qr(patterns.x * scale[:, None])
+        outcome = patterns.y / scale - patterns.offset * scale
         fitted = outcome @ q
-        floor = cells.spread + ((outcome - fitted @ q.T) ** 2).sum(axis=1)
+        floor = patterns.spread + ((outcome - fitted @ q.T) ** 2).sum(axis=1)
         squares = floor[:, None] + ((r @ theta[:, :-1] - fitted[..., None]) ** 2).sum(axis=1)
-        return -cells.count.sum() * theta[:, -1] - squares * _precision(theta[:, -1]) / 2
+        return -patterns.count.sum() * theta[:, -1] - squares * _precision(theta[:, -1]) / 2
 
     def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
         residual, weight = y / count - eta, count * _precision(auxiliary)
         return -count * auxiliary - weight * residual**2 / 2, weight * residual, weight
 
-    def curvature(self, cells: Cells, theta: Array) -> tuple[Array, Array, Array]:
-        value, gradient, information = super().curvature(cells, theta)
-        value = value - cells.spread * _precision(theta[:, -1]) / 2
-        size = cells.count.sum()
+    def curvature(self, patterns: Patterns, theta: Array) -> tuple[Array, Array, Array]:
+        value, gradient, information = super().curvature(patterns, theta)
+        value = value - patterns.spread * _precision(theta[:, -1]) / 2
+        size = patterns.count.sum()
         squares = -2 * (value + size * theta[:, -1])
         # The cross terms vanish at the mode, and leaving them out keeps the matrix positive definite.
         information = np.pad(information, ((0, 0), (0, 1), (0, 1)))
         information[:, -1, -1] = 2 * np.maximum(squares, 0)
         return value, np.column_stack([gradient, squares - size]), information
 
-    def log_normalizer(self, cells: Cells, sd: Array, centre: Array) -> Callable[[float], float]:
+    def log_normalizer(self, patterns: Patterns, sd: Array, centre: Array) -> Callable[[float], float]:
         """Given σ the coefficients integrate out. Sampling misses a funnel where δ × rows is near their number."""
-        scale, size = np.sqrt(cells.count), cells.count.sum()
-        u, singular, _ = np.linalg.svd(cells.x * scale[:, None] * sd[:-1], full_matrices=False)
-        outcome = cells.y[0] / scale - cells.offset * scale
+        scale, size = np.sqrt(patterns.count), patterns.count.sum()
+        u, singular, _ = np.linalg.svd(patterns.x * scale[:, None] * sd[:-1], full_matrices=False)
+        outcome = patterns.y[0] / scale - patterns.offset * scale
         fitted = outcome @ u
-        floor = cells.spread[0] + ((outcome - u @ fitted) ** 2).sum()
+        floor = patterns.spread[0] + ((outcome - u @ fitted) ** 2).sum()
         highest = max(centre[-1] + 10 * sd[-1], np.log1p(floor + fitted @ fitted) / 2 + 2)
 
         def log_c(delta: float) -> float:
@@ -67,12 +67,14 @@ class Gaussian(Family):
                 values = -precision * (floor + (fitted**2 / gain).sum(axis=1)) - np.log(gain).sum(axis=1)
                 values = (values - ((at - centre[-1]) / sd[-1]) ** 2) / 2 - delta * size * at
                 low, high = at[values >= values.max() - 40][[0, -1]] + (-step, step)
-            return float(log_sum_exp(values) + np.log(step / sd[-1] / np.sqrt(2 * np.pi)) + delta * cells.constant[0])
+            return float(
+                log_sum_exp(values) + np.log(step / sd[-1] / np.sqrt(2 * np.pi)) + delta * patterns.constant[0]
+            )
 
         return log_c
 
-    def statistics(self, cells: Cells) -> Array:
-        return np.column_stack([cells.y, cells.spread])
+    def statistics(self, patterns: Patterns) -> Array:
+        return np.column_stack([patterns.y, patterns.spread])
 
     def constant(self, y: Array, trials: Array) -> Array:
         return np.full_like(y, -np.log(2 * np.pi) / 2)

@@ -1,0 +1,16 @@
+"""The numbers by which a computation is judged."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """JSON values, and the warnings that they lead to."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def __add__(self, other: "Diagnostics") -> "Diagnostics":
+        warnings = tuple(dict.fromkeys(self.warnings + other.warnings))
+        return Diagnostics(self.values | other.values, warnings)

@@ -1,0 +1,46 @@
+"""A model in words and settings."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+NO_CONTRASTS = "This result has no contrasts. They come from a new fit of a built-in model with a treated arm."
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """What a result keeps of its model. It holds no patient rows."""
+
+    title: str
+    settings: dict[str, Any]
+    hashes: dict[str, str]
+    description: list[dict[str, str]]
+    """Both studies side by side."""
+    effect: str
+    """The quantity of interest, unless the user names another."""
+    threshold: float | None
+    """Its value under no effect, if it has one."""
+    ratios: dict[str, str] = field(default_factory=dict)
+    """For each coefficient whose exponential has a name, that name."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    planned: bool = False
+    effect_is_clear: bool = True
+    """If not, `effect` only leads the tables: a conclusion needs the user to name one."""
+    effect_caveat: str = ""
+    """A warning for a threshold that is given for `effect` without naming it."""
+    arms: str = ""
+    """What was taken as the treatment and the control, in words."""
+    no_effect: dict[str, float] = field(default_factory=dict)
+    """For each contrast between the arms, its value under no effect."""
+    why_no_contrasts: str = ""
+    """Empty for a kind of model that has none."""
+    recoded: bool = False
+    """Whether the control arm is coded as anything but 0 or the baseline."""
+    conflict: str = ""
+    """A sentence, if the studies conflict."""
+    unit: str = "patients"
+    """What is counted as borrowed."""
+
+    @property
+    def all_notes(self) -> tuple[str, ...]:
+        return (*self.notes, *filter(None, [self.arms]))

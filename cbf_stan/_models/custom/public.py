@@ -1,0 +1,68 @@
+"""A Stan program's model as users see it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..model import PublicModel
+from .data import Data
+from .model import ProgramModel
+
+
+class CustomModel(PublicModel):
+    """A Stan program for one data set, which may borrow from a historical one.
+
+    The program declares ``int N`` and ``vector[N] weight``, multiplies each row's log likelihood by its
+    weight, gives every parameter a proper prior, and draws ``<outcome>_rep`` in its generated quantities.
+
+    Parameters
+    ----------
+    path : path
+        The Stan file.
+    current, historical, table, study, control, missing
+        As in `GLM`. Columns go to the Stan variables of the same name.
+    outcome : str or list of str
+        The variables that a replicate redraws, such as ``["time", "event"]``.
+    data : dict or function, optional
+        Constants; or a function from a frame of both studies' rows to a dict of Stan variables.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pandas as pd
+    >>> source = '''
+    ... data { int N; vector[N] weight; vector[N] y; }
+    ... parameters { real mu; }
+    ... model { mu ~ normal(0, 10); for (n in 1:N) target += weight[n] * normal_lpdf(y[n] | mu, 1); }
+    ... generated quantities { array[N] real y_rep = normal_rng(rep_vector(mu, N), 1); }'''
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = (file := pathlib.Path(folder, "mean.stan")).write_text(source)
+    ...     CustomModel(file, pd.DataFrame({"y": [0.3, 1.1]}), pd.DataFrame({"y": [0.8, 0.2]}), outcome="y")
+    <Stan model mean.stan, for y>
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        current: Any,
+        historical: Any,
+        outcome: str | Sequence[str],
+        *,
+        data: Data = None,
+        table: Any = None,
+        study: str | None = None,
+        control: Mapping[str, Any] | None = None,
+        missing: str = "error",
+    ) -> None:
+        super().__init__(
+            ProgramModel(
+                path,
+                current,
+                historical,
+                outcome,
+                data=data,
+                table=table,
+                study=study,
+                control=control,
+                missing=missing,
+            )
+        )

@@ -1,0 +1,77 @@
+"""The GLM as users see it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..model import PublicModel
+from .initial_prior import ByCoefficient
+from .model import RegressionModel
+
+
+class GLM(PublicModel):
+    """A generalized linear model of a current study, which may borrow from a historical one.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ age + treatment"``, ``"events/trials ~ arm"`` or ``"y ~ arm + offset(log(time))"``.
+    current : path, DataFrame or Planned
+    historical : path or DataFrame, or a list of them
+        Several studies share one δ.
+    family : {"logistic", "probit", "cloglog", "poisson", "gaussian"}
+    table, study : path or DataFrame, and str, optional
+        One table and its column of study labels. `current` and `historical` are then labels.
+    initial_mean, initial_sd : float, list or dict by coefficient, optional
+        The normal initial prior. The default is N(0, 10²); for "gaussian" it follows the outcome's scale.
+    initial_cov : matrix, optional
+        The coefficients' prior covariance, instead of `initial_sd`.
+    control : dict, optional
+        The treatment column and its control arm, such as ``{"arm": "Placebo"}``. A historical study that lacks the
+        column is taken as controls. Without it, both are inferred where that is safe.
+    not_borrowed : list of str, optional
+        Coefficients, terms or columns for which the historical study gets its own coefficients. Naming the
+        treatment borrows the control arm alone.
+    missing : {"error", "drop"}
+        What to do about rows with missing values.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> new = pd.DataFrame({"events": [12, 6], "patients": [40, 40], "treated": [0, 1]})
+    >>> old = pd.DataFrame({"events": [61], "patients": [200]})
+    >>> GLM("events/patients ~ treated", new, old, family="logistic", control={"treated": 0})
+    <Logistic regression: events/patients ~ treated>
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        current: Any,
+        historical: Any,
+        family: str,
+        *,
+        table: Any = None,
+        study: str | None = None,
+        initial_mean: ByCoefficient = None,
+        initial_sd: ByCoefficient = None,
+        initial_cov: Any = None,
+        control: Mapping[str, Any] | None = None,
+        not_borrowed: str | Sequence[str] = (),
+        missing: str = "error",
+    ) -> None:
+        super().__init__(
+            RegressionModel(
+                formula,
+                current,
+                historical,
+                family,
+                table=table,
+                study=study,
+                initial_mean=initial_mean,
+                initial_sd=initial_sd,
+                initial_cov=initial_cov,
+                control=control,
+                not_borrowed=not_borrowed,
+                missing=missing,
+            )
+        )

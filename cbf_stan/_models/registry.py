@@ -1,0 +1,26 @@
+"""Each model by its public name, which is all that a stored result keeps of it."""
+
+from .._core.model_info import ModelInfo
+from .conjugate.binomial import BinomialModel
+from .conjugate.normal import NormalModel
+from .custom.model import ProgramModel
+from .glm.model import RegressionModel
+from .model import Model
+
+_MODELS: dict[str, type[Model]] = {
+    "GLM": RegressionModel,
+    "Binomial": BinomialModel,
+    "Normal": NormalModel,
+    "CustomModel": ProgramModel,
+}
+
+
+def kind_of(info: ModelInfo) -> type[Model]:
+    return _MODELS[info.settings["model"]]
+
+
+def no_effect(info: ModelInfo, effect: str) -> float | None:
+    """The value that means no effect, where that is clear."""
+    if effect in info.no_effect:
+        return info.no_effect[effect]
+    return info.threshold if effect == info.effect else kind_of(info).usual_null(effect)

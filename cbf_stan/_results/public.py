@@ -1,0 +1,267 @@
+"""The results as users see them. Each is a thin front on a record, which the other layers read."""
+
+import copy
+import os
+from dataclasses import FrozenInstanceError
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
+
+import pandas as pd
+
+from .._core.errors import InputError
+from .._core.estimate import Estimate
+from .._core.model_info import NO_CONTRASTS
+from .._core.priors import Hypothesis, Prior
+from .._core.rule import LEVEL, Rule, check_effect, check_side
+from . import store
+from .calibration import CalibrationRecord
+from .comparison import ComparisonRecord
+from .posterior import PosteriorRecord, frame
+from .result import ResultRecord
+from .simulation import SimulationRecord
+from .text import as_html
+from .tipping import TippingPointRecord
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Record = TypeVar("Record", bound=ResultRecord)
+
+
+class Result(Generic[Record]):
+    """What every result has. It cannot be changed."""
+
+    _record: Record
+
+    def __init__(self, record: Record) -> None:
+        vars(self)["_record"] = record
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise FrozenInstanceError("A result cannot be changed.")
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The seed, settings, versions and hashes of the data."""
+        return self._record.provenance_copy()
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The numbers by which the computation was judged."""
+        return copy.deepcopy(self._record.diagnostics.values)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Every `ReliabilityWarning` that bears on this result, the model's included."""
+        return self._record.warnings
+
+    def __repr__(self) -> str:
+        return repr(self._record)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._record.account())
+
+    def plot(self, kind: str | None = None, *, effect: str | None = None) -> "Figure":
+        """Draw the result as a matplotlib figure.
+
+        Parameters
+        ----------
+        kind : str, optional
+            For a calibration "grid", "replicates", "delta" or "evidence"; for a posterior "delta" or
+            "evidence"; for a simulation a column of its table, such as "success" or "coverage".
+            The default is the first named.
+        effect : str, optional
+            For a comparison, the quantity to show.
+        """
+        from .._views.plots import plot
+
+        return plot(self._record, kind, effect)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        effect: str | None = None,
+        below: float | None = None,
+        above: float | None = None,
+        level: float | None = None,
+    ) -> Path:
+        """Write one self-contained HTML page. The other arguments are those of `tipping_point`."""
+        from .._views.report.pages import report
+
+        return report(self._record, path, effect=effect, below=below, above=above, level=level)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Store the result for `cbf.load`, as JSON and NumPy arrays in one zip file, such as "result.npz"."""
+        return store.save(self._record, path)
+
+
+def record_of(result: Result[Record]) -> Record:
+    return result._record  # noqa: SLF001
+
+
+class Calibration(Result[CalibrationRecord]):
+    """The selected prior on δ, and the evidence for it. `calibrate` makes one."""
+
+    @property
+    def prior(self) -> Hypothesis:
+        """The hypothesis with the highest positive score, or the null if there is none."""
+        return self._record.prior
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a hypothesis. A grid with mixtures has a column `prior` too, and no `a` or `b` for them."""
+        return self._record.table
+
+    @property
+    def stability(self) -> pd.DataFrame:
+        """How often resampled replicates select each prior, most often first."""
+        return self._record.stability
+
+    @property
+    def sensitivity(self) -> pd.DataFrame:
+        """The selection at HPDI masses from 0.5 to 0.95."""
+        return self._record.sensitivity
+
+    def reselect(self, hpdi: float) -> "Calibration":
+        """The calibration at another HPDI mass, from the same Bayes factors and replicates."""
+        return Calibration(self._record.reselect(hpdi))
+
+
+class Posterior(Result[PosteriorRecord]):
+    """A model's posterior under one prior. `fit` makes one."""
+
+    @property
+    def prior(self) -> Prior:
+        return self._record.prior
+
+    @property
+    def log_marginal_likelihood(self) -> Estimate | None:
+        """Of the current data, with its error as `.se`. None where it is not defined or cannot be known."""
+        return self._record.log_marginal_likelihood
+
+    @property
+    def patients_borrowed(self) -> Estimate | None:
+        """With its error as `.se`, and its `.definition`."""
+        return self._record.patients_borrowed
+
+    @property
+    def mixture(self) -> pd.DataFrame:
+        """The prior and posterior weight of each part of a mixture prior; empty for other priors."""
+        return self._record.mixture_frame()
+
+    def summary(self) -> pd.DataFrame:
+        """A row a quantity: mean, SD, 95% HPDI, and MCMC diagnostics where there was MCMC."""
+        return frame(self._record.summary)
+
+    def contrasts(self) -> pd.DataFrame:
+        """Each treated arm against the control, with the columns of `summary`.
+
+        Each arm's predicted outcome is averaged over all the current patients, and the averages are compared.
+        With several treated arms a row is named like ``risk_difference[High]``.
+
+        Examples
+        --------
+        >>> import cbf_stan as cbf
+        >>> model = cbf.Binomial(current=(9, 50), historical=(30, 200), treated=(35, 100))
+        >>> cbf.fit(model, cbf.Fixed(0.5)).contrasts()["mean"].round(2).to_dict()
+        {'risk_difference': 0.19, 'risk_ratio': 2.22, 'odds_ratio': 2.96}
+        """
+        if not self._record.contrasts:
+            raise InputError(self._record.info.why_no_contrasts or NO_CONTRASTS)
+        return frame(self._record.contrasts)
+
+    def probability(self, effect: str, *, below: float | None = None, above: float | None = None) -> Estimate:
+        """The probability that a quantity or contrast is below, or above, a threshold, with its error as `.se`.
+
+        Examples
+        --------
+        >>> import cbf_stan as cbf
+        >>> posterior = cbf.fit(cbf.Normal((1.96, 1), (0, 1)), cbf.Fixed(0))
+        >>> print(round(posterior.probability("theta", above=0), 3))
+        0.975
+        """
+        record = self._record
+        effect = check_effect(record.info, "" if effect is None else effect, list(record.rows), True)
+        return record.probability(Rule(effect, *check_side(below, above), LEVEL))
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ, with sampler statistics, pointwise log likelihood and predictive draws.
+
+        A loaded posterior has no patient rows, so it gives only the draws and sampler statistics.
+        """
+        return self._record.to_arviz()
+
+
+class Comparison(Result[ComparisonRecord]):
+    """One model's posteriors under several priors. `compare` makes one."""
+
+    @property
+    def posteriors(self) -> dict[str, Posterior]:
+        """By label."""
+        return {label: Posterior(each) for label, each in self._record.posteriors.items()}
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each prior and quantity or contrast. `sd_change` is in per cent of the uniform prior's SD."""
+        return self._record.table
+
+
+class TippingPoint(Result[TippingPointRecord]):
+    """An effect across fixed values of δ. `tipping_point` makes one."""
+
+    @property
+    def effect(self) -> str:
+        return self._record.effect
+
+    @property
+    def deltas(self) -> tuple[Estimate, ...]:
+        """Each δ at which the conclusion changes, with its error as `.se`; empty if it never does."""
+        return self._record.deltas
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each δ: the effect's mean, SD and 95% HPDI, and the probability with its error."""
+        return self._record.table
+
+
+class Simulation(Result[SimulationRecord]):
+    """Operating characteristics, by scenario and prior. `simulate` makes one."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each scenario and prior. Each measure has its Monte Carlo error in a column ending `_se`."""
+        return self._record.table
+
+    @property
+    def scenarios(self) -> pd.DataFrame:
+        """The true values in each scenario."""
+        return pd.DataFrame([scenario.values for scenario in self._record.scenarios]).rename_axis("scenario")
+
+    def threshold(self, alpha: float, *, drift_range: tuple[float, float] | None = None) -> pd.DataFrame:
+        """For each prior, the lowest `level` that holds the type I error at `alpha`.
+
+        The level is rounded up, to four decimals or as many more as it needs below 1, so that it holds as printed.
+
+        Parameters
+        ----------
+        alpha : float
+        drift_range : (float, float), optional
+            The range of drift to cover, ends included; all by default. Only the scenarios that were run
+            are checked, so run a fine grid of drift.
+
+        Returns
+        -------
+        DataFrame
+            By prior: `level`, its Monte Carlo error, the worst type I error there with its error, and
+            the drift at which that falls.
+        """
+        return self._record.threshold(alpha, drift_range=drift_range)
+
+
+FRONTS: dict[type[ResultRecord], type[Result[Any]]] = {
+    CalibrationRecord: Calibration,
+    PosteriorRecord: Posterior,
+    ComparisonRecord: Comparison,
+    SimulationRecord: Simulation,
+    TippingPointRecord: TippingPoint,
+}

@@ -1,0 +1,59 @@
+"""The names under which records and their fields are stored. They never change, whatever the code calls things.
+
+A field that is missing here is not stored, and one that a file lacks takes its default.
+"""
+
+import dataclasses
+import typing
+
+from .._core.diagnostics import Diagnostics
+from .._core.model_info import ModelInfo
+from .._core.priors import Prior
+from .._core.rule import Rule
+from .._evidence.records import Curve
+from .._evidence.selection import Selection
+from .._math.criterion import Criterion
+from .._math.distribution import Tabulated
+from .._math.marginals import EstimatedCDF
+from .._math.quadrature import Nodes
+from .calibration import CalibrationRecord
+from .comparison import ComparisonRecord
+from .posterior import PosteriorRecord
+from .simulation import Scenario, SimulationRecord
+from .tipping import TippingPointRecord
+
+_RESULT = "about=info provenance findings=diagnostics"
+
+# Each field is "stored=attribute", or one word while the two agree.
+_TABLE: dict[str, tuple[type, str]] = {
+    "Calibration": (CalibrationRecord, f"{_RESULT} priors criterion se selection curve"),
+    "Posterior": (
+        PosteriorRecord,
+        f"{_RESULT} prior log_marginal_likelihood patients_borrowed summary draws stats exact curve mixture "
+        "contrasts contrast_draws cdfs",
+    ),
+    "Comparison": (ComparisonRecord, f"{_RESULT} posteriors"),
+    "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows"),
+    "TippingPoint": (TippingPointRecord, f"{_RESULT} effect deltas rule table=columns"),
+    "About": (
+        ModelInfo,
+        "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
+        "effect_caveat arms no_effect why_no_contrasts recoded conflict unit",
+    ),
+    "Criterion": (Criterion, "observed excess weights error flat"),
+    "Curve": (Curve, "nodes log_evidence"),
+    "EstimatedCDF": (EstimatedCDF, "values scores se"),
+    "Findings": (Diagnostics, "diagnostics=values warnings"),
+    "Nodes": (Nodes, "log_delta log_complement log_width"),
+    "Rule": (Rule, "effect side threshold level"),
+    "Scenario": (Scenario, "drift values probabilities weights"),
+    "Selection": (Selection, "hpdi index survival hpdi_low hpdi_high score resampled by_mass"),
+    "Tabulated": (Tabulated, "values scores mean sd"),
+    # A prior's name and arguments are public, so they cannot change either.
+    **{kind.__name__: (kind, " ".join(f.name for f in dataclasses.fields(kind))) for kind in typing.get_args(Prior)},
+}
+
+CLASSES = {name: kind for name, (kind, _) in _TABLE.items()}
+NAMES = {kind: name for name, kind in CLASSES.items()}
+FIELDS = {kind: {w.partition("=")[0]: w.rpartition("=")[2] for w in words.split()} for kind, words in _TABLE.values()}
+"""For each class, the attribute that each stored name stands for."""
