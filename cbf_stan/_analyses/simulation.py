@@ -99,6 +99,11 @@ def simulate(
     further = Diagnostics(warnings=() if info.no_effect else default_warnings(info, effect, True))
     effect = check_effect(checked.info, effect, checked.effects, True)
     rule = Rule(effect, *check_side(below, above), checks.fraction(level, "level"))
+    if info.no_effect.get(effect) == 1 and rule.threshold <= 0:
+        raise InputError(
+            f"{effect} is always above 0, and 1 means no effect. A threshold of 0 suits a difference, a coefficient "
+            "or log_odds_ratio."
+        )
     chosen = labelled(checked, priors)
     check_comparators(checked, chosen)
     plan = AnalysisPlan(tuple(chosen.values()), rule, CalibrationSettings.checked(grid, null, hpdi, replicates))

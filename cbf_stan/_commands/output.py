@@ -11,6 +11,7 @@ from .._core.rule import Rule
 from .._results import store
 from .._results.posterior import PosteriorRecord, frame
 from .._results.result import ResultRecord
+from .._results.simulation import SimulationRecord
 from .._results.text import Block, Table, as_text, number
 from .._work.files import csv_text, json_text, make_folder, write_atomically
 from .options import Values
@@ -142,15 +143,16 @@ def probability_part(posterior: PosteriorRecord, rule: Rule) -> tuple[list[Block
     return [posterior.probability_sentence(rule)], {"probability": record}
 
 
-def threshold_part(table: pd.DataFrame, alpha: float) -> tuple[list[Block], dict[str, Any]]:
+def threshold_part(result: SimulationRecord, alpha: float, span: Any) -> tuple[list[Block], dict[str, Any]]:
+    table, typed = (result.threshold(alpha, drift_range=span, rounded=rounded) for rounded in (False, True))
     rows = [
         (
             str(label),
-            max(f"{row.level:.4f}", f"{row.level:.15g}", key=len),
+            max(f"{row.rounded_level:.4f}", f"{row.rounded_level:.15g}", key=len),
             *(number(value, 4) for value in row.iloc[1:4]),
             f"{row.worst_drift:g}",
         )
-        for label, row in table.iterrows()
+        for label, row in typed.iterrows()
     ]
     shown = Table(("Prior", "Level", "SE", "Worst type I error", "SE", "At drift"), rows)
     sentence = f"The lowest level that holds the type I error at {alpha:g}, over the drifts that were run:"

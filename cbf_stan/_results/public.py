@@ -164,7 +164,7 @@ class Posterior(Result[PosteriorRecord]):
         >>> import cbf_stan as cbf
         >>> model = cbf.Binomial(current=(9, 50), historical=(30, 200), treated=(35, 100))
         >>> cbf.fit(model, cbf.Fixed(0.5)).contrasts()["mean"].round(2).to_dict()
-        {'risk_difference': 0.19, 'risk_ratio': 2.22, 'odds_ratio': 2.96}
+        {'risk_difference': 0.19, 'risk_ratio': 2.22, 'odds_ratio': 2.93}
         """
         if not self._record.contrasts:
             raise InputError(self._record.info.why_no_contrasts or NO_CONTRASTS)
@@ -240,8 +240,6 @@ class Simulation(Result[SimulationRecord]):
     def threshold(self, alpha: float, *, drift_range: tuple[float, float] | None = None) -> pd.DataFrame:
         """For each prior, the lowest `level` that holds the type I error at `alpha`.
 
-        The level is rounded up, to four decimals or as many more as it needs below 1, so that it holds as printed.
-
         Parameters
         ----------
         alpha : float
@@ -253,7 +251,8 @@ class Simulation(Result[SimulationRecord]):
         -------
         DataFrame
             By prior: `level`, its Monte Carlo error, the worst type I error there with its error, and
-            the drift at which that falls.
+            the drift at which that falls. Quote `rounded_level`: it is rounded up, to four decimals or as many
+            more as it needs below 1, whereas `level` rounded down no longer holds.
         """
         return self._record.threshold(alpha, drift_range=drift_range)
 

@@ -41,18 +41,21 @@ class SimulationRecord(ResultRecord):
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows)
 
-    def threshold(self, alpha: float, *, drift_range: tuple[float, float] | None = None) -> pd.DataFrame:
+    def threshold(
+        self, alpha: float, *, drift_range: tuple[float, float] | None = None, rounded: bool = False
+    ) -> pd.DataFrame:
+        """With `rounded`, the type I error is that at the rounded level."""
         alpha, nulls = checks.fraction(alpha, "alpha"), self.nulls(drift_range)
         rows = {}
         for index, label in enumerate(self.labels):
             level, worst = max(((_level(each, index, alpha), each) for each in nulls), key=lambda pair: pair[0])
-            level = typeable_level(level)
-            errors = [each.weights @ (each.probabilities[index] > level) for each in nulls]
+            typed = typeable_level(level)
+            errors = [each.weights @ (each.probabilities[index] > (typed if rounded else level)) for each in nulls]
             se = 0.0 if self.exact else np.sqrt(alpha * (1 - alpha) / len(worst.weights))
             spread = (_level(worst, index, max(alpha - se, 0)) - _level(worst, index, alpha + se)) / 2
-            rows[label] = (level, spread, max(errors), se, nulls[int(np.argmax(errors))].drift)
+            rows[label] = (level, spread, max(errors), se, nulls[int(np.argmax(errors))].drift, typed)
         warn(self.threshold_warnings(alpha))
-        columns = ["level", "level_se", "type_i_error", "type_i_error_se", "worst_drift"]
+        columns = ["level", "level_se", "type_i_error", "type_i_error_se", "worst_drift", "rounded_level"]
         return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="prior"), columns=columns)
 
     def threshold_warnings(self, alpha: float) -> tuple[str, ...]:

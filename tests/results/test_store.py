@@ -37,7 +37,7 @@ def test_every_kind_comes_back_whole(results, tmp_path):
     for name, result in results.items():
         loaded = cbf.load(result.save(tmp_path / f"{name}.npz"))
         assert str(loaded) == str(result)
-        assert store.to_bytes(loaded) == store.to_bytes(result)
+        assert store.to_bytes(loaded._record) == store.to_bytes(result._record)
         assert loaded.provenance == result.provenance
         assert isinstance(loaded.provenance["seed"], int) and loaded.provenance["data_hashes"]
 
@@ -80,14 +80,18 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 def test_damage_is_refused_or_changes_nothing(results, tmp_path):
-    whole, rng, file = store.to_bytes(results["calibration"]), np.random.default_rng(1), tmp_path / "damaged.npz"
+    whole, rng, file = (
+        store.to_bytes(results["calibration"]._record),
+        np.random.default_rng(1),
+        tmp_path / "damaged.npz",
+    )
     places = [*range(60), *range(len(whole) - 200, len(whole)), *rng.integers(len(whole), size=100)]
     flipped = [whole[:at] + bytes([whole[at] ^ 0x15]) + whole[at + 1 :] for at in places]
     refused = 0
     for content in [b"", b"a,b\n1,2\n", whole[:-1], whole[: len(whole) // 2], *flipped]:
         file.write_bytes(content)
         try:
-            assert store.to_bytes(cbf.load(file)) == whole
+            assert store.to_bytes(cbf.load(file)._record) == whole
         except cbf.InputError as error:
             refused += "damaged" in str(error)
     assert refused > 150

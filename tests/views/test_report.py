@@ -56,9 +56,9 @@ def trial():
 
 def test_a_regressions_page_has_every_part_in_order(trial):
     *_, calibration, posterior, source = trial
-    words, effect = sections(source), calibration._model.info.effect
+    words, effect = sections(source), calibration._record.info.effect
     assert list(words) == ORDER
-    assert f"{posterior.probability(effect, above=0.5):.4f}" in words["conclusion"]
+    assert posterior.probability(effect, above=0.5) > 0.9999 and "is above 0.9999" in words["conclusion"]
     assert "chosen from the same data" in words["conclusion"] and "simulate" in words["conclusion"]
     assert "Rows 60 80" in words["studies"]
     assert "Share of resamples" in words["choice"] and "HPDI mass" in words["choice"]

@@ -132,7 +132,7 @@ def simulate(values: Values, **where: Any) -> None:
         if "alpha" in values:
             further = Diagnostics(warnings=result.threshold_warnings(values["alpha"]))
             output = Output("simulate", (replace(result, diagnostics=result.diagnostics + further),))
-            output = output.plus(*threshold_part(result.threshold(values["alpha"], drift_range=span), values["alpha"]))
+            output = output.plus(*threshold_part(result, values["alpha"], span))
     finally:
         job.finish(output)
 

@@ -104,7 +104,7 @@ def enumerate_trials(
         return [Trials(truth, results, weights) for truth, weights in zip(truths, mass, strict=True)]
     assert model.treated
     if not all(np.isfinite(truth[effect]) for truth in truths):
-        raise InputError(f"A true rate of 0 or 1 has no {effect}. Use the effect risk_difference.")
+        raise InputError(f"A true rate of 0 or 1 has no {effect.replace('_', ' ')}. Use the effect risk_difference.")
     size = model.treated[1]
     treated, treated_mass = _outcomes(size, [truth["theta_treated"] for truth in truths])
     if len(events) * len(treated) * len(plan.priors) > limits.ARRAY_SIZE / 5:

@@ -32,6 +32,8 @@ from .problem import GLMProblem
 from .scenarios import Scenarios
 from .target import GLMTarget
 
+_LEFT = "What not_borrowed leaves to borrow"
+
 
 class RegressionModel(SampledModel):
     """See `GLM`."""
@@ -94,13 +96,14 @@ class RegressionModel(SampledModel):
             unit=self.historical_size.unit,
         )
         self.set_prior(design.historical if studies.planned else design.current)
+        said = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT)
         effect = default_effect(design, self.problem.contrasts)
         self.info = replace(
             self.info,
             effect=effect.name,
             effect_is_clear=effect.is_clear,
             effect_caveat=effect.caveat,
-            arms=f"{design.arms.sentence if design.arms else ''} {effect.note}".strip(),
+            arms=" ".join(filter(None, [*said, effect.note])),
             no_effect=self.problem.contrasts.no_effect,
         )
         warn(self.info.warnings)
@@ -124,7 +127,7 @@ class RegressionModel(SampledModel):
             "initial_cov": None if self.initial[2] is None else covariance[:count, :count].tolist(),
         }
         warnings = informative_warning(names, design.current.x, kind.unit(outcomes), sds, (mode - mean) / sds)
-        warnings += unknown_control(design, self.apart, "What not_borrowed leaves to borrow")
+        warnings += unknown_control(design, self.apart, _LEFT) if design.arms else ()
         settings = self.info.settings | prior
         self.info = replace(self.info, settings=settings, warnings=design.warnings + warnings, conflict=conflict)
 

@@ -50,7 +50,7 @@ def test_censoring_from_the_outcomes_is_reported(tmp_path, planned):
     [("real residual = y[1] - eta[1];", False), ("for (n in 1:N) if (y[n] > 4.5) y_rep[n] = y[n];", True)],
 )
 def test_only_replicates_that_read_the_outcomes_warn(tmp_path, extra, expected):
-    _, diagnostics = three_arms(tmp_path, extra)._model.for_scenarios([[]], "beta[1]")
+    _, diagnostics = three_arms(tmp_path, extra)._model.for_scenarios([[]], "", "beta[1]")
     assert bool(diagnostics.warnings) == expected
 
 
@@ -64,26 +64,26 @@ def test_new_centres_are_drawn_in_each_trial(monkeypatch):
     seen = []
 
     def record(trial, *_):
-        seen.append(special.logit(trial._model.problem.observed[0, ::2] / 1e5))
+        seen.append(special.logit(trial.problem.observed[0, ::2] / 1e5))
         return sampled_trials.Weighted(np.eye(2), np.full((2, 2), 0.25)), 0.5, False
 
     monkeypatch.setattr(sampled_trials, "_analyse", record)
     result = cbf.simulate(model, truth=[{}, {"z[6]": 1}], effect="b_treatment", above=0, **SHORT | {"trials": 100})
-    true = sampled_trials.true_values(model, {}, {})
+    true = model._model.true_values({}, {})
     free, named = (np.reshape(seen, (2, 100, 3)) - true["intercept"]) / true["centre_sd"]
     for effects in (free[:, 1], free[:, 2], named[:, 1]):
         assert abs(effects.mean()) < 4 / np.sqrt(100) and abs(effects.std() - 1) < 4 / np.sqrt(200)
     # Binomial noise alone gives about 0.01.
     assert free[:, 0].std() < 0.03 and np.abs(named[:, 2] - 1).max() < 0.06
-    assert "names them: z[5], z[6]." in result._model.info.notes[-1] and not result.warnings
+    assert "names them: z[5], z[6]." in result._record.info.notes[-1] and not result.warnings
     assert "drawn in each trial" not in " ".join(model._model.info.notes)
 
 
 def test_no_arms_effect_is_drawn_and_a_prior_keeps_its_shape(tmp_path):
-    model, _ = three_arms(tmp_path)._model.for_scenarios([["beta[1]"]], "beta[1]")
-    problem = model._model.problem
+    model, _ = three_arms(tmp_path)._model.for_scenarios([["beta[1]"]], "", "beta[1]")
+    problem = model.problem
     point = problem.point({"tau": 2.0})
     draws = np.array([problem.trial_point(0, point, Run(seed)) for seed in range(500)])
     assert (draws[:, :-1] == point[:-1]).all()
     assert stats.kstest(draws[:, -1], stats.t(4, 0, 2).cdf).pvalue > 1e-4
-    assert model._model.info.notes[-1].endswith("names them: beta[2].")
+    assert model.info.notes[-1].endswith("names them: beta[2].")
