@@ -16,7 +16,6 @@ import cbf_stan as cbf
 from cbf_stan._core.priors import PAPER_GRID, UNIFORM
 from cbf_stan._evidence import normalizer
 from cbf_stan._evidence.pooled import PooledEvidence
-from cbf_stan._evidence.replicates import replicated_log_bfs
 from cbf_stan._evidence.stan import Sampling
 from cbf_stan._evidence.stan_ladder import climb_with_stan
 from cbf_stan._math.arrays import group_error, resample
@@ -54,7 +53,7 @@ def replicates(evidence: PooledEvidence, count: int, run: Run) -> tuple[Array, A
     """Outcomes from the average of the hypotheses' posteriors, and the package's log Bayes factors for them."""
     nodes = resample(evidence.sampled.mass.mean(axis=0), count, run.rng("nodes"))
     outcomes = evidence.problem.simulate(evidence._draw_theta(nodes, run.rng("theta")), run.fork("outcomes"))
-    return outcomes, replicated_log_bfs(evidence.problem, evidence.reference, outcomes, run)[0]
+    return outcomes, evidence.log_bfs(outcomes, run)[0]
 
 
 def _by_stan(evidence: PooledEvidence, outcomes: Array, run: Run) -> tuple[Array, float]:
@@ -94,7 +93,9 @@ def main() -> int:
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--only", default="", help="run the cases whose names hold this text")
     arguments = parser.parse_args()
-    print("| Case | Truth's error | Observed: largest error | Within 2 SE | Replicated: RMS error | Redone | Warned |")
+    print(
+        "| Case | Truth's error | Observed: largest error | Within 2 SE | Replicated: RMS error | By Laplace | Warned |"
+    )
     print("|---|--:|--:|--:|--:|--:|---|")
     silent, covered = [], []
     for name, case in hard_cases().items():
@@ -106,9 +107,9 @@ def main() -> int:
         errors = measure(case, arguments.seeds, jobs=joblib.cpu_count())
         largest, typical = np.abs(errors.observed).max(), np.sqrt((errors.replicated**2).mean())
         covered.append((np.abs(errors.observed) <= 2 * np.hypot(errors.se, errors.truth)).mean())
-        redone = 1 - found["replicate_routes"]["first_pass"] / found["replicates"]
+        shortcut = found["replicate_routes"]["laplace"] / found["replicates"]
         print(
-            f"| {name} | {errors.truth:.4f} | {largest:.4f} | {covered[-1]:.0%} | {typical:.4f} | {redone:.0%} "
+            f"| {name} | {errors.truth:.4f} | {largest:.4f} | {covered[-1]:.0%} | {typical:.4f} | {shortcut:.0%} "
             f"| {'yes' if cautions else 'no'} |",
             flush=True,
         )

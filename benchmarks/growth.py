@@ -18,7 +18,7 @@ from scipy.special import expit
 import cbf_stan as cbf
 
 from .cases import hard_cases
-from .timing import COVARIATES, FORMULA, data_folder, melanoma, seconds, unit
+from .timing import COVARIATES, FORMULA, arguments, melanoma, seconds, unit
 
 
 def like_melanoma(folder: Path, name: str, times: int, seed: int, distinct: bool = False) -> pd.DataFrame:
@@ -29,11 +29,11 @@ def like_melanoma(folder: Path, name: str, times: int, seed: int, distinct: bool
     return rows.assign(failind=rng.binomial(1, expit(-0.95 + rows.to_numpy() @ [0.0146, -0.5, -0.1, -0.5])))
 
 
-def rows(times: int, distinct: bool, folder: Path) -> None:
+def rows(times: int, distinct: bool, folder: Path, jobs: int | None = None) -> None:
     studies = (
         like_melanoma(folder, name, times, seed, distinct) for seed, name in enumerate(("E1694.csv", "E2696.csv"))
     )
-    cbf.calibrate(cbf.GLM(FORMULA, *studies, "logistic"), seed=1, progress=False)
+    cbf.calibrate(cbf.GLM(FORMULA, *studies, "logistic"), seed=1, jobs=jobs, progress=False)
 
 
 def grid(shapes: int, folder: Path) -> None:
@@ -84,6 +84,7 @@ JOBS: dict[str, Callable[[Path], None]] = {
     "100× the rows": partial(rows, 100, False),
     "10× the rows, all distinct": partial(rows, 10, True),
     "100× the rows, all distinct": partial(rows, 100, True),
+    "100× the rows, all distinct, one worker": partial(rows, 100, True, jobs=1),
     "30 coefficients, 300 + 300 rows": coefficients,
     "Batch of 10 analyses": partial(batch, 10, None),
     "Batch of 50 analyses": partial(batch, 50, None),
@@ -94,10 +95,12 @@ JOBS: dict[str, Callable[[Path], None]] = {
 
 
 def main() -> None:
-    folder = data_folder(__doc__)
+    folder, only = arguments(__doc__)
     one = unit(folder)
     print(f"One unit is {one:.2f} s.\n\n| Job | Seconds | Units | Peak GB |\n|---|--:|--:|--:|")
     for name, job in JOBS.items():
+        if not only.search(name):
+            continue
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             taken, peak = pool.submit(_measured, job, folder).result()
         print(f"| {name} | {taken:.1f} | {taken / one:.2f} | {peak:.2f} |", flush=True)

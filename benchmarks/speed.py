@@ -2,28 +2,36 @@
 
 import subprocess
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import joblib
 
 import cbf_stan as cbf
 
-from .timing import FORMULA, data_folder, melanoma, seconds, unit
+from . import trials
+from .timing import FORMULA, arguments, melanoma, seconds, unit
 
 _SLICE = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3), cbf.Beta(0.5, 0.5)]
 
 
 def main() -> None:
-    folder = data_folder(__doc__)
+    folder, only = arguments(__doc__)
     one = unit(folder)
     print(f"One unit is {one:.2f} s. Cores: {joblib.cpu_count()}.\n")
     print("| Job | Seconds | Units | Target |\n|---|--:|--:|--:|")
 
-    def show(job: str, taken: float, target: float | None = None) -> None:
-        verdict = "" if target is None else f"{target:g}" + (" (missed)" if taken / one > target else "")
-        print(f"| {job} | {taken:,.2f} | {taken / one:,.3f} | {verdict} |", flush=True)
+    def show(job: str, measure: Callable[[], float], target: float | None = None) -> None:
+        if only.search(job):
+            taken = measure()
+            verdict = "" if target is None else f"{target:g}" + (" (missed)" if taken / one > target else "")
+            print(f"| {job} | {taken:,.2f} | {taken / one:,.3f} | {verdict} |", flush=True)
+
+    def commanding(more: list[str]) -> float:
+        return seconds(lambda seed: subprocess.run([*command, str(seed), *more], check=True, capture_output=True))
 
     def calibrating(make: Callable[[], object], jobs: int | None = None) -> float:
         return seconds(lambda seed: cbf.calibrate(make(), seed=seed, jobs=jobs, progress=False))  # type: ignore[arg-type]
@@ -32,21 +40,26 @@ def main() -> None:
     poisson = folder / "poisson_current_0.60.csv", folder / "poisson_historical.csv"
     command = [sys.executable, "-m", "cbf_stan", "calibrate", "--current", str(files[0]), "--historical", str(files[1])]
     command += ["--formula", FORMULA, "--family", "logistic", "--seed"]
-    program = Path(__file__).parents[1] / "examples" / "logistic.stan"
-    show("`calibrate`, melanoma", calibrating(lambda: melanoma(folder)), 1)
-    show("The same on one core", calibrating(lambda: melanoma(folder), 1))
-    show("`fit`, melanoma", seconds(lambda seed: cbf.fit(melanoma(folder), cbf.Beta(6, 0.5), seed=seed)))
-    whole = seconds(lambda seed: subprocess.run([*command, str(seed)], check=True, capture_output=True))
-    show("`cbf-stan calibrate`, from process start", whole, 2)
+    weibull = Path(__file__).parents[1] / "examples" / "weibull.stan"
+    calibrations: dict[str, tuple[Callable[[], object], float]] = {
+        "melanoma": (lambda: melanoma(folder), 0.35),
+        "rare events, 183 + 822 rows": (trials.rare_events, 1.5),
+        "80 patients against 3,000 controls": (trials.large_history, 1.5),
+        "12 coefficients, 250 + 400 rows": (trials.many_coefficients, 1),
+        "Poisson, 500 + 500 rows": (lambda: cbf.GLM("y ~ x1 + x2 + x3", *poisson, "poisson"), 1),
+        "`weibull.stan`": (lambda: cbf.CustomModel(weibull, *files, ["failtime", "failind"]), 4),
+        "`Binomial`": (lambda: cbf.Binomial((30, 100), (20, 100)), 0.05),
+        "`Normal`": (lambda: cbf.Normal((2, 1), (0, 1)), 0.05),
+    }
+    for name, (make, target) in calibrations.items():
+        show(f"`calibrate`, {name}", partial(calibrating, make), target)
+    show("`fit`, melanoma", lambda: seconds(lambda seed: cbf.fit(melanoma(folder), cbf.Beta(6, 0.5), seed=seed)))
     show(
-        "`calibrate`, Poisson, 500 + 500 rows", calibrating(lambda: cbf.GLM("y ~ x1 + x2 + x3", *poisson, "poisson")), 2
+        "`compare`, melanoma", lambda: seconds(lambda seed: cbf.compare(melanoma(folder), seed=seed, progress=False)), 3
     )
-    show("`calibrate`, `Binomial`", calibrating(lambda: cbf.Binomial((30, 100), (20, 100))), 0.05)
-    show("`calibrate`, `Normal`", calibrating(lambda: cbf.Normal((2, 1), (0, 1))), 0.05)
-    show(
-        "`calibrate`, melanoma as a custom model", calibrating(lambda: cbf.CustomModel(program, *files, "failind")), 10
-    )
-    show("`compare`, melanoma", seconds(lambda seed: cbf.compare(melanoma(folder), seed=seed, progress=False)), 8)
+    with tempfile.TemporaryDirectory() as out:
+        for name, more, target in (("", [], 1.2), (" --report", ["--report", f"{out}/a.html"], 3)):
+            show(f"`cbf-stan calibrate{name}`, from process start", partial(commanding, more), target)
 
     def bridge(replicates: int) -> float:
         model = melanoma(folder)
@@ -55,9 +68,11 @@ def main() -> None:
                 lambda _: cbf.calibrate(model, grid=_SLICE, method="bridge", replicates=replicates, progress=False), 1
             )
 
-    short, long = bridge(2), bridge(12)
-    show('`method="bridge"`, 4 hypotheses × 12 replicates', long)
-    show("The same for 143 × 100, extrapolated", short + (long - short) / 40 * (143 * 100 + 70))
+    def extrapolated() -> float:
+        short, long = bridge(2), bridge(12)
+        return short + (long - short) / 40 * (143 * 100 + 70)
+
+    show('`method="bridge"`, 143 × 100, extrapolated from two slices', extrapolated)
 
 
 if __name__ == "__main__":

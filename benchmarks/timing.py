@@ -1,6 +1,7 @@
 """The unit of time, and the melanoma model that it comes from."""
 
 import argparse
+import re
 import statistics
 import time
 from collections.abc import Callable
@@ -17,13 +18,14 @@ FORMULA = "failind ~ age + treatment + sex + perform"
 COVARIATES = ["age", "treatment", "sex", "perform"]
 
 
-def data_folder(description: str | None) -> Path:
+def arguments(description: str | None) -> tuple[Path, re.Pattern[str]]:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("data", type=Path, help="a folder with E1694.csv, E2696.csv and the paper's Poisson files")
-    folder: Path = parser.parse_args().data
+    parser.add_argument("--only", type=re.compile, default="", help="run the jobs whose names match this pattern")
+    folder: Path = (given := parser.parse_args()).data
     if not (folder / "E1694.csv").is_file():
         parser.error(f"{folder} has no E1694.csv. docs/paper.md says where the data are published.")
-    return folder
+    return folder, given.only
 
 
 def melanoma(folder: Path) -> cbf.GLM:

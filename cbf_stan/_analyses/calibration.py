@@ -24,8 +24,6 @@ from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .provenance import identity, provenance
 
-_MOST_POOLS = 4
-
 
 def calibrate(
     model: PublicModel,
@@ -55,8 +53,8 @@ def calibrate(
     hpdi : float
         The mass of the replicates' interval that must hold the observed log Bayes factor.
     replicates : int, optional
-        The effective number for each hypothesis. The default is 1,000 for a GLM and 500 for a custom
-        model, and up to four times that while the choice is open; for "bridge" it is 100.
+        The effective number for each hypothesis. The default is 2,500 for a built-in model, or 1,000 where its
+        shortcut fails, and 500 for a custom model. More are added while the choice is open. For "bridge" it is 100.
     method : {"auto", "bridge"}
         "bridge" is the slow audit route, with a Stan fit for every marginal likelihood.
         `Binomial` and `Normal` are exact under either.
@@ -135,7 +133,7 @@ def _replicate(
         settled = (
             rival_share(criterion.select(calibration_settings.hpdi), choices, calibration_settings.priors) <= OPEN_SHARE
         )
-        if settled or not evidence.extendable or pools >= _MOST_POOLS or 2 * pool.excess.size > limits.ARRAY_SIZE:
+        if settled or pools >= evidence.most_pools or 2 * pool.excess.size > limits.ARRAY_SIZE:
             return pool, criterion, choices
         for index in range(pools, 2 * pools):
             pool += evidence.replicate(run.fork("replicates", index))

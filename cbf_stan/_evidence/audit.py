@@ -63,7 +63,7 @@ def _replicate(problem: Problem, log_c: Normalizer, null: Hypothesis, job: tuple
 class BridgeEvidence:
     """See `Evidence`. The default method's curve serves only to check this one, and to plot."""
 
-    extendable = False
+    most_pools = 1
 
     def __init__(self, problem: Problem, priors: Sequence[Hypothesis], replicates: int | None, run: Run) -> None:
         """The null is the last of the priors."""

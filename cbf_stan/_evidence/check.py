@@ -49,7 +49,9 @@ def self_check(
 ) -> Diagnostics:
     """A short Stan run, and a longer one if that disagrees."""
     weights, components = zip(*parts(prior), strict=True)
-    short = Sampling(chains=2, draws=600, warmup=200, attempts=1)
+    # Many rows make each step slow, and the posterior so near normal that few are needed.
+    draws, warmup = (250, 60) if problem.vectorized and problem.history_target().cost > 5000 else (600, 200)
+    short = Sampling(chains=2, draws=draws, warmup=warmup, attempts=1)
     for sampling in (short, Sampling(draws=4000)):
         marginals = problem.bridge(problem.observed, components, normalizer, sampling, run.fork(sampling.draws))
         diagnostics = compare_routes(value, se, mix(weights, marginals, run.rng()))

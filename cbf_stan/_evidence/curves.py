@@ -163,7 +163,10 @@ def relevant_rungs(curve: SampledCurve) -> Ladder:
 def observed_curve(problem: Problem, nodes: Nodes, log_priors: Array, run: Run) -> SampledCurve:
     """Each of Z and C is redone with Stan if its error is more than Stan's would be."""
     target = problem.target(problem.observed[None])
-    curve = importance_curve(target, nodes, log_priors, normalizer(problem), tolerance(problem), run)
+    with run.threaded_blocks(problem.vectorized):
+        curve = importance_curve(target, nodes, log_priors, normalizer(problem), tolerance(problem), run)
+        if curve.denominator.error(curve.mass) > 1.25 * tolerance(problem):
+            curve = replace(curve, normalizer=normalizer(problem, thorough=True))
     worst = 2 * error_limit(problem)
     if (error := curve.denominator.error(curve.mass)) > worst:
         other = replace(curve, normalizer=stan_normalizer(problem, run), stan_used=("log C",))

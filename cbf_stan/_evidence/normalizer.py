@@ -11,7 +11,7 @@ from .._math.arrays import Array
 from .._math.importance import GROUPS, Sample
 from .._math.spline import Normalizer, fit_normalizer, unstretch
 from .._work.run import Run
-from .ladder import Ladder, climb, in_funnel, refine
+from .ladder import Ladder, climb, heights, in_funnel, refine
 from .problem import Problem
 from .stan import Sampling
 from .stan_ladder import climb_with_stan
@@ -52,17 +52,23 @@ def _seeded(problem: Problem) -> Run:
     return Run(0).fork(problem.history_key)
 
 
-def normalizer(problem: Problem) -> Normalizer:
-    """By importance sampling, unless the model can do without."""
-    known = _cache.get(problem.history_key)
+def normalizer(problem: Problem, thorough: bool = False) -> Normalizer:
+    """By importance sampling, unless the model can do without.
+
+    At tiny δ the power prior is far from normal and takes most of the draws, yet few analyses have mass there. So the
+    tolerance holds there only if `thorough`.
+    """
+    key = problem.history_key + " thorough" * thorough
+    known = _cache.get(key)
     if known is None and (log_c := problem.exact_log_c()):
         known = _exact_spline(log_c)
     if known is None:
         rng, ladder = _seeded(problem).rng("draws"), history_ladder(problem)
-        known = _spline(refine(problem.history_target(), ladder, tolerance(problem), rng))
+        relevance = np.clip(np.exp(heights(ladder)) / 0.1, 1.0 if thorough else 0.01, 1)
+        known = _spline(refine(problem.history_target(), ladder, tolerance(problem), rng, lambda _: relevance))
         # Draws that miss the neck of a funnel still agree with each other.
         known = replace(known, ess=known.ess * (in_funnel(ladder, unstretch(known.knots)) < 0.5))
-    return remember(problem.history_key, known)
+    return remember(key, known)
 
 
 def stan_normalizer(problem: Problem, run: Run) -> Normalizer:

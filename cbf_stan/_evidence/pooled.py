@@ -16,17 +16,24 @@ from .curves import error_limit, observed_curve
 from .problem import Problem
 from .records import Pool, check_pool_size
 from .replicates import ROUTES, ReferenceCurve, replicated_log_bfs
+from .shortcut import Shortcut
 
-_OUTCOMES_AT_ONCE = 8_000_000
+_OUTCOMES_AT_ONCE = 4_000_000
+_FEW = 100
+"""With fewer replicates for each hypothesis, an audit would cost what the shortcut saves."""
+_LARGE_GRID = 500
+_CHEAP = 300
+"""A target's cost below which even importance sampling can afford more replicates."""
 
 
 class PooledEvidence:
     """See `Evidence`."""
 
-    def __init__(self, problem: Problem, priors: Sequence[Hypothesis], replicates: int | None, run: Run) -> None:
-        """The null is the last of the priors."""
+    def __init__(
+        self, problem: Problem, priors: Sequence[Hypothesis], replicates: int | None, run: Run, audited: int = 24
+    ) -> None:
+        """The null is the last of the priors. `audited` is the size of the random sample that checks the shortcut."""
         self.problem, self.priors = problem, list(priors)
-        self.extendable = replicates is None
         self.replicates = replicates or (1000 if problem.vectorized else 500)
         check_pool_size(len(priors), self.replicates)
         self.sampled = observed_curve(problem, *discretize(priors, problem.dimension), run.fork("observed"))
@@ -34,31 +41,57 @@ class PooledEvidence:
         self.observed = self.sampled.marginals[:-1] - self.sampled.marginals[-1]
         self.se = self.sampled.errors(self.sampled.mass[:-1] - self.sampled.mass[-1])
         self.diagnostics = self.sampled.diagnostics(self.se, error_limit(problem), "log Bayes factors")
+        self.most_pools = 1 if replicates else 4
+        self.shortcut: Shortcut | None = None
+        if problem.vectorized and self.replicates >= _FEW and not self.sampled.stan_used:
+            self.shortcut = self._audited(audited, run.fork("audit"))
+            self.diagnostics += Diagnostics({"laplace_audit": self.shortcut.diagnostics()})
+            cheap = self.shortcut.share > 0.9 or problem.target(problem.observed[None]).cost < _CHEAP
+            if replicates is None and cheap and len(priors) <= _LARGE_GRID:
+                self.replicates, self.most_pools = 2500, 2
 
     @cached_property
     def reference(self) -> ReferenceCurve:
         return ReferenceCurve.of(self.sampled)
 
+    @cached_property
+    def _proposal(self) -> tuple[Array, float]:
+        return pool_proposal(self.sampled.mass[:-1])
+
+    def _audited(self, sample: int, run: Run) -> Shortcut:
+        rng = run.rng("pilot")
+        size = int(np.clip(_OUTCOMES_AT_ONCE // self.problem.observed.size, 4 * sample, 16 * sample))
+        theta = self._draw_theta(resample(self._proposal[0], size, rng), rng)[:, rng.permutation(size)]
+        pilot = self.problem.simulate(theta, run.fork("outcomes"))
+        return Shortcut.of(self.problem, self.sampled, self.reference).audit(self.problem, pilot, sample, run)
+
     def replicate(self, run: Run) -> Pool:
-        mass = self.sampled.mass[:-1]
-        proposal, efficiency = pool_proposal(mass)
+        mass, (proposal, efficiency) = self.sampled.mass[:-1], self._proposal
         size = int(np.ceil(1.03 * self.replicates / efficiency))
         check_pool_size(len(mass), size)
         rng = run.rng("pool")
         nodes = resample(proposal, size, rng)
         theta = self._draw_theta(nodes, rng)
         step = max(_OUTCOMES_AT_ONCE // self.problem.observed.size, 64)
-        waves = [self._wave(theta[:, start : start + step], run.fork(start)) for start in range(0, size, step)]
+        jobs = [(theta[:, start : start + step], run.fork(start)) for start in range(0, size, step)]
+        if self.problem.vectorized and len(jobs) >= 8:  # with so many rows, drawing the outcomes is much of the work
+            waves = run.map(lambda job: self._wave(job[0], job[1].task()), jobs, "Replicates", threads=True)
+        else:
+            waves = [self._wave(*job) for job in jobs]
         excess, errors, routes = (np.concatenate(parts) for parts in zip(*waves, strict=True))
         weights = (mass / proposal).astype(np.float32)[:, nodes]
         weights[weights < 1e-20] = 0
-        return Pool(np.ascontiguousarray(excess.T), weights, errors, Counter(ROUTES[route] for route in routes))
+        counts = Counter(dict(zip(ROUTES, np.bincount(routes, minlength=len(ROUTES)).tolist(), strict=True)))
+        return Pool(np.ascontiguousarray(excess.T), weights, errors, counts)
 
     def _draw_theta(self, nodes: Array, rng: np.random.Generator) -> Array:
         """A draw from the posterior at each of these nodes' δ. The nodes are in rising order."""
         sample, picks = self.sampled.sample, []
-        for node, count in zip(*np.unique(nodes, return_counts=True), strict=True):
-            total = np.cumsum(sample.weights(self.sampled.nodes.delta[node]))
+        # Many nodes lie within a hair of 0 or 1, and have the same posterior to far within the weights' own noise.
+        deltas = np.exp(np.maximum(np.round(self.sampled.nodes.log_delta[nodes], 2), self.reference.knots[0]))
+        for delta, count in zip(*np.unique(deltas, return_counts=True), strict=True):
+            log_weight = sample.log_weight + delta * sample.history
+            total = np.cumsum(np.exp(np.maximum(log_weight - log_weight.max(), -100)))
             picks.append(np.searchsorted(total, rng.random(count) * total[-1]))
         return sample.theta[:, np.concatenate(picks)]
 
@@ -71,11 +104,21 @@ class PooledEvidence:
         excess = np.zeros((len(outcomes), len(self.observed)), np.float32)
         errors, routes = np.zeros(len(outcomes)), np.zeros(len(outcomes), int)
         if len(distinct):
-            log_bfs, errors[distinct], routes[distinct] = replicated_log_bfs(
-                self.problem, self.reference, outcomes[distinct], run
-            )
+            log_bfs, errors[distinct], routes[distinct] = self.log_bfs(outcomes[distinct], run)
             excess[distinct] = log_bfs - self.observed
         return excess[first[1:]], errors[first[1:]], routes[first[1:]]
+
+    def log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
+        """As `replicated_log_bfs`, by the shortcut for the replicates that its audit covers."""
+        if not (self.shortcut and self.shortcut.share):
+            return replicated_log_bfs(self.problem, self.reference, outcomes, run)
+        log_bfs, strain = self.shortcut.log_bfs(self.problem, outcomes, run)
+        errors, routes = np.full(len(outcomes), self.shortcut.error), np.full(len(outcomes), ROUTES.index("laplace"))
+        if len(rest := np.flatnonzero(strain > self.shortcut.most_strain)):
+            log_bfs[rest], errors[rest], routes[rest] = replicated_log_bfs(
+                self.problem, self.reference, outcomes[rest], run
+            )
+        return log_bfs, errors, routes
 
     def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         index = self.priors.index(prior)

@@ -76,8 +76,8 @@ class Evidence(Protocol):
         """The replicates for each hypothesis, or None where every outcome is enumerated."""
 
     @property
-    def extendable(self) -> bool:
-        """Whether more replicates may be added to settle an open choice."""
+    def most_pools(self) -> int:
+        """How many pools of replicates may be drawn to settle an open choice."""
 
     def replicate(self, run: Run) -> Pool: ...
 

@@ -24,7 +24,7 @@ from .ladder import FUNNEL, Ladder, pilot_size, shares, spread
 from .problem import Problem, StanTarget
 from .stan import Sampling
 
-ROUTES = ("first_pass", "more_draws", "own_ladder", "stan", "unreliable")
+ROUTES = ("first_pass", "more_draws", "own_ladder", "stan", "unreliable", "laplace")
 TYPICAL_ERROR = 0.02
 """The root mean square error that replicated log Bayes factors are held to."""
 _LARGEST_ERROR = 0.05

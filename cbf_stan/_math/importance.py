@@ -1,7 +1,9 @@
 """Importance sampling in which one set of weighted draws gives Z(δ) at every δ."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from .target import Target
 GROUPS = 16
 """Independent groups of draws, whose spread gives the standard errors."""
 _BLOCK = 2**17
+BLOCK_MAP: ContextVar[Callable[[Any, Any], Iterable[Any]]] = ContextVar("block_map", default=map)
+"""Runs the blocks of a large sample. A caller may set one that uses threads: the numbers are the same."""
 
 
 def integrals(log_weight: Array, history: Array, log_delta: Array, groups: int) -> tuple[Array, Array, Array]:
@@ -23,14 +27,16 @@ def integrals(log_weight: Array, history: Array, log_delta: Array, groups: int) 
     top, squares = np.empty((2, *batch, len(deltas)))
     sums = np.empty((*batch, groups, len(deltas)))
     work = np.empty_like(history)
+    # For a whole curve, weights of 7 digits are enough, and much faster.
+    weights, floor = (np.empty(work.shape, np.float32), -40) if len(deltas) > 100 else (work, -300)
     for index, delta in enumerate(deltas):
         np.multiply(history, delta, out=work)
         work += log_weight
         top[..., index] = work.max(axis=-1)
         work -= np.maximum(top[..., index, None], -1e308)
-        np.exp(np.clip(work, -300, 0, out=work), out=work)
-        sums[..., index] = work.reshape(*batch, groups, -1).sum(axis=-1)
-        squares[..., index] = np.vecdot(work, work)
+        np.exp(np.maximum(work, floor, out=weights, casting="same_kind"), out=weights)
+        sums[..., index] = weights.reshape(*batch, groups, -1).sum(axis=-1)
+        squares[..., index] = np.vecdot(weights, weights)
     total = sums.sum(axis=-2)
     ess = np.where(np.isfinite(top), total**2 / squares, 1.0)
     deviations = sums * (groups / total[..., None, :]) - 1
@@ -71,13 +77,16 @@ def importance_weights(
 ) -> tuple[Array, Array]:
     """Log weights and historical log likelihoods, each (R, S), of points drawn from a mixture."""
     log_weight, history = np.empty((2, theta.shape[0], theta.shape[2]))
-    step = max(_BLOCK // (theta.shape[0] * theta.shape[1]), 2048)
-    for start in range(0, theta.shape[2], step):
+    step = max(_BLOCK // 4 // (theta.shape[0] * theta.shape[1]), 2048)
+
+    def block(start: int) -> None:
         part = np.s_[..., start : start + step]
         densities = np.array([proposal.log_density(theta[part]) for proposal in proposals])
         mixture = log_sum_exp(densities + np.log(shares / shares.sum())[:, None, None], axis=0)
         base, history[part] = target.terms(theta[part])
         log_weight[part] = base - mixture - np.log(theta.shape[2])
+
+    list(BLOCK_MAP.get()(block, range(0, theta.shape[2], step)))
     return log_weight, history
 
 

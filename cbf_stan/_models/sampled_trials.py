@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._core.errors import InputError
-from .._core.priors import UNIFORM, EmpiricalBayes, Fixed, Hypothesis, Prior
+from .._core.priors import CBF, UNIFORM, EmpiricalBayes, Fixed, Hypothesis, Prior
 from .._evidence.curves import SampledCurve, error_limit
 from .._evidence.empirical import rough_best_delta
 from .._evidence.fixed import at_delta
@@ -18,19 +18,30 @@ from .._math.criterion import NULL, Criterion, within_noise
 from .._math.distribution import Weighted
 from .._math.spline import Normalizer
 from .._work.run import Run
+from .._work.sharing import shared, sharing_parts
 from .trials import FIELDS, TAILS, AnalysisPlan, Trials
 
 if TYPE_CHECKING:
-    from .sampled import SampledModel
+    from .sampled import SampledModel, SampledProblem
 
 REPLICATES = 300
 """For each hypothesis in each trial. The noise that this adds to a choice averages out over the trials."""
+_AUDITED = 6
+"""Replicates in each trial that check the shortcut, besides the most strained."""
 _DRAWS = 2**14
 
 
-def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, run: Run) -> tuple[Weighted, float, bool]:
+def _evidence(problem: "SampledProblem", plan: AnalysisPlan, run: Run) -> PooledEvidence:
+    settings = plan.calibration_settings
+    return shared(
+        (problem, run.seed),
+        lambda: PooledEvidence(problem, settings.priors, settings.replicates or REPLICATES, run, _AUDITED),
+    )
+
+
+def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, trial: Run) -> tuple[Weighted, float, bool]:
     """The effect's posterior, the mean of δ, and whether a diagnostic warned."""
-    problem, effect = model.problem, plan.rule.effect
+    problem, effect, run = model.problem, plan.rule.effect, trial.fork(prior)
 
     def from_curve(curve: SampledCurve, index: int, flagged: bool) -> tuple[Weighted, float, bool]:
         target = problem.target(problem.observed[None])
@@ -38,15 +49,15 @@ def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, run:
         return posterior, curve.mass[index] @ curve.nodes.delta, flagged
 
     if isinstance(prior, str):
-        calibration_settings = plan.calibration_settings
-        evidence = PooledEvidence(
-            problem, calibration_settings.priors, calibration_settings.replicates or REPLICATES, run
-        )
+        evidence = _evidence(problem, plan, run)
         if within_noise(evidence.observed, evidence.se):
             return from_curve(evidence.sampled, NULL, bool(evidence.diagnostics.warnings))
         pool = evidence.replicate(run.fork("replicates"))
-        index = Criterion(evidence.observed, pool.excess, pool.weights).select(calibration_settings.hpdi)
+        index = Criterion(evidence.observed, pool.excess, pool.weights).select(plan.calibration_settings.hpdi)
         return from_curve(evidence.sampled, index, bool(evidence.diagnostics.warnings or pool.routes["unreliable"]))
+    if CBF in plan.priors and prior in (grid := plan.calibration_settings.priors):  # the calibration's curve serves
+        evidence = _evidence(problem, plan, trial.fork(CBF))
+        return from_curve(evidence.sampled, grid.index(prior), bool(evidence.diagnostics.warnings))
     if isinstance(prior, Hypothesis):
         curve = problem.curve([prior], run)
         return from_curve(
@@ -62,6 +73,7 @@ def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, run:
     return Weighted(draws, np.full(draws.shape, 1 / draws.size)), np.nan, bool(fit.diagnostics.warnings)
 
 
+@sharing_parts()
 def _trial(
     model: "SampledModel", plan: AnalysisPlan, log_c: Normalizer, job: tuple[int, Array, Run]
 ) -> list[list[float]]:
@@ -72,7 +84,7 @@ def _trial(
     trial, rows = model.with_outcome(model.problem.simulate(theta[:, None], run.fork("outcome"))[0]), []
     for prior in plan.priors:
         try:
-            posterior, delta, flagged = _analyse(trial, plan, prior, run.fork(prior))
+            posterior, delta, flagged = _analyse(trial, plan, prior, run)
         except (InputError, np.linalg.LinAlgError):
             rows.append([np.nan] * len(FIELDS))
         else:

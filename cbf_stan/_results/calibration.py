@@ -18,7 +18,8 @@ from .result import ResultRecord
 from .text import Block, Table, chance, number
 
 _ROUTE_WORDS = {
-    "first_pass": "on the first pass",
+    "laplace": "by an audited Laplace approximation",
+    "first_pass": "by importance sampling",
     "more_draws": "with more draws",
     "own_ladder": "with their own proposals",
     "stan": "with Stan",

@@ -3,7 +3,9 @@
 import hashlib
 import secrets
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
@@ -12,6 +14,7 @@ import numpy as np
 from .. import _engines
 from .._core import checks
 from .._core.errors import InputError
+from .._math.importance import BLOCK_MAP
 from .workers import Workers, spread
 
 Item = TypeVar("Item")
@@ -68,6 +71,18 @@ class Run:
 
         disable = None if self.progress else True
         return tqdm(desc=label, total=total, initial=done, disable=disable, delay=0.5, leave=False)
+
+    @contextmanager
+    def threaded_blocks(self, wanted: bool) -> Iterator[None]:
+        """Within this, large importance samples are shared between the run's threads."""
+        with ThreadPoolExecutor(self.jobs) as pool:
+            token = BLOCK_MAP.set(
+                lambda work, starts: (pool.map if wanted and self.jobs > 1 < len(starts) else map)(work, starts)
+            )
+            try:
+                yield
+            finally:
+                BLOCK_MAP.reset(token)
 
     def map(
         self,

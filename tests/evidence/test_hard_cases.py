@@ -32,8 +32,8 @@ def test_ranks_of_true_values_are_uniform(family, prior):
 def test_a_wrong_normalizing_constant_shows_in_the_ranks(monkeypatch):
     real = curves.normalizer
 
-    def tilted(problem):
-        known = real(problem)
+    def tilted(problem, thorough=False):
+        known = real(problem, thorough)
         return type(known)(**vars(known) | {"slope": known.slope - 6})
 
     monkeypatch.setattr(curves, "normalizer", tilted)

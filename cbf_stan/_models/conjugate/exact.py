@@ -190,7 +190,7 @@ class ExactEvidence:
     """See `Evidence`. The null is the last of the priors."""
 
     replicates = None
-    extendable = False
+    most_pools = 1
     diagnostics = Diagnostics()
 
     def __init__(self, model: ExactModel, nodes: Nodes, log_priors: Array) -> None:

@@ -33,14 +33,22 @@ class Study:
     def __init__(self, family: Family, rows: Rows) -> None:
         self.family, self.rows = family, rows
         distinct, pattern = np.unique(np.column_stack([rows.x, rows.offset]), axis=0, return_inverse=True)
-        self.x, self.offset, self.pattern = distinct[:, :-1], distinct[:, -1], pattern.ravel()
+        # The patterns of one patient come first: a family may treat them faster.
+        order = np.argsort(np.bincount(pattern.ravel(), rows.trials) != 1, kind="stable")
+        self.x, self.offset, self.pattern = (
+            distinct[order, :-1],
+            distinct[order, -1],
+            np.argsort(order)[pattern.ravel()],
+        )
         self.count = np.bincount(self.pattern, rows.trials)
         self.order = np.argsort(self.pattern, kind="stable")
         self.starts = np.searchsorted(self.pattern[self.order], np.arange(len(distinct)))
 
     def patterns(self, y: Array) -> Patterns:
         """For outcomes (R, rows)."""
-        sums = np.add.reduceat(y[:, self.order], self.starts, axis=1)
+        sums = y.take(self.order, axis=1)
+        if len(self.starts) < len(self.order):
+            sums = np.add.reduceat(sums, self.starts, axis=1)
         spread = np.zeros(len(y))
         if self.family.auxiliary:
             spread = ((y - (sums / self.count)[:, self.pattern]) ** 2).sum(axis=1)

@@ -13,6 +13,7 @@ from ..._math.student import Student
 from ..._math.target import LOWEST_HISTORY
 from ..._work.run import Run
 from .families import Family, Patterns
+from .families.base import Canonical
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,8 @@ class GLMTarget:
     """The current and the historical study as the user gave them, for Stan."""
     rotated: tuple[Patterns | None, Patterns | None]
     rough: bool = False
+    tilt: Array | None = None
+    """(R, p): a term of the log density that is linear in u. Only a thinned target has one."""
 
     @classmethod
     def of(
@@ -96,7 +99,19 @@ class GLMTarget:
             self,
             natural=(natural and natural.take(index), natural0),
             rotated=(rotated and rotated.take(index), rotated0),
+            tilt=None if self.tilt is None else self.tilt[index],
         )
+
+    def thinned(self) -> Self:
+        """See `Thinnable`. Only `curvature` serves. In a canonical family the outcomes enter by a linear term alone."""
+        rows, (own, past), tilt = 200 + 20 * self.dimension, self.rotated, None
+        if self.family.auxiliary:
+            return self
+        if past and len(past.count) > 1.5 * rows:
+            past = past.thinned(rows)
+        if own and len(own.count) > 4 * rows and isinstance(self.family, Canonical):
+            own, tilt = replace(own, y=np.zeros((1, len(own.count)))).thinned(rows), own.sums[:, :-1]
+        return replace(self, rotated=(own, past), tilt=tilt)
 
     def _family_scale(self, u: Array) -> Array:
         """The coefficients stay rotated, with the design; auxiliary parameters go back to their own scale."""
@@ -126,10 +141,12 @@ class GLMTarget:
         with np.errstate(over="ignore", invalid="ignore"):
             for weight, patterns in zip((1.0, delta), self.rotated, strict=True):
                 if patterns and weight:
-                    own, slope, information = self.family.curvature(patterns, scaled)
+                    own, slope, information = self.family.curvature(patterns, scaled, self.rough)
                     value += weight * own
                     gradient += weight * chain * slope
                     hessian += weight * np.outer(chain, chain) * information
+        if self.tilt is not None:
+            value, gradient = value + np.vecdot(self.tilt, theta), gradient + self.tilt
         return np.fmax(value, -np.inf), gradient, hessian
 
     def program(self, name: str) -> Program:

@@ -36,7 +36,7 @@ def test_every_hypothesis(study, name, tolerance):
     np.testing.assert_allclose(both.survival, both.survival_known, rtol=0, atol=0.04)
     assert found.diagnostics["effective_replicates"] >= 500
     assert found.diagnostics["self_check"]["passed"]
-    log_c = normalizer(model._model.problem)(np.log(known["log_c"]["delta"]))
+    log_c = normalizer(model._model.problem, thorough=True)(np.log(known["log_c"]["delta"]))
     np.testing.assert_allclose(log_c, known["log_c"]["value"], rtol=0, atol=0.01)
 
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from ...._math.arrays import Array
 
 LARGEST_ETA = 660.0
 """exp() of a linear predictor is capped here, as in the Stan programs, to stay finite."""
+LARGEST_SINGLE = 70.0
+"""exp() of this still fits in single precision, with room for a sum."""
 _BLOCK = 2**17
 """Linear predictors computed at once: few enough to stay in the processor's cache."""
 
@@ -42,6 +45,29 @@ class Patterns:
         return np.column_stack([self.x, self.offset])
 
     @cached_property
+    def products(self) -> Array:
+        """(n, k × k): each row's outer product, so that one matrix product gives many Hessians."""
+        return (self.x[:, :, None] * self.x[:, None]).reshape(len(self.x), -1)
+
+    def thinned(self, rows: int) -> "Patterns":
+        """A weighted sample of about this many rows. Outlying ones are favoured: they bend the likelihood most."""
+        whitened = self.x @ np.linalg.pinv(np.linalg.qr(self.x * np.sqrt(self.count)[:, None], mode="r"))
+        size = np.linalg.norm(whitened, axis=1) ** 3
+        chance = self.count * (size + np.average(size, weights=self.count))
+        chance *= rows / chance.sum()
+        order = np.argsort(self.x[:, 0], kind="stable")
+        picks = order[np.searchsorted(np.cumsum(chance[order]), np.arange(rows) + 0.5)]
+        picks, times = np.unique(picks, return_counts=True)
+        weight = times / chance[picks]
+        return replace(
+            self,
+            x=self.x[picks],
+            offset=self.offset[picks],
+            count=self.count[picks] * weight,
+            y=self.y[:, picks] * weight,
+        )
+
+    @cached_property
     def sums(self) -> Array:
         """(R, k + 1)"""
         return self.y @ self.design
@@ -64,6 +90,15 @@ def over_predictors(design: Array, theta: Array, kernel: Callable[[Array, slice]
             eta = np.matmul(design, block, out=work[: shape[0] * shape[1] * shape[2]].reshape(shape))
             result[which, start : start + width] = kernel(eta, which)
     return result
+
+
+def _information(patterns: Patterns, weight: Array) -> Array:
+    """(R, k, k): Σ weight × x xᵀ, for weights (R, n)."""
+    x = patterns.x
+    if len(weight) > 8 and x.size * x.shape[1] < 8 * _BLOCK:
+        return (weight @ patterns.products.astype(weight.dtype, copy=False)).reshape(-1, x.shape[1], x.shape[1])
+    step = max(8 * _BLOCK // x.size, 1)
+    return np.concatenate([(x.T * weight[start : start + step, None]) @ x for start in range(0, len(weight), step)])
 
 
 class Family(ABC):
@@ -111,14 +146,12 @@ class Family(ABC):
     def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
         """Of outcomes with one common mean, up to a constant; -inf for a mean that is impossible."""
 
-    def curvature(self, patterns: Patterns, theta: Array) -> tuple[Array, Array, Array]:
+    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
         """The log likelihood less its constant (R,), its gradient and its information, at points (R, p)."""
         x = patterns.x
         beta, auxiliary = theta[:, : x.shape[1]], theta[:, x.shape[1] :]
         value, slope, weight = self.derivatives(beta @ x.T + patterns.offset, patterns.y, patterns.count, auxiliary)
-        step = max(8 * _BLOCK // x.size, 1)
-        information = [(x.T * weight[start : start + step, None]) @ x for start in range(0, len(theta), step)]
-        return value.sum(axis=1), slope @ x, np.concatenate(information)
+        return value.sum(axis=1), slope @ x, _information(patterns, weight)
 
     def log_normalizer(self, patterns: Patterns, sd: Array, centre: Array) -> Callable[[float], float] | None:
         """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
@@ -145,16 +178,43 @@ class Canonical(Family):
     """A log likelihood of y × eta − count × cumulant(eta), whose first term needs no pass over the rows."""
 
     @abstractmethod
-    def cumulant(self, bits: Array, count: Array) -> Array:
-        """Σ count × cumulant(eta), from bits = eta / log 2: NumPy's exp2 and log2 are its fastest."""
+    def cumulant(self, eta: Array, count: Array) -> Array:
+        """Σ count × cumulant(eta), over the rows on the last axis but one. It may overwrite eta."""
+
+    @abstractmethod
+    def cumulants(self, eta: Array) -> tuple[Array, Array, Array]:
+        """The cumulant, the mean and the variance, for eta up to `LARGEST_SINGLE`. It may overwrite eta."""
+
+    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
+        # Single precision keeps 7 digits, and a search for a mode needs 4 decimals.
+        kind: Any = np.float32 if rough and patterns.count.sum() + patterns.y[0].sum() < 5000 else np.float64
+        design, count, sums = patterns.design.astype(kind), patterns.count.astype(kind), patterns.sums
+        extended = np.column_stack([theta, np.ones(len(theta))])
+        eta = extended.astype(kind) @ design.T
+        if not eta.max() < LARGEST_SINGLE:
+            return super().curvature(patterns, theta)
+        cumulant, mean, variance = self.cumulants(eta)
+        variance *= count
+        gradient = sums[:, :-1] - mean @ (design[:, :-1] * count[:, None])
+        return np.vecdot(sums, extended) - cumulant @ count, gradient, _information(patterns, variance)
 
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
         linear = (patterns.sums[:, None, :-1] @ theta)[:, 0] + patterns.sums[:, -1:]
-        # Single precision keeps 7 digits, which leaves 2 decimals of a sum up to this size.
-        size = patterns.count.sum() + 3 * patterns.y[0].sum() + np.abs(linear[0, 0])
-        kind = np.float32 if rough and size < 1e5 else np.float64
-        design, count = (patterns.design / np.log(2)).astype(kind), patterns.count.astype(kind)
-        return linear - over_predictors(design, theta, lambda bits, _: self.cumulant(bits, count))
+
+        def cumulants(points: Array, kind: Any) -> Array:
+            design, count = patterns.design.astype(kind), patterns.count.astype(kind)
+            return over_predictors(design, points, lambda eta, _: self.cumulant(eta, count))
+
+        # Single precision keeps 7 digits, so a sum of this size has an error near 0.002 that varies between points.
+        most = 1e5 if rough else 4e4
+        if len(patterns.count) < 32 or patterns.count.sum() + 3 * patterns.y[0].sum() > 1.5 * most:
+            return linear - cumulants(theta, np.float64)
+        found = cumulants(theta, np.float32)
+        # Far out, precision matters only where the two terms nearly cancel, or exp() was capped.
+        redo = (found > most) & ((np.abs(linear - found) < found / 100) | (found > 1e29))
+        if (points := np.flatnonzero(redo.any(axis=0))).size and not rough:
+            found[:, points] = cumulants(theta[..., points], np.float64)
+        return linear - found
 
     def statistics(self, patterns: Patterns) -> Array:
         return np.round(patterns.sums[:, :-1], 9) + 0.0

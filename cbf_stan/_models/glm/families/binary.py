@@ -36,7 +36,7 @@ class Binary(Family):
         return gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
 
     def draw(self, eta: Array, trials: Array, auxiliary: Array, rng: np.random.Generator) -> Array:
-        probability = np.exp(self.logs(eta)[0])
+        probability = self.mean(eta)
         if (trials == 1).all():
             return (rng.random(eta.shape) < probability).astype(float)
         return rng.binomial(trials.astype(np.int64), probability).astype(float)

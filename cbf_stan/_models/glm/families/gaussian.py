@@ -39,7 +39,7 @@ class Gaussian(Family):
         residual, weight = y / count - eta, count * _precision(auxiliary)
         return -count * auxiliary - weight * residual**2 / 2, weight * residual, weight
 
-    def curvature(self, patterns: Patterns, theta: Array) -> tuple[Array, Array, Array]:
+    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
         value, gradient, information = super().curvature(patterns, theta)
         value = value - patterns.spread * _precision(theta[:, -1]) / 2
         size = patterns.count.sum()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...._math.arrays import Array
-from .base import LARGEST_ETA, Canonical
+from .base import LARGEST_ETA, LARGEST_SINGLE, Canonical
 from .binary import Binary
 
 
@@ -22,14 +22,26 @@ class Logistic(Canonical, Binary):
         eta += 1
         return np.reciprocal(eta, out=eta)
 
-    def cumulant(self, bits: Array, count: Array) -> Array:
-        beyond = 0.0
-        if bits.max() > 100:  # log(1 + e^eta) is eta out there, and exp2 would overflow
-            beyond = count @ np.clip(bits - 100, 0, np.inf)
-            np.clip(bits, -100, 100, out=bits)
-        np.exp2(bits, out=bits)
-        bits += 1
-        return np.log(2) * (count @ np.log2(bits, out=bits) + beyond)
+    def cumulant(self, eta: Array, count: Array) -> Array:
+        beyond: Array | float = 0.0
+        if (top := eta.max()) > LARGEST_SINGLE:  # log(1 + e^eta) is eta out there, and exp would overflow
+            beyond = count @ np.clip(eta - LARGEST_SINGLE, 0, np.inf)
+            np.clip(eta, -LARGEST_SINGLE, LARGEST_SINGLE, out=eta)
+        np.exp(eta, out=eta)
+        eta += 1
+        # Rows of one patient each can be multiplied, in pairs and while that cannot overflow, to save logarithms.
+        single = int(np.argmax(np.append(count != 1, True)))
+        while single >= 16 and (top := 2 * max(top, 0) + 1.4) < LARGEST_SINGLE:
+            half = single // 2
+            eta[..., half : 2 * half, :] *= eta[..., :half, :]
+            eta, count, single = eta[..., half:, :], count[half:], single - half
+        return count @ np.log(eta, out=eta) + beyond
+
+    def cumulants(self, eta: Array) -> tuple[Array, Array, Array]:
+        mean = np.exp(eta, out=eta)
+        total = mean + 1
+        mean /= total
+        return np.log(total), mean, np.divide(mean, total, out=total)
 
     def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
         small = np.exp(-np.abs(eta))

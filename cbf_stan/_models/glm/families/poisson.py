@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ...._math.arrays import Array
-from .base import LARGEST_ETA, Canonical
+from .base import LARGEST_ETA, LARGEST_SINGLE, Canonical
 
 
 class Poisson(Canonical):
@@ -19,11 +19,15 @@ class Poisson(Canonical):
     def mean(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta, 300, out=eta), out=eta)
 
-    def cumulant(self, bits: Array, count: Array) -> Array:
-        cap = 100 if bits.dtype == np.float32 else LARGEST_ETA / np.log(2)
-        if bits.max() > cap:
-            np.clip(bits, -cap, cap, out=bits)
-        return count @ np.exp2(bits, out=bits)
+    def cumulant(self, eta: Array, count: Array) -> Array:
+        cap = LARGEST_SINGLE if eta.dtype == np.float32 else LARGEST_ETA
+        if eta.max() > cap:
+            np.clip(eta, -cap, cap, out=eta)
+        return count @ np.exp(eta, out=eta)
+
+    def cumulants(self, eta: Array) -> tuple[Array, Array, Array]:
+        mean = np.exp(eta, out=eta)
+        return mean, mean, mean.copy()
 
     def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
         mean = count * np.exp(np.minimum(eta, LARGEST_ETA))
