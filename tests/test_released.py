@@ -73,7 +73,7 @@ def test_a_batch_is_taken_up(folder):
 
 
 def test_a_checkpoint_is_taken_up(folder, monkeypatch):
-    monkeypatch.setattr(sampled_trials, "_trial", None)
+    monkeypatch.setattr(sampled_trials, "_trial", lambda *_: pytest.fail("a trial was done again"))
     model = cbf.GLM("e/n ~ treatment", "new.csv", "old.csv", "logistic")
     found = cbf.simulate(model, below=0, trials=3, priors=[cbf.Fixed(0.5)], jobs=1, checkpoint="checkpoint.jsonl")
     assert (found.provenance["seed"], found.table.failed[0]) == (7, 0)

@@ -10,20 +10,26 @@ from cbf_stan._evidence.replicates import ROUTES, replicated_log_bfs
 from cbf_stan._math.laplace_path import LaplacePath
 from cbf_stan._work.run import Run
 
+pytestmark = pytest.mark.filterwarnings("ignore:The choice of prior is open")
+
 
 def rms(values):
     return np.sqrt((values**2).mean())
 
 
-@pytest.mark.parametrize("name", ["all-zero counts", "probit, rare events"])
-def test_the_audit_turns_away_replicates_with_no_events_in_an_arm(name):
-    case = hard_cases()[name]
+def test_the_audit_turns_away_replicates_with_no_events_in_an_arm():
+    case = hard_cases()["all-zero counts"]
     evidence = accuracy.fresh_evidence(case.model(), Run(1))
     outcomes, found = accuracy.replicates(evidence, 100, Run(2))
     truth, unaudited = case.quadrature().log_bfs(accuracy.SHAPES, outcomes), evidence.shortcut.log_bfs
     assert rms(unaudited(evidence.problem, outcomes, Run(3))[0] - truth) > accuracy.REPLICATED_LIMIT
     assert evidence.shortcut.share < 1
     assert rms(found - truth) < accuracy.REPLICATED_LIMIT
+
+
+def test_the_audit_turns_away_separation():
+    found = cbf.calibrate(hard_cases()["separated replicates"].model(), replicates=100, seed=1, jobs=1).diagnostics
+    assert found["replicate_routes"]["laplace"] < 0.9 * found["replicates"]
 
 
 def test_a_wrong_shortcut_is_caught(monkeypatch):
