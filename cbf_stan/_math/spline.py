@@ -23,10 +23,33 @@ def unstretch(position: Array) -> Array:
 
 
 def cubic(knots: Array, values: Array) -> Array:
-    """Coefficients (4, pieces, ...) of the not-a-knot cubic spline, highest power first."""
-    from scipy.interpolate import CubicSpline
+    """Coefficients (4, pieces, ...) of the not-a-knot cubic spline, highest power first.
 
-    return np.asarray(CubicSpline(knots, values).c)
+    They are those of `scipy.interpolate.CubicSpline`, which is slow to import.
+    """
+    from scipy.linalg import solve_banded
+
+    if len(knots) < 4:
+        from scipy.interpolate import CubicSpline
+
+        return np.asarray(CubicSpline(knots, values).c)
+    gap, columns = np.diff(knots).astype(float), values.reshape(len(knots), -1)
+    step = gap[:, None]
+    chord, first, last = np.diff(columns, axis=0) / step, gap[0] + gap[1], gap[-2] + gap[-1]
+    # The slopes make the second derivative continuous, and the third too at the knot next to each end.
+    bands = np.zeros((3, len(knots)))
+    bands[0, 1:] = np.r_[first, gap[:-1]]
+    bands[1] = np.r_[gap[1], 2 * (gap[:-1] + gap[1:]), gap[-2]]
+    bands[2, :-1] = np.r_[gap[1:], last]
+    sides = [
+        ((gap[0] + 2 * first) * gap[1] * chord[0] + gap[0] ** 2 * chord[1]) / first,
+        3 * (step[1:] * chord[:-1] + step[:-1] * chord[1:]),
+        ((gap[-1] + 2 * last) * gap[-2] * chord[-1] + gap[-1] ** 2 * chord[-2]) / last,
+    ]
+    slope = solve_banded((1, 1), bands, np.vstack(sides))
+    bend = (slope[:-1] + slope[1:] - 2 * chord) / step
+    coefficients = np.array([bend / step, (chord - slope[:-1]) / step - bend, slope[:-1], columns[:-1]])
+    return coefficients.reshape(4, len(gap), *values.shape[1:])
 
 
 def evaluate(knots: Array, coefficients: Array, at: Array) -> Array:

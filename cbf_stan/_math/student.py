@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import chdtri, gammaln, ndtr, ndtri
 
 from .arrays import Array
-
-_BITS = 30
+from .sobol import BITS, sobol
 
 
 def _degrees(dimension: int) -> int:
@@ -18,10 +17,7 @@ def _degrees(dimension: int) -> int:
 
 @lru_cache(maxsize=32)
 def _sobol(dimension: int, count: int) -> Array:
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(dimension, bits=_BITS, rng=dimension).random_base2(int(np.ceil(np.log2(count))))
-    return (points[:count].T * 2**_BITS).astype(np.uint32)
+    return sobol(dimension, int(np.ceil(np.log2(count))))[:, :count]
 
 
 @lru_cache(maxsize=32)
@@ -33,8 +29,8 @@ def _radius_table(degrees: int) -> tuple[Array, Array]:
 
 def standard_points(dimension: int, count: int, sets: int, rng: np.random.Generator) -> Array:
     """Independent sets (sets, dimension, count) of standard t points, each a digitally shifted Sobol net."""
-    shift = rng.integers(2**_BITS, size=(sets, dimension + 1, 1), dtype=np.uint32)
-    normal = ndtri(((_sobol(dimension + 1, count) ^ shift) + 0.5) / 2**_BITS)
+    shift = rng.integers(2**BITS, size=(sets, dimension + 1, 1), dtype=np.uint32)
+    normal = ndtri(((_sobol(dimension + 1, count) ^ shift) + 0.5) / 2**BITS)
     return normal[:, 1:] * np.interp(normal[:, :1], *_radius_table(_degrees(dimension)))
 
 

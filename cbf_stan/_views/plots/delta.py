@@ -2,12 +2,12 @@
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.interpolate import CubicSpline
 from scipy.special import expit, log_expit, logit
 
 from ..._core.errors import InputError
 from ..._core.priors import Hypothesis, log_mass
 from ..._evidence.records import Curve
+from ..._math import spline
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.quadrature import Nodes
 from ..._results.calibration import CalibrationRecord
@@ -27,7 +27,7 @@ def _points(lowest: float = 0.0) -> Nodes:
 def _between(curve: Curve, points: Nodes) -> Array:
     known = np.isfinite(curve.log_evidence)
     at = curve.nodes.logit[known]
-    return CubicSpline(at, curve.log_evidence[known])(points.logit.clip(at[0], at[-1]))
+    return spline.evaluate(at, spline.cubic(at, curve.log_evidence[known]), points.logit)
 
 
 def _decade(delta: float) -> float:
