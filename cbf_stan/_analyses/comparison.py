@@ -1,14 +1,30 @@
 """One model under many ways of borrowing."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
-from .._core.priors import CBF, SAM, UNIFORM, USUAL, Hypothesis, Prior, RobustMAP, as_typed, check_prior, discretize
+from .._core.priors import (
+    CBF,
+    SAM,
+    UNIFORM,
+    USUAL,
+    Commensurate,
+    Hypothesis,
+    Prior,
+    RobustMAP,
+    as_typed,
+    check_prior,
+    discretize,
+)
 from .._evidence.settings import CalibrationSettings
 from .._evidence.stan import Sampling
 from .._models.model import Model, PublicModel, check_model
+from .._models.sampled import SampledModel
 from .._results.comparison import ComparisonRecord
+from .._results.posterior import PosteriorRecord
 from .._results.public import Comparison
 from .._work.run import Run
 from .._work.sharing import sharing_parts
@@ -96,20 +112,34 @@ def compare(
     return Comparison(result)
 
 
+@sharing_parts()
+def _fit_each(model: Model, priors: list[Prior], sampling: Sampling, run: Run) -> dict[Prior, PosteriorRecord]:
+    # The priors on each study's own parameters take longest, so they start first.
+    priors = sorted(priors, key=lambda prior: not isinstance(prior, RobustMAP | SAM | Commensurate))
+    tasks = [partial(run_fit, model, prior, sampling) for prior in priors]
+    if isinstance(model, SampledModel) and model.problem.vectorized:
+        return dict(zip(priors, run.side_by_side(tasks, "Priors"), strict=True))
+    # A user's program spreads its own work over processes, so its fits take turns.
+    return dict(
+        zip(priors, replace(run, jobs=1).map(lambda task: task(run), tasks, "Priors", threads=True), strict=True)
+    )
+
+
 def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampling, run: Run) -> ComparisonRecord:
     if UNIFORM not in priors.values():
         priors = priors | {"Uniform" if "Uniform" not in priors else str(UNIFORM): UNIFORM}
     check_comparators(model, priors)
-    warnings, posteriors, selected = [], {}, None
-    with sharing_parts(), run.bar("Priors", len(priors)) as bar:
-        for label, prior in priors.items():
-            if isinstance(prior, str):
-                selected = selected or run_calibration(model, CalibrationSettings.checked(), run)
-                warnings += [f"{label}: {text}" for text in selected.own_warnings]
-                prior = selected.prior
-            posteriors[label] = run_fit(model, prior, sampling, run)
-            warnings += [f"{label}: {text}" for text in posteriors[label].own_warnings]
-            bar.update()
+    fitted = {label: prior for label, prior in priors.items() if not isinstance(prior, str)}
+    inherited: dict[str, tuple[str, ...]] = {}
+    if calibrated := [label for label in priors if label not in fitted]:
+        selected = run_calibration(model, CalibrationSettings.checked(), run)
+        fitted |= dict.fromkeys(calibrated, selected.prior)
+        inherited = dict.fromkeys(calibrated, selected.own_warnings)
+    fits = _fit_each(model, list(dict.fromkeys(fitted.values())), sampling, run)
+    posteriors = {label: fits[fitted[label]] for label in priors}
+    warnings = [
+        f"{label}: {text}" for label in priors for text in (*inherited.get(label, ()), *posteriors[label].own_warnings)
+    ]
     settings = {"priors": {label: as_typed(prior) for label, prior in priors.items()}}
     return ComparisonRecord(
         info=model.info,

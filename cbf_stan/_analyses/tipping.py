@@ -16,6 +16,7 @@ from .._models.registry import no_effect
 from .._results.public import TippingPoint
 from .._results.tipping import TippingPointRecord
 from .._work.run import Run
+from .._work.sharing import sharing_parts
 from .._work.workers import one_blas_thread
 from .provenance import provenance
 
@@ -84,6 +85,7 @@ def _favoured_side(below: Array) -> str:
     return "below" if below[np.argmax(np.abs(below - 0.5) > 0.005)] > 0.5 else "above"
 
 
+@sharing_parts()
 def run_tipping(
     model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run
 ) -> TippingPointRecord:

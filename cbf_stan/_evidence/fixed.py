@@ -9,11 +9,13 @@ from .._math.importance import GROUPS, Sample
 from .._work.run import Run
 from .check import compare_routes
 from .curves import SMALLEST_ESS, error_limit
-from .ladder import FUNNEL, Rung, draw_from, explore, refine
+from .ladder import FUNNEL, Rung, climb, draw_from, explore, refine
 from .normalizer import STAN_SAMPLING, tolerance
 from .problem import Marginal, Problem, StanTarget
 from .stan import Health, Sampling, StanFit
 from .stan_ladder import climb_with_stan
+
+_MOST_RUNGS = 8
 
 
 def importance_at(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Rung, Sample, Estimate | None]:
@@ -42,6 +44,17 @@ def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run
         return sample, Diagnostics()
     ladder = climb_with_stan(target, [rung], STAN_SAMPLING, run)
     return ladder.sample(), Diagnostics(warnings=ladder.health.diagnostics().warnings) + _cause(rung, ladder.health)
+
+
+def across_deltas(target: StanTarget, draws: int, run: Run) -> Sample | None:
+    """One sample to reweight to any δ, with this many draws from each rung. None if that would save little."""
+    ladder = climb(target, run.rng("climb"))
+    if len(ladder) == 2:
+        ladder.insert(1, explore(target, np.log(0.4), ladder[1].proposal, run.rng("middle"))[0])
+    too_many = len(ladder) > _MOST_RUNGS or len(ladder) * draws * target.dimension > 1e7
+    if too_many or any(rung.funnel or rung.rivals for rung in ladder):
+        return None
+    return draw_from(target, ladder, np.full(len(ladder), draws // GROUPS), run.rng("across"))
 
 
 def log_integral(

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -16,20 +16,21 @@ from .._core.priors import UNIFORM, Fixed, Hypothesis, discretize
 from .._evidence.audit import BridgeEvidence
 from .._evidence.curves import SampledCurve, error_limit, observed_curve
 from .._evidence.empirical import best_delta, is_flat
-from .._evidence.fixed import at_delta, log_integral
+from .._evidence.fixed import across_deltas, at_delta, log_integral
 from .._evidence.normalizer import normalizer
 from .._evidence.pooled import PooledEvidence
 from .._evidence.probabilities import curve_cdfs, disagreeing, fixed_cdfs
 from .._evidence.problem import Problem, StanTarget
 from .._evidence.records import CANNOT_TELL, Curve, Evidence
 from .._evidence.stan import Sampling
-from .._math.arrays import Array
+from .._math.arrays import Array, effective_size
 from .._math.distribution import Distribution, Weighted
-from .._math.importance import GROUPS
+from .._math.importance import GROUPS, Sample
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose
 from .._math.spline import Normalizer
 from .._work.run import Run
+from .._work.sharing import shared
 from .model import Fit, HistoricalSize, Model
 from .sampled_trials import simulate_trials
 from .trials import AnalysisPlan, Trials
@@ -90,8 +91,24 @@ class SampledProblem(Problem):
         values[~used] = values @ weights
         return Weighted(values.reshape(GROUPS, -1), weights.reshape(GROUPS, -1))
 
+    def effect_across_deltas(self, effect: str, draws: int, run: Run) -> tuple[Sample, Array] | None:
+        """A sample that serves many values of δ, and one quantity at its points."""
+        target = self.target(self.observed[None])
+        if (sample := across_deltas(target, draws, run)) is None:
+            return None
+        with np.errstate(all="ignore"):
+            named = self.quantities(target, sample.theta)
+            values = named[self.names.index(effect)] if effect in self.names else self.contrast_values(named)[effect]
+            if not np.isfinite(values @ values):
+                return None
+        return sample, values
+
     def curve(self, priors: Sequence[Hypothesis], run: Run) -> SampledCurve:
         return observed_curve(self, *discretize(priors, self.dimension), run)
+
+    def shared_fixed(self, delta: float, sampling: Sampling, run: Run) -> Fit:
+        """No borrowing is also a part of other priors, and the yardstick of what they borrow."""
+        return shared((self, delta, sampling, run.seed, run.engine), lambda: self.fit_fixed(delta, sampling, run))
 
     def fit_fixed(self, delta: float, sampling: Sampling, run: Run) -> Fit:
         target, history = self.targets_at(delta)
@@ -143,11 +160,17 @@ class SampledModel(Model):
     def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
         problem = self.problem
         if isinstance(prior, Fixed):
-            target, _ = problem.targets_at(prior.delta)
-            cdfs = fixed_cdfs(problem, target, prior.delta, partial(problem.effects, target), run.fork("probabilities"))
-            return self.with_cdfs(problem.fit_fixed(prior.delta, sampling, run), cdfs)
+            key = (self, prior.delta, sampling, run.seed, run.engine)
+            return shared(key, lambda: self._fit_fixed(prior.delta, sampling, run))
         curve, marginal, diagnostics = self.checked_curve(prior, run)
-        fit = problem.fit_npp(prior, curve, sampling, run)
+
+        def probabilities() -> dict[str, EstimatedCDF]:
+            if curve.stan_used or diagnostics.warnings:
+                return {}
+            target = problem.target(problem.observed[None])
+            return curve_cdfs(target, curve, partial(problem.effects, target), run.fork("probabilities"))
+
+        fit, cdfs = self._together(lambda: problem.fit_npp(prior, curve, sampling, run), probabilities, run)
         delta = fit.draws["delta"]
         fit = Fit(
             fit.draws,
@@ -158,12 +181,20 @@ class SampledModel(Model):
             curve=curve.curve,
             mixture=fit.mixture,
         )
-        if curve.stan_used or diagnostics.warnings:
-            return fit
-        target = problem.target(problem.observed[None])
-        return self.with_cdfs(
-            fit, curve_cdfs(target, curve, partial(problem.effects, target), run.fork("probabilities"))
-        )
+        return self.with_cdfs(fit, cdfs)
+
+    def _fit_fixed(self, delta: float, sampling: Sampling, run: Run) -> Fit:
+        problem = self.problem
+        target, _ = problem.targets_at(delta)
+        cdfs = partial(fixed_cdfs, problem, target, delta, partial(problem.effects, target), run.fork("probabilities"))
+        return self.with_cdfs(*self._together(lambda: problem.shared_fixed(delta, sampling, run), cdfs, run))
+
+    def _together(
+        self, stan: Callable[[], Fit], weighted: Callable[[], dict[str, EstimatedCDF]], run: Run
+    ) -> tuple[Fit, dict[str, EstimatedCDF]]:
+        """Draws in NumPy are weighted while Stan samples. A user's program does one thing at a time."""
+        with (run if self.problem.vectorized else replace(run, jobs=1)).meanwhile(weighted) as cdfs:
+            return stan(), cdfs()
 
     def with_cdfs(self, fit: Fit, cdfs: dict[str, EstimatedCDF]) -> Fit:
         """Stan's draws check the weighted ones, unless they drew a warning themselves."""
@@ -205,9 +236,14 @@ class SampledModel(Model):
     def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
         problem = self.problem
         target, _ = problem.targets_at(delta)
-        sample, diagnostics = at_delta(
-            problem, target, delta, 2**17 if problem.vectorized and target.cost < 5000 else 2**14, run
-        )
+        cheap = problem.vectorized and target.cost < 5000
+        draws = 2**17 if cheap else 2**14
+        if cheap and delta:
+            common = shared((problem, effect, run.seed), lambda: problem.effect_across_deltas(effect, draws, run))
+            # The common sample serves only where it is worth more than a sample for this δ alone could be.
+            if common and effective_size(weights := common[0].weights(delta)) >= draws:
+                return Weighted(common[1].reshape(GROUPS, -1), weights.reshape(GROUPS, -1)), Diagnostics()
+        sample, diagnostics = at_delta(problem, target, delta, draws, run)
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), diagnostics
 
     def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:

@@ -3,7 +3,9 @@
 import hashlib
 import secrets
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
@@ -12,6 +14,7 @@ import numpy as np
 from .. import _engines
 from .._core import checks
 from .._core.errors import InputError
+from .sharing import still_sharing
 from .workers import Workers, spread
 
 Item = TypeVar("Item")
@@ -69,6 +72,20 @@ class Run:
         disable = None if self.progress else True
         return tqdm(desc=label, total=total, initial=done, disable=disable, delay=0.5, leave=False)
 
+    @contextmanager
+    def meanwhile(self, work: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
+        """Gives a call for the work's value. The work starts now on a thread, or with one job waits for that call."""
+        if self.jobs == 1:
+            yield work
+            return
+        with ThreadPoolExecutor(1) as executor:
+            yield executor.submit(work).result
+
+    def side_by_side(self, tasks: Sequence[Callable[["Run"], Value]], label: str) -> list[Value]:
+        """Independent steps on threads. Each gets this run, silent and with its share of the workers."""
+        each = replace(self, jobs=-(-self.jobs // max(len(tasks), 1)), progress=False, checkpoint=None, cluster=None)
+        return self.map(lambda task: task(each), tasks, label, threads=True)
+
     def map(
         self,
         function: Callable[[Item], Value],
@@ -87,7 +104,9 @@ class Run:
         todo = [index for index, value in enumerate(values) if value is None]
         jobs, pairs = self.jobs if len(todo) > 1 else 1, ((index, items[index]) for index in todo)
         with self.bar(label, len(items), len(items) - len(todo)) as bar:
-            for index, value in spread(function, pairs, jobs, threads, self.cluster):
+            for index, value in spread(
+                still_sharing(function) if threads else function, pairs, jobs, threads, self.cluster
+            ):
                 values[index] = value
                 if store:
                     store.put(f"{label} {index}", value)

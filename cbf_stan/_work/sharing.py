@@ -1,5 +1,6 @@
 """Work that several analyses of one model have in common, done once."""
 
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -7,7 +8,16 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
-_done: ContextVar[dict[Hashable, Any]] = ContextVar("done")
+Item = TypeVar("Item")
+
+
+class _Part:
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.values: list[Any] = []
+
+
+_done: ContextVar[dict[Hashable, _Part]] = ContextVar("done")
 
 
 @contextmanager
@@ -21,8 +31,25 @@ def sharing_parts() -> Iterator[None]:
 
 
 def shared(key: Hashable, work: Callable[[], Value]) -> Value:
-    """The key must hold all that the value depends on."""
-    done = _done.get({})
-    if key not in done:
-        done[key] = work()
-    return done[key]  # type: ignore[no-any-return]
+    """The key must hold all that the value depends on. A thread waits for a part that another has begun."""
+    part = _done.get({}).setdefault(key, _Part())
+    with part.lock:
+        if not part.values:
+            part.values.append(work())
+    return part.values[0]  # type: ignore[no-any-return]
+
+
+def still_sharing(function: Callable[[Item], Value]) -> Callable[[Item], Value]:
+    """The function, for other threads to call with what this one remembers."""
+    done = _done.get(None)
+    if done is None:
+        return function
+
+    def call(item: Item) -> Value:
+        token = _done.set(done)
+        try:
+            return function(item)
+        finally:
+            _done.reset(token)
+
+    return call

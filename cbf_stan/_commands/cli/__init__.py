@@ -1,6 +1,8 @@
 """The `cbf-stan` command."""
 
+import atexit
 import functools
+import gc
 import io
 import sys
 import warnings
@@ -16,6 +18,8 @@ from .commands import cli
 def main(arguments: Sequence[str] | None = None) -> int:
     """The exit status: 0 if all is done, 1 if work failed, 2 for bad input, 130 after Ctrl-C."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:  # the process ends with the command, and need not sweep its libraries' objects first
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

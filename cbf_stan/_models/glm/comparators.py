@@ -88,7 +88,7 @@ def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
 
 def _vague(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     """The same draws as under Fixed(0)."""
-    return problem.fit_fixed(0.0, sampling, run)
+    return problem.shared_fixed(0.0, sampling, run)
 
 
 def informative_weight(problem: GLMProblem, prior: RobustMAP | SAM) -> float:
@@ -130,7 +130,7 @@ def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
 
 def fit_robust(problem: GLMProblem, prior: RobustMAP | SAM, sampling: Sampling, run: Run) -> Fit:
     weight = informative_weight(problem, prior)
-    vague = _part(_vague, problem, sampling, run)
+    vague = _vague(problem, sampling, run)
     fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
     fit = mix_fits(["informative", "vague"], [weight, 1 - weight], fits, run.rng("mix"))
     fit = replace(fit, draws={name: fit.draws[name] for name in problem.names})
@@ -175,4 +175,4 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
         both.stats,
         mixture=mixture,
     )
-    return replace(fit, borrowed=_borrowed(problem, fit, _part(_vague, problem, sampling, run)))
+    return replace(fit, borrowed=_borrowed(problem, fit, _vague(problem, sampling, run)))

@@ -10,6 +10,7 @@ from ..._results.result import ResultRecord
 from ..._results.text import Block
 from ..._results.tipping import TippingPointRecord
 from ..._work.files import write_atomically
+from ..._work.workers import one_blas_thread
 from . import sections
 from .conclusion import conclusion
 from .content import ReportContent, gather
@@ -41,6 +42,7 @@ def _html(content: ReportContent) -> str:
     )
 
 
+@one_blas_thread()
 def page(
     result: ResultRecord,
     *,
