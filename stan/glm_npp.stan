@@ -8,8 +8,9 @@ functions {
   real spline(real log_delta, vector knot, vector c3, vector c2, vector c1, vector c0) {
     int pieces = rows(c0);
     // How far into each piece the point lies: all of every piece below it, and none of those above.
-    vector[pieces] run = fmin(fmax(asinh(log_delta / 2) - knot[1:pieces], 0),
-                              knot[2:(pieces + 1)] - knot[1:pieces]);
+    // Distances to the knots give that at less cost than fmin and fmax.
+    vector[pieces + 1] away = abs(asinh(log_delta / 2) - knot);
+    vector[pieces] run = 0.5 * (away[1:pieces] - away[2:(pieces + 1)] + (knot[2:(pieces + 1)] - knot[1:pieces]));
     return c0[1] + dot_product(run, c1 + run .* (c2 + run .* c3));
   }
 }

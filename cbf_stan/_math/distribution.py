@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .arrays import Array, group_error
-from .intervals import hpdi
+from .intervals import sorted_hpdi
 
 SCORES = np.linspace(-7.5, 7.5, 601)
 """Normal scores at which exact distributions are tabulated."""
@@ -49,6 +49,12 @@ class Weighted:
 
     values: Array
     weights: Array
+    order: Array | None = None
+    """What sorts the flattened values, where many sets of weights share them."""
+
+    def _sorted(self) -> tuple[Array, Array]:
+        order = np.argsort(self.values.ravel()) if self.order is None else self.order
+        return self.values.ravel()[order], self.weights.ravel()[order]
 
     @property
     def mean(self) -> float:
@@ -59,9 +65,8 @@ class Weighted:
         return float(np.sqrt(((self.values - self.mean) ** 2 * self.weights).sum()))
 
     def quantile(self, probability: Array) -> Array:
-        order = np.argsort(self.values.ravel())
-        weights = self.weights.ravel()[order]
-        return np.interp(probability, np.cumsum(weights) - weights / 2, self.values.ravel()[order])
+        values, weights = self._sorted()
+        return np.interp(probability, np.cumsum(weights) - weights / 2, values)
 
     def below(self, threshold: float) -> tuple[float, float]:
         """P(quantity < threshold), and its Monte Carlo error."""
@@ -71,7 +76,7 @@ class Weighted:
         return min(value, 1.0), float(group_error(deviations))
 
     def hpdi(self, mass: float) -> tuple[float, float]:
-        return hpdi(self.values.ravel(), mass, self.weights.ravel())
+        return sorted_hpdi(*self._sorted(), mass)
 
 
 Distribution = Tabulated | Weighted

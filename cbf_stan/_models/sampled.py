@@ -91,8 +91,8 @@ class SampledProblem(Problem):
         values[~used] = values @ weights
         return Weighted(values.reshape(GROUPS, -1), weights.reshape(GROUPS, -1))
 
-    def effect_across_deltas(self, effect: str, draws: int, run: Run) -> tuple[Sample, Array] | None:
-        """A sample that serves many values of δ, and one quantity at its points."""
+    def effect_across_deltas(self, effect: str, draws: int, run: Run) -> tuple[Sample, Array, Array] | None:
+        """A sample that serves many values of δ, one quantity at its points, and the order of those values."""
         target = self.target(self.observed[None])
         if (sample := across_deltas(target, draws, run)) is None:
             return None
@@ -101,7 +101,7 @@ class SampledProblem(Problem):
             values = named[self.names.index(effect)] if effect in self.names else self.contrast_values(named)[effect]
             if not np.isfinite(values @ values):
                 return None
-        return sample, values
+        return sample, values.reshape(GROUPS, -1), np.argsort(values)
 
     def curve(self, priors: Sequence[Hypothesis], run: Run) -> SampledCurve:
         return observed_curve(self, *discretize(priors, self.dimension), run)
@@ -240,9 +240,11 @@ class SampledModel(Model):
         draws = 2**17 if cheap else 2**14
         if cheap and delta:
             common = shared((problem, effect, run.seed), lambda: problem.effect_across_deltas(effect, draws, run))
-            # The common sample serves only where it is worth more than a sample for this δ alone could be.
-            if common and effective_size(weights := common[0].weights(delta)) >= draws:
-                return Weighted(common[1].reshape(GROUPS, -1), weights.reshape(GROUPS, -1)), Diagnostics()
+            if common:
+                sample, values, order = common
+                # It serves only where it is worth more than a sample for this δ alone could be.
+                if effective_size(weights := sample.weights(delta)) >= draws:
+                    return Weighted(values, weights.reshape(values.shape), order), Diagnostics()
         sample, diagnostics = at_delta(problem, target, delta, draws, run)
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), diagnostics
 

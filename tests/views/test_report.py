@@ -16,7 +16,7 @@ from scipy import stats
 
 import cbf_stan as cbf
 from cbf_stan._engines import SamplingError
-from cbf_stan._views.report import check_path, content, index_page, page
+from cbf_stan._views.report import check_path, content, index_page, pages
 from cbf_stan._views.report.predictive import predictive_check
 from cbf_stan._work.run import Run
 
@@ -24,6 +24,10 @@ NAME = "<script>$x$</script>"
 NORMAL = cbf.Normal((0.09, 0.052), (0.205, 0.051))
 ORDER = ["conclusion", "studies", "choice", "posterior", "borrowing", "diagnostics", "methods"]
 RUN = {"seed": 1, "jobs": 1, "progress": False}
+
+
+def page(result, posterior=None, **options):
+    return pages.page(result._record, posterior=posterior and posterior._record, **options)
 
 
 def sections(source):
@@ -151,7 +155,7 @@ def test_a_loaded_result_says_what_is_left_out(trial, tmp_path):
 
 def test_the_predictive_check_is_the_beta_binomial():
     model = cbf.Binomial((28, 100), (200, 1000), treated=(50, 100))
-    control, treated = predictive_check(model, cbf.fit(model, cbf.Fixed(1), seed=1)._record.draws, Run(1))
+    control, treated = predictive_check(model._model, cbf.fit(model, cbf.Fixed(1), seed=1)._record.draws, Run(1))
     tail = stats.betabinom.sf(27, 100, 229, 873)
     assert (control.observed, treated.observed, len(control.replicated)) == (28, 50, 1000)
     assert control.p_value == pytest.approx(2 * tail, abs=2 * 4 * np.sqrt(tail * (1 - tail) / 1000))
@@ -161,7 +165,7 @@ def test_the_predictive_check_finds_overdispersion_in_pieces():
     counts = np.random.default_rng(1).negative_binomial(1, 0.25, 3000)
     frame = pd.DataFrame({"y": counts})
     draws = {"Intercept": np.log(stats.gamma.rvs(counts.sum(), scale=1 / 3000, size=(1, 2000), random_state=1))}
-    mean, sd, zeros, *thirds = predictive_check(cbf.GLM("y ~ 1", frame, frame[:50], "poisson"), draws, Run(1))
+    mean, sd, zeros, *thirds = predictive_check(cbf.GLM("y ~ 1", frame, frame[:50], "poisson")._model, draws, Run(1))
     assert len(mean.replicated) == 1000 and mean.p_value > 0.5 and max(sd.p_value, zeros.p_value) < 0.01
     # Every row has the same distribution, so ranking must not pull a third's replicates from the mean.
     for third in thirds:
