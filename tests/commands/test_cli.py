@@ -94,7 +94,7 @@ def test_compare_and_simulate(run):
     expected = cbf.simulate(cbf.Binomial(cbf.Planned(40), (20, 100)), drift=[0, 0.1], above=0.2)
     assert [row["success"] for row in found["operating_characteristics"]] == expected.table.success.tolist()
     assert found["thresholds"] == expected.threshold(0.05).to_dict("index")
-    assert f"{expected.threshold(0.05).level['CBF']:.4f}" in Path("a.html").read_text(encoding="utf-8")
+    assert f"{expected.threshold(0.05).rounded_level['CBF']:.4f}" in Path("a.html").read_text(encoding="utf-8")
 
 
 def test_warnings_go_to_stderr_and_stay_in_the_account(run):
