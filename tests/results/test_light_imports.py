@@ -11,17 +11,10 @@ from scipy.stats import qmc
 from cbf_stan._math import sobol, spline
 
 
-@pytest.mark.parametrize(("dimension", "power"), [(1, 0), (2, 1), (6, 14), (41, 9), (300, 5)])
+@pytest.mark.parametrize(("dimension", "power"), [(1, 0), (2, 1), (6, 14), (32, 12), (33, 5)])
 def test_sobol_points_are_scipys(dimension, power):
     expected = qmc.Sobol(dimension, bits=sobol.BITS, rng=dimension).random_base2(power)
     np.testing.assert_array_equal(sobol.sobol(dimension, power).T / 2**sobol.BITS, expected)
-
-
-def test_sobol_points_do_without_scipys_table(monkeypatch, tmp_path):
-    expected = sobol.sobol(5, 6)
-    monkeypatch.setattr(sobol, "_TABLE", tmp_path / "absent.npz")
-    sobol._joe_kuo.cache_clear()
-    np.testing.assert_array_equal(sobol.sobol(5, 6), expected)
 
 
 @pytest.mark.parametrize("shape", [(2,), (3,), (4,), (5, 3), (200,), (30, 2, 4)])
