@@ -20,7 +20,7 @@ from .._math.spline import Normalizer
 from .._math.student import Student, standard_points
 from .._work.run import Run
 from .curves import SampledCurve, importance_curve, stan_curve
-from .ladder import FUNNEL, Ladder, pilot_size, shares, spread
+from .ladder import FUNNEL, Ladder, Rung, pilot_size, shares, spread
 from .problem import Problem, StanTarget
 from .stan import Sampling
 
@@ -98,9 +98,11 @@ class ReferenceCurve:
         return np.where(share > 0, 2 ** np.round(np.log2(np.maximum(wanted, 16))), 0).astype(int)
 
 
-def _proposals(target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: np.random.Generator) -> list[Student]:
-    """Each replicate's Laplace approximation at each rung, corrected as the observed data's had to be."""
-    proposals, moved = [], np.zeros((size, target.dimension))
+def _proposals(
+    target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: np.random.Generator
+) -> tuple[list[Student], list[Student]]:
+    """Each replicate's Laplace approximation at each rung: corrected as the observed data's had to be, and plain."""
+    proposals, plain, moved = [], [], np.zeros((size, target.dimension))
     # How far a replicate moves one mode says nothing of another.
     follow = 0.0 if any(rung.rivals for rung in ladder) else 0.5
     for rung in ladder:
@@ -108,6 +110,7 @@ def _proposals(target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: n
             modes, roots = (np.repeat(part, size, axis=0) for part in (rung.laplace.mean, rung.laplace.root))
         else:
             modes, roots = laplace(target, rung.delta, rung.laplace.mean + moved)
+        plain.append(Student(modes, roots))
         moved = (modes - rung.laplace.mean) * follow
         carry = roots @ np.linalg.inv(rung.laplace.root)
         shift = carry @ (rung.proposal.mean - rung.laplace.mean)[..., None]
@@ -119,16 +122,23 @@ def _proposals(target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: n
             best = own.where(own.efficiency(rung.delta) >= other.efficiency(rung.delta), other)
             proposal = adapt(target, rung.delta, best, 3, rng).proposal
         proposals.append(proposal)
-    return proposals
+    return proposals, plain
 
 
 def _batch(
     target: StanTarget, size: int, reference: ReferenceCurve, counts: Array, tune: bool, run: Run
 ) -> tuple[Array, Array]:
+    return _batch_with_modes(target, size, reference, counts, tune, run)[:2]
+
+
+def _batch_with_modes(
+    target: StanTarget, size: int, reference: ReferenceCurve, counts: Array, tune: bool, run: Run
+) -> tuple[Array, Array, dict[float, Student]]:
+    """Curves and errors; and by δ, the modes found on the way, if the observed data have only one throughout."""
     rng, dimension = run.rng(), target.dimension
     ladder = [rung for rung, count in zip(reference.ladder, counts, strict=True) if count]
     ladder, counts = spread(ladder, counts[counts > 0], 2 * _BLOCKS)
-    proposals = _proposals(target, size, ladder, tune, rng)
+    proposals, plain = _proposals(target, size, ladder, tune, rng)
     # Random signs keep the replicates' errors from moving together, at no cost in Sobol points.
     signs = rng.choice([-1.0, 1.0], (size, dimension, 1))
     parts = [
@@ -136,31 +146,39 @@ def _batch(
         for proposal, count in zip(proposals, counts, strict=True)
     ]
     theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
-    return reference.judge(*integrals(*importance_weights(target, proposals, counts, theta), reference.knots, _BLOCKS))
+    weights = importance_weights(target, proposals, counts, theta)
+    found = {rung.delta: mode for rung, mode in zip(ladder, plain, strict=True) if not rung.funnel}
+    several = any(rung.rivals for rung in reference.ladder)
+    return *reference.judge(*integrals(*weights, reference.knots, _BLOCKS)), {} if several else found
 
 
-def _strays(target: StanTarget, size: int, reference: ReferenceCurve) -> Array:
+def _strays(target: StanTarget, size: int, reference: ReferenceCurve, found: dict[float, Student]) -> Array:
     """Replicates with a mode of weight that the observed data's modes do not lead to. They need their own ladder."""
     strays = np.zeros(size, dtype=bool)
     if not isinstance(target, Searchable) or reference.ladder[0].funnel:
         return strays
-    alone, _ = laplace(target, 0.0, np.repeat(reference.ladder[0].laplace.mean, size, axis=0))
-    pooled = np.repeat(reference.ladder[-1].laplace.mean, size, axis=0)
 
-    def search(delta: float, start: Array) -> tuple[Array, Array, Array]:
-        modes, roots = laplace(target, delta, start)
-        base, history = target.terms(modes[..., None])
-        return modes, roots, (base + delta * history)[:, 0] + np.linalg.slogdet(roots)[1]
+    def follow(rung: Rung) -> Student:
+        start = np.repeat(rung.laplace.mean, size, axis=0)
+        return found.get(rung.delta) or Student(*laplace(target, rung.delta, start))
+
+    def mass(delta: float, modes: Student) -> Array:
+        base, history = target.terms(modes.mean[..., None])
+        return (base + delta * history)[:, 0] + np.linalg.slogdet(modes.root)[1]
+
+    alone, pooled = follow(reference.ladder[0]).mean, np.repeat(reference.ladder[-1].laplace.mean, size, axis=0)
 
     # With one mode throughout, the highest rungs are where conflict would first make another.
     several = any(rung.rivals for rung in reference.ladder)
     for rung in reference.ladder[1:] if several else reference.ladder[:-4:-2]:
-        known = [search(rung.delta, np.repeat(mode.laplace.mean, size, axis=0)) for mode in rung.modes]
+        known = [follow(mode) for mode in rung.modes]
         for start in (alone, pooled) if several else (alone,):
-            modes, _, mass = search(rung.delta, start)
-            gaps = [np.linalg.solve(roots, (modes - others)[..., None]) for others, roots, _ in known]
+            modes = Student(*laplace(target, rung.delta, start))
+            gaps = [np.linalg.solve(each.root, (modes.mean - each.mean)[..., None]) for each in known]
             apart = np.linalg.norm(gaps, axis=(2, 3)).min(axis=0) > 3
-            strays |= apart & (mass > np.max([each for _, _, each in known], axis=0) - 6)
+            if apart.any():
+                heaviest = np.max([mass(rung.delta, each) for each in known], axis=0)
+                strays |= apart & (mass(rung.delta, modes) > heaviest - 6)
     return strays
 
 
@@ -200,8 +218,9 @@ def _chunk(
     # Single precision cannot hold the huge log likelihoods that matter at tiny δ.
     target = problem.target(outcomes, rough=reference.ladder[1].log_delta > -30)
     draws = (64 if problem.vectorized else 40) * (problem.dimension + 2)
-    curves, errors = _batch(target, len(outcomes), reference, reference.counts(draws, 1e-3), False, run.fork(0))
-    strays = _strays(target, len(outcomes), reference)
+    counts = reference.counts(draws, 1e-3)
+    curves, errors, found = _batch_with_modes(target, len(outcomes), reference, counts, False, run.fork(0))
+    strays = _strays(target, len(outcomes), reference, found)
     errors[strays] = np.inf
     routes = np.full(len(outcomes), ROUTES.index("first_pass"))
     redo = np.flatnonzero(_failed(errors) & ~strays)
