@@ -57,6 +57,22 @@ class Program:
         ends = [body.stop + 1 for name, body in syntax.blocks(self.source).items() if name in wanted]
         return Program(self.name, self.source[: max(ends, default=0)])
 
+    def for_density(self) -> "Program":
+        """With the transformed parameters as the model's local variables, so that Stan builds no code to write them.
+
+        The program itself if that does not compile, as when one of them has a constraint.
+        """
+        if not self.body("transformed parameters").strip():
+            return self
+        spans = syntax.blocks(self.source)
+        transformed, model = (self.source[spans.get(name, slice(0))] for name in ("transformed parameters", "model"))
+        source = f"{self.through('parameters').source}\nmodel {{{transformed}\n{model}\n}}"
+        try:
+            runtime.mir(source)
+        except RuntimeError:
+            return self
+        return Program(self.name, source)
+
 
 def _load(name: str, path: Path, swaps: Mapping[str, str]) -> Program:
     lines = includes.expand(path, swaps)

@@ -26,7 +26,7 @@ def _moved(density: Density, point: Array, other: Array) -> str:
 def replicate_warnings(problem: CustomProblem, point: Array, replicates: Array) -> list[str]:
     """If the replicates follow the likelihood, its gradient averages 0 at the point where they were drawn."""
     stacked = problem.stacked
-    scores = np.array([stacked.density(1, 0, each).gradient(point[None])[1][0] for each in replicates])
+    scores = np.array([stacked.base(each).gradient(point[None])[1][0] for each in replicates])
     advice = (
         "Check that each _rep variable is drawn from the likelihood's own distribution, with the same "
         "parameters, scale, censoring and group effects. Otherwise the calibration is wrong."

@@ -27,6 +27,7 @@ from .data import Data, stan_data
 from .diagnostics import mode_warnings, prior_cut, replicate_warnings
 from .problem import CustomProblem, Stacked
 from .scenarios import fresh_parameters, outcome_warning, uses_outcomes
+from .shortcuts import find_parts
 from .source import check_source, keeps_constants
 
 _WITHHELD = (
@@ -78,6 +79,9 @@ class ProgramModel(SampledModel):
         with one_blas_thread():
             typical, replicates = check_behaviour(problem)
             cut = prior_cut(problem, typical)
+            if not cut.warnings:
+                parts = find_parts(problem, typical, replicates)
+                problem.stacked = Stacked(program, given.values, outcomes, size, parts)
             warnings = (
                 *replicate_warnings(problem, typical, replicates),
                 *mode_warnings(problem, typical),

@@ -5,15 +5,17 @@ so the historical log likelihood is the density at weights (0, 1) less that at (
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
 
 from ..._core import checks
 from ..._core.diagnostics import Diagnostics
+from ..._core.errors import InputError
 from ..._core.priors import UNIFORM, Beta, Hypothesis
 from ..._engines import Density, Program, SamplingError, sample
 from ..._evidence.check import compare_routes
@@ -44,17 +46,36 @@ _FAR_PAST_THE_PRIOR = 100.0
 """A power of the historical likelihood."""
 
 
+class Part(NamedTuple):
+    """A form of the program, and the rows that it is given."""
+
+    program: Program
+    rows: slice
+
+
+class Parts(NamedTuple):
+    """What is enough for the density at weights (1, 0), (0, 1) and (0, 0)."""
+
+    current: Part
+    history: Part
+    prior: Part
+
+
 class Stacked:
     """The program with both studies' rows."""
 
-    def __init__(self, program: Program, values: dict[str, Array], outcomes: Sequence[str], size: int) -> None:
+    def __init__(
+        self, program: Program, values: dict[str, Array], outcomes: Sequence[str], size: int, parts: Parts | None = None
+    ) -> None:
+        self.whole = Part(program, slice(None))
+        self.parts = parts or Parts(self.whole, self.whole, self.whole)
         self.program, self.values, self.outcomes, self.size = program, values, tuple(outcomes), size
         self.rows = int(values["N"])
         self.observed = np.array([values[name][:size] for name in outcomes])
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Without the densities: a worker builds only those that it needs."""
-        return Stacked, (self.program, self.values, self.outcomes, self.size)
+        return Stacked, (self.program, self.values, self.outcomes, self.size, self.parts)
 
     def data(self, current: float | Array, historical: float, outcome: Array | None = None) -> dict[str, Any]:
         weight = np.concatenate([np.broadcast_to(current, self.size), np.full(self.rows - self.size, historical)])
@@ -64,8 +85,33 @@ class Stacked:
             **{name: np.concatenate([new, self.values[name][self.size :]]) for name, new in replaced.items()},
         }
 
-    def density(self, current: float | Array, historical: float, outcome: Array | None = None) -> Density:
-        return Density(self.program, self.data(current, historical, outcome))
+    def density(
+        self, current: float | Array, historical: float, outcome: Array | None = None, part: Part | None = None
+    ) -> Density:
+        data, (program, rows) = self.data(current, historical, outcome), part or self.whole
+        for name, declared in program.declarations("data").items():
+            if "N" in declared.sizes and data[name].ndim == declared.dimensions:
+                data[name] = data[name][tuple(rows if size == "N" else slice(None) for size in declared.sizes)]
+        return Density(program, data | {"N": len(data["weight"])})
+
+    def base(self, outcome: Array) -> Density:
+        """The initial prior times the likelihood of these current outcomes, for values and gradients only."""
+        if self.parts.current != self.whole:
+            with suppress(InputError):
+                density = self.density(1, 0, outcome, self.parts.current)
+                if density.dimension == self.lean_prior.dimension:
+                    return density
+        return self.density(1, 0, outcome)
+
+    def history_and_prior(self, points: Array) -> tuple[Array, Array]:
+        """The historical log likelihood and the log of the initial prior, at points (S, p)."""
+        prior, both = self.lean_prior.log_density(points), self.lean_history.log_density(points)
+        # Where a row is not finite, only the whole program can say whether the prior ends there.
+        odd = ~(np.isfinite(prior) & np.isfinite(both))
+        if odd.any() and (self.parts.prior, self.parts.history) != (self.whole, self.whole):
+            prior[odd], both[odd] = self.prior.log_density(points[odd]), self.history.log_density(points[odd])
+        with np.errstate(invalid="ignore"):
+            return both - prior, prior
 
     def copies(self, count: int) -> Density:
         """With every row repeated, and at weight 0."""
@@ -86,6 +132,14 @@ class Stacked:
     @cached_property
     def current(self) -> Density:
         return self.density(1, 0)
+
+    @cached_property
+    def lean_prior(self) -> Density:
+        return self.prior if self.parts.prior == self.whole else self.density(0, 0, part=self.parts.prior)
+
+    @cached_property
+    def lean_history(self) -> Density:
+        return self.history if self.parts.history == self.whole else self.density(0, 1, part=self.parts.history)
 
 
 @dataclass(frozen=True)
@@ -112,9 +166,12 @@ class CustomTarget:
     def terms(self, theta: Array) -> tuple[Array, Array]:
         base = np.array([density.log_density(points.T) for density, points in zip(self.bases, theta, strict=True)])
         points = theta.mT.reshape(-1, self.dimension)
-        prior = base.ravel() if self.outcomes is None else self.stacked.prior.log_density(points)
-        with np.errstate(invalid="ignore"):
-            history = self.stacked.history.log_density(points) - prior
+        if self.outcomes is None:
+            prior = base.ravel()
+            with np.errstate(invalid="ignore"):
+                history = self.stacked.lean_history.log_density(points) - prior
+        else:
+            history, prior = self.stacked.history_and_prior(points)
         usable = np.isfinite(prior).reshape(base.shape) & (base < np.inf)
         return np.where(usable, base, -np.inf), np.where(
             usable, np.fmax(history, LOWEST_HISTORY).reshape(base.shape), LOWEST_HISTORY
@@ -122,12 +179,12 @@ class CustomTarget:
 
     def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
         """The Hessian is a difference of gradients, since this BridgeStan has none."""
-        steps = _STEP * np.maximum(np.abs(theta), 1)
+        stacked, steps = self.stacked, _STEP * np.maximum(np.abs(theta), 1)
         points = theta[:, None] + np.eye(self.dimension + 1, self.dimension, -1) * steps[:, None]
         pairs = [density.gradient(block) for density, block in zip(self.bases, points, strict=True)]
         value, gradient = (np.array(part) for part in zip(*pairs, strict=True))
         with np.errstate(invalid="ignore", over="ignore"):
-            for weight, density in ((delta, self.stacked.history), (-delta, self.stacked.prior)) if delta else ():
+            for weight, density in ((delta, stacked.lean_history), (-delta, stacked.lean_prior)) if delta else ():
                 values, gradients = density.gradient(points.reshape(-1, self.dimension))
                 value += weight * values.reshape(value.shape)
                 gradient += weight * gradients.reshape(gradient.shape)
@@ -210,7 +267,7 @@ class CustomProblem(SampledProblem):
         self.parameters = self.names[: len(stacked.prior.names())]
 
     def target(self, outcomes: Array, rough: bool = False) -> CustomTarget:
-        return CustomTarget(self.stacked, outcomes, tuple(self.stacked.density(1, 0, outcome) for outcome in outcomes))
+        return CustomTarget(self.stacked, outcomes, tuple(self.stacked.base(outcome) for outcome in outcomes))
 
     def history_target(self) -> CustomTarget:
         return CustomTarget(self.stacked, None, (self.stacked.prior,))
