@@ -128,7 +128,7 @@ class ProgramModel(SampledModel):
         )
         warn(self.info.warnings)
 
-    def _for_scenarios(
+    def for_scenarios(
         self, set_: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple["ProgramModel", Diagnostics]:
         named = [[*each, *filter(None, [drifting])] for each in set_]
