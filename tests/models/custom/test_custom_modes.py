@@ -124,7 +124,7 @@ def test_observed_and_replicated_bayes_factors(tmp_path):
     evidence = PooledEvidence(model._model.problem, [cbf.Beta(*shape) for shape in shapes], 10, run)
     assert (np.abs(evidence.observed - log_bfs(y)) < 4 * evidence.se + 1e-3).all()
     outcomes = np.array([y + 0.5, y - 2, y + 4, y - 12, -y])
-    found, errors, _ = replicated_log_bfs(model._model.problem, evidence.guide, outcomes[:, None], run)
+    found, errors, _ = replicated_log_bfs(model._model.problem, evidence.reference, outcomes[:, None], run)
     assert (np.abs(found - [log_bfs(each) for each in outcomes]) < 4 * errors[:, None] + 0.01).all()
 
 
