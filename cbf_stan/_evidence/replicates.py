@@ -125,7 +125,7 @@ def _proposals(
     return proposals, plain
 
 
-def _batch(
+def sampled_curves(
     target: StanTarget, size: int, reference: ReferenceCurve, counts: Array, tune: bool, run: Run
 ) -> tuple[Array, Array]:
     return _batch_with_modes(target, size, reference, counts, tune, run)[:2]
@@ -227,7 +227,9 @@ def _chunk(
     for factor in (4, 16):
         if len(redo):
             counts = reference.counts(factor * draws, 1e-3 / factor**4)
-            curves[redo], errors[redo] = _batch(target.take(redo), len(redo), reference, counts, True, run.fork(factor))
+            curves[redo], errors[redo] = sampled_curves(
+                target.take(redo), len(redo), reference, counts, factor > 4 or not problem.vectorized, run.fork(factor)
+            )
             routes[redo] = ROUTES.index("more_draws")
             redo = redo[_failed(errors)[redo]]
     needed = total * len(redo) // len(outcomes)

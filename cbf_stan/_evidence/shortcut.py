@@ -20,8 +20,7 @@ from .._work.run import Run
 from .curves import SampledCurve
 from .ladder import shares
 from .problem import Problem
-from .replicates import ReferenceCurve
-from .replicates import _batch as sampled_curves
+from .replicates import ReferenceCurve, sampled_curves
 
 TYPICAL_MISS, LARGEST_MISS = 0.012, 0.05
 """What an audit allows in a replicate's log Bayes factors: on a random sample, and on the most strained."""

@@ -61,7 +61,7 @@ def test_a_failed_replicate_is_redone_and_counted(route, monkeypatch):
     """The first replicate gets nonsense from every route before this one."""
     model = Case(arms((18, 50), (10, 50)), arms((22, 60), (13, 60))).model()
     before = cbf.calibrate(model, replicates=20, **QUICK)
-    batch, alone = replicates._batch, replicates.importance_curve
+    batch, alone = replicates.sampled_curves, replicates.importance_curve
 
     def failing(target, size, reference, counts, tune, run):
         found, errors = batch(target, size, reference, counts, tune, run)
@@ -74,7 +74,7 @@ def test_a_failed_replicate_is_redone_and_counted(route, monkeypatch):
         curve.numerator.ess[:] = 1
         return curve
 
-    monkeypatch.setattr(replicates, "_batch", failing)
+    monkeypatch.setattr(replicates, "sampled_curves", failing)
     if route == "stan":
         monkeypatch.setattr(replicates, "importance_curve", failing_alone)
     after = cbf.calibrate(model, replicates=20, **QUICK)
