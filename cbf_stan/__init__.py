@@ -14,6 +14,7 @@ from ._data import Planned
 from ._models.conjugate.public import Binomial, Normal
 from ._models.custom.public import CustomModel
 from ._models.glm.public import GLM
+from ._models.survival.public import Survival
 from ._results.load import load
 from ._results.public import Calibration, Comparison, Posterior, Simulation, TippingPoint
 
@@ -37,6 +38,7 @@ __all__ = [
     "ReliabilityWarning",
     "RobustMAP",
     "Simulation",
+    "Survival",
     "TippingPoint",
     "__version__",
     "batch",

@@ -176,10 +176,10 @@ def _truths(truth: Any) -> list[dict[str, float]]:
 
 def _drifts(model: Model, drift: Any) -> tuple[str, list[float]]:
     """The parameter that drifts, and by how much."""
-    name = next((name for name in ("Intercept", "intercept", "theta") if name in model.quantities), "")
+    name = next((name for name in ("Intercept", "intercept", "theta", "baseline") if name in model.driftable), "")
     if isinstance(drift, Mapping) and len(drift) == 1:
         ((name, drift),) = drift.items()
-        checks.choice(name, "parameter to drift", model.effects)
+        checks.choice(name, "parameter to drift", model.driftable)
     amounts = [checks.number(amount, "Each drift") for amount in np.atleast_1d(np.array(drift, dtype=object))]
     if not amounts:
         raise InputError("drift must have at least one value, such as [0].")

@@ -10,11 +10,13 @@ from typing import Any
 from .._core import checks, parse
 from .._core.errors import InputError
 from .._data import Planned
+from .._data.planned import TIMING
 from .._models.conjugate.public import Binomial, Normal
 from .._models.custom.public import CustomModel
 from .._models.glm.families import FAMILIES
 from .._models.glm.public import GLM
 from .._models.model import PublicModel
+from .._models.survival.public import Survival
 from .options import DESIGN, MODEL, Values, only
 
 
@@ -44,6 +46,9 @@ _PROGRAM = _Kind(
 )
 _KINDS = (
     _Kind("a regression", GLM, FAMILIES, _FORMULA, ("formula",)),
+    _Kind(
+        "a survival model", Survival, ["survival"], {*_FORMULA, "baseline", "breaks", "horizon", *TIMING}, ("formula",)
+    ),
     _Kind(
         "binomial counts",
         Binomial,
@@ -110,7 +115,7 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
 
 def _plan(given: Values) -> None:
     """Turn the options of a planned trial into its arms."""
-    details = {name: given.pop(name) for name in ("allocation", "covariates") if name in given}
+    details = {name: given.pop(name) for name in ("allocation", "covariates", *TIMING) if name in given}
     if details and "size" not in given:
         raise InputError(f"{next(iter(details))} describes a planned trial. Give its size too.")
     for size, arm in (("size", "current"), ("treated_size", "treated")):

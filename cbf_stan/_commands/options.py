@@ -24,7 +24,9 @@ MODEL: Options = {
     "current": Option(parse.untouched, "FILE", "The current study; or 30/100 (binomial), or ESTIMATE,SE (normal)."),
     "historical": Option(parse.untouched, "FILE", "The historical study, likewise. Repeat it for several.", True),
     "formula": Option(parse.text, "TEXT", 'A regression, such as "relapse ~ age + treatment".'),
-    "family": Option(parse.text, "NAME", f"With a formula: {', '.join(FAMILIES)}. Without: binomial or normal."),
+    "family": Option(
+        parse.text, "NAME", f"With a formula: {', '.join(FAMILIES)}, survival. Without: binomial or normal."
+    ),
     "table": Option(parse.untouched, "FILE", "One file of all studies; current and historical are then labels."),
     "study": Option(parse.text, "COLUMN", "The table's column of study labels."),
     "control": Option(parse.assignments, "NAME=VALUE", "The treatment column and its control arm.", True),
@@ -33,6 +35,9 @@ MODEL: Options = {
     "initial_mean": Option(parse.by_coefficient, "[NAME=]X", "The initial prior's mean. [0]", True),
     "initial_sd": Option(parse.by_coefficient, "[NAME=]X", "The initial prior's SD. [10]", True),
     "initial_cov": Option(parse.array, "MATRIX", "The initial prior's covariance, such as [[4,0],[0,4]]."),
+    "baseline": Option(parse.text, "NAME", "Survival: piecewise, exponential, weibull or cure. [piecewise]"),
+    "breaks": Option(parse.numbers, "T,...", "Survival: when a piecewise hazard changes. [quantiles of the events]"),
+    "horizon": Option(parse.number, "T", "Survival: the time at which the arms are compared."),
     "stan": Option(parse.text, "FILE", "Your own Stan program, instead of a formula."),
     "outcome": Option(parse.texts, "NAME", "An outcome of the Stan program. Repeat it for several.", True),
     "data": Option(parse.constants, "NAME=VALUE", "A constant for the Stan program.", True),
@@ -74,6 +79,10 @@ DESIGN: Options = {
     "treated_size": Option(parse.integer, "N", "Binomial: the treated patients planned."),
     "allocation": Option(parse.allocation, "TEXT", "Each arm with its ratio, such as treatment=0:1,1:2."),
     "covariates": Option(parse.text, "FILE", "The patients expected. [resampled from the history]"),
+    "accrual": Option(parse.number, "T", "Survival: the time over which patients enter. [0]"),
+    "follow_up": Option(parse.number, "T", "Survival: from the end of accrual to the analysis."),
+    "dropout": Option(parse.number, "RATE", "Survival: the hazard of being lost, per unit of time. [0]"),
+    "events": Option(parse.integer, "N", "Survival: the events at which the trial stops."),
 }
 SCENARIOS: Options = {
     "truth": Option(parse.truths, "NAME=X,...", "True values. Repeat it for each setting. [the history's]", True),

@@ -40,6 +40,8 @@ class ModelInfo:
     """A sentence, if the studies conflict."""
     unit: str = "patients"
     """What is counted as borrowed."""
+    events_per_patient: float | None = None
+    """In the history that is borrowed, where a time to an event is the outcome."""
 
     @property
     def all_notes(self) -> tuple[str, ...]:

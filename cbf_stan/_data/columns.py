@@ -1,7 +1,7 @@
 """The columns that a model uses, checked in every study."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,8 @@ class Table:
     historical: pd.DataFrame
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    study: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    """Which study each historical row is from, counted from 0."""
 
 
 def select_columns(
@@ -63,7 +65,7 @@ def select_columns(
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
-    return Table(current, historical, tuple(notes), tuple(warnings))
+    return Table(current, historical, tuple(notes), tuple(warnings), study[study > 0] - 1)
 
 
 def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:

@@ -22,13 +22,17 @@ from .formula.terms import Formula, parse_formula
 from .outcome import read_outcome
 from .recoding import Factors, arm_matrices, control_coding, factor_values
 from .studies import Studies
+from .survival import read_survival
 
 _RESERVED = ("delta", "sigma", "Intercept")
 
 
 @dataclass(frozen=True)
 class Rows:
-    """One study as C-contiguous float64 arrays: `x` is (n, p), and the others are (n,)."""
+    """One study as C-contiguous float64 arrays: `x` is (n, p), and the others are (n,).
+
+    For a time to an event, `y` is (2, n): the times, and 1 for each event.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -55,6 +59,19 @@ class Design:
     """(p, p): x @ coding has the control arm as its zero."""
     codes: dict[str, tuple[str, ...]]
     """The values of each covariate that has few enough to be arms."""
+    study: np.ndarray
+    """Which study each historical row is from, counted from 0."""
+
+    @property
+    def intercepts(self) -> tuple[str, ...]:
+        """The intercept's name, or those of the coefficients that stand in for it."""
+        if "Intercept" in self.names:
+            return ("Intercept",)
+        return tuple(
+            self.names[index]
+            for index in self.terms.get("Intercept", ())
+            if self.names[index].startswith("log_hazard[")
+        )
 
 
 def build_design(
@@ -65,16 +82,20 @@ def build_design(
     missing: str = "error",
     control: Mapping[str, object] | None = None,
 ) -> Design:
-    """Check and encode the studies, for outcomes whose `support` is "binary", "count" or "real"."""
-    parsed = parse_formula(formula, checks.choice(support, "support", ("binary", "count", "real")))
+    """Check and encode the studies, for outcomes whose `support` is "binary", "count", "real" or "survival"."""
+    parsed = parse_formula(formula, checks.choice(support, "support", ("binary", "count", "real", "survival")))
     parts = [*parsed.left, *parsed.right]
     columns = [column for part in parts for column in part.columns]
     factors = [column for part in parts for column in part.factors]
     _refuse_identifiers(parsed, studies)
     table = select_columns(studies, columns, missing=missing, control=control, factors=factors)
     stack = Stack(pd.concat([table.current, table.historical], ignore_index=True), len(table.current))
-    y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
-    offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(y)))
+    doubts: list[str] = []
+    if support == "survival":
+        (y, notes, doubts), trials = read_survival(parsed, stack), np.ones(len(stack.frame))
+    else:
+        y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
+    offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(trials)))
     levels = {factor: each for factor in parsed.right if (each := stack.levels(factor, control or {})) is not None}
     count = _check_size(parsed, levels, len(stack.frame))
     values = factor_values(parsed, stack, control or {})
@@ -93,15 +114,25 @@ def build_design(
     coding = control_coding(values, arms, x, names, encode) if arms else np.eye(count)
     codes = {name: tuple(map(label, found)) for name in covariates if len(found := stack.frame[name].unique()) <= 3}
     current, historical = (
-        Rows(*(np.array(array[rows], dtype=np.float64, order="C") for array in (x, y, trials, offset)))
+        Rows(
+            *(
+                np.array(part, dtype=np.float64, order="C")
+                for part in (x[rows], y[..., rows], trials[rows], offset[rows])
+            )
+        )
         for rows in (slice(stack.split), slice(stack.split, None))
     )
     notes += [*table.notes, *_encoding_notes(parsed, levels, names), *_constant_notes(names, x, historical.x)]
-    warnings = [*table.warnings, *_single_level_warnings(levels, terms), *_rank_warnings(names, x)]
-    description = describe(table, unobserved=parsed.outcome.columns if studies.planned else ())
+    warnings = [*doubts, *table.warnings, *_single_level_warnings(levels, terms), *_rank_warnings(names, x)]
+    description = describe(
+        table,
+        unobserved=(*parsed.outcome.columns, *(parsed.event.columns if parsed.event else ()))
+        if studies.planned
+        else (),
+    )
     warnings += _rival_warnings(arms, covariates)
     texts = tuple(notes), tuple(warnings), description
-    return Design(names, terms, current, historical, parsed.label, *texts, arms, by_arm, coding, codes)
+    return Design(names, terms, current, historical, parsed.label, *texts, arms, by_arm, coding, codes, table.study)
 
 
 def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:

@@ -13,7 +13,7 @@ from .formula.terms import Formula
 
 # Words such as "failure" or "dead" are not here: either level of those may be the event.
 _EVENT = dict.fromkeys(["1", "true", "t", "yes", "y"], 1.0)
-_CODES = _EVENT | dict.fromkeys(["0", "false", "f", "no", "n"], 0.0)
+EVENT_CODES = _EVENT | dict.fromkeys(["0", "false", "f", "no", "n"], 0.0)
 
 
 def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.ndarray, np.ndarray, str]:
@@ -22,7 +22,7 @@ def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.nda
     if values.hasnans:
         raise InputError(f"The outcome {name!r} has missing values. Fill them in, or drop those rows.")
     levels = sorted(values.unique())
-    if any(level.casefold() not in _CODES for level in levels):
+    if any(level.casefold() not in EVENT_CODES for level in levels):
         last = levels[-1] if levels[-1].isdigit() else f'"{levels[-1]}"'
         fix = (
             f"Recode it, or name the event in the formula, as in I({name} == {last}) ~ ..."
@@ -33,7 +33,7 @@ def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.nda
             f"The binary outcome {name!r} must be 0/1, yes/no or true/false, but has the values "
             f"{', '.join(levels[:6])}{', ...' * (len(levels) > 6)}. {fix}"
         )
-    y = values.map({level: _CODES[level.casefold()] for level in levels}).to_numpy(dtype=float, copy=True)
+    y = values.map({level: EVENT_CODES[level.casefold()] for level in levels}).to_numpy(dtype=float, copy=True)
     events = " or ".join(level for level in levels if level.casefold() in _EVENT)
     note = f"The event is {name} = {events}." if events else f"No row has an event: {name} = {levels[0]} in all."
     return y[: len(current)], y[len(current) :], note

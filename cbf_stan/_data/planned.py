@@ -13,6 +13,7 @@ from .cells import fold, label, labels, tidy
 from .files import read_table
 
 _FEW_ROWS = 10
+TIMING = ("accrual", "follow_up", "dropout", "events")
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,13 @@ class Planned:
         otherwise. By default the historical rows are resampled.
     seed : int, default 0
         Fixes the resampling and the order of the allocation.
+    accrual, follow_up : float, optional
+        For `Survival`, in the data's unit of time. Patients enter evenly over `accrual`, by default all at once,
+        and the analysis comes `follow_up` after that.
+    dropout : float, optional
+        For `Survival`: the hazard of being lost, per unit of time.
+    events : int, optional
+        For `Survival`: the trial stops at this many events, unless `follow_up` ends it first.
 
     Examples
     --------
@@ -47,10 +55,21 @@ class Planned:
     allocation: Mapping[str, Mapping[Any, float]] | None = None
     covariates: Any = None
     seed: int = 0
+    accrual: float | None = None
+    follow_up: float | None = None
+    dropout: float | None = None
+    events: int | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", checks.integer(self.size, "The planned size", 1, limits.ROWS))
         object.__setattr__(self, "seed", checks.integer(self.seed, "seed"))
+        for name in ("accrual", "follow_up", "dropout"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.number(getattr(self, name), name, 0))
+        if self.events is not None:
+            object.__setattr__(self, "events", checks.integer(self.events, "The planned events", 1, self.size))
+        if self.follow_up == 0 and not self.accrual:
+            raise InputError("With no accrual and a follow_up of 0, no one is followed. Raise one of them.")
         if self.allocation is not None:
             column, sizes = _arms(self.allocation, self.size)
             if 0 in sizes.values():
@@ -59,6 +78,11 @@ class Planned:
                     "Raise the size, or even out the allocation."
                 )
             object.__setattr__(self, "allocation", {column: dict(self.allocation[column])})
+
+
+def refuse_timing(plan: Planned) -> None:
+    if given := [name for name in TIMING if getattr(plan, name) is not None]:
+        raise InputError(f"A planned trial's {given[0]} is for a Survival model. Leave it out.")
 
 
 def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from .._core.errors import InputError, suggest
 from .cells import counted, find_column, label, labels, listing, squeeze
 from .files import read_table
 from .files.rows import check_rows
-from .planned import Planned, planned_rows
+from .planned import Planned, planned_rows, refuse_timing
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,15 @@ class Studies:
         return dict(zip(titles, [self.current, *self.historical], strict=True))
 
 
-def load_studies(current: object, historical: object, *, table: object = None, study: str | None = None) -> Studies:
-    """Read sources or, given `table` and `study`, pick the rows with these labels in that column."""
+def load_studies(
+    current: object, historical: object, *, table: object = None, study: str | None = None, timed: bool = False
+) -> Studies:
+    """Read sources or, given `table` and `study`, pick the rows with these labels in that column.
+
+    `timed` allows a planned trial its accrual and follow-up.
+    """
+    if isinstance(current, Planned) and not timed:
+        refuse_timing(current)
     past = list(historical) if isinstance(historical, list | tuple) else [historical]
     if current is None or not past or any(source is None for source in past):
         raise InputError("Give both the current study and at least one historical study.")

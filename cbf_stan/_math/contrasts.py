@@ -29,4 +29,8 @@ CONTRASTS = {
     "rate_difference": Contrast(np.subtract, 0.0),
     "rate_ratio": Contrast(_ratio, 1.0),
     "mean_difference": Contrast(np.subtract, 0.0),
+    "survival_difference": Contrast(np.subtract, 0.0),
+    "rmst_difference": Contrast(np.subtract, 0.0),
+    "cure_difference": Contrast(np.subtract, 0.0),
+    "hazard_ratio": Contrast(_ratio, 1.0),
 }

@@ -25,6 +25,7 @@ from .._core.priors import (
     RobustMAP,
 )
 from .._data import Planned
+from .._data.planned import TIMING
 from .._evidence.records import Curve, Evidence
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
@@ -48,6 +49,8 @@ class HistoricalSize:
     count: float
     words: str = "historical patients"
     unit: str = "patients"
+    events: float | None = None
+    """Among them, where a time to an event is the outcome."""
 
     def borrowed(self, mean_delta: float, se: float = 0.0) -> Estimate:
         definition = f"the posterior mean of delta times the {self.count:,.0f} {self.words}"
@@ -121,6 +124,11 @@ class Model(ABC):
     def effects(self) -> tuple[str, ...]:
         """All that a conclusion can be about."""
         return tuple(dict.fromkeys((*self.quantities, *self.info.no_effect)))
+
+    @property
+    def driftable(self) -> tuple[str, ...]:
+        """All that can drift in a scenario."""
+        return self.effects
 
     def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
         """From a fit's draws of the quantities."""
@@ -247,9 +255,9 @@ def sources(current: object, historical: object, table: object, study: str | Non
 
     named = {"current": name(current), "historical": name(historical)}
     if isinstance(current, Planned):
-        named["planned"] = plain(vars(current)) | {
-            "covariates": None if current.covariates is None else name(current.covariates)
-        }
+        named["planned"] = plain(
+            {name: each for name, each in vars(current).items() if each is not None or name not in TIMING}
+        ) | {"covariates": None if current.covariates is None else name(current.covariates)}
     return named if table is None else named | {"table": name(table), "study": study}
 
 

@@ -6,9 +6,11 @@ from .conjugate.normal import NormalModel
 from .custom.model import ProgramModel
 from .glm.model import RegressionModel
 from .model import Model
+from .survival.model import SurvivalModel
 
 _MODELS: dict[str, type[Model]] = {
     "GLM": RegressionModel,
+    "Survival": SurvivalModel,
     "Binomial": BinomialModel,
     "Normal": NormalModel,
     "CustomModel": ProgramModel,

@@ -59,14 +59,23 @@ class SampledProblem(Problem):
     def point(self, values: Mapping[str, float]) -> Array:
         """θ (p,) in the coordinates of `target`: these values of named parameters, and the history's of the rest."""
 
-    def contrast_values(self, values: Array) -> dict[str, Array]:
-        """From the named quantities (names, S)."""
+    def contrast_values(self, values: Array, only: str | None = None) -> dict[str, Array]:
+        """All of them or `only` one, from the named quantities (names, S)."""
         return {}
 
     def effects(self, target: StanTarget, theta: Array) -> dict[str, Array]:
         """The named quantities and the contrasts, at a target's points (p, S)."""
         values = self.quantities(target, theta)
         return dict(zip(self.names, values, strict=True)) | self.contrast_values(values)
+
+    def one_effect(self, values: Array, effect: str) -> Array:
+        return (
+            values[self.names.index(effect)] if effect in self.names else self.contrast_values(values, effect)[effect]
+        )
+
+    def new_trial(self, theta: Array, run: Run) -> Array:
+        """The outcomes of one simulated trial."""
+        return self.simulate(theta[:, None], run)[0]
 
     def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
         """The true θ of one simulated trial, from its scenario's."""
@@ -86,7 +95,7 @@ class SampledProblem(Problem):
         used = weights > 1e-6 / len(weights)
         values = np.zeros(len(weights))
         named = self.quantities(target, theta[:, used])
-        values[used] = named[self.names.index(effect)] if effect in self.names else self.contrast_values(named)[effect]
+        values[used] = self.one_effect(named, effect)
         weights = np.where(used, weights, 0) / weights[used].sum()
         values[~used] = values @ weights
         return Weighted(values.reshape(GROUPS, -1), weights.reshape(GROUPS, -1))
@@ -98,7 +107,7 @@ class SampledProblem(Problem):
             return None
         with np.errstate(all="ignore"):
             named = self.quantities(target, sample.theta)
-            values = named[self.names.index(effect)] if effect in self.names else self.contrast_values(named)[effect]
+            values = self.one_effect(named, effect)
             if not np.isfinite(values @ values):
                 return None
         return sample, values.reshape(GROUPS, -1), np.argsort(values)

@@ -81,7 +81,7 @@ def _trial(
     scenario, theta, run = job
     theta = model.problem.trial_point(scenario, theta, run.fork("truth"))
     remember(model.problem.history_key, log_c)
-    trial, rows = model.with_outcome(model.problem.simulate(theta[:, None], run.fork("outcome"))[0]), []
+    trial, rows = model.with_outcome(model.problem.new_trial(theta, run.fork("outcome"))), []
     for prior in plan.priors:
         try:
             posterior, delta, flagged = _analyse(trial, plan, prior, run)

@@ -161,7 +161,17 @@ class PosteriorRecord(ResultRecord):
             return ""
         error = f" (SE {borrowed.se:.1f})" if borrowed.se >= 0.05 else ""
         count = number(borrowed, 0 if borrowed > 10 else 1)
-        return f"{self.info.unit.capitalize()} borrowed: {count}{error}, defined as {borrowed.definition}."
+        events = "" if self.events_borrowed is None else f" Events borrowed: {number(self.events_borrowed, 1)}."
+        return f"{self.info.unit.capitalize()} borrowed: {count}{error}, defined as {borrowed.definition}.{events}"
+
+    @property
+    def events_borrowed(self) -> Estimate | None:
+        borrowed, share = self.patients_borrowed, self.info.events_per_patient
+        if borrowed is None or share is None:
+            return None
+        return Estimate(
+            borrowed * share, borrowed.se * share, "the patients borrowed times the history's events per patient"
+        )
 
     def checks_sentences(self) -> str:
         found, marginal, sentences = self.diagnostics.values, self.log_marginal_likelihood, []
@@ -206,6 +216,7 @@ class PosteriorRecord(ResultRecord):
         estimates = {
             "log_marginal_likelihood": self.log_marginal_likelihood,
             "patients_borrowed": self.patients_borrowed,
+            **({} if self.events_borrowed is None else {"events_borrowed": self.events_borrowed}),
         }
         record: dict[str, Any] = {"prior": as_typed(self.prior), "posterior": frame(self.summary).to_dict("index")}
         for name, value in estimates.items():

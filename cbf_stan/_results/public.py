@@ -145,6 +145,11 @@ class Posterior(Result[PosteriorRecord]):
         return self._record.patients_borrowed
 
     @property
+    def events_borrowed(self) -> Estimate | None:
+        """The events among the patients borrowed. None unless the model is a `Survival`."""
+        return self._record.events_borrowed
+
+    @property
     def mixture(self) -> pd.DataFrame:
         """The prior and posterior weight of each part of a mixture prior; empty for other priors."""
         return self._record.mixture_frame()

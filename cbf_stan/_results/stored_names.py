@@ -38,7 +38,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "About": (
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
-        "effect_caveat arms no_effect why_no_contrasts recoded conflict unit",
+        "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient",
     ),
     "Criterion": (Criterion, "observed excess weights error flat"),
     "Curve": (Curve, "nodes log_evidence"),

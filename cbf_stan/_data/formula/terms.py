@@ -16,18 +16,19 @@ _HIGHEST_ORDER = 8
 
 @dataclass(frozen=True)
 class Formula:
-    """`failures` or `trials` is set for a grouped outcome. The intercept is the term without factors."""
+    """`failures` or `trials` is set for a grouped outcome, and `event` for a time. The intercept has no factors."""
 
     label: str
     outcome: Expression
     trials: Expression | None
     failures: Expression | None
+    event: Expression | None
     terms: tuple[tuple[Expression, ...], ...]
     offsets: tuple[Expression, ...]
 
     @property
     def left(self) -> list[Expression]:
-        return [part for part in (self.outcome, self.trials, self.failures) if part is not None]
+        return [part for part in (self.outcome, self.trials, self.failures, self.event) if part is not None]
 
     @property
     def right(self) -> list[Expression]:
@@ -48,7 +49,7 @@ def parse_formula(text: object, support: str) -> Formula:
     formula = Formula(*_outcome(left, support), *_terms(right))
     used = {column for factor in formula.right for column in factor.columns}
     # All the columns, so that a change from baseline may be adjusted for the baseline.
-    for part in (formula.outcome, formula.failures):
+    for part in (formula.outcome, formula.failures, formula.event):
         if part is not None and used.issuperset(part.columns):
             raise InputError(f"The outcome {str(part)!r} is also used to the right of ~. Remove it there.")
     if not formula.terms:
@@ -56,8 +57,15 @@ def parse_formula(text: object, support: str) -> Formula:
     return formula
 
 
-def _outcome(text: str, support: str) -> tuple[str, Expression, Expression | None, Expression | None]:
+def _outcome(
+    text: str, support: str
+) -> tuple[str, Expression, Expression | None, Expression | None, Expression | None]:
     node = parse_tree(text)
+    if support == "survival":
+        time, event = _surv(node, text)
+        return str(Expression(node)), time, None, None, event
+    if function_name(node) == "Surv":
+        raise InputError("Surv(time, event) is a time to an event. Use cbf.Survival (--family survival).")
     parts: tuple[Expression, Expression | None, Expression | None]
     match node:
         case ast.Call(func=ast.Name(id="cbind"), args=[events, failures], keywords=[]) if support == "binary":
@@ -74,7 +82,20 @@ def _outcome(text: str, support: str) -> tuple[str, Expression, Expression | Non
             raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
         case _:
             parts = checked(node, text), None, None
-    return (str(Expression(node)), parts[0], parts[1], parts[2])
+    return (str(Expression(node)), parts[0], parts[1], parts[2], None)
+
+
+def _surv(node: ast.expr, text: str) -> tuple[Expression, Expression]:
+    if not isinstance(node, ast.Call) or function_name(node) != "Surv":
+        raise InputError(f"A survival outcome is written Surv(time, event), as in Surv(AVAL, 1 - CNSR), not {text!r}.")
+    named = {keyword.arg: keyword.value for keyword in node.keywords}
+    parts = [*node.args, *(named.pop(name) for name in ("time", "event")[len(node.args) :] if name in named)]
+    if named or len(parts) != 2:
+        raise InputError(
+            f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). Late entry and "
+            "interval censoring are not supported."
+        )
+    return checked(parts[0], text), checked(parts[1], text)
 
 
 def _is_count(node: ast.expr) -> bool:

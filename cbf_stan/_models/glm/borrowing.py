@@ -10,7 +10,7 @@ from ..._data import Design, Rows, Studies
 from ..._data.subjects import count_subjects
 from ..._math.arrays import Array
 from ..model import HistoricalSize
-from .families import Family
+from .families import Likelihood
 
 
 def not_borrowed_columns(wanted: str | Sequence[str], design: Design) -> list[int]:
@@ -68,7 +68,7 @@ def separate(
     )
 
 
-def historical_size(family: Family, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
+def historical_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
     """The historical patients, less those of arms that are not borrowed."""
     past = recoded(design.historical, design.coding)
     shared = np.delete(past.x, apart, axis=1)
@@ -76,6 +76,8 @@ def historical_size(family: Family, design: Design, studies: Studies, apart: lis
         return HistoricalSize(0.0, "historical patients who inform a shared coefficient")
     kept = ~past.x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1)
     which = "" if kept.all() else " in the arms that are borrowed"
+    if family.support == "survival":
+        return HistoricalSize(float(kept.sum()), f"historical patients{which}", events=float(past.y[1, kept].sum()))
     if family.support != "count":
         return HistoricalSize(float(past.trials[kept].sum()), f"historical patients{which}")
     # A row of counts may be a patient, part of one's time, or a whole arm.

@@ -101,9 +101,7 @@ def informative_weight(problem: GLMProblem, prior: RobustMAP | SAM) -> float:
     fixed = np.flatnonzero(np.ptp(x, axis=0) == 0)
     alike = (own.x[:, fixed] == x[0, fixed]).all(axis=1)
     alike = alike if alike.sum() > len(family.auxiliary) else np.ones_like(alike)
-    exposure = family.exposure(own.trials, own.offset)[alike]
-    mean = family.pooled_mean(past.y, family.exposure(past.trials, past.offset))
-    return sam_weight(lambda value: family.pooled_log_likelihood(problem.observed[alike], exposure, value), mean, prior)
+    return sam_weight(*family.mean_likelihood(problem.observed, own, alike, past), prior)
 
 
 def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:

@@ -1,6 +1,9 @@
 """A GLM's arms compared: each arm's predicted outcome is averaged over all the current patients."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +11,7 @@ from ..._data import Design
 from ..._math.arrays import Array
 from ..._math.contrasts import CONTRASTS
 from .families import Family
-from .families.base import over_predictors
+from .families.patterns import over_predictors
 
 
 class MeanOutcome:
@@ -24,22 +27,26 @@ class MeanOutcome:
         if family.support == "real":  # the mean is linear
             self.design, self.share = self.share[None] @ self.design, np.ones(1)
 
-    def __call__(self, beta: Array) -> Array:
-        """(S,), at coefficients (k, S)."""
+    def __call__(self, values: Array) -> Array:
+        """(S,), at the named quantities (names, S)."""
+        beta = values[: self.design.shape[1] - 1]
         return over_predictors(self.design, beta[None], lambda eta, _: self.share @ self.family.mean(eta))[0]
 
 
 class Contrasts:
     """Each treated arm against the control. There are none unless the control is known."""
 
-    def __init__(self, family: Family, design: Design, taken: Sequence[str]) -> None:
-        arms = design.arms
-        self.means = [MeanOutcome(family, x, design) for x in design.by_arm]
+    def __init__(
+        self, mean_of: Callable[[Array], Any], outcome: str, kinds: Sequence[str], design: Design, taken: Sequence[str]
+    ) -> None:
+        """`mean_of` gives a function such as `MeanOutcome` for some covariates, and `outcome` names that."""
+        arms, self.outcome = design.arms, outcome
+        self.overall, self.means = mean_of(design.current.x), [mean_of(x) for x in design.by_arm]
         self.kinds: dict[str, tuple[str, int]] = {}
         """By name: the kind of contrast, and the treated arm's index."""
         if arms and arms.reason:
             for arm in range(1, len(self.means)):
-                for kind in family.contrasts:
+                for kind in kinds:
                     name = kind if len(self.means) == 2 else f"{kind}[{arms.labels[arm]}]"
                     self.kinds[f"{name} (contrast)" if name in taken else name] = kind, arm
 
@@ -47,10 +54,18 @@ class Contrasts:
     def no_effect(self) -> dict[str, float]:
         return {name: CONTRASTS[kind].no_effect for name, (kind, _) in self.kinds.items()}
 
-    def __call__(self, beta: Array) -> dict[str, Array]:
-        """At coefficients (k, S)."""
-        means = [mean(beta) for mean in self.means] if self.kinds else []
-        return {name: CONTRASTS[kind].compare(means[arm], means[0]) for name, (kind, arm) in self.kinds.items()}
+    def measure(self, kind: str) -> Callable[[Any, Array], Array]:
+        """What a kind of contrast compares, as a function of one of `means` and the values."""
+        return operator.call
+
+    def __call__(self, values: Array, only: str | None = None) -> dict[str, Array]:
+        """At the named quantities (names, S)."""
+        of_arm = cache(lambda measure, arm: measure(self.means[arm], values))
+        return {
+            name: CONTRASTS[kind].compare(of_arm(self.measure(kind), arm), of_arm(self.measure(kind), 0))
+            for name, (kind, arm) in self.kinds.items()
+            if only in (None, name)
+        }
 
 
 def why_no_contrasts(design: Design) -> str:

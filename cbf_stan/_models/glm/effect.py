@@ -33,16 +33,18 @@ def default_effect(design: Design, contrasts: Contrasts) -> DefaultEffect:
             return DefaultEffect(involved[0], True)
         fix = f"Name the effect (--effect): {next(iter(contrasts.kinds))} is the treated arm against the control."
         return DefaultEffect(involved[0], True, note, f"The threshold is for the default effect. {note} {fix}")
-    if contrasts.kinds and not (plain and "Intercept" in names):
+    if contrasts.kinds and not (plain and design.intercepts):
         first = next(iter(contrasts.kinds))
         note = f"No one coefficient is the treatment's effect, so the default effect is {first}."
-        return DefaultEffect(first, True, note) if len(steps) == 1 else DefaultEffect(first, False)
+        caveat = f"{note} Above 0 is longer survival, unlike for a coefficient. Name the effect (--effect)."
+        caveat *= first == "survival_difference"
+        return DefaultEffect(first, True, note, caveat) if len(steps) == 1 else DefaultEffect(first, False)
     return DefaultEffect((involved or names)[0], False)
 
 
 def _without_arms(design: Design) -> DefaultEffect:
     """The only slope; else that of the only covariate which has one value in the whole history."""
-    slopes = [name for name in design.names if name != "Intercept"] or list(design.names)
+    slopes = [name for name in design.names if name not in design.intercepts] or list(design.names)
     if len(slopes) == 1:
         return DefaultEffect(slopes[0], True)
     absent = np.count_nonzero(design.historical.x, axis=0) == 0

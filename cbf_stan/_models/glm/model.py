@@ -12,7 +12,7 @@ from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.model_info import ModelInfo
 from ..._core.priors import SAM, Commensurate, Prior, RobustMAP
-from ..._data import Rows, build_design, load_studies
+from ..._data import Design, Rows, Studies, build_design, load_studies
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
 from ..._math.newton import laplace
@@ -24,10 +24,10 @@ from ..model import GROUPED_PLAN, Fit, Predictive, sources
 from ..sampled import SampledModel
 from .borrowing import historical_size, not_borrowed_columns
 from .comparators import fit_commensurate, fit_robust, informative_weight
-from .contrasts import MeanOutcome, why_no_contrasts
+from .contrasts import Contrasts, MeanOutcome, why_no_contrasts
 from .effect import default_effect, unknown_control
-from .families import FAMILIES
-from .initial_prior import ByCoefficient, informative_warning, initial_prior, prior_arguments
+from .families import FAMILIES, Family, Likelihood
+from .initial_prior import informative_warning, initial_prior, prior_arguments
 from .problem import GLMProblem
 from .scenarios import Scenarios
 from .target import GLMTarget
@@ -35,55 +35,51 @@ from .target import GLMTarget
 _LEFT = "What not_borrowed leaves to borrow"
 
 
+def read_design(
+    formula: str, current: Any, historical: Any, support: str, options: Mapping[str, Any]
+) -> tuple[Studies, Design, dict[str, Any]]:
+    """With the settings that say how they were read."""
+    table, study, control, missing = (options[name] for name in ("table", "study", "control", "missing"))
+    studies = load_studies(current, historical, table=table, study=study, timed=support == "survival")
+    with one_blas_thread():
+        design = build_design(formula, studies, support=support, missing=missing, control=control)
+    named = {str(name): str(value) for name, value in (control or {}).items()}
+    return studies, design, sources(current, historical, table, study) | {"control": named, "missing": missing}
+
+
 class RegressionModel(SampledModel):
     """See `GLM`."""
 
     problem: GLMProblem
+    problem_class = GLMProblem
     ranks_rows = True
 
-    def __init__(
-        self,
-        formula: str,
-        current: Any,
-        historical: Any,
-        family: str,
-        *,
-        table: Any,
-        study: str | None,
-        initial_mean: ByCoefficient,
-        initial_sd: ByCoefficient,
-        initial_cov: Any,
-        control: Mapping[str, Any] | None,
-        not_borrowed: str | Sequence[str],
-        missing: str,
-    ) -> None:
+    def __init__(self, formula: str, current: Any, historical: Any, family: str, **options: Any) -> None:
         kind = FAMILIES[checks.choice(family, "family", FAMILIES)]
-        studies = load_studies(current, historical, table=table, study=study)
-        with one_blas_thread():
-            design = build_design(formula, studies, support=kind.support, missing=missing, control=control)
+        studies, design, settings = read_design(formula, current, historical, kind.support, options)
+        self.set_up(kind, design, studies, {"model": "GLM", "formula": formula, "family": family} | settings, options)
+        warn(self.info.warnings)
+
+    def set_up(
+        self, kind: Likelihood, design: Design, studies: Studies, settings: dict[str, Any], options: Mapping[str, Any]
+    ) -> None:
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
-        self.design, self.family, self.initial = design, kind, (initial_mean, initial_sd, initial_cov)
-        self.apart = not_borrowed_columns(not_borrowed, design)
+        self.design, self.family = design, kind
+        self.initial = options["initial_mean"], options["initial_sd"], options["initial_cov"]
+        self.apart = not_borrowed_columns(options["not_borrowed"], design)
+        self.contrasts = self.make_contrasts((*design.names, *kind.auxiliary))
         self.historical_size = historical_size(kind, design, studies, self.apart)
         unshared = [design.names[index] for index in self.apart]
-        ratios = [name for name in design.names if name != "Intercept"] if "Intercept" in design.names else []
+        ratios = [name for name in design.names if name not in design.intercepts] if design.intercepts else []
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
-        if studies.planned and kind.support == "count":
+        if studies.planned and isinstance(kind, Family) and kind.support == "count":
             own, past = (kind.exposure(rows.trials, rows.offset).sum() for rows in (design.current, design.historical))
             notes += (f"The planned exposure is {own:,.6g} in all, and the historical one {past:,.6g}.",)
         self.outcome = design.outcome
         self.info = ModelInfo(
-            f"{kind.title}: {formula}",
-            {
-                "model": "GLM",
-                "formula": formula,
-                "family": family,
-                **sources(current, historical, table, study),
-                "control": {str(name): str(value) for name, value in (control or {}).items()},
-                "not_borrowed": unshared,
-                "missing": missing,
-            },
+            f"{kind.title}: {settings['formula']}",
+            settings | {"not_borrowed": unshared},
             {name: digest(*vars(getattr(design, name)).values()) for name in ("current", "historical")},
             design.description,
             "",
@@ -94,6 +90,7 @@ class RegressionModel(SampledModel):
             why_no_contrasts=why_no_contrasts(design),
             recoded=not np.array_equal(design.coding, np.eye(len(design.names))),
             unit=self.historical_size.unit,
+            events_per_patient=(size := self.historical_size).events and size.events / size.count,
         )
         self.set_prior(design.historical if studies.planned else design.current)
         said = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT)
@@ -106,7 +103,14 @@ class RegressionModel(SampledModel):
             arms=" ".join(filter(None, [*said, effect.note])),
             no_effect=self.problem.contrasts.no_effect,
         )
-        warn(self.info.warnings)
+
+    def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
+        kind, design = self.family, self.design
+        assert isinstance(kind, Family)
+        return Contrasts(lambda x: MeanOutcome(kind, x, design), f"the {kind.outcome}", kind.contrasts, design, taken)
+
+    def make_problem(self, apart: Sequence[int]) -> GLMProblem:
+        return self.problem_class(self.family, self.design, *self.prior, apart, self.historical_size, self.contrasts)
 
     def set_prior(self, scale: Rows) -> None:
         """The default initial prior may follow the outcomes of these rows."""
@@ -115,7 +119,7 @@ class RegressionModel(SampledModel):
         mean, covariance = initial_prior(names, count, kind.default_prior(outcomes, design.current.x), *self.initial)
         self.prior = mean, covariance
         with one_blas_thread():
-            self.problem = problem = GLMProblem(kind, design, mean, covariance, self.apart, self.historical_size)
+            self.problem = problem = self.make_problem(self.apart)
             target = problem.current_target() if scale is design.current else problem.history_target()
             mode = target.basis.natural(laplace(target, 1.0, np.zeros((1, target.dimension)))[0].T)[problem.shown, 0]
             mode[:count] = design.coding @ mode[:count]
@@ -134,34 +138,33 @@ class RegressionModel(SampledModel):
     def conflict(self) -> str:
         problem, design, kind = self.problem, self.design, self.family
         both = problem.target(problem.observed[None])
-        means = {f"the {kind.outcome} in the current patients": MeanOutcome(kind, design.current.x, design)}
+        means = {f"{self.contrasts.outcome} in the current patients": self.contrasts.overall}
         # The arms' means stand for the intercept and the treatment, whose values depend on the coding.
-        hidden = {"Intercept"}
+        hidden = set(design.intercepts)
         if (arms := design.arms) and design.by_arm:
-            names = (f"the {kind.outcome} with {arms.name} = {label}" for label in arms.labels)
+            names = (f"{self.contrasts.outcome} with {arms.name} = {label}" for label in arms.labels)
             means = dict(zip(names, problem.contrasts.means, strict=True))
             hidden |= {design.names[index] for column in arms.columns for index in design.terms[column]}
 
         def compared(theta: Array) -> dict[str, Array]:
             values = problem.quantities(both, theta)
             slopes = {name: each for name, each in zip(problem.names, values, strict=True) if name not in hidden}
-            return {name: mean(values[: len(design.names)]) for name, mean in means.items()} | slopes
+            return {name: mean(values) for name, mean in means.items()} | slopes
 
         history = GLMTarget.of(kind, problem.basis, None, problem.past)
         return sampled_conflict(both, history, np.zeros(problem.dimension), compared)
 
     def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-        shared = (
-            GLMProblem(self.family, self.design, *self.prior, (), self.historical_size) if self.apart else self.problem
-        )
-        return Scenarios(shared, self.design.by_arm).values(truth, drift)
+        return Scenarios(self.make_problem(()) if self.apart else self.problem, self.design).values(truth, drift)
 
     def for_scenarios(
         self, set_: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple["RegressionModel", Diagnostics]:
         design = self.design
         # With the intercept set too, no arm is left to the history.
-        named = {drifting}.union(*(each for each in set_ if "Intercept" not in each))
+        named = {drifting}.union(
+            *(each for each in set_ if not (design.intercepts and set(design.intercepts) <= set(each)))
+        )
         places = [place for place, name in enumerate(design.names) if name in named]
         return self, Diagnostics(warnings=unknown_control(design, places, "The arm that keeps the history's value"))
 
@@ -186,9 +189,8 @@ class RegressionModel(SampledModel):
         values, rows = np.array([draws[name] for name in problem.names]), problem.current.rows
 
         def log_likelihood() -> dict[str, Array]:
-            eta, auxiliary = problem.predictors(values)
-            kernel = problem.family.derivatives(eta, rows.y, rows.trials, auxiliary)[0]
-            return {self.outcome: kernel + problem.family.constant(rows.y, rows.trials)}
+            x, recoded = problem.in_control_coding(values)
+            return {self.outcome: problem.family.pointwise(x, rows, recoded)}
 
         return Predictive({self.outcome: rows.y}, {self.outcome: problem.draw(values, run)}, log_likelihood)
 

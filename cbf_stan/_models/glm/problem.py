@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from ..._core.estimate import Estimate
 from ..._core.priors import Beta, BetaMixture, Hypothesis, parts
-from ..._data import Design, Rows
+from ..._data import Design
 from ..._evidence.check import compare_routes, mix
 from ..._evidence.curves import SampledCurve, rough_curve
 from ..._evidence.problem import Marginal, StanTarget
@@ -23,43 +23,8 @@ from ..model import Fit, HistoricalSize
 from ..sampled import SampledProblem
 from .borrowing import recoded, separate
 from .contrasts import Contrasts
-from .families import Family, Patterns
+from .families import Likelihood
 from .target import Basis, GLMTarget, near_zero
-
-
-class Study:
-    """One study's rows, and how they collapse onto distinct covariate rows."""
-
-    def __init__(self, family: Family, rows: Rows) -> None:
-        self.family, self.rows = family, rows
-        distinct, pattern = np.unique(np.column_stack([rows.x, rows.offset]), axis=0, return_inverse=True)
-        # The patterns of one patient come first: a family may treat them faster.
-        order = np.argsort(np.bincount(pattern.ravel(), rows.trials) != 1, kind="stable")
-        self.x, self.offset, self.pattern = (
-            distinct[order, :-1],
-            distinct[order, -1],
-            np.argsort(order)[pattern.ravel()],
-        )
-        self.count = np.bincount(self.pattern, rows.trials)
-        self.order = np.argsort(self.pattern, kind="stable")
-        self.starts = np.searchsorted(self.pattern[self.order], np.arange(len(distinct)))
-
-    def patterns(self, y: Array) -> Patterns:
-        """For outcomes (R, rows)."""
-        sums = y.take(self.order, axis=1)
-        if len(self.starts) < len(self.order):
-            sums = np.add.reduceat(sums, self.starts, axis=1)
-        spread = np.zeros(len(y))
-        if self.family.auxiliary:
-            spread = ((y - (sums / self.count)[:, self.pattern]) ** 2).sum(axis=1)
-        return Patterns(
-            self.x,
-            self.offset,
-            self.count,
-            sums,
-            spread,
-            self.family.constant(y, self.rows.trials).sum(axis=1),
-        )
 
 
 class GLMProblem(SampledProblem):
@@ -73,12 +38,13 @@ class GLMProblem(SampledProblem):
 
     def __init__(
         self,
-        family: Family,
+        family: Likelihood,
         design: Design,
         mean: Array,
         covariance: Array,
         apart: Sequence[int],
         historical_size: HistoricalSize,
+        contrasts: Contrasts,
     ) -> None:
         """The initial prior is that of β. `apart` has the places of the coefficients that are not borrowed."""
         self.coding, count = design.coding, len(design.names)
@@ -89,15 +55,20 @@ class GLMProblem(SampledProblem):
         current, historical, mean, covariance = separate(
             own, self.historical, copied, inverse @ mean, inverse @ covariance @ inverse.T
         )
-        self.family, self.current, self.historical_size = family, Study(family, current), historical_size
+        self.family, self.current, self.historical_size = (
+            family,
+            family.study(current, [*range(count)]),
+            historical_size,
+        )
         self.names = self.parameters = (*design.names, *family.auxiliary)
-        self.contrasts = Contrasts(family, design, self.names)
+        self.contrasts = contrasts
         self.contrast_names = tuple(self.contrasts.kinds)
         self.shown = [*range(count), *range(current.x.shape[1], len(mean))]
         self.observed, self.dimension = current.y, len(mean)
-        self.past = Study(family, historical).patterns(historical.y[None])
+        places = [count + copied.index(index) if index in copied else index for index in range(count)]
+        self.past = family.study(historical, places).patterns(historical.y[None])
         self.basis = Basis.of(mean, covariance, [self.current.patterns(current.y[None]), self.past])
-        self.history_key = digest(family.name, mean, covariance, *vars(historical).values())
+        self.history_key = digest(family.key, mean, covariance, *vars(historical).values())
 
     def target(self, outcomes: Array, rough: bool = False) -> GLMTarget:
         return GLMTarget.of(self.family, self.basis, self.current.patterns(outcomes), self.past, rough)
@@ -131,8 +102,8 @@ class GLMProblem(SampledProblem):
         assert isinstance(target, GLMTarget)
         return self.shown_values(target.basis.natural(theta))
 
-    def contrast_values(self, values: Array) -> dict[str, Array]:
-        return self.contrasts(values[: len(self.coding)])
+    def contrast_values(self, values: Array, only: str | None = None) -> dict[str, Array]:
+        return self.contrasts(values, only)
 
     def named_natural(self, natural: Array) -> dict[str, Array]:
         """From Stan's draws (chains, draws, any), which start with θ."""
@@ -148,14 +119,14 @@ class GLMProblem(SampledProblem):
         natural[self.shown] = [*np.linalg.solve(self.coding, named[:count]), *np.log(named[count:])]
         return self.basis.coordinates(natural)
 
-    def predictors(self, values: Array) -> tuple[Array, Array]:
-        """The linear predictors (R, rows) and log auxiliary parameters, from named quantities (names, R)."""
-        k, rows = len(self.names) - len(self.family.auxiliary), self.current.rows
-        return np.linalg.solve(self.coding, values[:k]).T @ rows.x[:, :k].T + rows.offset, np.log(values[k:].T)
+    def in_control_coding(self, values: Array) -> tuple[Array, Array]:
+        """The current rows' covariates, and these named quantities (names, R) with γ in place of β."""
+        count = len(self.coding)
+        return self.current.rows.x[:, :count], np.vstack([np.linalg.solve(self.coding, values[:count]), values[count:]])
 
     def draw(self, values: Array, run: Run) -> Array:
-        eta, auxiliary = self.predictors(values)
-        return self.family.draw(eta, self.current.rows.trials, auxiliary, run.rng())
+        x, values = self.in_control_coding(values)
+        return self.family.replicate(x, self.current.rows, self.observed, values, run.rng())
 
     def simulate(self, theta: Array, run: Run) -> Array:
         return self.draw(self.shown_values(self.basis.natural(theta)), run)

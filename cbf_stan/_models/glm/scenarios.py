@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 
 from ..._core import checks
 from ..._core.errors import InputError
+from ..._data import Design
 from ..._math.arrays import Array
 from ..._math.newton import laplace
 from .problem import GLMProblem
@@ -16,14 +17,16 @@ from .problem import GLMProblem
 class Scenarios:
     """The work is done in γ, the coefficients with the control arm coded as 0, followed by any log σ."""
 
-    def __init__(self, problem: GLMProblem, by_arm: tuple[Array, ...]) -> None:
+    def __init__(self, problem: GLMProblem, design: Design) -> None:
         """`problem` must share every coefficient, so that each has the history's estimate."""
         self.problem, self.count = problem, problem.basis.coefficients
         self.by_arm: list[Any] = [
-            np.linalg.qr(np.column_stack([x @ problem.coding, np.ones(len(x))]), mode="r") for x in by_arm
+            np.linalg.qr(np.column_stack([x @ problem.coding, np.ones(len(x))]), mode="r") for x in design.by_arm
         ]
-        history, x = problem.history_target(), problem.past.x
+        history, x = problem.history_target(), problem.past.weighted_x
+        self.baseline = design.intercepts
         self.estimate = history.basis.natural(laplace(history, 1.0, np.zeros((1, problem.dimension)))[0].T)[:, 0]
+        self.past_x = problem.historical.x
         scale = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1)
         free = null_space(np.linalg.qr(x / scale, mode="r"), 1e-9)
         self.free = np.where(np.abs(free) > 1e-9, free, 0) / scale[:, None]
@@ -32,6 +35,10 @@ class Scenarios:
     def values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
         """Of every parameter and contrast."""
         problem = self.problem
+        if "baseline" not in problem.names:  # it stands for all of the intercepts
+            drift = {
+                each: by for name, by in drift.items() for each in (self.baseline if name == "baseline" else [name])
+            }
         for name in (*truth, *drift):
             checks.choice(name, "parameter", (*problem.names, *problem.contrast_names))
         gamma = self._set(self._nearest_equivalent(self.estimate, {}), truth)
@@ -76,7 +83,7 @@ class Scenarios:
         names, found = self.problem.names[: self.count], (gamma if fit is None else fit).copy()
         is_named = np.array([name in named for name in names])
         wanted = np.where(is_named, gamma[: self.count], self.problem.basis.mean[: self.count])
-        weight = np.where(is_named, 1e6, [name != "Intercept" for name in names])
+        weight = np.where(is_named, 1e6, [name not in self.baseline for name in names])
         step = np.linalg.lstsq(weight[:, None] * self.free, weight * (wanted - found[: self.count]))[0]
         found[: self.count] += self.free @ step
         return found
@@ -96,12 +103,13 @@ class Scenarios:
         direction[: self.count] = self._direction(self.problem.contrasts.kinds[name][1], name)
 
         def miss(step: float) -> float:
-            return self._named(gamma + step * direction)[name] - value
+            values = self.problem.shown_values((gamma + step * direction)[:, None])
+            return float(self.problem.one_effect(values, name)[0] - value)
 
         for reach in 4.0 ** np.arange(-1, 25 if self.problem.family.support == "real" else 3):
             if miss(-reach) * miss(reach) <= 0:
                 return gamma + brentq(miss, -reach, reach, xtol=1e-14) * direction
-        control = self.problem.contrasts.means[0](self.problem.coding @ gamma[: self.count, None])[0]
+        control = self.problem.contrasts.means[0](self.problem.shown_values(gamma[:, None]))[0]
         raise InputError(f"No treated arm has a true {name} of {value:g} against a control arm at {control:.3g}.")
 
     def _direction(self, arm: int, name: str) -> Array:
@@ -117,4 +125,4 @@ class Scenarios:
     def _keeping_history(self, step: Array, x: Array, ones: Array) -> Array:
         """If the history is of that treated arm alone, the other arms move the opposite way instead."""
         other = step - np.linalg.lstsq(x, ones)[0]
-        return other if np.abs(self.problem.past.x @ other).max() < 1e-7 else step
+        return other if np.abs(self.past_x @ other).max() < 1e-7 else step

@@ -12,7 +12,7 @@ from ..._math.arrays import Array
 from ..._math.student import Student
 from ..._math.target import LOWEST_HISTORY
 from ..._work.run import Run
-from .families import Family, Patterns
+from .families import Family, Likelihood, Patterns
 from .families.base import Canonical
 
 
@@ -34,7 +34,7 @@ class Basis:
     def of(cls, mean: Array, covariance: Array, studies: list[Patterns]) -> Self:
         k = studies[0].x.shape[1]
         matrix, prior_sd = np.linalg.cholesky(covariance), np.ones(len(mean))
-        x = np.concatenate([patterns.x * np.sqrt(patterns.count)[:, None] for patterns in studies]) @ matrix[:k, :k]
+        x = np.concatenate([patterns.weighted_x for patterns in studies]) @ matrix[:k, :k]
         _, singular, rotation = np.linalg.svd(np.linalg.qr(x, mode="r"))
         prior_sd[: len(singular)] = np.hypot(1, singular)
         matrix[:k, :k] = matrix[:k, :k] @ rotation.T / prior_sd[:k]
@@ -50,16 +50,14 @@ class Basis:
 
     def rotate(self, patterns: Patterns) -> Patterns:
         k = self.coefficients
-        return replace(
-            patterns, x=patterns.x @ self.matrix[:k, :k], offset=patterns.offset + patterns.x @ self.mean[:k]
-        )
+        return patterns.rotated(self.matrix[:k, :k], self.mean[:k])
 
 
 @dataclass(frozen=True)
 class GLMTarget:
     """See `StanTarget`. A study that is None adds nothing."""
 
-    family: Family
+    family: Likelihood
     basis: Basis
     natural: tuple[Patterns | None, Patterns | None]
     """The current and the historical study as the user gave them, for Stan."""
@@ -71,7 +69,7 @@ class GLMTarget:
     @classmethod
     def of(
         cls,
-        family: Family,
+        family: Likelihood,
         basis: Basis,
         current: Patterns | None,
         historical: Patterns | None,
@@ -105,7 +103,7 @@ class GLMTarget:
     def thinned(self) -> Self:
         """See `Thinnable`. Only `curvature` serves. In a canonical family the outcomes enter by a linear term alone."""
         rows, (own, past), tilt = 200 + 20 * self.dimension, self.rotated, None
-        if self.family.auxiliary:
+        if self.family.auxiliary or not isinstance(self.family, Family):
             return self
         if past and len(past.count) > 1.5 * rows:
             past = past.thinned(rows)
@@ -153,15 +151,23 @@ class GLMTarget:
         return Program.builtin(name, self.family.name)
 
     def stan_data(self) -> dict[str, Any]:
-        """What stan/parts/studies.stan declares. An absent study is one row of no patients."""
+        """What stan/parts/studies.stan declares. An absent study is one row of no patients and no hazard."""
         basis, zero = self.basis, np.zeros(1)
         data = {
             "P": self.dimension,
             "prior_mean": basis.mean,
             "prior_root": np.linalg.cholesky(basis.covariance),
         }
+        absent = Patterns(
+            np.zeros((1, basis.coefficients)),
+            zero - 1000 * (self.family.support == "survival"),
+            zero,
+            zero[None],
+            zero,
+            zero,
+        )
         for suffix, patterns in zip(("", "0"), self.natural, strict=True):
-            patterns = patterns or Patterns(np.zeros((1, basis.coefficients)), zero, zero, zero[None], zero, zero)
+            patterns = patterns.for_stan() if patterns else absent
             study = {
                 "N": len(patterns.count),
                 "X": np.pad(patterns.x, ((0, 0), (0, self.dimension - basis.coefficients))),

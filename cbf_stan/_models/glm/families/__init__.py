@@ -1,9 +1,10 @@
 """GLM families. A new one is a file here, its kernel in stan/families, and an entry below."""
 
-from .base import Family, Patterns
+from .base import Family, Likelihood
 from .cloglog import Cloglog
 from .gaussian import Gaussian
 from .logistic import Logistic
+from .patterns import Patterns
 from .poisson import Poisson
 from .probit import Probit
 
@@ -11,4 +12,4 @@ FAMILIES: dict[str, Family] = {
     family.name: family for family in (Logistic(), Probit(), Cloglog(), Poisson(), Gaussian())
 }
 
-__all__ = ["FAMILIES", "Family", "Patterns"]
+__all__ = ["FAMILIES", "Family", "Likelihood", "Patterns"]

@@ -1,126 +1,98 @@
-"""What a family provides, and the blocked loop over linear predictors that takes most of the time."""
+"""What a likelihood provides, and what a family for one number a row adds to that."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ...._data import Rows
 from ...._math.arrays import Array
-
-LARGEST_ETA = 660.0
-"""exp() of a linear predictor is capped here, as in the Stan programs, to stay finite."""
-LARGEST_SINGLE = 70.0
-"""exp() of this still fits in single precision, with room for a sum."""
-_BLOCK = 2**17
-"""Linear predictors computed at once: few enough to stay in the processor's cache."""
+from .patterns import LARGEST_SINGLE, Patterns, Study, over_predictors, weighted_products
 
 
-@dataclass(frozen=True)
-class Patterns:
-    """R sets of outcomes on one study's distinct covariate rows."""
+class Likelihood(ABC):
+    """Of a regression. `theta` holds the coefficients, then the log of each auxiliary parameter.
 
-    x: Array
-    """(n, k)"""
-    offset: Array
-    count: Array
-    """(n,): the patients or trials that each row stands for."""
-    y: Array
-    """(R, n): the sums of their outcomes."""
-    spread: Array
-    """(R,): the sum of squares within rows."""
-    constant: Array
-    """(R,): the part of the log likelihood that holds no parameter."""
-
-    def take(self, index: Array) -> "Patterns":
-        if len(self.y) == 1:
-            return self
-        return replace(self, y=self.y[index], spread=self.spread[index], constant=self.constant[index])
-
-    @cached_property
-    def design(self) -> Array:
-        """x with the offset as its last column."""
-        return np.column_stack([self.x, self.offset])
-
-    @cached_property
-    def products(self) -> Array:
-        """(n, k × k): each row's outer product, so that one matrix product gives many Hessians."""
-        return (self.x[:, :, None] * self.x[:, None]).reshape(len(self.x), -1)
-
-    def thinned(self, rows: int) -> "Patterns":
-        """A weighted sample of about this many rows. Outlying ones are favoured: they bend the likelihood most."""
-        whitened = self.x @ np.linalg.pinv(np.linalg.qr(self.x * np.sqrt(self.count)[:, None], mode="r"))
-        size = np.linalg.norm(whitened, axis=1) ** 3
-        chance = self.count * (size + np.average(size, weights=self.count))
-        chance *= rows / chance.sum()
-        order = np.argsort(self.x[:, 0], kind="stable")
-        picks = order[np.searchsorted(np.cumsum(chance[order]), np.arange(rows) + 0.5)]
-        picks, times = np.unique(picks, return_counts=True)
-        weight = times / chance[picks]
-        return replace(
-            self,
-            x=self.x[picks],
-            offset=self.offset[picks],
-            count=self.count[picks] * weight,
-            y=self.y[:, picks] * weight,
-        )
-
-    @cached_property
-    def sums(self) -> Array:
-        """(R, k + 1)"""
-        return self.y @ self.design
-
-
-def over_predictors(design: Array, theta: Array, kernel: Callable[[Array, slice], Array]) -> Array:
-    """(R, S): the kernel of each block (sets, rows, points) of linear predictors, which it may overwrite."""
-    sets, _, points = theta.shape
-    extended = np.ones((sets, design.shape[1], points), design.dtype)
-    extended[:, :-1] = theta
-    width = min(max(_BLOCK * 8 // design.itemsize // len(design), 16), sets * points)
-    step = max(width // points, 1)
-    work = np.empty(len(design) * width, design.dtype)
-    result = np.empty((sets, points))
-    for first in range(0, sets, step):
-        which = slice(first, first + step)
-        for start in range(0, points, width):
-            block = extended[which, :, start : start + width]
-            shape = (len(block), len(design), block.shape[2])
-            eta = np.matmul(design, block, out=work[: shape[0] * shape[1] * shape[2]].reshape(shape))
-            result[which, start : start + width] = kernel(eta, which)
-    return result
-
-
-def _information(patterns: Patterns, weight: Array) -> Array:
-    """(R, k, k): Σ weight × x xᵀ, for weights (R, n)."""
-    x = patterns.x
-    if len(weight) > 8 and x.size * x.shape[1] < 8 * _BLOCK:
-        return (weight @ patterns.products.astype(weight.dtype, copy=False)).reshape(-1, x.shape[1], x.shape[1])
-    step = max(8 * _BLOCK // x.size, 1)
-    return np.concatenate([(x.T * weight[start : start + step, None]) @ x for start in range(0, len(weight), step)])
-
-
-class Family(ABC):
-    """`theta` holds the coefficients, then the log of each auxiliary parameter."""
+    `values` are the same with the auxiliary parameters on their own scale, and shaped (p, R).
+    """
 
     name: str
     title: str
     support: str
-    """The outcomes: "binary", "count" or "real"."""
+    """The outcomes: "binary", "count", "real" or "survival"."""
     ratio: str | None = None
     """What exp(coefficient) is called, if it has a name."""
-    contrasts: tuple[str, ...]
-    """How its arms are compared, the difference first."""
-    outcome: str
-    """What the mean outcome is called."""
     auxiliary: tuple[str, ...] = ()
     cost: float
     """Roughly the nanoseconds for one row at one point."""
 
+    @property
+    def key(self) -> object:
+        """Equal for likelihoods that are the same function of the rows."""
+        return self.name
+
+    @abstractmethod
+    def study(self, rows: Rows, places: list[int]) -> Study:
+        """`places` says in which column of these rows each of the design's coefficients is."""
+
     @abstractmethod
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
-        """(R, S) at points (R, p, S), less `cells.constant`. `rough` allows single precision."""
+        """(R, S) at points (R, p, S), less `patterns.constant`. `rough` allows single precision."""
+
+    @abstractmethod
+    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
+        """The log likelihood less its constant (R,), its gradient and its information, at points (R, p)."""
+
+    @abstractmethod
+    def replicate(self, x: Array, rows: Rows, observed: Array, values: Array, rng: np.random.Generator) -> Array:
+        """R sets of new outcomes, for the rows with covariates `x`."""
+
+    @abstractmethod
+    def pointwise(self, x: Array, rows: Rows, values: Array) -> Array:
+        """(R, rows): each row's log likelihood."""
+
+    @abstractmethod
+    def mean_likelihood(
+        self, observed: Array, rows: Rows, alike: Array, past: Rows
+    ) -> tuple[Callable[[float], float], float]:
+        """The log likelihood of one mean outcome for the rows marked `alike`, and the history's mean."""
+
+    def log_normalizer(self, patterns: Patterns, sd: Array, centre: Array) -> Callable[[float], float] | None:
+        """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
+        return None
+
+    def statistics(self, patterns: Patterns) -> Array:
+        """(R, any): outcomes that agree in these have the same likelihood, up to a constant."""
+        return patterns.y
+
+    def unit(self, y: Array) -> float:
+        """The size of a large effect on the linear predictor."""
+        return 1.0
+
+    def default_prior(self, y: Array, x: Array) -> tuple[Array, Array]:
+        """Means and SDs of the initial prior on `theta`."""
+        return np.zeros(x.shape[1]), np.full(x.shape[1], 10.0)
+
+
+class _SummedStudy(Study):
+    def __init__(self, family: "Family", rows: Rows) -> None:
+        super().__init__(rows)
+        self.family = family
+
+    def patterns(self, y: Array) -> Patterns:
+        sums, spread = self.summed(y), np.zeros(len(y))
+        if self.family.auxiliary:
+            spread = ((y - (sums / self.count)[:, self.pattern]) ** 2).sum(axis=1)
+        constant = self.family.constant(y, self.rows.trials).sum(axis=1)
+        return Patterns(self.x, self.offset, self.count, sums, spread, constant)
+
+
+class Family(Likelihood):
+    contrasts: tuple[str, ...]
+    """How its arms are compared, the difference first."""
+    outcome: str
+    """What the mean outcome is called."""
 
     @abstractmethod
     def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
@@ -147,31 +119,32 @@ class Family(ABC):
         """Of outcomes with one common mean, up to a constant; -inf for a mean that is impossible."""
 
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
-        """The log likelihood less its constant (R,), its gradient and its information, at points (R, p)."""
         x = patterns.x
         beta, auxiliary = theta[:, : x.shape[1]], theta[:, x.shape[1] :]
         value, slope, weight = self.derivatives(beta @ x.T + patterns.offset, patterns.y, patterns.count, auxiliary)
-        return value.sum(axis=1), slope @ x, _information(patterns, weight)
-
-    def log_normalizer(self, patterns: Patterns, sd: Array, centre: Array) -> Callable[[float], float] | None:
-        """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
-        return None
+        return value.sum(axis=1), slope @ x, weighted_products(patterns, weight)
 
     def pooled_mean(self, y: Array, exposure: Array) -> float:
         """The mean outcome that these data lead one to expect."""
         return float(y.sum() / exposure.sum())
 
-    def statistics(self, patterns: Patterns) -> Array:
-        """(R, any): outcomes that agree in these have the same likelihood, up to a constant."""
-        return patterns.y
+    def study(self, rows: Rows, places: list[int]) -> Study:
+        return _SummedStudy(self, rows)
 
-    def unit(self, y: Array) -> float:
-        """The size of a large effect on the linear predictor."""
-        return 1.0
+    def replicate(self, x: Array, rows: Rows, observed: Array, values: Array, rng: np.random.Generator) -> Array:
+        count = x.shape[1]
+        return self.draw(values[:count].T @ x.T + rows.offset, rows.trials, np.log(values[count:].T), rng)
 
-    def default_prior(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """Means and SDs of the initial prior on `theta`."""
-        return np.zeros(x.shape[1]), np.full(x.shape[1], 10.0)
+    def pointwise(self, x: Array, rows: Rows, values: Array) -> Array:
+        eta, auxiliary = values[: x.shape[1]].T @ x.T + rows.offset, np.log(values[x.shape[1] :].T)
+        return self.derivatives(eta, rows.y, rows.trials, auxiliary)[0] + self.constant(rows.y, rows.trials)
+
+    def mean_likelihood(
+        self, observed: Array, rows: Rows, alike: Array, past: Rows
+    ) -> tuple[Callable[[float], float], float]:
+        exposure = self.exposure(rows.trials, rows.offset)[alike]
+        mean = self.pooled_mean(past.y, self.exposure(past.trials, past.offset))
+        return lambda value: self.pooled_log_likelihood(observed[alike], exposure, value), mean
 
 
 class Canonical(Family):
@@ -196,7 +169,7 @@ class Canonical(Family):
         cumulant, mean, variance = self.cumulants(eta)
         variance *= count
         gradient = sums[:, :-1] - mean @ (design[:, :-1] * count[:, None])
-        return np.vecdot(sums, extended) - cumulant @ count, gradient, _information(patterns, variance)
+        return np.vecdot(sums, extended) - cumulant @ count, gradient, weighted_products(patterns, variance)
 
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
         linear = (patterns.sums[:, None, :-1] @ theta)[:, 0] + patterns.sums[:, -1:]

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from ...._math.arrays import Array
-from .base import Family, Patterns, over_predictors
+from .base import Family
+from .patterns import Patterns, over_predictors
 
 
 class Binary(Family):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...._math.arrays import Array
-from .base import LARGEST_ETA
 from .binary import Binary
+from .patterns import LARGEST_ETA
 
 
 class Cloglog(Binary):

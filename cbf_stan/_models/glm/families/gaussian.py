@@ -6,7 +6,8 @@ import numpy as np
 
 from ...._core.errors import InputError
 from ...._math.arrays import Array, log_sum_exp
-from .base import Family, Patterns
+from .base import Family
+from .patterns import Patterns
 
 
 def _precision(log_sigma: Array) -> Array:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...._math.arrays import Array
-from .base import LARGEST_ETA, LARGEST_SINGLE, Canonical
+from .base import Canonical
 from .binary import Binary
+from .patterns import LARGEST_ETA, LARGEST_SINGLE
 
 
 class Logistic(Canonical, Binary):

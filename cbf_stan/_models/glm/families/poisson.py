@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from ...._math.arrays import Array
-from .base import LARGEST_ETA, LARGEST_SINGLE, Canonical
+from .base import Canonical
+from .patterns import LARGEST_ETA, LARGEST_SINGLE
 
 
 class Poisson(Canonical):

@@ -1,0 +1,100 @@
+"""Arms compared by their survival curves, each averaged over all the current patients."""
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ..._data import Design
+from ..._math.arrays import Array
+from ..glm.contrasts import Contrasts
+from .hazards import Hazards
+from .piecewise import Piecewise
+from .weibull import Cure
+
+_BLOCK = 2**17
+_NODES = 12
+_MOST_PATTERNS = 24
+
+
+class MeanSurvival:
+    """Of the current patients, with these rows (n, k) as their covariates. Each method takes values (p, S)."""
+
+    def __init__(self, family: Hazards, x: Array, offset: Array, horizon: float) -> None:
+        self.family, self.horizon = family, horizon
+        rows, counts = np.unique(np.column_stack([x, offset]), axis=0, return_counts=True)
+        self.x, self.offset, self.share = rows[:, :-1], rows[:, -1], counts / counts.sum()
+
+    def lasting(self, heights: Array, values: Array) -> Array:
+        """(S, T): the mean of exp(-exp(eta) × baseline), for the baseline at these heights (S, T)."""
+        found, step = np.empty(heights.shape), max(_BLOCK // len(self.x), 1)
+        # A search for a true value needs every digit. Many draws need only speed.
+        kind = np.float32 if values.shape[1] > 100 and len(self.x) > _MOST_PATTERNS else np.float64
+        share = self.share.astype(kind)
+        for start in range(0, values.shape[1], step):
+            part = np.s_[start : start + step]
+            eta = self.family.predictor(self.x, self.offset, values[:, part])
+            centre = eta @ self.share
+            relative = -np.exp(np.minimum(eta - centre[:, None], 40).astype(kind))
+            scaled = np.exp(np.minimum(np.log(np.maximum(heights[part], 1e-300)) + centre[:, None], 40)).astype(kind)
+            work = np.empty_like(relative)
+            for column in range(heights.shape[1]):
+                found[part, column] = np.exp(np.multiply(relative, scaled[:, column, None], out=work), out=work) @ share
+        return found
+
+    def curve(self, times: Array, values: Array) -> Array:
+        """(S, times)"""
+        return self.lasting(self.family.cumulative(times, values), values)
+
+    def __call__(self, values: Array) -> Array:
+        """Survival at the horizon."""
+        return self.curve(np.array([self.horizon]), values)[:, 0]
+
+    def restricted_mean(self, values: Array) -> Array:
+        """The area under the curve up to the horizon, in the user's unit of time, by Gauss–Legendre quadrature."""
+        if isinstance(self.family, Piecewise):
+            edges = np.append(self.family.starts[self.family.starts < self.horizon], self.horizon)
+            # The curve is smooth between breaks. An interval's nodes follow the hazard that it may hold.
+            rules = [_rule(low, high, int(np.clip(2 + 2 * (high - low), 3, _NODES))) for low, high in pairwise(edges)]
+            times, weights = (np.concatenate(part) for part in zip(*rules, strict=True))
+        else:  # a shape below 1 makes the curve steep at 0
+            roots, weights = _rule(0, 1, _NODES)
+            times, weights = self.horizon * roots**2, 2 * self.horizon * roots * weights
+        return self.curve(times, values) @ weights * self.family.time_unit
+
+    def cured(self, values: Array) -> Array:
+        return self.lasting(np.ones((values.shape[1], 1)), values)[:, 0]
+
+    def hazard(self, values: Array) -> Array:
+        """The geometric mean of the relative hazards."""
+        eta = self.family.predictor(self.share[None] @ self.x, self.share[None] @ self.offset, values)
+        return np.exp(np.clip(eta[:, 0], -300, 300))
+
+
+def _rule(low: float, high: float, nodes: int) -> tuple[Array, Array]:
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return low + (high - low) * (points + 1) / 2, weights * (high - low) / 2
+
+
+_MEASURES = {
+    "survival_difference": MeanSurvival.__call__,
+    "rmst_difference": MeanSurvival.restricted_mean,
+    "cure_difference": MeanSurvival.cured,
+    "hazard_ratio": MeanSurvival.hazard,
+}
+
+
+class SurvivalContrasts(Contrasts):
+    def __init__(self, family: Hazards, design: Design, taken: Sequence[str], horizon: float) -> None:
+        kinds = [kind for kind in _MEASURES if kind != "cure_difference" or isinstance(family, Cure)]
+        super().__init__(
+            lambda x: MeanSurvival(family, x, design.current.offset, horizon),
+            f"survival at time {horizon * family.time_unit:.4g}",
+            kinds,
+            design,
+            taken,
+        )
+
+    def measure(self, kind: str) -> Callable[[Any, Array], Array]:
+        return _MEASURES[kind]

@@ -1,0 +1,189 @@
+"""Time to an event, from a formula and two studies."""
+
+import copy
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._core import checks
+from ..._core.diagnostics import Diagnostics
+from ..._core.errors import InputError, warn
+from ..._data import Design, Planned
+from ..._math.arrays import Array
+from ..._work.run import Run
+from ..glm.contrasts import Contrasts
+from ..glm.initial_prior import prior_arguments
+from ..glm.model import RegressionModel, read_design
+from ..glm.problem import GLMProblem
+from ..model import Predictive
+from . import times
+from .censoring import Schedule
+from .contrasts import SurvivalContrasts
+from .hazards import Hazards, censored
+from .piecewise import Piecewise
+from .weibull import Cure, Weibull
+
+BASELINES = ("piecewise", "exponential", "weibull", "cure")
+
+
+class SurvivalProblem(GLMProblem):
+    family: Hazards
+    schedule: Schedule | None = None
+
+    def new_trial(self, theta: Array, run: Run) -> Array:
+        if self.schedule is None:
+            return super().new_trial(theta, run)
+        rng, (x, values) = run.rng(), self.in_control_coding(self.shown_values(self.basis.natural(theta[:, None])))
+        events = self.family.event_times(x, self.current.rows.offset, values, rng)
+        return censored(events, self.schedule.censoring(events[0], rng)[None])[0]
+
+    def statistics(self, outcomes: Array) -> Array:
+        return outcomes.reshape(len(outcomes), -1)
+
+
+class SurvivalModel(RegressionModel):
+    """See `Survival`."""
+
+    problem: SurvivalProblem
+    family: Hazards
+    problem_class = SurvivalProblem
+    ranks_rows = False
+
+    def __init__(
+        self, formula: str, current: Any, historical: Any, baseline: str, breaks: Any, horizon: Any, **options: Any
+    ) -> None:
+        self.baseline = checks.choice(baseline, "baseline", BASELINES)
+        if breaks is not None and baseline != "piecewise":
+            raise InputError(f"breaks are for the piecewise baseline, not for {baseline!r}. Leave them out.")
+        self.given_breaks = None if breaks is None else times.checked_breaks(breaks)
+        self.given_horizon = None if horizon is None else checks.positive(horizon, "horizon")
+        self.read = read_design(formula, current, historical, "survival", options)
+        studies, design, _ = self.read
+        if design.names[0] != "Intercept":
+            raise InputError(
+                "A survival model's baseline hazard is its intercept. Remove the 0 or -1 from the formula."
+            )
+        self.formula, self.options = formula, {name: value for name, value in options.items() if name != "table"}
+        self.build(studies.planned)
+        warn(self.info.warnings)
+
+    def build(self, for_design: bool) -> None:
+        """For a design, the breaks and the horizon owe nothing to the current outcomes."""
+        studies, given, settings = self.read
+        unit = times.time_unit(given.historical)
+        design, notes = times.rescaled(given, unit, self.baseline in ("weibull", "cure"), studies.planned)
+        self.schedule = _schedule(studies.plan, unit)
+        longest = {"the historical data": float(design.historical.y[0].max())}
+        if not for_design or self.schedule:
+            longest["the current trial"] = self.schedule.duration if self.schedule else float(design.current.y[0].max())
+        warnings = times.study_warnings(given, studies.planned)
+        family: Hazards = (Cure if self.baseline == "cure" else Weibull)(unit)
+        if self.baseline in ("piecewise", "exponential"):
+            breaks = self._breaks(design, unit, for_design, min(longest.values()))
+            warnings += times.break_warnings(breaks, longest, unit)
+            family = Piecewise(unit, breaks)
+            if self.baseline == "exponential":
+                family.title = "Exponential survival"
+            else:
+                design = times.with_intervals(design, len(breaks) + 1)
+                shown = ", ".join(f"{each * unit:.4g}" for each in breaks)
+                notes.append(
+                    f"The hazard changes at {shown}." if shown else "The hazard has one interval, with no breaks."
+                )
+        self.horizon = (
+            float(times.in_unit(self.given_horizon, unit))
+            if self.given_horizon
+            else _round_down(min(longest.values()) * unit) / unit
+        )
+        if self.horizon > max(longest.values()):
+            warnings.append(
+                f"The horizon, {self.horizon * unit:.4g}, is past the longest time of any patient, "
+                "so the survival contrasts rest on the baseline's form alone. Choose an earlier one, or check its unit."
+            )
+        notes.append(
+            f"Survival is compared at time {self.horizon * unit:.4g}, and its restricted mean (RMST) up to then. The "
+            f"baseline's parameters take {unit:.4g}, the history's time per event, as their unit of time."
+        )
+        notes = [times.event_counts(given, studies.planned), *notes]
+        design = replace(design, notes=(*design.notes, *notes), warnings=(*design.warnings, *warnings))
+        own: dict[str, Any] = {"model": "Survival", "formula": self.formula, "baseline": self.baseline}
+        own |= {"breaks": self.given_breaks, "horizon": self.given_horizon}
+        self.set_up(family, design, studies, own | settings, self.options)
+
+    def _breaks(self, design: Design, unit: float, for_design: bool, shortest: float) -> Array:
+        if self.given_breaks is not None or self.baseline == "exponential":
+            return times.in_unit(self.given_breaks or [], unit)
+        found = times.default_breaks([design.historical.y, *([] if for_design else [design.current.y])])
+        return found[found < shortest]
+
+    def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
+        return SurvivalContrasts(self.family, self.design, taken, self.horizon)
+
+    def as_design(self) -> "SurvivalModel":
+        other = copy.copy(self)
+        other.build(for_design=True)
+        other.problem.schedule = other.schedule
+        del other.read  # a worker needs no tables
+        return other
+
+    @property
+    def driftable(self) -> tuple[str, ...]:
+        return super().driftable if "Intercept" in self.quantities else ("baseline", *self.effects)
+
+    def for_scenarios(
+        self, set_: Sequence[Collection[str]], drifting: str, effect: str
+    ) -> tuple[RegressionModel, Diagnostics]:
+        model, found = super().for_scenarios(set_, drifting, effect)
+        if self.schedule:
+            return model, found
+        warning = (
+            "The simulated trials take their censoring from the current study's times and events, so they depend on "
+            "its outcomes. For a design, give current as Planned, with accrual and follow_up or events."
+        )
+        return model, found + Diagnostics({"uses_outcomes": True}, (warning,))
+
+    def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
+        found, scale = super().predict(draws, run), {"time": self.family.time_unit, "event": 1}
+        observed, replicated = found.observed[self.outcome], found.replicated[self.outcome]
+        return Predictive(
+            {name: observed[index] * factor for index, (name, factor) in enumerate(scale.items())},
+            {name: replicated[:, index] * factor for index, (name, factor) in enumerate(scale.items())},
+            lambda: {"time": found.log_likelihood()[self.outcome]},
+        )
+
+    @staticmethod
+    def methods(settings: dict[str, Any], title: str) -> str:
+        return (
+            f"{title}. Hazards are proportional, and the studies share the baseline. The initial prior is normal, with "
+            "the means and SDs that are given below. Replicates are censored by the current study's reverse "
+            "Kaplan–Meier curve."
+        )
+
+    @staticmethod
+    def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
+        return settings | prior_arguments(settings, settings["baseline"] in ("weibull", "cure"))
+
+    @staticmethod
+    def usual_null(effect: str) -> float | None:
+        return None if effect in ("Intercept", *Cure.auxiliary) or effect.startswith("log_hazard[") else 0.0
+
+
+def _round_down(time: float) -> float:
+    """To two digits."""
+    step = 10.0 ** (np.floor(np.log10(time)) - 1) if time > 0 else 1.0
+    return float(np.floor(time / step * (1 - 1e-6)) * step)
+
+
+def _schedule(plan: Planned | None, unit: float) -> Schedule | None:
+    if plan is None:
+        return None
+    if plan.follow_up is None and plan.events is None:
+        raise InputError(
+            "A planned survival trial needs an end: give Planned a follow_up (--follow-up), after its accrual, or a "
+            "number of events (--events) to stop at."
+        )
+    accrual = plan.accrual or 0.0
+    duration = np.inf if plan.follow_up is None else (accrual + plan.follow_up) / unit
+    return Schedule(accrual / unit, duration, (plan.dropout or 0.0) * unit, plan.events)

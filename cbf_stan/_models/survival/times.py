@@ -1,0 +1,149 @@
+"""From the studies' times to the model's: their unit, the breaks between intervals, and the checks on both."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._core import checks
+from ..._core.errors import InputError
+from ..._data import Design, Rows
+from ..._math.arrays import Array
+
+_MOST_INTERVALS = 5
+_EVENTS_PER_INTERVAL = 15
+MOST_BREAKS = 50
+
+
+def in_unit(times: Any, unit: float) -> Array:
+    """Rounded to 7 digits, so that days, months and years give the same numbers to the last bit."""
+    return (np.asarray(times, dtype=float) / unit).astype(np.float32).astype(float)
+
+
+def time_unit(past: Rows) -> float:
+    time, events = past.y.sum(axis=1)
+    if not events or not time:
+        raise InputError(
+            f"The historical data have no {'events' if time else 'time at risk'}, so they give no hazard to borrow. "
+            "Check the event column in Surv(time, event): 1 is an event, and 0 is censoring."
+        )
+    return float(time / events)
+
+
+def _each_study(design: Design, planned: bool) -> dict[str, Array]:
+    count = design.study.max() + 1
+    names = ["the historical data"] if count == 1 else [f"historical study {index + 1}" for index in range(count)]
+    studies = {name: design.historical.y[:, design.study == index] for index, name in enumerate(names)}
+    return studies if planned else {"the current data": design.current.y} | studies
+
+
+def event_counts(design: Design, planned: bool) -> str:
+    counts = (f"{y[1].sum():,.0f} of {y.shape[1]:,} in {name}" for name, y in _each_study(design, planned).items())
+    return f"Events: {'; '.join(counts)}."
+
+
+def study_warnings(design: Design, planned: bool) -> list[str]:
+    studies = _each_study(design, planned)
+    found = [
+        f"There are no events in {name}. Check the event column: 1 is an event, and 0 is censoring."
+        for name, y in studies.items()
+        if not y[1].any()
+    ]
+    (first, own), *others = studies.items()
+    for name, y in others:
+        # A study in a smaller unit has a longer follow-up and a lower rate alike. A short study has only the first.
+        with np.errstate(all="ignore"):
+            longest, waiting = own[0].max() / y[0].max(), (own[0].sum() / own[1].sum()) / (y[0].sum() / y[1].sum())
+        if (longest > 2.5 and waiting > 3.5) or (longest < 1 / 2.5 and waiting < 1 / 3.5):
+            found.append(
+                f"The studies may be in different units of time: the longest time is {own[0].max():.4g} in {first} but "
+                f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit."
+            )
+    return found
+
+
+def rescaled(design: Design, unit: float, continuous: bool, planned: bool) -> tuple[Design, list[str]]:
+    """With times in the unit. A `continuous` baseline has no density at 0, so an event there is moved."""
+    y = np.hstack([design.current.y, design.historical.y])
+    study, split = np.append(np.full(design.current.y.shape[1], -1), design.study), design.current.y.shape[1]
+    real = (study >= 0) | (not planned)
+    at_zero, notes = (y[0] == 0) & (y[1] > 0), []
+    if count := int(((y[0] == 0) & (y[1] == 0) & real).sum()):
+        notes.append(f"Patients censored at time 0, who add nothing: {count:,}.")
+    if count := int((at_zero & real).sum()):
+        treated = (
+            "moved to half their study's smallest positive time" if continuous else "counted in the first interval"
+        )
+        notes.append(f"Events at time 0, {treated}: {count:,}.")
+    for index in np.unique(study[at_zero]) if continuous else ():
+        y[0, at_zero & (study == index)] = (
+            y[0, (study == index) & (y[0] > 0)].min(initial=unit * 1e30 if (y[0, study == index] > 0).any() else unit)
+            / 2
+        )
+    y[0] = in_unit(y[0], unit)
+    current, historical = (np.ascontiguousarray(part) for part in (y[:, :split], y[:, split:]))
+    return replace(
+        design, current=replace(design.current, y=current), historical=replace(design.historical, y=historical)
+    ), notes
+
+
+def default_breaks(studies: list[Array]) -> Array:
+    """At quantiles of these studies' event times, with enough events and every study at risk in each interval."""
+    times = np.sort(np.concatenate([y[0, y[1] > 0] for y in studies]))
+    count = int(np.clip(len(times) // _EVENTS_PER_INTERVAL, 1, _MOST_INTERVALS))
+    breaks: list[float] = []
+    before, shortest = 0, min(y[0].max() for y in studies)
+    for time in np.quantile(times, np.arange(1, count) / count, method="inverted_cdf"):
+        # Ties can leave an interval far fewer than its share.
+        upto = int(np.searchsorted(times, time, side="right"))
+        if 0 < time < shortest and min(upto - before, len(times) - upto) >= _EVENTS_PER_INTERVAL * 2 / 3:
+            breaks, before = [*breaks, time], upto
+    return np.array(breaks)
+
+
+def checked_breaks(breaks: Any) -> list[float]:
+    if isinstance(breaks, str) or not np.iterable(breaks):
+        raise InputError(f"breaks must be a list of times, such as [6, 12, 24], not {breaks!r:.60}.")
+    found = [checks.number(each, "Each break", 0) for each in breaks]
+    found = found[1:] if found[:1] == [0] else found
+    if len(found) > MOST_BREAKS or (np.diff([0, *found]) <= 0).any():
+        raise InputError(f"breaks must be at most {MOST_BREAKS} times above 0, in rising order and with none twice.")
+    return found
+
+
+def break_warnings(breaks: Array, longest: dict[str, float], unit: float) -> list[str]:
+    """`longest` is each side's longest time at risk."""
+    if len(breaks) and breaks[-1] >= max(longest.values()):
+        raise InputError(
+            f"No one is at risk after the break at {breaks[-1] * unit:.4g}: the longest time is "
+            f"{max(longest.values()) * unit:.4g}. Remove that break, or check its unit of time."
+        )
+    return [
+        f"No one in {name} is at risk after the break at {breaks[breaks >= time][0] * unit:.4g}, so the later hazards "
+        "rest on the other study alone. Remove that break unless this is meant."
+        for name, time in longest.items()
+        if (breaks >= time).any()
+    ]
+
+
+def with_intervals(design: Design, count: int) -> Design:
+    """The intercept, which is the first column, becomes one log hazard for each interval."""
+
+    def widened(x: Array) -> Array:
+        return np.column_stack([np.full((len(x), count), 1 / count), x[:, 1:]])
+
+    coding = np.eye(len(design.names) + count - 1)
+    coding[:count, count:], coding[count:, count:] = design.coding[0, 1:], design.coding[1:, 1:]
+    names = tuple(f"log_hazard[{index + 1}]" for index in range(count))
+    if set(names) & set(design.names):
+        raise InputError("A covariate is named like log_hazard[1], the baseline's own parameter. Rename it.")
+    terms = {name: tuple(place + count - 1 for place in places) for name, places in design.terms.items()}
+    return replace(
+        design,
+        names=(*names, *design.names[1:]),
+        terms={"baseline": tuple(range(count))} | terms | {"Intercept": tuple(range(count))},
+        current=replace(design.current, x=widened(design.current.x)),
+        historical=replace(design.historical, x=widened(design.historical.x)),
+        by_arm=tuple(map(widened, design.by_arm)),
+        coding=coding,
+    )
