@@ -36,6 +36,18 @@ def rows(times: int, distinct: bool, folder: Path, jobs: int | None = None) -> N
     cbf.calibrate(cbf.GLM(FORMULA, *studies, "logistic"), seed=1, jobs=jobs, progress=False)
 
 
+def survival(times: int, folder: Path) -> None:
+    """Simulated from E1690 and E1684: their rows resampled, with ages and times jittered so that none are alike."""
+    rng, studies = np.random.default_rng(1), []
+    for name in ("E1690", "E1684"):
+        real = pd.read_csv(folder / f"{name}.csv")
+        rows = real.sample(frac=times, replace=True, random_state=rng)
+        noise = rng.normal(0, 0.05, (2, len(rows)))
+        studies.append(rows.assign(age=rows["age"] + noise[0], failtime=rows["failtime"] * np.exp(noise[1])))
+    model = cbf.Survival("Surv(failtime, failcens) ~ treatment + sex + age + node_bin", studies[0], studies[1])
+    cbf.calibrate(model, seed=1, progress=False)
+
+
 def grid(shapes: int, folder: Path) -> None:
     values = np.linspace(0.5, 6, shapes)
     cbf.calibrate(melanoma(folder), grid=[cbf.Beta(a, b) for a in values for b in values], seed=1, progress=False)
@@ -86,6 +98,8 @@ JOBS: dict[str, Callable[[Path], None]] = {
     "100× the rows, all distinct": partial(rows, 100, True),
     "100× the rows, all distinct, one worker": partial(rows, 100, True, jobs=1),
     "30 coefficients, 300 + 300 rows": coefficients,
+    "Survival, E1690's rows": partial(survival, 1),
+    "Survival, 10× the rows": partial(survival, 10),
     "Batch of 10 analyses": partial(batch, 10, None),
     "Batch of 50 analyses": partial(batch, 50, None),
     "200 simulated trials, one worker": partial(trials, 200, 1),

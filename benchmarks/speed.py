@@ -15,6 +15,7 @@ import cbf_stan as cbf
 from . import trials
 from .timing import FORMULA, arguments, melanoma, seconds, unit
 
+_SURVIVAL = "Surv(failtime, failcens) ~ treatment + sex + age + node_bin"
 _SLICE = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3), cbf.Beta(0.5, 0.5)]
 
 
@@ -37,6 +38,7 @@ def main() -> None:
         return seconds(lambda seed: cbf.calibrate(make(), seed=seed, jobs=jobs, progress=False))  # type: ignore[arg-type]
 
     files = folder / "E1694.csv", folder / "E2696.csv"
+    timed = folder / "E1690.csv", folder / "E1684.csv"
     poisson = folder / "poisson_current_0.60.csv", folder / "poisson_historical.csv"
     command = [sys.executable, "-m", "cbf_stan", "calibrate", "--current", str(files[0]), "--historical", str(files[1])]
     command += ["--formula", FORMULA, "--family", "logistic", "--seed"]
@@ -48,6 +50,10 @@ def main() -> None:
         "12 coefficients, 250 + 400 rows": (trials.many_coefficients, 1),
         "Poisson, 500 + 500 rows": (lambda: cbf.GLM("y ~ x1 + x2 + x3", *poisson, "poisson"), 1),
         "`weibull.stan`": (lambda: cbf.CustomModel(weibull, *files, ["failtime", "failind"]), 4),
+        **{
+            f"E1690 against E1684, {baseline}": (partial(cbf.Survival, _SURVIVAL, *timed, baseline), target)
+            for baseline, target in (("piecewise", 1.5), ("exponential", 1.5), ("weibull", 1.5), ("cure", 3))
+        },
         "`Binomial`": (lambda: cbf.Binomial((30, 100), (20, 100)), 0.05),
         "`Normal`": (lambda: cbf.Normal((2, 1), (0, 1)), 0.05),
     }

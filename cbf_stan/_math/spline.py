@@ -73,7 +73,7 @@ class Normalizer:
     ess: Array
     """Effective sample size at each knot."""
     error: float
-    """The largest miss found between knots."""
+    """The largest miss found between knots, of those that are not lost in the Monte Carlo error."""
 
     def __call__(self, log_delta: Array) -> Array:
         return evaluate(self.knots, self.coefficients, stretch(log_delta)) + self.slope * np.exp(log_delta)
@@ -88,7 +88,8 @@ class Normalizer:
 def fit_normalizer(function: Callable[[Array], tuple[Array, Array, Array]], slope: float) -> Normalizer:
     """Spline a function of log δ that returns log C, its deviations (groups, points) and its ESS.
 
-    Every piece is tested at its midpoint, and split while it misses by more than `TOLERANCE`.
+    Every piece is tested at its midpoint, and split while it misses by more than `TOLERANCE`. A miss under a quarter
+    of the Monte Carlo error there does not count: at tiny δ the estimate has a small step for each far draw.
     """
     known: dict[float, Array] = {}
 
@@ -107,6 +108,8 @@ def fit_normalizer(function: Callable[[Array], tuple[Array, Array, Array]], slop
         coefficients = cubic(knots, rows[:, 0])
         middles = (knots[1:] + knots[:-1]) / 2
         miss = np.abs(evaluate(knots, coefficients, middles) - at(middles)[:, 0])
+        noise = at(middles)[:, 2:].std(axis=1) / np.sqrt(rows.shape[1] - 2)
+        miss[miss < np.minimum(noise / 4, 10 * TOLERANCE)] = 0
         if miss.max() <= TOLERANCE or len(knots) > _MAX_KNOTS:
             return Normalizer(knots, coefficients, slope, rows[:, 2:], rows[:, 1], float(miss.max()))
         knots = np.sort(np.concatenate([knots, middles[miss > TOLERANCE]]))
