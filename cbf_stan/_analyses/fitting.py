@@ -58,6 +58,7 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
     with one_blas_thread():
         found = model.fit(prior, sampling, run.fork("fit"))
         contrasts = model.contrast_draws(found.draws)
+        survival = model.survival_curves(found.draws)
     summary = summarize(found.draws, found.exact)
     if found.delta_se:
         summary["delta"]["mcse_mean"] = found.delta_se
@@ -78,4 +79,5 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
         exact=found.exact,
         curve=found.curve,
         mixture=found.mixture,
+        survival=survival,
     )

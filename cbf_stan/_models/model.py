@@ -85,6 +85,37 @@ class Predictive:
     log_likelihood: Callable[[], dict[str, Array]]
 
 
+@dataclass(frozen=True, eq=False)
+class ArmCurves:
+    """One arm's fitted survival with its 95% band, and its Kaplan–Meier curve in each study."""
+
+    label: str
+    mean: Array
+    low: Array
+    high: Array
+    current: Array
+    historical: Array
+    patients: list[int]
+    """Current, then historical, as are the events."""
+    events: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalCurves:
+    """On grids in the user's unit of time, so they hold no patient rows."""
+
+    times: Array
+    """Of the fitted curves."""
+    steps: Array
+    """Of the Kaplan–Meier curves."""
+    arms: list[ArmCurves]
+    horizon: float
+    controlled: bool
+    """Whether the first arm is known to be the control of the others."""
+    left_out: int
+    """The historical patients in arms that the current study lacks."""
+
+
 class Model(ABC):
     """All that the analyses, the report and the commands know of a model."""
 
@@ -95,6 +126,8 @@ class Model(ABC):
     """Whether a row's replicate is independent of its outcome, so that rows can be ranked by their predictions."""
     usual_contrasts: ClassVar[tuple[str, ...]] = ()
     """Those that a simulation lists among its true values without being asked."""
+    check_guide: ClassVar[str] = ""
+    """How to read `check_statistics`."""
 
     @abstractmethod
     def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
@@ -133,6 +166,14 @@ class Model(ABC):
     def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
         """From a fit's draws of the quantities."""
         return {}
+
+    def survival_curves(self, draws: dict[str, Array]) -> SurvivalCurves | None:
+        """From a fit's draws of the quantities, where a time to an event is the outcome."""
+        return None
+
+    def check_statistics(self, outcomes: dict[str, Array]) -> dict[str, Array] | None:
+        """Its own statistics (R,) for a predictive check, of outcomes (R, rows) that start with the observed ones."""
+        return None
 
     def applies(self, prior: Prior) -> bool:
         return not isinstance(prior, RobustMAP | SAM | Commensurate)

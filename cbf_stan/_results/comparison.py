@@ -65,8 +65,9 @@ class ComparisonRecord(ResultRecord):
         return Table((effect, "Mean", "SD", "95% HPDI", change), rows)
 
     def priors_table(self) -> Table:
-        rows = []
+        rows, timed = [], self.info.events_per_patient is not None
         for label, posterior in self.posteriors.items():
+            events = posterior.events_borrowed
             borrowed, weights = posterior.patients_borrowed, posterior.mixture.get("informative")
             rows.append(
                 (
@@ -75,15 +76,19 @@ class ComparisonRecord(ResultRecord):
                     number(posterior.summary.get("delta", {}).get("mean", np.nan), 2),
                     " to ".join(_weight(each, weights[0]) for each in weights[:2]) if weights else "-",
                     "-" if borrowed is None else number(borrowed, 0),
+                    *["-" if events is None else number(events, 0)] * timed,
                 )
             )
-        return Table(("", "Prior", "Mean delta", "Informative weight", "Borrowed"), rows, labels=2)
+        counts = ("Patients borrowed", "Events borrowed") if timed else ("Borrowed",)
+        return Table(("", "Prior", "Mean delta", "Informative weight", *counts), rows, labels=2)
 
     def definitions(self) -> str:
         with_delta_first = sorted(self.posteriors.values(), key=lambda each: "delta" not in each.summary)
         estimates = [each.patients_borrowed for each in with_delta_first]
         definitions = dict.fromkeys(estimate.definition for estimate in estimates if estimate is not None)
         borrowed = f"Borrowed {self.info.unit} are {'; or, with no delta, '.join(definitions)}. " if definitions else ""
+        if definitions and self.info.events_per_patient is not None:
+            borrowed += "Borrowed events are those patients times the history's events per patient. "
         return f"{borrowed}An informative weight is shown before and after the data."
 
     def blocks(self) -> list[Block]:

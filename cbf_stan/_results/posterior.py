@@ -1,6 +1,6 @@
 """The result of `fit`."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from .._math.distribution import Tabulated
 from .._math.intervals import hpdi
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose, ess_mean
+from .._models.model import SurvivalCurves
+from .._work.files import plain
 from .._work.run import Run
 from .inference_data import inference_data
 from .result import ResultRecord
@@ -73,6 +75,7 @@ class PosteriorRecord(ResultRecord):
     contrasts: dict[str, dict[str, float]] = field(default_factory=dict)
     contrast_draws: dict[str, Array] = field(default_factory=dict)
     cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
+    survival: SurvivalCurves | None = None
 
     def mixture_frame(self) -> pd.DataFrame:
         columns = ["prior_weight", "posterior_weight", "posterior_weight_se"]
@@ -155,6 +158,11 @@ class PosteriorRecord(ResultRecord):
         )
         return f"{rule.event} {shown}, which is {verdict} {rule.level:.15g}.{close}"
 
+    def horizon_sentence(self) -> str:
+        if self.survival is None:
+            return ""
+        return f"Survival is compared at time {self.survival.horizon:.4g}, and its restricted mean (RMST) up to then."
+
     def borrowed_sentence(self) -> str:
         borrowed = self.patients_borrowed
         if borrowed is None:
@@ -206,7 +214,8 @@ class PosteriorRecord(ResultRecord):
         ]
         if self.further_contrasts:
             if self.stats:
-                blocks.append("Treated against control, with each arm's outcome averaged over all current patients:")
+                start = "Treated against control, with each arm's outcome averaged over all current patients"
+                blocks.append(f"{start}. {self.horizon_sentence()}" if self.survival else f"{start}:")
             blocks.append(self.summary_table(contrasts=True))
         if self.mixture:
             blocks.append(self.mixture_table())
@@ -221,4 +230,6 @@ class PosteriorRecord(ResultRecord):
         record: dict[str, Any] = {"prior": as_typed(self.prior), "posterior": frame(self.summary).to_dict("index")}
         for name, value in estimates.items():
             record |= {name: value, f"{name}_se": None if value is None else value.se}
+        if self.survival:
+            record["survival"] = plain(asdict(self.survival))
         return record | {"contrasts": self.contrasts, "mixture": self.mixture_frame().to_dict("index")}

@@ -66,9 +66,9 @@ class Result(Generic[Record]):
         Parameters
         ----------
         kind : str, optional
-            For a calibration "grid", "replicates", "delta" or "evidence"; for a posterior "delta" or
-            "evidence"; for a simulation a column of its table, such as "success" or "coverage".
-            The default is the first named.
+            For a calibration "grid", "replicates", "delta" or "evidence"; for a posterior "delta",
+            "evidence" or, of a `Survival`, "survival"; for a simulation a column of its table, such as "success"
+            or "coverage". The default is the first named.
         effect : str, optional
             For a comparison, the quantity to show.
         """

@@ -16,6 +16,7 @@ from .._math.criterion import Criterion
 from .._math.distribution import Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.quadrature import Nodes
+from .._models.model import ArmCurves, SurvivalCurves
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .posterior import PosteriorRecord
@@ -30,7 +31,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Posterior": (
         PosteriorRecord,
         f"{_RESULT} prior log_marginal_likelihood patients_borrowed summary draws stats exact curve mixture "
-        "contrasts contrast_draws cdfs",
+        "contrasts contrast_draws cdfs survival",
     ),
     "Comparison": (ComparisonRecord, f"{_RESULT} posteriors"),
     "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows"),
@@ -40,6 +41,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
         "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient",
     ),
+    "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Criterion": (Criterion, "observed excess weights error flat"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),
@@ -48,6 +50,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Rule": (Rule, "effect side threshold level"),
     "Scenario": (Scenario, "drift values probabilities weights"),
     "Selection": (Selection, "hpdi index survival hpdi_low hpdi_high score resampled by_mass"),
+    "SurvivalCurves": (SurvivalCurves, "times steps arms horizon controlled left_out"),
     "Tabulated": (Tabulated, "values scores mean sd"),
     # A prior's name and arguments are public, so they cannot change either.
     **{kind.__name__: (kind, " ".join(f.name for f in dataclasses.fields(kind))) for kind in typing.get_args(Prior)},

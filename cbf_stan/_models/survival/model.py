@@ -17,8 +17,8 @@ from ..glm.contrasts import Contrasts
 from ..glm.initial_prior import prior_arguments
 from ..glm.model import RegressionModel, read_design
 from ..glm.problem import GLMProblem
-from ..model import Predictive
-from . import times
+from ..model import Predictive, SurvivalCurves
+from . import curves, times
 from .censoring import Schedule
 from .contrasts import SurvivalContrasts
 from .hazards import Hazards, censored
@@ -150,15 +150,22 @@ class SurvivalModel(RegressionModel):
         return Predictive(
             {name: observed[index] * factor for index, (name, factor) in enumerate(scale.items())},
             {name: replicated[:, index] * factor for index, (name, factor) in enumerate(scale.items())},
-            lambda: {"time": found.log_likelihood()[self.outcome]},
+            # An event's density is per unit of the user's time, as the times beside it are.
+            lambda: {"time": found.log_likelihood()[self.outcome] - observed[1] * np.log(self.family.time_unit)},
         )
 
     @staticmethod
     def methods(settings: dict[str, Any], title: str) -> str:
+        apart = ", ".join(settings["not_borrowed"])
+        shared = f"every parameter but {apart}" if apart else "the baseline"
+        censoring = (
+            "Simulated trials are censored by their planned accrual, follow-up and dropout."
+            if "planned" in settings
+            else "Replicates are censored by the current study's reverse Kaplan–Meier curve."
+        )
         return (
-            f"{title}. Hazards are proportional, and the studies share the baseline. The initial prior is normal, with "
-            "the means and SDs that are given below. Replicates are censored by the current study's reverse "
-            "Kaplan–Meier curve."
+            f"{title}. Hazards are proportional, and the studies share {shared}. The initial prior is normal, with "
+            f"the means and SDs that are given below. {censoring}"
         )
 
     @staticmethod
@@ -168,6 +175,19 @@ class SurvivalModel(RegressionModel):
     @staticmethod
     def usual_null(effect: str) -> float | None:
         return None if effect in ("Intercept", *Cure.auxiliary) or effect.startswith("log_hazard[") else 0.0
+
+    check_guide = (
+        "An event rate that the model misses points to a poor baseline: try the piecewise one, or other breaks. A "
+        "trend that it misses points to hazards that are not proportional, so that one hazard ratio, and the "
+        "contrasts that rest on it, can mislead."
+    )
+
+    def check_statistics(self, outcomes: dict[str, Array]) -> dict[str, Array]:
+        return curves.check_statistics(self.design, self.family.time_unit, outcomes["time"], outcomes["event"])
+
+    def survival_curves(self, draws: dict[str, Array]) -> SurvivalCurves:
+        values, observed = np.array([draws[name].ravel() for name in self.quantities]), self.problem.observed
+        return curves.survival_curves(self.family, self.design, self.contrasts, self.horizon, observed, values)
 
 
 def _round_down(time: float) -> float:

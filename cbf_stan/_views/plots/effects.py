@@ -6,12 +6,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..._core import checks
+from ..._core.model_info import ModelInfo
 from ..._core.priors import CBF
 from ..._results.comparison import ComparisonRecord
 from ..._results.tipping import TippingPointRecord
 from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
+
+
+def _named(info: ModelInfo, effect: str) -> str:
+    """Readers of a survival analysis expect a hazard ratio, so its logarithm must not pass for one."""
+    timed = info.settings["model"] == "Survival" and effect in info.ratios
+    return f"{effect} (log {info.ratios[effect]})" if timed else effect
 
 
 def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Figure:
@@ -27,7 +34,7 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
     if (threshold := info.threshold if effect == info.effect else info.no_effect.get(effect)) is not None:
         axes.axvline(threshold, **_REFERENCE)
     axes.set_yticks(range(len(rows)), labels)
-    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=literal(effect, 36))
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=literal(_named(info, effect), 36))
     axes.locator_params(axis="x", nbins=5)
     numbers = axes.secondary_yaxis("right")
     cells = comparison.effect_table(effect, table).rows
@@ -45,7 +52,7 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
     figure, rows = panels(4.8 if rule else 3.2, 2 if rule else 1, sharex=True)
     handles: list[Any] = rows[0].plot(delta, table["mean"], color=BLUE, linewidth=2, label="Posterior mean")
     handles.append(rows[0].fill_between(delta, table["hpdi_low"], table["hpdi_high"], color=PALE, label="95% HPDI"))
-    rows[0].set_ylabel(literal(tipping.effect, 24))
+    rows[0].set_ylabel(literal(_named(tipping.info, tipping.effect), 24))
     if rule:
         handles.append(rows[0].axhline(rule.threshold, label=f"Threshold, {rule.threshold:g}", **_REFERENCE))
         chance, error = table["probability"], 2 * table["probability_se"]

@@ -18,11 +18,12 @@ from .effects import forest_figure, tipping_figure
 from .grid import grid_figure
 from .operating import operating_figure
 from .replicates import replicates_figure
+from .survival import survival_figure
 
 _WEIGHT = {"delta": delta_figure, "evidence": evidence_figure}
 _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
     CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_WEIGHT},
-    PosteriorRecord: {**_WEIGHT},
+    PosteriorRecord: {**_WEIGHT, "survival": survival_figure},
     ComparisonRecord: {"forest": forest_figure},
     TippingPointRecord: {"tipping": tipping_figure},
     SimulationRecord: {measure: partial(operating_figure, measure=measure) for measure in MEASURES},
@@ -32,6 +33,8 @@ _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
 def plot(result: ResultRecord, kind: str | None = None, effect: str | None = None) -> Figure:
     """The default kind is the result's first."""
     kinds = _KINDS[type(result)]
+    if isinstance(result, PosteriorRecord) and result.survival is None and kind != "survival":
+        kinds = {**_WEIGHT}
     draw = kinds[next(iter(kinds)) if kind is None else checks.choice(kind, "kind of plot", kinds)]
     if effect is None:
         return draw(result)

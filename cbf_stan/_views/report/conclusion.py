@@ -29,6 +29,8 @@ def _estimate(posterior: PosteriorRecord, effect: str) -> str:
     sentence = f"The posterior mean of {effect} is {mean}, with a 95% interval (HPDI) of {interval}."
     if ratio := posterior.info.ratios.get(effect):
         sentence += f" The {ratio} is {posterior.ratio(effect)}."
+    if posterior.survival and effect.startswith(("survival_difference", "rmst_difference")):
+        sentence += f" {posterior.horizon_sentence()}"
     return sentence
 
 

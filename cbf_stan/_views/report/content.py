@@ -12,7 +12,7 @@ from ..._core.rule import LEVEL, Rule, check_effect, check_side, default_warning
 from ..._engines import SamplingError
 from ..._evidence.stan import Sampling
 from ..._models.model import Model
-from ..._models.registry import no_effect
+from ..._models.registry import kind_of, no_effect
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
@@ -52,7 +52,8 @@ class ReportContent:
     @property
     def warnings(self) -> list[str]:
         own = self.posterior.warnings if self.calibration and self.posterior else ()
-        return list(dict.fromkeys((*self.result.warnings, *own, *self.new_warnings, *misfit_warnings(self.statistics))))
+        misfit = misfit_warnings(self.statistics, kind_of(self.result.info).check_guide)
+        return list(dict.fromkeys((*self.result.warnings, *own, *self.new_warnings, *misfit)))
 
 
 def gather(

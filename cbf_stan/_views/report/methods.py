@@ -85,6 +85,8 @@ def _settings(content: ReportContent) -> Table:
     if content.calibration and content.posterior:
         settings |= content.posterior.provenance["settings"]
     defaults = {name: "the default" for name in ("grid", "replicates") if settings.get(name, "") is None}
+    if settings.get("breaks") == []:
+        defaults["breaks"] = "none"
     rows = [(name, _words(value)) for name, value in (settings | defaults).items() if value not in (None, [], {}, [{}])]
     rows.append(("versions", ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())))
     rows += [(f"SHA-256, {name}", value) for name, value in provenance["data_hashes"].items()]

@@ -77,12 +77,18 @@ def predictive_check(model: Model, draws: dict[str, Array], run: Run) -> tuple[S
         rankings = _rankings(model, draws, run.fork("ranking")) if model.ranks_rows else {}
         for piece in _replicates(model, draws, _REPLICATES, run):
             found: dict[str, Array] = {}
-            for name, observed in piece.observed.items():
-                values = np.vstack([observed, piece.replicated[name]]).astype(float)
+            outcomes = {
+                name: np.vstack([observed, piece.replicated[name]]).astype(float)
+                for name, observed in piece.observed.items()
+            }
+            if (own := model.check_statistics(outcomes)) is not None:
+                pieces.append(own)
+                continue
+            for name, values in outcomes.items():
                 if model.exact:
                     found |= _of_summaries(name, values)
                 else:
-                    found |= _of_rows(name, observed, values, rankings.get(name))
+                    found |= _of_rows(name, values[0], values, rankings.get(name))
             pieces.append(found)
     return tuple(
         Statistic(name, float(first[0]), np.concatenate([piece[name][1:] for piece in pieces]))
@@ -90,10 +96,12 @@ def predictive_check(model: Model, draws: dict[str, Array], run: Run) -> tuple[S
     )
 
 
-def misfit_warnings(statistics: Sequence[Statistic]) -> tuple[str, ...]:
+def misfit_warnings(statistics: Sequence[Statistic], guide: str = "") -> tuple[str, ...]:
     if not (missed := [each.name for each in statistics if each.p_value < MISFIT]):
         return ()
     return (
         f"The posterior predictive check fails (p below {MISFIT:g}) for: {'; '.join(missed)}. The model may not suit "
-        "the current data, or the historical data may pull it away from them. Compare with no borrowing.",
+        "the current data, or the historical data may pull it away from them. Compare with no borrowing."
+        + f" {guide}"
+        * bool(guide),
     )

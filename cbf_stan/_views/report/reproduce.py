@@ -56,6 +56,8 @@ def _model(result: ResultRecord, supplied: list[str]) -> str:
     if control := settings.get("control"):
         truths = {"True": True, "False": False}
         settings["control"] = {name: truths.get(value, parse.from_text(value)) for name, value in control.items()}
+    if settings.get("breaks") == []:  # one interval, which is not the default
+        settings["breaks"] = Code("[]")
     ordered = [settings.pop("stan")] if "stan" in settings else []
     return _call(f"model = cbf.{kind}", *ordered, **settings)
 

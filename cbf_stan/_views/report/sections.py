@@ -7,6 +7,7 @@ import numpy as np
 from ..._core.priors import Hypothesis
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
+from ..._models.registry import kind_of
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
@@ -94,8 +95,19 @@ def _weight(result: CalibrationRecord | PosteriorRecord) -> list[Part]:
     return parts
 
 
-def _predictive(statistics: tuple[Statistic, ...]) -> list[Part]:
+def _survival(fit: PosteriorRecord) -> list[Part]:
+    if (curves := fit.survival) is None:
+        return []
+    caption = (
+        "A fitted curve is averaged over all the current patients, and its band is pointwise and equal-tailed. The "
+        "Kaplan–Meier curves are not adjusted for covariates, and pool the historical studies if there are several."
+    )
+    if curves.left_out:
+        caption += f" Historical patients in other arms, who are not drawn: {curves.left_out:,}."
+    return [Styled("heading", "Survival curves"), picture(plot, fit, "survival", caption=caption)]
 
+
+def _predictive(statistics: tuple[Statistic, ...], guide: str) -> list[Part]:
     rows = []
     for each in statistics:
         values = each.observed, *np.quantile(each.replicated, [0.025, 0.975], method="inverted_cdf")
@@ -107,6 +119,7 @@ def _predictive(statistics: tuple[Statistic, ...]) -> list[Part]:
         Styled("heading", "Posterior predictive check"),
         f"The current outcomes were replicated {len(statistics[0].replicated):,} times from the posterior. A p value "
         f"below {MISFIT:g} draws a warning. Passing is weak evidence of fit, since these data shaped the posterior.",
+        *filter(None, [guide]),
         Table(("Statistic", "Observed", "Middle 95% of replicates", "Two-sided p"), rows),
         picture(predictive_figure, drawn, caption="An observed value far out in a tail is one that the model misses."),
     ]
@@ -116,7 +129,8 @@ def posterior(content: ReportContent) -> list[Part]:
     if (fit := content.posterior) is None:
         return []
     account = [block for block in fit.blocks() if block != fit.checks_sentences()]
-    return [*account, *_weight(fit), *(_predictive(content.statistics) if content.statistics else [])]
+    check = _predictive(content.statistics, kind_of(fit.info).check_guide) if content.statistics else []
+    return [*account, *_weight(fit), *_survival(fit), *check]
 
 
 def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[Part]:

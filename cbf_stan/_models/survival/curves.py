@@ -1,0 +1,152 @@
+"""Survival by arm, fitted and observed, and the statistics that check the one against the other."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..._data import Design
+from ..._math.arrays import Array
+from ..glm.contrasts import Contrasts
+from ..model import ArmCurves, SurvivalCurves
+from .censoring import kaplan_meier
+from .hazards import Hazards
+from .piecewise import Piecewise
+from .times import in_unit
+
+_DRAWS = 1000
+_FITTED_POINTS = 33
+_STEPS = 200
+_MOST_PERIODS = 4
+_EVENTS_PER_PERIOD = 10
+_SMALLEST_GROUP = 10
+
+
+def _rounded(values: Array | list[float], digits: int) -> Array:
+    """Distinct and rising."""
+    return np.unique([float(f"{value:.{digits}g}") for value in values])
+
+
+def _involved(design: Design) -> set[int]:
+    return {index for name in design.arms.columns for index in design.terms[name]} if design.arms else set()
+
+
+def _arm_members(design: Design) -> dict[str, tuple[Array, Array]]:
+    """Which current and which historical rows are in each arm, the control first. Empty if that is not known."""
+    if design.arms is None or not design.by_arm:
+        return {}
+    involved = _involved(design)
+    interacting = {index for places in design.terms.values() if not set(places) <= involved for index in places}
+    own = [index for index in sorted(involved - interacting) if not any(np.ptp(x[:, index]) for x in design.by_arm)]
+    codes = [x[0, own] for x in design.by_arm]
+    if len({tuple(code) for code in codes}) < len(codes):
+        return {}
+
+    def members(x: Array, code: Array) -> Array:
+        return np.isclose(x[:, own], code, rtol=1e-9, atol=1e-12).all(axis=1)
+
+    return {
+        f"{design.arms.name} = {label}": (members(design.current.x, code), members(design.historical.x, code))
+        for label, code in zip(design.arms.labels, codes, strict=True)
+    }
+
+
+def _on_grid(y: Array, grid: Array) -> Array:
+    """The Kaplan–Meier curve. It is not a number once follow-up has ended, from the second step on."""
+    if not y.shape[1]:
+        return np.full(len(grid), np.nan)
+    times, lasting = kaplan_meier(y[0], y[1] > 0)
+    found = np.append(1, lasting)[np.searchsorted(times, grid, side="right")]
+    found[np.searchsorted(grid, y[0].max()) + 1 :] = np.nan
+    return found
+
+
+def survival_curves(
+    family: Hazards, design: Design, contrasts: Contrasts, horizon: float, observed: Array, values: Array
+) -> SurvivalCurves:
+    """From the current outcomes (2, rows) and draws of the named quantities (names, S)."""
+    unit, past = family.time_unit, design.historical.y
+    values = values[:, np.linspace(0, values.shape[1] - 1, min(values.shape[1], _DRAWS)).astype(int)]
+    # Rounded up, so that the grid does not give away the longest time.
+    longest = max(observed[0].max(), past[0].max(), horizon) * unit
+    step = 10.0 ** (np.floor(np.log10(longest)) - 1)
+    end = np.ceil(longest / step * (1 - 1e-6)) * step
+    # The points are closest near 0, where a curve can be steepest, and include every corner.
+    corners = family.starts * unit if isinstance(family, Piecewise) else []
+    times = np.union1d(_rounded([*end * np.linspace(0, 1, _FITTED_POINTS) ** 2, *corners], 4), [horizon * unit])
+    steps = np.linspace(0, end, _STEPS + 1)
+    members, means = _arm_members(design), contrasts.means
+    if not members:
+        everyone = np.ones(observed.shape[1], bool), np.ones(past.shape[1], bool)
+        members, means = {"All patients": everyone}, [contrasts.overall]
+    arms = []
+    for (label, (own, earlier)), mean in zip(members.items(), means, strict=True):
+        curves = mean.curve(times / unit, values).clip(0, 1)
+        low, high = np.quantile(curves, [0.025, 0.975], axis=0)
+        studies = observed[:, own], past[:, earlier]
+        current, historical = (_on_grid(y, in_unit(steps, unit)) for y in studies)
+        counts = [y.shape[1] for y in studies], [int(y[1].sum()) for y in studies]
+        arms.append(ArmCurves(label, curves.mean(axis=0), low, high, current, historical, *counts))
+    controlled = bool(len(arms) > 1 and design.arms and design.arms.reason)
+    left_out = past.shape[1] - sum(arm.patients[1] for arm in arms)
+    return SurvivalCurves(times, steps, arms, horizon * unit, controlled, left_out)
+
+
+def _periods(time: Array, event: Array) -> Array:
+    """The round times that split the events about evenly."""
+    times = time[event > 0]
+    count = min(len(times) // _EVENTS_PER_PERIOD, _MOST_PERIODS)
+    cuts = _rounded(np.quantile(times, np.arange(1, count) / count) if count > 1 else [], 2)
+    return cuts[(cuts > 0) & (cuts < time.max() * (1 - 1e-6))]
+
+
+def _trend(one: Array, other: Array) -> Array:
+    """(R,): the z score of the slope of a log rate ratio over the periods. A group is its events and time (2, R, J)."""
+    known = (one[1] > 0) & (other[1] > 0)
+    logs = [np.log((events + 0.5) / np.where(known, time, 1)) for events, time in (one, other)]
+    weight = known / (1 / (one[0] + 0.5) + 1 / (other[0] + 0.5))
+    place = np.arange(known.shape[1])
+    place = place - (weight @ place / np.maximum(weight.sum(axis=1), 1e-12))[:, None]
+    spread = (weight * place**2).sum(axis=1)
+    return (weight * place * (logs[0] - logs[1])).sum(axis=1) / np.sqrt(np.maximum(spread, 1e-12))
+
+
+def _halves(design: Design, skipped: set[int]) -> dict[str, Array]:
+    """For each covariate that splits the current rows, those at its higher values."""
+    found = {}
+    for index, (name, column) in enumerate(zip(design.names, design.current.x.T, strict=True)):
+        median = np.median(column)
+        higher = min(column > median, column >= median, key=lambda rows: abs(rows.mean() - 0.5))
+        if index not in skipped and _SMALLEST_GROUP <= higher.sum() <= len(column) - _SMALLEST_GROUP:
+            found[name] = higher
+    return found
+
+
+def check_statistics(design: Design, unit: float, time: Array, event: Array) -> dict[str, Array]:
+    """Of outcomes (R, rows) in the user's unit. The first are the observed ones, which set the periods."""
+    cuts = _periods(time[0], event[0])
+    # The times have been through the model's unit, and one that ties with a cut must still do so.
+    edges = [-1.0, *in_unit(cuts, unit) * unit, np.inf]
+    arms = {label: own for label, (own, _) in _arm_members(design).items()}
+    halves = _halves(design, _involved(design) if arms else set())
+    groups = np.column_stack([np.ones(time.shape[1]), *arms.values(), *halves.values()])
+    events = [(event * ((time > low) & (time <= high))) @ groups for low, high in pairwise(edges)]
+    exposure = [np.clip(time - max(low, 0), 0, high - max(low, 0)) @ groups for low, high in pairwise(edges)]
+    everyone, *totals = np.array([events, exposure]).transpose(3, 0, 2, 1)
+    names = ["Event rate"]
+    if len(cuts):
+        names = [f"Event rate, time {low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
+        names.append(f"Event rate, after time {cuts[-1]:g}")
+    rates = np.divide(*everyone, out=np.zeros_like(everyone[0]), where=everyone[1] > 0)
+    found = dict(zip(names, rates.T, strict=True))
+    if not len(cuts):
+        return found
+    present = [(label, total) for (label, own), total in zip(arms.items(), totals, strict=False) if own.any()]
+    for label, total in present[1:]:
+        found[f"Hazard ratio trend (z), {label}"] = _trend(total, present[0][1])
+    if halves:
+        # Each replicate has its own strongest covariate, so that having many raises no false alarms.
+        trends = np.array([_trend(total, (everyone - total).round(9)) for total in totals[len(arms) :]])
+        strongest = np.abs(trends).argmax(axis=0)
+        name = list(halves)[strongest[0]] + f" (strongest of {len(halves)})" * (len(halves) > 1)
+        found[f"Hazard ratio trend (z), {name}"] = trends[strongest, np.arange(len(time))]
+    return found
