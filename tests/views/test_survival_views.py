@@ -12,7 +12,7 @@ from scipy import stats
 
 import cbf_stan as cbf
 from cbf_stan._views.report import pages, reproduce
-from cbf_stan._views.report.predictive import MISFIT, predictive_check
+from cbf_stan._views.report.predictive import MISFIT, misfit_warnings, predictive_check
 from cbf_stan._work.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbf_stan.ReliabilityWarning")
@@ -167,3 +167,11 @@ def test_the_reports_code_makes_the_same_model(posterior, options):
     names = {"cbf": cbf, "current": CURRENT, "historical": PAST}
     exec(reproduce._model(record, []), names)
     assert names["model"]._model.info == info
+
+
+def test_an_exponential_baseline_fails_the_check_on_e1690(data):
+    formula = "Surv(failtime, failcens) ~ treatment"
+    model = cbf.Survival(formula, data / "E1690.csv", data / "E1684.csv", "exponential")
+    statistics = predictive_check(model._model, cbf.fit(model, cbf.Fixed(0), **RUN)._record.draws, Run(1))
+    (warning,) = misfit_warnings(statistics, model._model.check_guide)
+    assert "Event rate, after time 1.5" in warning and "poor baseline" in warning

@@ -29,7 +29,9 @@ def studies(content: ReportContent) -> list[Part]:
     ignored = ["The simulation uses the current study's design, and not its outcomes."] if content.simulation else []
     if content.simulation and content.simulation.diagnostics.values.get("uses_outcomes"):
         source = "placeholders copied from the history" if info.planned else "the current study's outcomes"
-        ignored = [f"The simulated trials depend on {source}, since the program's replicates read the outcomes."]
+        timed = info.settings["model"] == "Survival"
+        reason = "they take their censoring from them" if timed else "the program's replicates read the outcomes"
+        ignored = [f"The simulated trials depend on {source}, since {reason}."]
     return [Table(("", "Current", "Historical"), rows), *content.result.heading()[1:], *ignored]
 
 
