@@ -42,7 +42,7 @@ def _arm_members(design: Design) -> dict[str, tuple[Array, Array]]:
         return {}
 
     def members(x: Array, code: Array) -> Array:
-        return np.isclose(x[:, own], code, rtol=1e-9, atol=1e-12).all(axis=1)
+        return np.asarray(np.isclose(x[:, own], code, rtol=1e-9, atol=1e-12).all(axis=1))
 
     return {
         f"{design.arms.name} = {label}": (members(design.current.x, code), members(design.historical.x, code))
@@ -136,7 +136,7 @@ def check_statistics(design: Design, unit: float, time: Array, event: Array) -> 
     if len(cuts):
         names = [f"Event rate, time {low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
         names.append(f"Event rate, after time {cuts[-1]:g}")
-    rates = np.divide(*everyone, out=np.zeros_like(everyone[0]), where=everyone[1] > 0)
+    rates = np.divide(everyone[0], everyone[1], out=np.zeros_like(everyone[0]), where=everyone[1] > 0)
     found = dict(zip(names, rates.T, strict=True))
     if not len(cuts):
         return found

@@ -50,7 +50,7 @@ def survival_figure(posterior: PosteriorRecord) -> Figure:
     columns = min(len(curves.arms), 2)
     rows = math.ceil(len(curves.arms) / columns)
     figure, frames = panels(1.1 + 3.0 * rows if rows == 1 else 1 + 2.6 * rows, rows, columns, sharey=True)
-    handles = {}
+    handles: dict[str, Any] = {}
     for axes, arm in zip(frames, curves.arms, strict=False):
         handles |= {each.get_label(): each for each in _panel(axes, curves, arm)}
     for axes in frames[::columns]:
