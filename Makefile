@@ -23,6 +23,7 @@ bench: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python -m benchmarks.speed "$(DATA)"
 	$(DEV_ENV)/bin/python -m benchmarks.growth "$(DATA)"
 	$(DEV_ENV)/bin/python -m benchmarks.accuracy
+	$(DEV_ENV)/bin/python -m benchmarks.survival
 	$(DEV_ENV)/bin/python -m benchmarks.ranks
 
 paper: $(USER_ENV)/installed

@@ -1,6 +1,6 @@
 """Simulation-based calibration of the Stan programs: truths drawn from the prior rank uniformly in the posterior.
 
-python -m benchmarks.ranks [--trials N]
+python -m benchmarks.ranks [--trials N] [--only NAME ...]
 """
 
 import argparse
@@ -17,6 +17,8 @@ from cbf_stan._evidence.stan import Sampling
 from cbf_stan._work.run import Run
 
 from .cases import Case, arms, counts
+from .survival import BASELINES, SurvivalCase, trial
+from .survival_truth import WeightedSample
 from .truth import Array
 
 FAMILIES = ("logistic", "probit", "cloglog", "poisson", "gaussian")
@@ -46,18 +48,39 @@ def _outcome(family: str, x: Array, theta: Array, rng: np.random.Generator) -> A
 
 def ranks(family: str, prior: cbf.Beta | cbf.Fixed, trials: int, seed: int = 1) -> pd.DataFrame:
     """Ranks from 0 to 99. The truths come from quadrature, so a wrong C(δ) in the package shows in δ's ranks."""
+    if family in BASELINES:
+        return _survival_ranks(family, prior, trials, seed)
     case, rng, rows = design(family), np.random.default_rng(seed), []
     model, grid = case.model(), case.quadrature()
     assert grid is not None
-    for trial in range(trials):
+    for index in range(trials):
         delta = prior.delta if isinstance(prior, cbf.Fixed) else rng.beta(prior.a, prior.b)
         theta = grid.theta[:, rng.choice(len(grid.base), p=special.softmax(grid.base + delta * grid.history))]
         with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
             fit = model._model.with_outcome(_outcome(family, grid.x, theta, rng)).fit(
-                prior, _SAMPLING, Run(seed).fork(trial)
+                prior, _SAMPLING, Run(seed).fork(index)
             )
         truths = (theta[0], np.exp(theta[1]) if family == "gaussian" else theta[1], delta)
         pairs = zip(fit.draws.items(), truths, strict=True)
+        rows.append({name: (draws[0, ::_THINNING] < true).sum() for (name, draws), true in pairs if np.ptp(draws)})
+    return pd.DataFrame(rows)
+
+
+def _survival_ranks(baseline: str, prior: cbf.Beta | cbf.Fixed, trials: int, seed: int) -> pd.DataFrame:
+    """The truths come from an independent weighted sample. The exponential baseline runs the piecewise program."""
+    rng, rows = np.random.default_rng(7), []
+    case = SurvivalCase(trial(rng, 24), trial(rng, 30), baseline, (0.5,), sd=1)
+    model, hazard, arm = case.model(), case.hazard, case.current.x.to_numpy()
+    sample, rng = WeightedSample(hazard, None, case.in_unit(case.historical), seed), np.random.default_rng(seed)
+    for index in range(trials):
+        delta = prior.delta if isinstance(prior, cbf.Fixed) else rng.beta(prior.a, prior.b)
+        theta = sample.theta[:, rng.choice(len(sample.base), p=special.softmax(sample.base + delta * sample.history))]
+        times, censoring = hazard.event_times(theta, arm, rng), rng.uniform(1, 2, len(arm))
+        outcome = np.array([np.minimum(times, censoring), times <= censoring])
+        with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
+            fit = model._model.with_outcome(outcome).fit(prior, _SAMPLING, Run(seed).fork(index))
+        count = len(hazard.breaks) + 2
+        pairs = zip(fit.draws.items(), (*theta[:count], *np.exp(theta[count:]), delta), strict=True)
         rows.append({name: (draws[0, ::_THINNING] < true).sum() for (name, draws), true in pairs if np.ptp(draws)})
     return pd.DataFrame(rows)
 
@@ -73,9 +96,11 @@ def uniformity(found: pd.DataFrame) -> dict[str, float]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=500)
-    trials = parser.parse_args().trials
-    jobs = [(family, prior) for family in FAMILIES for prior in (cbf.Beta(1, 1), cbf.Fixed(0.3))]
-    found = joblib.Parallel(-1)(joblib.delayed(ranks)(*job, trials, seed) for seed, job in enumerate(jobs))
+    parser.add_argument("--only", nargs="+", choices=FAMILIES + BASELINES, default=FAMILIES + BASELINES)
+    arguments = parser.parse_args()
+    every = [(family, prior) for family in FAMILIES + BASELINES for prior in (cbf.Beta(1, 1), cbf.Fixed(0.3))]
+    jobs, trials = [job for job in every if job[0] in arguments.only], arguments.trials
+    found = joblib.Parallel(-1)(joblib.delayed(ranks)(*job, trials, every.index(job)) for job in jobs)
     tests = list(map(uniformity, found))
     print("| Family | Prior | p-values of uniform ranks |\n|---|---|---|")
     for (family, prior), test in zip(jobs, tests, strict=True):
