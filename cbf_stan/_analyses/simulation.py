@@ -53,14 +53,14 @@ def simulate(
 
     Parameters
     ----------
-    model : GLM, Binomial, Normal or CustomModel
+    model : GLM, Survival, Binomial, Normal or CustomModel
         Gives the history and the design. Its current outcomes are ignored, and `current` may be `Planned`.
     truth : dict or list of dicts, optional
         True values by name, such as ``{"treatment": -0.5}``. The rest take the history's estimates.
         A coefficient of the treatment, or a contrast, moves the treated arm and leaves the control arm.
     drift : list of float, or a dict of one parameter's name to that list
-        Amounts added to the true "theta" or "Intercept", or to the named parameter. Each truth is run
-        at each drift.
+        Amounts added to the true "theta" or "Intercept", to every log hazard of a piecewise "baseline", or to
+        the named parameter. Each truth is run at each drift.
     effect, below, above, level
         A trial succeeds if P(effect < below), or P(effect > above), exceeds `level`. If `truth` sets one
         contrast of a regression, that is the default effect.
@@ -93,10 +93,12 @@ def simulate(
     checked = check_model(model, planned=True).as_design()
     settings_list, info = _truths(truth), checked.info
     contrasts = {name for each in settings_list for name in each} & info.no_effect.keys()
-    if effect is None and len(contrasts) == 1 and info.effect not in info.no_effect:
+    # A default contrast has a caveat if it points the other way from a coefficient, as a difference in survival does.
+    opposed = info.effect in info.no_effect and info.effect_is_clear and bool(info.effect_caveat)
+    if effect is None and len(contrasts) == 1 and (opposed or info.effect not in info.no_effect):
         (effect,) = contrasts
     # A reversed coefficient is no surprise here, where the table shows its true value beside the success.
-    further = Diagnostics(warnings=() if info.no_effect else default_warnings(info, effect, True))
+    further = Diagnostics(warnings=() if info.no_effect and not opposed else default_warnings(info, effect, True))
     effect = check_effect(checked.info, effect, checked.effects, True)
     rule = Rule(effect, *check_side(below, above), checks.fraction(level, "level"))
     if info.no_effect.get(effect) == 1 and rule.threshold <= 0:
@@ -176,7 +178,9 @@ def _truths(truth: Any) -> list[dict[str, float]]:
 
 def _drifts(model: Model, drift: Any) -> tuple[str, list[float]]:
     """The parameter that drifts, and by how much."""
-    name = next((name for name in ("Intercept", "intercept", "theta", "baseline") if name in model.driftable), "")
+    # What can drift without being a parameter stands for all of the intercepts.
+    usual = (*(name for name in model.driftable if name not in model.effects), "Intercept", "intercept", "theta")
+    name = next((name for name in usual if name in model.driftable), "")
     if isinstance(drift, Mapping) and len(drift) == 1:
         ((name, drift),) = drift.items()
         checks.choice(name, "parameter to drift", model.driftable)

@@ -25,6 +25,7 @@ from .studies import Studies
 from .survival import read_survival
 
 _RESERVED = ("delta", "sigma", "Intercept")
+_RESERVED_IN_SURVIVAL = ("baseline", "shape", "latent_rate")
 
 
 @dataclass(frozen=True)
@@ -186,11 +187,11 @@ def _encode(
     from formulaic.parser.types import Factor, Term
 
     values = {str(factor): each for factor, each in factors.items()}
-    specified = []
+    specified, reserved = [], _RESERVED + (_RESERVED_IN_SURVIVAL if formula.event else ())
     for term in formula.terms:
         keys = [str(factor) for factor in term]
         # Renamed before encoding, since formulaic would overwrite the intercept with a covariate of its name.
-        if len(term) == 1 and keys[0] in _RESERVED and not isinstance(factors[term[0]], pd.Series):
+        if len(term) == 1 and keys[0] in reserved and not isinstance(factors[term[0]], pd.Series):
             keys = [f"{keys[0]} (covariate)"]
             values[keys[0]] = values[str(term[0])]
         lookups = [Factor(key, eval_method="lookup") for key in keys]

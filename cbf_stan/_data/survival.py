@@ -14,15 +14,17 @@ from .formula.terms import Formula
 from .outcome import EVENT_CODES
 
 _CENSORING = re.compile(
-    r"(?:^|[^a-z])(?:is|right|r)?(?:cnsr|cnsor|cens|censor\w*|csr|alive)(?:fl|flag|ind)?(?:$|[^a-z])"
+    r"(?:^|[^a-z])(?:is|right|r)?(?:cnsr|cnsor|cens|censor\w*|csr|alive|survived)(?:fl|flag|ind)?(?:$|[^a-z])"
 )
-_JOINED = re.compile(r"(?:cnsr|censor(?:ed|ing)?)(?:fl)?\d*$")
+_JOINED = re.compile(r"cnsr|censor(?:ed|ing)?(?:fl)?\d*$")
 
 
 def _named_like_censoring(name: str) -> bool:
     """By whole words: failcens, in the ECOG trials, is an event flag."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).casefold()
-    return bool(_CENSORING.search(words) or _JOINED.search(words)) and not re.search("uncens|not?_?cens", words)
+    return bool(_CENSORING.search(words) or _JOINED.search(words)) and not re.search(
+        "(?:un|not?_?)(?:cens|cnsr)", words
+    )
 
 
 def _flags(event: Expression, stack: Stack) -> np.ndarray:

@@ -22,6 +22,11 @@ def not_borrowed_columns(wanted: str | Sequence[str], design: Design) -> list[in
     for name in [wanted] if isinstance(wanted, str) else wanted:
         if not isinstance(name, str) or name not in known:
             raise InputError(f"not_borrowed names {name!r}, which is not in the formula. {suggest(name, known)}")
+        if name == "baseline" and design.intercepts[:1] == ("log_hazard[1]",) and 0 not in known[name]:
+            raise InputError(
+                "not_borrowed names 'baseline', which is both a covariate and the baseline hazard. Write 'Intercept' "
+                f"for the hazard, or a coefficient's name, such as {design.names[known[name][0]]!r}."
+            )
         treated = set(known[name]) & set(treatment_columns(design)) if _is_arm(name, design) else set()
         found.update(treated or known[name])
     return sorted(found)

@@ -42,6 +42,18 @@ class Schedule:
     dropout: float
     events: int | None
 
+    def expected_end(self, past: Array, size: int) -> float:
+        """When a trial of this size ends, if its events come as in the Kaplan–Meier curve of the outcomes `past`."""
+        if not self.events:
+            return self.duration
+        times, lasting = kaplan_meier(past[0], past[1] > 0)
+        seen = -size * np.diff(lasting, prepend=1) * np.exp(-self.dropout * times)
+        for date in np.linspace(0, times[-1] + self.accrual, 501)[1:]:
+            entered = np.clip((date - times) / self.accrual, 0, 1) if self.accrual else date >= times
+            if seen @ entered >= self.events:
+                return min(float(date), self.duration)
+        return self.duration
+
     def censoring(self, times: Array, rng: np.random.Generator) -> Array:
         """For one trial's event times (rows,). A patient who has not entered by the end is censored at 0."""
         entry = rng.uniform(0, self.accrual, len(times))

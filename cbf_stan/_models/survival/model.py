@@ -76,8 +76,10 @@ class SurvivalModel(RegressionModel):
         design, notes = times.rescaled(given, unit, self.baseline in ("weibull", "cure"), studies.planned)
         self.schedule = _schedule(studies.plan, unit)
         longest = {"the historical data": float(design.historical.y[0].max())}
-        if not for_design or self.schedule:
-            longest["the current trial"] = self.schedule.duration if self.schedule else float(design.current.y[0].max())
+        if self.schedule:
+            longest["the current trial"] = self.schedule.expected_end(design.historical.y, len(design.current.x))
+        elif not for_design:
+            longest["the current trial"] = float(design.current.y[0].max())
         warnings = times.study_warnings(given, studies.planned)
         family: Hazards = (Cure if self.baseline == "cure" else Weibull)(unit)
         if self.baseline in ("piecewise", "exponential"):
@@ -102,6 +104,8 @@ class SurvivalModel(RegressionModel):
                 f"The horizon, {self.horizon * unit:.4g}, is past the longest time of any patient, "
                 "so the survival contrasts rest on the baseline's form alone. Choose an earlier one, or check its unit."
             )
+        if self.schedule:
+            warnings += times.plan_warnings(self.schedule, longest["the historical data"], self.horizon, unit)
         notes.append(
             f"Survival is compared at time {self.horizon * unit:.4g}, and its restricted mean (RMST) up to then. The "
             f"baseline's parameters take {unit:.4g}, the history's time per event, as their unit of time."

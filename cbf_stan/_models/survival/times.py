@@ -9,6 +9,7 @@ from ..._core import checks
 from ..._core.errors import InputError
 from ..._data import Design, Rows
 from ..._math.arrays import Array
+from .censoring import Schedule
 
 _MOST_INTERVALS = 5
 _EVENTS_PER_INTERVAL = 15
@@ -54,11 +55,28 @@ def study_warnings(design: Design, planned: bool) -> list[str]:
         # A study in a smaller unit has a longer follow-up and a lower rate alike. A short study has only the first.
         with np.errstate(all="ignore"):
             longest, waiting = own[0].max() / y[0].max(), (own[0].sum() / own[1].sum()) / (y[0].sum() / y[1].sum())
-        if (longest > 2.5 and waiting > 3.5) or (longest < 1 / 2.5 and waiting < 1 / 3.5):
+            low, high = sorted([longest, waiting] if longest > 1 else [1 / longest, 1 / waiting])
+        if low > 2.5 and high > 3.5:
             found.append(
                 f"The studies may be in different units of time: the longest time is {own[0].max():.4g} in {first} but "
                 f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit."
             )
+    return found
+
+
+def plan_warnings(schedule: Schedule, longest: float, horizon: float, unit: float) -> list[str]:
+    """`longest` is the history's longest time."""
+    found = []
+    if np.isfinite(schedule.duration) and not (min(longest / 8, 0.5) < schedule.duration < 8 * longest):
+        found.append(
+            f"The planned trial lasts {schedule.duration * unit:.4g}, but the history's longest time is "
+            f"{longest * unit:.4g}. Check that accrual and follow_up are in the history's unit of time."
+        )
+    if (lost := -np.expm1(-schedule.dropout * horizon)) > 0.5:
+        found.append(
+            f"At the planned dropout, {lost:.0%} of the patients with no event are lost by time {horizon * unit:.4g}. "
+            "dropout is a hazard per unit of time, not a share of the patients: 10% by time t is 0.105 / t."
+        )
     return found
 
 
