@@ -98,3 +98,10 @@ def test_a_trial_that_stops_on_events_reaches_its_default_horizon_and_breaks(tim
 def test_more_names_of_censoring_flags_are_refused(name):
     with pytest.raises(cbf.InputError, match="named like a censoring flag"):
         cbf.Survival(f"Surv(time, {name}) ~ treatment", *(each.rename(columns={"event": name}) for each in (NEW, OLD)))
+
+
+def test_sam_refuses_a_difference_that_would_hide_any_fall_in_the_rate():
+    model = cbf.Survival(FORMULA, NEW, OLD, "exponential")
+    assert model._model.informative_weight(cbf.SAM(0.03)) < 0.01  # these studies conflict
+    with pytest.raises(cbf.InputError, match="events per unit of time"):
+        model._model.informative_weight(cbf.SAM(0.1))
