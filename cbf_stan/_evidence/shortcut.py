@@ -71,6 +71,8 @@ class Shortcut:
     def log_bfs(self, problem: Problem, outcomes: Array, run: Run) -> tuple[Array, Array]:
         """(R, H), and each replicate's strain (R,)."""
         size = int(np.clip(4e5 / problem.dimension**2, 8, 1024))
+        if outcomes.ndim > 2:  # a time is spread over intervals, which takes many times its own memory
+            size = min(size, max(800_000 // outcomes[0].size, 8))
         chunks = np.array_split(outcomes, -(-len(outcomes) // size))
         log_bfs, strain = zip(*run.map(partial(self._chunk, problem), chunks, "Replicates", threads=True), strict=True)
         return np.concatenate(log_bfs), np.concatenate(strain)

@@ -73,6 +73,12 @@ def test_every_family(family):
     assert_self_checks_pass(assert_fits_agree(glm(family), cbf.Beta(2, 2)))
 
 
+@pytest.mark.parametrize("baseline", ["piecewise", "weibull", "cure"])
+def test_every_survival_program(baseline):
+    model = cbf.Survival("Surv(failtime, failind) ~ treatment", *studies(), baseline, initial_sd=2)
+    assert_self_checks_pass(assert_fits_agree(model, cbf.Beta(6, 1)))
+
+
 @pytest.mark.parametrize("prior", [cbf.Fixed(0.5), cbf.EmpiricalBayes()], ids=str)
 def test_a_fixed_weight(prior):
     assert_self_checks_pass(assert_fits_agree(glm("logistic"), prior))
