@@ -8,7 +8,7 @@ from ._analyses.tipping import tipping_point
 from ._commands.batch import batch
 from ._core.errors import InputError, ReliabilityWarning
 from ._core.estimate import Estimate
-from ._core.priors import SAM, Beta, BetaMixture, Commensurate, EmpiricalBayes, Fixed, RobustMAP
+from ._core.priors import MAP, SAM, Beta, BetaMixture, Commensurate, ControlPrior, EmpiricalBayes, Fixed, RobustMAP
 from ._core.version import __version__
 from ._data import Planned
 from ._models.conjugate.public import Binomial, Normal
@@ -20,6 +20,7 @@ from ._results.public import Calibration, Comparison, Posterior, Simulation, Tip
 
 __all__ = [
     "GLM",
+    "MAP",
     "SAM",
     "Beta",
     "BetaMixture",
@@ -27,6 +28,7 @@ __all__ = [
     "Calibration",
     "Commensurate",
     "Comparison",
+    "ControlPrior",
     "CustomModel",
     "EmpiricalBayes",
     "Estimate",

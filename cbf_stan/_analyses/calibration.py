@@ -106,6 +106,7 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
         )
     exact = evidence.replicates is None
     diagnostics = Diagnostics({"method": "exact" if exact else calibration_settings.method}) + diagnostics
+    diagnostics += model.pooling_warnings(UNIFORM)
     if criterion.flat and np.ptp(evidence.curve.log_evidence) < 0.1:
         diagnostics += Diagnostics(warnings=(f"{CANNOT_TELL} So the null is kept.",))
     return CalibrationRecord(

@@ -11,10 +11,10 @@ from .._core.priors import (
     SAM,
     UNIFORM,
     USUAL,
-    Commensurate,
+    Comparator,
     Hypothesis,
     Prior,
-    RobustMAP,
+    Robust,
     as_typed,
     check_prior,
     discretize,
@@ -55,7 +55,7 @@ def labelled(model: Model, priors: Priors) -> dict[str, Prior | str]:
 def check_comparators(model: Model, priors: dict[str, Prior | str]) -> None:
     """Refuse unusable settings before any long work."""
     for prior in priors.values():
-        if isinstance(prior, RobustMAP | SAM):
+        if isinstance(prior, Robust):
             model.informative_weight(prior)
         elif isinstance(prior, Hypothesis):
             discretize([prior], 1)
@@ -82,7 +82,8 @@ def compare(
     priors : list of priors, or dict of them by label, optional
         "CBF" stands for the prior that `calibrate` selects with its defaults. The default is no
         borrowing, pooling, CBF, uniform, Jeffreys, the paper's Beta mixture, empirical Bayes, RMAP and
-        commensurate, less any that do not apply. The uniform prior is always fitted, as the baseline.
+        commensurate, less any that do not apply, and MAP if there are several studies.
+        The uniform prior is always fitted, as the baseline.
     difference : float, optional
         Adds `SAM` with this difference.
     seed, chains, draws, warmup, engine, jobs, progress
@@ -103,6 +104,7 @@ def compare(
     checked, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
     if priors is None:
         priors = {label: prior for label, prior in USUAL.items() if isinstance(prior, str) or checked.applies(prior)}
+        priors = {label: prior for label, prior in priors.items() if label != "MAP" or checked.info.studies}
     chosen = labelled(checked, priors)
     if difference is not None:
         sam = SAM(difference)
@@ -115,7 +117,7 @@ def compare(
 @sharing_parts()
 def _fit_each(model: Model, priors: list[Prior], sampling: Sampling, run: Run) -> dict[Prior, PosteriorRecord]:
     # The priors on each study's own parameters take longest, so they start first.
-    priors = sorted(priors, key=lambda prior: not isinstance(prior, RobustMAP | SAM | Commensurate))
+    priors = sorted(priors, key=lambda prior: not isinstance(prior, Comparator))
     tasks = [partial(run_fit, model, prior, sampling) for prior in priors]
     if isinstance(model, SampledModel) and model.problem.vectorized:
         return dict(zip(priors, run.side_by_side(tasks, "Priors"), strict=True))
@@ -138,8 +140,13 @@ def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampl
     fits = _fit_each(model, list(dict.fromkeys(fitted.values())), sampling, run)
     posteriors = {label: fits[fitted[label]] for label in priors}
     warnings = [
-        f"{label}: {text}" for label in priors for text in (*inherited.get(label, ()), *posteriors[label].own_warnings)
+        f"{label}: {text}"
+        for label in priors
+        for text in (*inherited.get(label, ()), *posteriors[label].own_warnings)
+        if text != model.info.heterogeneity
     ]
+    if pooling := [label for label, prior in priors.items() if model.pooling_warnings(prior).warnings]:
+        warnings.append(f"{', '.join(pooling)}: {model.info.heterogeneity}")
     settings = {"priors": {label: as_typed(prior) for label, prior in priors.items()}}
     return ComparisonRecord(
         info=model.info,

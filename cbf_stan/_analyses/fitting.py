@@ -28,7 +28,7 @@ def fit(
     Parameters
     ----------
     model : GLM, Binomial, Normal or CustomModel
-    prior : Beta, BetaMixture, Fixed, EmpiricalBayes, RobustMAP, SAM or Commensurate
+    prior : Beta, BetaMixture, Fixed, EmpiricalBayes, MAP, RobustMAP, SAM, Commensurate or ControlPrior
         Usually ``calibration.prior``.
     chains, draws, warmup : int
         Stan's chains, and the draws kept and discarded in each. `Binomial` and `Normal` are exact,
@@ -65,7 +65,7 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
     return PosteriorRecord(
         info=model.info,
         provenance=provenance(model, run, "fit", {"prior": as_typed(prior), **sampling.settings()}),
-        diagnostics=found.diagnostics,
+        diagnostics=found.diagnostics + model.pooling_warnings(prior),
         model=model,
         prior=prior,
         log_marginal_likelihood=found.log_marginal_likelihood,

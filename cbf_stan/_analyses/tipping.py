@@ -9,6 +9,7 @@ from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.estimate import Estimate
+from .._core.priors import Fixed
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
 from .._math.arrays import Array
 from .._models.model import Model, PublicModel, check_model
@@ -67,6 +68,7 @@ def tipping_point(
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
     further = Diagnostics(warnings=default_warnings(checked.info, effect, side is not None))
+    further += checked.pooling_warnings(Fixed(1))
     effect = check_effect(checked.info, effect, checked.effects, True)
     result = run_tipping(checked, effect, side, checks.fraction(level, "level"), run)
     result = replace(result, diagnostics=result.diagnostics + further)

@@ -42,6 +42,18 @@ class ModelInfo:
     """What is counted as borrowed."""
     events_per_patient: float | None = None
     """In the history that is borrowed, where a time to an event is the outcome."""
+    studies: tuple[str, ...] = ()
+    """The historical studies' labels, in the user's order, where there are several."""
+    study_sizes: tuple[float, ...] = ()
+    """The patients that δ = 1 borrows from each of `studies`; empty if not known."""
+    each: bool = False
+    """Whether a Beta prior gives each of `studies` its own δ, named as by `delta_names`."""
+    heterogeneity: str = ""
+    """A warning for the priors that pool the studies, if they disagree beyond chance."""
+
+    @property
+    def delta_names(self) -> tuple[str, ...]:
+        return tuple(f"delta[{place}]" for place in range(1, len(self.studies) + 1)) if self.each else ("delta",)
 
     @property
     def all_notes(self) -> tuple[str, ...]:

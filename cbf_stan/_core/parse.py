@@ -72,13 +72,13 @@ def pair(value: Any, name: str, example: str) -> Any:
     return tuple(map(from_text, match.groups()))
 
 
-def assignments(value: Any, name: str) -> dict[str, Any]:
-    """From a table, or from texts "NAME=VALUE"."""
+def assignments(value: Any, name: str, first: bool = False) -> dict[str, Any]:
+    """From a table, or from texts "NAME=VALUE", which are split at the last "=" or the `first`."""
     if isinstance(value, Mapping):
         return dict(value)
     found: dict[str, Any] = {}
     for each in listed(value):
-        key, _, item = each.rpartition("=") if isinstance(each, str) else ("", "", "")
+        key, _, item = (each.partition if first else each.rpartition)("=") if isinstance(each, str) else ("", "", "")
         if not key.strip() or not item.strip():
             raise InputError(f"{name} must have the form NAME=VALUE, not {each!r:.60}.")
         if key.strip() in found:
@@ -149,8 +149,27 @@ def prior(value: Any, name: str) -> Prior | str:
     return _single(written, name)
 
 
+def _pieces(arguments: str) -> list[str]:
+    """Split at the commas that no bracket holds."""
+    pieces, depth = [""], 0
+    for letter in arguments:
+        depth += (letter in "([") - (letter in ")]")
+        if letter == "," and not depth:
+            pieces.append("")
+        else:
+            pieces[-1] += letter
+    return pieces if arguments.strip() else []
+
+
+def _argument(value: Any, name: str) -> Any:
+    """A number, the components of a mixture, or the prior that is SAM's informative part."""
+    if isinstance(value, str) and value.startswith("["):
+        return array(value.replace("(", "[").replace(")", "]"), f"The components in {name}")
+    return _single(value, name) if isinstance(value, str) and re.match(r"(?i)(MAP|ControlPrior)\b", value) else value
+
+
 def _single(written: str, name: str) -> Any:
-    match = re.fullmatch(r"(\w+)\s*(?:\(([^()]*)\))?\s*", written)
+    match = re.fullmatch(r"(\w+)\s*(?:\((.*)\))?\s*", written, re.DOTALL) if written.count("(") < 200 else None
     if not match:
         raise InputError(
             f'Cannot read the prior {written!r:.60} in {name}. Write it as "Beta(6, 0.5)" or "Fixed(0.5)".'
@@ -158,9 +177,10 @@ def _single(written: str, name: str) -> Any:
     kind = next((kind for known, kind in _KINDS.items() if known.casefold() == match[1].casefold()), None)
     if kind is None:
         raise InputError(f"Unknown prior {match[1]!r} in {name}. {suggest(match[1], _KINDS)}")
-    pieces = match[2].split(",") if (match[2] or "").strip() else []
+    pieces = _pieces(match[2] or "")
     ordered = [from_text(piece) for piece in pieces if "=" not in piece]
-    named = assignments([piece for piece in pieces if "=" in piece], name)
+    named = assignments([piece for piece in pieces if "=" in piece], name, first=True)
+    named = {key: _argument(item, name) for key, item in named.items()}
     signature = inspect.signature(kind)
     try:
         signature.bind(*ordered, **named)

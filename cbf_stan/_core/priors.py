@@ -1,7 +1,8 @@
 """The ways to borrow: priors on the weight δ, and the comparators that have no δ."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import betainc, betaincinv
@@ -15,13 +16,21 @@ CBF = "CBF"
 """In a list of priors, this stands for the one that calibration selects."""
 
 
+def _written(value: Any, digits: int) -> str:
+    if isinstance(value, _Written):
+        return value._write(digits)  # noqa: SLF001
+    if isinstance(value, tuple):
+        return "[" + ", ".join("(" + ", ".join(_written(each, digits) for each in row) + ")" for row in value) + "]"
+    return f"{value:.{digits}g}"
+
+
 class _Written:
     """A prior prints as it is typed on the command line."""
 
     def _write(self, digits: int) -> str:
         """The first fields by position, and keyword fields by name where they are not the default."""
         arguments = [
-            f"{each.name}=" * each.kw_only + f"{getattr(self, each.name):.{digits}g}"  # type: ignore[operator]
+            f"{each.name}=" * each.kw_only + _written(getattr(self, each.name), digits)  # type: ignore[operator]
             for each in fields(self)  # type: ignore[arg-type]
             if not each.kw_only or getattr(self, each.name) != each.default
         ]
@@ -163,6 +172,95 @@ class RobustMAP(_Written):
 
 
 @dataclass(frozen=True)
+class MAP(_Written):
+    """The meta-analytic-predictive prior, which estimates how much the studies vary.
+
+    Each study's parameter is N(μ, τ²), on the logit scale for a rate, and the new study's is one more draw.
+
+    Parameters
+    ----------
+    weight : float
+        Below 1, the rest goes to the vague part that `RobustMAP` has.
+    tau_scale : float, optional
+        The scale of τ's half-normal prior. The default is 1 for a rate. For `Normal` it is half of one patient's SD
+        where that is known; every result says what it took.
+    mean, mean_sd : float, optional
+        Of μ's normal prior. The defaults are 0 and 2 for a rate, a flat prior for `Normal`, and the initial prior for
+        a regression.
+    vague_sd : float, optional
+        As in `RobustMAP`. The vague part is centred on the MAP prior's mean.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> model = cbf.Binomial((10, 40), [(23, 107), (12, 44), (19, 51), (9, 78)])
+    >>> list(cbf.fit(model, MAP(0.8)).summary().index)
+    ['theta', 'tau']
+    """
+
+    weight: float = 1.0
+    _: KW_ONLY
+    tau_scale: float | None = None
+    mean: float | None = None
+    mean_sd: float | None = None
+    vague_sd: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "weight", checks.number(self.weight, "MAP's weight", 0, 1))
+        if self.mean is not None:
+            object.__setattr__(self, "mean", checks.number(self.mean, "MAP's mean"))
+        for name in ("tau_scale", "mean_sd", "vague_sd"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, checks.positive(getattr(self, name), f"MAP's {name}"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlPrior(_Written):
+    """A mixture given as the prior on the control rate or mean, such as one that RBesT fitted.
+
+    It stands in for the historical data, which are then not used again.
+
+    Parameters
+    ----------
+    beta : list of (weight, a, b)
+        For `Binomial`.
+    normal : list of (weight, mean, sd)
+        For `Normal`.
+
+    Examples
+    --------
+    >>> print(ControlPrior(beta=[(0.63, 42.5, 77.2), (0.37, 7.2, 12.4)]))
+    ControlPrior(beta=[(0.63, 42.5, 77.2), (0.37, 7.2, 12.4)])
+    """
+
+    beta: Sequence[tuple[float, float, float]] | None = None
+    normal: Sequence[tuple[float, float, float]] | None = None
+
+    def __post_init__(self) -> None:
+        if (self.beta is None) == (self.normal is None):
+            raise InputError(
+                "Give ControlPrior one of beta=[(weight, a, b), ...] and normal=[(weight, mean, sd), ...]."
+            )
+        kind, form = ("normal", "(weight, mean, sd)") if self.beta is None else ("beta", "(weight, a, b)")
+        given = np.array(getattr(self, kind), dtype=object)
+        if given.ndim != 2 or given.shape[1] != 3 or not 0 < len(given) <= 100:
+            raise InputError(f"ControlPrior's {kind} must be a list of 1 to 100 components, each {form}.")
+        second = checks.number if kind == "normal" else checks.positive
+        rows = tuple(
+            (
+                checks.number(weight, f"The weight in {form}", 0, 1),
+                second(first, f"The second value in {form}"),
+                checks.positive(last, f"The last value in {form}"),
+            )
+            for weight, first, last in given
+        )
+        # Printed weights are rounded.
+        if abs((total := sum(row[0] for row in rows)) - 1) > 0.0101:
+            raise InputError(f"ControlPrior's weights must sum to 1, not {total:g}. Each component is {form}.")
+        object.__setattr__(self, kind, rows)
+
+
+@dataclass(frozen=True)
 class SAM(_Written):
     """The self-adapting mixture: `RobustMAP` with a weight that falls as the outcomes conflict.
 
@@ -174,6 +272,8 @@ class SAM(_Written):
         The mean outcome that the current data are compared with. The default comes from the history.
     vague_sd : float, optional
         As in `RobustMAP`.
+    informative : MAP or ControlPrior, optional
+        The informative part, in place of `RobustMAP`'s.
 
     Examples
     --------
@@ -185,8 +285,13 @@ class SAM(_Written):
     _: KW_ONLY
     historical_mean: float | None = None
     vague_sd: float | None = None
+    informative: MAP | ControlPrior | None = None
 
     def __post_init__(self) -> None:
+        if not isinstance(self.informative, MAP | ControlPrior | None):
+            raise InputError(f"SAM's informative part must be a MAP or a ControlPrior, not {self.informative!r:.60}.")
+        if isinstance(self.informative, MAP) and (self.informative.weight < 1 or self.informative.vague_sd):
+            raise InputError("SAM sets the weight itself. Leave weight out of its MAP, and give any vague_sd to SAM.")
         object.__setattr__(self, "difference", checks.positive(self.difference, "SAM's difference"))
         if self.historical_mean is not None:
             object.__setattr__(self, "historical_mean", checks.number(self.historical_mean, "historical_mean"))
@@ -228,7 +333,11 @@ class Commensurate(_Written):
 
 
 Hypothesis = Beta | BetaMixture
-Prior = Hypothesis | Fixed | EmpiricalBayes | RobustMAP | SAM | Commensurate
+Robust = RobustMAP | SAM | MAP
+"""An informative part mixed with a vague one."""
+Comparator = Robust | Commensurate | ControlPrior
+"""The priors that have no δ."""
+Prior = Hypothesis | Fixed | EmpiricalBayes | Comparator
 
 UNIFORM = Beta(1, 1)
 PAPER_GRID = tuple(Beta(a / 2, b / 2) for b in range(1, 13) for a in range(1, 13))
@@ -242,9 +351,24 @@ USUAL: dict[str, Prior | str] = {
     "Beta mixture": BetaMixture([Beta(0.5, 6), Beta(6, 0.5)], [0.5, 0.5]),
     "Empirical Bayes": EmpiricalBayes(),
     "RMAP": RobustMAP(),
+    "MAP": MAP(),
     "Commensurate": Commensurate(),
 }
-"""The default comparison, by label."""
+"""The default comparison, by label. MAP joins it only where there are several studies."""
+
+
+def informative_part(prior: Robust) -> MAP | ControlPrior | None:
+    """None stands for that of `RobustMAP`, which takes all the history as one study."""
+    return replace(prior, weight=1.0, vague_sd=None) if isinstance(prior, MAP) else getattr(prior, "informative", None)
+
+
+def pools_studies(prior: Prior | str, each: bool) -> bool:
+    """Whether it borrows from several studies as if they were one. With `each`, a Beta gives each study its own δ."""
+    if isinstance(prior, Robust):
+        return informative_part(prior) is None and getattr(prior, "weight", 1) > 0
+    if isinstance(prior, str | Hypothesis):
+        return not each
+    return not isinstance(prior, ControlPrior) and prior != Fixed(0)
 
 
 def as_typed(prior: Prior | str) -> str:

@@ -19,7 +19,7 @@ def conflict_sentence(what: str, current: float, historical: float, statistic: f
         return ""
     digits = next((count for count in range(3, 15) if f"{current:.{count}g}" != f"{historical:.{count}g}"), 3)
     return (
-        f"The studies conflict ({'p < 0.001' if p < 0.001 else f'p = {p:.2g}'}): {what} is {current:.{digits}g} by the "
+        f"The studies conflict ({_p_value(p)}): {what} is {current:.{digits}g} by the "
         f"current data alone, and {historical:.{digits}g} by the historical data alone."
     )
 
@@ -47,3 +47,19 @@ def sampled_conflict(both: Target, history: Target, start: Array, compared: Call
     }
     name = max(scores, key=lambda name: np.nan_to_num(scores[name]))
     return conflict_sentence(name, found[name][0], found[name][1], statistic, degrees)
+
+
+def heterogeneity_warning(statistic: float, degrees: float) -> str:
+    """Empty unless the likelihood-ratio statistic of the historical studies' differences is beyond chance."""
+    p = float(chdtrc(degrees, max(statistic, 0.0))) if degrees > 0.5 else 1.0
+    if not p < _SIGNIFICANT:
+        return ""
+    return (
+        f"The historical studies disagree beyond chance ({_p_value(p)}), yet this pools them as if they were one study, "
+        "which overstates what they know of a new one. Use the MAP prior, which estimates their variation, or give "
+        'each its own delta under a Beta prior, with deltas="each" (--deltas each).'
+    )
+
+
+def _p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"

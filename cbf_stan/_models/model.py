@@ -17,12 +17,13 @@ from .._core.priors import (
     USUAL,
     Beta,
     BetaMixture,
-    Commensurate,
+    Comparator,
     EmpiricalBayes,
     Fixed,
     Hypothesis,
     Prior,
-    RobustMAP,
+    Robust,
+    pools_studies,
 )
 from .._data import Planned
 from .._data.planned import TIMING
@@ -34,6 +35,7 @@ from .._math.marginals import EstimatedCDF
 from .._math.spline import Normalizer
 from .._work.files import plain
 from .._work.run import Run
+from .prior_summary import PriorSummary, StudyEstimate
 from .trials import AnalysisPlan, Trials
 
 GROUPED_PLAN = (
@@ -176,14 +178,26 @@ class Model(ABC):
         return None
 
     def applies(self, prior: Prior) -> bool:
-        return not isinstance(prior, RobustMAP | SAM | Commensurate)
+        return not isinstance(prior, Comparator)
 
-    def informative_weight(self, prior: RobustMAP | SAM) -> float:
+    def informative_weight(self, prior: Robust) -> float:
         """The prior weight of the informative part."""
         raise NotImplementedError
 
-    def fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
+    def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
         raise NotImplementedError
+
+    def describe(self, prior: Hypothesis | Fixed | Comparator, sampling: Sampling, run: Run) -> PriorSummary:
+        """What the prior says of the control arm before the trial. Only `SAM`'s weight may use the current outcomes."""
+        raise InputError(f"describe_prior needs a built-in model: a {self.info.settings['model']} has no control rate.")
+
+    def study_estimates(self) -> list[StudyEstimate]:
+        """Of what `describe` speaks of, from each historical study alone; then from the current one, unless planned."""
+        return []
+
+    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+        pooled = self.info.heterogeneity and any(pools_studies(prior, self.info.each) for prior in priors)
+        return Diagnostics(warnings=(self.info.heterogeneity,) if pooled else ())
 
     @abstractmethod
     def with_outcome(self, outcome: Any) -> "Model":
@@ -315,3 +329,13 @@ def sam_weight(log_likelihood: Callable[[float], float], mean: float, prior: SAM
             "mean. For a yes/no outcome give a difference in proportions, such as 0.1."
         )
     return float(np.exp(-np.logaddexp(0, other - own)))
+
+
+def study_labels(named: object) -> tuple[str, ...]:
+    """From the historical `sources`: files' names or a table's labels, where they tell the studies apart."""
+    if not isinstance(named, list) or len(named) < 2:
+        return ()
+    for labels in ([os.path.basename(str(each)) for each in named], list(map(str, named))):
+        if len(set(labels)) == len(named) and all(isinstance(each, str) and each[:1] != "<" for each in named):
+            return tuple(labels)
+    return tuple(f"Study {place}" for place in range(1, len(named) + 1))

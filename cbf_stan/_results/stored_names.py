@@ -39,7 +39,8 @@ _TABLE: dict[str, tuple[type, str]] = {
     "About": (
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
-        "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient",
+        "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient "
+        "studies study_sizes each heterogeneity",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Criterion": (Criterion, "observed excess weights error flat"),

@@ -11,7 +11,7 @@ from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.model_info import ModelInfo
-from ..._core.priors import SAM, Commensurate, Prior, RobustMAP
+from ..._core.priors import Commensurate, Comparator, ControlPrior, Prior, Robust
 from ..._data import Design, Rows, Studies, build_design, load_studies
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
@@ -20,7 +20,7 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
-from ..model import GROUPED_PLAN, Fit, Predictive, sources
+from ..model import GROUPED_PLAN, Fit, Predictive, sources, study_labels
 from ..sampled import SampledModel
 from .borrowing import historical_size, not_borrowed_columns
 from .comparators import fit_commensurate, fit_robust, informative_weight
@@ -91,6 +91,7 @@ class RegressionModel(SampledModel):
             recoded=not np.array_equal(design.coding, np.eye(len(design.names))),
             unit=self.historical_size.unit,
             events_per_patient=(size := self.historical_size).events and size.events / size.count,
+            studies=study_labels(settings["historical"]),
         )
         self.set_prior(design.historical if studies.planned else design.current)
         said = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT)
@@ -174,12 +175,12 @@ class RegressionModel(SampledModel):
         return other
 
     def applies(self, prior: Prior) -> bool:
-        return True
+        return not isinstance(prior, ControlPrior)
 
-    def informative_weight(self, prior: RobustMAP | SAM) -> float:
+    def informative_weight(self, prior: Robust) -> float:
         return informative_weight(self.problem, prior)
 
-    def fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
+    def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
         if isinstance(prior, Commensurate):
             return fit_commensurate(self.problem, prior, sampling, run)
         return fit_robust(self.problem, prior, sampling, run)

@@ -26,7 +26,7 @@ def _prior(text: str) -> Any:
     prior = parse.prior(text, "prior")
     if isinstance(prior, BetaMixture):
         return Code(f"cbf.BetaMixture({[_prior(as_typed(part)) for part in prior.components]}, {list(prior.weights)})")
-    return prior if isinstance(prior, str) else Code(f"cbf.{text}")
+    return prior if isinstance(prior, str) else Code(f"cbf.{text}".replace("informative=", "informative=cbf."))
 
 
 def _call(start: str, *ordered: Any, **named: Any) -> str:
