@@ -16,6 +16,7 @@ from . import trials
 from .timing import FORMULA, arguments, melanoma, seconds, unit
 
 _SURVIVAL = "Surv(failtime, failcens) ~ treatment + sex + age + node_bin"
+_SPONDYLITIS = [(23, 107), (12, 44), (19, 51), (9, 39), (39, 139), (6, 20), (9, 78), (10, 35)]
 _SLICE = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3), cbf.Beta(0.5, 0.5)]
 
 
@@ -55,10 +56,14 @@ def main() -> None:
             for baseline, target in (("piecewise", 1.5), ("exponential", 1.5), ("weibull", 1.5), ("cure", 3))
         },
         "`Binomial`": (lambda: cbf.Binomial((30, 100), (20, 100)), 0.05),
+        "spondylitis, a δ for each of 8 studies": (lambda: cbf.Binomial((10, 40), _SPONDYLITIS, deltas="each"), 1),
         "`Normal`": (lambda: cbf.Normal((2, 1), (0, 1)), 0.05),
     }
     for name, (make, target) in calibrations.items():
         show(f"`calibrate`, {name}", partial(calibrating, make), target)
+    # Each run has its own prior, since the quadrature is remembered.
+    several = cbf.Binomial((10, 40), _SPONDYLITIS)
+    show("`fit`, spondylitis, `MAP`", lambda: seconds(lambda seed: cbf.fit(several, cbf.MAP(mean=seed / 100))), 0.2)
     show("`fit`, melanoma", lambda: seconds(lambda seed: cbf.fit(melanoma(folder), cbf.Beta(6, 0.5), seed=seed)))
     show(
         "`compare`, melanoma", lambda: seconds(lambda seed: cbf.compare(melanoma(folder), seed=seed, progress=False)), 3

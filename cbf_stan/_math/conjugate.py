@@ -123,8 +123,36 @@ def moments(weights: Array, mean: Array, variance: Array) -> tuple[float, float]
     return float(centre), float(np.sqrt(weights @ (variance + (mean - centre) ** 2)))
 
 
-def tabulate(components: Components | LogOdds | LogRates, weights: Array, scores: Array = SCORES) -> Tabulated:
-    """A mixture's distribution function: first roughly, to find where its quantiles lie, then there."""
+def merged(components: Components, weights: Array) -> tuple[Components, Array]:
+    """A mixture with its alike components as one each, of the same mean and variance."""
+    components, weights = components.take(weights > 1e-16), weights[weights > 1e-16]
+    mean, variance = components.mean, components.variance
+    if isinstance(components, Betas):
+        size = np.round(5 * np.log(components.a + components.b))
+        # A tail depends on the smaller shape, however small that is.
+        smaller = np.minimum(components.a, components.b)
+        place = np.round(6 * np.sqrt(smaller) + 2 * np.log(smaller)) + 1e9 * (mean > 0.5)
+    else:
+        size = np.round(5 * np.log(variance))
+        place = np.round(3 * (mean - mean[np.argmax(weights)]) * np.exp(-size / 10))
+    group = np.unique(size + 1j * place, return_inverse=True)[1]
+    total = np.bincount(group, weights)
+    centre = np.bincount(group, weights * mean) / total
+    spread = np.bincount(group, weights * (variance + (mean - centre[group]) ** 2)) / total
+    if not isinstance(components, Betas):
+        return Normals(centre, spread), total
+    rest = np.bincount(group, weights * components.b / (components.a + components.b)) / total
+    count = np.maximum(centre * rest / spread - 1, 1e-12)
+    return Betas(centre * count, rest * count), total
+
+
+def tabulate(
+    components: Components | LogOdds | LogRates, weights: Array, scores: Array = SCORES, thorough: bool = False
+) -> Tabulated:
+    """A mixture's distribution function: first roughly, to find where its quantiles lie, then there.
+
+    That is enough for components on one path. `thorough` fills the gaps that any others leave.
+    """
     mean, sd = moments(weights, components.mean, components.variance)
     # Neighbouring components that are all but equal, as at both ends of δ, are merged.
     used = np.flatnonzero(weights > 1e-14)
@@ -136,14 +164,25 @@ def tabulate(components: Components | LogOdds | LogRates, weights: Array, scores
     values = np.unique(leaders.quantile(ndtr(np.linspace(-7.5, 7.5, 21))[:, None]))
     rough = Tabulated.from_cdf(values, components.cdf(values[:, None]) @ weights, mean, sd)
     values = components.quantile(ndtr(scores)) if len(weights) == 1 else rough.quantile(ndtr(scores))
-    return Tabulated.from_cdf(values, components.cdf(values[:, None]) @ weights, mean, sd)
+    cdf = components.cdf(values[:, None]) @ weights
+    for _ in range(400 * (thorough and len(weights) > 1)):
+        rises, gaps = np.diff(ndtri(np.clip(cdf, 1e-13, 1 - 1e-13))), np.diff(values)
+        # A gap is too wide in probability, or far wider than its neighbour, as between two modes.
+        wide = (rises > 2 * (scores[1] - scores[0])) | (gaps > 3 * np.minimum(np.roll(gaps, 1), np.roll(gaps, -1)))
+        middles = values[:-1] + gaps / 2
+        split = np.flatnonzero(wide & (rises > 1e-3) & (middles > values[:-1]) & (middles < values[1:]))
+        if not len(split) or len(values) > 10 * len(scores):
+            break
+        values = np.insert(values, split + 1, middles[split])
+        cdf = np.insert(cdf, split + 1, components.cdf(middles[split, None]) @ weights)
+    return Tabulated.from_cdf(values, cdf, mean, sd)
 
 
-def difference(first: Tabulated, second: Tabulated) -> Tabulated:
+def difference(first: Tabulated, second: Tabulated, scores: Array = SCORES) -> Tabulated:
     """Of two independent quantities. The narrower is integrated over, which keeps the integrand smooth."""
-    weights = np.exp(-(SCORES**2) / 2)
+    weights = np.exp(-(scores**2) / 2)
     weights /= weights.sum()
-    ones, others = first.quantile(ndtr(SCORES)), second.quantile(ndtr(SCORES))
+    ones, others = first.quantile(ndtr(scores)), second.quantile(ndtr(scores))
     values = ones - others[::-1]
     if second.sd < first.sd:
         cdf = first.cdf(values[:, None] + others) @ weights

@@ -43,6 +43,23 @@ class Tabulated:
         return float(low[best]), float(high[best])
 
 
+def mix_tables(parts: list[tuple[float, Tabulated]]) -> Tabulated:
+    """From weights and distributions."""
+    if len(parts) == 1:
+        return parts[0][1]
+    values = np.unique(np.concatenate([table.values for _, table in parts]))
+    mean = sum(weight * table.mean for weight, table in parts)
+    variance = sum(weight * (table.sd**2 + (table.mean - mean) ** 2) for weight, table in parts)
+    cdf = np.sum([weight * table.cdf(values) for weight, table in parts], axis=0)
+    return Tabulated.from_cdf(values, cdf, mean, variance**0.5)
+
+
+def from_masses(values: Array, mass: Array) -> Tabulated:
+    """From the masses at quadrature nodes that are fine enough to read a distribution off."""
+    mean = float(mass @ values)
+    return Tabulated.from_cdf(values, np.cumsum(mass) - mass / 2, mean, float(mass @ (values - mean) ** 2) ** 0.5)
+
+
 @dataclass(frozen=True)
 class Weighted:
     """Draws (groups, draws) in independent groups, with weights that sum to 1."""

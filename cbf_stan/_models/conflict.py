@@ -55,7 +55,7 @@ def heterogeneity_warning(statistic: float, degrees: float) -> str:
     if not p < _SIGNIFICANT:
         return ""
     return (
-        f"The historical studies disagree beyond chance ({_p_value(p)}), yet this pools them as if they were one study, "
+        f"The historical studies disagree beyond chance ({_p_value(p)}), yet this pools them as one study, "
         "which overstates what they know of a new one. Use the MAP prior, which estimates their variation, or give "
         'each its own delta under a Beta prior, with deltas="each" (--deltas each).'
     )

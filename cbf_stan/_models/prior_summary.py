@@ -24,7 +24,7 @@ class PriorSummary:
     words: str
     """The quantity that the prior is about, such as "the control rate"."""
     distributions: dict[str, Tabulated]
-    """That quantity by its name, then any τ. Empty for an improper prior. A moment that does not exist is NaN or inf."""
+    """That quantity by its name, then any τ. Empty for an improper prior. A missing moment is NaN or inf."""
     effective_sample_size: Estimate | None
     """The ELIR. Where it is None, a note says why."""
     errors: dict[str, float] = field(default_factory=dict)

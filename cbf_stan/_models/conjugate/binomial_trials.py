@@ -9,12 +9,13 @@ from scipy.special import expit, logit, ndtr
 
 from ..._core import checks, limits
 from ..._core.errors import InputError
-from ..._core.priors import Prior
+from ..._core.priors import ControlPrior, Prior, Robust, informative_part
 from ..._math.arrays import Array, normalize
-from ..._math.conjugate import Betas, Components, LogOdds, LogRates, tabulate
+from ..._math.conjugate import Betas, Components, LogOdds, LogRates
 from ..._math.distribution import SCORES
 from ..._work.run import Run
 from ..trials import AnalysisPlan, Trials
+from . import comparators
 from .exact_trials import Analyst, summarize, theta_results
 from .rates import RATIO_SCALES, log_binomial
 
@@ -74,9 +75,9 @@ def _contrasts(analyst: Analyst, arm: Betas | LogOdds | LogRates, nodes: tuple[A
 
     def rows(prior: Prior | str) -> Array:
         update = analyst.update(prior, outcome, chosen)
-        parts = _on_scale(update.components, rule.effect)
-        control = tabulate(parts, update.weights, SCORES[::4])
-        stride = max(int(_step(parts.variance[update.weights > 1e-9].min(), arm) / (scores[1] - scores[0])), 1)
+        scale = _SCALES.get(rule.effect)
+        control = update.table(scale, SCORES[::4])
+        stride = max(int(_step(update.sharpest(scale), arm) / (scores[1] - scores[0])), 1)
         values, weights = quantiles[:, ::stride], normalize(-(scores[::stride] ** 2) / 2)
         found = summarize(
             lambda at, which: 1 - control.cdf(values[which] - at[:, None]) @ weights,
@@ -113,6 +114,10 @@ def enumerate_trials(
     arm = _on_scale(model.treated_posterior(treated), effect)
     controls = (model.with_outcome(end).components(np.array([0.0, 1.0])) for end in events[[0, -1]])
     sharpest = min(_on_scale(control, effect).variance.min() for control in controls)
+    for prior in plan.priors:  # a pasted prior, or one on μ, can be sharper than the history
+        if isinstance(prior, ControlPrior) or (isinstance(prior, Robust) and informative_part(prior)):
+            ends = (comparators.update(model.with_outcome(end), prior) for end in events[[0, len(events) // 2, -1]])
+            sharpest = min(sharpest, *(update.sharpest(_SCALES.get(effect)) for update in ends))
     scores = np.arange(-6, 6, _step(sharpest, arm))
     nodes = scores, arm.quantile(ndtr(scores)[:, None]).T
     pairs = run.map(partial(_contrasts, analyst, arm, nodes), events.tolist(), "Outcomes", threads=True)

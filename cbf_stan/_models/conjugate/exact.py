@@ -2,34 +2,41 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from ..._core.diagnostics import Diagnostics
 from ..._core.estimate import Estimate
-from ..._core.priors import SAM, UNIFORM, Commensurate, Fixed, Hypothesis, Prior, RobustMAP, discretize
-from ..._evidence.records import Curve, Evidence, Pool
+from ..._core.priors import (
+    MAP,
+    UNIFORM,
+    Commensurate,
+    Comparator,
+    ControlPrior,
+    Fixed,
+    Hypothesis,
+    Prior,
+    Robust,
+    discretize,
+    informative_part,
+)
+from ..._evidence.records import Curve, Evidence
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array, log_sum_exp, normalize
-from ..._math.conjugate import Components, moments, tabulate
-from ..._math.distribution import Distribution, Tabulated
-from ..._math.quadrature import Nodes, highest_delta, log_marginals, posteriors
+from ..._math.conjugate import Components
+from ..._math.distribution import Distribution, Tabulated, from_masses
+from ..._math.lattice import Lattice
+from ..._math.quadrature import Nodes, highest_delta
 from ..._work.run import Run
 from ..mixing import curve_weights
-from ..model import Fit, HistoricalSize, Model, sam_weight
-
-
-@dataclass(frozen=True)
-class Update:
-    """A posterior of θ: a mixture, with the δ of each part."""
-
-    components: Components
-    weights: Array
-    delta: Array
-    log_marginal: float
+from ..model import Fit, HistoricalSize, Model
+from ..prior_summary import PriorSummary
+from . import comparators, described
+from .support import ExactEvidence, Support, lattice_diagnostics, settled
+from .updates import Blend, Mixture, Update
 
 
 class ExactModel(Model):
@@ -39,6 +46,12 @@ class ExactModel(Model):
     outcome: float
     patients: float | None
     """In the historical data, if known."""
+    rates: ClassVar[bool]
+    """Whether θ is a rate, or else a mean."""
+    words: str
+    """For θ."""
+    patient_sd: float | None = None
+    """Of one patient's outcome, where θ is a mean and that is known."""
 
     @abstractmethod
     def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
@@ -49,8 +62,35 @@ class ExactModel(Model):
         """The posterior of θ at each δ."""
 
     @abstractmethod
-    def robust_parts(self, prior: RobustMAP | SAM) -> tuple[Components, Array]:
-        """The posteriors and log marginal likelihoods under the informative part and the vague part."""
+    def prior_components(self, delta: Array) -> Components:
+        """The power prior at each δ."""
+
+    @abstractmethod
+    def conjugate(self, prior: Components) -> tuple[Components, Array]:
+        """The posterior and the log marginal likelihood under each component."""
+
+    @abstractmethod
+    def robust_deltas(self, prior: Robust) -> Array:
+        """Those at which the power prior is `RobustMAP`'s informative part and its vague part."""
+
+    @abstractmethod
+    def pasted(self, prior: ControlPrior) -> tuple[Components, Array]:
+        """Its components and weights."""
+
+    @abstractmethod
+    def map_settings(self, prior: MAP) -> dict[str, float]:
+        """`mean`, `mean_sd` and `tau_scale`, with the defaults filled in."""
+
+    @abstractmethod
+    def predictive(self, prior: MAP, observed: bool) -> tuple[Update, Array]:
+        """The MAP prior, or the posterior under it; and its nodes of τ."""
+
+    @abstractmethod
+    def with_past(self, means: Array) -> Self:
+        """With a history of the same size that has this mean, or one of these for each δ."""
+
+    @abstractmethod
+    def lattice(self, posterior: bool, fineness: float) -> Lattice: ...
 
     @abstractmethod
     def log_likelihood(self, mean: float) -> float:
@@ -68,6 +108,10 @@ class ExactModel(Model):
     @abstractmethod
     def replicated(self, delta: Array, mass: Array) -> tuple[Array, Array]:
         """Every outcome that a replicate can have (R,), and its probability under each posterior of δ (H, R)."""
+
+    def smoothly(self, function: Callable[[Array], Array], outcomes: Array) -> Array:
+        """A costly function of the outcomes, which may be interpolated if they are continuous."""
+        return function(outcomes)
 
     def keep_peaks(self, excess: Array) -> None:
         """Mend, in place, replicated less observed log Bayes factors (H, R) where outcomes stand for bins."""
@@ -88,10 +132,18 @@ class ExactModel(Model):
         return discretize(priors, 1, max(refine, self.depth / 15))
 
     def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
-        return ExactEvidence(self, *self.discretize(priors))
+        return ExactEvidence.of(self, priors)
 
     def applies(self, prior: Prior) -> bool:
         return not isinstance(prior, Commensurate)
+
+    def require(self, prior: Prior) -> None:
+        super().require(prior)
+        part = informative_part(prior) if isinstance(prior, Robust) else prior
+        if isinstance(part, ControlPrior):
+            self.pasted(part)
+        elif isinstance(part, MAP):
+            self.map_settings(part)
 
     def with_outcome(self, outcome: float) -> Self:
         other = copy.copy(self)
@@ -108,47 +160,57 @@ class ExactModel(Model):
         nodes, _ = self.discretize([UNIFORM])
         return Estimate(highest_delta(self.own_evidence, nodes.log_delta)), self.curve(nodes), Diagnostics()
 
-    def update_power(self, log_delta: Array, log_prior: Array) -> Update:
+    def update_power(self, log_delta: Array, log_prior: Array) -> Mixture:
         terms = log_prior + self.own_evidence(log_delta)
-        weights = normalize(terms) if len(terms) > 1 else np.ones(1)
-        delta = np.exp(log_delta)
-        return Update(self.components(delta), weights, delta, float(log_sum_exp(terms)))
+        weights, delta = normalize(terms) if len(terms) > 1 else np.ones(1), np.exp(log_delta)
+        return Mixture(
+            components=self.components(delta), weights=weights, delta=delta, log_marginal=float(log_sum_exp(terms))
+        )
 
-    def update_fixed(self, delta: float) -> Update:
+    def update_on(self, support: Support, prior: int) -> Mixture:
+        update = support.at(self).update_power(support.log_delta, support.log_priors[prior])
+        return replace(update, many=support.lattice is not None)
+
+    def update_fixed(self, delta: float) -> Mixture:
         with np.errstate(divide="ignore"):
             return self.update_power(np.log([delta]), np.zeros(1))
 
-    def informative_weight(self, prior: RobustMAP | SAM) -> float:
-        if isinstance(prior, RobustMAP):
-            return prior.weight
-        return sam_weight(self.log_likelihood, self.historical_mean, prior)
+    def mixture(self, components: Components, log_weights: Array, observed: bool) -> Mixture:
+        """This prior, or the posterior under it."""
+        if observed:
+            components, log_evidence = self.conjugate(components)
+            log_weights = log_weights + log_evidence
+        total = float(log_sum_exp(log_weights))
+        return Mixture(components=components, weights=normalize(log_weights), log_marginal=total)
 
-    def update_robust(self, prior: RobustMAP | SAM) -> Update:
-        """The informative part is the power prior at δ = 1, and the vague part borrows nothing."""
-        weight = self.informative_weight(prior)
-        components, terms = self.robust_parts(prior)
-        with np.errstate(divide="ignore"):
-            terms = terms + np.log([weight, 1 - weight])
-        return Update(components, normalize(terms), np.array([1.0, 0.0]), float(log_sum_exp(terms)))
+    def informative_weight(self, prior: Robust) -> float:
+        return comparators.informative_weight(self, prior)
+
+    def describe(self, prior: Hypothesis | Fixed | Comparator, sampling: Sampling, run: Run) -> PriorSummary:
+        self.require(prior)
+        assert not isinstance(prior, Commensurate)
+        return described.describe(self, prior)
 
     def tables(self, update: Update) -> dict[str, Tabulated]:
-        theta = tabulate(update.components, update.weights)
+        theta = update.table()
         return {"theta": theta, **self.derived(theta, update)}
 
     def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
         return self.tables(self.update_fixed(delta))[effect], Diagnostics()
 
-    def independent_draws(self, update: Update, sampling: Sampling, run: Run) -> dict[str, Array]:
+    def independent_draws(self, update: Update, sampling: Sampling, run: Run) -> tuple[dict[str, Array], Array]:
+        """With the index of each draw's δ or τ."""
         rng = run.rng("draws")
-        picks = rng.choice(len(update.weights), (sampling.chains, sampling.draws), p=update.weights)
-        theta = update.components.take(picks).draw(rng)
-        return {"theta": theta, **self.derived_draws(theta, rng), "delta": update.delta[picks]}
+        theta, picks = update.draw((sampling.chains, sampling.draws), rng)
+        return {"theta": theta, **self.derived_draws(theta, rng)}, picks
 
     def marginal(self, update: Update) -> Estimate | None:
         value = update.log_marginal + self.other_evidence()
         return Estimate(value, 0, "exact") if np.isfinite(value) else None
 
     def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
+        if self.info.each and not isinstance(prior, Fixed):
+            return self.fit_each(prior, sampling, run)
         curve, mixture = None, {}
         if isinstance(prior, Fixed):
             update = fine = self.update_fixed(prior.delta)
@@ -159,12 +221,12 @@ class ExactModel(Model):
             # The distribution of δ is read off the nodes, so it needs finer ones than an integral does.
             nodes, (log_prior,) = self.discretize([prior], refine=4)
             fine = self.update_power(nodes.log_delta, log_prior)
-            cdf = np.cumsum(fine.weights) - fine.weights / 2
-            delta = Tabulated.from_cdf(fine.delta, cdf, *moments(fine.weights, fine.delta, 0 * cdf))
+            delta = from_masses(fine.delta, fine.weights)
             curve = self.curve(nodes)
             mixture = curve_weights(prior, curve, 0)
+        draws, picks = self.independent_draws(fine, sampling, run)
         return Fit(
-            self.independent_draws(fine, sampling, run),
+            draws | {"delta": fine.delta[picks]},
             self.marginal(fine),
             None if self.patients is None else HistoricalSize(self.patients).borrowed(delta.mean),
             exact=self.tables(update) | {"delta": delta},
@@ -172,47 +234,48 @@ class ExactModel(Model):
             mixture=mixture,
         )
 
-    def fit_comparator(self, prior: RobustMAP | SAM | Commensurate, sampling: Sampling, run: Run) -> Fit:
-        assert not isinstance(prior, Commensurate)
-        update, weight = self.update_robust(prior), self.informative_weight(prior)
-        draws = self.independent_draws(update, sampling, run)
-        del draws["delta"]
+    def fit_each(self, prior: Hypothesis, sampling: Sampling, run: Run) -> Fit:
+        support, marginal, step = settled(self, [prior], True)
+        assert support.lattice is not None
+        update, nodes, names = self.update_on(support, 0), support.nodes.delta, self.info.delta_names
+        draws, picks = self.independent_draws(update, sampling, run)
+        masses, deltas = support.lattice.unwind(
+            nodes, np.exp(support.node_priors[0]), update.weights, picks, run.rng("deltas")
+        )
+        tables = {name: from_masses(nodes, mass) for name, mass in zip(names, masses, strict=True)}
         borrowed = None
-        if self.patients is not None:
+        if sizes := self.info.study_sizes:
+            definition = f"the sum of each study's posterior mean of delta times its patients, {sum(sizes):,.0f} in all"
+            borrowed = Estimate(masses @ nodes @ sizes, 0, definition)
+        return Fit(
+            draws | dict(zip(names, deltas, strict=True)),
+            Estimate(marginal[0] + self.other_evidence(), abs(step[0]), "quadrature over each study's delta"),
+            borrowed,
+            lattice_diagnostics(np.ones(1), np.abs(step), "log marginal likelihood"),
+            exact=self.tables(update) | tables,
+        )
+
+    def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
+        assert not isinstance(prior, Commensurate)
+        update = comparators.update(self, prior)
+        assert isinstance(update, Mixture | Blend)
+        (draws, picks), tables = self.independent_draws(update, sampling, run), self.tables(update)
+        if isinstance(prior, ControlPrior):
+            names = [f"component {place + 1}" for place in np.flatnonzero(self.pasted(prior)[1])]
+            before = comparators.informative(self, prior, False).node_mass()
+        else:
+            names, before = ["informative", "vague"], np.array([weight := self.informative_weight(prior), 1 - weight])
+        mixture = {name: (float(w), float(v), 0.0) for name, w, v in zip(names, before, update.weights, strict=True)}
+        part, borrowed = prior if isinstance(prior, ControlPrior) else informative_part(prior), None
+        if isinstance(part, MAP):
+            draws["tau"] = self.predictive(part, False)[1][picks]
+            tables["tau"] = comparators.tau_table(self, part, update)
+        if part is not None:
+            borrowed = described.worth(self, part, 1.0 if isinstance(prior, ControlPrior) else update.weights[0])
+        elif self.patients is not None:
             definition = f"the informative part's posterior weight times the {self.patients:,.0f} historical patients"
             borrowed = Estimate(update.weights[0] * self.patients, 0, definition)
-        informative, vague = map(float, update.weights)
-        mixture = {"informative": (weight, informative, 0.0), "vague": (1 - weight, vague, 0.0)}
-        return Fit(draws, self.marginal(update), borrowed, exact=self.tables(update), mixture=mixture)
-
-
-class ExactEvidence:
-    """See `Evidence`. The null is the last of the priors."""
-
-    replicates = None
-    most_pools = 1
-    diagnostics = Diagnostics()
-
-    def __init__(self, model: ExactModel, nodes: Nodes, log_priors: Array) -> None:
-        self.model, self.log_priors = model, log_priors
-        self.curve = model.curve(nodes)
-        self.observed = self._log_bfs(self.curve.log_evidence[None])[0]
-        self.se = np.zeros_like(self.observed)
-
-    def _log_bfs(self, curves: Array) -> Array:
-        marginals = log_marginals(curves, self.log_priors)
-        return marginals[:, :-1] - marginals[:, -1:]
-
-    def replicate(self, run: Run) -> Pool:
-        nodes = self.curve.nodes
-        mass = posteriors(self.curve.log_evidence, self.log_priors[:-1])
-        used = mass.max(axis=0) > 1e-13
-        outcomes, weights = self.model.replicated(nodes.delta[used], mass[:, used])
-        excess = self._log_bfs(self.model.log_evidence(outcomes, nodes.log_delta)) - self.observed
-        excess[outcomes == self.model.outcome] = 0
-        excess = np.ascontiguousarray(excess.T)
-        self.model.keep_peaks(excess)
-        return Pool(excess, weights)
-
-    def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
-        return Diagnostics()
+        if len(mixture) == 1 or (isinstance(prior, MAP) and prior.weight == 1):
+            mixture = {}
+        taken = comparators.settings_taken(self, prior)
+        return Fit(draws, self.marginal(update), borrowed, taken, exact=tables, mixture=mixture)

@@ -5,14 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.priors import SAM, EmpiricalBayes, Fixed, Hypothesis, Prior, RobustMAP
+from ..._core.priors import Comparator, ControlPrior, EmpiricalBayes, Fixed, Hypothesis, Prior, Robust
 from ..._math.arrays import Array
 from ..._math.conjugate import moments
 from ..._math.criterion import NULL, Criterion
+from ..._math.distribution import SCORES
 from ..._math.quadrature import highest_delta
 from ..._work.run import Run
 from ..trials import TAILS, AnalysisPlan
-from .exact import ExactEvidence, ExactModel, Update
+from . import comparators
+from .exact import ExactModel
+from .support import ExactEvidence, Support
+from .updates import Mixture, Update
 
 _BATCH = 12
 
@@ -22,15 +26,21 @@ class Analyst:
 
     def __init__(self, model: ExactModel, plan: AnalysisPlan) -> None:
         self.model, self.plan = model, plan
-        self.hypotheses = [*plan.calibration_settings.priors, *(p for p in plan.priors if isinstance(p, Hypothesis))]
-        self.nodes, self.log_priors = model.discretize(self.hypotheses)
+        self.calibrates = any(isinstance(prior, str) for prior in plan.priors)
+        grid = plan.calibration_settings.priors
+        # Each prior on a lattice has its cost, so the grid is left out unless it is used.
+        self.grid = grid if self.calibrates or not model.info.each else grid[-1:]
+        self.hypotheses = [*self.grid, *(prior for prior in plan.priors if isinstance(prior, Hypothesis))]
+        self.support = self.choosing = Support.of(model, self.hypotheses, True)
+        if model.info.each and self.calibrates:
+            self.choosing = Support.of(model, grid, False)
 
     def choose(self, outcome: float) -> int:
         """The index among `hypotheses` of the prior that calibration selects."""
-        count = len(self.plan.calibration_settings.priors)
-        if not any(isinstance(prior, str) for prior in self.plan.priors):
+        count = len(self.grid)
+        if not self.calibrates:
             return count - 1
-        evidence = ExactEvidence(self.model.with_outcome(outcome), self.nodes, self.log_priors[:count])
+        evidence = ExactEvidence(self.model.with_outcome(outcome), self.choosing.first(count))
         pool, observed = evidence.replicate(Run(0)), evidence.observed
         # A score is at most its log Bayes factor, so most hypotheses never need their replicates sorted.
         order, best, chosen = np.argsort(-observed, kind="stable"), 0.0, count - 1
@@ -45,18 +55,20 @@ class Analyst:
 
     def update(self, prior: Prior | str, outcome: float, chosen: int) -> Update:
         model = self.model.with_outcome(outcome)
-        if isinstance(prior, RobustMAP | SAM):
-            return model.update_robust(prior)
+        if isinstance(prior, Robust | ControlPrior):
+            return comparators.update(model, prior)
         if isinstance(prior, Fixed):
             return model.update_fixed(prior.delta)
         if isinstance(prior, EmpiricalBayes):
-            return model.update_fixed(highest_delta(model.own_evidence, self.nodes.log_delta))
+            return model.update_fixed(highest_delta(model.own_evidence, self.support.nodes.log_delta))
         assert isinstance(prior, str | Hypothesis)
         index = chosen if isinstance(prior, str) else self.hypotheses.index(prior)
-        return model.update_power(self.nodes.log_delta, self.log_priors[index])
+        return model.update_on(self.support, index)
 
     def mean_delta(self, prior: Prior | str, update: Update) -> float:
-        return np.nan if isinstance(prior, RobustMAP | SAM) else float(update.weights @ update.delta)
+        if isinstance(prior, Comparator) or not isinstance(update, Mixture):
+            return np.nan
+        return float(update.weights @ update.delta)
 
 
 def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array, threshold: float) -> Array:
@@ -73,8 +85,12 @@ def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array, thre
     return np.column_stack([cdf(np.full(len(mean), threshold), every), mean, mean[:, None] + sd[:, None] * found.x])
 
 
-def _theta_rows(updates: list[Update], threshold: float) -> Array:
+def _theta_rows(given: list[Update], threshold: float) -> Array:
     """(updates, 4): the first four FIELDS."""
+    updates = [each for each in given if isinstance(each, Mixture) and len(each.delta) and not each.many]
+    if not updates:  # they have no components in common
+        tables = (each.table(None, SCORES[::2]) for each in given)
+        return np.array([(table.below(threshold)[0], table.mean, *table.quantile(TAILS)) for table in tables])
     weights = np.array([update.weights for update in updates])
     used = weights.max(axis=0) > 1e-12
     fields = zip(*(vars(update.components).values() for update in updates), strict=True)

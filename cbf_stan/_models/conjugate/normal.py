@@ -1,25 +1,34 @@
 """An effect from its estimate and standard error."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+import copy
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import numpy as np
 
 from ..._core import checks
 from ..._core.errors import InputError
 from ..._core.model_info import ModelInfo
-from ..._core.priors import SAM, RobustMAP
+from ..._core.priors import MAP, ControlPrior, Robust
 from ..._evidence.records import check_pool_size
+from ..._math import spline
 from ..._math.arrays import Array
-from ..._math.conjugate import Normals
+from ..._math.conjugate import Components, Normals, difference, tabulate
+from ..._math.distribution import Tabulated
+from ..._math.hierarchy import normal_predictive, tau_nodes
+from ..._math.lattice import Lattice
 from ..._work.hashing import digest
 from ..._work.run import Run
-from ..conflict import conflict_sentence
-from ..model import Predictive
+from ..conflict import conflict_sentence, heterogeneity_warning
+from ..model import Code, Predictive
+from ..prior_summary import StudyEstimate
 from ..trials import AnalysisPlan, Trials
 from . import normal_trials
+from .estimates import Estimates
 from .exact import ExactModel
-from .pairs import pair, pairs, several_note
+from .pairs import labels, several_note
+from .support import each_delta
+from .updates import Mixture, Update
 
 _BINS = 3000
 _FARTHEST = 1e7
@@ -30,59 +39,59 @@ def _log_normal(distance: Array, log_variance: Array) -> Array:
     return -(np.log(2 * np.pi) + log_variance) / 2 - distance**2 * (np.exp(-log_variance) / 2)
 
 
-def _estimate(value: object, name: str) -> tuple[float, float]:
-    estimate, se = pair(value, name, "(estimate, standard error), such as (0.09, 0.052)")
-    se = checks.positive(se, f"The {name} standard error")
-    checks.number(se, f"The {name} standard error", 1e-50, 1e50)
-    return checks.number(estimate, f"The {name} estimate", -1e50, 1e50), se
+def _conjugate(prior: Normals, estimate: Array | float, se: float) -> tuple[Normals, Array]:
+    total = prior.variance + se**2
+    posterior = Normals(estimate + (prior.mean - estimate) * (se**2 / total), prior.variance / total * se**2)
+    return posterior, _log_normal(estimate - prior.mean, np.log(total))
 
 
 class NormalModel(ExactModel):
     """See `Normal`."""
 
-    def __init__(
-        self,
-        current: tuple[float, float],
-        historical: tuple[float, float] | Sequence[tuple[float, float]],
-        *,
-        historical_patients: int | None,
-    ) -> None:
-        own = _estimate(current, "current")
-        studies = [_estimate(study, "historical") for study in pairs(historical)]
+    rates = False
+    usual_contrasts = ("mean_difference",)
+
+    def __init__(self, current: Any, historical: Any, *, deltas: str = "shared", **options: Any) -> None:
+        self.given = given = Estimates.checked(current, historical, **options)
+        own, studies, self.treated = given.current, given.studies, given.treated
         self.outcome, self.se = own
         estimates, errors = np.array(studies).T
         self.past_se = float((errors**-2.0).sum() ** -0.5)
-        self.past = float(np.average(estimates, weights=(self.past_se / errors) ** 2))
+        self.past: Any = float(np.average(estimates, weights=(self.past_se / errors) ** 2))
+        if given.planned:
+            self.outcome = self.past
         self.check_reach(self.outcome, "The current estimate")
-        if historical_patients is not None:
-            historical_patients = checks.integer(historical_patients, "historical_patients", 1)
-        self.patients = historical_patients
-        shown = {
-            "current": f"{own[0]:.4g} (SE {own[1]:.4g})",
-            "historical": f"{self.past:.4g} (SE {self.past_se:.4g})",
-        }
-        settings = {
-            "model": "Normal",
-            "current": list(own),
-            "historical": [list(study) for study in studies],
-            "historical_patients": historical_patients,
-        }
+        self.patients, self.patient_sd = given.patients, given.patient_sd
+        self.words = "the control mean" if self.treated else "the mean"
+        each = each_delta(deltas, len(studies))
+        shown, past = given.shown(own), f"{self.past:.4g} (SE {self.past_se:.4g})"
+        description = [{"variable": "Estimate", "current": shown, "historical": past}]
+        title = f"Normal: current {shown}, historical {past}"
+        if self.treated:
+            description[0]["variable"], arm = "Control mean", given.shown(self.treated)
+            description.append({"variable": "Treated mean", "current": arm, "historical": ""})
+            title = f"Normal: treated {arm}, controls {shown}, historical controls {past}"
+        distance = (self.outcome - self.past) / np.hypot(self.se, self.past_se)
         self.info = ModelInfo(
-            f"Normal: current {shown['current']}, historical {shown['historical']}",
-            settings,
-            {"current": digest(own), "historical": digest(studies)},
-            [{"variable": "Estimate", **shown}],
-            "theta",
+            title,
+            {"model": "Normal", **given.settings(), **({"deltas": "each"} if each else {})},
+            {"current": digest(own, self.treated) if self.treated else digest(own), "historical": digest(studies)},
+            description,
+            "mean_difference" if self.treated else "theta",
             0.0,
-            notes=several_note(len(studies)),
-            conflict=conflict_sentence(
-                "the estimate", own[0], self.past, ((own[0] - self.past) / np.hypot(self.se, self.past_se)) ** 2
-            ),
+            notes=several_note(len(studies), each),
+            planned=given.planned,
+            no_effect={"mean_difference": 0.0} if self.treated else {},
+            conflict=conflict_sentence(self.words if self.treated else "the estimate", own[0], self.past, distance**2),
+            studies=labels(len(studies)),
+            study_sizes=given.sizes if len(studies) > 1 else (),
+            each=each,
+            heterogeneity=heterogeneity_warning((((estimates - self.past) / errors) ** 2).sum(), len(studies) - 1),
         )
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        return ("theta",)
+        return ("theta", "theta_treated", "mean_difference") if self.treated else ("theta",)
 
     def check_reach(self, value: float, name: str) -> None:
         if max(abs(value), abs(self.past)) > 1e10 * self.se:
@@ -99,7 +108,8 @@ class NormalModel(ExactModel):
     @property
     def depth(self) -> float:
         """The evidence peaks where the history's variance over δ equals the squared distance."""
-        distance = abs(self.outcome - self.past) + 5 * self.se
+        centres = np.array(self.given.studies)[:, 0] if self.info.each else self.past
+        distance = np.abs(self.outcome - centres).max() + 5 * self.se
         return float(2 * np.log(min(distance / self.past_se, _FARTHEST)))
 
     def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
@@ -110,11 +120,101 @@ class NormalModel(ExactModel):
         own = 1 / (1 + delta * (self.se / self.past_se) ** 2)
         return Normals(self.outcome + (1 - own) * (self.past - self.outcome), own * self.se**2)
 
-    def robust_parts(self, prior: RobustMAP | SAM) -> tuple[Normals, Array]:
+    def prior_components(self, delta: Array) -> Normals:
+        return Normals(self.past + 0 * delta, self.past_se**2 / delta)
+
+    def conjugate(self, prior: Components) -> tuple[Normals, Array]:
+        assert isinstance(prior, Normals)
+        return _conjugate(prior, self.outcome, self.se)
+
+    def robust_deltas(self, prior: Robust) -> Array:
         """The vague part is centred on the history too, so it is the power prior at some small δ."""
         vague_sd = checks.number(prior.vague_sd or 10 * max(self.se, self.past_se), "vague_sd", 1e-50, 1e51)
-        delta = np.array([1.0, (self.past_se / vague_sd) ** 2])
-        return self.components(delta), self.own_evidence(np.log(delta))
+        return np.array([1.0, (self.past_se / vague_sd) ** 2])
+
+    def pasted(self, prior: ControlPrior) -> tuple[Normals, Array]:
+        if prior.normal is None:
+            raise InputError("A prior on a mean is normal: give ControlPrior(normal=[(weight, mean, sd), ...]).")
+        weights, means, sds = np.array(prior.normal).T
+        return Normals(means, sds**2), weights
+
+    def map_settings(self, prior: MAP) -> dict[str, float]:
+        """The default `tau_scale` is half of one patient's SD. Without that, it is wide beside all that is seen."""
+        if prior.mean is not None and prior.mean_sd is None:
+            raise InputError("For Normal, MAP's mean needs a mean_sd too. With neither, the prior on the mean is flat.")
+        estimates, errors = np.array(self.given.studies).T
+        usual = self.patient_sd / 2 if self.patient_sd else 2 * float(max(errors.max(), estimates.std()))
+        found = {"mean": prior.mean or 0.0, "mean_sd": prior.mean_sd or np.inf, "tau_scale": prior.tau_scale or usual}
+        if not self._span(found) / 1e5 < found["tau_scale"] < 1e50:
+            raise InputError(
+                f"MAP's tau_scale, {found['tau_scale']:g}, is out of all proportion to the estimates, which span "
+                f"{self._span(found):g}. For Normal it is in the outcome's units."
+            )
+        return found
+
+    def _span(self, settings: dict[str, float]) -> float:
+        known = [self.outcome, *(estimate for estimate, _ in self.given.studies)]
+        nearest = settings["mean"] + np.clip(
+            known[-1] - settings["mean"], -3 * settings["mean_sd"], 3 * settings["mean_sd"]
+        )
+        return float(np.ptp([*known, nearest]))
+
+    def predictive(self, prior: MAP, observed: bool) -> tuple[Mixture, Array]:
+        settings, (estimates, errors) = self.map_settings(prior), np.array(sorted(self.given.studies)).T
+        sharpest = min(self.past_se, self.se, settings["mean_sd"])
+        tau, log_prior = tau_nodes(settings["tau_scale"], sharpest, self._span(settings), len(errors))
+        mean = settings["mean"] if settings["mean_sd"] < np.inf else self.past
+        return self.mixture(
+            *normal_predictive(estimates, errors, mean, settings["mean_sd"], tau, log_prior), observed
+        ), tau
+
+    def with_past(self, means: Array) -> Self:
+        other = copy.copy(self)
+        other.past = means
+        return other
+
+    def lattice(self, posterior: bool, fineness: float) -> Lattice:
+        estimates, errors = np.array(self.given.studies).T
+        own = 0.0 if posterior else self.se**2
+        return Lattice.of((self.past_se / errors) ** 2, estimates, False, self.past_se**2, own, self.depth, fineness)
+
+    def study_estimates(self) -> list[StudyEstimate]:
+        sizes = self.given.sizes or [None] * len(self.given.studies)
+        rows = list(zip(self.info.studies or ["Historical"], self.given.studies, sizes, strict=True))
+        rows += [] if self.info.planned else [("Current", (self.outcome, self.se), None)]
+        return [
+            StudyEstimate(label, value, value - 1.959964 * se, value + 1.959964 * se, size, label == "Current")
+            for label, (value, se), size in rows
+        ]
+
+    def treated_posterior(self, estimates: Array) -> Normals:
+        assert self.treated
+        if self.given.treated_initial is None:
+            return Normals(estimates, np.full(estimates.shape, self.treated[1] ** 2))
+        mean, sd = self.given.treated_initial
+        return _conjugate(Normals(mean + 0 * estimates, sd**2 + 0 * estimates), estimates, self.treated[1])[0]
+
+    def other_evidence(self) -> float:
+        """Under a flat prior the treated arm adds the same constant to every marginal likelihood, which is left out."""
+        if not self.treated or self.given.treated_initial is None:
+            return 0.0
+        mean, sd = np.array(self.given.treated_initial)
+        return float(_conjugate(Normals(mean, sd**2), *self.treated)[1])
+
+    def derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
+        if not self.treated:
+            return {}
+        treated = tabulate(self.treated_posterior(np.array([self.treated[0]])), np.ones(1))
+        return {"theta_treated": treated, "mean_difference": difference(treated, theta)}
+
+    def derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
+        if not self.treated:
+            return {}
+        treated = self.treated_posterior(np.full(theta.shape, self.treated[0])).draw(rng)
+        return {"theta_treated": treated, "mean_difference": treated - theta}
+
+    def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
+        return {name: draws[name] for name in self.info.no_effect}
 
     def log_likelihood(self, mean: float) -> float:
         return -(((self.outcome - mean) / self.se) ** 2) / 2
@@ -127,6 +227,15 @@ class NormalModel(ExactModel):
         """A Bayes factor depends only on the distance from the history, so the bins are of that distance."""
         check_pool_size(len(mass), _BINS)
         posterior = self.components(delta)
+        if self.info.each:  # the history has no one mean to be symmetric about
+            sd = np.sqrt(posterior.variance + self.se**2)
+            outcomes = np.linspace((posterior.mean - 5 * sd).min(), (posterior.mean + 5 * sd).max(), 2 * _BINS)
+
+            def chances(at: Array) -> Array:
+                return np.exp(_log_normal(at[:, None] - posterior.mean, 2 * np.log(sd))) @ mass.T
+
+            weights = np.maximum(self.smoothly(chances, outcomes).T, 0)
+            return outcomes, weights / weights.sum(axis=1, keepdims=True)
         centre, sd = np.abs(posterior.mean - self.past), np.sqrt(posterior.variance + self.se**2)
         low, high = max((centre - 5 * sd).min(), 0), (centre + 5 * sd).max()
         edges = np.linspace(low, high, _BINS + 3)
@@ -140,6 +249,12 @@ class NormalModel(ExactModel):
         weights = (mass / sd) @ density * np.diff(edges)
         return self.past + distance, weights / weights.sum(axis=1, keepdims=True)
 
+    def smoothly(self, function: Callable[[Array], Array], outcomes: Array) -> Array:
+        if not self.info.each:
+            return function(outcomes)
+        knots = np.linspace(outcomes[0], outcomes[-1], min(int(6 * np.ptp(outcomes) / self.se), 1000))
+        return spline.evaluate(knots, spline.cubic(knots, function(knots)), outcomes)
+
     def keep_peaks(self, excess: Array) -> None:
         """The density is infinite at a peak of the log Bayes factor too. Its nearest bins take the peak's value."""
         peak = excess.argmax(axis=1)
@@ -150,11 +265,12 @@ class NormalModel(ExactModel):
         excess[rows, bins] = (top + (2 * top - left - right) / 8)[:, None]
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
-        theta = draws["theta"][:, None]
+        estimates, errors = np.array([(self.outcome, self.se), *([self.treated] if self.treated else [])]).T
+        theta = np.column_stack([draws[name] for name in self.quantities[: len(errors)]])
         return Predictive(
-            {"estimate": np.array([self.outcome])},
-            {"estimate": run.rng().normal(theta, self.se)},
-            lambda: {"estimate": _log_normal(self.outcome - theta, 2 * np.log(self.se))},
+            {"estimate": estimates},
+            {"estimate": run.rng().normal(theta, errors)},
+            lambda: {"estimate": _log_normal(estimates - theta, 2 * np.log(errors))},
         )
 
     def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
@@ -165,4 +281,14 @@ class NormalModel(ExactModel):
 
     @staticmethod
     def methods(settings: dict[str, Any], title: str) -> str:
-        return "Each estimate is normal around theta, with a known standard error and a flat initial prior."
+        text = "Each estimate is normal around theta, with a known standard error and a flat initial prior."
+        if "treated" not in settings:
+            return text
+        prior = settings.get("treated_initial")
+        own = f"a normal prior with mean {prior[0]:g} and SD {prior[1]:g}" if prior else "a flat prior"
+        return f"{text} Only the control arm borrows. The treated arm has its own mean, with {own}."
+
+    @staticmethod
+    def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
+        sizes = settings.get("planned", {})
+        return settings | {arm: Code(f"cbf.Planned({size})") for arm, size in sizes.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.errors import InputError
-from ..._core.priors import SAM, RobustMAP
+from ..._core.priors import Robust
 
 
 def _items(value: Any) -> list[Any]:
@@ -27,10 +27,15 @@ def pairs(value: Any) -> list[Any]:
     return items if any(map(_items, items)) else [value]
 
 
-def several_note(studies: int) -> tuple[str, ...]:
-    return (f"The {studies} historical studies are combined under one delta.",) if studies > 1 else ()
+def several_note(studies: int, each: bool) -> tuple[str, ...]:
+    way = "have a delta each, under a Beta prior" if each else "are combined under one delta"
+    return (f"The {studies} historical studies {way}.",) if studies > 1 else ()
 
 
-def refuse_vague_sd(prior: RobustMAP | SAM) -> None:
+def labels(studies: int) -> tuple[str, ...]:
+    return tuple(f"Study {place}" for place in range(1, studies + 1)) if studies > 1 else ()
+
+
+def refuse_vague_sd(prior: Robust) -> None:
     if prior.vague_sd is not None:
         raise InputError("vague_sd is for Normal only. In other models the vague part is the initial prior.")

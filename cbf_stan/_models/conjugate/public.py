@@ -17,12 +17,15 @@ class Binomial(PublicModel):
     current : (int, int) or Planned
         Events and trials; in a two-arm trial, of the control arm.
     historical : (int, int), or a list of them
-        Several studies share one δ.
     treated : (int, int) or Planned, optional
         The treated arm, which borrows nothing. It adds `theta_treated`, `risk_difference`
         (treated minus control), `odds_ratio` and `log_odds_ratio` to the posterior, and gives it contrasts.
     initial : Beta
         The initial prior on each rate.
+    treated_initial : Beta, optional
+        Another one for the treated rate.
+    deltas : {"shared", "each"}
+        Whether several historical studies share one δ, or each has its own, for up to 20 studies.
 
     Examples
     --------
@@ -38,8 +41,14 @@ class Binomial(PublicModel):
         *,
         treated: tuple[int, int] | Planned | None = None,
         initial: Beta = UNIFORM,
+        treated_initial: Beta | None = None,
+        deltas: str = "shared",
     ) -> None:
-        super().__init__(BinomialModel(current, historical, treated=treated, initial=initial))
+        super().__init__(
+            BinomialModel(
+                current, historical, treated=treated, initial=initial, treated_initial=treated_initial, deltas=deltas
+            )
+        )
 
 
 class Normal(PublicModel):
@@ -47,12 +56,19 @@ class Normal(PublicModel):
 
     Parameters
     ----------
-    current : (float, float)
-        The estimate and its standard error.
+    current : (float, float) or Planned
+        The estimate and its standard error; in a two-arm trial, of the control mean.
     historical : (float, float), or a list of them
-        Several studies share one δ.
-    historical_patients : int, optional
-        Needed only to report how many patients were borrowed.
+    historical_patients : int or list of int, optional
+        In all, or by study. Needed only to count the patients borrowed.
+    treated : (float, float) or Planned, optional
+        The treated arm, which borrows nothing. It adds `theta_treated` and `mean_difference` (treated minus control).
+    treated_initial : (float, float), optional
+        The mean and SD of a normal prior on the treated mean. The default is flat.
+    sd : float, optional
+        One patient's SD. A planned arm needs it. It also counts patients, where `historical_patients` is not given.
+    deltas : {"shared", "each"}
+        As in `Binomial`.
 
     Examples
     --------
@@ -64,9 +80,16 @@ class Normal(PublicModel):
 
     def __init__(
         self,
-        current: tuple[float, float],
+        current: tuple[float, float] | Planned,
         historical: tuple[float, float] | Sequence[tuple[float, float]],
         *,
-        historical_patients: int | None = None,
+        historical_patients: int | Sequence[int] | None = None,
+        treated: tuple[float, float] | Planned | None = None,
+        treated_initial: tuple[float, float] | None = None,
+        sd: float | None = None,
+        deltas: str = "shared",
     ) -> None:
-        super().__init__(NormalModel(current, historical, historical_patients=historical_patients))
+        arm = {"treated": treated, "treated_initial": treated_initial}
+        super().__init__(
+            NormalModel(current, historical, historical_patients=historical_patients, sd=sd, deltas=deltas, **arm)
+        )

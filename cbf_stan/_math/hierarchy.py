@@ -1,0 +1,148 @@
+"""A new study's parameter, where each study's is N(μ, τ²), μ is normal and τ half-normal. All is by quadrature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from . import spline
+from .arrays import Array, log_sum_exp, normalize
+from .conjugate import Normals
+
+
+def tau_nodes(scale: float, sharpest: float, span: float, studies: int) -> tuple[Array, Array]:
+    """Nodes and log prior masses. They are even below the `sharpest` SE, then geometric, then even again.
+
+    The integrands are even functions of τ, so the midpoint rule in t is exact to high order. A study `span` from the
+    others pulls τ up to about √(span × scale).
+    """
+    ratio, step = min(sharpest / scale, 0.5) / 3, min(0.08, 0.5 / np.sqrt(2 * studies))
+    top = (8 + 1.5 * np.sqrt(span * np.sqrt(studies) / scale)) / 3
+    t = np.arange(step / 2, top - np.log(ratio), step)
+    # asinh(ratio sinh t), by logs, so that nothing overflows.
+    log_sinh = np.log(ratio) + t + np.log(-np.expm1(-2 * t) / 2)
+    log_cosh = np.logaddexp(0, 2 * log_sinh) / 2
+    tau = 3 * np.logaddexp(log_sinh, log_cosh)
+    log_mass = log_sinh - np.log(np.tanh(t)) - log_cosh - tau**2 / 2
+    return scale * tau, log_mass - log_sum_exp(log_mass)
+
+
+def normal_predictive(
+    estimates: Array, errors: Array, mean: float, mean_sd: float, tau: Array, log_prior: Array
+) -> tuple[Normals, Array]:
+    """A normal at each τ, and τ's log posterior masses. `mean_sd` may be infinite."""
+    precisions = 1 / (errors**2 + tau[:, None] ** 2)
+    total = precisions.sum(axis=1) + mean_sd**-2
+    centre = mean + precisions @ (estimates - mean) / total
+    misses = (precisions * (estimates - centre[:, None]) ** 2).sum(axis=1) + ((centre - mean) / mean_sd) ** 2
+    log_mass = log_prior + (np.log(precisions).sum(axis=1) - np.log(total) - misses) / 2
+    return Normals(centre, 1 / total + tau**2), log_mass - log_sum_exp(log_mass)
+
+
+def log_kernel(events: Array | float, size: Array | float, logit: Array) -> Array:
+    return events * logit - size * np.logaddexp(0, logit)
+
+
+def _rule(reach: float, count: int) -> tuple[Array, Array]:
+    """Points and log weights for a bump at 0 of SD 1: a trapezoid rule whose steps grow in the tails."""
+    t, step = np.linspace(-1, 1, count, retstep=True)
+    stretch = np.arcsinh(reach / 3)
+    return 3 * np.sinh(stretch * t), np.log(3 * stretch * step * np.cosh(stretch * t))
+
+
+def _peaks(events: Array, size: Array, mu: Array, tau: Array) -> tuple[Array, Array]:
+    """The mode in x of a study's likelihood times N(x | μ, τ²), and the likelihood's curvature there."""
+    # The mode lies between μ and the study's own estimate, which with no events is as far as the slope can pull.
+    own = np.log(np.maximum(events, 1e-30)) - np.log(np.maximum(size - events, 1e-30))
+    low, high = np.minimum(mu, own), np.maximum(mu, own)
+    for _ in range(30):
+        middle = (low + high) / 2
+        rising = (events - size * expit(middle)) * tau**2 > middle - mu
+        low, high = np.where(rising, middle, low), np.where(rising, high, middle)
+    return middle, size * expit(middle) * expit(-middle)
+
+
+def _log_likelihood(events: Array, size: Array, mu: Array, tau: Array) -> Array:
+    """Of each (τ, μ), with the studies' own logits integrated out."""
+    points, log_weight = _rule(16, 41)
+    total = np.zeros(mu.shape)
+    for count, trials in zip(events, size, strict=True):
+        mode, curvature = _peaks(count, trials, mu, tau)
+        sd = (curvature + tau**-2) ** -0.5
+        x = mode[..., None] + sd[..., None] * points
+        terms = log_kernel(count, trials, x) - ((x - mu[..., None]) / tau[..., None]) ** 2 / 2 + log_weight
+        total += log_sum_exp(terms) + np.log(sd / tau)
+    return total
+
+
+def _centres(events: Array, size: Array, mean: float, mean_sd: float, tau: Array) -> tuple[Array, Array]:
+    """Near enough the mode and SD of μ at each τ (τ, 1): those of the joint density with the studies' logits."""
+    low, high = np.full(tau.shape, min(mean, -25.0)), np.full(tau.shape, max(mean, 25.0))
+    for _ in range(24):
+        mu = (low + high) / 2
+        mode, curvature = _peaks(events, size, mu, tau)
+        # Each study's slope has two forms. The bisection's last bit matters less in the one with the flatter curve.
+        slopes = np.where(curvature * tau**2 < 1, events - size * expit(mode), (mode - mu) / tau**2)
+        rising = slopes.sum(axis=1, keepdims=True) > (mu - mean) / mean_sd**2
+        low, high = np.where(rising, mu, low), np.where(rising, high, mu)
+    return mu, ((curvature / (1 + curvature * tau**2)).sum(axis=1, keepdims=True) + mean_sd**-2) ** -0.5
+
+
+@dataclass(frozen=True)
+class LogitPredictive:
+    """The density of a new study's logit, as a spline of its log in t, where logit = centre + scale sinh t."""
+
+    centre: float
+    scale: float
+    t: Array
+    log_density: Array
+    """The spline's coefficients."""
+    tau: Array
+    tau_given: Array
+    """(t, τ): the posterior mass of τ, given the new study's logit."""
+
+    @classmethod
+    def of(cls, events: Array, size: Array, mean: float, mean_sd: float, tau_scale: float) -> "LogitPredictive":
+        sharpest = float(((events + 0.5) * (size - events + 0.5) / (size + 1)).sum() + mean_sd**-2) ** -0.5
+        tau, log_prior = tau_nodes(tau_scale, sharpest, 20, len(events))
+        centres, sds = _centres(events, size, mean, mean_sd, tau[:, None])
+        grid, log_weight = _rule(80, 81)
+        mu = centres + sds * grid
+        joint = _log_likelihood(events, size, mu, tau[:, None]) - ((mu - mean) / mean_sd) ** 2 / 2 + log_prior[:, None]
+        joint -= log_sum_exp((joint + log_weight + np.log(sds)).ravel())
+        likeliest = np.argmax(log_sum_exp(joint + log_weight) + np.log(sds[:, 0]))
+        centre, scale = float(centres[likeliest, 0]), float(sds.min())
+        t = np.linspace(-1, 1, 401) * np.arcsinh((40 + 30 * tau_scale + 8 * sds[likeliest, 0]) / scale)
+        x, (points, log_weight) = centre + scale * np.sinh(t), _rule(16, 41)
+        terms = np.empty((len(t), len(tau)))
+        for index, (middle, sd, spread) in enumerate(zip(centres[:, 0], sds[:, 0], tau, strict=True)):
+            # The nodes in μ lie where its posterior and N(x | μ, τ²) overlap.
+            pull = sd**2 / (sd**2 + spread**2)
+            at = (pull * (x - middle))[:, None] + spread * np.sqrt(pull) * points
+            inside = np.clip(at / sd, grid[0], grid[-1])
+            values = spline.evaluate(grid, spline.cubic(grid, joint[index]), inside.ravel()).reshape(at.shape)
+            values += (inside**2 - (at / sd) ** 2) / 2 - (((x - middle)[:, None] - at) / spread) ** 2 / 2
+            terms[:, index] = log_sum_exp(values + log_weight) + np.log(pull / (2 * np.pi)) / 2
+        return cls(centre, scale, t, spline.cubic(t, log_sum_exp(terms)), tau, normalize(terms))
+
+    def position(self, logit: Array) -> Array:
+        return np.arcsinh((logit - self.centre) / self.scale)
+
+    def __call__(self, logit: Array) -> Array:
+        at = self.position(logit)
+        return np.where(np.abs(at) <= self.t[-1], spline.evaluate(self.t, self.log_density, at), -1e30)
+
+    def posterior(self, events: float, size: float) -> tuple[Array, Array]:
+        """Rising logits and the log of the mass at each. They are dense at the prior, the data and the posterior."""
+        own, sd = (
+            np.log((events + 0.5) / (size - events + 0.5)),
+            np.sqrt(1 / (events + 0.5) + 1 / (size - events + 0.5)),
+        )
+        logit = self.centre + self.scale * np.sinh(np.linspace(self.t[0], self.t[-1], 1201))
+        for _ in range(2):
+            more = own + sd * np.sinh(np.linspace(-3.5, 3.5, 701))
+            logit = np.unique(np.append(logit, more[(logit[0] < more) & (more < logit[-1])]))
+            log_mass = self(logit) + log_kernel(events, size, logit) + np.log(np.gradient(logit))
+            own = (mass := normalize(log_mass)) @ logit
+            sd = np.sqrt(mass @ (logit - own) ** 2)
+        return logit, log_mass

@@ -1,0 +1,67 @@
+"""The priors with no δ on a rate or a mean: MAP, robust MAP, SAM and a pasted mixture."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..._core.diagnostics import Diagnostics
+from ..._core.priors import MAP, SAM, ControlPrior, Prior, Robust, informative_part
+from ..._math import spline
+from ..._math.arrays import normalize
+from ..._math.distribution import Tabulated, from_masses
+from ..model import sam_weight
+from .updates import Blend, Mixture, Update
+
+if TYPE_CHECKING:
+    from .exact import ExactModel
+
+
+def informative(model: "ExactModel", part: MAP | ControlPrior, observed: bool) -> Update:
+    if isinstance(part, MAP):
+        return model.predictive(part, observed)[0]
+    components, weights = model.pasted(part)
+    return model.mixture(components.take(weights > 0), np.log(weights[weights > 0] / weights.sum()), observed)
+
+
+def informative_weight(model: "ExactModel", prior: Robust) -> float:
+    model.robust_deltas(prior)
+    if not isinstance(prior, SAM):
+        return prior.weight
+    mean = model.historical_mean if prior.informative is None else informative(model, prior.informative, False).mean
+    return sam_weight(model.log_likelihood, mean, prior)
+
+
+def update(model: "ExactModel", prior: Robust | ControlPrior, observed: bool = True) -> Update:
+    """The posterior under it, or the prior itself."""
+    if isinstance(prior, ControlPrior):
+        return informative(model, prior, observed)
+    weight, delta = informative_weight(model, prior), model.robust_deltas(prior)
+    if (part := informative_part(prior)) is None:
+        with np.errstate(divide="ignore"):
+            log_weights, log_delta = np.log([weight, 1 - weight]), np.log(delta)
+        if not observed:
+            return model.mixture(model.prior_components(delta), log_weights, False)
+        found: Mixture = model.update_power(log_delta, log_weights)
+        return replace(found, components=model.components(delta))
+    before = informative(model, part, False)
+    vague = model.mixture(model.with_past(np.array(before.mean)).prior_components(delta[1:]), np.zeros(1), observed)
+    return Blend.of(informative(model, part, observed), vague, weight, before.node_mass())
+
+
+def tau_table(model: "ExactModel", prior: MAP, found: Update) -> Tabulated:
+    """The mass is a smooth, even function of the nodes' index, so a spline gives the finer steps that a table needs."""
+    tau, mass = model.predictive(prior, False)[1], found.node_mass()
+    place = np.arange(-len(tau), len(tau)) + 0.5
+    columns = [np.append(-tau[::-1], tau), np.log(np.append(mass[::-1], mass) + 1e-25 * mass.max())]
+    fine = np.arange(1 / 32, len(tau) - 0.5, 1 / 16)
+    values, log_mass = spline.evaluate(place, spline.cubic(place, np.transpose(columns)), fine).T
+    return from_masses(values, normalize(log_mass))
+
+
+def settings_taken(model: "ExactModel", prior: Prior) -> Diagnostics:
+    part = informative_part(prior) if isinstance(prior, Robust) else None
+    if not isinstance(part, MAP):
+        return Diagnostics()
+    found = model.map_settings(part)
+    return Diagnostics({"map_prior": found if found["mean_sd"] < np.inf else found | {"mean": None, "mean_sd": None}})

@@ -1,0 +1,87 @@
+"""What a prior on a rate or a mean says before the trial, and how many patients it is worth."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import expit, ndtr
+
+from ..._core.estimate import Estimate
+from ..._core.priors import MAP, ControlPrior, Fixed, Hypothesis, Robust, informative_part, parts
+from ..._math.conjugate import LogOdds
+from ..._math.distribution import SCORES
+from ..prior_summary import PriorSummary
+from . import comparators
+from .support import Support
+from .updates import Mixture, Update
+
+if TYPE_CHECKING:
+    from .exact import ExactModel
+
+_ELIR = "the expected local information ratio (ELIR)"
+_NO_SD = "An effective sample size needs one patient's SD: give sd (--sd) or historical_patients."
+_DIVERGES = (
+    "This prior has no effective sample size: its tails are so heavy that the ELIR does not converge. A smaller "
+    "tau_scale, or an initial prior with shapes of at least 1, gives it one."
+)
+
+
+def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
+    """E[−(log density)″ / one patient's information]. With no `patient_sd` the prior is on a rate.
+
+    For a rate it is taken in the logit. By parts, that differs from the value in the rate itself by the rate's density
+    at 0 and at 1. Where that is infinite, so is the value in the rate, and the logit's stands.
+    """
+    scores = np.linspace(SCORES[0], SCORES[-1], 6 * len(SCORES))
+    at = np.interp(scores, SCORES, prior.table(None if patient_sd else LogOdds).quantile(ndtr(SCORES)))
+    log_density, _, bend = prior.shape(at)
+    information = patient_sd**-2 if patient_sd else np.maximum(expit(at) * expit(-at), 1e-300)
+    terms = -bend / information * np.exp(log_density) * np.gradient(at)
+    whole, central = terms.sum(), terms[np.abs(scores) < 5.5].sum()
+    if not abs(whole - central) < 0.2 + 0.02 * abs(central):
+        return None
+    return Estimate(round(whole - prior.end_density(), 6) + 0.0, 0.0, _ELIR)
+
+
+def worth(model: "ExactModel", part: MAP | ControlPrior, weight: float) -> Estimate | None:
+    """The patients borrowed through an informative part that has this posterior weight."""
+    known = model.rates or model.patient_sd is not None
+    size = effective_size(comparators.informative(model, part, False), model.patient_sd) if known else None
+    if size is None:
+        return None
+    definition = "the prior's effective sample size (ELIR)"
+    if weight < 1:
+        definition = f"the informative part's posterior weight times its effective sample size (ELIR), {size:.1f}"
+    return Estimate(weight * size, 0, definition)
+
+
+def _power_prior(model: "ExactModel", prior: Hypothesis | Fixed) -> Mixture:
+    if isinstance(prior, Fixed):
+        return Mixture(components=model.prior_components(np.array([prior.delta])), weights=np.ones(1))
+    support = Support.of(model, [prior], True)
+    weights = np.exp(support.log_priors[0])
+    # A flat prior has no place in a mixture. The lattice gives it only a trace of mass.
+    used = (weights > 1e-18) & (model.rates | (support.log_delta > -200))
+    components = support.at(model, used).prior_components(np.exp(support.log_delta[used]))
+    return Mixture(components=components, weights=weights[used] / weights[used].sum(), many=model.info.each)
+
+
+def describe(model: "ExactModel", prior: Hypothesis | Fixed | Robust | ControlPrior) -> PriorSummary:
+    if prior == Fixed(0) and not model.rates:
+        note = "With no borrowing the prior is flat, so it has no mean or quantiles."
+        return PriorSummary(model.words, {}, Estimate(0.0, 0.0, _ELIR), notes=(note,))
+    found = (
+        _power_prior(model, prior) if isinstance(prior, Hypothesis | Fixed) else comparators.update(model, prior, False)
+    )
+    table = found.table()
+    if isinstance(prior, Hypothesis) and not model.rates:
+        # Near 0 the total weight has a density like s^(order − 1), and θ's variance is in proportion to 1 / s.
+        order = min(part.a for _, part in parts(prior)) * (len(model.info.studies) if model.info.each else 1)
+        table = replace(table, mean=table.mean if order > 0.5 else np.nan, sd=table.sd if order > 1 else np.inf)
+    tables = {"theta": table}
+    if isinstance(prior, Robust) and isinstance(part := informative_part(prior), MAP):
+        tables["tau"] = comparators.tau_table(model, part, found)
+    known = model.rates or model.patient_sd is not None
+    size = effective_size(found, model.patient_sd) if known else None
+    notes = () if size is not None else (_DIVERGES if known else _NO_SD,)
+    return PriorSummary(model.words, tables, size, notes=notes, diagnostics=comparators.settings_taken(model, prior))

@@ -1,0 +1,218 @@
+"""A distribution of θ, before or after the current data: a conjugate mixture, a grid, or a blend of the two."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import betaln, expit, log_expit
+
+from ..._math.arrays import Array, log_sum_exp, normalize
+from ..._math.conjugate import Betas, Components, LogOdds, LogRates, merged, moments, tabulate
+from ..._math.distribution import SCORES, Tabulated, mix_tables
+from ..._math.hierarchy import LogitPredictive
+
+Scale = type[LogOdds] | type[LogRates] | None
+"""Of a rate; None is θ itself."""
+Shape = tuple[Array, Array, Array]
+"""A log density with its first and second derivatives, in the logit of a rate or in a mean."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Update(ABC):
+    log_marginal: float = 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.table().mean
+
+    @abstractmethod
+    def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated: ...
+
+    @abstractmethod
+    def sharpest(self, scale: Scale) -> float:
+        """The variance of its narrowest feature."""
+
+    @abstractmethod
+    def inverse_moment(self, odds: bool, power: int) -> float:
+        """E[odds^−power], or E[rate^−power]. With too few events it is infinite."""
+
+    @abstractmethod
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
+        """θ, and for each draw the index of its δ or τ."""
+
+    @abstractmethod
+    def node_mass(self) -> Array:
+        """The distribution of that index."""
+
+    @abstractmethod
+    def shape(self, at: Array) -> Shape: ...
+
+    def end_density(self) -> float:
+        """A rate's density at 0 plus that at 1, where they are finite."""
+        return 0.0
+
+
+def _mixed_shape(log_density: Array, slope: Array, bend: Array) -> Shape:
+    """From the parts' (points, parts)."""
+    share = normalize(log_density)
+    mean = (share * slope).sum(axis=1)
+    return log_sum_exp(log_density), mean, (share * (bend + (slope - mean[:, None]) ** 2)).sum(axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mixture(Update):
+    components: Components
+    weights: Array
+    delta: Array = field(default_factory=lambda: np.zeros(0))
+    """Of each component, if it is a power prior. With a δ for each study, their mean by information."""
+    many: bool = False
+    """Whether the components lie on a lattice, so that alike ones are worth merging."""
+
+    @property
+    def mean(self) -> float:
+        return float(self.weights @ self.components.mean)
+
+    def _parts(self) -> tuple[Components, Array]:
+        return merged(self.components, self.weights) if self.many else (self.components, self.weights)
+
+    def _on(self, scale: Scale) -> tuple[Components | LogOdds | LogRates, Array]:
+        components, weights = self._parts()
+        return scale(components.a, components.b) if scale and isinstance(components, Betas) else components, weights
+
+    def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
+        return tabulate(*self._on(scale), scores, thorough=self.many or not len(self.delta))
+
+    def sharpest(self, scale: Scale) -> float:
+        components, weights = self._on(scale)
+        return float(components.variance[weights > 1e-9].min())
+
+    def inverse_moment(self, odds: bool, power: int) -> float:
+        """With i = 1..k, E[odds^−k] = Π (b + i − 1) / (a − i) and E[rate^−k] = Π (a + b − i) / (a − i)."""
+        assert isinstance(self.components, Betas)
+        steps, a, b = np.arange(1, power + 1)[:, None], self.components.a, self.components.b
+        # A lattice has a trace of mass at no borrowing, which the prior itself has not.
+        used = self.weights > np.where(self.many & (a == power), 1e-9, 0)
+        if (spare := a[used] - steps).min() <= 0:
+            return np.inf
+        return float(self.weights[used] @ ((b[used] + (steps - 1 if odds else spare)) / spare).prod(axis=0))
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
+        picks = rng.choice(len(self.weights), shape, p=self.weights)
+        return self.components.take(picks).draw(rng), picks
+
+    def node_mass(self) -> Array:
+        return self.weights
+
+    def shape(self, at: Array) -> Shape:
+        components, weights = self._parts()
+        parts, x, log_weight = components.take(weights > 1e-30), at[:, None], np.log(weights[weights > 1e-30])
+        if isinstance(parts, Betas):
+            log_density = parts.a * log_expit(x) + parts.b * log_expit(-x) - betaln(parts.a, parts.b)
+            slope, bend = parts.a * expit(-x) - parts.b * expit(x), -(parts.a + parts.b) * expit(x) * expit(-x)
+        else:
+            slope, bend = (parts.mean - x) / parts.variance, -1 / parts.variance
+            log_density = -(np.log(2 * np.pi * parts.variance) + slope**2 * parts.variance) / 2
+        return _mixed_shape(log_density + log_weight, slope, bend)
+
+    def end_density(self) -> float:
+        parts = self.components
+        return (
+            float(self.weights @ ((parts.a == 1) * parts.b + (parts.b == 1) * parts.a))
+            if isinstance(parts, Betas)
+            else 0
+        )
+
+
+_FROM_LOGIT: dict[Scale, Callable[[Array], Array]] = {None: expit, LogOdds: np.asarray, LogRates: log_expit}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid(Update):
+    """A rate under the MAP prior, as masses at rising logits."""
+
+    prior: LogitPredictive
+    logit: Array
+    log_mass: Array
+
+    def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
+        values, mass = _FROM_LOGIT[scale](self.logit), np.exp(self.log_mass)
+        gaps, density = np.diff(self.logit), mass / np.gradient(self.logit)
+        cdf = np.append(0, np.cumsum(gaps * (density[1:] + density[:-1])))
+        return Tabulated.from_cdf(values, cdf / cdf[-1], *moments(mass, values, 0 * mass))
+
+    def sharpest(self, scale: Scale) -> float:
+        ends = _FROM_LOGIT[scale](self.prior.centre + np.array([-0.5, 0.5]) * self.prior.scale)
+        return float(min(np.ptp(ends), self.table(scale).sd) ** 2 / 2)
+
+    def inverse_moment(self, odds: bool, power: int) -> float:
+        terms = self.log_mass - power * (self.logit if odds else log_expit(self.logit))
+        far = self.logit < (self.logit[0] + self.prior.centre) / 2
+        return np.inf if normalize(terms)[far].sum() > 1e-3 else float(np.exp(log_sum_exp(terms)))
+
+    def _tau_given(self, logit: Array) -> Array:
+        place = np.interp(self.prior.position(logit), self.prior.t, np.arange(len(self.prior.t)))
+        below = np.minimum(place.astype(int), len(self.prior.t) - 2)
+        part, table = (place - below)[:, None], self.prior.tau_given
+        return table[below] * (1 - part) + table[below + 1] * part
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
+        logit = self.table(LogOdds).quantile(rng.random(shape))
+        blocks = np.array_split(logit.ravel(), 1 + logit.size // 10_000)
+        picks = [(self._tau_given(x).cumsum(axis=1)[:, :-1] < rng.random((len(x), 1))).sum(axis=1) for x in blocks]
+        return np.clip(expit(logit), 1e-300, 1 - 1e-16), np.concatenate(picks).reshape(shape)
+
+    def node_mass(self) -> Array:
+        return np.exp(self.log_mass) @ self._tau_given(self.logit)
+
+    def shape(self, at: Array) -> Shape:
+        """Of the prior."""
+        step = np.hypot(self.prior.scale, at - self.prior.centre) / 200
+        left, middle, right = (self.prior(at + side * step) for side in (-1, 0, 1))
+        inside = np.minimum(left, right) > -1e29
+        return middle, inside * (right - left) / (2 * step), inside * (left + right - 2 * middle) / step**2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blend(Update):
+    """An informative part and a vague one. The vague part says nothing of τ, which there keeps its mass `unmoved`."""
+
+    parts: tuple[Update, Update]
+    weights: Array
+    unmoved: Array
+
+    @classmethod
+    def of(cls, informative: Update, vague: Update, weight: float, unmoved: Array) -> "Blend":
+        with np.errstate(divide="ignore"):
+            terms = np.log([weight, 1 - weight]) + np.array([informative.log_marginal, vague.log_marginal])
+        total = float(log_sum_exp(terms))
+        return cls(parts=(informative, vague), weights=np.exp(terms - total), unmoved=unmoved, log_marginal=total)
+
+    def _each(self) -> list[tuple[float, Update]]:
+        return [(float(weight), part) for weight, part in zip(self.weights, self.parts, strict=True) if weight > 0]
+
+    def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
+        return mix_tables([(weight, part.table(scale, scores)) for weight, part in self._each()])
+
+    def sharpest(self, scale: Scale) -> float:
+        return min(part.sharpest(scale) for weight, part in self._each() if weight > 1e-9)
+
+    def inverse_moment(self, odds: bool, power: int) -> float:
+        return sum(weight * part.inverse_moment(odds, power) for weight, part in self._each())
+
+    def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
+        (theta, picks), (vague, _) = (part.draw(shape, rng) for part in self.parts)
+        first = rng.random(shape) < self.weights[0]
+        others = rng.choice(len(self.unmoved), shape, p=self.unmoved / self.unmoved.sum())
+        return np.where(first, theta, vague), np.where(first, picks, others)
+
+    def node_mass(self) -> Array:
+        return self.weights[0] * self.parts[0].node_mass() + self.weights[1] * self.unmoved
+
+    def shape(self, at: Array) -> Shape:
+        weights, parts = zip(*self._each(), strict=True)
+        log_density, slope, bend = np.array([part.shape(at) for part in parts]).transpose(1, 2, 0)
+        return _mixed_shape(log_density + np.log(weights), slope, bend)
+
+    def end_density(self) -> float:
+        return sum(weight * part.end_density() for weight, part in self._each())
