@@ -340,7 +340,7 @@ def test_limits_are_met_before_allocating():
     code = """
         import resource, formulaic, numpy as np, pandas as pd
         from cbf_stan._data import build_design, load_studies
-        from cbf_stan._errors import InputError
+        from cbf_stan._core.errors import InputError
 
         i = np.arange(150_000)
         frame = pd.DataFrame({"y": i % 2, "id": i, "a": i % 97, "b": i % 89, "c": i % 83})

@@ -75,7 +75,8 @@ def test_every_family(family):
 
 @pytest.mark.parametrize("baseline", ["piecewise", "weibull", "cure"])
 def test_every_survival_program(baseline):
-    model = cbf.Survival("Surv(failtime, failind) ~ treatment", *studies(), baseline, initial_sd=2)
+    narrower = {"initial_sd": 2} if baseline == "cure" else {}
+    model = cbf.Survival("Surv(failtime, failind) ~ treatment", *studies(), baseline, **narrower)
     assert_self_checks_pass(assert_fits_agree(model, cbf.Beta(6, 1)))
 
 

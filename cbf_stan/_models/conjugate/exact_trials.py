@@ -1,6 +1,7 @@
 """The analysis of every outcome of a conjugate model, many at a time."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -33,7 +34,7 @@ class Analyst:
         self.hypotheses = [*self.grid, *(prior for prior in plan.priors if isinstance(prior, Hypothesis))]
         self.support = self.choosing = Support.of(model, self.hypotheses, True)
         if model.info.each and self.calibrates:
-            self.choosing = Support.of(model, grid, False)
+            self.choosing = replace(Support.of(model, grid, False), coarse=Support.of(model, grid, False, 0.5))
 
     def choose(self, outcome: float) -> int:
         """The index among `hypotheses` of the prior that calibration selects."""

@@ -47,6 +47,8 @@ class Support:
     log_priors: Array
     """(H, points)"""
     lattice: Lattice | None = None
+    coarse: "Support | None" = None
+    """On a lattice half as fine. The error falls fourfold between them, so 4/3 of this less 1/3 of that has none."""
 
     @classmethod
     def of(cls, model: "ExactModel", priors: Sequence[Hypothesis], posterior: bool, fineness: float = 1) -> "Support":
@@ -58,6 +60,10 @@ class Support:
         check_pool_size(len(priors), len(lattice.mean))
         masses = lattice.log_masses(nodes.delta, np.exp(log_priors))
         return cls(nodes, log_priors, np.log(np.maximum(lattice.share, 1e-250)), masses, lattice)
+
+    @property
+    def terms(self) -> list[tuple[float, "Support"]]:
+        return [(1.0, self)] if self.coarse is None else [(4 / 3, self), (-1 / 3, self.coarse)]
 
     def first(self, count: int) -> "Support":
         return replace(self, node_priors=self.node_priors[:count], log_priors=self.log_priors[:count])
@@ -79,21 +85,19 @@ def settled(model: "ExactModel", priors: Sequence[Hypothesis], posterior: bool) 
     That is the step from the lattice's value to its limit, by Richardson's extrapolation from a lattice half as fine.
     It also serves as the error.
     """
-    outcome = np.array([model.outcome])
-    found = Support.of(model, priors, posterior, 0.5).log_marginals(model, outcome)[0]
+    outcome, support = np.array([model.outcome]), Support.of(model, priors, posterior, 0.5)
     for fineness in (1, 2, 4, 8):
-        support, coarse = Support.of(model, priors, posterior, fineness), found
+        coarse, support = support, Support.of(model, priors, posterior, fineness)
         assert support.lattice is not None
         found = support.log_marginals(model, outcome)[0]
-        step, lattice = (found - coarse) / 3, support.lattice
+        step, lattice = (found - coarse.log_marginals(model, outcome)[0]) / 3, support.lattice
         size = np.ones(1) if posterior else found - found[-1]
         cost = len(lattice.mean) * len(lattice.rows) * len(lattice.means) * (len(priors) + 20)
-        loose = _loose(size, 3 * np.abs(step - (not posterior) * step[-1])).any()
-        if cost > _WORTH_REFINING or not (loose or (fineness == 1 and cost < _WORTH_REFINING / 5)):
+        if cost > _WORTH_REFINING or not _loose(size, 3 * np.abs(step - (not posterior) * step[-1])).any():
             break
     mass = posteriors(support.at(model).own_evidence(support.log_delta), support.log_priors)
     underflows = (mass * (support.log_priors < -600)).sum(axis=1) > 1e-6
-    return support, found + step, np.where(underflows, np.abs(found), step)
+    return replace(support, coarse=coarse), found + step, np.where(underflows, np.abs(found), step)
 
 
 def _loose(values: Array, errors: Array) -> Array:
@@ -120,33 +124,39 @@ class ExactEvidence:
     def __init__(self, model: "ExactModel", support: Support) -> None:
         self.model, self.support = model, support
         self.curve = model.curve(support.nodes)
-        self.observed = self._plain = self._log_bfs(np.array([model.outcome]))[0]
+        self.observed = self._log_bfs(np.array([model.outcome]))[0]
         self.se = np.zeros_like(self.observed)
 
     @classmethod
     def of(cls, model: "ExactModel", priors: Sequence[Hypothesis]) -> "ExactEvidence":
         if not model.info.each:
             return cls(model, Support.of(model, priors, False))
-        support, found, step = settled(model, priors, False)
+        support, _, step = settled(model, priors, False)
         evidence = cls(model, support)
-        evidence.observed, evidence.se = found[:-1] - found[-1], np.abs(step[:-1] - step[-1])
+        evidence.se = np.abs(step[:-1] - step[-1])
         evidence.diagnostics = lattice_diagnostics(evidence.observed, evidence.se, "log Bayes factors")
         return evidence
 
     def _log_bfs(self, outcomes: Array) -> Array:
-        marginals = self.support.log_marginals(self.model, outcomes)
+        marginals = sum(factor * each.log_marginals(self.model, outcomes) for factor, each in self.support.terms)
+        assert isinstance(marginals, np.ndarray)
         return marginals[:, :-1] - marginals[:, -1:]
 
     def replicate(self, run: Run) -> Pool:
-        model, support = self.model, self.support
-        mass = posteriors(support.at(model).own_evidence(support.log_delta), support.log_priors[:-1])
-        used = mass.max(axis=0) > 1e-13
-        outcomes, weights = support.at(model, used).replicated(np.exp(support.log_delta[used]), mass[:, used])
-        excess = model.smoothly(self._log_bfs, outcomes) - self._plain
+        model, masses, deltas, means = self.model, [], [], []
+        for factor, support in self.support.terms:
+            mass = posteriors(support.at(model).own_evidence(support.log_delta), support.log_priors[:-1])
+            used = mass.max(axis=0) > 1e-13
+            masses.append(factor * mass[:, used])
+            deltas.append(np.exp(support.log_delta[used]))
+            means += [] if support.lattice is None else [support.lattice.mean[used]]
+        centred = model.with_past(np.concatenate(means)) if means else model
+        outcomes, weights = centred.replicated(np.concatenate(deltas), np.hstack(masses))
+        excess = model.smoothly(self._log_bfs, outcomes) - self.observed
         excess[outcomes == model.outcome] = 0
         excess = np.ascontiguousarray(excess.T)
         model.keep_peaks(excess)
-        return Pool(excess, weights)
+        return Pool(excess, np.maximum(weights, 0))
 
     def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         return Diagnostics()
