@@ -9,7 +9,7 @@ import numpy as np
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError
 from ..._core.estimate import Estimate
-from ..._core.priors import SAM, Commensurate, RobustMAP
+from ..._core.priors import SAM, Commensurate, Robust
 from ..._evidence.fixed import log_integral
 from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array, log_sum_exp, normalize
@@ -20,6 +20,7 @@ from ..._work.sharing import shared
 from ..conjugate.pairs import refuse_vague_sd
 from ..mixing import mix_fits
 from ..model import Fit, sam_weight
+from .meta import Hierarchy
 from .problem import GLMProblem
 from .target import GLMTarget, near_zero
 
@@ -29,9 +30,10 @@ def _part(part: Callable[[GLMProblem, Sampling, Run], Fit], problem: GLMProblem,
     return shared((part, problem, sampling, run.seed, run.engine), lambda: part(problem, sampling, run))
 
 
-def _units(problem: GLMProblem) -> Array:
+def outcome_units(problem: GLMProblem, y: Array | None = None) -> Array:
+    """By default, from the current outcomes."""
     units = np.ones(problem.dimension)
-    units[: problem.basis.coefficients] = problem.family.unit(problem.observed - problem.current.rows.offset)
+    units[: problem.basis.coefficients] = problem.family.unit(problem.observed - problem.current.rows.offset if y is None else y)
     return units
 
 
@@ -47,7 +49,7 @@ def _quadratic(target: GLMTarget | None, dimension: int) -> tuple[Array, Array]:
     return matrix, matrix @ basis.natural(mode[:, None])[:, 0] + inverse.T @ (mode / basis.prior_sd**2)
 
 
-def _pair_data(problem: GLMProblem, share: float, current: bool = True) -> dict[str, Any]:
+def _pair_data(problem: GLMProblem, share: float, current: bool = True, y: Array | None = None) -> dict[str, Any]:
     """Stan's data for θ = level + share × gap and θ0 = θ − gap. Or for the history alone."""
     size, basis = problem.dimension, problem.basis
     own, pull = _quadratic(problem.current_target() if current else None, size)
@@ -61,7 +63,7 @@ def _pair_data(problem: GLMProblem, share: float, current: bool = True) -> dict[
     gap_precision = (vectors * np.maximum(values, 0)) @ vectors.T
     target = problem.target(problem.observed[None]) if current else problem.history_target()
     return target.stan_data() | {
-        "unit": _units(problem),
+        "unit": outcome_units(problem, y),
         "gap_precision": (gap_precision + gap_precision.T) / 2,
         "gap_pull": share * pull + (share - 1) * past_pull - cross @ centre,
         "level_centre": centre,
@@ -87,15 +89,21 @@ def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     return Fit(problem.named_natural(both.theta), marginal, None, diagnostics, both.stats)
 
 
+def informative_prior(problem: GLMProblem, sampling: Sampling, run: Run) -> StanFit:
+    """Before the trial, so in the units of the historical outcomes."""
+    data = _pair_data(problem, 0.5, False, problem.historical.y - problem.historical.offset)
+    return _sample(problem, "glm_map", data, 3, sampling, run)
+
+
 def _vague(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     """The same draws as under Fixed(0)."""
     return problem.shared_fixed(0.0, sampling, run)
 
 
-def informative_weight(problem: GLMProblem, prior: RobustMAP | SAM) -> float:
+def informative_weight(problem: GLMProblem, prior: Robust) -> float:
     """SAM's is from the outcome alone. If the history is of one arm, only that arm's current rows count."""
     refuse_vague_sd(prior)
-    if isinstance(prior, RobustMAP):
+    if not isinstance(prior, SAM):
         return prior.weight
     family, own, past = problem.family, problem.current.rows, problem.historical
     x = past.x
@@ -135,12 +143,16 @@ def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
     return Estimate(patients * (gain - 1), patients * gain * np.sqrt(variance), definition)
 
 
-def fit_robust(problem: GLMProblem, prior: RobustMAP | SAM, sampling: Sampling, run: Run) -> Fit:
+def fit_robust(problem: GLMProblem, prior: Robust, hierarchy: Hierarchy | None, sampling: Sampling, run: Run) -> Fit:
+    """With no hierarchy, the informative part takes all the history as one study."""
     weight = informative_weight(problem, prior)
     vague = _vague(problem, sampling, run)
-    fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
+    if hierarchy:
+        fits = hierarchy.parts(weight, vague, sampling, run)
+    else:
+        fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
     fit = mix_fits(["informative", "vague"], [weight, 1 - weight], fits, run.rng("mix"))
-    fit = replace(fit, draws={name: fit.draws[name] for name in problem.names})
+    fit = replace(fit, draws={name: fit.draws[name] for name in (*problem.names, *(hierarchy.names if hierarchy else ()))})
     unweighed = np.isnan(fit.mixture["informative"][1])
     return replace(fit, borrowed=None if unweighed else _borrowed(problem, fit, vague))
 
@@ -154,10 +166,14 @@ def _precision_nodes(mean: float, sd: float, weight: float) -> tuple[Array, Arra
     return sd * tau, log_weight - log_sum_exp(log_weight) + np.log(weight)
 
 
-def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Sampling, run: Run) -> Fit:
+def precision_tables(prior: Commensurate) -> list[tuple[Array, Array]]:
     spike = (prior.spike_mean, prior.spike_sd, prior.spike_weight)
     slab = (prior.slab_mean, prior.slab_sd, 1 - prior.spike_weight)
-    tables = [_precision_nodes(*part) for part in (spike, slab) if part[2] > 0]
+    return [_precision_nodes(*part) for part in (spike, slab) if part[2] > 0]
+
+
+def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Sampling, run: Run) -> Fit:
+    tables = precision_tables(prior)
     tau, log_weight = (np.concatenate(column) for column in zip(*tables, strict=True))
     data, size = _pair_data(problem, 1.0), problem.dimension
     typical = np.exp(np.exp(log_weight) @ np.log(tau))

@@ -11,7 +11,7 @@ from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.model_info import ModelInfo
-from ..._core.priors import Commensurate, Comparator, ControlPrior, Prior, Robust
+from ..._core.priors import MAP, Commensurate, Comparator, ControlPrior, Fixed, Hypothesis, Prior, Robust, informative_part
 from ..._data import Design, Rows, Studies, build_design, load_studies
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
@@ -21,13 +21,18 @@ from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
 from ..model import GROUPED_PLAN, Fit, Predictive, sources, study_labels
+from ..prior_summary import PriorSummary, StudyEstimate
 from ..sampled import SampledModel
 from .borrowing import historical_size, not_borrowed_columns
 from .comparators import fit_commensurate, fit_robust, informative_weight
 from .contrasts import Contrasts, MeanOutcome, why_no_contrasts
+from .control import Control
+from .description import describe
 from .effect import default_effect, unknown_control
 from .families import FAMILIES, Family, Likelihood
+from .heterogeneity import heterogeneity
 from .initial_prior import informative_warning, initial_prior, prior_arguments
+from .meta import Hierarchy
 from .problem import GLMProblem
 from .scenarios import Scenarios
 from .target import GLMTarget
@@ -96,6 +101,8 @@ class RegressionModel(SampledModel):
         self.set_prior(design.historical if studies.planned else design.current)
         said = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT)
         effect = default_effect(design, self.problem.contrasts)
+        with one_blas_thread():
+            disagreement = heterogeneity(kind, design, self.apart)
         self.info = replace(
             self.info,
             effect=effect.name,
@@ -103,6 +110,7 @@ class RegressionModel(SampledModel):
             effect_caveat=effect.caveat,
             arms=" ".join(filter(None, [*said, effect.note])),
             no_effect=self.problem.contrasts.no_effect,
+            heterogeneity=disagreement,
         )
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
@@ -175,15 +183,30 @@ class RegressionModel(SampledModel):
         return other
 
     def applies(self, prior: Prior) -> bool:
-        return not isinstance(prior, ControlPrior)
+        return not isinstance(getattr(prior, "informative", None) or prior, ControlPrior)
+
+    def hierarchy(self, prior: Robust) -> Hierarchy | None:
+        part = informative_part(prior)
+        return Hierarchy(self, part) if isinstance(part, MAP) else None
 
     def informative_weight(self, prior: Robust) -> float:
+        self.hierarchy(prior)  # it refuses unusable settings
         return informative_weight(self.problem, prior)
 
     def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
         if isinstance(prior, Commensurate):
             return fit_commensurate(self.problem, prior, sampling, run)
-        return fit_robust(self.problem, prior, sampling, run)
+        assert not isinstance(prior, ControlPrior)
+        return fit_robust(self.problem, prior, self.hierarchy(prior), sampling, run)
+
+    def describe(self, prior: Hypothesis | Fixed | Comparator, sampling: Sampling, run: Run) -> PriorSummary:
+        assert not isinstance(prior, ControlPrior)
+        with one_blas_thread():
+            return describe(self, prior, sampling, run)
+
+    def study_estimates(self) -> list[StudyEstimate]:
+        with one_blas_thread():
+            return Control(self.as_design()).estimates()
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         problem = self.problem
