@@ -58,9 +58,10 @@ def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> s
         simulated.append(standard.patterns(rows, outcomes))
     null = fitted(simulated, mode)[2]
     null = null[np.isfinite(null)]
-    if len(null) > 1:
-        stretch = max(null.std(ddof=1) / np.sqrt(2 * degrees), 1)
-        statistic = min(statistic, degrees + (statistic - null.mean()) / stretch)
+    excess, stretch = null.mean() - degrees, null.std() / np.sqrt(2 * degrees)
+    # Where they fit the chi-square within their own noise, that noise should not decide the test.
+    if max(excess / np.sqrt(2 * degrees), (stretch - 1) / np.sqrt(0.5 + 3 / degrees)) > 2.5 / np.sqrt(sets):
+        statistic = min(statistic, degrees + (statistic - null.mean()) / max(stretch, 1))
     return heterogeneity_warning(statistic, degrees)
 
 
