@@ -84,7 +84,7 @@ def test_a_fixed_weight(prior):
     assert_self_checks_pass(assert_fits_agree(glm("logistic"), prior))
 
 
-@pytest.mark.parametrize("prior", [cbf.RobustMAP(), cbf.SAM(0.1), cbf.Commensurate()], ids=str)
+@pytest.mark.parametrize("prior", [cbf.RobustMAP(), cbf.SAM(0.1), cbf.Commensurate(), cbf.MAP()], ids=str)
 def test_the_comparators(prior):
     first, second = (fit.log_marginal_likelihood for fit in assert_fits_agree(glm("logistic"), prior))
     assert_within_error(first, second, first.se, second.se)

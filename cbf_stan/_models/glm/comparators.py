@@ -33,7 +33,9 @@ def _part(part: Callable[[GLMProblem, Sampling, Run], Fit], problem: GLMProblem,
 def outcome_units(problem: GLMProblem, y: Array | None = None) -> Array:
     """By default, from the current outcomes."""
     units = np.ones(problem.dimension)
-    units[: problem.basis.coefficients] = problem.family.unit(problem.observed - problem.current.rows.offset if y is None else y)
+    units[: problem.basis.coefficients] = problem.family.unit(
+        problem.observed - problem.current.rows.offset if y is None else y
+    )
     return units
 
 
@@ -152,7 +154,9 @@ def fit_robust(problem: GLMProblem, prior: Robust, hierarchy: Hierarchy | None, 
     else:
         fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
     fit = mix_fits(["informative", "vague"], [weight, 1 - weight], fits, run.rng("mix"))
-    fit = replace(fit, draws={name: fit.draws[name] for name in (*problem.names, *(hierarchy.names if hierarchy else ()))})
+    fit = replace(
+        fit, draws={name: fit.draws[name] for name in (*problem.names, *(hierarchy.names if hierarchy else ()))}
+    )
     unweighed = np.isnan(fit.mixture["informative"][1])
     return replace(fit, borrowed=None if unweighed else _borrowed(problem, fit, vague))
 

@@ -1,7 +1,7 @@
 """The control arm's mean outcome in the current patients: its scale, and what each study alone says of it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import expit, logit, ndtri
@@ -29,9 +29,13 @@ class Control:
         known = bool(arms and arms.reason and contrasts.means)
         self.mean = contrasts.means[0] if known else contrasts.overall
         outcome, self.note = contrasts.outcome.removeprefix("the "), ""
-        self.words = f"the control arm's {outcome}" if known or len(model.design.names) == 1 else f"the overall {outcome}"
+        self.words = (
+            f"the control arm's {outcome}" if known or len(model.design.names) == 1 else f"the overall {outcome}"
+        )
         if not known and model.design.codes:
-            self.note = "No control arm is known, so the outcome is averaged over the patients as they are. See control=."
+            self.note = (
+                "No control arm is known, so the outcome is averaged over the patients as they are. See control=."
+            )
 
     def link(self, mean: Array) -> Array:
         if self.support == "real":
@@ -87,16 +91,19 @@ class Control:
         centre, slope = link(np.zeros(len(mode)))
         sd = np.linalg.norm(slope)
         toward = slope / sd if sd else np.eye(len(mode))[0]
-        limit = {"type": "ineq", "fun": room, "jac": lambda z: joint.curvature((mode + root @ z)[None], 0)[1][0] @ root}
+        limit: Any = {"type": "ineq", "fun": room, "jac": lambda z: joint.curvature((mode + root @ z)[None], 0)[1][0] @ root}
 
         def end(sign: int) -> float:
             reach = next((2.0**power for power in range(2, 30) if room(sign * 2.0**power * toward) < 0), None)
             if reach is None:
                 return sign * np.inf
             z = sign * toward * brentq(lambda by: room(sign * by * toward), 0, reach)
-            best = minimize(
-                lambda z: tuple(-sign * each / (sd or 1) for each in link(z)), z, jac=True, constraints=limit
-            ).x
+
+            def loss(z: Array) -> tuple[float, Array]:
+                value, gradient = link(z)
+                return -sign * value / float(sd or 1), -sign * gradient / (sd or 1)
+
+            best = minimize(loss, z, jac=True, constraints=limit).x
             return sign * max(sign * link(each)[0] for each in (z, best) if room(each) > -1e-3)
 
         with np.errstate(all="ignore"):

@@ -105,7 +105,9 @@ def describe(
         notes.insert(0, f"The outcome is averaged over the {'planned' if model.info.planned else 'current'} patients.")
     if not given.info.planned and (given.problem.history_key != model.problem.history_key):
         what = "breaks are" if control.support == "survival" else "initial prior is"
-        notes.append(f"Here the default {what} set by the history alone. A fit also uses the current outcomes for that.")
+        notes.append(
+            f"Here the default {what} set by the history alone. A fit also uses the current outcomes for that."
+        )
     if np.isnan(sd):
         notes.append("The prior's tail is so long that draws cannot measure the moments that are left out.")
     diagnostics = sum((part.diagnostics for part in parts), Diagnostics())

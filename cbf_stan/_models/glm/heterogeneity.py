@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..._data import Design
 from ..._math.arrays import Array
@@ -12,6 +13,8 @@ from .joint import Joint
 from .standard import Standard
 
 _REPLICATES = 1000
+_LEVEL = 0.05
+_REACH = 4.0
 
 
 def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> str:
@@ -24,6 +27,7 @@ def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> s
     # A weak prior, whatever the user's is, keeps the modes finite where a study has no events.
     mean, sd = family.default_prior(past.y - past.offset, np.zeros((1, count)))
     sd[:count] *= 3
+    sd[count:] *= 1.5
     size = len(mean)
     places = np.where(borrowed, 0, size * np.arange(len(studies))[:, None]) + np.arange(size)
     used, places = np.unique(places, return_inverse=True)
@@ -32,11 +36,11 @@ def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> s
     def fitted(patterns: list[Patterns], start: Array | None) -> tuple[Joint, Array, Array]:
         """The pooled model, its modes, and the statistics."""
         ones = np.ones((len(patterns[0].y), len(patterns)))
-        pooled = Joint(family, patterns, mean[used % size], sd[used % size], ones, places)
+        pooled = Joint(family, patterns, mean[used % size], sd[used % size], ones, places, _REACH)
         modes = pooled.modes(start)[0]
         gain = -pooled.likelihood(modes)[0]
         for each, place in zip(patterns, places, strict=True):
-            alone = Joint(family, [each], mean, sd, ones[:, :1])
+            alone = Joint(family, [each], mean, sd, ones[:, :1], reach=_REACH)
             gain += alone.likelihood(alone.modes(modes[:, place])[0])[0]
         return pooled, modes, 2 * gain
 
@@ -50,18 +54,21 @@ def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> s
     if not heterogeneity_warning(statistic, degrees):
         return ""
     # In small studies the statistic runs above its chi-square. Histories simulated with no differences say how far.
-    sets, rng, simulated = int(np.clip(2e5 / (len(past.x) + len(used) ** 2), 30, _REPLICATES)), np.random.default_rng(0), []
+    sets, rng, simulated = (
+        int(np.clip(2e5 / (len(past.x) + len(used) ** 2), 30, _REPLICATES)),
+        np.random.default_rng(0),
+        [],
+    )
     for rows, place in zip(studies, places, strict=True):
         values = standard.matrix @ mode[0, place]
         values[count:] = np.exp(values[count:])
         outcomes = family.replicate(rows.x, rows, rows.y, np.tile(values[:, None], sets), rng)
         simulated.append(standard.patterns(rows, outcomes))
-    null = fitted(simulated, mode)[2]
-    null = null[np.isfinite(null)]
-    excess, stretch = null.mean() - degrees, null.std() / np.sqrt(2 * degrees)
+    null, critical = np.nan_to_num(fitted(simulated, mode)[2]), chdtri(degrees, _LEVEL)
     # Where they fit the chi-square within their own noise, that noise should not decide the test.
-    if max(excess / np.sqrt(2 * degrees), (stretch - 1) / np.sqrt(0.5 + 3 / degrees)) > 2.5 / np.sqrt(sets):
-        statistic = min(statistic, degrees + (statistic - null.mean()) / max(stretch, 1))
+    noise = np.sqrt(_LEVEL / sets)
+    if np.mean(null > critical) > _LEVEL + 1.5 * noise:
+        statistic *= critical / np.quantile(null, 1 - _LEVEL + noise)
     return heterogeneity_warning(statistic, degrees)
 
 

@@ -36,6 +36,8 @@ class Joint:
     """(R, studies)"""
     places: Array | None = None
     """(studies, p): where each study's parameters are in θ. By default each has them all."""
+    reach: float = np.inf
+    """The prior SDs within which a mode is sought."""
 
     @property
     def dimension(self) -> int:
@@ -72,7 +74,9 @@ class Joint:
                 value += weight * own
                 gradient[:, place] += weight[:, None] * slope
                 information[:, place[:, None], place] += weight[:, None, None] * curvature
-        return np.fmax(value, -np.inf), gradient, information
+        # A hazard's factors are capped one by one, so far out a Newton step could find a gain that is not real.
+        far = (np.abs(theta - self.mean) > self.reach * self.sd).any(axis=1)
+        return np.where(far, -np.inf, np.fmax(value, -np.inf)), gradient, information
 
     def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
         value, gradient, information = self.likelihood(theta)

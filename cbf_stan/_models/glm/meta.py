@@ -73,7 +73,9 @@ class Hierarchy:
         places = [place for place in self.standard.baseline if self.standard.borrowed[place]]
         given = prior.mean is not None or prior.mean_sd is not None
         if given and not places:
-            raise InputError("MAP's mean and mean_sd are for the intercept, which is not borrowed here. Leave them out.")
+            raise InputError(
+                "MAP's mean and mean_sd are for the intercept, which is not borrowed here. Leave them out."
+            )
         said = "The studies' mean has the initial prior."
         for place in places:
             initial = float(means[place]), float(np.sqrt(covariance[place, place]))

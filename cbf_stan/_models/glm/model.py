@@ -11,7 +11,17 @@ from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.model_info import ModelInfo
-from ..._core.priors import MAP, Commensurate, Comparator, ControlPrior, Fixed, Hypothesis, Prior, Robust, informative_part
+from ..._core.priors import (
+    MAP,
+    Commensurate,
+    Comparator,
+    ControlPrior,
+    Fixed,
+    Hypothesis,
+    Prior,
+    Robust,
+    informative_part,
+)
 from ..._data import Design, Rows, Studies, build_design, load_studies
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array

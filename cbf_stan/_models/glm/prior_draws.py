@@ -58,7 +58,7 @@ class History:
         self.basis = basis = Basis.of(*split[0][2:], studies)
         self.auxiliary = np.arange(len(basis.mean)) >= basis.coefficients
         mean, sd = basis.mean * self.auxiliary, np.where(self.auxiliary, np.diag(basis.matrix), basis.prior_sd)
-        self.joint = Joint(model.family, list(map(basis.rotate, studies)), mean, sd, np.ones((1, len(rows))))
+        self.joint = Joint(model.family, [basis.rotate(each).centred() for each in studies], mean, sd, np.ones((1, len(rows))))
 
     def values(self, theta: Array) -> Array:
         """The named quantities, from points (p, S) of `joint`."""
@@ -134,7 +134,7 @@ def _robust(model: "RegressionModel", prior: Robust, weight: float, sampling: Sa
     elif weight:
         fit = informative_prior(model.problem, sampling, run.fork("history"))
         found.append(_from_stan(weight, model.problem.shown_values(np.moveaxis(fit.theta, -1, 0)), fit))
-    return found + [_initial(model, 1 - weight, run)] if weight < 1 else found
+    return [*found, _initial(model, 1 - weight, run)] if weight < 1 else found
 
 
 def prior_parts(

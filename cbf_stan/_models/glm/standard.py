@@ -73,7 +73,7 @@ class Standard:
         """In ψ, for R sets of outcomes on rows in the control's coding."""
         count = rows.x.shape[1]
         patterns = self.family.study(rows, [*range(count)]).patterns(outcomes)
-        return patterns.rotated(self.matrix[:count, :count], np.zeros(count))
+        return patterns.rotated(self.matrix[:count, :count], np.zeros(count)).centred()
 
 
 def _baseline(design: Design, x: Array, treated: list[int], apart: Sequence[int]) -> tuple[list[int], Array]:
@@ -84,10 +84,10 @@ def _baseline(design: Design, x: Array, treated: list[int], apart: Sequence[int]
     both = np.vstack([x, design.current.x @ design.coding])
     for places in sorted(design.terms.values(), key=lambda places: not set(places) & set(treated)):
         pivot = next((index for index in places if index not in treated), None)
-        if pivot is not None and np.allclose(both[:, places].sum(axis=1), 1, rtol=0, atol=1e-9):
-            if not (set(places) - set(treated)) & set(apart):
-                first[list(places), pivot] = 1
-                return [pivot], first
+        whole = np.allclose(both[:, places].sum(axis=1), 1, rtol=0, atol=1e-9)
+        if pivot is not None and whole and not (set(places) - set(treated)) & set(apart):
+            first[list(places), pivot] = 1
+            return [pivot], first
     return [], first
 
 

@@ -37,6 +37,10 @@ class Intervals(Patterns):
     def rotated(self, matrix: Array, mean: Array) -> "Intervals":
         return replace(super().rotated(matrix, mean), z=self.z @ matrix, z_offset=self.z_offset + self.z @ mean)
 
+    def centred(self) -> "Intervals":
+        centre = self.x.mean(axis=0)
+        return replace(self, x=self.x - centre, z=self.z + centre)
+
     def for_stan(self) -> Patterns:
         """A Poisson row for each interval in which a pattern has time or events."""
         interval, row = np.nonzero(self.exposure[0] + self.events[0])

@@ -252,7 +252,13 @@ def test_describe_a_beta_prior(each):
 def test_a_fixed_delta_is_worth_its_share_of_the_patients(family, outcome):
     rng = np.random.default_rng(8)
     history = [patients(rng, 300, treated=False) for _ in range(2)]
-    model = cbf.GLM(f"{outcome} ~ treatment", cbf.Planned(40, allocation={"treatment": {0: 1, 1: 1}}), history, family, control={"treatment": 0})
+    model = cbf.GLM(
+        f"{outcome} ~ treatment",
+        cbf.Planned(40, allocation={"treatment": {0: 1, 1: 1}}),
+        history,
+        family,
+        control={"treatment": 0},
+    )
     found = described(model, cbf.Fixed(0.5))
     assert found.effective_sample_size == approx(300, rel=0.02)  # an unknown σ costs a few
     assert found.distributions["control"].mean == approx(pd.concat(history)[outcome].mean(), rel=0.002)

@@ -43,6 +43,10 @@ class Patterns:
         """In coordinates u, with coefficients mean + matrix @ u."""
         return replace(self, x=self.x @ matrix, offset=self.offset + self.x @ mean)
 
+    def centred(self) -> "Patterns":
+        """The same likelihood, with any part that the rows have in common kept out of them."""
+        return self
+
     def for_stan(self) -> "Patterns":
         """The first set of outcomes, as the family's kernel in Stan takes it."""
         return self
