@@ -1,6 +1,6 @@
 """The self-check: the integral of the curve and bridge sampling are two routes to one marginal likelihood."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -47,14 +47,22 @@ def compare_routes(value: float, se: float, bridge: Marginal) -> Diagnostics:
 def self_check(
     problem: Problem, prior: Hypothesis, normalizer: Normalizer, value: float, se: float, run: Run
 ) -> Diagnostics:
-    """A short Stan run, and a longer one if that disagrees."""
     weights, components = zip(*parts(prior), strict=True)
+
+    def bridge(sampling: Sampling) -> Marginal:
+        marginals = problem.bridge(problem.observed, components, normalizer, sampling, run.fork(sampling.draws))
+        return mix(weights, marginals, run.rng())
+
+    return self_check_by(bridge, problem, value, se)
+
+
+def self_check_by(bridge: Callable[[Sampling], Marginal], problem: Problem, value: float, se: float) -> Diagnostics:
+    """A short Stan run, and a longer one if that disagrees."""
     # Many rows make each step slow, and the posterior so near normal that few are needed.
     draws, warmup = (250, 60) if problem.vectorized and problem.history_target().cost > 5000 else (600, 200)
     short = Sampling(chains=2, draws=draws, warmup=warmup, attempts=1)
     for sampling in (short, Sampling(draws=4000)):
-        marginals = problem.bridge(problem.observed, components, normalizer, sampling, run.fork(sampling.draws))
-        diagnostics = compare_routes(value, se, mix(weights, marginals, run.rng()))
+        diagnostics = compare_routes(value, se, bridge(sampling))
         if not diagnostics.warnings:
             break
     return diagnostics

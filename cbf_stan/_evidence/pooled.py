@@ -1,8 +1,8 @@
 """The default method: every Bayes factor from one curve, and every hypothesis' replicates from one pool."""
 
 from collections import Counter
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,12 +18,32 @@ from .records import Pool, check_pool_size
 from .replicates import ROUTES, ReferenceCurve, replicated_log_bfs
 from .shortcut import Shortcut
 
-_OUTCOMES_AT_ONCE = 4_000_000
-_FEW = 100
+OUTCOMES_AT_ONCE = 4_000_000
+FEW = 100
 """With fewer replicates for each hypothesis, an audit would cost what the shortcut saves."""
 _LARGE_GRID = 500
 _CHEAP = 300
 """A target's cost below which even importance sampling can afford more replicates."""
+
+
+def excesses(
+    problem: Problem,
+    compute: Callable[[Array, Run], tuple[Array, Array, Array]],
+    observed: Array,
+    theta: Array,
+    run: Run,
+) -> tuple[Array, Array, Array]:
+    """Simulate outcomes, and compute each distinct one once. One like the observed ties with it exactly."""
+    outcomes = np.concatenate([problem.observed[None], problem.simulate(theta, run.fork("outcomes"))])
+    firsts: dict[bytes, int] = {}
+    first = [firsts.setdefault(row.tobytes(), i) for i, row in enumerate(problem.statistics(outcomes))]
+    distinct = np.array(list(firsts.values())[1:], dtype=int)
+    excess = np.zeros((len(outcomes), len(observed)), np.float32)
+    errors, routes = np.zeros(len(outcomes)), np.zeros(len(outcomes), int)
+    if len(distinct):
+        log_bfs, errors[distinct], routes[distinct] = compute(outcomes[distinct], run)
+        excess[distinct] = log_bfs - observed
+    return excess[first[1:]], errors[first[1:]], routes[first[1:]]
 
 
 class PooledEvidence:
@@ -43,7 +63,7 @@ class PooledEvidence:
         self.diagnostics = self.sampled.diagnostics(self.se, error_limit(problem), "log Bayes factors")
         self.most_pools = 1 if replicates else 4
         self.shortcut: Shortcut | None = None
-        if problem.vectorized and self.replicates >= _FEW and not self.sampled.stan_used:
+        if problem.vectorized and self.replicates >= FEW and not self.sampled.stan_used:
             self.shortcut = self._audited(audited, run.fork("audit"))
             self.diagnostics += Diagnostics({"laplace_audit": self.shortcut.diagnostics()})
             cheap = self.shortcut.share > 0.9 or problem.target(problem.observed[None]).cost < _CHEAP
@@ -60,7 +80,7 @@ class PooledEvidence:
 
     def _audited(self, sample: int, run: Run) -> Shortcut:
         rng = run.rng("pilot")
-        size = int(np.clip(_OUTCOMES_AT_ONCE // self.problem.observed.size, 4 * sample, 16 * sample))
+        size = int(np.clip(OUTCOMES_AT_ONCE // self.problem.observed.size, 4 * sample, 16 * sample))
         theta = self._draw_theta(resample(self._proposal[0], size, rng), rng)[:, rng.permutation(size)]
         pilot = self.problem.simulate(theta, run.fork("outcomes"))
         return Shortcut.of(self.problem, self.sampled, self.reference).audit(self.problem, pilot, sample, run)
@@ -72,7 +92,7 @@ class PooledEvidence:
         rng = run.rng("pool")
         nodes = resample(proposal, size, rng)
         theta = self._draw_theta(nodes, rng)
-        step = max(_OUTCOMES_AT_ONCE // self.problem.observed.size, 64)
+        step = max(OUTCOMES_AT_ONCE // self.problem.observed.size, 64)
         jobs = [(theta[:, start : start + step], run.fork(start)) for start in range(0, size, step)]
         if self.problem.vectorized and len(jobs) >= 8:  # with so many rows, drawing the outcomes is much of the work
             waves = run.map(lambda job: self._wave(job[0], job[1].task()), jobs, "Replicates", threads=True)
@@ -96,29 +116,14 @@ class PooledEvidence:
         return sample.theta[:, np.concatenate(picks)]
 
     def _wave(self, theta: Array, run: Run) -> tuple[Array, Array, Array]:
-        """Simulate outcomes, and compute each distinct one once. One like the observed ties with it exactly."""
-        outcomes = np.concatenate([self.problem.observed[None], self.problem.simulate(theta, run.fork("outcomes"))])
-        firsts: dict[bytes, int] = {}
-        first = [firsts.setdefault(row.tobytes(), i) for i, row in enumerate(self.problem.statistics(outcomes))]
-        distinct = np.array(list(firsts.values())[1:], dtype=int)
-        excess = np.zeros((len(outcomes), len(self.observed)), np.float32)
-        errors, routes = np.zeros(len(outcomes)), np.zeros(len(outcomes), int)
-        if len(distinct):
-            log_bfs, errors[distinct], routes[distinct] = self.log_bfs(outcomes[distinct], run)
-            excess[distinct] = log_bfs - self.observed
-        return excess[first[1:]], errors[first[1:]], routes[first[1:]]
+        return excesses(self.problem, self.log_bfs, self.observed, theta, run)
 
     def log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
         """As `replicated_log_bfs`, by the shortcut for the replicates that its audit covers."""
         if not (self.shortcut and self.shortcut.share):
             return replicated_log_bfs(self.problem, self.reference, outcomes, run)
-        log_bfs, strain = self.shortcut.log_bfs(self.problem, outcomes, run)
-        errors, routes = np.full(len(outcomes), self.shortcut.error), np.full(len(outcomes), ROUTES.index("laplace"))
-        if len(rest := np.flatnonzero(strain > self.shortcut.most_strain)):
-            log_bfs[rest], errors[rest], routes[rest] = replicated_log_bfs(
-                self.problem, self.reference, outcomes[rest], run
-            )
-        return log_bfs, errors, routes
+        slower = partial(replicated_log_bfs, self.problem, self.reference)
+        return self.shortcut.or_else(slower, self.problem, outcomes, run)
 
     def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         index = self.priors.index(prior)

@@ -9,6 +9,7 @@ from .._math.arrays import Array, effective_size, log_sum_exp, normalize
 from .._math.importance import GROUPS, Sample, draw
 from .._math.marginals import EstimatedCDF, WeightedDraws
 from .._math.mcmc import ess_mean
+from .._math.student import Student
 from .._math.target import Target
 from .._work.run import Run
 from .curves import SampledCurve
@@ -35,21 +36,33 @@ def weighted_cdfs(
     quantities: Quantities,
     run: Run,
 ) -> dict[str, EstimatedCDF]:
-    """Draws are added until the errors meet `AIM`, within a budget. Empty if the weights cannot be trusted."""
-    most = np.clip(_BUDGET / (2 * target.cost + 100 * target.dimension), 2**13, min(_MOST, 2e7 / target.dimension))
-    size, before = min(_FIRST, 2 ** int(np.log2(most))), np.inf
-    while True:
+    def weighted(size: int) -> tuple[Array, Array, list[Student], Array]:
         counts = 2 ** np.round(np.log2(np.maximum(shares / shares.sum() * size / GROUPS, 8))).astype(int)
         modes, counts = spread(ladder, counts)
         proposals = [mode.proposal for mode in modes]
         sample = draw(target, proposals, counts, run.rng(size))
-        weights = importance_weights(sample)
+        return sample.theta, importance_weights(sample), proposals, counts
+
+    return cdfs_until(target, weighted, quantities)
+
+
+def cdfs_until(
+    target: Target, weighted: Callable[[int], tuple[Array, Array, list[Student], Array]], quantities: Quantities
+) -> dict[str, EstimatedCDF]:
+    """Draws are added until the errors meet `AIM`, within a budget. Empty if the weights cannot be trusted.
+
+    `weighted` gives about so many points, their weights, their proposals and each one's count.
+    """
+    most = np.clip(_BUDGET / (2 * target.cost + 100 * target.dimension), 2**13, min(_MOST, 2e7 / target.dimension))
+    size, before = min(_FIRST, 2 ** int(np.log2(most))), np.inf
+    while True:
+        points, weights, proposals, counts = weighted(size)
         if not effective_size(weights) > 0.02 * len(weights):
             return {}
-        densities = np.array([proposal.log_density(sample.theta[None])[0] for proposal in proposals])
-        draws = WeightedDraws(sample.theta, weights, log_sum_exp(densities + np.log(counts)[:, None], 0), GROUPS)
+        densities = np.array([proposal.log_density(points[None])[0] for proposal in proposals])
+        draws = WeightedDraws(points, weights, log_sum_exp(densities + np.log(counts)[:, None], 0), GROUPS)
         # A point of no weight may be one where the model cannot be evaluated.
-        theta = np.where(weights > 1e-9 / len(weights), sample.theta, sample.theta[:, [np.argmax(weights)]])
+        theta = np.where(weights > 1e-9 / len(weights), points, points[:, [np.argmax(weights)]])
         found = {name: draws.cdf(values) for name, values in quantities(theta).items() if np.ptp(values) > 0}
         error = max((cdf.se.max() for cdf in found.values()), default=0.0)
         # What more draws did not reduce is the error of log C.

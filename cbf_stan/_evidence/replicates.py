@@ -27,7 +27,7 @@ from .stan import Sampling
 ROUTES = ("first_pass", "more_draws", "own_ladder", "stan", "unreliable", "laplace")
 TYPICAL_ERROR = 0.02
 """The root mean square error that replicated log Bayes factors are held to."""
-_LARGEST_ERROR = 0.05
+LARGEST_ERROR = 0.05
 _SMALLEST_ESS = 25
 _MOST_IN_A_FUNNEL = 200
 """Replicates that need their own ladder. With no mode, each takes tens of Stan fits."""
@@ -184,7 +184,7 @@ def _strays(target: StanTarget, size: int, reference: ReferenceCurve, found: dic
 
 def _failed(errors: Array) -> Array:
     """Those past the largest error; or, if the rest are too rough on the whole, all but the clearly good."""
-    failed = errors > _LARGEST_ERROR
+    failed = errors > LARGEST_ERROR
     if (~failed).any() and np.sqrt((errors[~failed] ** 2).mean()) > 0.9 * TYPICAL_ERROR:
         return errors > TYPICAL_ERROR / 2
     return failed
@@ -201,13 +201,13 @@ def _alone(problem: Problem, outcome: Array, reference: ReferenceCurve, run: Run
 
     target, probes = problem.target(outcome[None]), reference.log_priors[reference.probes]
     curve = importance_curve(target, reference.nodes, probes, reference.normalizer, TYPICAL_ERROR * 0.75, run)
-    if error(curve) <= _LARGEST_ERROR:
+    if error(curve) <= LARGEST_ERROR:
         return curve.log_evidence, error(curve), "own_ladder"
     curve, _ = stan_curve(target, curve, Sampling(draws=500, attempts=2), run)
     return (
         curve.log_evidence,
         min(error(curve), 1.0),
-        "stan" if error(curve) <= _LARGEST_ERROR else "unreliable",
+        "stan" if error(curve) <= LARGEST_ERROR else "unreliable",
     )
 
 

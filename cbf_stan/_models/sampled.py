@@ -257,6 +257,10 @@ class SampledModel(Model):
         sample, diagnostics = at_delta(problem, target, delta, draws, run)
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), diagnostics
 
+    def analyse_each(self, plan: AnalysisPlan, prior: Hypothesis | str, trial: Run) -> tuple[Weighted, float, bool]:
+        """A simulated trial under a δ for each study: the effect, the mean of δ, and whether a diagnostic warned."""
+        raise NotImplementedError
+
     def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
         return simulate_trials(self, plan, truths, count, run)
 

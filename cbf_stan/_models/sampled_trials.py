@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 REPLICATES = 300
 """For each hypothesis in each trial. The noise that this adds to a choice averages out over the trials."""
-_AUDITED = 6
+AUDITED = 6
 """Replicates in each trial that check the shortcut, besides the most strained."""
 _DRAWS = 2**14
 
@@ -35,12 +35,14 @@ def _evidence(problem: "SampledProblem", plan: AnalysisPlan, run: Run) -> Pooled
     settings = plan.calibration_settings
     return shared(
         (problem, run.seed),
-        lambda: PooledEvidence(problem, settings.priors, settings.replicates or REPLICATES, run, _AUDITED),
+        lambda: PooledEvidence(problem, settings.priors, settings.replicates or REPLICATES, run, AUDITED),
     )
 
 
 def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, trial: Run) -> tuple[Weighted, float, bool]:
     """The effect's posterior, the mean of δ, and whether a diagnostic warned."""
+    if model.info.each and isinstance(prior, str | Hypothesis):
+        return model.analyse_each(plan, prior, trial)
     problem, effect, run = model.problem, plan.rule.effect, trial.fork(prior)
 
     def from_curve(curve: SampledCurve, index: int, flagged: bool) -> tuple[Weighted, float, bool]:

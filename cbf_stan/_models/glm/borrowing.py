@@ -73,13 +73,28 @@ def separate(
     )
 
 
+def _borrowed_rows(design: Design, past: Rows, apart: list[int]) -> Array:
+    return ~past.x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1)
+
+
+def study_sizes(design: Design, studies: Studies, apart: list[int], size: HistoricalSize, counts: bool) -> list[float]:
+    """Each study's part of `historical_size`. `counts` says whether the outcome is a count."""
+    if not size.count:
+        return [0.0] * len(studies.historical)
+    if counts and size.unit == "patients":
+        return [float(count_subjects(frame) or 0) for frame in studies.historical]
+    past = recoded(design.historical, design.coding)
+    each = _borrowed_rows(design, past, apart) * (1.0 if counts else past.trials)
+    return list(map(float, np.bincount(design.study, each, len(studies.historical))))
+
+
 def historical_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
     """The historical patients, less those of arms that are not borrowed."""
     past = recoded(design.historical, design.coding)
     shared = np.delete(past.x, apart, axis=1)
     if not (shared.any() or family.auxiliary):
         return HistoricalSize(0.0, "historical patients who inform a shared coefficient")
-    kept = ~past.x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1)
+    kept = _borrowed_rows(design, past, apart)
     which = "" if kept.all() else " in the arms that are borrowed"
     if family.support == "survival":
         return HistoricalSize(float(kept.sum()), f"historical patients{which}", events=float(past.y[1, kept].sum()))

@@ -11,10 +11,13 @@ from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.model_info import ModelInfo
-from ..._core.priors import Commensurate, Comparator, ControlPrior, Prior, Robust
+from ..._core.priors import Commensurate, Comparator, ControlPrior, Fixed, Hypothesis, Prior, Robust
 from ..._data import Design, Rows, Studies, build_design, load_studies
+from ..._evidence.records import Evidence
+from ..._evidence.separate import SeparateEvidence
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
+from ..._math.distribution import Weighted
 from ..._math.newton import laplace
 from ..._work.hashing import digest
 from ..._work.run import Run
@@ -22,7 +25,8 @@ from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
 from ..model import GROUPED_PLAN, Fit, Predictive, sources, study_labels
 from ..sampled import SampledModel
-from .borrowing import historical_size, not_borrowed_columns
+from ..trials import AnalysisPlan
+from .borrowing import historical_size, not_borrowed_columns, study_sizes
 from .comparators import fit_commensurate, fit_robust, informative_weight
 from .contrasts import Contrasts, MeanOutcome, why_no_contrasts
 from .effect import default_effect, unknown_control
@@ -30,6 +34,8 @@ from .families import FAMILIES, Family, Likelihood
 from .initial_prior import informative_warning, initial_prior, prior_arguments
 from .problem import GLMProblem
 from .scenarios import Scenarios
+from .separate import SeparateProblem
+from .separate_fit import analyse_separate, fit_separate, has_separate_deltas
 from .target import GLMTarget
 
 _LEFT = "What not_borrowed leaves to borrow"
@@ -77,10 +83,13 @@ class RegressionModel(SampledModel):
             own, past = (kind.exposure(rows.trials, rows.offset).sum() for rows in (design.current, design.historical))
             notes += (f"The planned exposure is {own:,.6g} in all, and the historical one {past:,.6g}.",)
         self.outcome = design.outcome
+        each, labels = has_separate_deltas(options["deltas"], design.study), study_labels(settings["historical"])
+        sizes = study_sizes(design, studies, self.apart, self.historical_size, kind.support == "count")
         self.info = ModelInfo(
             f"{kind.title}: {settings['formula']}",
-            settings | {"not_borrowed": unshared},
-            {name: digest(*vars(getattr(design, name)).values()) for name in ("current", "historical")},
+            settings | {"not_borrowed": unshared} | ({"deltas": "each"} if each else {}),
+            {name: digest(*vars(getattr(design, name)).values()) for name in ("current", "historical")}
+            | ({"studies": digest(design.study)} if each else {}),
             design.description,
             "",
             0.0,
@@ -91,7 +100,9 @@ class RegressionModel(SampledModel):
             recoded=not np.array_equal(design.coding, np.eye(len(design.names))),
             unit=self.historical_size.unit,
             events_per_patient=(size := self.historical_size).events and size.events / size.count,
-            studies=study_labels(settings["historical"]),
+            studies=labels,
+            study_sizes=tuple(sizes) if labels else (),
+            each=each,
         )
         self.set_prior(design.historical if studies.planned else design.current)
         said = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT)
@@ -173,6 +184,25 @@ class RegressionModel(SampledModel):
         other = copy.copy(self)
         other.set_prior(self.design.historical)
         return other
+
+    def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
+        if not self.info.each:
+            return super().evidence(priors, method, replicates, run)
+        if method == "bridge":
+            raise InputError(
+                'method="bridge" takes one delta for all the studies. With deltas="each" use method="auto", which '
+                "checks the selected prior's marginal likelihood by bridge sampling."
+            )
+        return SeparateEvidence(SeparateProblem(self.problem, self.design.study), priors, replicates, run)
+
+    def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
+        if not self.info.each or isinstance(prior, Fixed):
+            return super().fit_power(prior, sampling, run)
+        separate = SeparateProblem(self.problem, self.design.study)
+        return self.with_cdfs(*fit_separate(separate, self.info, prior, sampling, run))
+
+    def analyse_each(self, plan: AnalysisPlan, prior: Hypothesis | str, trial: Run) -> tuple[Weighted, float, bool]:
+        return analyse_separate(SeparateProblem(self.problem, self.design.study), self.info, plan, prior, trial)
 
     def applies(self, prior: Prior) -> bool:
         return not isinstance(prior, ControlPrior)

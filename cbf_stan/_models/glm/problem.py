@@ -23,7 +23,7 @@ from ..model import Fit, HistoricalSize
 from ..sampled import SampledProblem
 from .borrowing import recoded, separate
 from .contrasts import Contrasts
-from .families import Likelihood
+from .families import Likelihood, Patterns
 from .target import Basis, GLMTarget, near_zero
 
 
@@ -66,6 +66,7 @@ class GLMProblem(SampledProblem):
         self.shown = [*range(count), *range(current.x.shape[1], len(mean))]
         self.observed, self.dimension = current.y, len(mean)
         places = [count + copied.index(index) if index in copied else index for index in range(count)]
+        self.past_rows = historical, places
         self.past = family.study(historical, places).patterns(historical.y[None])
         self.basis = Basis.of(mean, covariance, [self.current.patterns(current.y[None]), self.past])
         self.history_key = digest(family.key, mean, covariance, *vars(historical).values())
@@ -78,9 +79,12 @@ class GLMProblem(SampledProblem):
 
     def exact_log_c(self) -> Callable[[float], float] | None:
         basis = self.history_target().basis
+        return self.log_c_of(basis, basis.rotate(self.past))
+
+    def log_c_of(self, basis: Basis, rotated: Patterns) -> Callable[[float], float] | None:
         auxiliary = np.arange(self.dimension) >= basis.coefficients
         sd = np.where(auxiliary, np.diag(basis.matrix), basis.prior_sd)
-        return self.family.log_normalizer(basis.rotate(self.past), sd, basis.mean * auxiliary)
+        return self.family.log_normalizer(rotated, sd, basis.mean * auxiliary)
 
     def current_target(self) -> GLMTarget:
         """With no trace of the history, even in the coordinates."""

@@ -17,7 +17,6 @@ class GLM(PublicModel):
         Such as ``"y ~ age + treatment"``, ``"events/trials ~ arm"`` or ``"y ~ arm + offset(log(time))"``.
     current : path, DataFrame or Planned
     historical : path or DataFrame, or a list of them
-        Several studies share one δ.
     family : {"logistic", "probit", "cloglog", "poisson", "gaussian"}
     table, study : path or DataFrame, and str, optional
         One table and its column of study labels. `current` and `historical` are then labels.
@@ -31,6 +30,8 @@ class GLM(PublicModel):
     not_borrowed : list of str, optional
         Coefficients, terms or columns for which the historical study gets its own coefficients. Naming the
         treatment borrows the control arm alone.
+    deltas : {"shared", "each"}
+        Whether several historical studies share one δ, or a Beta prior gives each of up to 3 its own.
     missing : {"error", "drop"}
         What to do about rows with missing values.
 
@@ -57,6 +58,7 @@ class GLM(PublicModel):
         initial_cov: Any = None,
         control: Mapping[str, Any] | None = None,
         not_borrowed: str | Sequence[str] = (),
+        deltas: str = "shared",
         missing: str = "error",
     ) -> None:
         super().__init__(
@@ -72,6 +74,7 @@ class GLM(PublicModel):
                 initial_cov=initial_cov,
                 control=control,
                 not_borrowed=not_borrowed,
+                deltas=deltas,
                 missing=missing,
             )
         )

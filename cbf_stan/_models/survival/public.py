@@ -24,7 +24,7 @@ class Survival(PublicModel):
     horizon : float, optional
         The time at which the arms' survival is compared, and up to which its restricted mean is. The default is
         just under the shorter of the studies' longest times.
-    table, study, initial_mean, initial_sd, initial_cov, control, not_borrowed, missing
+    table, study, initial_mean, initial_sd, initial_cov, control, not_borrowed, deltas, missing
         As in `GLM`.
 
     Examples
@@ -52,9 +52,10 @@ class Survival(PublicModel):
         initial_cov: Any = None,
         control: Mapping[str, Any] | None = None,
         not_borrowed: str | Sequence[str] = (),
+        deltas: str = "shared",
         missing: str = "error",
     ) -> None:
-        data = {"table": table, "study": study, "control": control, "missing": missing}
+        data = {"table": table, "study": study, "control": control, "missing": missing, "deltas": deltas}
         initial = {"initial_mean": initial_mean, "initial_sd": initial_sd, "initial_cov": initial_cov}
         model = SurvivalModel(
             formula, current, historical, baseline, breaks, horizon, **data, **initial, not_borrowed=not_borrowed

@@ -1,0 +1,146 @@
+"""The default method with a δ for each historical study, and one joint C(δ₁, …, δ_K)."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .._core.diagnostics import Diagnostics
+from .._core.priors import Hypothesis, discretize
+from .._math import spline, tensor
+from .._math.arrays import Array, resample
+from .._math.importance import GROUPS
+from .._math.pool import pool_proposal
+from .._work.run import Run
+from .check import self_check_by
+from .curves import error_limit, observed_curve
+from .normalizer import tolerance
+from .pooled import FEW, OUTCOMES_AT_ONCE, excesses
+from .problem import Marginal
+from .records import Curve, Pool, check_pool_size
+from .replicates import ROUTES
+from .separate_replicates import JointShortcut, Reference
+from .separate_sampling import JointProblem
+from .separate_surface import Surface, observed_surface, product_rule
+from .stan import Sampling
+
+
+class CheckedProblem(JointProblem, Protocol):
+    def bridge(self, prior: Hypothesis, surface: Surface, sampling: Sampling, run: Run) -> Marginal:
+        """The marginal likelihood by Stan and bridge sampling, with the surface's log C."""
+
+
+class SeparateEvidence:
+    """See `Evidence`."""
+
+    def __init__(
+        self,
+        problem: CheckedProblem,
+        priors: Sequence[Hypothesis],
+        replicates: int | None,
+        run: Run,
+        audited: int = 24,
+        slack: float = 1.0,
+    ) -> None:
+        """The null is the last of the priors. `slack` widens the errors that are aimed at and allowed."""
+        self.problem, self.priors, self.run, self.audited = problem, list(priors), run, audited
+        self.asked, self.most_pools = replicates, 1 if replicates else 2
+        check_pool_size(len(priors), replicates or 2500)
+        with run.threaded_blocks(True):
+            self.surface = observed_surface(problem, priors, slack * tolerance(problem.pooled), run.fork("observed"))
+        self.observed = self.surface.marginals[:-1] - self.surface.marginals[-1]
+        self.se = self.surface.errors(against_last=True)
+        limit = slack * 2 * error_limit(problem.pooled)
+        self.of_observed = self.surface.diagnostics(self.se, limit, "log Bayes factors")
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return self.of_observed + Diagnostics({"laplace_audit": self.shortcut.diagnostics()} if self.shortcut else {})
+
+    @property
+    def replicates(self) -> int:
+        if self.asked:
+            return self.asked
+        if not (self.shortcut and self.shortcut.share > 0.9):
+            return 1000
+        return 2500 if self.problem.studies == 2 and len(self.priors) <= 500 else 1000
+
+    @cached_property
+    def curve(self) -> Curve:
+        """Where all the δ are equal."""
+        pooled = self.problem.pooled
+        return observed_curve(pooled, *discretize(self.priors, pooled.dimension), self.run.fork("curve")).curve
+
+    @cached_property
+    def reference(self) -> Reference:
+        surface, mass = self.surface, self.surface.mass
+        margins = [np.moveaxis(mass, axis, 1).reshape(*mass.shape[:2], -1).sum(axis=2) for axis in range(1, mass.ndim)]
+        below = np.concatenate(margins).cumsum(axis=1).max(axis=0)
+        first = min(int(np.argmax(below > 1e-4)), len(below) - 5)
+        lowest = float(spline.unstretch(surface.knots[2 * max(first - 1, 0)]))
+        found = Reference(self.problem, surface, product_rule(self.priors, self.problem, 0.35, lowest), first)
+        return found if np.ptp(found.offset) < 0.003 else Reference(self.problem, surface, surface.rule, first)
+
+    @cached_property
+    def _posteriors(self) -> tuple[Array, Array, Array, float]:
+        """Draws of θ, each hypothesis' weights on them, and `pool_proposal` of those.
+
+        A replicate depends on the δ only through θ, and posteriors of θ overlap far more than those of the δ.
+        """
+        surface, reference, problem = self.surface, self.reference, self.problem
+        size = np.clip(8 * (self.asked or 2500), 4096, 2e7 / len(self.priors))
+        target, cover = problem.target(problem.pooled.observed[None]), surface.cover.above(1e-6)
+        sample = cover.draw(target, cover.counts(size / GROUPS), self.run.rng("posteriors"))
+        knots = surface.knots[::2][reference.first :]
+        matrix = tensor.cardinal(knots, reference.rule.positions)
+        mass = reference.rule.lumped(reference.log_evidence, matrix, range(len(self.observed)))
+        weights = sample.mixed_weights(tensor.deltas(knots), mass)
+        weights[weights < 1e-30] = 0
+        return sample.theta, weights, *pool_proposal(weights)
+
+    def _picks(self, size: int, rng: np.random.Generator) -> Array:
+        return rng.permutation(resample(self._posteriors[2], size, rng))
+
+    @cached_property
+    def shortcut(self) -> JointShortcut | None:
+        if self.asked and self.asked < FEW:
+            return None
+        pooled, run = self.problem.pooled, self.run.fork("audit")
+        size = int(np.clip(OUTCOMES_AT_ONCE // pooled.observed.size, 4 * self.audited, 16 * self.audited))
+        # The audit must not see the replicates that chose the skeleton.
+        training, pilot = (
+            pooled.simulate(self._posteriors[0][:, self._picks(count, run.rng(name))], run.fork(name, "outcomes"))
+            for name, count in (("training", 128 if self.audited > 8 else 64), ("pilot", size))
+        )
+        return JointShortcut.of(self.reference, training).audit(pooled, pilot, self.audited, run)
+
+    def replicate(self, run: Run) -> Pool:
+        theta, posteriors, proposal, efficiency = self._posteriors
+        size = int(np.ceil(1.03 * self.replicates / efficiency))
+        check_pool_size(len(posteriors), size)
+        picks, pooled = self._picks(size, run.rng("pool")), self.problem.pooled
+        step = max(OUTCOMES_AT_ONCE // pooled.observed.size, 64)
+        waves = [
+            excesses(pooled, self.log_bfs, self.observed, theta[:, picks[start : start + step]], run.fork(start))
+            for start in range(0, size, step)
+        ]
+        excess, errors, routes = (np.concatenate(parts) for parts in zip(*waves, strict=True))
+        weights = (posteriors[:, picks] / proposal[picks]).astype(np.float32)
+        weights[weights < 1e-20] = 0
+        return Pool(np.ascontiguousarray(excess.T), weights, errors, Counter(ROUTES[route] for route in routes))
+
+    def log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
+        if not (self.shortcut and self.shortcut.share):
+            return self.reference.replicated_log_bfs(outcomes, run)
+        return self.shortcut.or_else(self.reference.replicated_log_bfs, self.problem.pooled, outcomes, run)
+
+    def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
+        index, surface = self.priors.index(prior), self.surface
+        return self_check_by(
+            lambda sampling: self.problem.bridge(prior, surface, sampling, run.fork(sampling.draws)),
+            self.problem.pooled,
+            surface.marginals[index],
+            np.hypot(surface.errors()[index], surface.misses[1, index]),
+        )

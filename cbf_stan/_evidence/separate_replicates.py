@@ -1,0 +1,194 @@
+"""Replicated log Bayes factors with a δ for each study: the observed surface plus each replicate's difference from it.
+
+The differences come from Laplace's approximation where an audit allows, and else from importance sampling.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from .._math import spline, tensor
+from .._math.arrays import Array, group_error
+from .._math.importance import adapt, importance_weights, try_proposal
+from .._math.laplace_path import LaplacePath
+from .._math.newton import laplace
+from .._math.student import Student, standard_points
+from .._math.tensor import JointSample, ProductRule
+from .._work.run import Run
+from .ladder import pilot_size, shares
+from .replicates import LARGEST_ERROR, ROUTES, TYPICAL_ERROR
+from .separate_sampling import JointProblem
+from .separate_surface import Surface
+from .shortcut import Audited
+
+_BLOCKS = 8
+_AT_ONCE = 2**20
+_SKELETON_MISS = 0.002
+_SPARE = 4
+"""Cells of the skeleton that test, in each replicate, what the others predict."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What the observed data's surface tells the replicates. The null is the last prior."""
+
+    problem: JointProblem
+    surface: Surface
+    rule: ProductRule
+    first: int
+    """The lowest of the coarse knots at which any posterior has mass."""
+
+    @cached_property
+    def log_evidence(self) -> Array:
+        return self.rule.at_nodes(self.surface.at_knots, self.surface.knots)
+
+    @cached_property
+    def offset(self) -> Array:
+        """Takes out what this rule's few nodes miss in the observed data."""
+        return self.surface.marginals - self.rule.marginals(self.log_evidence[None])[0]
+
+    def log_bfs(self, differences: Array, matrix: Array) -> Array:
+        """(R, H), from differences at knots, and the matrix (nodes, knots) of their spline."""
+        step, found = max(_AT_ONCE // self.log_evidence.size, 1), []
+        for start in range(0, len(differences), step):
+            moved = tensor.along(differences[start : start + step], matrix, self.problem.studies)
+            found.append(self.rule.marginals(moved + self.log_evidence))
+        marginals = np.concatenate(found) + self.offset
+        return marginals[:, :-1] - marginals[:, -1:]
+
+    def sampled(self, outcomes: Array, effort: int, run: Run) -> tuple[Array, Array]:
+        """Log Bayes factors (R, H) by importance sampling, and their errors (R,)."""
+        size = max(32 // effort, 2)
+        jobs = [(outcomes[start : start + size], run.task(start)) for start in range(0, len(outcomes), size)]
+        found = run.map(lambda job: self._sampled(job[0], effort, job[1].rng()), jobs, "Replicates", threads=True)
+        log_bfs, errors = zip(*found, strict=True)
+        return np.concatenate(log_bfs), np.concatenate(errors)
+
+    def _sampled(self, outcomes: Array, effort: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Each proposal moves with the replicate's mode. The blocks are parts of one Sobol net, so they err high."""
+        surface, target, size = self.surface, self.problem.target(outcomes), len(outcomes)
+        cover, dimension, proposals = surface.cover.above(1e-3 / effort**3), target.dimension, []
+        counts = cover.counts(effort * 256 * (dimension + 2), 2 * _BLOCKS)
+        for deltas, mean, root, own in zip(
+            cover.deltas, cover.laplace.mean, cover.laplace.root, cover.each(), strict=True
+        ):
+            tilted = target.weighted(deltas[None])
+            modes, roots = laplace(tilted, 1.0, np.tile(mean, (size, 1)))
+            carry = roots @ np.linalg.inv(root)
+            proposal = Student(modes + carry @ (own.mean[0] - mean), carry @ own.root)
+            if effort > 1:
+                proposal = adapt(
+                    tilted, 1.0, try_proposal(tilted, proposal, pilot_size(dimension), rng), 2, rng
+                ).proposal
+            proposals.append(proposal)
+        parts = [
+            proposal.place(standard_points(dimension, int(count), size, rng)).reshape(size, dimension, _BLOCKS, -1)
+            for proposal, count in zip(proposals, counts, strict=True)
+        ]
+        theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
+        log_weight, histories = importance_weights(target.own, proposals, counts, theta)[0], target.histories(theta)
+        knots, found = surface.knots[2 * self.first :], []
+        matrix = tensor.cardinal(knots, self.rule.positions)
+        observed = surface.numerator.value[(slice(2 * self.first, None),) * len(histories)]
+        for index in range(size):
+            sample = JointSample(theta[index], histories[:, index], log_weight[index], _BLOCKS)
+            value, deviations = sample.integrals(tensor.deltas(knots))
+            found.append(self.log_bfs(value - observed + np.concatenate([[0 * value], deviations]), matrix))
+        log_bfs = np.array(found)
+        return log_bfs[:, 0], np.sqrt((group_error(log_bfs[:, 1:], axis=1) ** 2).mean(axis=1))
+
+    def replicated_log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
+        """With their errors and routes. Rough ones are redone with more draws, and none is dropped."""
+        log_bfs, errors = self.sampled(outcomes, 1, run.fork(1))
+        routes = np.full(len(outcomes), ROUTES.index("first_pass"))
+        for effort, limit in ((4, 1.5 * TYPICAL_ERROR), (16, LARGEST_ERROR)):
+            if len(redo := np.flatnonzero(~(errors <= limit))):
+                log_bfs[redo], errors[redo] = self.sampled(outcomes[redo], effort, run.fork(effort))
+                routes[redo] = ROUTES.index("more_draws")
+        routes[~(errors <= LARGEST_ERROR)] = ROUTES.index("unreliable")
+        return log_bfs, np.fmin(errors, 1), routes
+
+
+def _skeleton(pilot: Array, weight: Array) -> list[int]:
+    """Cells whose values in these replicates (R, cells) predict all the others', by pivoted Gram–Schmidt."""
+    rest, picks, spare = pilot * weight, [], _SPARE
+    while spare and len(picks) < min(len(pilot) // 2, pilot.shape[1]):
+        norms = np.linalg.norm(rest, axis=0)
+        if picks and norms.max() < 1e-9:
+            break
+        spare -= norms.max() < _SKELETON_MISS * np.sqrt(len(pilot))
+        picks.append(int(np.argmax(norms)))
+        unit = rest[:, picks[-1]] / (norms.max() or 1)
+        rest = rest - np.outer(unit, unit @ rest)
+    return picks
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointShortcut(Audited):
+    """Laplace's differences vary in few ways between replicates. So a skeleton of the grid's cells, chosen on the
+    pilot, predicts the rest; a replicate in which that fails a test is computed at every cell."""
+
+    reference: Reference
+    path: LaplacePath
+    weight: Array
+    """(cells,): from 0 to 1, by how much any posterior leans on each."""
+    skeleton: list[int] | None = None
+    prediction: Array | None = None
+    """(skeleton, cells)"""
+    test: Array | None = None
+    """(skeleton, spare): gives what the spare cells differ by from their prediction."""
+
+    @classmethod
+    def of(cls, reference: Reference, pilot: Array) -> Self:
+        problem, surface = reference.problem, reference.surface
+        knots = surface.knots[::2][reference.first :]
+        # From δ = 1 downwards, so that each search starts beside the last one's mode.
+        log_deltas = tensor.cells(spline.unstretch(knots), problem.studies)[::-1]
+        start = surface.cover.laplace.mean[np.argmax(surface.cover.deltas.sum(axis=1))]
+        path = LaplacePath.of(problem.target(problem.pooled.observed[None]), log_deltas, start)
+        mass = tensor.along(surface.mass, shares(knots, surface.knots[::2]).T, problem.studies).max(axis=0)
+        weight = np.sqrt(np.minimum(mass.ravel()[::-1] * 2.0**problem.studies + 1e-6, 1))
+        whole = cls(reference=reference, path=path, weight=weight)
+        values = whole._differences(pilot, None)[0]
+        if len(values := values[np.isfinite(values).all(axis=1)]) < 4 * _SPARE:
+            return whole
+        if len(picks := _skeleton(values, weight)) <= _SPARE:
+            return whole
+        main, spare = picks[:-_SPARE], picks[-_SPARE:]
+        test = np.vstack([np.linalg.lstsq(values[:, main], values[:, spare])[0], -np.eye(_SPARE)]) * weight[spare]
+        order = np.argsort(picks)
+        skeleton = np.array(picks)[order].tolist()
+        prediction = np.linalg.lstsq(values[:, skeleton], values)[0]
+        return replace(whole, skeleton=skeleton, prediction=prediction, test=test[order])
+
+    def _differences(self, outcomes: Array, cells: list[int] | None) -> tuple[Array, Array]:
+        """At these cells or all, less that at the first cell of the grid; and the strain, as in `Shortcut`."""
+        chosen = np.arange(len(self.weight)) if cells is None else np.array([0, *cells])
+        path = LaplacePath(tuple(self.path.knots[index] for index in chosen))
+        log_z, strain = path.differences(self.reference.problem.target(outcomes, rough=True), len(outcomes))
+        if cells is None and self.skeleton:  # the strain must mean the same in every replicate
+            chosen = np.array([0, *self.skeleton])
+            strain = strain[:, chosen]
+        strain = (strain * self.weight[chosen]).max(axis=1)
+        return (log_z - log_z[:, :1])[:, cells is not None :], strain
+
+    def _chunk(self, outcomes: Array) -> tuple[Array, Array]:
+        reference, (values, strain) = self.reference, self._differences(outcomes, self.skeleton)
+        if self.prediction is not None and self.test is not None:
+            redo = np.flatnonzero(np.abs(values @ self.test).max(axis=1) > 10 * _SKELETON_MISS)
+            values = values @ self.prediction
+            if len(redo):
+                values[redo], strain[redo] = self._differences(outcomes[redo], None)
+        found = np.isfinite(strain + values.sum(axis=1))
+        knots = reference.surface.knots[::2][reference.first :]
+        values = np.where(found[:, None], values, 0)[:, ::-1].reshape(-1, *[len(knots)] * reference.problem.studies)
+        log_bfs = reference.log_bfs(values, tensor.cardinal(knots, reference.rule.positions))
+        return log_bfs, np.where(found, strain, np.inf)
+
+    def log_bfs(self, problem: object, outcomes: Array, run: Run) -> tuple[Array, Array]:
+        return self.in_chunks(self._chunk, self.reference.problem.pooled.dimension, outcomes, run)
+
+    def sampled(self, problem: object, outcomes: Array, effort: int, run: Run) -> tuple[Array, Array]:
+        return self.reference.sampled(outcomes, effort, run)
