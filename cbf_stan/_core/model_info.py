@@ -46,6 +46,8 @@ class ModelInfo:
     """The historical studies' labels, in the user's order, where there are several."""
     study_sizes: tuple[float, ...] = ()
     """The patients that δ = 1 borrows from each of `studies`; empty if not known."""
+    study_events: tuple[float, ...] = ()
+    """Among those patients, where each study has its own δ and a time to an event is the outcome."""
     each: bool = False
     """Whether a Beta prior gives each of `studies` its own δ, named as by `delta_names`."""
     heterogeneity: str = ""

@@ -113,7 +113,7 @@ class Reference:
 
 def _skeleton(pilot: Array, weight: Array) -> list[int]:
     """Cells whose values in these replicates (R, cells) predict all the others', by pivoted Gram–Schmidt."""
-    rest, picks, spare = pilot * weight, [], _SPARE
+    rest, picks, spare = pilot * weight, list[int](), _SPARE
     while spare and len(picks) < min(len(pilot) // 2, pilot.shape[1]):
         norms = np.linalg.norm(rest, axis=0)
         if picks and norms.max() < 1e-9:

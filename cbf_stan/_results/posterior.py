@@ -177,6 +177,11 @@ class PosteriorRecord(ResultRecord):
         borrowed, share = self.patients_borrowed, self.info.events_per_patient
         if borrowed is None or share is None:
             return None
+        if self.info.study_events and self.info.delta_names[0] in self.draws:
+            deltas = np.array([self.draws[name] for name in self.info.delta_names])
+            events = np.tensordot(np.array(self.info.study_events), deltas, 1)
+            definition = "the sum over the studies of the posterior mean of delta times the study's events"
+            return Estimate(events.mean(), diagnose(events)["mcse_mean"], definition)
         return Estimate(
             borrowed * share, borrowed.se * share, "the patients borrowed times the history's events per patient"
         )

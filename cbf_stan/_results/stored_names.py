@@ -40,7 +40,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
         "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient "
-        "studies study_sizes each heterogeneity",
+        "studies study_sizes study_events each heterogeneity",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Criterion": (Criterion, "observed excess weights error flat"),

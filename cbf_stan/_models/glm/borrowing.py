@@ -74,7 +74,7 @@ def separate(
 
 
 def _borrowed_rows(design: Design, past: Rows, apart: list[int]) -> Array:
-    return ~past.x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1)
+    return np.asarray(~past.x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1))
 
 
 def study_sizes(design: Design, studies: Studies, apart: list[int], size: HistoricalSize, counts: bool) -> list[float]:
@@ -86,6 +86,12 @@ def study_sizes(design: Design, studies: Studies, apart: list[int], size: Histor
     past = recoded(design.historical, design.coding)
     each = _borrowed_rows(design, past, apart) * (1.0 if counts else past.trials)
     return list(map(float, np.bincount(design.study, each, len(studies.historical))))
+
+
+def study_events(design: Design, apart: list[int]) -> list[float]:
+    """Among each study's borrowed patients, where a time to an event is the outcome."""
+    past = recoded(design.historical, design.coding)
+    return list(map(float, np.bincount(design.study, _borrowed_rows(design, past, apart) * past.y[1])))
 
 
 def historical_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:

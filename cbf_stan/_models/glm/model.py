@@ -26,7 +26,7 @@ from ..conflict import sampled_conflict
 from ..model import GROUPED_PLAN, Fit, Predictive, sources, study_labels
 from ..sampled import SampledModel
 from ..trials import AnalysisPlan
-from .borrowing import historical_size, not_borrowed_columns, study_sizes
+from .borrowing import historical_size, not_borrowed_columns, study_events, study_sizes
 from .comparators import fit_commensurate, fit_robust, informative_weight
 from .contrasts import Contrasts, MeanOutcome, why_no_contrasts
 from .effect import default_effect, unknown_control
@@ -38,6 +38,7 @@ from .separate import SeparateProblem
 from .separate_fit import analyse_separate, fit_separate, has_separate_deltas
 from .target import GLMTarget
 
+_EACH = "each have their own delta under a Beta prior, and share one that is fixed"
 _LEFT = "What not_borrowed leaves to borrow"
 
 
@@ -79,11 +80,13 @@ class RegressionModel(SampledModel):
         unshared = [design.names[index] for index in self.apart]
         ratios = [name for name in design.names if name not in design.intercepts] if design.intercepts else []
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
+        each, labels = has_separate_deltas(options["deltas"], design.study), study_labels(settings["historical"])
+        if each:
+            notes = tuple(note.replace("are stacked under one delta", _EACH) for note in notes)
         if studies.planned and isinstance(kind, Family) and kind.support == "count":
             own, past = (kind.exposure(rows.trials, rows.offset).sum() for rows in (design.current, design.historical))
             notes += (f"The planned exposure is {own:,.6g} in all, and the historical one {past:,.6g}.",)
         self.outcome = design.outcome
-        each, labels = has_separate_deltas(options["deltas"], design.study), study_labels(settings["historical"])
         sizes = study_sizes(design, studies, self.apart, self.historical_size, kind.support == "count")
         self.info = ModelInfo(
             f"{kind.title}: {settings['formula']}",
@@ -102,6 +105,7 @@ class RegressionModel(SampledModel):
             events_per_patient=(size := self.historical_size).events and size.events / size.count,
             studies=labels,
             study_sizes=tuple(sizes) if labels else (),
+            study_events=tuple(study_events(design, self.apart)) if each and size.events else (),
             each=each,
         )
         self.set_prior(design.historical if studies.planned else design.current)

@@ -77,14 +77,14 @@ def fit_separate(
         return Fit(draws, Estimate(log_marginal, se), None, found.health.diagnostics(), found.stats)
 
     samples.sort(key=lambda pair: [str(pair[0].priors[place]) for place in places])
-    fits = [found and named(found, each.log_marginal) for each, found in samples]
+    fits = [named(found, each.log_marginal) if found else None for each, found in samples]
     fit = next(filter(None, fits))
     if isinstance(prior, BetaMixture):
         names = [" × ".join(str(each.priors[place]) for place in places) for each, _ in samples]
         fit = mix_fits(names, [each.weight * bool(found) for each, found in samples], fits, run.rng("mix"))
         weights, values = zip(*((each.weight, each.log_marginal) for each, _ in samples), strict=True)
         fit = replace(fit, mixture=mixture_weights(names, weights, values, [se] * len(names)))
-    counts = np.tensordot(info.study_sizes, [fit.draws[name] for name in info.delta_names], 1)
+    counts = np.tensordot(np.array(info.study_sizes), np.array([fit.draws[name] for name in info.delta_names]), 1)
     size = problem.historical_size
     borrowed = Estimate(
         counts.mean(),
