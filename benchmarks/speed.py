@@ -13,7 +13,7 @@ import joblib
 import cbf_stan as cbf
 
 from . import trials
-from .timing import FORMULA, arguments, melanoma, seconds, unit
+from .timing import FORMULA, arguments, melanoma, seconds, two_histories, unit
 
 _SURVIVAL = "Surv(failtime, failcens) ~ treatment + sex + age + node_bin"
 _SLICE = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3), cbf.Beta(0.5, 0.5)]
@@ -45,6 +45,7 @@ def main() -> None:
     weibull = Path(__file__).parents[1] / "examples" / "weibull.stan"
     calibrations: dict[str, tuple[Callable[[], object], float]] = {
         "melanoma": (lambda: melanoma(folder), 0.35),
+        "melanoma, a δ for each of two histories": (lambda: two_histories(folder), 5),
         "rare events, 183 + 822 rows": (trials.rare_events, 1.5),
         "80 patients against 3,000 controls": (trials.large_history, 1.5),
         "12 coefficients, 250 + 400 rows": (trials.many_coefficients, 1),

@@ -12,7 +12,7 @@ import pandas as pd
 
 import cbf_stan as cbf
 from cbf_stan import _engines
-from cbf_stan._evidence import normalizer
+from cbf_stan._evidence import normalizer, separate_surface
 
 FORMULA = "failind ~ age + treatment + sex + perform"
 COVARIATES = ["age", "treatment", "sex", "perform"]
@@ -32,11 +32,17 @@ def melanoma(folder: Path) -> cbf.GLM:
     return cbf.GLM(FORMULA, folder / "E1694.csv", folder / "E2696.csv", "logistic")
 
 
+def two_histories(folder: Path) -> cbf.GLM:
+    past = [pd.read_csv(folder / name).rename(columns={"failcens": "failind"}) for name in ("E2696.csv", "E1684.csv")]
+    return cbf.GLM("failind ~ age + treatment + sex", folder / "E1694.csv", past, "logistic", deltas="each")
+
+
 def seconds(work: Callable[[int], object], times: int = 3) -> float:
     """The median over seeds. Each run computes log C(δ) afresh."""
     found = []
     for seed in range(1, times + 1):
         normalizer._cache.clear()
+        separate_surface._cache.clear()
         start = time.perf_counter()
         work(seed)
         found.append(time.perf_counter() - start)

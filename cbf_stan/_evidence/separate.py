@@ -46,7 +46,7 @@ class SeparateEvidence:
     ) -> None:
         """The null is the last of the priors. `slack` widens the errors that are aimed at and allowed."""
         self.problem, self.priors, self.run, self.audited = problem, list(priors), run, audited
-        self.asked, self.most_pools = replicates, 1 if replicates else 2
+        self.asked, self.most_pools, self.slack = replicates, 1 if replicates else 2, slack
         check_pool_size(len(priors), replicates or 2500)
         with run.threaded_blocks(True):
             self.surface = observed_surface(problem, priors, slack * tolerance(problem.pooled), run.fork("observed"))
@@ -80,8 +80,14 @@ class SeparateEvidence:
         below = np.concatenate(margins).cumsum(axis=1).max(axis=0)
         first = min(int(np.argmax(below > 1e-4)), len(below) - 5)
         lowest = float(spline.unstretch(surface.knots[2 * max(first - 1, 0)]))
-        found = Reference(self.problem, surface, product_rule(self.priors, self.problem, 0.35, lowest), first)
-        return found if np.ptp(found.offset) < 0.003 else Reference(self.problem, surface, surface.rule, first)
+        found = Reference(
+            self.problem, self.priors, surface, product_rule(self.priors, self.problem, 0.35, lowest), first
+        )
+        return (
+            found
+            if np.ptp(found.offset) < 0.003
+            else Reference(self.problem, self.priors, surface, surface.rule, first)
+        )
 
     @cached_property
     def _posteriors(self) -> tuple[Array, Array, Array, float]:
@@ -112,9 +118,14 @@ class SeparateEvidence:
         # The audit must not see the replicates that chose the skeleton.
         training, pilot = (
             pooled.simulate(self._posteriors[0][:, self._picks(count, run.rng(name))], run.fork(name, "outcomes"))
-            for name, count in (("training", 128 if self.audited > 8 else 64), ("pilot", size))
+            for name, count in (("training", 64 if self.slack > 1 else 128), ("pilot", size))
         )
-        return JointShortcut.of(self.reference, training).audit(pooled, pilot, self.audited, run)
+        # Half the knots are tried first where that saves most: with three studies, and in a simulated trial.
+        for stride in (2, 1) if self.problem.studies > 2 or self.slack > 1 else (1,):
+            found = JointShortcut.of(self.reference, training, stride).audit(pooled, pilot, self.audited, run)
+            if found.share > 0.9:
+                break
+        return found
 
     def replicate(self, run: Run) -> Pool:
         theta, posteriors, proposal, efficiency = self._posteriors

@@ -3,12 +3,14 @@
 The differences come from Laplace's approximation where an audit allows, and else from importance sampling.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from .._core.priors import Hypothesis
 from .._math import spline, tensor
 from .._math.arrays import Array, group_error
 from .._math.importance import adapt, importance_weights, try_proposal
@@ -17,15 +19,17 @@ from .._math.newton import laplace
 from .._math.student import Student, standard_points
 from .._math.tensor import JointSample, ProductRule
 from .._work.run import Run
+from .curves import SMALLEST_ESS
 from .ladder import pilot_size, shares
 from .replicates import LARGEST_ERROR, ROUTES, TYPICAL_ERROR
 from .separate_sampling import JointProblem
-from .separate_surface import Surface
+from .separate_surface import Surface, halved, observed_surface, probes
 from .shortcut import Audited
 
 _BLOCKS = 8
 _AT_ONCE = 2**20
 _SKELETON_MISS = 0.002
+_SMALLEST_ESS = 50
 _SPARE = 4
 """Cells of the skeleton that test, in each replicate, what the others predict."""
 
@@ -35,6 +39,7 @@ class Reference:
     """What the observed data's surface tells the replicates. The null is the last prior."""
 
     problem: JointProblem
+    priors: Sequence[Hypothesis]
     surface: Surface
     rule: ProductRule
     first: int
@@ -69,8 +74,9 @@ class Reference:
     def _sampled(self, outcomes: Array, effort: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Each proposal moves with the replicate's mode. The blocks are parts of one Sobol net, so they err high."""
         surface, target, size = self.surface, self.problem.target(outcomes), len(outcomes)
-        cover, dimension, proposals = surface.cover.above(1e-3 / effort**3), target.dimension, []
-        counts = cover.counts(effort * 256 * (dimension + 2), 2 * _BLOCKS)
+        cover, dimension, proposals = surface.cover, target.dimension, []
+        # A replicate may lean on δ that the observed data rule out, so no proposal is left out.
+        counts = cover.counts(effort * 192 * (dimension + 2), effort * 2 * _BLOCKS)
         for deltas, mean, root, own in zip(
             cover.deltas, cover.laplace.mean, cover.laplace.root, cover.each(), strict=True
         ):
@@ -89,24 +95,40 @@ class Reference:
         ]
         theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
         log_weight, histories = importance_weights(target.own, proposals, counts, theta)[0], target.histories(theta)
-        knots, found = surface.knots[2 * self.first :], []
+        knots, found, sound = surface.knots[2 * self.first :], [], []
         matrix = tensor.cardinal(knots, self.rule.positions)
         observed = surface.numerator.value[(slice(2 * self.first, None),) * len(histories)]
         for index in range(size):
             sample = JointSample(theta[index], histories[:, index], log_weight[index], _BLOCKS)
             value, deviations = sample.integrals(tensor.deltas(knots))
             found.append(self.log_bfs(value - observed + np.concatenate([[0 * value], deviations]), matrix))
+            ess = sample.ess(tensor.deltas(knots[::2]), halved(value))
+            sound.append(self._is_covered(tensor.along(value - observed, matrix, value.ndim), ess))
         log_bfs = np.array(found)
-        return log_bfs[:, 0], np.sqrt((group_error(log_bfs[:, 1:], axis=1) ** 2).mean(axis=1))
+        return log_bfs[:, 0], np.where(sound, np.sqrt((group_error(log_bfs[:, 1:], axis=1) ** 2).mean(axis=1)), np.inf)
+
+    @cached_property
+    def _lumping(self) -> tuple[Array, list[int]]:
+        return shares(self.surface.knots[::2][self.first :], self.rule.positions), probes(self.rule)[:3]
+
+    def _is_covered(self, difference: Array, ess: Array) -> bool:
+        """Whether a replicate's posteriors keep to where its draws are many, and off the lowest knot."""
+        mass = self.rule.lumped(self.log_evidence + difference, *self._lumping)
+        inner = mass[:, *(slice(min(self.first, 1), None),) * ess.ndim].reshape(len(mass), -1).sum(axis=1)
+        return bool(inner.min() > 0.995 and (mass / ess).reshape(len(mass), -1).sum(axis=1).max() < 1 / _SMALLEST_ESS)
 
     def replicated_log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
-        """With their errors and routes. Rough ones are redone with more draws, and none is dropped."""
+        """With their errors and routes. Rough ones are redone with more draws, and then as the observed data are."""
         log_bfs, errors = self.sampled(outcomes, 1, run.fork(1))
         routes = np.full(len(outcomes), ROUTES.index("first_pass"))
-        for effort, limit in ((4, 1.5 * TYPICAL_ERROR), (16, LARGEST_ERROR)):
-            if len(redo := np.flatnonzero(~(errors <= limit))):
-                log_bfs[redo], errors[redo] = self.sampled(outcomes[redo], effort, run.fork(effort))
-                routes[redo] = ROUTES.index("more_draws")
+        if len(redo := np.flatnonzero(~(errors <= 1.5 * TYPICAL_ERROR))):
+            log_bfs[redo], errors[redo] = self.sampled(outcomes[redo], 4, run.fork(4))
+            routes[redo] = ROUTES.index("more_draws")
+        for index in np.flatnonzero(~(errors <= LARGEST_ERROR)):
+            own = observed_surface(self.problem, self.priors, TYPICAL_ERROR, run.task(index), outcomes[index])
+            log_bfs[index], routes[index] = own.marginals[:-1] - own.marginals[-1], ROUTES.index("own_ladder")
+            sound = min(own.ess(own.numerator), own.ess(own.denominator)) >= SMALLEST_ESS
+            errors[index] = np.sqrt((own.errors(against_last=True) ** 2).mean()) if sound else np.inf
         routes[~(errors <= LARGEST_ERROR)] = ROUTES.index("unreliable")
         return log_bfs, np.fmin(errors, 1), routes
 
@@ -131,6 +153,7 @@ class JointShortcut(Audited):
     pilot, predicts the rest; a replicate in which that fails a test is computed at every cell."""
 
     reference: Reference
+    knots: Array
     path: LaplacePath
     weight: Array
     """(cells,): from 0 to 1, by how much any posterior leans on each."""
@@ -141,20 +164,21 @@ class JointShortcut(Audited):
     """(skeleton, spare): gives what the spare cells differ by from their prediction."""
 
     @classmethod
-    def of(cls, reference: Reference, pilot: Array) -> Self:
+    def of(cls, reference: Reference, pilot: Array, stride: int) -> Self:
+        """With every `stride`th of the surface's coarse knots."""
         problem, surface = reference.problem, reference.surface
-        knots = surface.knots[::2][reference.first :]
+        knots = surface.knots[::2][max(reference.first - stride + 1, 0) :][::-stride][::-1]
         # From δ = 1 downwards, so that each search starts beside the last one's mode.
         log_deltas = tensor.cells(spline.unstretch(knots), problem.studies)[::-1]
         start = surface.cover.laplace.mean[np.argmax(surface.cover.deltas.sum(axis=1))]
         path = LaplacePath.of(problem.target(problem.pooled.observed[None]), log_deltas, start)
         mass = tensor.along(surface.mass, shares(knots, surface.knots[::2]).T, problem.studies).max(axis=0)
         weight = np.sqrt(np.minimum(mass.ravel()[::-1] * 2.0**problem.studies + 1e-6, 1))
-        whole = cls(reference=reference, path=path, weight=weight)
+        whole = cls(reference=reference, knots=knots, path=path, weight=weight)
         values = whole._differences(pilot, None)[0]
         if len(values := values[np.isfinite(values).all(axis=1)]) < 4 * _SPARE:
             return whole
-        if len(picks := _skeleton(values, weight)) <= _SPARE:
+        if not _SPARE < len(picks := _skeleton(values, weight)) < len(weight) - 1:
             return whole
         main, spare = picks[:-_SPARE], picks[-_SPARE:]
         test = np.vstack([np.linalg.lstsq(values[:, main], values[:, spare])[0], -np.eye(_SPARE)]) * weight[spare]
@@ -182,7 +206,7 @@ class JointShortcut(Audited):
             if len(redo):
                 values[redo], strain[redo] = self._differences(outcomes[redo], None)
         found = np.isfinite(strain + values.sum(axis=1))
-        knots = reference.surface.knots[::2][reference.first :]
+        knots = self.knots
         values = np.where(found[:, None], values, 0)[:, ::-1].reshape(-1, *[len(knots)] * reference.problem.studies)
         log_bfs = reference.log_bfs(values, tensor.cardinal(knots, reference.rule.positions))
         return log_bfs, np.where(found, strain, np.inf)

@@ -24,7 +24,7 @@ from .separate_sampling import USUAL_PRIORS, Cover, JointProblem, Modes, sample_
 MOST_STUDIES = 3
 _MOST_CELLS = 300_000
 _MOST_NODES = 20_000_000
-_KEPT = 4
+_KEPT = 6
 _cache: OrderedDict[tuple[str, int], "Sheet"] = OrderedDict()
 _lock = threading.Lock()
 
@@ -57,10 +57,10 @@ class Sheet:
     def of(cls, sample: JointSample, level: int) -> "Sheet":
         axis = tensor.deltas(tensor.knots(level))
         value, deviations = sample.integrals(axis)
-        return cls(value, deviations.astype(np.float32), sample.ess(axis[::2], _halved(value)))
+        return cls(value, deviations.astype(np.float32), sample.ess(axis[::2], halved(value)))
 
 
-def _halved(values: Array) -> Array:
+def halved(values: Array) -> Array:
     return values[(slice(None, None, 2),) * values.ndim]
 
 
@@ -81,7 +81,7 @@ def usual_history(problem: JointProblem, level: int) -> Sheet:
     if known is None and (log_c := problem.exact_log_c()):
         axis = tensor.deltas(tensor.knots(level))
         value = np.array([log_c(each) for each in tensor.cells(axis, studies)]).reshape((len(axis),) * studies)
-        known = Sheet(value, np.zeros((GROUPS, *value.shape), np.float32), np.full(_halved(value).shape, 1e12))
+        known = Sheet(value, np.zeros((GROUPS, *value.shape), np.float32), np.full(halved(value).shape, 1e12))
     if known is None:
         rule = product_rule(USUAL_PRIORS, problem, 0.4)
         mass = rule.lumped(np.zeros((len(rule.log_delta),) * studies), _lumping(rule, level - 1), range(3))
@@ -94,7 +94,7 @@ def usual_history(problem: JointProblem, level: int) -> Sheet:
     return known
 
 
-def _probes(rule: ProductRule) -> list[int]:
+def probes(rule: ProductRule) -> list[int]:
     """Up to 10 priors that span the rest: the last, and then each that is least like those before."""
     roots, picks = np.exp(rule.log_priors / 2), [len(rule.log_priors) - 1]
     for _ in range(min(len(roots), 10) - 1):
@@ -141,7 +141,7 @@ class Surface:
     def mass(self) -> Array:
         """(probes, ...): posteriors of the δ, at the knots of the level before."""
         surface = self.rough.at_nodes(self.at_knots, self.knots)
-        return self.rough.lumped(surface, _lumping(self.rough, self.level - 1), _probes(self.rough))
+        return self.rough.lumped(surface, _lumping(self.rough, self.level - 1), probes(self.rough))
 
     def _moved(self, changes: Array) -> Array:
         """(any, H): how far each of these changes at the knots moves the log marginal likelihoods."""
@@ -163,7 +163,7 @@ class Surface:
         """
         matrix = tensor.cardinal(self.knots[::2], self.knots)
         sheets = (self.at_knots, self.gentle_log_c)
-        return self._moved(np.array([tensor.along(_halved(s), matrix, s.ndim) - s for s in sheets]) / 8)
+        return self._moved(np.array([tensor.along(halved(s), matrix, s.ndim) - s for s in sheets]) / 8)
 
     def errors(self, against_last: bool = False) -> Array:
         """Standard errors of the log marginal likelihoods, or of the log Bayes factors."""
@@ -218,21 +218,23 @@ class Surface:
         return Diagnostics(values, tuple(warnings))
 
 
-def observed_surface(problem: JointProblem, priors: Sequence[Hypothesis], tolerance: float, run: Run) -> Surface:
+def observed_surface(
+    problem: JointProblem, priors: Sequence[Hypothesis], tolerance: float, run: Run, outcome: Array | None = None
+) -> Surface:
     """The knots are doubled while the spline misses, or the proposals leave gaps."""
     studies, history = problem.studies, problem.history_target()
     rule, rough = (product_rule(priors, problem, refine) for refine in (1.0 if studies == 2 else 0.6, 0.35))
-    target, level = problem.target(problem.pooled.observed[None]), 1
+    target, level = problem.target((problem.pooled.observed if outcome is None else outcome)[None]), 1
     slopes = history.histories(laplace(history, 1.0, np.zeros((1, history.dimension)))[0][..., None])[:, 0, 0]
     while True:
         log_c, coarse = usual_history(problem, level), tensor.knots(level - 1)
         modes = Modes.of(target, axis := tensor.deltas(coarse), studies)
-        if not np.isfinite(guess := modes.log_z - _halved(log_c.value)).all():
+        if not np.isfinite(guess := modes.log_z - halved(log_c.value)).all():
             raise InputError(
                 "The model gives these data no probability at some of the deltas. Check that the outcomes suit the "
                 "model, and that the initial prior covers plausible values."
             )
-        mass = rough.lumped(rough.at_nodes(guess, coarse), _lumping(rough, level - 1), _probes(rough))
+        mass = rough.lumped(rough.at_nodes(guess, coarse), _lumping(rough, level - 1), probes(rough))
         for attempt in range(2):  # the second knows where the mass is
             cover, sample = sample_until(target, modes, axis, mass.max(axis=0), tolerance, run.rng(level, attempt))
             surface = Surface(rule, rough, level, cover, sample, Sheet.of(sample, level), log_c, slopes)

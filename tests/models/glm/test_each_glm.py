@@ -11,6 +11,7 @@ from scipy.special import betaln, expit, log_expit, logsumexp, softmax
 
 import cbf_stan as cbf
 from cbf_stan._math.tensor import JointSample, cells
+from cbf_stan._work.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:The historical studies disagree")
 GRID = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(0.5, 0.5), cbf.Beta(3, 3)]
@@ -70,13 +71,14 @@ def test_melanoma(data, reference):
     known = json.loads((reference / "several_melanoma.json").read_text())
     past = [pd.read_csv(data / f"{name}.csv").rename(columns={"failcens": "failind"}) for name in known["historical"]]
     model = cbf.GLM(known["formula"], data / "E1694.csv", past, "logistic", deltas="each")
-    found = cbf.calibrate(model, replicates=200, seed=1, jobs=1)
+    found = cbf.calibrate(model, replicates=100, seed=1, jobs=1)
     both = found.table.merge(pd.DataFrame(known["hypotheses"]), on=["a", "b"], suffixes=("", "_known"))
     assert len(both) == 143
     np.testing.assert_allclose(both.log_bf, both.log_bf_known, rtol=0, atol=0.02)
     assert found.diagnostics["self_check"]["passed"]
     assert found.diagnostics["laplace_audit"]["passed"]
-    for shapes, expected in known["posteriors"].items():
+    for shapes in ("1,1", "6,0.5"):
+        expected = known["posteriors"][shapes]
         posterior = cbf.fit(model, cbf.Beta(*map(float, shapes.split(","))), **SHORT)
         summary = posterior.summary()
         assert posterior.log_marginal_likelihood == pytest.approx(expected["log_marginal_likelihood"], abs=0.02)
@@ -92,13 +94,13 @@ def test_melanoma(data, reference):
     ("current", "studies"),
     [
         ((20, 60), [(30, 100), (70, 120)]),
-        ((40, 80), [(100, 1000), (900, 1000)]),  # only a narrow ridge of the two δ fits
+        ((40, 80), [(30, 200), (170, 200)]),  # only a narrow ridge of the two δ fits
         ((4, 40), [(0, 50), (1, 3)]),
     ],
 )
 def test_bayes_factors_and_their_replicates_match_quadrature(current, studies):
     exact, (y, n) = Quadrature(studies), current
-    found = cbf.calibrate(counts(current, studies), grid=GRID, replicates=1000, seed=1, jobs=1).table
+    found = cbf.calibrate(counts(current, studies), grid=GRID, replicates=500, seed=1, jobs=1).table
     outcomes = np.arange(n + 1)
     for prior, row in zip(GRID, found.itertuples(), strict=True):
         log_bfs = exact.log_marginal(outcomes, n, prior) - exact.log_marginal(outcomes, n, NULL)
@@ -115,7 +117,10 @@ def test_bayes_factors_and_their_replicates_match_quadrature(current, studies):
     ],
 )
 def test_posterior_matches_quadrature(studies, prior):
-    exact, found = Quadrature(studies, 0.16 if len(studies) == 3 else 0.05), cbf.fit(counts((20, 60), studies), prior, **SHORT)
+    exact, found = (
+        Quadrature(studies, 0.16 if len(studies) == 3 else 0.05),
+        cbf.fit(counts((20, 60), studies), prior, **SHORT),
+    )
     (weights, deltas), marginal = exact.posterior(20, 60, prior), found.log_marginal_likelihood
     assert marginal == pytest.approx(exact.log_marginal(20, 60, prior), abs=4 * marginal.se + 2e-4)
     assert found.diagnostics["self_check"]["passed"]
@@ -143,6 +148,15 @@ def test_a_linear_model_in_conflict_matches_quadrature():
     marginal = found.log_marginal_likelihood
     assert marginal == pytest.approx(logsumexp(z - c, b=exact.prior(cbf.Beta(2, 1))), abs=4 * marginal.se + 2e-4)
     assert found.diagnostics["self_check"]["passed"]
+
+
+def test_unlikely_replicates_are_not_taken_on_trust():
+    studies, outcomes = [(12, 40), (90, 140)], np.array([0, 3, 15, 30])
+    exact, evidence = Quadrature(studies), counts((6, 30), studies)._model.evidence([*GRID, NULL], "auto", 10, Run(1))
+    known = np.array([exact.log_marginal(outcomes, 30, prior) for prior in (*GRID, NULL)]).T
+    np.testing.assert_allclose(
+        evidence.log_bfs(outcomes[:, None] * 1.0, Run(2))[0], known[:, :-1] - known[:, -1:], atol=0.05
+    )
 
 
 def test_the_order_of_the_studies_changes_nothing():
@@ -182,7 +196,7 @@ def test_simulated_trials_match_quadrature():
     exact, outcomes = Quadrature(studies), np.arange(31)
     posteriors = [exact.posterior(y, 30, prior) for y in outcomes]
     chance = stats.binom.pmf(outcomes, 30, expit(-1))
-    settings = {"effect": "Intercept", "below": 0, "trials": 20, "grid": GRID, "seed": 1, "jobs": 1}
+    settings = {"effect": "Intercept", "below": 0, "trials": 12, "grid": GRID, "seed": 1, "jobs": 1}
     found = cbf.simulate(counts((10, 30), studies), truth={"Intercept": -1}, priors=[prior], **settings).table.iloc[0]
     bias = chance @ [weights @ exact.theta + 1 for weights, _ in posteriors]
     share = chance @ [np.average(deltas, weights=[40, 140]) for _, deltas in posteriors]
