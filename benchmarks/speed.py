@@ -13,7 +13,7 @@ import joblib
 import cbf_stan as cbf
 
 from . import trials
-from .timing import FORMULA, arguments, melanoma, seconds, unit
+from .timing import FORMULA, arguments, melanoma, seconds, two_histories, unit
 
 _SURVIVAL = "Surv(failtime, failcens) ~ treatment + sex + age + node_bin"
 _SPONDYLITIS = [(23, 107), (12, 44), (19, 51), (9, 39), (39, 139), (6, 20), (9, 78), (10, 35)]
@@ -46,6 +46,7 @@ def main() -> None:
     weibull = Path(__file__).parents[1] / "examples" / "weibull.stan"
     calibrations: dict[str, tuple[Callable[[], object], float]] = {
         "melanoma": (lambda: melanoma(folder), 0.35),
+        "melanoma, a δ for each of two histories": (lambda: two_histories(folder), 5),
         "rare events, 183 + 822 rows": (trials.rare_events, 1.5),
         "80 patients against 3,000 controls": (trials.large_history, 1.5),
         "12 coefficients, 250 + 400 rows": (trials.many_coefficients, 1),
