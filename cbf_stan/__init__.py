@@ -2,6 +2,7 @@
 
 from ._analyses.calibration import calibrate
 from ._analyses.comparison import compare
+from ._analyses.description import describe_prior
 from ._analyses.fitting import fit
 from ._analyses.simulation import simulate
 from ._analyses.tipping import tipping_point
@@ -16,7 +17,7 @@ from ._models.custom.public import CustomModel
 from ._models.glm.public import GLM
 from ._models.survival.public import Survival
 from ._results.load import load
-from ._results.public import Calibration, Comparison, Posterior, Simulation, TippingPoint
+from ._results.public import Calibration, Comparison, Posterior, PriorDescription, Simulation, TippingPoint
 
 __all__ = [
     "GLM",
@@ -37,6 +38,7 @@ __all__ = [
     "Normal",
     "Planned",
     "Posterior",
+    "PriorDescription",
     "ReliabilityWarning",
     "RobustMAP",
     "Simulation",
@@ -46,6 +48,7 @@ __all__ = [
     "batch",
     "calibrate",
     "compare",
+    "describe_prior",
     "fit",
     "load",
     "simulate",

@@ -36,7 +36,8 @@ class _Kind:
 
 
 _ROWS = {"table", "study", "control", "missing", "size", "allocation", "covariates"}
-_FORMULA = {"formula", "family", "not_borrowed", "initial_mean", "initial_sd", "initial_cov", *_ROWS}
+_FORMULA = {"formula", "family", "deltas", "not_borrowed", "initial_mean", "initial_sd", "initial_cov", *_ROWS}
+_SUMMARIES = {"family", "deltas", "treated", "treated_initial"}
 _PROGRAM = _Kind(
     "a Stan program",
     lambda stan, **given: CustomModel(stan, **given),
@@ -53,7 +54,7 @@ _KINDS = (
         "binomial counts",
         Binomial,
         ["binomial"],
-        {"family", "treated", "initial", "size", "treated_size"},
+        {*_SUMMARIES, "initial", "size", "treated_size"},
         pair="30/100 (events/trials)",
         instead="logistic",
     ),
@@ -61,7 +62,7 @@ _KINDS = (
         "a normal estimate",
         Normal,
         ["normal"],
-        {"family", "historical_patients"},
+        {*_SUMMARIES, "historical_patients"},
         pair="0.09,0.052 (estimate,SE)",
         instead="gaussian",
     ),
@@ -103,6 +104,8 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
             raise InputError(f"{name} is missing: {MODEL[name].help[0].lower()}{MODEL[name].help[1:]}")
     if len(kind.families) == 1:
         del given["family"]
+    if "deltas" in given:
+        checks.choice(given["deltas"], "value of deltas", ("shared", "each"))
     if kind.pair:
         return _from_summaries(kind, given)
     if "missing" in given:
@@ -130,6 +133,9 @@ def _from_summaries(kind: _Kind, given: Values) -> Callable[[], PublicModel]:
     for name in given.keys() & {"current", "historical", "treated"}:
         several = name == "historical" and isinstance(given[name], list | tuple)
         given[name] = [read(each, name) for each in given[name]] if several else read(given[name], name)
+    if (name := "treated_initial") in given:
+        value = given[name]
+        given[name] = parse.prior(value, name) if kind.model is Binomial else parse.pair(value, name, "0,10 (mean,SD)")
     model = kind.model(**given)
     return lambda: model
 

@@ -23,6 +23,7 @@ Options = Mapping[str, Option]
 MODEL: Options = {
     "current": Option(parse.untouched, "FILE", "The current study; or 30/100 (binomial), or ESTIMATE,SE (normal)."),
     "historical": Option(parse.untouched, "FILE", "The historical study, likewise. Repeat it for several.", True),
+    "deltas": Option(parse.text, "shared|each", "One delta for all historical studies, or one for each. [shared]"),
     "formula": Option(parse.text, "TEXT", 'A regression, such as "relapse ~ age + treatment".'),
     "family": Option(
         parse.text, "NAME", f"With a formula: {', '.join(FAMILIES)}, survival. Without: binomial or normal."
@@ -41,9 +42,12 @@ MODEL: Options = {
     "stan": Option(parse.text, "FILE", "Your own Stan program, instead of a formula."),
     "outcome": Option(parse.texts, "NAME", "An outcome of the Stan program. Repeat it for several.", True),
     "data": Option(parse.constants, "NAME=VALUE", "A constant for the Stan program.", True),
-    "treated": Option(parse.untouched, "Y/N", "Binomial: the treated arm of a two-arm trial."),
+    "treated": Option(parse.untouched, "Y/N", "The treated arm of a two-arm trial; for normal, ESTIMATE,SE."),
+    "treated_initial": Option(
+        parse.untouched, "PRIOR", "The treated arm's initial prior: a Beta, or MEAN,SD (normal)."
+    ),
     "initial": Option(parse.prior, "PRIOR", "Binomial: the initial prior on each rate. [Beta(1, 1)]"),
-    "historical_patients": Option(parse.integer, "N", "Normal: the size of the historical study."),
+    "historical_patients": Option(parse.sizes, "N,...", "Normal: the historical patients, in all or by study.", True),
 }
 CRITERION: Options = {
     "grid": Option(parse.grid, "PRIOR|SHAPES", 'A hypothesis, "Beta(6, 1)"; or shapes to pair, 0.5,2,6.', True),
@@ -70,7 +74,10 @@ RUN: Options = {
     "seed": Option(parse.integer, "N", "Without one, a seed is drawn and recorded."),
     "engine": Option(parse.text, "stanli|cmdstan", "What runs Stan. [stanli]"),
 }
-_PRIORS = '"Beta(6, 0.5)", "Fixed(0.5)", "0.5 Beta(1, 6) + 0.5 Beta(6, 1)", EmpiricalBayes, RobustMAP, "SAM(0.1)"'
+_PRIORS = (
+    '"Beta(6, 0.5)", "Fixed(0.5)", "0.5 Beta(1, 6) + 0.5 Beta(6, 1)", EmpiricalBayes, "MAP(0.8)", RobustMAP, '
+    '"SAM(0.1)", "ControlPrior(beta=[(0.6, 4, 16), (0.4, 1, 1)])"'
+)
 PRIOR: Options = {"prior": Option(parse.prior, "PRIOR", f"Such as {_PRIORS} or Commensurate.")}
 PRIORS: Options = {"prior": Option(parse.priors, "PRIOR", f"Repeat it for each prior: CBF, {_PRIORS}.", True)}
 DIFFERENCE: Options = {"difference": Option(parse.number, "X", "Adds the SAM prior with this difference.")}

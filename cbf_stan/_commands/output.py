@@ -23,6 +23,7 @@ _KINDS = {
     "calibrate": ("calibration", "posterior"),
     "fit": ("posterior",),
     "compare": ("comparison", "tipping_point"),
+    "describe": ("prior_description",),
     "simulate": ("simulation",),
 }
 
@@ -59,7 +60,7 @@ class Output:
             "warnings": self.warnings,
             "diagnostics": diagnostics,
         }
-        ending["conflict"] = (self.command != "simulate" and self.results[0].info.conflict) or None
+        ending["conflict"] = (self.command not in ("simulate", "describe") and self.results[0].info.conflict) or None
         return record | self.extra | ending | {"provenance": provenance}
 
     def page(self, conclusion: Values, command: str | None, jobs: int) -> str:

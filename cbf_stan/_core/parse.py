@@ -62,6 +62,13 @@ def numbers(value: Any, name: str) -> list[float]:
     return [number(item, f"Each value of {name}") for piece in pieces for item in piece]
 
 
+def sizes(value: Any, name: str) -> int | list[int]:
+    """One count, or several as `numbers` takes them."""
+    pieces = (each.split(",") if isinstance(each, str) else [each] for each in listed(value))
+    found = [integer(item, name) for piece in pieces for item in piece]
+    return found[0] if len(found) == 1 else found
+
+
 def pair(value: Any, name: str, example: str) -> Any:
     """From "30/100" or "0.09,0.052". The model checks anything that is not text."""
     if not isinstance(value, str):

@@ -128,7 +128,8 @@ class CalibrationRecord(ResultRecord):
                 "It leaves the weight of the historical data to the data, with all values from 0 to 1 equally likely."
             )
         spread = f"median {median:.2f} and quartiles {low:.2f} to {high:.2f}"
-        return f"Selected prior on delta: {self.prior}, with {spread}. {meaning}"
+        whose = "each study's " * self.info.each
+        return f"Selected prior on {whose}delta: {self.prior}, with {spread}. {meaning}"
 
     def null_sentence(self) -> str:
         if self.criterion.flat:

@@ -10,6 +10,7 @@ from .._core.priors import UNIFORM
 from .._math.mcmc import ess_mean
 from .posterior import PosteriorRecord
 from .result import ResultRecord
+from .studies import map_sentence
 from .text import Block, Table, chance, decimals, number
 
 
@@ -33,15 +34,20 @@ class ComparisonRecord(ResultRecord):
     posteriors: dict[str, PosteriorRecord]
 
     @property
+    def baseline(self) -> PosteriorRecord:
+        return [each for each in self.posteriors.values() if each.prior == UNIFORM][-1]
+
+    @property
     def table(self) -> pd.DataFrame:
-        uniform = [label for label, each in self.posteriors.items() if each.prior == UNIFORM]
-        baseline = self.posteriors[uniform[-1]]
-        rows = []
+        baseline, rows = self.baseline, []
         for label, posterior in self.posteriors.items():
             for name, row in posterior.rows.items():
-                usual = baseline.rows[name]["sd"]
+                # The baseline has no τ, and with a δ for each study it has no common one.
+                usual = baseline.rows[name]["sd"] if name in baseline.rows else np.nan
                 ratio = row["sd"] / usual if 0 < usual < np.inf else np.nan
-                error = 0.0 if label in uniform else np.hypot(_sd_error(posterior, name), _sd_error(baseline, name))
+                error = 0.0
+                if posterior.prior != UNIFORM and name in baseline.rows:
+                    error = np.hypot(_sd_error(posterior, name), _sd_error(baseline, name))
                 change = {"sd_change": 100 * (ratio - 1), "sd_change_se": 100 * ratio * error}
                 rows.append({"prior": label, "parameter": name, **row, **change})
         return pd.DataFrame(rows)
@@ -73,7 +79,7 @@ class ComparisonRecord(ResultRecord):
                 (
                     label,
                     str(posterior.prior),
-                    number(posterior.summary.get("delta", {}).get("mean", np.nan), 2),
+                    number(posterior.mean_delta, 2),
                     " to ".join(_weight(each, weights[0]) for each in weights[:2]) if weights else "-",
                     "-" if borrowed is None else number(borrowed, 0),
                     *["-" if events is None else number(events, 0)] * timed,
@@ -83,19 +89,33 @@ class ComparisonRecord(ResultRecord):
         return Table(("", "Prior", "Mean delta", "Informative weight", *counts), rows, labels=2)
 
     def definitions(self) -> str:
-        with_delta_first = sorted(self.posteriors.values(), key=lambda each: "delta" not in each.summary)
-        estimates = [each.patients_borrowed for each in with_delta_first]
-        definitions = dict.fromkeys(estimate.definition for estimate in estimates if estimate is not None)
-        borrowed = f"Borrowed {self.info.unit} are {'; or, with no delta, '.join(definitions)}. " if definitions else ""
+        with_delta_first = sorted(self.posteriors.values(), key=lambda each: not each.delta_rows)
+        definitions = {
+            each.patients_borrowed.definition: bool(each.delta_rows)
+            for each in with_delta_first
+            if each.patients_borrowed is not None
+        }
+        borrowed = ""
+        for place, (definition, has_delta) in enumerate(definitions.items()):
+            start = "; or, with no delta, " if not has_delta else "; or "
+            borrowed += (start if place else f"Borrowed {self.info.unit} are ") + definition
+        borrowed += ". " * bool(borrowed)
         if definitions and self.info.events_per_patient is not None:
             borrowed += "Borrowed events are those patients times the history's events per patient. "
+        if self.info.each:
+            borrowed += (
+                "Under a Beta prior or a mixture of them each study has its own delta, and their average is shown. "
+                "A fixed or empirical Bayes delta is common to all. "
+            )
         return f"{borrowed}An informative weight is shown before and after the data."
 
     def blocks(self) -> list[Block]:
         table = self.table
-        names = dict.fromkeys([self.info.effect, *table.parameter])
-        effects = [self.effect_table(name, table) for name in names if name != "delta"]
-        return [self.priors_table(), self.definitions(), *effects, f"Seed {self.provenance['seed']}."]
+        names = dict.fromkeys([self.info.effect, *self.baseline.effects])
+        effects = [self.effect_table(name, table) for name in names]
+        taken = [(label, map_sentence(each.diagnostics)) for label, each in self.posteriors.items()]
+        settings = [f"{label}: {sentence}" for label, sentence in taken if sentence]
+        return [self.priors_table(), self.definitions(), *settings, *effects, f"Seed {self.provenance['seed']}."]
 
     def json_record(self) -> dict[str, Any]:
         priors = {label: posterior.json_record() for label, posterior in self.posteriors.items()}

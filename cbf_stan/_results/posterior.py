@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core.estimate import Estimate
 from .._core.model_info import ModelInfo
-from .._core.priors import Prior, as_typed
+from .._core.priors import MAP, EmpiricalBayes, Prior, Robust, as_typed, informative_part
 from .._core.rule import Rule
 from .._evidence.records import Curve
 from .._math.arrays import Array
@@ -21,6 +21,7 @@ from .._work.files import plain
 from .._work.run import Run
 from .inference_data import inference_data
 from .result import ResultRecord
+from .studies import delta_rows, map_sentence, studies_frame, studies_table
 from .text import Block, Table, chance, decimals, number, with_error
 
 _MASS = 0.95
@@ -84,6 +85,27 @@ class PosteriorRecord(ResultRecord):
     @property
     def rows(self) -> dict[str, dict[str, float]]:
         return self.summary | self.contrasts
+
+    @property
+    def delta_rows(self) -> list[str]:
+        return delta_rows(self.info, self.summary)
+
+    @property
+    def separate(self) -> bool:
+        """Whether each study has its own δ."""
+        return len(self.delta_rows) > 1
+
+    @property
+    def mean_delta(self) -> float:
+        """Separate ones are averaged over the studies. NaN under a prior that has none."""
+        return float(np.mean([self.summary[name]["mean"] for name in self.delta_rows] or np.nan))
+
+    @property
+    def effects(self) -> list[str]:
+        """The rows that describe the trial, and not the borrowing."""
+        varying = isinstance(self.prior, Robust) and isinstance(informative_part(self.prior), MAP)
+        taus = [name for name in self.summary if varying and name.partition("[")[0] == "tau"]
+        return [name for name in self.rows if name == self.info.effect or name not in (*self.delta_rows, *taus)]
 
     def draws_of(self, name: str) -> Array:
         return self.draws[name] if name in self.draws else self.contrast_draws[name]
@@ -219,7 +241,12 @@ class PosteriorRecord(ResultRecord):
             blocks.append(self.summary_table(contrasts=True))
         if self.mixture:
             blocks.append(self.mixture_table())
-        return [*blocks, *filter(None, (self.borrowed_sentence(), self.checks_sentences()))]
+        if self.separate:
+            blocks.append(studies_table(self.info, self.summary))
+        elif self.info.each and isinstance(self.prior, EmpiricalBayes):
+            blocks.append("Empirical Bayes estimates one delta, common to all the historical studies.")
+        ending = (map_sentence(self.diagnostics), self.borrowed_sentence(), self.checks_sentences())
+        return [*blocks, *filter(None, ending)]
 
     def json_record(self) -> dict[str, Any]:
         estimates = {
@@ -230,6 +257,8 @@ class PosteriorRecord(ResultRecord):
         record: dict[str, Any] = {"prior": as_typed(self.prior), "posterior": frame(self.summary).to_dict("index")}
         for name, value in estimates.items():
             record |= {name: value, f"{name}_se": None if value is None else value.se}
+        if self.info.studies:
+            record["studies"] = studies_frame(self.info, self.summary).reset_index().to_dict("records")
         if self.survival:
             record["survival"] = plain(asdict(self.survival))
         return record | {"contrasts": self.contrasts, "mixture": self.mixture_frame().to_dict("index")}

@@ -16,9 +16,11 @@ from .._core.rule import LEVEL, Rule, check_effect, check_side
 from . import store
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
+from .description import PriorDescriptionRecord
 from .posterior import PosteriorRecord, frame
 from .result import ResultRecord
 from .simulation import SimulationRecord
+from .studies import studies_frame
 from .text import as_html
 from .tipping import TippingPointRecord
 
@@ -66,9 +68,9 @@ class Result(Generic[Record]):
         Parameters
         ----------
         kind : str, optional
-            For a calibration "grid", "replicates", "delta" or "evidence"; for a posterior "delta",
-            "evidence" or, of a `Survival`, "survival"; for a simulation a column of its table, such as "success"
-            or "coverage". The default is the first named.
+            For a calibration "grid", "replicates", "delta", "evidence" or "forest"; for a posterior "delta",
+            "evidence", "forest" or, of a `Survival`, "survival"; for a simulation a column of its table, such as
+            "success" or "coverage". The default is the first named, or "forest" under a prior that has no δ.
         effect : str, optional
             For a comparison, the quantity to show.
         """
@@ -154,6 +156,14 @@ class Posterior(Result[PosteriorRecord]):
         """The prior and posterior weight of each part of a mixture prior; empty for other priors."""
         return self._record.mixture_frame()
 
+    @property
+    def studies(self) -> pd.DataFrame:
+        """A row a historical study: its `patients`, `mean_delta` and `patients_borrowed`, with errors ending `_se`.
+
+        It is empty unless there are several. What is not known is NaN, as under a prior that has no δ.
+        """
+        return studies_frame(self._record.info, self._record.summary)
+
     def summary(self) -> pd.DataFrame:
         """A row a quantity: mean, SD, 95% HPDI, and MCMC diagnostics where there was MCMC."""
         return frame(self._record.summary)
@@ -195,6 +205,26 @@ class Posterior(Result[PosteriorRecord]):
         A loaded posterior has no patient rows, so it gives only the draws and sampler statistics.
         """
         return self._record.to_arviz()
+
+
+class PriorDescription(Result[PriorDescriptionRecord]):
+    """What a prior says of the control arm before the trial. `describe_prior` makes one."""
+
+    @property
+    def prior(self) -> Prior:
+        return self._record.prior
+
+    @property
+    def effective_sample_size(self) -> Estimate | None:
+        """The ELIR, with its error as `.se`. Where it is None, the printed account says why."""
+        return self._record.effective_sample_size
+
+    def summary(self) -> pd.DataFrame:
+        """A row for the control rate or the mean, then for any τ; none if the prior is improper.
+
+        `low`, `median` and `high` are the 2.5%, 50% and 97.5% points. A sampled mean has its error as `mcse_mean`.
+        """
+        return self._record.summary()
 
 
 class Comparison(Result[ComparisonRecord]):
@@ -268,4 +298,5 @@ FRONTS: dict[type[ResultRecord], type[Result[Any]]] = {
     ComparisonRecord: Comparison,
     SimulationRecord: Simulation,
     TippingPointRecord: TippingPoint,
+    PriorDescriptionRecord: PriorDescription,
 }

@@ -17,8 +17,10 @@ from .._math.distribution import Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.quadrature import Nodes
 from .._models.model import ArmCurves, SurvivalCurves
+from .._models.prior_summary import StudyEstimate
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
+from .description import PriorDescriptionRecord
 from .posterior import PosteriorRecord
 from .simulation import Scenario, SimulationRecord
 from .tipping import TippingPointRecord
@@ -36,6 +38,10 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Comparison": (ComparisonRecord, f"{_RESULT} posteriors"),
     "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows"),
     "TippingPoint": (TippingPointRecord, f"{_RESULT} effect deltas rule table=columns"),
+    "PriorDescription": (
+        PriorDescriptionRecord,
+        f"{_RESULT} prior words distributions effective_sample_size errors notes estimates",
+    ),
     "About": (
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
@@ -51,6 +57,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Rule": (Rule, "effect side threshold level"),
     "Scenario": (Scenario, "drift values probabilities weights"),
     "Selection": (Selection, "hpdi index survival hpdi_low hpdi_high score resampled by_mass"),
+    "StudyEstimate": (StudyEstimate, "label estimate low high size current"),
     "SurvivalCurves": (SurvivalCurves, "times steps arms horizon controlled left_out"),
     "Tabulated": (Tabulated, "values scores mean sd"),
     # A prior's name and arguments are public, so they cannot change either.

@@ -129,6 +129,9 @@ def _entry(defaults: Values, own: Values, folder: Path) -> Entry:
         values.pop("stan", None)
     if own.get("family") in ("binomial", "normal") and "formula" not in own:
         values.pop("formula", None)
+    # Counts would pass for an estimate and its standard error, so each family takes only a treated arm meant for it.
+    if values.get("family") == "normal" != defaults.get("family"):
+        values = {name: value for name, value in values.items() if name in own or not name.startswith("treated")}
     for name in set(misfits(values)) - own.keys():
         del values[name]
     name, analysis = values["name"], Analysis.checked(values)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..._results.posterior import PosteriorRecord
 from ..._results.text import Table, as_text, decimals, number
 from ..._work.files import json_text, plain, write_atomically
 from ..output import FORMAT_VERSION, Output, check_replaceable, versioned_csv
@@ -20,6 +21,8 @@ _COLUMNS = (
 
 def result_row(output: Output, effect: str) -> dict[str, Any]:
     record = output.record()
+    posterior = output.results[-1]
+    assert isinstance(posterior, PosteriorRecord)
     asked = record.get("probability", {})
     row = {
         "status": "done",
@@ -29,7 +32,7 @@ def result_row(output: Output, effect: str) -> dict[str, Any]:
         **(record["posterior"] | record["contrasts"])[effect],
         "probability": asked.get("value"),
         "probability_se": asked.get("se"),
-        "mean_delta": record["posterior"].get("delta", {}).get("mean"),
+        "mean_delta": posterior.mean_delta,
         "seed": record["provenance"]["seed"],
         "warnings": len(output.warnings),
         "warning_text": " ".join(output.warnings) or None,

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from ..._analyses.comparison import compare as compare_priors
+from ..._analyses.description import describe_prior
 from ..._analyses.provenance import identity
 from ..._analyses.simulation import simulate as simulate_trials
 from ..._analyses.tipping import tipping_point
@@ -93,6 +94,22 @@ def compare(values: Values, **where: Any) -> None:
     if rule:
         results.append(record_of(tipping_point(model, **only(values, known.CONCLUSION), **run)))
     job.finish(Output("compare", tuple(results)))
+
+
+@cli.command()
+@flags(known.PRIOR, known.MODEL, known.DESIGN, known.RUN, known.JOBS)
+@output_flags
+def describe(values: Values, **where: Any) -> None:
+    """Say what a prior holds before the trial, and its effective sample size.
+
+    \b
+    cbf-stan describe --family binomial --size 6 --historical 23/107 --historical 12/44 --prior "MAP(0.8)"
+    """
+    if "prior" not in values:
+        raise InputError('Give --prior, such as "MAP(0.8)" or "Beta(1, 1)".')
+    model, job = model_maker(values)(), Job.checked("describe", values, **where)
+    run: Values = {"seed": job.run.seed, "engine": job.run.engine, "jobs": job.run.jobs, "progress": job.run.progress}
+    job.finish(Output("describe", (record_of(describe_prior(model, values["prior"], **run)),)))
 
 
 @cli.command()

@@ -12,6 +12,7 @@ from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.quadrature import Nodes
 from ..._results.calibration import CalibrationRecord
 from ..._results.posterior import PosteriorRecord
+from .studies import weights_figure
 from .style import BLUE, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _POINTS = 1500
@@ -35,14 +36,29 @@ def _decade(delta: float) -> float:
 
 
 def _fixed_figure(posterior: PosteriorRecord) -> Figure:
-    if "delta" not in posterior.summary:
-        raise InputError(f"{posterior.prior} has no weight delta to plot. Plot a comparison that includes it.")
+    if not posterior.delta_rows:
+        raise InputError(
+            f'{posterior.prior} has no weight delta to plot. Plot "forest", or a comparison that includes it.'
+        )
     delta = posterior.summary["delta"]["mean"]
     figure, (axes,) = panels(2.2)
     axes.plot([delta, delta], [0, 1], "o-", color=BLUE, linewidth=2, markevery=[1], clip_on=False)
     axes.set(ylim=(0, 1.1), yticks=[0, 1], ylabel="Probability")
     delta_axis(axes)
-    title(figure, f"Under {posterior.prior}, δ is fixed at {delta:.3g}")
+    title(figure, f"Under {posterior.prior}, δ is fixed at {delta:.3g}" + " for all the studies" * posterior.info.each)
+    return figure
+
+
+def _prior_figure(prior: Hypothesis) -> Figure:
+    """A calibration's curve holds all the studies at one δ, so it gives no posterior of their own."""
+    points = _points()
+    density = np.exp(log_mass(prior, points))
+    figure, (axes,) = panels(3.2)
+    handles = axes.plot(points.delta, density, "--", color=INK, label=literal(f"Prior, {prior}", 48))
+    axes.set(ylim=(0, 1.1 * max(density[np.abs(points.delta - 0.5) <= 0.49].max(), 1)), ylabel="Density")
+    delta_axis(axes)
+    legend(figure, handles)
+    title(figure, "The prior of each study's δ. A fit has their posteriors")
     return figure
 
 
@@ -52,6 +68,8 @@ def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     if not isinstance(prior, Hypothesis):
         assert isinstance(result, PosteriorRecord)
         return _fixed_figure(result)
+    if result.info.each:
+        return weights_figure(result, prior) if isinstance(result, PosteriorRecord) else _prior_figure(prior)
     assert curve is not None
     terms = curve.log_evidence + log_mass(prior, curve.nodes)
     low, median = expit(np.interp([0.02, 0.5], np.cumsum(normalize(terms)), curve.nodes.logit))
@@ -76,6 +94,8 @@ def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
 def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     """Only differences are drawn, since a custom model's likelihood may drop constants."""
     curve = result.curve
+    if curve is None and isinstance(result, PosteriorRecord) and result.separate:
+        raise InputError('With a delta for each study there is no one evidence curve. Plot "delta" instead.')
     if curve is None:
         raise InputError(f"A fit under {result.prior} computes no evidence curve. Fit under a Beta prior to get one.")
     # Where the curve is flat down to 0, this is the upper end of its top.
@@ -95,5 +115,6 @@ def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     axes.grid(axis="y", color="#e2e6ea")
     delta_axis(axes, "log" if lowest else "linear", lowest)
     legend(figure, handles)
-    title(figure, "The evidence of the current data for each weight")
+    words = ", with all the studies held at one weight" if result.info.each else " for each weight"
+    title(figure, f"The evidence of the current data{words}")
     return figure

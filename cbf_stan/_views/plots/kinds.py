@@ -9,6 +9,7 @@ from ..._core import checks
 from ..._core.errors import InputError
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
+from ..._results.description import PriorDescriptionRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.result import ResultRecord
 from ..._results.simulation import MEASURES, SimulationRecord
@@ -18,23 +19,27 @@ from .effects import forest_figure, tipping_figure
 from .grid import grid_figure
 from .operating import operating_figure
 from .replicates import replicates_figure
+from .studies import prior_figure, studies_figure
 from .survival import survival_figure
 
-_WEIGHT = {"delta": delta_figure, "evidence": evidence_figure}
+_BORROWING = {"delta": delta_figure, "evidence": evidence_figure, "forest": studies_figure}
 _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
-    CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_WEIGHT},
-    PosteriorRecord: {**_WEIGHT, "survival": survival_figure},
+    CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_BORROWING},
+    PosteriorRecord: {**_BORROWING, "survival": survival_figure},
     ComparisonRecord: {"forest": forest_figure},
+    PriorDescriptionRecord: {"forest": prior_figure},
     TippingPointRecord: {"tipping": tipping_figure},
     SimulationRecord: {measure: partial(operating_figure, measure=measure) for measure in MEASURES},
 }
 
 
 def plot(result: ResultRecord, kind: str | None = None, effect: str | None = None) -> Figure:
-    """The default kind is the result's first."""
+    """The default kind is the result's first that its prior has."""
     kinds = _KINDS[type(result)]
     if isinstance(result, PosteriorRecord) and result.survival is None and kind != "survival":
-        kinds = {**_WEIGHT}
+        kinds = {**_BORROWING}
+    if kind is None and isinstance(result, PosteriorRecord) and not result.delta_rows:
+        kind = "forest"
     draw = kinds[next(iter(kinds)) if kind is None else checks.choice(kind, "kind of plot", kinds)]
     if effect is None:
         return draw(result)

@@ -4,6 +4,7 @@ from ..._core.estimate import Estimate
 from ..._core.priors import CBF, SAM, EmpiricalBayes, Hypothesis
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
+from ..._models.registry import kind_of
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.simulation import SimulationRecord
@@ -16,6 +17,7 @@ _CAUTION = (
     "the truth less often than they claim, and the type I error can rise. Measure both for this design with "
     "cbf.simulate, or the command cbf-stan simulate."
 )
+_WORTH = "An effective sample size is what the prior is worth on average, if the new trial is like those it foresees."
 
 
 def reached(posterior: PosteriorRecord, rule: Rule) -> str:
@@ -105,6 +107,7 @@ def _left_out(content: ReportContent) -> list[Part]:
         return []
     missing = [
         *["the posterior"] * (content.posterior is None),
+        *["the forest plot of the studies"] * (kind_of(info := content.result.info).exact or bool(info.studies)),
         "the posterior predictive check",
         *["the comparison with other priors"] * (content.comparison is None),
     ]
@@ -117,6 +120,11 @@ def _left_out(content: ReportContent) -> list[Part]:
 def conclusion(content: ReportContent) -> list[Part]:
     if content.simulation:
         return _design(content.simulation)
+    if (description := content.description) is content.result:
+        assert description is not None
+        worth = "It does not bound the type I error, which cbf.simulate measures for a design."
+        known = description.effective_sample_size is not None
+        return [Styled("lead", description.lead()), *description.notes, *[f"{_WORTH} {worth}"] * known]
     calibration, posterior, rule, tipping = content.calibration, content.posterior, content.rule, content.tipping
     parts = _finding(content, posterior) if posterior else []
     first = next(iter(posterior.contrasts), None) if posterior else None

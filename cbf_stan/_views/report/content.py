@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..._analyses.comparison import run_comparison
+from ..._analyses.description import run_description
 from ..._analyses.fitting import run_fit
 from ..._analyses.tipping import run_tipping
 from ..._core import checks
@@ -15,6 +16,7 @@ from ..._models.model import Model
 from ..._models.registry import kind_of, no_effect
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
+from ..._results.description import PriorDescriptionRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.result import ResultRecord
 from ..._results.simulation import SimulationRecord
@@ -44,6 +46,7 @@ class ReportContent:
     comparison: ComparisonRecord | None = None
     tipping: TippingPointRecord | None = None
     simulation: SimulationRecord | None = None
+    description: PriorDescriptionRecord | None = None
     thresholds: tuple[Block, ...] = ()
     statistics: tuple[Statistic, ...] = ()
     new_warnings: tuple[str, ...] = ()
@@ -69,6 +72,10 @@ def gather(
 ) -> ReportContent:
     """Every further analysis has the result's seed and engine, so it is the one that its own function gives."""
     side = None if below is None and above is None else check_side(below, above)
+    if isinstance(result, PriorDescriptionRecord):
+        if (effect, side, level) != (None, None, None):
+            raise InputError("A prior's description draws no conclusion. Leave out effect, below, above and level.")
+        return ReportContent(result, result.info.effect, command, description=result)
     if isinstance(result, TippingPointRecord | SimulationRecord):
         return _finished(result, effect, side, level, command)
     level = LEVEL if level is None else checks.fraction(level, "level")
@@ -125,7 +132,7 @@ def _checked_effect(
         return check_effect(result.info, effect, result.model.effects, concluding)
     if posterior is None:
         return result.info.effect
-    return check_effect(result.info, effect, [name for name in posterior.rows if name != "delta"], concluding)
+    return check_effect(result.info, effect, posterior.effects, concluding)
 
 
 def _rule(content: ReportContent, side: Side | None, level: float) -> Rule | None:
@@ -163,7 +170,9 @@ def _with_analyses(content: ReportContent, model: Model, level: float, run: Run)
     if comparison is None:
         try:
             comparison = _beside_others(model, posterior, CBF if content.calibration else str(posterior.prior), run)
-            warnings += comparison.own_warnings
+            # That the yardsticks pool unlike studies is said beside them: it casts no doubt on the main analysis.
+            pooled = f": {model.info.heterogeneity}"
+            warnings += [text for text in comparison.own_warnings if not text.endswith(pooled)]
         except (InputError, SamplingError) as error:
             warnings.append(f"The comparison with other priors failed, and is left out of the report. {error}")
     try:
@@ -172,5 +181,11 @@ def _with_analyses(content: ReportContent, model: Model, level: float, run: Run)
         warnings += [f"Tipping point: {text}" for text in tipping.own_warnings]
     except (InputError, SamplingError) as error:
         warnings.append(f"The tipping-point analysis failed, and is left out of the report. {error}")
+    if model.exact or (model.info.studies and model.study_estimates()):
+        try:
+            content = replace(content, description=(described := run_description(model, posterior.prior, run)))
+            warnings += [f"The prior: {text}" for text in described.own_warnings if text not in posterior.warnings]
+        except (InputError, SamplingError) as error:
+            warnings.append(f"The prior could not be described, so the forest plot is left out of the report. {error}")
     statistics = predictive_check(model, posterior.draws, run.fork("predictive check"))
     return replace(content, comparison=comparison, tipping=tipping, statistics=statistics, new_warnings=tuple(warnings))

@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from ..._core.priors import CBF, Fixed, Hypothesis
+from ..._core import parse
+from ..._core.priors import CBF, MAP, SAM, ControlPrior, EmpiricalBayes, Fixed, Hypothesis, Prior
 from ..._models.registry import kind_of
 from ..._results.calibration import CalibrationRecord
+from ..._results.studies import map_sentence
 from ..._results.text import Table
 from .blocks import Part, Styled
 from .content import ReportContent
@@ -18,7 +20,37 @@ _POWER_PRIOR = (
     "The normalized power prior raises the historical likelihood to a weight delta between 0 and 1, multiplies it by "
     "the initial prior, and divides by the integral of that product."
 )
+_SEPARATE = (
+    "Under a Beta prior or a mixture of them, each historical study has its own delta. The deltas are independent "
+    "draws from that prior, and the product of the studies' weighted likelihoods has one joint normalizing constant."
+)
+_MAP = (
+    "In the meta-analytic-predictive (MAP) prior, each study's parameter (for a rate, its logit) is normal around a "
+    "common mean with SD tau, and the current study's is one more draw from that distribution."
+)
+_PASTED = (
+    "ControlPrior is a mixture given as the prior on the control arm. The historical data are not used again in it."
+)
+_ELIR = (
+    "The prior's effective sample size is its expected local information ratio (ELIR): the prior mean of minus the "
+    "second derivative of its log density, over one patient's Fisher information."
+)
+_INTERVALS = "Posterior intervals are highest posterior density intervals (HPDI)"
 _MOST_LISTED = 20
+
+
+def _definitions(prior: Prior | str, each: bool) -> list[str]:
+    """What a reader must be told of a prior beyond its name."""
+    if isinstance(prior, SAM) and prior.informative:
+        mixed = "SAM mixes its informative part with a vague one, at a weight that falls as the outcomes conflict."
+        return [mixed, *_definitions(prior.informative, each)]
+    if isinstance(prior, MAP):
+        return [_MAP, *["With a weight below 1, the rest of the prior is a vague part."] * (prior.weight < 1)]
+    if each and isinstance(prior, EmpiricalBayes):
+        return ["Empirical Bayes estimates one delta, common to all the historical studies."]
+    if each and isinstance(prior, Fixed):
+        return ["A fixed delta is common to all the historical studies."]
+    return [_PASTED] if isinstance(prior, ControlPrior) else []
 
 
 def _selection(calibration: CalibrationRecord) -> str:
@@ -39,7 +71,16 @@ def _paragraph(content: ReportContent) -> str:
         provenance["settings"].get("priors"),
         [kind_of(info).methods(info.settings, info.title), _POWER_PRIOR],
     )
-    if content.calibration:
+    asked = (priors or {}).values() or filter(None, [provenance["settings"].get("prior")])
+    used = [parse.prior(text, "prior") for text in asked]
+    alone = content.description if content.result is content.description else None
+    if alone and not isinstance(alone.prior, Hypothesis | Fixed | EmpiricalBayes):
+        sentences.remove(_POWER_PRIOR)
+    elif info.each:
+        sentences.append(_SEPARATE)
+    if alone:
+        sentences.append(f"The prior described is {alone.prior}.")
+    elif content.calibration:
         sentences.append(_selection(content.calibration))
     elif priors:
         sentences.append(f"The priors compared are: {'; '.join(priors)}.")
@@ -49,11 +90,17 @@ def _paragraph(content: ReportContent) -> str:
         sentences.append(f"The prior on delta is {posterior.prior}.")
     elif posterior:
         sentences.append(f"The main analysis borrows through {posterior.prior}.")
+    sentences += dict.fromkeys(text for prior in used for text in _definitions(prior, info.each))
+    if main := posterior or alone:
+        sentences += filter(None, [map_sentence(main.diagnostics)])
+    if content.description and content.description.effective_sample_size is not None:
+        sentences.append(_ELIR)
     if posterior and posterior.stats:
         chains, draws = posterior.stats["lp"].shape
         sentences.append(f"The posterior was sampled with Stan, in {chains} chains of {draws:,} draws after warmup.")
     if not content.simulation:
-        sentences.append("Intervals are highest posterior density intervals (HPDI), and logarithms are natural.")
+        intervals = "An HPDI is the shortest interval of its mass" if alone else _INTERVALS
+        sentences.append(f"{intervals}, and logarithms are natural.")
     version = provenance["versions"]["cbf_stan"]
     return " ".join([*sentences, f"The software is cbf_stan {version}, and the seed {provenance['seed']}."])
 

@@ -23,6 +23,7 @@ _SECTIONS = (
     ("conclusion", "Conclusion", conclusion),
     ("studies", "The studies", sections.studies),
     ("choice", "The choice of prior", sections.choice),
+    ("prior", "The prior before the trial", sections.prior),
     ("posterior", "The posterior", sections.posterior),
     ("borrowing", "Other degrees of borrowing", sections.borrowing),
     ("operating", "Operating characteristics", sections.operating),
@@ -33,9 +34,12 @@ _SECTIONS = (
 
 def _html(content: ReportContent) -> str:
     written = [(anchor, heading, write(content)) for anchor, heading, write in _SECTIONS]
+    title = (
+        "A prior from historical data" if content.result is content.description else "Borrowing from historical data"
+    )
     return render(
         "report.html",
-        title="Operating characteristics of a design" if content.simulation else "Borrowing from historical data",
+        title="Operating characteristics of a design" if content.simulation else title,
         model=content.result.info.title,
         warnings=content.warnings,
         sections=[section for section in written if section[2]],

@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ..._core.priors import Hypothesis
+from ..._core.priors import CBF, Hypothesis, pools_studies
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
 from ..._models.registry import kind_of
@@ -12,6 +12,7 @@ from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.simulation import SimulationRecord
+from ..._results.studies import map_sentence
 from ..._results.text import Table, chance, decimals, number
 from ..plots import plot
 from ..plots.replicates import predictive_figure
@@ -90,10 +91,33 @@ def _weight(result: CalibrationRecord | PosteriorRecord) -> list[Part]:
     parts: list[Part] = []
     if isinstance(result.prior, Hypothesis):
         caption = "A weight of 0 ignores the historical data, and 1 pools them with the current data."
+        if result.info.each:
+            caption = "A weight of 0 ignores a historical study, and 1 pools it with the current data."
         parts.append(picture(plot, result, "delta", caption=caption))
     if result.curve:
         caption = "The log marginal likelihood of the current data at each fixed weight, whatever its prior."
+        caption += " All the historical studies have that one weight here." * result.info.each
         parts.append(picture(plot, result, "evidence", caption=caption))
+    return parts
+
+
+def prior(content: ReportContent) -> list[Part]:
+    if (description := content.description) is None:
+        return []
+    parts: list[Part] = list(description.blocks())
+    if content.result is description:  # the conclusion has its sentences and notes
+        parts = [description.summary_table()] if description.distributions else []
+        parts += filter(None, [map_sentence(description.diagnostics)])
+    elif content.calibration or CBF in content.result.provenance["settings"].get("priors", {}).values():
+        parts.append(
+            f"{description.prior} was selected with the current outcomes. It is described as if it were given."
+        )
+    if description.estimates:
+        caption = (
+            "Each study alone, with its 95% confidence interval. The prior has its median and central 95% interval, "
+            "which is shaded. An arrow marks an interval that goes on."
+        )
+        parts.append(picture(plot, description, caption=caption))
     return parts
 
 
@@ -146,7 +170,7 @@ def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[Part]:
             columns.append(("SE", *(number(each.se, 4) for each in found)))
         columns.append((f"Above {rule.level:.15g}", *(reached(fit, rule) for fit in fits)))
     header, *rows = zip(*columns, strict=True)
-    mixed = any("delta" not in fit.summary for fit in fits)
+    mixed = comparison.info.each or not all(fit.delta_rows for fit in fits)
     return [Table(header, rows, own.labels), *([Styled("note", comparison.definitions())] if mixed else [])]
 
 
@@ -159,8 +183,14 @@ def borrowing(content: ReportContent) -> list[Part]:
             comparison.effect_table(content.effect, comparison.table),
             *_priors(comparison, content.rule),
         ]
+        info, fits = comparison.info, comparison.posteriors
+        pooling = [label for label, fit in fits.items() if pools_studies(fit.prior, info.each)]
+        if info.heterogeneity and pooling:
+            words = "The historical studies disagree beyond chance, yet these take them as one study"
+            parts.append(Styled("note", f"{words}: {'; '.join(pooling)}."))
     if tipping := content.tipping:
         caption = "Here the weight is fixed at each value in turn, and has no prior."
+        caption += " All the historical studies have that one weight." * bool(tipping.info.studies)
         parts += [Styled("heading", "Tipping point"), *tipping.blocks(), picture(plot, tipping, caption=caption)]
     return parts
 

@@ -1,0 +1,66 @@
+"""What a result says of several historical studies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.diagnostics import Diagnostics
+from .._core.model_info import ModelInfo
+from .text import Table, decimals, number
+
+Summary = dict[str, dict[str, float]]
+
+
+def delta_rows(info: ModelInfo, summary: Summary) -> list[str]:
+    """One for each study, one for all, or none."""
+    return [name for name in dict.fromkeys((*info.delta_names, "delta")) if name in summary]
+
+
+def studies_frame(info: ModelInfo, summary: Summary) -> pd.DataFrame:
+    count = len(info.studies)
+    rows = [summary[name] for name in delta_rows(info, summary)] or [{"mean": np.nan, "mcse_mean": np.nan}]
+    mean, se = (np.resize([row.get(key, 0.0) for row in rows], count) for key in ("mean", "mcse_mean"))
+    patients = np.array(info.study_sizes or [np.nan] * count, dtype=float)
+    columns = {"patients": patients, "mean_delta": mean, "mean_delta_se": se}
+    columns |= {"patients_borrowed": mean * patients, "patients_borrowed_se": se * patients}
+    return pd.DataFrame(columns, index=pd.Index(info.studies, name="study", dtype=object))
+
+
+def studies_table(info: ModelInfo, summary: Summary) -> Table:
+    """Of a fit with a δ for each study."""
+    found = studies_frame(info, summary)
+    shown = {"Mean delta": ("mean_delta", decimals(found.mean_delta.max()))}
+    if info.study_sizes:
+        shown = {info.unit.capitalize(): ("patients", 0), **shown, "Borrowed": ("patients_borrowed", 1)}
+    if found.mean_delta_se.any():
+        shown["SE"] = ("patients_borrowed_se", 1) if info.study_sizes else ("mean_delta_se", 3)
+    rows = [
+        (label, name, *(number(row[column], places) for column, places in shown.values()))
+        for label, name, row in zip(info.studies, info.delta_names, found.to_dict("records"), strict=True)
+    ]
+    return Table(("Study", "Weight", *shown), rows, labels=2)
+
+
+def _taken(value: Any) -> str:
+    if isinstance(value, dict):
+        distinct = {_taken(each) for each in value.values()}
+        listed = ", ".join(f"{_taken(each)} for {name}" for name, each in value.items())
+        return distinct.pop() if len(distinct) == 1 else f"({listed})"
+    if isinstance(value, list | tuple):
+        texts = list(map(_taken, value))
+        return texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)})"
+    return f"{value:.4g}" if isinstance(value, int | float) else str(value)
+
+
+def map_sentence(diagnostics: Diagnostics) -> str:
+    """The MAP prior's settings as they were taken, since their defaults depend on the model."""
+    if not (taken := diagnostics.values.get("map_prior")):
+        return ""
+    centre = "a flat prior"
+    if taken.get("mean_sd") not in (None, np.inf):
+        centre = f"a normal prior with mean {_taken(taken['mean'])} and SD {_taken(taken['mean_sd'])}"
+    return (
+        f"In the MAP prior, tau is the SD between studies, and is half-normal with scale {_taken(taken['tau_scale'])}. "
+        f"The studies' mean has {centre}."
+    )

@@ -1,0 +1,125 @@
+"""The studies one by one: their estimates beside a prior, and their own weights."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ..._analyses.description import run_description
+from ..._core.errors import InputError, warn
+from ..._core.priors import Hypothesis
+from ..._math.arrays import Array
+from ..._results.calibration import CalibrationRecord
+from ..._results.description import PriorDescriptionRecord
+from ..._results.posterior import PosteriorRecord
+from ..._results.text import decimals, number
+from ..._work.run import Run
+from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
+
+_MOST_NAMED = 50
+_LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+
+
+def _rows(labels: Sequence[str], cells: Sequence[str]) -> tuple[Figure, Axes]:
+    """A row for each label, with its numbers on the right. Of very many, some are named, and always the last."""
+    count, step = len(labels), -(-len(labels) // _MOST_NAMED)
+    named = range(count - 1, -1, -step)
+    shown = [literal(labels[place], 26) for place in named]
+    figure, (axes,) = panels(1.6 + len(named) * (0.38 if any("\n" in label for label in shown) else 0.27))
+    axes.set_yticks(named, shown, fontsize=9.5)
+    axes.set_ylim(count - 1 + 0.6 * step, -0.6 * step)
+    numbers = axes.secondary_yaxis("right")
+    numbers.set_yticks(named, [cells[place] for place in named], fontsize=9)
+    for side, name in ((axes, "left"), (numbers, "right")):
+        side.tick_params(axis="y", length=0)
+        side.spines[name].set_visible(False)
+    return figure, axes
+
+
+def _span(studies: Array, everything: Array) -> tuple[float, float]:
+    """A vague prior must not squeeze the studies into a line, so it is cut off at twice their range."""
+    everything = everything[np.isfinite(everything)]
+    studies = studies[np.isfinite(studies)] if np.isfinite(studies).sum() > 1 else everything
+    reach = 2 * np.ptp(studies)
+    low, high = max(everything.min(), studies.min() - reach), min(everything.max(), studies.max() + reach)
+    return low - 0.04 * (high - low), high + 0.04 * (high - low)
+
+
+def prior_figure(description: PriorDescriptionRecord) -> Figure:
+    estimates = sorted(description.estimates, key=lambda each: each.current)
+    past = sum(not each.current for each in estimates)
+    rows = [(each.label, each.low, each.estimate, each.high) for each in estimates]
+    looks = [(INK, "o", "Current study") if each.current else (BLUE, "s", "Historical study") for each in estimates]
+    studies = np.array([row[1:] for row in rows])
+    if prior := next(iter(description.rows.values()), None):
+        rows.insert(past, ("Prior", prior["low"], prior["median"], prior["high"]))
+        looks.insert(past, (ORANGE, "D", "Prior"))
+    values = np.array([row[1:] for row in rows])
+    if not np.isfinite(values).any():
+        raise InputError(f"There is nothing to plot: neither the studies nor the prior estimate {description.words}.")
+    start, end = _span(studies, values)
+    places = decimals(min(end - start, *(high - low for _, low, _, high in rows if high > low)))
+    cells = [f"{number(mid, places)} ({number(low, places)} to {number(high, places)})" for _, low, mid, high in rows]
+    figure, axes = _rows([row[0] for row in rows], cells)
+    for place, ((low, middle, high), (colour, marker, _)) in enumerate(zip(values, looks, strict=True)):
+        axes.plot(np.clip([low, high], start, end), [place, place], color=colour, linewidth=1.8)
+        axes.plot(middle, place, marker, color=colour, mec="white", ms=8 if len(rows) <= _MOST_NAMED else 4)
+        for beyond, edge, arrow in ((low < start, start, "<"), (high > end, end, ">")):
+            if beyond:
+                axes.plot(edge, place, arrow, color=colour, ms=6, clip_on=False)
+    if prior:
+        axes.axvspan(prior["low"], prior["high"], color=ORANGE, alpha=0.09, linewidth=0)
+        axes.axvline(prior["median"], color=GREY, linestyle=":", linewidth=1.1, zorder=1)
+    axes.set(xlim=(start, end), xlabel=literal(description.words[:1].upper() + description.words[1:], 44, 3))
+    axes.locator_params(axis="x", nbins=5)
+    kinds = dict.fromkeys(looks)
+    legend(figure, [Line2D([], [], color=c, marker=m, mec="white", ms=8, label=label) for c, m, label in kinds])
+    size = description.effective_sample_size
+    worth = "" if size is None else f", with an effective sample size of {number(size, 0 if size > 10 else 1)}"
+    name = str(description.prior) if len(str(description.prior)) < 45 else f"the {type(description.prior).__name__}"
+    title(figure, f"The studies and {name}{worth}" + ", which is improper" * (not prior and size is None))
+    return figure
+
+
+def studies_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
+    """The prior is described only now, so that a fit does not wait for it."""
+    if result.model is None:
+        raise InputError(
+            "A loaded result has no model, which the forest plot needs. "
+            "Plot describe_prior(model, prior), whose result keeps the plot when it is saved."
+        )
+    run = Run.checked(result.provenance["seed"], result.provenance["settings"]["engine"], None, False)
+    description = run_description(result.model, result.prior, run)
+    warn([text for text in description.own_warnings if text not in result.warnings])
+    return prior_figure(description)
+
+
+def weights_figure(posterior: PosteriorRecord, prior: Hypothesis) -> Figure:
+    """Each study's own δ, under the prior from which they are all drawn."""
+    info, exact = posterior.info, posterior.exact
+    found = [
+        exact[name].quantile(_LEVELS) if name in exact else np.quantile(posterior.draws[name], _LEVELS)
+        for name in info.delta_names
+    ]
+    values = np.array([[prior.quantile(level) for level in _LEVELS], *found])
+    cells = [f"{middle:.2g} ({low:.2g} to {high:.2g})" for low, _, middle, _, high in values]
+    figure, axes = _rows([f"Prior, {prior}", *info.studies], cells)
+    for place, row in enumerate(values):
+        colour, box, marker = (BLUE, PALE, "o") if place else (INK, "#c9ced3", "D")
+        axes.plot(row[[0, 4]], [place, place], color=colour, linewidth=1.2)
+        axes.plot(row[[1, 3]], [place, place], color=box, linewidth=8, solid_capstyle="butt")
+        axes.plot(row[2], place, marker, color=colour, mec="white", ms=8, clip_on=False)
+    axes.axvline(values[0, 2], color=GREY, linestyle=":", linewidth=1.1, zorder=1)
+    small = values[1:, 2].min() < SMALL_DELTA
+    delta_axis(axes, "log" if small else "linear", 10 ** np.floor(np.log10(max(values[1:, 1].min() / 10, 1e-30))))
+    keys: list[dict[str, Any]] = [
+        {"color": BLUE, "marker": "o", "linestyle": "", "label": "Median"},
+        {"color": PALE, "linewidth": 8, "solid_capstyle": "butt", "label": "Central 50%"},
+        {"color": BLUE, "linewidth": 1.2, "label": "Central 95%"},
+    ]
+    legend(figure, [Line2D([], [], **key) for key in keys])
+    title(figure, "How much is borrowed: the posterior of each study's δ")
+    return figure
