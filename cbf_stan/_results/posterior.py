@@ -104,8 +104,8 @@ class PosteriorRecord(ResultRecord):
     def effects(self) -> list[str]:
         """The rows that describe the trial, and not the borrowing."""
         varying = isinstance(self.prior, Robust) and isinstance(informative_part(self.prior), MAP)
-        taus = [name for name in self.summary if varying and name.partition("[")[0] == "tau"]
-        return [name for name in self.rows if name == self.info.effect or name not in (*self.delta_rows, *taus)]
+        taus = ([name for name in self.summary if name.startswith("tau[")] or ["tau"]) if varying else []
+        return [name for name in self.rows if name not in (*self.delta_rows, *taus)]
 
     def draws_of(self, name: str) -> Array:
         return self.draws[name] if name in self.draws else self.contrast_draws[name]

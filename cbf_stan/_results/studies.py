@@ -57,6 +57,8 @@ def map_sentence(diagnostics: Diagnostics) -> str:
     """The MAP prior's settings as they were taken, since their defaults depend on the model."""
     if not (taken := diagnostics.values.get("map_prior")):
         return ""
+    if isinstance(taken, str):
+        return f"In the MAP prior, tau is the SD between studies. {taken}".strip()
     centre = "a flat prior"
     if taken.get("mean_sd") not in (None, np.inf):
         centre = f"a normal prior with mean {_taken(taken['mean'])} and SD {_taken(taken['mean_sd'])}"

@@ -123,7 +123,7 @@ def test_a_fixed_weight_and_no_weight():
     with pytest.raises(cbf.InputError, match="no evidence curve"):
         fixed.plot("evidence")
     with pytest.raises(cbf.InputError, match="no weight delta"):
-        cbf.fit(NORMAL, cbf.RobustMAP()).plot()
+        cbf.fit(NORMAL, cbf.RobustMAP()).plot("delta")
 
 
 def test_the_forest_has_a_row_for_each_prior_and_keeps_names_as_text():
@@ -176,7 +176,7 @@ def test_a_loaded_result_plots_the_same_and_shows_in_a_notebook(tmp_path):
 
 def test_bad_arguments_list_the_choices():
     with pytest.raises(cbf.InputError, match="Choose from: grid, replicates, delta, evidence"):
-        calibrated(DRIFTING).plot("forest")
+        calibrated(DRIFTING).plot("funnel")
     with pytest.raises(cbf.InputError, match="Only a comparison"):
         calibrated(DRIFTING).plot(effect="theta")
 

@@ -105,7 +105,8 @@ def weights_figure(posterior: PosteriorRecord, prior: Hypothesis) -> Figure:
         for name in info.delta_names
     ]
     values = np.array([[prior.quantile(level) for level in _LEVELS], *found])
-    cells = [f"{middle:.2g} ({low:.2g} to {high:.2g})" for low, _, middle, _, high in values]
+    texts = [[f"{each:.3f}" if each >= 0.001 else f"{each:.0e}" for each in row] for row in values]
+    cells = [f"{middle} ({low} to {high})" for low, _, middle, _, high in texts]
     figure, axes = _rows([f"Prior, {prior}", *info.studies], cells)
     for place, row in enumerate(values):
         colour, box, marker = (BLUE, PALE, "o") if place else (INK, "#c9ced3", "D")
