@@ -37,7 +37,7 @@ class _Kind:
 
 _ROWS = {"table", "study", "control", "missing", "size", "allocation", "covariates"}
 _FORMULA = {"formula", "family", "deltas", "not_borrowed", "initial_mean", "initial_sd", "initial_cov", *_ROWS}
-_SUMMARIES = {"family", "deltas", "treated", "treated_initial"}
+_SUMMARIES = {"family", "deltas", "treated", "treated_initial", "size", "treated_size"}
 _PROGRAM = _Kind(
     "a Stan program",
     lambda stan, **given: CustomModel(stan, **given),
@@ -54,7 +54,7 @@ _KINDS = (
         "binomial counts",
         Binomial,
         ["binomial"],
-        {*_SUMMARIES, "initial", "size", "treated_size"},
+        {*_SUMMARIES, "initial"},
         pair="30/100 (events/trials)",
         instead="logistic",
     ),
@@ -62,7 +62,7 @@ _KINDS = (
         "a normal estimate",
         Normal,
         ["normal"],
-        {*_SUMMARIES, "historical_patients"},
+        {*_SUMMARIES, "historical_patients", "sd"},
         pair="0.09,0.052 (estimate,SE)",
         instead="gaussian",
     ),

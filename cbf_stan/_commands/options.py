@@ -48,6 +48,7 @@ MODEL: Options = {
     ),
     "initial": Option(parse.prior, "PRIOR", "Binomial: the initial prior on each rate. [Beta(1, 1)]"),
     "historical_patients": Option(parse.sizes, "N,...", "Normal: the historical patients, in all or by study.", True),
+    "sd": Option(parse.number, "X", "Normal: one patient's SD, for a planned trial and an effective sample size."),
 }
 CRITERION: Options = {
     "grid": Option(parse.grid, "PRIOR|SHAPES", 'A hypothesis, "Beta(6, 1)"; or shapes to pair, 0.5,2,6.', True),
@@ -83,7 +84,7 @@ PRIORS: Options = {"prior": Option(parse.priors, "PRIOR", f"Repeat it for each p
 DIFFERENCE: Options = {"difference": Option(parse.number, "X", "Adds the SAM prior with this difference.")}
 DESIGN: Options = {
     "size": Option(parse.integer, "N", "The patients planned, instead of current."),
-    "treated_size": Option(parse.integer, "N", "Binomial: the treated patients planned."),
+    "treated_size": Option(parse.integer, "N", "Binomial, normal: the treated patients planned."),
     "allocation": Option(parse.allocation, "TEXT", "Each arm with its ratio, such as treatment=0:1,1:2."),
     "covariates": Option(parse.text, "FILE", "The patients expected. [resampled from the history]"),
     "accrual": Option(parse.number, "T", "Survival: the time over which patients enter. [0]"),

@@ -154,6 +154,13 @@ def test_the_code_in_a_report_gives_the_result_again(model, prior, function):
     assert str(names["result"]) == str(result)
 
 
+def test_the_code_for_a_planned_normal_trial_runs():
+    model = cbf.Normal(cbf.Planned(20), [(-49, 10), (-40, 7)], treated=cbf.Planned(40), sd=88, deltas="each")
+    result, names = cbf.describe_prior(model, cbf.MAP(), **RUN), {}
+    exec(reproduce.python_code(ReportContent(record_of(result), "theta", None)).rpartition("\n")[0], names)
+    assert str(names["result"]) == str(result)
+
+
 def test_flags(capsys, tmp_path):
     found = command(capsys, f"fit {COUNTS} --deltas each --prior 'Beta(1, 1)'")
     assert [row["patients"] for row in found["studies"]] == [100, 80]
@@ -166,6 +173,10 @@ def test_flags(capsys, tmp_path):
     )
     direct = cbf.fit(two_arms(historical_patients=[74, 166]), cbf.MAP(0.8)).summary()
     assert found["posterior"]["mean_difference"]["mean"] == direct.loc["mean_difference", "mean"]
+    found = command(
+        capsys, "describe --family normal --size 20 --treated-size 40 --historical 1,2 --sd 10 --prior 'Fixed(1)'"
+    )
+    assert found["effective_sample_size"] == pytest.approx(25, abs=0.01)
     planned = COUNTS.replace("--current 10/50", "--size 10")
     found = command(capsys, f"describe {planned} --prior 'Fixed(1)' --out {shlex.quote(str(tmp_path))}")
     assert found["effective_sample_size"] == pytest.approx(182, abs=0.1)

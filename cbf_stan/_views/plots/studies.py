@@ -80,7 +80,7 @@ def prior_figure(description: PriorDescriptionRecord) -> Figure:
     size = description.effective_sample_size
     worth = "" if size is None else f", with an effective sample size of {number(size, 0 if size > 10 else 1)}"
     name = str(description.prior) if len(str(description.prior)) < 45 else f"the {type(description.prior).__name__}"
-    title(figure, f"The studies and {name}{worth}" + ", which is improper" * (not prior and size is None))
+    title(figure, f"The studies and {name}{worth if prior else ', an improper prior that cannot be drawn'}")
     return figure
 
 
