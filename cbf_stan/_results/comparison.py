@@ -47,7 +47,7 @@ class ComparisonRecord(ResultRecord):
                 ratio = row["sd"] / usual if 0 < usual < np.inf else np.nan
                 error = 0.0
                 if posterior.prior != UNIFORM and name in baseline.rows:
-                    error = np.hypot(_sd_error(posterior, name), _sd_error(baseline, name))
+                    error = float(np.hypot(_sd_error(posterior, name), _sd_error(baseline, name)))
                 change = {"sd_change": 100 * (ratio - 1), "sd_change_se": 100 * ratio * error}
                 rows.append({"prior": label, "parameter": name, **row, **change})
         return pd.DataFrame(rows)
@@ -114,7 +114,7 @@ class ComparisonRecord(ResultRecord):
         names = dict.fromkeys([self.info.effect, *self.baseline.effects])
         effects = [self.effect_table(name, table) for name in names]
         taken = [(label, map_sentence(each.diagnostics)) for label, each in self.posteriors.items()]
-        settings = [f"{label}: {sentence}" for label, sentence in taken if sentence]
+        settings = [f"{label}: " * (label != "MAP") + sentence for label, sentence in taken if sentence]
         return [self.priors_table(), self.definitions(), *settings, *effects, f"Seed {self.provenance['seed']}."]
 
     def json_record(self) -> dict[str, Any]:

@@ -115,6 +115,6 @@ def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     axes.grid(axis="y", color="#e2e6ea")
     delta_axis(axes, "log" if lowest else "linear", lowest)
     legend(figure, handles)
-    words = ", with all the studies held at one weight" if result.info.each else " for each weight"
-    title(figure, f"The evidence of the current data{words}")
+    words = "with all the studies held at one weight" if result.info.each else "of the current data for each weight"
+    title(figure, f"The evidence {words}")
     return figure

@@ -34,7 +34,7 @@ def _rows(labels: Sequence[str], cells: Sequence[str]) -> tuple[Figure, Axes]:
     numbers = axes.secondary_yaxis("right")
     numbers.set_yticks(named, [cells[place] for place in named], fontsize=9)
     for side, name in ((axes, "left"), (numbers, "right")):
-        side.tick_params(axis="y", length=0)
+        side.tick_params(axis="y", length=0, pad=8)
         side.spines[name].set_visible(False)
     return figure, axes
 
@@ -78,7 +78,7 @@ def prior_figure(description: PriorDescriptionRecord) -> Figure:
     kinds = dict.fromkeys(looks)
     legend(figure, [Line2D([], [], color=c, marker=m, mec="white", ms=8, label=label) for c, m, label in kinds])
     size = description.effective_sample_size
-    worth = "" if size is None else f", with an effective sample size of {number(size, 0 if size > 10 else 1)}"
+    worth = "" if size is None else f": effective sample size {number(size, 0 if size > 10 else 1)}"
     name = str(description.prior) if len(str(description.prior)) < 45 else f"the {type(description.prior).__name__}"
     title(figure, f"The studies and {name}{worth if prior else ', an improper prior that cannot be drawn'}")
     return figure
