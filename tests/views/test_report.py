@@ -106,10 +106,10 @@ MIXTURE = cbf.BetaMixture([cbf.Beta(0.5, 6), cbf.Beta(6, 0.5)], [1 / 3, 2 / 3])
 KINDS = {
     "calibration": (
         lambda: cbf.calibrate(cbf.Binomial((22, 100), (20, 100)), grid=[MIXTURE, cbf.Beta(6, 1)]).reselect(0.9),
-        "choice posterior borrowing",
+        "choice prior posterior borrowing",
     ),
-    "posterior": (lambda: cbf.fit(NORMAL, cbf.RobustMAP(0.8, vague_sd=2)), "posterior borrowing"),
-    "comparison": (lambda: cbf.compare(NORMAL, [cbf.Fixed(0.2), cbf.SAM(0.1)]), "posterior borrowing"),
+    "posterior": (lambda: cbf.fit(NORMAL, cbf.RobustMAP(0.8, vague_sd=2)), "prior posterior borrowing"),
+    "comparison": (lambda: cbf.compare(NORMAL, [cbf.Fixed(0.2), cbf.SAM(0.1)]), "prior posterior borrowing"),
     "tipping": (lambda: cbf.tipping_point(NORMAL, above=0.01, level=0.9), "borrowing"),
     "simulation": (
         lambda: cbf.simulate(cbf.Binomial(cbf.Planned(12), (20, 100)), drift=[0, 0.2], above=0.2),
