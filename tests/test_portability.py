@@ -36,8 +36,8 @@ def test_draws_can_be_written_as_netcdf(tmp_path):
 def test_the_tests_can_be_collected_without_the_names_that_windows_lacks():
     """Libraries load first, since they go by the platform's name and expect what it has."""
     files = [
-        file.stem
-        for file in sorted((ROOT / "tests").glob("test_*.py"))
+        file
+        for file in sorted((ROOT / "tests").rglob("test_*.py"))
         if any(word in file.read_text(encoding="utf-8") for word in ("signal.SIG", "os.kill"))
     ]
     code = """
@@ -48,6 +48,8 @@ for owner, name in ((signal, "SIGKILL"), (signal, "SIGHUP"), (os, "killpg")):
 for module in modules:
     print(importlib.reload(module).__name__)
 """
-    paths = f"import sys; sys.path[:0] = {[str(ROOT), str(ROOT / 'tests')]!r}"
-    done = subprocess.run([sys.executable, "-c", paths + code, *files], capture_output=True, text=True)
+    paths = f"import sys; sys.path[:0] = {[str(ROOT), str(ROOT / 'tests'), *(str(f.parent) for f in files)]!r}"
+    done = subprocess.run(
+        [sys.executable, "-c", paths + code, *(f.stem for f in files)], capture_output=True, text=True
+    )
     assert "test_batch" in done.stdout.split() and done.returncode == 0, done.stderr

@@ -10,7 +10,7 @@ import pytest
 from cbf_stan._core import limits
 from cbf_stan._core.errors import InputError
 from cbf_stan._data import load_studies, read_table, select_columns
-from cbf_stan._data.files import _r_integer64
+from cbf_stan._data.files.r import _r_integer64
 
 CLEAN = pd.DataFrame({"y": [1, 0, 1], "age": [52.08, -41.5, 63.125], "site": ["Zürich", "Leeds", "Leeds"]})
 CSV = "y,age,site\n1,52.08,Zürich\n0,-41.5,Leeds\n1,63.125,Leeds\n"

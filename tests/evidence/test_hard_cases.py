@@ -61,20 +61,23 @@ def test_a_failed_replicate_is_redone_and_counted(route, monkeypatch):
     """The first replicate gets nonsense from every route before this one."""
     model = Case(arms((18, 50), (10, 50)), arms((22, 60), (13, 60))).model()
     before = cbf.calibrate(model, replicates=20, **QUICK)
-    batch, alone = replicates.sampled_curves, replicates.importance_curve
+    batch, alone = replicates._batch_with_modes, replicates.importance_curve
+
+    first = []
 
     def failing(target, size, reference, counts, tune, run):
-        found, errors = batch(target, size, reference, counts, tune, run)
-        if not tune or route != "more_draws":
+        found, errors, modes = batch(target, size, reference, counts, tune, run)
+        first.append(counts.sum())
+        if counts.sum() == first[0] or route != "more_draws":
             found[0], errors[0] = 50 * reference.nodes.delta, np.inf
-        return found, errors
+        return found, errors, modes
 
     def failing_alone(*arguments):
         curve = alone(*arguments)
         curve.numerator.ess[:] = 1
         return curve
 
-    monkeypatch.setattr(replicates, "sampled_curves", failing)
+    monkeypatch.setattr(replicates, "_batch_with_modes", failing)
     if route == "stan":
         monkeypatch.setattr(replicates, "importance_curve", failing_alone)
     after = cbf.calibrate(model, replicates=20, **QUICK)

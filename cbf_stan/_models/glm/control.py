@@ -91,7 +91,11 @@ class Control:
         centre, slope = link(np.zeros(len(mode)))
         sd = np.linalg.norm(slope)
         toward = slope / sd if sd else np.eye(len(mode))[0]
-        limit: Any = {"type": "ineq", "fun": room, "jac": lambda z: joint.curvature((mode + root @ z)[None], 0)[1][0] @ root}
+        limit: Any = {
+            "type": "ineq",
+            "fun": room,
+            "jac": lambda z: joint.curvature((mode + root @ z)[None], 0)[1][0] @ root,
+        }
 
         def end(sign: int) -> float:
             reach = next((2.0**power for power in range(2, 30) if room(sign * 2.0**power * toward) < 0), None)

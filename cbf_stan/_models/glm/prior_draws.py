@@ -58,7 +58,9 @@ class History:
         self.basis = basis = Basis.of(*split[0][2:], studies)
         self.auxiliary = np.arange(len(basis.mean)) >= basis.coefficients
         mean, sd = basis.mean * self.auxiliary, np.where(self.auxiliary, np.diag(basis.matrix), basis.prior_sd)
-        self.joint = Joint(model.family, [basis.rotate(each).centred() for each in studies], mean, sd, np.ones((1, len(rows))))
+        self.joint = Joint(
+            model.family, [basis.rotate(each).centred() for each in studies], mean, sd, np.ones((1, len(rows)))
+        )
 
     def values(self, theta: Array) -> Array:
         """The named quantities, from points (p, S) of `joint`."""

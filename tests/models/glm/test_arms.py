@@ -27,7 +27,7 @@ def grouped(codes, current, historical, **options):
 
 
 def scenarios(model, **options):
-    return cbf.simulate(model, priors=[cbf.Fixed(0)], trials=2, **QUICK, **{"below": 0} | options).scenarios
+    return cbf.simulate(model, priors=[cbf.Fixed(0)], trials=2, **QUICK, **{"below": 0.5} | options).scenarios
 
 
 def risks(model, found):
