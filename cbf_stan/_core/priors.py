@@ -188,7 +188,8 @@ class MAP(_Written):
         Of μ's normal prior. The defaults are 0 and 2 for a rate, a flat prior for `Normal`, and the initial prior for
         a regression.
     vague_sd : float, optional
-        As in `RobustMAP`. The vague part is centred on the MAP prior's mean.
+        As in `RobustMAP`. The vague part is centred on the MAP prior's mean, and by default is at least 3 times
+        as wide as that prior.
 
     Examples
     --------

@@ -129,8 +129,9 @@ def merged(components: Components, weights: Array) -> tuple[Components, Array]:
     mean, variance = components.mean, components.variance
     if isinstance(components, Betas):
         size = np.round(5 * np.log(components.a + components.b))
-        # A tail depends on the smaller shape, however small that is.
-        smaller = np.minimum(components.a, components.b)
+        # A tail depends on the smaller shape, however small that is. It is taken at the group's own size, since equal
+        # shapes at sizes a fifth apart have means many SDs apart.
+        smaller = np.minimum(components.a, components.b) / (components.a + components.b) * np.exp(size / 5)
         place = np.round(6 * np.sqrt(smaller) + 2 * np.log(smaller)) + 1e9 * (mean > 0.5)
     else:
         size = np.round(5 * np.log(variance))

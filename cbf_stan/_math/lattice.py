@@ -90,10 +90,22 @@ class Lattice:
         return np.repeat(self.rows, self.counts)
 
     @cached_property
+    def _ends(self) -> Array:
+        """(2, rows): the least and the most m that each s allows. A small study cannot move a large one's mean far."""
+        rows, most, reached = self.rows, np.empty(len(self.weights)), 1
+        for study in self._order:  # split mass rounds a weight up to the next row
+            after = np.minimum(np.searchsorted(rows, rows[:reached] + self.weights[study], "right"), len(rows) - 1)
+            most[study], reached = (rows[after] - rows[:reached]).max(), after.max() + 1
+        rising, ends = np.argsort(self.means), []
+        for order in (rising, rising[::-1]):
+            taken = np.clip(np.maximum(rows, rows[1])[:, None] - (np.cumsum(most[order]) - most[order]), 0, most[order])
+            ends.append(taken @ self.means[order] / taken.sum(axis=1))
+        return _even(np.array(ends), self.rates)
+
+    @cached_property
     def mean(self) -> Array:
         """m at each point."""
-        ends = _even(np.array([self.means.min(), self.means.max()]), self.rates)
-        even = np.concatenate([np.linspace(ends[0], ends[1], count) for count in self.counts])
+        even = np.concatenate([np.linspace(*row) for row in zip(*self._ends, self.counts, strict=True)])
         return np.sin(even) ** 2 if self.rates else even
 
     @cached_property
@@ -103,7 +115,7 @@ class Lattice:
 
     def _steps(self, delta: Array) -> Iterator[_Step]:
         rows, size, reached = self.rows, len(self.rows), 1
-        low, high = _even(np.array([self.means.min(), self.means.max()]), self.rates)
+        low, spans = self._ends[0], np.maximum(self._ends[1] - self._ends[0], 1e-150)
         for weight, mean in zip(self.weights[self._order], self.means[self._order], strict=True):
             total = np.minimum(rows[:reached, None] + weight * delta, rows[-1])
             below = np.minimum(np.searchsorted(rows, total, "right") - 1, size - 2)
@@ -118,8 +130,8 @@ class Lattice:
             source = np.arange(len(pair)) + (self._starts[before] - (np.cumsum(counts) - counts))[pair]
             moved = mean + (self.mean[source] - mean) * (rows[before] / np.maximum(rows[after], 1e-300))[pair]
             steps = self.counts[after][pair] - 1
-            left = ((_even(moved, self.rates) - low) / (high - low or 1) * steps).astype(int)
-            left = self._starts[after][pair] + np.clip(left, 0, steps - 1)
+            left = (_even(moved, self.rates) - low[after][pair]) / spans[after][pair] * steps
+            left = self._starts[after][pair] + np.clip(left, 0, steps - 1).astype(int)
             part = np.clip((moved - self.mean[left]) / np.maximum(self.mean[left + 1] - self.mean[left], 1e-300), 0, 1)
             entries = np.column_stack([1 - part, part]).ravel(), np.column_stack([left, left + 1]).ravel()
             onto = sparse.csc_array((*entries, 2 * np.arange(len(pair) + 1)), shape=(len(self.mean), len(pair)))

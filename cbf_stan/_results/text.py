@@ -45,7 +45,8 @@ def chance(value: float, places: int = 4, se: float = 0.0) -> str:
 
 
 def with_error(estimate: Estimate, places: int = 3) -> str:
-    error = f" (Monte Carlo SE {estimate.se:.{places + 1}f})" if estimate.se else ""
+    kind = "quadrature error" if estimate.definition.startswith("quadrature") else "Monte Carlo SE"
+    error = f" ({kind} {estimate.se:.{places + 1}f})" if estimate.se else ""
     return number(estimate, places) + error
 
 

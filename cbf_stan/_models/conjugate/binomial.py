@@ -29,7 +29,7 @@ from ..trials import AnalysisPlan, Trials
 from . import binomial_trials
 from .exact import ExactModel
 from .pairs import labels, pair, pairs, refuse_vague_sd, several_note
-from .rates import RATIO_SCALES, deviance, log_beta_binomial, log_binomial, log_choose
+from .rates import RATIO_SCALES, corrected_deviance, deviance, log_beta_binomial, log_binomial, log_choose
 from .support import each_delta
 from .updates import Grid, Mixture, Update
 
@@ -122,7 +122,7 @@ class BinomialModel(ExactModel):
             studies=labels(len(studies)),
             study_sizes=tuple(float(size) for _, size in studies) if len(studies) > 1 else (),
             each=each,
-            heterogeneity=heterogeneity_warning(deviance(*np.array(studies, float).T), len(studies) - 1),
+            heterogeneity=heterogeneity_warning(corrected_deviance(*np.array(studies, float).T), len(studies) - 1),
         )
 
     def conflict(self) -> str:

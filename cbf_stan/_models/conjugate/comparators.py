@@ -45,7 +45,7 @@ def update(model: "ExactModel", prior: Robust | ControlPrior, observed: bool = T
         found: Mixture = model.update_power(log_delta, log_weights)
         return replace(found, components=model.components(delta))
     before = informative(model, part, False)
-    vague = model.mixture(model.with_past(np.array(before.mean)).prior_components(delta[1:]), np.zeros(1), observed)
+    vague = model.mixture(model.vague_part(prior, before), np.zeros(1), observed)
     return Blend.of(informative(model, part, observed), vague, weight, before.node_mass())
 
 

@@ -29,8 +29,9 @@ _DIVERGES = (
 def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
     """E[−(log density)″ / one patient's information]. With no `patient_sd` the prior is on a rate.
 
-    For a rate it is taken in the logit. By parts, that differs from the value in the rate itself by the rate's density
-    at 0 and at 1. Where that is infinite, so is the value in the rate, and the logit's stands.
+    For a rate it is taken in the logit, where Beta(a, b) is worth a + b. The value in the rate itself is the same for
+    shapes above 1, but jumps at 1: a history with no events would be worth one patient, or less than none. Only a
+    uniform component keeps its value in the rate, 0 and not 2, as is the custom.
     """
     scores = np.linspace(SCORES[0], SCORES[-1], 6 * len(SCORES))
     at = np.interp(scores, SCORES, prior.table(None if patient_sd else LogOdds).quantile(ndtr(SCORES)))
@@ -38,9 +39,10 @@ def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
     information = patient_sd**-2 if patient_sd else np.maximum(expit(at) * expit(-at), 1e-300)
     terms = -bend / information * np.exp(log_density) * np.gradient(at)
     whole, central = terms.sum(), terms[np.abs(scores) < 5.5].sum()
-    if not abs(whole - central) < 0.2 + 0.02 * abs(central):
+    size = whole - 2 * prior.flat_weight()
+    if not (abs(whole - central) < 0.2 + 0.02 * abs(central) and size > -0.01):
         return None
-    return Estimate(round(whole - prior.end_density(), 6) + 0.0, 0.0, _ELIR)
+    return Estimate(max(0.0, round(size, 6)), 0.0, _ELIR)
 
 
 def worth(model: "ExactModel", part: MAP | ControlPrior, weight: float) -> Estimate | None:

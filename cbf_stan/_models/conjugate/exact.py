@@ -35,7 +35,7 @@ from ..mixing import curve_weights
 from ..model import Fit, HistoricalSize, Model
 from ..prior_summary import PriorSummary
 from . import comparators, described
-from .support import ExactEvidence, Support, lattice_diagnostics, settled
+from .support import ExactEvidence, Support, lattice_diagnostics, posterior_diagnostics, settled
 from .updates import Blend, Mixture, Update
 
 
@@ -72,6 +72,10 @@ class ExactModel(Model):
     @abstractmethod
     def robust_deltas(self, prior: Robust) -> Array:
         """Those at which the power prior is `RobustMAP`'s informative part and its vague part."""
+
+    def vague_part(self, prior: Robust, informative: Update) -> Components:
+        """Beside a MAP or a pasted prior."""
+        return self.prior_components(self.robust_deltas(prior)[1:])
 
     @abstractmethod
     def pasted(self, prior: ControlPrior) -> tuple[Components, Array]:
@@ -251,7 +255,8 @@ class ExactModel(Model):
             draws | dict(zip(names, deltas, strict=True)),
             Estimate(marginal[0] + self.other_evidence(), abs(step[0]), "quadrature over each study's delta"),
             borrowed,
-            lattice_diagnostics(np.ones(1), np.abs(step), "log marginal likelihood"),
+            lattice_diagnostics(np.ones(1), np.abs(step), "log marginal likelihood")
+            + posterior_diagnostics(self, support),
             exact=self.tables(update) | tables,
         )
 

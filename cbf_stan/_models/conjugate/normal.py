@@ -9,11 +9,11 @@ import numpy as np
 from ..._core import checks
 from ..._core.errors import InputError
 from ..._core.model_info import ModelInfo
-from ..._core.priors import MAP, ControlPrior, Robust
+from ..._core.priors import MAP, ControlPrior, Robust, informative_part
 from ..._evidence.records import check_pool_size
 from ..._math import spline
 from ..._math.arrays import Array
-from ..._math.conjugate import Components, Normals, difference, tabulate
+from ..._math.conjugate import Components, Normals, difference, moments, tabulate
 from ..._math.distribution import Tabulated
 from ..._math.hierarchy import normal_predictive, tau_nodes
 from ..._math.lattice import Lattice
@@ -131,6 +131,13 @@ class NormalModel(ExactModel):
         """The vague part is centred on the history too, so it is the power prior at some small δ."""
         vague_sd = checks.number(prior.vague_sd or 10 * max(self.se, self.past_se), "vague_sd", 1e-50, 1e51)
         return np.array([1.0, (self.past_se / vague_sd) ** 2])
+
+    def vague_part(self, prior: Robust, informative: Update) -> Normals:
+        """Ten standard errors of a large trial can be narrower than the informative part itself."""
+        past_se = self.past_se if isinstance(informative_part(prior), MAP) else 0.0
+        assert isinstance(informative, Mixture)
+        mean, sd = moments(informative.weights, informative.components.mean, informative.components.variance)
+        return Normals(np.array([mean]), np.array([prior.vague_sd or max(10 * self.se, 10 * past_se, 3 * sd)]) ** 2)
 
     def pasted(self, prior: ControlPrior) -> tuple[Normals, Array]:
         if prior.normal is None:

@@ -1,5 +1,6 @@
 """Probabilities of counts, and the scales on which two rates are compared."""
 
+import numpy as np
 from scipy.special import betaln, gammaln, xlog1py, xlogy
 
 from ..._math.arrays import Array
@@ -25,3 +26,21 @@ def deviance(events: Array, sizes: Array) -> float:
     """The likelihood-ratio statistic of a rate for each study against one for all."""
     alone, pooled = (log_binomial(events, sizes, rate).sum() for rate in (events / sizes, events.sum() / sizes.sum()))
     return float(2 * (alone - pooled))
+
+
+def _mean_deviance(size: float, rate: float) -> float:
+    """Of one study against its true rate, which is at most a half. With many events it is a chi-square's, 1."""
+    if size * rate > 100:
+        return 1.0
+    events = np.arange(min(size, 250) + 1)
+    true = log_binomial(events, size, np.array(rate))
+    return float(2 * np.exp(true) @ (log_binomial(events, size, events / size) - true))
+
+
+def corrected_deviance(events: Array, sizes: Array) -> float:
+    """With few events the deviance runs above its chi-square, so Bartlett's correction scales it to that mean."""
+    rate = min(events.sum(), (sizes - events).sum()) / sizes.sum()
+    if len(sizes) < 2 or not rate:
+        return 0.0
+    mean = sum(_mean_deviance(size, rate) for size in sizes) - _mean_deviance(sizes.sum(), rate)
+    return deviance(events, sizes) / max(mean / (len(sizes) - 1), 1)

@@ -12,6 +12,7 @@ from ..._core.errors import InputError
 from ..._core.priors import Hypothesis
 from ..._evidence.records import Pool, check_pool_size
 from ..._math.arrays import Array
+from ..._math.distribution import SCORES
 from ..._math.lattice import Lattice
 from ..._math.quadrature import Nodes, log_marginals, posteriors
 from ..._work.run import Run
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 
 MOST_STUDIES = 20
 _LARGEST_ERROR = 0.01
+_LARGEST_SHIFT = 0.004
+"""In a posterior probability."""
 _WORTH_REFINING = 6e8
 """A finer lattice costs 8 times as much. At this cost one takes about a second."""
 
@@ -93,11 +96,29 @@ def settled(model: "ExactModel", priors: Sequence[Hypothesis], posterior: bool) 
         step, lattice = (found - coarse.log_marginals(model, outcome)[0]) / 3, support.lattice
         size = np.ones(1) if posterior else found - found[-1]
         cost = len(lattice.mean) * len(lattice.rows) * len(lattice.means) * (len(priors) + 20)
-        if cost > _WORTH_REFINING or not _loose(size, 3 * np.abs(step - (not posterior) * step[-1])).any():
+        loose = _loose(size, 3 * np.abs(step - (not posterior) * step[-1])).any()
+        if cost > _WORTH_REFINING or not (loose or (posterior and _shift(model, support, coarse) > _LARGEST_SHIFT)):
             break
     mass = posteriors(support.at(model).own_evidence(support.log_delta), support.log_priors)
     underflows = (mass * (support.log_priors < -600)).sum(axis=1) > 1e-6
     return replace(support, coarse=coarse), found + step, np.where(underflows, np.abs(found), step)
+
+
+def _shift(model: "ExactModel", fine: Support, coarse: Support) -> float:
+    """The error of θ's posterior probabilities under the first prior: a third of their change between the lattices."""
+    first, second = (model.update_on(each, 0).table(None, SCORES[::8]) for each in (fine, coarse))
+    return float(np.abs(first.cdf(first.values) - second.cdf(first.values)).max() / 3)
+
+
+def posterior_diagnostics(model: "ExactModel", support: Support) -> Diagnostics:
+    """A posterior can be too sharp for a lattice on which its marginal likelihood has settled."""
+    assert support.coarse is not None
+    error = _shift(model, support, support.coarse)
+    warning = (
+        "The studies are so large and so far apart that the quadrature over their deltas has an error of about "
+        f"{error:.1g} in posterior probabilities. Use the MAP prior, or leave out the studies that conflict."
+    )
+    return Diagnostics({"probability_error": error}, (warning,) if error > _LARGEST_SHIFT else ())
 
 
 def _loose(values: Array, errors: Array) -> Array:

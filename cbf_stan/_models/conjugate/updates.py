@@ -48,8 +48,8 @@ class Update(ABC):
     @abstractmethod
     def shape(self, at: Array) -> Shape: ...
 
-    def end_density(self) -> float:
-        """A rate's density at 0 plus that at 1, where they are finite."""
+    def flat_weight(self) -> float:
+        """Of the uniform components of a prior on a rate."""
         return 0.0
 
 
@@ -115,13 +115,9 @@ class Mixture(Update):
             log_density = -(np.log(2 * np.pi * parts.variance) + slope**2 * parts.variance) / 2
         return _mixed_shape(log_density + log_weight, slope, bend)
 
-    def end_density(self) -> float:
+    def flat_weight(self) -> float:
         parts = self.components
-        return (
-            float(self.weights @ ((parts.a == 1) * parts.b + (parts.b == 1) * parts.a))
-            if isinstance(parts, Betas)
-            else 0
-        )
+        return float(self.weights @ ((parts.a == 1) & (parts.b == 1))) if isinstance(parts, Betas) else 0.0
 
 
 _FROM_LOGIT: dict[Scale, Callable[[Array], Array]] = {None: expit, LogOdds: np.asarray, LogRates: log_expit}
@@ -214,5 +210,5 @@ class Blend(Update):
         log_density, slope, bend = np.array([part.shape(at) for part in parts]).transpose(1, 2, 0)
         return _mixed_shape(log_density + np.log(weights), slope, bend)
 
-    def end_density(self) -> float:
-        return sum(weight * part.end_density() for weight, part in self._each())
+    def flat_weight(self) -> float:
+        return sum(weight * part.flat_weight() for weight, part in self._each())
