@@ -56,7 +56,7 @@ class Output:
             provenance["settings"] = result.provenance_copy()["settings"] | provenance["settings"]
         diagnostics = {_kind(result): result.diagnostics.values for result in self.results}
         ending: dict[str, Any] = {
-            "notes": self.results[0].info.all_notes,
+            "notes": self.results[0].model_notes,
             "warnings": self.warnings,
             "diagnostics": diagnostics,
         }

@@ -1,6 +1,7 @@
 """What every result has."""
 
 import copy
+import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -39,8 +40,15 @@ class ResultRecord(ABC):
     def json_record(self) -> dict[str, Any]:
         """Its own part of the JSON output."""
 
+    @property
+    def model_notes(self) -> tuple[str, ...]:
+        """Under a MAP or a pasted prior, the studies have no δ to speak of."""
+        no_delta = re.search(r"\b(MAP|ControlPrior)\(", str(self.provenance["settings"].get("prior")))
+        about_delta = re.compile(r"The \d+ historical studies .* delta")
+        return tuple(note for note in self.info.all_notes if not (no_delta and about_delta.match(note)))
+
     def heading(self) -> list[Block]:
-        return [self.info.title, *filter(None, [" ".join(self.info.all_notes), self.info.conflict])]
+        return [self.info.title, *filter(None, [" ".join(self.model_notes), self.info.conflict])]
 
     def account(self) -> list[Block]:
         return [*self.heading(), *self.blocks(), *(f"Warning: {text}" for text in self.warnings)]

@@ -65,4 +65,4 @@ def map_sentence(diagnostics: Diagnostics) -> str:
     return (
         f"In the MAP prior, tau is the SD between studies, and is half-normal with scale {_taken(taken['tau_scale'])}. "
         f"The studies' mean has {centre}."
-    )
+    ) + (f" The vague part has SD {_taken(taken['vague_sd'])}." if "vague_sd" in taken else "")

@@ -211,6 +211,9 @@ class BinomialModel(ExactModel):
             for label, (events, size) in rows
         ]
 
+    def expected(self, theta: float) -> float:
+        return theta * self.size
+
     def log_likelihood(self, mean: float) -> float:
         return float(log_binomial(np.array(self.outcome), self.size, np.array(mean))) if 0 <= mean <= 1 else -np.inf
 

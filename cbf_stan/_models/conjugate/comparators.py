@@ -64,4 +64,7 @@ def settings_taken(model: "ExactModel", prior: Prior) -> Diagnostics:
     if not isinstance(part, MAP):
         return Diagnostics()
     found = model.map_settings(part)
+    if not model.rates and getattr(prior, "weight", 0) < 1:
+        assert isinstance(prior, Robust)
+        found["vague_sd"] = float(model.vague_part(prior, informative(model, part, False)).variance[0] ** 0.5)
     return Diagnostics({"map_prior": found if found["mean_sd"] < np.inf else found | {"mean": None, "mean_sd": None}})

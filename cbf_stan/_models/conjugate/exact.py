@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import ClassVar, Self
 
@@ -97,6 +97,10 @@ class ExactModel(Model):
     def lattice(self, posterior: bool, fineness: float) -> Lattice: ...
 
     @abstractmethod
+    def expected(self, theta: float) -> float:
+        """The mean outcome."""
+
+    @abstractmethod
     def log_likelihood(self, mean: float) -> float:
         """The log likelihood of θ = mean, up to a constant."""
 
@@ -153,6 +157,16 @@ class ExactModel(Model):
         other = copy.copy(self)
         other.outcome = outcome
         return other
+
+    def typical_support(self) -> Support:
+        """With a δ for each study: one that is fine enough for a trial like the history."""
+        return settled(self.with_outcome(self.expected(self.historical_mean)), [UNIFORM], True)[0]
+
+    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple[Self, Diagnostics]:
+        if not self.info.each:
+            return self, Diagnostics()
+        typical = self.with_outcome(self.expected(self.historical_mean))
+        return self, posterior_diagnostics(typical, self.typical_support())
 
     def own_evidence(self, log_delta: Array) -> Array:
         return self.log_evidence(np.array([self.outcome]), log_delta)[0]

@@ -32,7 +32,8 @@ class Analyst:
         # Each prior on a lattice has its cost, so the grid is left out unless it is used.
         self.grid = grid if self.calibrates or not model.info.each else grid[-1:]
         self.hypotheses = [*self.grid, *(prior for prior in plan.priors if isinstance(prior, Hypothesis))]
-        self.support = self.choosing = Support.of(model, self.hypotheses, True)
+        fineness = model.typical_support().fineness if model.info.each else 1
+        self.support = self.choosing = Support.of(model, self.hypotheses, True, fineness)
         if model.info.each and self.calibrates:
             self.choosing = replace(Support.of(model, grid, False), coarse=Support.of(model, grid, False, 0.5))
 

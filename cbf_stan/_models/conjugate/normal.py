@@ -223,6 +223,9 @@ class NormalModel(ExactModel):
     def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
         return {name: draws[name] for name in self.info.no_effect}
 
+    def expected(self, theta: float) -> float:
+        return theta
+
     def log_likelihood(self, mean: float) -> float:
         return -(((self.outcome - mean) / self.se) ** 2) / 2
 

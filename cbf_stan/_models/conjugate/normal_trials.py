@@ -87,9 +87,9 @@ def _gaps(analyst: Analyst, treated_variance: float, job: tuple[float, int]) -> 
     noise, found = tabulate(Normals(np.zeros(1), np.array([treated_variance])), np.ones(1), SCORES[::6]), []
     for prior in analyst.plan.priors:
         update = analyst.update(prior, *job)
-        found.append(
-            (difference(update.table(None, SCORES[::4]), noise, SCORES[::4]), analyst.mean_delta(prior, update))
-        )
+        table = update.table(None, SCORES[::4])
+        spiked = update.sharpest(None) < table.sd**2 / 25
+        found.append((difference(table, noise, SCORES[:: 1 if spiked else 4]), analyst.mean_delta(prior, update)))
     return found
 
 

@@ -52,6 +52,7 @@ class Support:
     lattice: Lattice | None = None
     coarse: "Support | None" = None
     """On a lattice half as fine. The error falls fourfold between them, so 4/3 of this less 1/3 of that has none."""
+    fineness: float = 1
 
     @classmethod
     def of(cls, model: "ExactModel", priors: Sequence[Hypothesis], posterior: bool, fineness: float = 1) -> "Support":
@@ -62,7 +63,7 @@ class Support:
         lattice = model.lattice(posterior, fineness)
         check_pool_size(len(priors), len(lattice.mean))
         masses = lattice.log_masses(nodes.delta, np.exp(log_priors))
-        return cls(nodes, log_priors, np.log(np.maximum(lattice.share, 1e-250)), masses, lattice)
+        return cls(nodes, log_priors, np.log(np.maximum(lattice.share, 1e-250)), masses, lattice, fineness=fineness)
 
     @property
     def terms(self) -> list[tuple[float, "Support"]]:

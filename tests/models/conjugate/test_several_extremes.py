@@ -89,3 +89,10 @@ class TestEach:
     def test_the_lattice_s_error_is_not_called_monte_carlo(self):
         text = str(cbf.fit(cbf.Binomial((9, 40), [(23, 107), (12, 44)], deltas="each"), cbf.Beta(1, 1)))
         assert "(quadrature error" in text and "Monte Carlo" not in text
+
+
+def test_a_map_posterior_speaks_of_no_delta_and_states_its_vague_part():
+    model = cbf.Normal((-52, 20), [(-51, 10), (-49, 7)], sd=88)
+    text = " ".join(str(cbf.fit(model, cbf.MAP(0.8, vague_sd=88))).split())
+    assert "one delta" not in text and "vague part has SD 88" in text
+    assert "one delta" in str(cbf.fit(model, cbf.Fixed(1)))
