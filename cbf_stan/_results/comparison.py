@@ -101,7 +101,8 @@ class ComparisonRecord(ResultRecord):
             borrowed += (start if place else f"Borrowed {self.info.unit} are ") + definition
         borrowed += ". " * bool(borrowed)
         if definitions and self.info.events_per_patient is not None:
-            borrowed += "Borrowed events are those patients times the history's events per patient. "
+            own = ", or each study's where it has its own delta" * self.info.each
+            borrowed += f"Borrowed events are those patients times the history's events per patient{own}. "
         if self.info.each:
             borrowed += (
                 "Under a Beta prior or a mixture of them each study has its own delta, and their average is shown. "

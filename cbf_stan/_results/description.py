@@ -60,9 +60,11 @@ class PriorDescriptionRecord(ResultRecord):
     def prior_sentence(self) -> str:
         if not self.distributions:
             return f"Under {self.prior}, the prior on {self.words} is improper, so it has no mean or interval."
-        cells = _cells(next(iter(self.rows.values())))
+        cells = _cells(row := next(iter(self.rows.values())))
+        # A moment that does not exist makes the SD infinite. One that draws cannot measure leaves it NaN.
+        missing = "no measurable" if np.isnan(row["sd"]) else "no finite"
         mean, sd = (
-            f"no finite {word}" if cells[name] == "-" else f"{article} {word} of {cells[name]}"
+            f"{missing} {word}" if cells[name] == "-" else f"{article} {word} of {cells[name]}"
             for name, article, word in (("mean", "a", "mean"), ("sd", "an", "SD"))
         )
         return (
@@ -84,7 +86,9 @@ class PriorDescriptionRecord(ResultRecord):
         for name, row in self.rows.items():
             cells = _cells(row)
             intervals = (f"{cells[f'{kind}low']} to {cells[f'{kind}high']}" for kind in ("", "hpdi_"))
-            error = [f"{row['mcse_mean']:.2g}" if name in self.errors else "-"] * bool(self.errors)
+            error = [f"{row['mcse_mean']:.2g}" if np.isfinite(self.errors.get(name, np.nan)) else "-"] * bool(
+                self.errors
+            )
             rows.append((name, cells["mean"], cells["sd"], cells["median"], *intervals, *error))
         return Table(("", "Mean", "SD", "Median", "Central 95%", "95% HPDI", *["SE of mean"] * bool(self.errors)), rows)
 

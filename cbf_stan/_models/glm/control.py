@@ -90,10 +90,15 @@ class Control:
 
         centre, slope = link(np.zeros(len(mode)))
         sd = np.linalg.norm(slope)
-        toward = slope / sd if sd else np.eye(len(mode))[0]
-        limit: Any = {"type": "ineq", "fun": room, "jac": lambda z: joint.curvature((mode + root @ z)[None], 0)[1][0] @ root}
+        # At the cut-off the link is flat, so no slope points the way.
+        ways = [slope / sd] if sd else [*np.eye(len(mode)), *-np.eye(len(mode))]
+        limit: Any = {
+            "type": "ineq",
+            "fun": room,
+            "jac": lambda z: joint.curvature((mode + root @ z)[None], 0)[1][0] @ root,
+        }
 
-        def end(sign: int) -> float:
+        def end(sign: int, toward: Array) -> float:
             reach = next((2.0**power for power in range(2, 30) if room(sign * 2.0**power * toward) < 0), None)
             if reach is None:
                 return sign * np.inf
@@ -107,7 +112,8 @@ class Control:
             return sign * max(sign * link(each)[0] for each in (z, best) if room(each) > -1e-3)
 
         with np.errstate(all="ignore"):
-            return self.inverse(np.array([centre, *sorted([end(-1), end(1)])]))
+            low, high = min(end(-1, way) for way in ways), max(end(1, way) for way in ways)
+            return self.inverse(np.array([centre, low, high]))
 
     def estimates(self) -> list[StudyEstimate]:
         model, problem = self.model, self.model.problem

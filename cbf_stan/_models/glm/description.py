@@ -45,14 +45,19 @@ def _density(link: Array, weights: Array, part: Part, bounded: bool) -> NormalMi
     return NormalMixtures.fitted(link[inside], rows[:, inside])
 
 
-def _elir(control: Control, densities: list[NormalMixtures]) -> tuple[Estimate, str]:
+def _elir(control: Control, densities: list[NormalMixtures]) -> tuple[Estimate | None, str]:
     """With a note on what it counts."""
     density = NormalMixtures(*map(np.hstack, zip(*(vars(each).values() for each in densities), strict=True)))
     factor, usual, words = control.information()
     at = density.nodes()
     kept = control.shape(at) >= _LEAST_INFORMATION * usual
     found = np.trapezoid(density.bending(at) * kept / control.shape(at), at) / factor
-    note = f"The effective sample size counts {words}. It is from a mixture of normals fitted to the prior's draws."
+    if found[0] < 0:
+        return None, "This prior has no effective sample size: its tails are so heavy that the ELIR is negative."
+    note = (
+        f"The effective sample size counts {words}. It is from a mixture of normals fitted to the prior's draws, "
+        "and its error leaves out that approximation."
+    )
     if control.support != "real":
         note += " It leaves out values so extreme that a patient would tell a hundredth as much as in the history."
     return Estimate(found[0], found[1:].std(ddof=1) / np.sqrt(GROUPS), "the ELIR"), note
@@ -108,6 +113,8 @@ def describe(
         notes.append(
             f"Here the default {what} set by the history alone. A fit also uses the current outcomes for that."
         )
+    if model.contrasts.outcome != given.contrasts.outcome:
+        notes.append("Here the default horizon ignores the current outcomes. Give horizon= to have a fit's.")
     if np.isnan(sd):
         notes.append("The prior's tail is so long that draws cannot measure the moments that are left out.")
     diagnostics = sum((part.diagnostics for part in parts), Diagnostics())

@@ -1,6 +1,7 @@
 """Whether a regression's historical studies disagree in what is borrowed, by a likelihood-ratio test."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtri
@@ -15,28 +16,72 @@ from .standard import Standard
 _REPLICATES = 1000
 _LEVEL = 0.05
 _REACH = 4.0
+_COPIES_LEVEL = 0.01
+"""Stricter, since small studies' excess over the chi-square is not simulated there."""
+_LARGEST_BIAS = 0.5
+"""In standard errors."""
+
+
+def _testable(family: Likelihood, design: Design) -> bool:
+    past = design.historical
+    return len(np.unique(design.study)) > 1 and not (family.support == "real" and np.ptp(past.y - past.offset) == 0)
+
+
+def _weak_prior(family: Likelihood, design: Design) -> tuple[Array, Array]:
+    """Whatever the user's is, this keeps the modes finite where a study has no events."""
+    past, count = design.historical, len(design.names)
+    mean, sd = family.default_prior(past.y - past.offset, np.zeros((1, count)))
+    sd[:count] *= 3
+    sd[count:] *= 1.5
+    return mean, sd
+
+
+def _own_copies(standard: Standard) -> tuple[Array, Array]:
+    """Where each study has its own copy of what is not borrowed: each parameter's place in ψ, and `Joint.places`."""
+    size = len(standard.borrowed)
+    places = np.where(standard.borrowed, 0, size * np.arange(len(standard.studies))[:, None]) + np.arange(size)
+    used, places = np.unique(places, return_inverse=True)
+    return used % size, places.reshape(-1, size)
+
+
+def confounding(family: Likelihood, design: Design, apart: Sequence[int]) -> str:
+    """A warning if the studies differ in what is not borrowed, and their one copy of it biases what is."""
+    if not (apart and _testable(family, design)):
+        return ""
+    standard, (mean, sd) = Standard.of(family, design, apart), _weak_prior(family, design)
+    (used, places), borrowed = _own_copies(standard), np.flatnonzero(standard.borrowed)
+    if not len(borrowed):
+        return ""
+    observed = [standard.patterns(rows, rows.y[None]) for rows in standard.studies]
+    one = Joint(family, observed, mean, sd, np.ones((1, len(observed))), reach=_REACH)
+    own = replace(one, mean=mean[used], sd=sd[used], places=places)
+    pooled = one.modes()[0]
+    mode, (root,) = own.modes(pooled[:, used])
+    statistic = 2 * (own.likelihood(mode)[0][0] - one.likelihood(pooled)[0][0])
+    degrees = _informed(own, pooled[:, used]) - _informed(one, pooled)
+    bias = (np.abs(mode[0] - pooled[0, used]) / np.linalg.norm(root, axis=1))[places[0, borrowed]]
+    if not (degrees > 0.5 and statistic > chdtri(degrees, _COPIES_LEVEL) and bias.max() > _LARGEST_BIAS):
+        return ""
+    moved = (*design.names, *family.auxiliary)[borrowed[np.argmax(bias)]]
+    return (
+        f"The historical studies share one value of {', '.join(design.names[index] for index in apart)}, which is "
+        f"not borrowed, yet they differ in that beyond chance. This moves their estimate of {moved}, which is "
+        f"borrowed, by {bias.max():.1f} standard errors. Use the MAP prior, which gives each study its own value."
+    )
 
 
 def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> str:
     """The warning, or nothing. What is not borrowed may differ between the studies."""
-    past = design.historical
-    if len(np.unique(design.study)) < 2 or (family.support == "real" and np.ptp(past.y - past.offset) == 0):
+    if not _testable(family, design):
         return ""
-    standard = Standard.of(family, design, apart)
-    count, studies, borrowed = len(design.names), standard.studies, standard.borrowed
-    # A weak prior, whatever the user's is, keeps the modes finite where a study has no events.
-    mean, sd = family.default_prior(past.y - past.offset, np.zeros((1, count)))
-    sd[:count] *= 3
-    sd[count:] *= 1.5
-    size = len(mean)
-    places = np.where(borrowed, 0, size * np.arange(len(studies))[:, None]) + np.arange(size)
-    used, places = np.unique(places, return_inverse=True)
-    places = places.reshape(-1, size)
+    standard, (mean, sd) = Standard.of(family, design, apart), _weak_prior(family, design)
+    past, count, studies = design.historical, len(design.names), standard.studies
+    used, places = _own_copies(standard)
 
     def fitted(patterns: list[Patterns], start: Array | None) -> tuple[Joint, Array, Array]:
         """The pooled model, its modes, and the statistics."""
         ones = np.ones((len(patterns[0].y), len(patterns)))
-        pooled = Joint(family, patterns, mean[used % size], sd[used % size], ones, places, _REACH)
+        pooled = Joint(family, patterns, mean[used], sd[used], ones, places, _REACH)
         modes = pooled.modes(start)[0]
         gain = -pooled.likelihood(modes)[0]
         for each, place in zip(patterns, places, strict=True):

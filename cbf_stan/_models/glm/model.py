@@ -21,6 +21,7 @@ from ..._core.priors import (
     Prior,
     Robust,
     informative_part,
+    pools_studies,
 )
 from ..._data import Design, Rows, Studies, build_design, load_studies
 from ..._evidence.records import Evidence
@@ -44,7 +45,7 @@ from .control import Control
 from .description import describe
 from .effect import default_effect, unknown_control
 from .families import FAMILIES, Family, Likelihood
-from .heterogeneity import heterogeneity
+from .heterogeneity import confounding, heterogeneity
 from .initial_prior import informative_warning, initial_prior, prior_arguments
 from .meta import Hierarchy
 from .problem import GLMProblem
@@ -128,6 +129,7 @@ class RegressionModel(SampledModel):
         effect = default_effect(design, self.problem.contrasts)
         with one_blas_thread():
             disagreement = heterogeneity(kind, design, self.apart)
+            self.confounding = confounding(kind, design, self.apart)
         self.info = replace(
             self.info,
             effect=effect.name,
@@ -225,6 +227,11 @@ class RegressionModel(SampledModel):
 
     def analyse_each(self, plan: AnalysisPlan, prior: Hypothesis | str, trial: Run) -> tuple[Weighted, float, bool]:
         return analyse_separate(SeparateProblem(self.problem, self.design.study), self.info, plan, prior, trial)
+
+    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+        """A δ for each study still leaves them one copy of what is not borrowed."""
+        biased = self.confounding and any(pools_studies(prior, False) for prior in priors)
+        return super().pooling_warnings(*priors) + Diagnostics(warnings=(self.confounding,) if biased else ())
 
     def applies(self, prior: Prior) -> bool:
         return not isinstance(getattr(prior, "informative", None) or prior, ControlPrior)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from ..._core.diagnostics import Diagnostics
-from ..._core.priors import Beta, Commensurate, Fixed, Hypothesis, Robust, parts
+from ..._core.priors import Commensurate, Fixed, Hypothesis, Robust, parts
 from ..._data import Rows
 from ..._evidence.fixed import at_delta
 from ..._evidence.stan import Sampling, StanFit
@@ -58,7 +58,9 @@ class History:
         self.basis = basis = Basis.of(*split[0][2:], studies)
         self.auxiliary = np.arange(len(basis.mean)) >= basis.coefficients
         mean, sd = basis.mean * self.auxiliary, np.where(self.auxiliary, np.diag(basis.matrix), basis.prior_sd)
-        self.joint = Joint(model.family, [basis.rotate(each).centred() for each in studies], mean, sd, np.ones((1, len(rows))))
+        self.joint = Joint(
+            model.family, [basis.rotate(each).centred() for each in studies], mean, sd, np.ones((1, len(rows)))
+        )
 
     def values(self, theta: Array) -> Array:
         """The named quantities, from points (p, S) of `joint`."""
@@ -84,17 +86,27 @@ def _fixed(model: "RegressionModel", delta: float, run: Run) -> tuple[Array, Arr
     return target.basis.natural(sample.theta), sample.weights(delta), diagnostics
 
 
-def _normalized(model: "RegressionModel", share: float, prior: Beta, run: Run) -> Part:
+def _deltas(prior: Hypothesis, uniform: Array) -> Array:
+    """Each number picks a part of the prior, and what is left of it a δ from that part."""
+    weights, components = zip(*parts(prior), strict=True)
+    edges, shapes = np.append(0, np.cumsum(weights)), np.array([(each.a, each.b) for each in components])
+    pick = np.searchsorted(edges[1:-1], uniform, "right")
+    return betaincinv(shapes[pick, 0], shapes[pick, 1], np.minimum((uniform - edges[pick]) / np.diff(edges)[pick], 1))
+
+
+def _normalized(model: "RegressionModel", share: float, prior: Hypothesis, run: Run) -> Part:
     """δ from its prior, then θ given δ. Normalizing each δ's weights is the division by C(δ)."""
+    from scipy.stats import qmc
+
     history, rng = _history(model, model.info.each), run.rng()
     count = len(history.joint.studies)
-    strata = rng.permuted(np.tile(np.arange(_DELTAS), (GROUPS, count, 1)), axis=-1)
-    uniform = ((strata + rng.random(strata.shape)) / _DELTAS).swapaxes(1, 2).reshape(-1, count)
+    # A net balances the studies' δ jointly, on which the height of the prior's peak depends.
+    uniform = np.vstack([qmc.Sobol(count, rng=rng).random(_DELTAS) for _ in range(GROUPS)])
     # A single δ is drawn more often near 0, which makes the prior's tails.
     uniform, mass = (uniform**2, uniform[:, 0]) if count == 1 else (uniform, np.ones(len(uniform)))
     mass, start = mass / mass.sum(), history.joint.modes()[0]
     theta, weights = [], []
-    for deltas in np.split(betaincinv(prior.a, prior.b, uniform), GROUPS):
+    for deltas in np.split(_deltas(prior, uniform), GROUPS):
         joint = replace(history.joint, weights=deltas)
         pilot = adapt(joint, 0.0, try_proposal(joint, Student(*joint.modes(start)), _POINTS, rng), 2, rng)
         theta.append(pilot.theta)
@@ -146,6 +158,8 @@ def prior_parts(
 ) -> list[Part]:
     """`weight` is that of a robust prior's informative part."""
     if isinstance(prior, Hypothesis):
+        if model.info.each:  # the studies' δ need not come from the same part of a mixture
+            return [_normalized(model, 1.0, prior, run.fork(prior))]
         return [_normalized(model, share, part, run.fork(part)) for share, part in parts(prior)]
     if isinstance(prior, Commensurate):
         return [_commensurate(model, prior, run)]

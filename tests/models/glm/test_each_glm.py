@@ -207,7 +207,7 @@ def test_simulated_trials_match_quadrature():
 
 
 def test_refusals():
-    with pytest.raises(cbf.InputError, match="at most 3.*MAP"):
+    with pytest.raises(cbf.InputError, match=r"at most 3.*MAP"):
         counts((20, 60), [(30, 100), (31, 100), (32, 100), (33, 100)])
     with pytest.raises(cbf.InputError, match="deltas"):
         counts((20, 60), [(30, 100)], deltas="own")
