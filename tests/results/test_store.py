@@ -61,10 +61,11 @@ def test_the_file_is_open_to_other_programs(results, tmp_path):
 def test_files_of_every_format_open(file):
     """Beside each file is the table that its version gave."""
     result, expected = cbf.load(file), pd.read_csv(file.with_suffix(".csv")).select_dtypes("number")
-    table = result.summary() if file.stem == "posterior" else result.table
+    table = result.summary() if file.stem in ("posterior", "prior_description") else result.table
     expected = expected.drop(columns="format_version")
     np.testing.assert_allclose(table[expected.columns].astype(float), expected, rtol=1e-5, atol=1e-9)
-    assert "regression" in str(result) and result.plot().axes
+    assert ("Binomial" if file.stem in ("prior_description", "design") else "regression") in str(result)
+    assert result.plot().axes
 
 
 def test_every_format_has_stored_files():

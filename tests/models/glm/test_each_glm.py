@@ -98,6 +98,7 @@ def test_melanoma(data, reference):
         ((4, 40), [(0, 50), (1, 3)]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The choice of prior is open")
 def test_bayes_factors_and_their_replicates_match_quadrature(current, studies):
     exact, (y, n) = Quadrature(studies), current
     found = cbf.calibrate(counts(current, studies), grid=GRID, replicates=500, seed=1, jobs=1).table
