@@ -3,7 +3,9 @@
 from ._analyses.calibration import calibrate
 from ._analyses.comparison import compare
 from ._analyses.description import describe_prior
+from ._analyses.design import design
 from ._analyses.fitting import fit
+from ._analyses.optimal import optimal_prior
 from ._analyses.simulation import simulate
 from ._analyses.tipping import tipping_point
 from ._commands.batch import batch
@@ -17,7 +19,7 @@ from ._models.custom.public import CustomModel
 from ._models.glm.public import GLM
 from ._models.survival.public import Survival
 from ._results.load import load
-from ._results.public import Calibration, Comparison, Posterior, PriorDescription, Simulation, TippingPoint
+from ._results.public import Calibration, Comparison, Design, Posterior, PriorDescription, Simulation, TippingPoint
 
 __all__ = [
     "GLM",
@@ -31,6 +33,7 @@ __all__ = [
     "Comparison",
     "ControlPrior",
     "CustomModel",
+    "Design",
     "EmpiricalBayes",
     "Estimate",
     "Fixed",
@@ -49,8 +52,10 @@ __all__ = [
     "calibrate",
     "compare",
     "describe_prior",
+    "design",
     "fit",
     "load",
+    "optimal_prior",
     "simulate",
     "tipping_point",
 ]

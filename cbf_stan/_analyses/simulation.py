@@ -4,15 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from .._core import checks, limits
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
 from .._core.priors import CBF, UNIFORM, Fixed, Hypothesis, as_typed
-from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._core.rule import LEVEL
 from .._evidence.settings import CalibrationSettings
-from .._models.model import Model, PublicModel, check_model
+from .._models.model import PublicModel, check_model
 from .._models.trials import AnalysisPlan, characteristics, probabilities
 from .._results.public import Simulation
 from .._results.simulation import Scenario, SimulationRecord, is_null
@@ -22,6 +20,7 @@ from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .comparison import Priors, check_comparators, labelled
 from .provenance import identity, provenance
+from .scenarios import checked_drifts, trial_rule, trial_warnings
 
 _MOST_SCENARIOS = 1000
 _PRIORS = (CBF, UNIFORM, Fixed(0))
@@ -91,26 +90,13 @@ def simulate(
     2  No borrowing    0.3      0.95
     """
     checked = check_model(model, planned=True).as_design()
-    settings_list, info = _truths(truth), checked.info
-    contrasts = {name for each in settings_list for name in each} & info.no_effect.keys()
-    # A default contrast has a caveat if it points the other way from a coefficient, as a difference in survival does.
-    opposed = info.effect in info.no_effect and info.effect_is_clear and bool(info.effect_caveat)
-    if effect is None and len(contrasts) == 1 and (opposed or info.effect not in info.no_effect):
-        (effect,) = contrasts
-    # A reversed coefficient is no surprise here, where the table shows its true value beside the success.
-    further = Diagnostics(warnings=() if info.no_effect and not opposed else default_warnings(info, effect, True))
-    effect = check_effect(checked.info, effect, checked.effects, True)
-    rule = Rule(effect, *check_side(below, above), checks.fraction(level, "level"))
-    if info.no_effect.get(effect) == 1 and rule.threshold <= 0:
-        raise InputError(
-            f"{effect} is always above 0, and 1 means no effect. A threshold of 0 suits a difference, a coefficient "
-            "or log_odds_ratio."
-        )
+    settings_list = _truths(truth)
+    rule, further = trial_rule(checked, settings_list, effect, below, above, level)
     chosen = labelled(checked, priors)
     check_comparators(checked, chosen)
     plan = AnalysisPlan(tuple(chosen.values()), rule, CalibrationSettings.checked(grid, null, hpdi, replicates))
     count, run = checks.integer(trials, "trials", 2, limits.TRIALS), Run.checked(seed, engine, jobs, progress)
-    drifting, drifts = _drifts(checked, drift)
+    drifting, drifts = checked_drifts(checked, drift)
     cases = [(index, amount) for index in range(len(settings_list)) for amount in drifts]
     if len(cases) > _MOST_SCENARIOS or len(cases) * count > 10 * limits.TRIALS:
         raise InputError(f"The limits are {_MOST_SCENARIOS:,} scenarios and {10 * limits.TRIALS:,} trials in all.")
@@ -122,7 +108,7 @@ def simulate(
         checked, caveats = checked.for_scenarios(names, drifting if any(drifts) else "", rule.effect)
     # A contrast joins the true values where the simulation speaks of it.
     unasked = set(checked.info.no_effect) - set(checked.usual_contrasts)
-    unasked = unasked.difference([effect, drifting], *names)
+    unasked = unasked.difference([rule.effect, drifting], *names)
     truths = [{name: value for name, value in each.items() if name not in unasked} for each in truths]
     settings = {
         "truth": settings_list,
@@ -176,35 +162,9 @@ def _truths(truth: Any) -> list[dict[str, float]]:
     return [{name: checks.number(value, f"The true {name}") for name, value in each.items()} for each in given]
 
 
-def _drifts(model: Model, drift: Any) -> tuple[str, list[float]]:
-    """The parameter that drifts, and by how much."""
-    # What can drift without being a parameter stands for all of the intercepts.
-    usual = (*(name for name in model.driftable if name not in model.effects), "Intercept", "intercept", "theta")
-    name = next((name for name in usual if name in model.driftable), "")
-    if isinstance(drift, Mapping) and len(drift) == 1:
-        ((name, drift),) = drift.items()
-        checks.choice(name, "parameter to drift", model.driftable)
-    amounts = [checks.number(amount, "Each drift") for amount in np.atleast_1d(np.array(drift, dtype=object))]
-    if not amounts:
-        raise InputError("drift must have at least one value, such as [0].")
-    if any(amounts) and not name:
-        raise InputError(f"Name the parameter that drifts, as in drift={{{model.quantities[0]!r}: [-0.2, 0, 0.2]}}.")
-    return name, amounts
-
-
 def _diagnostics(rows: list[dict[str, Any]], exact: bool, count: int) -> Diagnostics:
     failed, flagged = (sum(row[name] for row in rows) for name in ("failed", "flagged"))
-    warnings = []
-    if failed:
-        warnings.append(
-            f"{failed:,} analyses failed. They count as no success, which understates the type I error, and are left "
-            "out of the other measures. Use a narrower initial prior, or true values that give usable data."
-        )
-    if (worst := max(row["flagged"] for row in rows) / count) > 0.01:
-        warnings.append(
-            f"In one scenario, {worst:.0%} of the analyses drew a reliability warning. They are included; see the "
-            "column 'flagged'. Sparse data are the usual cause, and a narrower initial prior the remedy."
-        )
+    warnings = trial_warnings(failed, max(row["flagged"] for row in rows) / count, "; see the column 'flagged'")
     return Diagnostics(
         {"method": "exact" if exact else "simulation", "failed": failed, "flagged": flagged}, tuple(warnings)
     )

@@ -101,6 +101,16 @@ THRESHOLD: Options = {
     "alpha": Option(parse.number, "P", "Also find the level that holds the type I error at this."),
     "drift_range": Option(parse.numbers, "LOW,HIGH", "The drift over which it must hold. [all that was run]"),
 }
+AIMS: Options = {
+    "truth": Option(
+        parse.texts, "NAME=X,...|FILE", "The effect to detect. Repeat it, or name a file, for draws.", True
+    ),
+    "alpha": Option(parse.number, "P", "The one-sided type I error to hold. [0.025]"),
+    "drift_range": Option(parse.drift, "[NAME=]LOW,HIGH", "The drift over which it must hold. [none]"),
+    "power": Option(parse.number, "P", "Find the smallest size that has this power."),
+    "level": Option(parse.number, "P", "Use this level for every prior. [the lowest that holds alpha]"),
+    "trials": Option(parse.integer, "N", "Simulated trials that check each level. [2000]"),
+}
 JOBS: Options = {"jobs": Option(parse.integer, "N", "Workers. Results do not depend on it. [all cores]")}
 SCHEDULER: Options = {"scheduler": Option(parse.text, "ADDRESS", "A Dask scheduler to do the work on.")}
 

@@ -24,6 +24,7 @@ _KINDS = {
     "fit": ("posterior",),
     "compare": ("comparison", "tipping_point"),
     "describe": ("prior_description",),
+    "design": ("design",),
     "simulate": ("simulation",),
 }
 
@@ -60,7 +61,9 @@ class Output:
             "warnings": self.warnings,
             "diagnostics": diagnostics,
         }
-        ending["conflict"] = (self.command not in ("simulate", "describe") and self.results[0].info.conflict) or None
+        ending["conflict"] = (
+            self.command not in ("simulate", "describe", "design") and self.results[0].info.conflict
+        ) or None
         return record | self.extra | ending | {"provenance": provenance}
 
     def page(self, conclusion: Values, command: str | None, jobs: int) -> str:

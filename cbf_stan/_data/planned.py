@@ -1,7 +1,7 @@
 """A current trial that has not been run yet."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,17 @@ class Planned:
                     "Raise the size, or even out the allocation."
                 )
             object.__setattr__(self, "allocation", {column: dict(self.allocation[column])})
+
+
+def planned_arms(plan: Planned | None) -> tuple[int, ...]:
+    if plan is None:
+        return ()
+    return (plan.size,) if plan.allocation is None else tuple(_arms(plan.allocation, plan.size)[1].values())
+
+
+def resized_plan(plan: Planned, size: int) -> Planned:
+    """The events to stop at keep their share of the patients. Accrual takes as long as before."""
+    return replace(plan, size=size, events=plan.events and max(round(plan.events * size / plan.size), 1))
 
 
 def refuse_timing(plan: Planned) -> None:

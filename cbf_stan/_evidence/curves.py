@@ -13,6 +13,7 @@ from .._math.arrays import Array, group_error
 from .._math.importance import Sample
 from .._math.quadrature import Nodes, log_marginals, posteriors
 from .._math.spline import TOLERANCE, Normalizer
+from .._math.target import Target
 from .._work.run import Run
 from .ladder import FUNNEL, Ladder, climb, heights, in_funnel, refine, shares
 from .normalizer import STAN_SAMPLING, normalizer, stan_normalizer, tolerance
@@ -123,7 +124,7 @@ def error_limit(problem: Problem) -> float:
 
 
 def importance_curve(
-    target: StanTarget, nodes: Nodes, log_priors: Array, log_c: Normalizer, accuracy: float, run: Run
+    target: Target, nodes: Nodes, log_priors: Array, log_c: Normalizer, accuracy: float, run: Run
 ) -> SampledCurve:
     ladder = climb(target, run.rng("ladder"))
 

@@ -77,6 +77,10 @@ class SampledProblem(Problem):
         """The outcomes of one simulated trial."""
         return self.simulate(theta[:, None], run)[0]
 
+    @abstractmethod
+    def trial_log_likelihood(self, outcome: Array, theta: Array) -> Array | None:
+        """Of one trial at true points (p, S), up to a constant. None if trials draw parameters of their own."""
+
     def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
         """The true θ of one simulated trial, from its scenario's."""
         return theta
@@ -143,6 +147,11 @@ class SampledProblem(Problem):
 
 class SampledModel(Model):
     problem: SampledProblem
+    planned_arms: tuple[int, ...] = ()
+
+    @property
+    def arm_sizes(self) -> tuple[int, ...]:
+        return self.planned_arms
 
     @property
     def quantities(self) -> tuple[str, ...]:

@@ -75,15 +75,17 @@ def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, tria
     return Weighted(draws, np.full(draws.shape, 1 / draws.size)), np.nan, bool(fit.diagnostics.warnings)
 
 
-@sharing_parts()
-def _trial(
-    model: "SampledModel", plan: AnalysisPlan, log_c: Normalizer, job: tuple[int, Array, Run]
-) -> list[list[float]]:
-    """(priors, FIELDS). Every prior sees the same simulated outcomes."""
+def _simulated(model: "SampledModel", log_c: Normalizer, job: tuple[int, Array, Run]) -> "SampledModel":
     scenario, theta, run = job
     theta = model.problem.trial_point(scenario, theta, run.fork("truth"))
     remember(model.problem.history_key, log_c)
-    trial, rows = model.with_outcome(model.problem.new_trial(theta, run.fork("outcome"))), []
+    return model.with_outcome(model.problem.new_trial(theta, run.fork("outcome")))
+
+
+@sharing_parts()
+def _rows(trial: "SampledModel", plan: AnalysisPlan, run: Run) -> list[list[float]]:
+    """(priors, FIELDS). Every prior sees the same simulated outcomes."""
+    rows = []
     for prior in plan.priors:
         try:
             posterior, delta, flagged = _analyse(trial, plan, prior, run)
@@ -101,11 +103,30 @@ def _trial(
     return rows
 
 
+def _trial(
+    model: "SampledModel", plan: AnalysisPlan, log_c: Normalizer, job: tuple[int, Array, Run]
+) -> list[list[float]]:
+    return _rows(_simulated(model, log_c, job), plan, job[2])
+
+
+def reweightable_trial(
+    model: "SampledModel", log_c: Normalizer, points: Array, job: tuple[AnalysisPlan, int, Array, Run]
+) -> tuple[list[list[float]], list[float]]:
+    """With the outcomes' log likelihood at each of the true points (p, S), if that is known."""
+    trial = _simulated(model, log_c, job[1:])
+    found = model.problem.trial_log_likelihood(trial.problem.observed, points) if points.shape[1] > 1 else None
+    return _rows(trial, job[0], job[3]), [] if found is None else found.tolist()
+
+
+def true_point(model: "SampledModel", truth: dict[str, float]) -> Array:
+    return model.problem.point({name: truth[name] for name in model.problem.parameters})
+
+
 def simulate_trials(
     model: "SampledModel", plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run
 ) -> list[Trials]:
     problem = model.problem
-    points = [problem.point({name: truth[name] for name in problem.parameters}) for truth in truths]
+    points = [true_point(model, truth) for truth in truths]
     jobs = [(index, point, run.task(index, trial)) for index, point in enumerate(points) for trial in range(count)]
     rows = run.map(partial(_trial, model, plan, normalizer(problem)), jobs, "Trials", resumable=True)
     results = np.array(rows).reshape(len(truths), count, len(plan.priors), -1).swapaxes(1, 2)

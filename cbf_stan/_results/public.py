@@ -17,6 +17,7 @@ from . import store
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
+from .design import DesignRecord
 from .posterior import PosteriorRecord, frame
 from .result import ResultRecord
 from .simulation import SimulationRecord
@@ -70,7 +71,8 @@ class Result(Generic[Record]):
         kind : str, optional
             For a calibration "grid", "replicates", "delta", "evidence" or "forest"; for a posterior "delta",
             "evidence", "forest" or, of a `Survival`, "survival"; for a simulation a column of its table, such as
-            "success" or "coverage". The default is the first named, or "forest" under a prior that has no δ.
+            "success" or "coverage"; for a design "power", "size" or "drift".
+            The default is the first named, or "forest" under a prior that has no δ.
         effect : str, optional
             For a comparison, the quantity to show.
         """
@@ -292,6 +294,30 @@ class Simulation(Result[SimulationRecord]):
         return self._record.threshold(alpha, drift_range=drift_range)
 
 
+class Design(Result[DesignRecord]):
+    """Each prior's level, power and size at one type I error. `design` makes one."""
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each prior. Each measure has its Monte Carlo error in a column ending `_se`."""
+        return self._record.table
+
+    @property
+    def by_drift(self) -> pd.DataFrame:
+        """The type I error and the power at each prior's level, inside the range of drift and outside it."""
+        return self._record.by_drift
+
+    @property
+    def by_size(self) -> pd.DataFrame:
+        """The power at each size that was tried. It is empty unless a power was asked for."""
+        return self._record.by_size
+
+    @property
+    def successes(self) -> pd.DataFrame:
+        """For `Binomial`: the counts that succeed, from `events_from` to `events_to`, at each of `control_events`."""
+        return self._record.successes
+
+
 FRONTS: dict[type[ResultRecord], type[Result[Any]]] = {
     CalibrationRecord: Calibration,
     PosteriorRecord: Posterior,
@@ -299,4 +325,5 @@ FRONTS: dict[type[ResultRecord], type[Result[Any]]] = {
     SimulationRecord: Simulation,
     TippingPointRecord: TippingPoint,
     PriorDescriptionRecord: PriorDescription,
+    DesignRecord: Design,
 }

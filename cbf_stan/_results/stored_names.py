@@ -21,6 +21,7 @@ from .._models.prior_summary import StudyEstimate
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
+from .design import Assessment, DesignRecord, SizeSearch
 from .posterior import PosteriorRecord
 from .simulation import Scenario, SimulationRecord
 from .tipping import TippingPointRecord
@@ -42,6 +43,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         PriorDescriptionRecord,
         f"{_RESULT} prior words distributions effective_sample_size errors notes estimates",
     ),
+    "Design": (DesignRecord, f"{_RESULT} rule labels truth draws notes assessments searches baseline"),
     "About": (
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
@@ -49,6 +51,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         "studies study_sizes study_events each heterogeneity",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
+    "Assessment": (Assessment, "arms row drifts curves trade_off successes"),
     "Criterion": (Criterion, "observed excess weights error flat"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),
@@ -57,6 +60,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Rule": (Rule, "effect side threshold level"),
     "Scenario": (Scenario, "drift values probabilities weights"),
     "Selection": (Selection, "hpdi index survival hpdi_low hpdi_high score resampled by_mass"),
+    "SizeSearch": (SizeSearch, "size se stays_from tried"),
     "StudyEstimate": (StudyEstimate, "label estimate low high size current"),
     "SurvivalCurves": (SurvivalCurves, "times steps arms horizon controlled left_out"),
     "Tabulated": (Tabulated, "values scores mean sd"),

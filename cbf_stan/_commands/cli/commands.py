@@ -1,5 +1,6 @@
 """The commands."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,13 +9,15 @@ import click
 
 from ..._analyses.comparison import compare as compare_priors
 from ..._analyses.description import describe_prior
+from ..._analyses.design import design as design_trial
 from ..._analyses.provenance import identity
 from ..._analyses.simulation import simulate as simulate_trials
 from ..._analyses.tipping import tipping_point
-from ..._core import checks
+from ..._core import checks, parse
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError
 from ..._core.version import __version__
+from ..._data import read_table
 from ..._models.model import check_model
 from ..._results.public import record_of
 from ..._results.result import ResultRecord
@@ -152,6 +155,39 @@ def simulate(values: Values, **where: Any) -> None:
             output = output.plus(*threshold_part(result, values["alpha"], span))
     finally:
         job.finish(output)
+
+
+@cli.command()
+@flags(
+    known.MODEL,
+    known.DESIGN,
+    known.CONCLUSION,
+    known.AIMS,
+    known.PRIORS,
+    known.CRITERION,
+    known.RUN,
+    known.JOBS,
+    known.SCHEDULER,
+)
+@output_flags
+def design(values: Values, **where: Any) -> None:
+    """Find each prior's level, and its power or size, at a type I error that holds.
+
+    With --out, an interrupted run resumes.
+
+    \b
+    cbf-stan design --family binomial --size 50 --treated-size 100 --historical 40/200
+        --truth risk_difference=0.15 --above 0 --drift-range -0.05,0.05
+    """
+    if not (truth := values.get("truth")):
+        raise InputError("Give --truth, the effect that the trial is to detect, such as risk_difference=0.15.")
+    model, job = model_maker(values)(), Job.checked("design", values, **where)
+    settings = only(values, known.CONCLUSION, known.AIMS, known.RUN, known.JOBS, known.SCHEDULER)
+    settings |= calibration_options(values) | ({"priors": values["prior"]} if "prior" in values else {})
+    is_file = len(truth) == 1 and ("=" not in truth[0] or os.path.isfile(truth[0]))
+    settings["truth"] = read_table(truth[0]) if is_file else parse.truths(truth, "--truth")
+    found = design_trial(model, **settings, progress=job.run.progress, checkpoint=job.checkpoint)
+    job.finish(Output("design", (record_of(found),)))
 
 
 @cli.command()

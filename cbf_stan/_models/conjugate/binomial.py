@@ -27,7 +27,9 @@ from ..model import Code, Predictive
 from ..prior_summary import StudyEstimate
 from ..trials import AnalysisPlan, Trials
 from . import binomial_trials
+from .binomial_operating import BinomialOperating
 from .exact import ExactModel
+from .operating import Truths
 from .pairs import labels, pair, pairs, refuse_vague_sd, several_note
 from .rates import RATIO_SCALES, corrected_deviance, deviance, log_beta_binomial, log_binomial, log_choose
 from .support import each_delta
@@ -182,7 +184,8 @@ class BinomialModel(ExactModel):
         logits, log_mass = found.posterior(events, size)
         total = float(log_sum_exp(log_mass))
         marginal = total + float(log_choose(size, np.array(events))) if observed else 0.0
-        return Grid(prior=found, logit=logits, log_mass=log_mass - total, log_marginal=marginal), found.tau
+        grid = Grid(prior=found, logit=logits, log_mass=log_mass - total, log_marginal=marginal, counts=(events, size))
+        return grid, found.tau
 
     def with_past(self, means: Array) -> Self:
         other = copy.copy(self)
@@ -213,6 +216,22 @@ class BinomialModel(ExactModel):
 
     def expected(self, theta: float) -> float:
         return theta * self.size
+
+    def outcomes_at(self, theta: float) -> tuple[Array, Array]:
+        events, mass = binomial_trials.outcomes(self.size, [theta])
+        return events, mass[0]
+
+    @property
+    def arm_sizes(self) -> tuple[int, ...]:
+        return (self.size, self.treated[1]) if self.treated else (self.size,)
+
+    @property
+    def standard_errors(self) -> list[float]:
+        rate = self.historical_mean
+        return [(max(rate * (1 - rate), 1 / size) / size) ** 0.5 for size in (self.past[1], *self.arm_sizes)]
+
+    def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> BinomialOperating:
+        return BinomialOperating(self, plan, truths, whole, run)
 
     def log_likelihood(self, mean: float) -> float:
         return float(log_binomial(np.array(self.outcome), self.size, np.array(mean))) if 0 <= mean <= 1 else -np.inf

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE = 1e-10
 _SCALES = {"log_odds_ratio": LogOdds, **RATIO_SCALES}
-_EFFECTS = ("theta", "risk_difference", *_SCALES)
+EFFECTS = ("theta", "risk_difference", *_SCALES)
 
 
 def true_values(model: "BinomialModel", truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
@@ -50,7 +50,7 @@ def true_values(model: "BinomialModel", truth: Mapping[str, float], drift: Mappi
     return found | {"risk_ratio": relative, "odds_ratio": float(np.exp(ratio))}
 
 
-def _outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
+def outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
     """The counts that can occur, and their probabilities (rates, counts)."""
     events = np.arange(size + 1.0)
     mass = np.exp(log_binomial(events, size, np.array(rates)[:, None]))
@@ -97,8 +97,8 @@ def _contrasts(analyst: Analyst, arm: Betas | LogOdds | LogRates, nodes: tuple[A
 def enumerate_trials(
     model: "BinomialModel", plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
 ) -> list[Trials]:
-    analyst, effect = Analyst(model, plan), checks.choice(plan.rule.effect, "effect to simulate", _EFFECTS)
-    events, mass = _outcomes(model.size, [truth["theta"] for truth in truths])
+    analyst, effect = Analyst(model, plan), checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
+    events, mass = outcomes(model.size, [truth["theta"] for truth in truths])
     if effect == "theta":
         chosen = np.array(run.map(analyst.choose, events.tolist(), "Selections", threads=True))
         results = theta_results(analyst, events, chosen, run)
@@ -107,7 +107,7 @@ def enumerate_trials(
     if not all(np.isfinite(truth[effect]) for truth in truths):
         raise InputError(f"A true rate of 0 or 1 has no {effect.replace('_', ' ')}. Use the effect risk_difference.")
     size = model.treated[1]
-    treated, treated_mass = _outcomes(size, [truth["theta_treated"] for truth in truths])
+    treated, treated_mass = outcomes(size, [truth["theta_treated"] for truth in truths])
     if len(events) * len(treated) * len(plan.priors) > limits.ARRAY_SIZE / 5:
         raise InputError("These arms have too many pairs of outcomes to enumerate. Use Normal, or fewer scenarios.")
     # The integrand is as sharp as the control's posterior can be: at an end of δ, and of its outcomes.

@@ -34,7 +34,9 @@ from ..._work.run import Run
 from ..mixing import curve_weights
 from ..model import Fit, HistoricalSize, Model
 from ..prior_summary import PriorSummary
+from ..trials import AnalysisPlan
 from . import comparators, described
+from .operating import Operating, Truths
 from .support import ExactEvidence, Support, lattice_diagnostics, posterior_diagnostics, settled
 from .updates import Blend, Mixture, Update
 
@@ -99,6 +101,19 @@ class ExactModel(Model):
     @abstractmethod
     def expected(self, theta: float) -> float:
         """The mean outcome."""
+
+    @abstractmethod
+    def outcomes_at(self, theta: float) -> tuple[Array, Array]:
+        """Outcomes and their probabilities, for the mean of a smooth function of them."""
+
+    @property
+    @abstractmethod
+    def standard_errors(self) -> list[float]:
+        """Of the history's estimate of θ, of the current one, and of any treated arm's."""
+
+    @abstractmethod
+    def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Operating:
+        """With `whole`, for a table of the outcomes that succeed as well."""
 
     @abstractmethod
     def log_likelihood(self, mean: float) -> float:

@@ -12,7 +12,7 @@ from ..._core.model_info import ModelInfo
 from ..._core.priors import MAP, ControlPrior, Robust, informative_part
 from ..._evidence.records import check_pool_size
 from ..._math import spline
-from ..._math.arrays import Array
+from ..._math.arrays import Array, normalize
 from ..._math.conjugate import Components, Normals, difference, moments, tabulate
 from ..._math.distribution import Tabulated
 from ..._math.hierarchy import normal_predictive, tau_nodes
@@ -26,6 +26,8 @@ from ..trials import AnalysisPlan, Trials
 from . import normal_trials
 from .estimates import Estimates
 from .exact import ExactModel
+from .normal_operating import NormalOperating
+from .operating import Truths
 from .pairs import labels, several_note
 from .support import each_delta
 from .updates import Mixture, Update
@@ -225,6 +227,22 @@ class NormalModel(ExactModel):
 
     def expected(self, theta: float) -> float:
         return theta
+
+    def outcomes_at(self, theta: float) -> tuple[Array, Array]:
+        scores = np.linspace(-7, 7, 141)
+        return theta + self.se * scores, normalize(-(scores**2) / 2)
+
+    @property
+    def arm_sizes(self) -> tuple[int, ...]:
+        sd = self.given.sd
+        return tuple(max(round((sd / se) ** 2), 1) for se in self.standard_errors[1:]) if sd else ()
+
+    @property
+    def standard_errors(self) -> list[float]:
+        return [self.past_se, self.se, *([self.treated[1]] if self.treated else [])]
+
+    def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> NormalOperating:
+        return NormalOperating(self, plan, truths, run)
 
     def log_likelihood(self, mean: float) -> float:
         return -(((self.outcome - mean) / self.se) ** 2) / 2

@@ -20,9 +20,9 @@ from .exact_trials import Analyst, theta_results
 if TYPE_CHECKING:
     from .normal import NormalModel
 
-_BINS_PER_SE = 512
+BINS_PER_SE = 512
 """Success and coverage jump between bins, which costs at most 0.0004 a jump."""
-_REACH = 5 * _BINS_PER_SE
+_REACH = 5 * BINS_PER_SE
 _COARSE = 32
 _KNOT = 8
 """Bins between the outcomes that are analysed."""
@@ -45,11 +45,11 @@ def true_values(model: "NormalModel", truth: Mapping[str, float], drift: Mapping
     return {"theta": theta, "theta_treated": theta + gap, "mean_difference": gap}
 
 
-def _estimates(model: "NormalModel", bins: Array) -> Array:
-    return model.past + model.se * bins / _BINS_PER_SE
+def estimates(model: "NormalModel", bins: Array) -> Array:
+    return model.past + model.se * bins / BINS_PER_SE
 
 
-def _selections(analyst: Analyst, model: "NormalModel", bins: Array, run: Run) -> Array:
+def selections(analyst: Analyst, model: "NormalModel", bins: Array, run: Run) -> Array:
     """The choice depends on the distance from the history, in steps. It is made on a coarse grid, and by
     bisection wherever neighbours choose priors that differ by more than a little."""
     medians = np.array([prior.quantile(0.5) for prior in analyst.hypotheses])
@@ -58,7 +58,7 @@ def _selections(analyst: Analyst, model: "NormalModel", bins: Array, run: Run) -
     coarse = distances // _COARSE * _COARSE
     todo = np.union1d(coarse, coarse + _COARSE).tolist()
     while todo:
-        outcomes = _estimates(model, np.array(todo)).tolist()
+        outcomes = estimates(model, np.array(todo)).tolist()
         known.update(zip(todo, run.map(analyst.choose, outcomes, "Selections", threads=True), strict=True))
         todo = [
             (low + high) // 2
@@ -71,10 +71,10 @@ def _selections(analyst: Analyst, model: "NormalModel", bins: Array, run: Run) -
 
 def _results(analyst: Analyst, model: "NormalModel", bins: Array, run: Run) -> Array:
     """(priors, bins, FIELDS). Under one choice of prior they are smooth, so they are interpolated."""
-    chosen, below = _selections(analyst, model, bins, run), bins // _KNOT * _KNOT
+    chosen, below = selections(analyst, model, bins, run), bins // _KNOT * _KNOT
     ends = np.array([np.concatenate([below, below + _KNOT]), np.tile(chosen, 2)])
     (knots, choices), place = np.unique(ends, axis=1, return_inverse=True)
-    known = theta_results(analyst, _estimates(model, knots), choices, run)
+    known = theta_results(analyst, estimates(model, knots), choices, run)
     known[..., 0] = ndtri(np.clip(known[..., 0], 1e-15, 1 - 1e-15))
     low, high = (known[:, side] for side in place.reshape(2, -1))
     results = low + (high - low) * ((bins - below) / _KNOT)[:, None]
@@ -82,7 +82,7 @@ def _results(analyst: Analyst, model: "NormalModel", bins: Array, run: Run) -> A
     return results
 
 
-def _gaps(analyst: Analyst, treated_variance: float, job: tuple[float, int]) -> list[tuple[Tabulated, float]]:
+def gaps(analyst: Analyst, treated_variance: float, job: tuple[float, int]) -> list[tuple[Tabulated, float]]:
     """For each prior: the treated arm's posterior mean less the difference of means, and the mean of δ."""
     noise, found = tabulate(Normals(np.zeros(1), np.array([treated_variance])), np.ones(1), SCORES[::6]), []
     for prior in analyst.plan.priors:
@@ -101,21 +101,21 @@ def _two_arms(
     assert model.treated
     se, steps = model.treated[1], np.arange(-_REACH, _REACH + 1, _KNOT)
     bins = np.unique([steps + round(centre / _KNOT) * _KNOT for centre in centres])
-    jobs = list(zip(_estimates(model, bins).tolist(), _selections(analyst, model, bins, run).tolist(), strict=True))
+    jobs = list(zip(estimates(model, bins).tolist(), selections(analyst, model, bins, run).tolist(), strict=True))
     variance = float(model.treated_posterior(np.zeros(1)).variance[0])
-    gaps = run.map(partial(_gaps, analyst, variance), jobs, "Outcomes", threads=True)
-    ends = np.array([[[table.mean, *table.quantile(TAILS[::-1]), delta] for table, delta in row] for row in gaps])
+    tables = run.map(partial(gaps, analyst, variance), jobs, "Outcomes", threads=True)
+    ends = np.array([[[table.mean, *table.quantile(TAILS[::-1]), delta] for table, delta in row] for row in tables])
     trials = []
     for truth, centre in zip(truths, centres, strict=True):
         near = np.flatnonzero(np.abs(bins - centre) <= _REACH)
         scores = (np.arange(-5 * _TREATED, 5 * _TREATED) + (bins[near, None] / _KNOT * _GOLDEN) % 1) / _TREATED
         means = model.treated_posterior(truth["theta_treated"] + se * scores).mean
-        distances = ((bins[near, None] - centre) / _BINS_PER_SE) ** 2 + scores**2
+        distances = ((bins[near, None] - centre) / BINS_PER_SE) ** 2 + scores**2
         kept = distances < 28
         rows, results = near[np.nonzero(kept)[0]], np.zeros((len(analyst.plan.priors), kept.sum(), len(FIELDS)))
         for prior, result in enumerate(results):
             above = [
-                gaps[row][prior][0].cdf(at - analyst.plan.rule.threshold) for row, at in zip(near, means, strict=True)
+                tables[row][prior][0].cdf(at - analyst.plan.rule.threshold) for row, at in zip(near, means, strict=True)
             ]
             result[:, 0], result[:, 4] = 1 - np.array(above)[kept], ends[rows, prior, 3]
             result[:, 1:4] = means[kept][:, None] - ends[rows, prior, :3]
@@ -126,14 +126,14 @@ def _two_arms(
 def integrate_trials(
     model: "NormalModel", plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
 ) -> list[Trials]:
-    centres = [(truth["theta"] - model.past) / model.se * _BINS_PER_SE for truth in truths]
+    centres = [(truth["theta"] - model.past) / model.se * BINS_PER_SE for truth in truths]
     bins = np.unique([np.arange(-_REACH, _REACH + 1) + round(centre) for centre in centres])
     # The truth farthest from the history sets the nodes.
-    analyst = Analyst(model.with_outcome(float(_estimates(model, np.abs(centres).max()))), plan)
+    analyst = Analyst(model.with_outcome(float(estimates(model, np.abs(centres).max()))), plan)
     if checks.choice(plan.rule.effect, "effect to simulate", ("theta", "mean_difference")) != "theta":
         return _two_arms(analyst, model, truths, centres, run)
     results, trials = _results(analyst, model, bins, run), []
     for truth, centre in zip(truths, centres, strict=True):
         near = np.abs(bins - centre) <= _REACH
-        trials.append(Trials(truth, results[:, near], normalize(-(((bins[near] - centre) / _BINS_PER_SE) ** 2) / 2)))
+        trials.append(Trials(truth, results[:, near], normalize(-(((bins[near] - centre) / BINS_PER_SE) ** 2) / 2)))
     return trials

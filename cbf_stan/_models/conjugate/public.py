@@ -44,11 +44,8 @@ class Binomial(PublicModel):
         treated_initial: Beta | None = None,
         deltas: str = "shared",
     ) -> None:
-        super().__init__(
-            BinomialModel(
-                current, historical, treated=treated, initial=initial, treated_initial=treated_initial, deltas=deltas
-            )
-        )
+        arm = {"treated": treated, "treated_initial": treated_initial}
+        super().__init__(BinomialModel, current=current, historical=historical, initial=initial, deltas=deltas, **arm)
 
 
 class Normal(PublicModel):
@@ -90,6 +87,5 @@ class Normal(PublicModel):
         deltas: str = "shared",
     ) -> None:
         arm = {"treated": treated, "treated_initial": treated_initial}
-        super().__init__(
-            NormalModel(current, historical, historical_patients=historical_patients, sd=sd, deltas=deltas, **arm)
-        )
+        history = {"historical": historical, "historical_patients": historical_patients, "deltas": deltas}
+        super().__init__(NormalModel, current=current, sd=sd, **history, **arm)

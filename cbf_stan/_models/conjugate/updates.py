@@ -10,7 +10,8 @@ from scipy.special import betaln, expit, log_expit
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.conjugate import Betas, Components, LogOdds, LogRates, merged, moments, tabulate
 from ..._math.distribution import SCORES, Tabulated, mix_tables
-from ..._math.hierarchy import LogitPredictive
+from ..._math.hierarchy import LogitPredictive, log_kernel
+from .rates import log_choose
 
 Scale = type[LogOdds] | type[LogRates] | None
 """Of a rate; None is θ itself."""
@@ -47,6 +48,10 @@ class Update(ABC):
 
     @abstractmethod
     def shape(self, at: Array) -> Shape: ...
+
+    @abstractmethod
+    def density(self, logit: Array) -> Array:
+        """Of a rate's logit."""
 
     def flat_weight(self) -> float:
         """Of the uniform components of a prior on a rate."""
@@ -115,6 +120,17 @@ class Mixture(Update):
             log_density = -(np.log(2 * np.pi * parts.variance) + slope**2 * parts.variance) / 2
         return _mixed_shape(log_density + log_weight, slope, bend)
 
+    def density(self, logit: Array) -> Array:
+        components, weights = self._parts()
+        parts = components.take(used := weights > 1e-13)
+        assert isinstance(parts, Betas)
+        logs = np.column_stack([log_expit(logit), log_expit(-logit), np.ones(len(logit))])
+        terms = logs @ np.array([parts.a, parts.b, -betaln(parts.a, parts.b)])
+        matter = terms.max(axis=1) > -60
+        found = np.zeros(len(logit))
+        found[matter] = np.exp(np.maximum(terms[matter], -200)) @ weights[used]
+        return found
+
     def flat_weight(self) -> float:
         parts = self.components
         return float(self.weights @ ((parts.a == 1) & (parts.b == 1))) if isinstance(parts, Betas) else 0.0
@@ -130,6 +146,13 @@ class Grid(Update):
     prior: LogitPredictive
     logit: Array
     log_mass: Array
+    counts: tuple[float, float] = (0, 0)
+    """The events and the patients that it has been updated with."""
+
+    def density(self, logit: Array) -> Array:
+        events, size = self.counts
+        log_likelihood = log_kernel(events, size, logit) + (log_choose(size, np.array(events)) - self.log_marginal)
+        return np.exp(self.prior(logit) + log_likelihood)
 
     def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
         values, mass = _FROM_LOGIT[scale](self.logit), np.exp(self.log_mass)
@@ -209,6 +232,9 @@ class Blend(Update):
         weights, parts = zip(*self._each(), strict=True)
         log_density, slope, bend = np.array([part.shape(at) for part in parts]).transpose(1, 2, 0)
         return _mixed_shape(log_density + np.log(weights), slope, bend)
+
+    def density(self, logit: Array) -> Array:
+        return np.sum([weight * part.density(logit) for weight, part in self._each()], axis=0)
 
     def flat_weight(self) -> float:
         return sum(weight * part.flat_weight() for weight, part in self._each())

@@ -13,6 +13,7 @@ from ..._core.errors import InputError, warn
 from ..._core.model_info import ModelInfo
 from ..._data import describe, load_studies
 from ..._data.arms import named_like_treatment
+from ..._data.planned import planned_arms
 from ..._engines import Program
 from ..._math.arrays import Array
 from ..._work.files import as_path
@@ -67,6 +68,7 @@ class ProgramModel(SampledModel):
         outcomes, program = list(dict.fromkeys(outcomes)), Program.from_file(file)
         check_source(program, outcomes)
         studies = load_studies(current, historical, table=table, study=study)
+        self.planned_arms = planned_arms(studies.plan)
         given = stan_data(program, studies, outcomes, data, missing, control)
         size, rows = len(given.table.current), int(given.values["N"])
         for name in outcomes:

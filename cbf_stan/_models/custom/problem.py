@@ -36,6 +36,7 @@ from ..._math.student import Student
 from ..._math.target import LOWEST_HISTORY
 from ..._work.hashing import digest
 from ..._work.run import Run
+from ..._work.sharing import shared
 from ..mixing import curve_weights
 from ..model import Fit, HistoricalSize
 from ..sampled import SampledProblem
@@ -286,10 +287,15 @@ class CustomProblem(SampledProblem):
         return self.stacked.current.unconstrain(np.column_stack([values[name] for name in self.parameters])).T
 
     def point(self, values: Mapping[str, float]) -> Array:
-        rung, _ = explore(self.history_target(), 0.0, None, Run(0).rng())
+        rung, _ = shared((self.stacked, "typical"), lambda: explore(self.history_target(), 0.0, None, Run(0).rng()))
         typical = dict(zip(self.parameters, self.stacked.current.constrain(rung.proposal.mean).T, strict=True))
         given = {checks.choice(name, "parameter", typical): np.array([value]) for name, value in values.items()}
         return self.unconstrain(typical | given)[:, 0]
+
+    def trial_log_likelihood(self, outcome: Array, theta: Array) -> Array | None:
+        if any(map(len, self.fresh)):
+            return None
+        return self.stacked.density(1, 0, outcome).log_density(theta.T) - self.stacked.prior.log_density(theta.T)
 
     def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
         if not self.fresh or not len(index := self.fresh[scenario]):

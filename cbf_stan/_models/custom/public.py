@@ -54,15 +54,14 @@ class CustomModel(PublicModel):
         missing: str = "error",
     ) -> None:
         super().__init__(
-            ProgramModel(
-                path,
-                current,
-                historical,
-                outcome,
-                data=data,
-                table=table,
-                study=study,
-                control=control,
-                missing=missing,
-            )
+            ProgramModel,
+            path=path,
+            current=current,
+            historical=historical,
+            outcome=outcome,
+            data=data,
+            table=table,
+            study=study,
+            control=control,
+            missing=missing,
         )

@@ -24,6 +24,7 @@ from ..._core.priors import (
     pools_studies,
 )
 from ..._data import Design, Rows, Studies, build_design, load_studies
+from ..._data.planned import planned_arms
 from ..._evidence.records import Evidence
 from ..._evidence.separate import SeparateEvidence
 from ..._evidence.stan import Sampling
@@ -88,7 +89,7 @@ class RegressionModel(SampledModel):
     ) -> None:
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
-        self.design, self.family = design, kind
+        self.design, self.family, self.planned_arms = design, kind, planned_arms(studies.plan)
         self.initial = options["initial_mean"], options["initial_sd"], options["initial_cov"]
         self.apart = not_borrowed_columns(options["not_borrowed"], design)
         self.contrasts = self.make_contrasts((*design.names, *kind.auxiliary))

@@ -16,15 +16,19 @@ from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.newton import laplace, square_root
 from ..._math.spline import Normalizer
+from ..._math.target import Target
 from ..._work.hashing import digest
 from ..._work.run import Run
+from ..expected import MeanTarget
 from ..mixing import mix_fits
 from ..model import Fit, HistoricalSize
 from ..sampled import SampledProblem
 from .borrowing import recoded, separate
 from .contrasts import Contrasts
-from .families import Likelihood, Patterns
+from .families import Family, Likelihood, Patterns
 from .target import Basis, GLMTarget, near_zero
+
+_AVERAGED = 256
 
 
 class GLMProblem(SampledProblem):
@@ -134,6 +138,27 @@ class GLMProblem(SampledProblem):
 
     def simulate(self, theta: Array, run: Run) -> Array:
         return self.draw(self.shown_values(self.basis.natural(theta)), run)
+
+    def trial_log_likelihood(self, outcome: Array, theta: Array) -> Array:
+        x, values = self.in_control_coding(self.shown_values(self.basis.natural(theta)))
+        return self.family.pointwise(x, replace(self.current.rows, y=outcome), values).sum(axis=1)
+
+    def expected_target(self, theta: Array, run: Run) -> Target:
+        """Its log likelihood is the expected one, for trials at the true point θ.
+
+        Where that is linear in the outcomes and their squares, one set of outcomes has it. Otherwise it is an average.
+        """
+        family, rows = self.family, self.current.rows
+        if not isinstance(family, Family):
+            trials = np.array([self.new_trial(theta, run.fork(index)) for index in range(_AVERAGED)])
+            return MeanTarget(self.target(trials), _AVERAGED)
+        x, values = self.in_control_coding(self.shown_values(self.basis.natural(theta[:, None])))
+        mean = rows.trials * family.mean(x @ values[: x.shape[1], 0] + rows.offset)
+        if family.auxiliary:  # residuals that no coefficient explains, of the true size
+            noise = run.rng().standard_normal(len(x))
+            noise -= x @ np.linalg.lstsq(x, noise)[0]
+            mean += values[-1, 0] * noise / np.sqrt(np.mean(noise**2))
+        return self.target(mean[None])
 
     def statistics(self, outcomes: Array) -> Array:
         return self.family.statistics(self.basis.rotate(self.current.patterns(outcomes)))

@@ -62,19 +62,18 @@ class GLM(PublicModel):
         missing: str = "error",
     ) -> None:
         super().__init__(
-            RegressionModel(
-                formula,
-                current,
-                historical,
-                family,
-                table=table,
-                study=study,
-                initial_mean=initial_mean,
-                initial_sd=initial_sd,
-                initial_cov=initial_cov,
-                control=control,
-                not_borrowed=not_borrowed,
-                deltas=deltas,
-                missing=missing,
-            )
+            RegressionModel,
+            formula=formula,
+            current=current,
+            historical=historical,
+            family=family,
+            table=table,
+            study=study,
+            initial_mean=initial_mean,
+            initial_sd=initial_sd,
+            initial_cov=initial_cov,
+            control=control,
+            not_borrowed=not_borrowed,
+            deltas=deltas,
+            missing=missing,
         )

@@ -57,7 +57,7 @@ class Survival(PublicModel):
     ) -> None:
         data = {"table": table, "study": study, "control": control, "missing": missing, "deltas": deltas}
         initial = {"initial_mean": initial_mean, "initial_sd": initial_sd, "initial_cov": initial_cov}
-        model = SurvivalModel(
-            formula, current, historical, baseline, breaks, horizon, **data, **initial, not_borrowed=not_borrowed
+        own = {"baseline": baseline, "breaks": breaks, "horizon": horizon, "not_borrowed": not_borrowed}
+        super().__init__(
+            SurvivalModel, formula=formula, current=current, historical=historical, **own, **data, **initial
         )
-        super().__init__(model)

@@ -10,11 +10,13 @@ from ..._core.errors import InputError
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.description import PriorDescriptionRecord
+from ..._results.design import DesignRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.result import ResultRecord
 from ..._results.simulation import MEASURES, SimulationRecord
 from ..._results.tipping import TippingPointRecord
 from .delta import delta_figure, evidence_figure
+from .design import drift_figure, power_figure, size_figure
 from .effects import forest_figure, tipping_figure
 from .grid import grid_figure
 from .operating import operating_figure
@@ -28,6 +30,7 @@ _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
     PosteriorRecord: {**_BORROWING, "survival": survival_figure},
     ComparisonRecord: {"forest": forest_figure},
     PriorDescriptionRecord: {"forest": prior_figure},
+    DesignRecord: {"power": power_figure, "size": size_figure, "drift": drift_figure},
     TippingPointRecord: {"tipping": tipping_figure},
     SimulationRecord: {measure: partial(operating_figure, measure=measure) for measure in MEASURES},
 }

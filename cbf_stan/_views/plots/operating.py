@@ -25,7 +25,7 @@ _SHARES = ("success", "coverage", "mean_delta")
 _MOST_PANELS = 12
 
 
-def _looks(labels: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+def prior_looks(labels: tuple[str, ...]) -> dict[str, dict[str, Any]]:
     """The three cycles have different lengths, so that no two priors look alike, even in grey."""
     styles = zip(labels, cycle(COLOURS), cycle("osD^vP"), cycle(["-", "--", "-.", (0, (5, 3)), (0, (3, 1, 1, 1))]))
     return {label: {"color": colour, "marker": marker, "linestyle": dashes} for label, colour, marker, dashes in styles}
@@ -54,7 +54,7 @@ def operating_figure(simulation: SimulationRecord, measure: str) -> Figure:
         raise InputError(f"No analysis in this simulation gave a value of {measure}. Plot another measure.")
     looks = {
         label: look
-        for label, look in _looks(simulation.labels).items()
+        for label, look in prior_looks(simulation.labels).items()
         if table[table.prior == label][measure].notna().any()
     }
     by_truth = table.drift.nunique() == 1 and table.truth.nunique() == len(simulation.scenarios) > 1

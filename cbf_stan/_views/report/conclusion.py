@@ -9,6 +9,7 @@ from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.simulation import SimulationRecord
 from ..._results.text import number, with_error
+from . import design
 from .blocks import Part, Styled
 from .content import ReportContent
 
@@ -118,6 +119,8 @@ def _left_out(content: ReportContent) -> list[Part]:
 
 
 def conclusion(content: ReportContent) -> list[Part]:
+    if content.design:
+        return design.conclusion(content.design)
     if content.simulation:
         return _design(content.simulation)
     if (description := content.description) is content.result:

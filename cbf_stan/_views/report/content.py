@@ -17,6 +17,7 @@ from ..._models.registry import kind_of, no_effect
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.description import PriorDescriptionRecord
+from ..._results.design import DesignRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.result import ResultRecord
 from ..._results.simulation import SimulationRecord
@@ -46,6 +47,7 @@ class ReportContent:
     comparison: ComparisonRecord | None = None
     tipping: TippingPointRecord | None = None
     simulation: SimulationRecord | None = None
+    design: DesignRecord | None = None
     description: PriorDescriptionRecord | None = None
     thresholds: tuple[Block, ...] = ()
     statistics: tuple[Statistic, ...] = ()
@@ -76,7 +78,7 @@ def gather(
         if (effect, side, level) != (None, None, None):
             raise InputError("A prior's description draws no conclusion. Leave out effect, below, above and level.")
         return ReportContent(result, result.info.effect, command, description=result)
-    if isinstance(result, TippingPointRecord | SimulationRecord):
+    if isinstance(result, TippingPointRecord | SimulationRecord | DesignRecord):
         return _finished(result, effect, side, level, command)
     level = LEVEL if level is None else checks.fraction(level, "level")
     if isinstance(result, ComparisonRecord):
@@ -106,7 +108,7 @@ def gather(
 
 
 def _finished(
-    result: TippingPointRecord | SimulationRecord,
+    result: TippingPointRecord | SimulationRecord | DesignRecord,
     effect: str | None,
     side: Side | None,
     level: float | None,
@@ -114,12 +116,15 @@ def _finished(
 ) -> ReportContent:
     """These results were computed for one conclusion, and cannot speak of another."""
     rule, own = result.rule, result.provenance["settings"]
+    asked = result.rule.event if isinstance(result, DesignRecord) else rule or own["effect"]
     other_side = side is not None and own.get(side[0]) != side[1]
     if effect not in (None, own["effect"]) or other_side or level not in (None, own["level"]):
         raise InputError(
-            f"This result was computed for {rule or own['effect']}. Leave out effect, below, above and level, "
+            f"This result was computed for {asked}. Leave out effect, below, above and level, "
             f"or run {result.provenance['function']} again with them."
         )
+    if isinstance(result, DesignRecord):
+        return ReportContent(result, own["effect"], command, rule, design=result)
     if isinstance(result, SimulationRecord):
         return ReportContent(result, own["effect"], command, rule, simulation=result)
     return ReportContent(result, own["effect"], command, rule, tipping=result)

@@ -55,8 +55,8 @@ def diagnostics(content: ReportContent) -> list[Part]:
     parts: list[Part] = [f"Warnings: {count}, at the top of this page." if count else "No check drew a warning."]
     if kind_of(content.result.info).exact:
         parts.append("This model needs no MCMC: its results come from closed forms, sums and quadrature.")
-    elif content.simulation:
-        found = content.simulation.diagnostics.values
+    elif content.simulation or content.design:
+        found = content.result.diagnostics.values
         parts.append(f"Analyses that failed: {found['failed']:,}. That drew a warning: {found['flagged']:,}.")
     if calibration and not calibration.exact:
         error = calibration.diagnostics.values["replicate_error"]

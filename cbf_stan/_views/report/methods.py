@@ -98,7 +98,7 @@ def _paragraph(content: ReportContent) -> str:
     if posterior and posterior.stats:
         chains, draws = posterior.stats["lp"].shape
         sentences.append(f"The posterior was sampled with Stan, in {chains} chains of {draws:,} draws after warmup.")
-    if not content.simulation:
+    if not (content.simulation or content.design):
         intervals = "An HPDI is the shortest interval of its mass" if alone else _INTERVALS
         sentences.append(f"{intervals}, and logarithms are natural.")
     version = provenance["versions"]["cbf_stan"]

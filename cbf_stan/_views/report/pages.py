@@ -11,7 +11,7 @@ from ..._results.text import Block
 from ..._results.tipping import TippingPointRecord
 from ..._work.files import write_atomically
 from ..._work.workers import one_blas_thread
-from . import sections
+from . import design, sections
 from .conclusion import conclusion
 from .content import ReportContent, gather
 from .diagnostics import diagnostics
@@ -27,6 +27,9 @@ _SECTIONS = (
     ("posterior", "The posterior", sections.posterior),
     ("borrowing", "Other degrees of borrowing", sections.borrowing),
     ("operating", "Operating characteristics", sections.operating),
+    ("rule", "The design and its rule", design.rule),
+    ("characteristics", "Operating characteristics", design.operating),
+    ("successes", "The outcomes that succeed", design.successes),
     ("diagnostics", "Diagnostics", diagnostics),
     ("methods", "Methods", methods),
 )
@@ -39,7 +42,7 @@ def _html(content: ReportContent) -> str:
     )
     return render(
         "report.html",
-        title="Operating characteristics of a design" if content.simulation else title,
+        title="Operating characteristics of a design" if content.simulation or content.design else title,
         model=content.result.info.title,
         warnings=content.warnings,
         sections=[section for section in written if section[2]],

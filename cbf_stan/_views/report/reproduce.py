@@ -43,11 +43,24 @@ def _call(start: str, *ordered: Any, **named: Any) -> str:
     return f"{start}(\n" + "".join(f"    {each},\n" for each in lines) + ")"
 
 
+def _planned(plan: dict[str, Any]) -> Code:
+    """Stored keys are text, whatever the arms' values were."""
+    truths = {"True": True, "False": False}
+    plan["allocation"] = {
+        column: {truths.get(arm, parse.from_text(arm)): ratio for arm, ratio in ratios.items()}
+        for column, ratios in (plan["allocation"] or {}).items()
+    }
+    size, plan["seed"] = plan.pop("size"), plan["seed"] or None
+    return Code(" ".join(_call("cbf.Planned", size, **plan).split("\n    ")).replace("( ", "(", 1).replace(",\n)", ")"))
+
+
 def _model(result: ResultRecord, supplied: list[str]) -> str:
     """What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`."""
     settings = kind_of(result.info).arguments(model_settings(result), result.info.planned)
     kind = settings.pop("model")
-    settings.pop("planned", None)
+    plan = settings.pop("planned", {})
+    if "size" in plan and not re.fullmatch(r"<\w+>", plan["covariates"] or ""):
+        settings["current"] = _planned(dict(plan))
     for name in ("current", "historical", "table", "data"):
         sources = parse.listed(settings.get(name))
         if any(isinstance(each, str) and re.fullmatch(r"<\w+>", each) for each in sources):
@@ -73,6 +86,9 @@ def _analysis(provenance: dict[str, Any], supplied: list[str]) -> list[str]:
         supplied.append("grid")
     elif grid:
         settings["grid"] = list(map(_prior, grid))
+    if settings.get("truth") == "<draws>":
+        settings["truth"] = Code("draws")
+        supplied.append("draws")
     after = []
     if first := settings.pop("reselected_from", None):
         after, settings["hpdi"] = [f"result = result.reselect({settings['hpdi']})"], first

@@ -27,8 +27,11 @@ _MOST_RIVALS = 8
 def studies(content: ReportContent) -> list[Part]:
     info = content.result.info
     rows = [(row["variable"], row["current"], row["historical"]) for row in info.description]
+    trials = content.simulation or content.design
     ignored = ["The simulation uses the current study's design, and not its outcomes."] if content.simulation else []
-    if content.simulation and content.simulation.diagnostics.values.get("uses_outcomes"):
+    if content.design and content.design.searches:
+        ignored = ["The size here gave the allocation and the start of the search. Each prior's own size is below."]
+    if trials and trials.diagnostics.values.get("uses_outcomes"):
         source = "placeholders copied from the history" if info.planned else "the current study's outcomes"
         timed = info.settings["model"] == "Survival"
         reason = "they take their censoring from them" if timed else "the program's replicates read the outcomes"

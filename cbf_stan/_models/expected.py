@@ -1,0 +1,38 @@
+"""A target whose log likelihood is the mean over several data sets, as a stand-in for its expectation."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._math.arrays import Array
+from .._math.target import Target
+
+
+@dataclass(frozen=True)
+class MeanTarget:
+    """See `Target`. It has one data set."""
+
+    each: Target
+    count: int
+
+    @property
+    def dimension(self) -> int:
+        return self.each.dimension
+
+    @property
+    def cost(self) -> float:
+        return self.each.cost * self.count
+
+    def terms(self, theta: Array) -> tuple[Array, Array]:
+        blocks = np.array_split(theta, 1 + theta.shape[2] // 512, axis=2)
+        base, history = zip(*(self.each.terms(np.repeat(block, self.count, axis=0)) for block in blocks), strict=True)
+        return np.hstack(base).mean(axis=0, keepdims=True), np.hstack(history)[:1]
+
+    def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
+        parts = self.each.curvature(np.repeat(theta, self.count, axis=0), delta)
+        value, gradient, hessian = (part.mean(axis=0, keepdims=True) for part in parts)
+        return value, gradient, hessian
+
+    def take(self, index: Array) -> Self:
+        return self

@@ -1,0 +1,174 @@
+"""A design in plain words."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .text import Block, Table, number
+
+if TYPE_CHECKING:
+    from .design import DesignRecord
+
+Row = dict[str, Any]
+_ALIKE = 0.01
+"""Exact powers nearer than this differ by no more than a count's own steps do."""
+
+
+def level(value: float) -> str:
+    return "-" if np.isnan(value) else max(f"{value:.4f}", f"{value:.15g}", key=len)
+
+
+def _with_se(row: Row, name: str, places: int = 3) -> str:
+    se = row[f"{name}_se"]
+    return number(row[name], places) + (f" ({number(se, places)})" if se > 0 else "")
+
+
+def _drift(value: float) -> str:
+    return "-" if np.isnan(value) else f"{round(value, 12) + 0.0:.3g}"
+
+
+def span(design: "DesignRecord") -> str:
+    name, low, high = design.drift_range
+    if name == design.rule.effect:
+        return "at the threshold"
+    if low == high:
+        return f"at a drift of {low:g} in {name}" if low else "with no drift"
+    return f"at every drift in {name} from {low:.4g} to {high:.4g}"
+
+
+def question(design: "DesignRecord") -> str:
+    rule, settings = design.rule, design.settings
+    how = f"Each prior's level is the lowest that holds the type I error at {settings['alpha']:g} {span(design)}."
+    if settings["level"] is not None:
+        how = f"The level is {settings['level']:g} as given, and the type I error is the highest {span(design)}."
+    power = f"Power is for a true {rule.effect} of {design.truth[rule.effect]:.4g}, with no drift."
+    if design.draws:
+        power = (
+            f"Of the {design.draws:,} draws of the truth, power is the average over those with {rule.effect} "
+            f"{rule.side} {rule.threshold:g}, and assurance over all. The average type I error puts each draw's "
+            f"effect on that threshold. Drift is from the draws' mean, where {rule.effect} is "
+            f"{design.truth[rule.effect]:.4g}."
+        )
+    return " ".join([f"A trial succeeds if {rule.event} exceeds the level.", how, power, *design.notes])
+
+
+def _alike(best: Row, rows: list[Row], name: str, least: float) -> str:
+    near = [
+        row["prior"]
+        for row in rows
+        if row is not best
+        and abs(row[name] - best[name]) <= max(least, 2 * np.hypot(row[f"{name}_se"], best[f"{name}_se"]))
+    ]
+    return f" {', '.join(near)} {'does' if len(near) == 1 else 'do'} about as well." if near else ""
+
+
+def _on_power(design: "DesignRecord", rows: list[Row]) -> str:
+    best = max(rows, key=lambda row: row["power"])
+    if len(rows) == 1:
+        return f"{best['prior']} has a power of {_with_se(best, 'power')}."
+    none = [row for row in rows if design.settings["priors"][row["prior"]] == "Fixed(0)"]
+    sentence = f"{best['prior']} has the most power, {_with_se(best, 'power')}"
+    if none and none[0] is not best:
+        sentence += f", against {_with_se(none[0], 'power')} with no borrowing"
+    gain = " Borrowing gains nothing here." if none and best["power"] - none[0]["power"] < 0.002 else ""
+    return f"{sentence}.{_alike(best, rows, 'power', _ALIKE)}{gain}"
+
+
+def _on_size(design: "DesignRecord", rows: list[Row]) -> str:
+    target, sentences = design.settings["power"], []
+    if rows:
+        best = min(rows, key=lambda row: row["size"])
+        saved, fewest = best["patients_saved"], " the fewest," * (len(rows) > 1)
+        against = f", {abs(saved):,.0f} {'fewer' if saved > 0 else 'more'} than with no borrowing" * bool(
+            abs(saved) > 0
+        )
+        error = f" (SE {best['size_se']:.0f})" * bool(best["size_se"])
+        sentences.append(
+            f"For a power of {target:g}, {best['prior']} needs{fewest} {best['size']:,.0f} patients{error}{against}."
+            + _alike(best, rows, "size", 0.02 * best["size"])
+        )
+        if best["stays_from"] > best["size"]:
+            sentences.append(f"Some larger sizes fall short: the power stays reached from {best['stays_from']:,.0f}.")
+    missed = [(f"Under {label}", each) for label, each in zip(design.labels, design.searches, strict=True)]
+    if design.baseline and "Fixed(0)" not in design.settings["priors"].values():
+        missed.append(("With no borrowing", design.baseline))
+    for words, search in missed:
+        if np.isnan(search.size):
+            size, power, _ = search.tried[:, -1]
+            sentences.append(
+                f"{words}, no size tried reaches a power of {target:g}; {size:,.0f} patients give {power:.3f}."
+            )
+    return " ".join(sentences)
+
+
+def verdict(design: "DesignRecord") -> list[str]:
+    rows, alpha = [row for row in design.rows if row["prior"] in design.reached], design.settings["alpha"]
+    cautions = [
+        f"Under {row['prior']}, no level below 1 holds the type I error, so no trial succeeds."
+        for row in rows
+        if row["level"] >= 1 - 1e-9 and not row["power"]
+    ]
+    if design.settings["level"] is not None:
+        if over := [row["prior"] for row in rows if row["type_i_error"] > alpha * 1.001 + 2 * row["type_i_error_se"]]:
+            cautions.append(f"At this level the type I error is above {alpha:g} under {', '.join(over)}.")
+        cautions += ["The priors are not compared at equal type I error."] * (len(rows) > 1)
+    if outside := [row for row in rows if row["outside_error"] > 1.2 * alpha + 3 * row["outside_error_se"]]:
+        worst = max(outside, key=lambda row: row["outside_error"])
+        cautions.append(
+            f"At other drifts the type I error is not held: under {worst['prior']} it reaches "
+            f"{_with_se(worst, 'outside_error')}, at a drift of {_drift(worst['outside_drift'])}."
+        )
+    return list(filter(None, [(_on_size if design.searches else _on_power)(design, rows), " ".join(cautions)]))
+
+
+def tables(design: "DesignRecord") -> list[Block]:
+    rows, (_, low, high) = design.rows, design.drift_range
+    first = {
+        "Level": lambda row: level(row["level"]),
+        "Type I error": lambda row: _with_se(row, "type_i_error", 4),
+        "At drift": lambda row: _drift(row["worst_drift"]),
+        "Power": lambda row: _with_se(row, "power"),
+    }
+    second = {}
+    if low < high:
+        second["Power in the range"] = lambda row: (
+            f"{_with_se(row, 'lowest_power')} to {_with_se(row, 'highest_power')}"
+        )
+    if not all(np.isnan(row["outside_error"]) for row in rows):
+        second["Worst type I error outside it"] = lambda row: _with_se(row, "outside_error")
+        second["At drift"] = lambda row: _drift(row["outside_drift"])
+    groups = [first, second]
+    if design.draws:
+        assurance = {"Assurance": lambda row: _with_se(row, "assurance")}
+        groups.append(assurance | {"Average type I error": lambda row: _with_se(row, "average_type_i_error", 4)})
+    if design.searches:
+        sizes = {"Size": lambda row: _with_se(row, "size", 0)}
+        if "controls" in rows[0]:
+            sizes["Controls + treated"] = lambda row: f"{number(row['controls'], 0)} + {number(row['treated'], 0)}"
+        if any(row["stays_from"] > row["size"] for row in rows):
+            sizes["Stays reached from"] = lambda row: number(row["stays_from"], 0)
+        groups.insert(0, sizes | {"Patients saved": lambda row: _with_se(row, "patients_saved", 0)})
+    return [
+        Table(("Prior", *group), [(row["prior"], *(write(row) for write in group.values())) for row in rows])
+        for group in groups
+        if group
+    ]
+
+
+def computation(design: "DesignRecord") -> str:
+    sentences = ["Computed over every outcome, with no simulation."]
+    if not design.exact:
+        sentences = [
+            f"Simulated, with seed {design.provenance['seed']}. Each type I error is from "
+            f"{design.settings['trials']:,} new trials at the worst drift, which had no part in choosing the level."
+        ]
+    if design.draws or not design.exact:
+        sentences.append("Monte Carlo standard errors are in brackets.")
+    looked = np.concatenate([each.drifts[~np.isnan(each.curves[0, 0])] for each in design.assessments])
+    if not all(np.isnan(each.row["outside_error"]) for each in design.assessments):
+        sentences.append(f"Drifts from {_drift(looked.min())} to {_drift(looked.max())} were examined.")
+    if design.searches:
+        sentences.append("Each prior's figures are at its own size.")
+    if "CBF" in design.settings["priors"].values():
+        sentences.append("CBF selects its prior again in every trial.")
+    return " ".join(sentences)

@@ -1,0 +1,84 @@
+"""The sections that make a design's report an appendix to a protocol."""
+
+from ..._results import design_text
+from ..._results.design import Assessment, DesignRecord
+from ..._results.text import Table, number
+from ..plots import plot
+from .blocks import Part, Styled, picture
+from .content import ReportContent
+
+_DRIFTS = 9
+
+
+def conclusion(design: DesignRecord) -> list[Part]:
+    lead, *cautions = design_text.verdict(design)
+    return [Styled("lead", lead), design_text.question(design), *cautions]
+
+
+def _size(each: Assessment) -> str:
+    return " + ".join(f"{size:,}" for size in each.arms) or "as given"
+
+
+def rule(content: ReportContent) -> list[Part]:
+    if (design := content.design) is None:
+        return []
+    event, priors = design.rule.event, design.settings["priors"]
+    rows = [
+        (label, priors[label], f"{event} > {design_text.level(each.row['level'])}", _size(each))
+        for label, each in design.reached.items()
+    ]
+    truth = Table(("Quantity", "True value"), [(name, f"{value:.4g}") for name, value in design.truth.items()])
+    drifting, null = design.drift_range[0], f"For the type I error, {design.rule.effect} is {design.rule.threshold:g}."
+    drift = f" Drift is an amount added to the true {drifting}." if drifting else ""
+    return [
+        "The protocol should name one row of this table before any outcome is seen. Quote its level with every digit.",
+        Table(("Label", "Prior", "The trial succeeds if", "Patients by arm"), rows, labels=3),
+        Styled("heading", "The truth for power" + ", at the draws' mean" * bool(design.draws)),
+        truth,
+        Styled("note", f"Values that were not given are the history's estimates. {null}{drift}"),
+    ]
+
+
+def _by_drift(design: DesignRecord) -> list[Part]:
+    table, rows = design.by_drift.query("in_range"), []
+    for label, own in table.groupby("prior", sort=False):
+        places = dict.fromkeys(round(step * (len(own) - 1) / (_DRIFTS - 1)) for step in range(_DRIFTS))
+        for row in own.iloc[list(places)].to_dict("records"):
+            rows.append((str(label), f"{row['drift']:.3g}", number(row["type_i_error"], 4), number(row["power"])))
+    if len(rows) <= len(design.labels):
+        return []
+    note = "These type I errors are from the trials that chose each level. The figure shows their Monte Carlo error."
+    shown = Table(("Prior", "Drift", "Type I error", "Power"), rows)
+    return [Styled("heading", "Across the range of drift"), shown, *[Styled("note", note)] * (not design.exact)]
+
+
+def operating(content: ReportContent) -> list[Part]:
+    if (design := content.design) is None:
+        return []
+    captions = {
+        "power": "Each line is one prior as its level changes, and the mark is its level. Compare at one type I error.",
+        "drift": "The type I error is held in the shaded range only.",
+        **({"size": "At each size the level was found again."} if design.searches else {}),
+    }
+    figures = [picture(plot, design, kind, caption=caption) for kind, caption in captions.items()]
+    return [*design_text.tables(design), design_text.computation(design), *figures, *_by_drift(design)]
+
+
+def successes(content: ReportContent) -> list[Part]:
+    if (design := content.design) is None or (table := design.successes).empty:
+        return []
+    ends = zip(table.events_from, table.events_to, strict=True)
+    table["counts"] = [f"{first} to {last}" if last > first else str(first) for first, last in ends]
+    note = "Counts beyond those shown have a chance under one in a billion at every drift examined."
+    rest = [Styled("note", note)] * any(max(each.arms) > 120 for each in design.assessments)
+    if "control_events" not in table:
+        joined = table.groupby("prior", sort=False).counts.agg(", ".join)
+        return [Table(("Prior", "Events that succeed"), [(str(label), text) for label, text in joined.items()]), *rest]
+    wide = table.groupby(["control_events", "prior"]).counts.agg(", ".join).unstack()
+    wide = wide.reindex(columns=list(design.reached)).fillna("-")
+    rows = [(str(events), *row) for events, row in zip(wide.index, wide.to_numpy(), strict=True)]
+    opening = (
+        "For each number of events in the control arm, the numbers of events in the treated arm with which the trial "
+        "succeeds, ends included. With a dash, or a number of control events that has no row, none does."
+    )
+    return [opening, Table(("Control events", *wide.columns), rows, labels=0), *rest]

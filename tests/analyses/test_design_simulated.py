@@ -1,0 +1,127 @@
+"""`design` by simulation, against enumeration and formulas. Tolerances are 3.5 of the stated errors."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT
+from scipy import stats
+
+import cbf_stan as cbf
+from cbf_stan._analyses.design import bank
+
+ARMS, NONE = {"treatment": {0: 1, 1: 1}}, [cbf.Fixed(0)]
+CONTROLS = pd.DataFrame({"y": np.repeat([1, 0], [60, 140]), "treatment": 0})
+SMALL = {"seed": 1, "jobs": 1, "progress": False}
+few_trials = pytest.mark.filterwarnings("ignore:Fewer than 10 trials", "ignore:.*new trials give the level")
+
+
+def logistic(size):
+    return cbf.GLM("y ~ treatment", cbf.Planned(size, allocation=ARMS), CONTROLS, "logistic")
+
+
+def assert_near(row, name, expected):
+    assert abs(row[name] - expected) < 3.5 * row[f"{name}_se"], (name, row[name], expected)
+
+
+def test_a_logistic_design_agrees_with_enumeration():
+    """A normal prior of SD 10 on each logit is nearly flat, as Beta(0.01, 0.01) is."""
+    options = {"truth": {"risk_difference": 0.15}, "above": 0, "alpha": 0.1, "priors": [cbf.Fixed(0.5)]}
+    ends = np.array([-0.3, 0.3])
+    found = cbf.design(logistic(120), **options, drift_range=ends, trials=400, **SMALL)
+    row, counts = (
+        found.table.iloc[0],
+        cbf.Binomial(cbf.Planned(60), (60, 200), treated=cbf.Planned(60), initial=cbf.Beta(0.01, 0.01)),
+    )
+
+    def in_rates(drift):
+        return stats.logistic.cdf(stats.logistic.ppf(0.3) + drift) - 0.3
+
+    free, at_level = (
+        cbf.design(counts, **options, drift_range=in_rates(ends), **more) for more in ({}, {"level": row.level})
+    )
+    assert_near(row, "level", free.table.level[0])
+    assert_near(row, "power", free.table.power[0])
+    assert_near(row, "type_i_error", at_level.table.type_i_error[0])
+    assert row.worst_drift == pytest.approx(0.3) and row.type_i_error_se < 0.02
+    # Most of these drifts have no trials of their own.
+    for point in found.by_drift.to_dict("records"):
+        for name in ("type_i_error", "power"):
+            if not np.isnan(point[name]):
+                assert_near(
+                    point,
+                    name,
+                    np.interp(in_rates(point["drift"]), at_level.by_drift.drift, at_level.by_drift[name].fillna(0)),
+                )
+
+
+def test_the_size_for_a_mean_and_its_assurance():
+    old = pd.DataFrame({"y": 50 + 10 * stats.norm.ppf(np.arange(0.5, 200) / 200), "treatment": 0})
+    model = cbf.GLM("y ~ treatment", cbf.Planned(60, allocation=ARMS), old, "gaussian")
+    options = {"above": 0, "alpha": 0.1, "priors": NONE, "trials": 120, **SMALL}
+    row = cbf.design(model, truth={"treatment": 4}, power=0.8, **options).table.iloc[0]
+    assert_near(row, "size", 4 * (stats.norm.ppf([0.9, 0.8]).sum() / 0.4) ** 2)
+    row = cbf.design(model, truth={"treatment": [-1, 3, 5, 7]}, level=0.9, **options).table.iloc[0]
+    chances = stats.norm.cdf(np.array([-1, 3, 5, 7]) / (20 / 60**0.5) - stats.norm.ppf(0.9))
+    assert_near(row, "assurance", chances.mean())
+    assert_near(row, "power", chances[1:].mean())
+    assert_near(row, "average_type_i_error", 0.1)
+
+
+def test_a_survival_design_agrees_with_schoenfeld_and_is_reweighted():
+    rng = np.random.default_rng(1)
+    old = pd.DataFrame({"time": rng.exponential(10, 100), "event": 1, "treatment": 0})
+    model = cbf.Survival(
+        "Surv(time, event) ~ treatment", cbf.Planned(100, allocation=ARMS, accrual=5, events=70), old, "exponential"
+    )
+    found = cbf.design(
+        model, truth={"treatment": 0}, below=0.4, alpha=0.1, drift_range=(0, 0.1), priors=NONE, trials=100, **SMALL
+    )
+    assert_near(found.table.iloc[0], "power", stats.norm.cdf(0.4 * 70**0.5 / 2 - stats.norm.ppf(0.9)))
+    assert found.by_drift.query("in_range").type_i_error.notna().sum() >= 9
+
+
+@few_trials
+def test_a_custom_model_and_one_whose_trials_cannot_be_reweighted(monkeypatch):
+    old = CONTROLS.rename(columns={"y": "failind"}).assign(age=0.0, sex=0, perform=0)[::5]
+    model = cbf.CustomModel(ROOT / "examples/logistic.stan", cbf.Planned(20, allocation=ARMS), old, "failind")
+    names = model._model.quantities
+    options = {"truth": {model._model.info.effect: 1}, "above": 0, "drift_range": {names[0]: (0, 0.2)}, "priors": NONE}
+    monkeypatch.setattr("cbf_stan._analyses.design.simulated.SimulatedDesign._on_grid", lambda *_: (None, None))
+    assert cbf.design(model, **options, trials=10, **SMALL).by_drift.type_i_error.notna().sum() == 9
+    monkeypatch.setattr(type(model._model.problem), "trial_log_likelihood", lambda *_: None)
+    with pytest.warns(cbf.ReliabilityWarning, match="cannot be reweighted"):
+        assert cbf.design(model, **options, trials=10, **SMALL).by_drift.type_i_error.notna().sum() == 3
+
+
+@few_trials
+def test_the_check_has_trials_of_its_own_and_a_run_resumes(tmp_path, monkeypatch):
+    seeds, trial = [], bank.reweightable_trial
+    monkeypatch.setattr(bank, "reweightable_trial", lambda *given: seeds.append(given[-1][-1].seed) or trial(*given))
+    options = {
+        "truth": {"treatment": 1},
+        "above": 0,
+        "trials": 10,
+        "priors": NONE,
+        "checkpoint": tmp_path / "steps",
+        **SMALL,
+    }
+    before = cbf.design(logistic(60), **options)
+    assert len(set(seeds)) == len(seeds) == before.diagnostics["analyses"]
+    pd.testing.assert_frame_equal(cbf.design(logistic(60), **options).table, before.table)
+    assert len(seeds) == before.diagnostics["analyses"]
+
+
+def test_a_level_that_fails_its_check_twice_is_flagged(monkeypatch):
+    monkeypatch.setattr("cbf_stan._analyses.design.levels.just_above", lambda level: 0.3)
+    with pytest.warns(cbf.ReliabilityWarning, match="clearly above 0.25"):
+        cbf.design(logistic(60), truth={"treatment": 1}, above=0, alpha=0.25, trials=40, priors=NONE, **SMALL)
+
+
+def test_a_history_that_changed_is_not_used_for_other_sizes():
+    old = CONTROLS.copy()
+    model = pickle.loads(pickle.dumps(cbf.GLM("y ~ treatment", cbf.Planned(60, allocation=ARMS), old, "logistic")))
+    model._maker.keywords["historical"].loc[0, "y"] = 0
+    with pytest.raises(cbf.InputError, match="have changed"):
+        cbf.design(model, truth={"treatment": 1}, above=0, power=0.8)
