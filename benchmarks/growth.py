@@ -69,6 +69,14 @@ def trials(count: int, jobs: int | None, folder: Path) -> None:
     cbf.simulate(melanoma(folder), below=0, trials=count, seed=1, jobs=jobs, progress=False)
 
 
+def design(count: int, folder: Path) -> None:
+    planned = cbf.Planned(200, allocation={"treatment": {0: 1, 1: 1}})
+    model = cbf.GLM(FORMULA, planned, folder / "E2696.csv", "logistic")
+    aims = {"truth": {"treatment": -0.8}, "below": 0, "drift_range": (-0.3, 0.3)}
+    found = cbf.design(model, **aims, priors=["CBF"], trials=count, seed=1, progress=False)
+    print(f"{found.diagnostics['analyses']:,} trials; the type I error's SE is {found.table.type_i_error_se[0]:.4f}.")
+
+
 def _measured(job: Callable[[Path], None], folder: Path) -> tuple[float, float]:
     """Seconds after the imports, and the peak resident gigabytes of the process and its workers."""
     warnings.simplefilter("ignore", cbf.ReliabilityWarning)
@@ -105,6 +113,7 @@ JOBS: dict[str, Callable[[Path], None]] = {
     "200 simulated trials, one worker": partial(trials, 200, 1),
     "200 simulated trials, two workers": partial(trials, 200, 2),
     "1,000 simulated trials": partial(trials, 1000, None),
+    "A logistic design under CBF, with `trials=2000`": partial(design, 2000),
 }
 
 

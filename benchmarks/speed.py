@@ -65,6 +65,13 @@ def main() -> None:
     # Each run has its own prior, since the quadrature is remembered.
     several = cbf.Binomial((10, 40), _SPONDYLITIS)
     show("`fit`, spondylitis, `MAP`", lambda: seconds(lambda seed: cbf.fit(several, cbf.MAP(mean=seed / 100))), 0.2)
+    planned = cbf.Binomial(cbf.Planned(50), (40, 200), treated=cbf.Planned(100))
+    five = ["CBF", cbf.Beta(1, 1), cbf.Fixed(0.5), cbf.RobustMAP(), cbf.Fixed(0)]
+    designing = partial(
+        cbf.design, planned, truth={"risk_difference": 0.15}, above=0, drift_range=(-0.05, 0.05), priors=five
+    )
+    show("`design`, two-arm binomial, five priors", lambda: seconds(lambda _: designing()), 0.5)
+    show("`design`, its size search", lambda: seconds(lambda _: designing(power=0.8)), 5)
     show("`fit`, melanoma", lambda: seconds(lambda seed: cbf.fit(melanoma(folder), cbf.Beta(6, 0.5), seed=seed)))
     show(
         "`compare`, melanoma", lambda: seconds(lambda seed: cbf.compare(melanoma(folder), seed=seed, progress=False)), 3

@@ -14,7 +14,18 @@ class MeanTarget:
     """See `Target`. It has one data set."""
 
     each: Target
-    count: int
+    weights: Array
+
+    @classmethod
+    def balanced(cls, each: Target, scores: Array) -> Self:
+        """The true score has mean 0. Weights that give these scores (R, p) that mean remove most of the noise."""
+        terms = np.column_stack([np.ones(len(scores)), scores])
+        weights = np.maximum(np.linalg.lstsq(terms.T, np.eye(terms.shape[1])[0])[0], 1e-12)
+        return cls(each, weights / weights.sum())
+
+    @property
+    def count(self) -> int:
+        return len(self.weights)
 
     @property
     def dimension(self) -> int:
@@ -27,11 +38,11 @@ class MeanTarget:
     def terms(self, theta: Array) -> tuple[Array, Array]:
         blocks = np.array_split(theta, 1 + theta.shape[2] // 512, axis=2)
         base, history = zip(*(self.each.terms(np.repeat(block, self.count, axis=0)) for block in blocks), strict=True)
-        return np.hstack(base).mean(axis=0, keepdims=True), np.hstack(history)[:1]
+        return self.weights[None] @ np.hstack(base), np.hstack(history)[:1]
 
     def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
         parts = self.each.curvature(np.repeat(theta, self.count, axis=0), delta)
-        value, gradient, hessian = (part.mean(axis=0, keepdims=True) for part in parts)
+        value, gradient, hessian = (np.tensordot(self.weights[None], part, 1) for part in parts)
         return value, gradient, hessian
 
     def take(self, index: Array) -> Self:

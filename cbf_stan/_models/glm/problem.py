@@ -151,7 +151,9 @@ class GLMProblem(SampledProblem):
         family, rows = self.family, self.current.rows
         if not isinstance(family, Family):
             trials = np.array([self.new_trial(theta, run.fork(index)) for index in range(_AVERAGED)])
-            return MeanTarget(self.target(trials), _AVERAGED)
+            each = self.target(trials)
+            slopes = each.curvature(np.tile(theta, (_AVERAGED, 1)), 0.0)[1]
+            return MeanTarget.balanced(each, slopes + theta / self.basis.prior_sd**2)
         x, values = self.in_control_coding(self.shown_values(self.basis.natural(theta[:, None])))
         mean = rows.trials * family.mean(x @ values[: x.shape[1], 0] + rows.offset)
         if family.auxiliary:  # residuals that no coefficient explains, of the true size

@@ -79,6 +79,11 @@ def drift_figure(design: DesignRecord) -> Figure:
         axes.axvspan(low, high, color=_RANGE, zorder=0)
         axes.set(xlabel=literal(f"Drift in {name or 'the truth'}", 30), ylabel=words, ylim=(0, 1.02 if kind else None))
         axes.locator_params(axis="x", nbins=5)
+    if frames[0].get_ylim()[1] > 8 * design.settings["alpha"]:
+        frames[0].set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
+        frames[0].set_ylabel("Type I error (square-root scale)")
+        ticks = [tick for tick in (0, 0.025, 0.1, 0.2, 0.4, 0.6, 1) if tick <= frames[0].get_ylim()[1]]
+        frames[0].set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     frames[0].axhline(alpha := design.settings["alpha"], color=GREY, linestyle=":")
     more = _aim(f"alpha, {alpha:g}"), Patch(color=_RANGE, label="The range of drift")
     return _finish(figure, frames, design, "Type I error and power at each prior's level", *more)

@@ -7,7 +7,7 @@ from ..plots import plot
 from .blocks import Part, Styled, picture
 from .content import ReportContent
 
-_DRIFTS = 9
+_DRIFTS = 5
 
 
 def conclusion(design: DesignRecord) -> list[Part]:
