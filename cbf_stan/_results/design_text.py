@@ -15,7 +15,7 @@ _ALIKE = 0.01
 
 
 def level(value: float) -> str:
-    return "-" if np.isnan(value) else max(f"{value:.4f}", f"{value:.15g}", key=len)
+    return "-" if np.isnan(value) else np.format_float_positional(round(value, 15), min_digits=4)
 
 
 def _with_se(row: Row, name: str, places: int = 3) -> str:
@@ -82,6 +82,7 @@ def _on_size(design: "DesignRecord", rows: list[Row]) -> str:
         against = f", {abs(saved):,.0f} {'fewer' if saved > 0 else 'more'} than with no borrowing" * bool(
             abs(saved) > 0
         )
+        against += f" (SE {best['patients_saved_se']:.0f})" * bool(against and best["patients_saved_se"])
         error = f" (SE {best['size_se']:.0f})" * bool(best["size_se"])
         sentences.append(
             f"For a power of {target:g}, {best['prior']} needs{fewest} {best['size']:,.0f} patients{error}{against}."
@@ -108,10 +109,18 @@ def verdict(design: "DesignRecord") -> list[str]:
         for row in rows
         if row["level"] >= 1 - 1e-9 and not row["power"]
     ]
+    cautions += [
+        f"Under {row['prior']}, the lowest level is too near 0 to find, so its power may be understated."
+        for row in rows
+        if row["level"] < 1e-9 and design.settings["level"] is None and row["type_i_error"] < 0.99 * alpha
+    ]
     if design.settings["level"] is not None:
         if over := [row["prior"] for row in rows if row["type_i_error"] > alpha * 1.001 + 2 * row["type_i_error_se"]]:
             cautions.append(f"At this level the type I error is above {alpha:g} under {', '.join(over)}.")
         cautions += ["The priors are not compared at equal type I error."] * (len(rows) > 1)
+    _, low, high = design.drift_range
+    if rows and not low <= 0 <= high:
+        cautions.append("Power is with no drift, which is outside the range that sets the type I error.")
     if outside := [row for row in rows if row["outside_error"] > 1.2 * alpha + 3 * row["outside_error_se"]]:
         worst = max(outside, key=lambda row: row["outside_error"])
         cautions.append(
@@ -134,6 +143,8 @@ def tables(design: "DesignRecord") -> list[Block]:
         second["Power in the range"] = lambda row: (
             f"{_with_se(row, 'lowest_power')} to {_with_se(row, 'highest_power')}"
         )
+    elif low:
+        second["Power at that drift"] = lambda row: _with_se(row, "lowest_power")
     if not all(np.isnan(row["outside_error"]) for row in rows):
         second["Worst type I error outside it"] = lambda row: _with_se(row, "outside_error")
         second["At drift"] = lambda row: _drift(row["outside_drift"])

@@ -18,8 +18,8 @@ def shortest(low: float, high: float) -> float:
 
 
 def just_above(level: float) -> float:
-    """Rounded up by at most a thousandth of what it lacks of 1."""
-    return shortest(level, level + (1 - level) / 1000)
+    """Rounded up by at most a thousandth of its distance from 0 or 1."""
+    return shortest(level, level + min(level, 1 - level) / 1000)
 
 
 def within_step(low: float, high: float) -> float:

@@ -1,7 +1,9 @@
 """What a design is asked: the rule, the truths under which it should fail and succeed, and the drift."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from ..._results.simulation import is_null
 from ..scenarios import checked_drifts
 
 Values = dict[str, float]
+Names = tuple[str, ...]
 MOST_DRAWS = 20_000
 
 
@@ -46,17 +49,35 @@ def checked_draws(truth: Any) -> list[Values]:
     return [{name: checks.number(value, f"The true {name}") for name, value in each.items()} for each in truth]
 
 
-def _free_of_effect(model: Model, rule: Rule, truth: Values) -> tuple[str, ...]:
-    """The names that can keep their values when the effect is put on its threshold."""
-    kept = {rule.effect: rule.threshold}
-    model.true_values(kept, {})
-    for name in (name for name in truth if name != rule.effect):
-        try:
-            model.true_values(kept | {name: truth[name]}, {})
-        except InputError:
-            continue
-        kept[name] = truth[name]
-    return tuple(kept)[1:]
+def _moved_by_effect(model: Model, rule: Rule, truth: Values, true_effect: float) -> Values:
+    """What a small change in the effect alone changes, and by how much. A treated arm's intercept is among them."""
+    # A ratio has no value at a historical rate of 0, so the truth's own control rate is the second place to try.
+    for control in ({}, {name: truth[name] for name in truth.keys() & {"theta"}}):
+        with suppress(InputError):
+            start = model.true_values(control, {})
+            way = max(true_effect - start[rule.effect], rule.threshold - start[rule.effect], key=abs)
+            moved = model.true_values(control | {rule.effect: start[rule.effect] + way / 1000}, {})
+            return {name: moved[name] - at for name, at in start.items() if not isclose(at, moved[name], abs_tol=1e-13)}
+    return {}
+
+
+def _moves_alone(rule: Rule, name: str, by: float, start: Values, moved: Values) -> bool:
+    """Whether a drift took place, and left the effect where it was."""
+    held = isclose(start[rule.effect], moved[rule.effect], rel_tol=1e-7, abs_tol=1e-9)
+    return held and (name not in start or abs(moved[name] - start[name]) > 1e-3 * abs(by))
+
+
+def _free_of_effect(model: Model, rule: Rule, truth: Values, true_effect: float) -> tuple[Names, Names]:
+    """See `Question.kept` and `shifted`. The other names are the effect on another scale."""
+    moved, shifted = _moved_by_effect(model, rule, truth, true_effect), []
+    others = [name for name in truth if name != rule.effect]
+    kept = tuple(name for name in others if name not in moved)
+    null = {name: truth[name] for name in kept} | {rule.effect: rule.threshold}
+    for name in (name for name in others if name in moved):
+        with suppress(InputError):
+            ends = model.true_values(null, {}), model.true_values(null, {name: moved[name]})
+            shifted += [name] * _moves_alone(rule, name, moved[name], *ends)
+    return kept, tuple(shifted)
 
 
 @dataclass(frozen=True)
@@ -69,7 +90,10 @@ class Question:
     """With draws, their mean."""
     draws: list[Values]
     """Empty for one truth."""
-    kept: tuple[str, ...]
+    kept: Names
+    """Those of the truth's names that keep their values when the effect is put on its threshold."""
+    shifted: Names
+    """Parameters that the effect moves. With it on the threshold, they keep their distance from the history's."""
     drifting: str
     low: float
     high: float
@@ -90,10 +114,10 @@ class Question:
                 f"not {rule.side} {rule.threshold:g}, so there is no power to find. Give the effect that the trial is "
                 f"to detect, or use {other}."
             )
-        kept = _free_of_effect(model, rule, truth)
-        return cls(rule, fixed, alpha, truth, draws * (len(draws) > 1), kept, drifting, ends[0], ends[1]).possible(
-            model
-        )
+        kept, shifted = _free_of_effect(model, rule, truth, values[rule.effect])
+        return cls(
+            rule, fixed, alpha, truth, draws * (len(draws) > 1), kept, shifted, drifting, ends[0], ends[1]
+        ).possible(model)
 
     @property
     def moves_effect(self) -> bool:
@@ -103,12 +127,17 @@ class Question:
     def null(self, truth: Values) -> Values:
         return {name: truth[name] for name in self.kept} | {self.rule.effect: self.rule.threshold}
 
+    def _true_values(self, model: Model, null: bool, truth: Values, drift: float = 0.0) -> Values:
+        drifts = {self.drifting: drift} if drift else {}
+        for name in self.shifted if null else ():
+            unset = model.true_values({other: value for other, value in truth.items() if other != name}, {})
+            drifts[name] = drifts.get(name, 0) + truth[name] - unset[name]
+        return model.true_values(self.null(truth) if null else truth, drifts)
+
     def values(self, model: Model, null: bool, drift: float) -> Values | None:
         """None at a drift where the truth is impossible, or is no longer on its own side of the threshold."""
         try:
-            found = model.true_values(
-                self.null(self.truth) if null else self.truth, {self.drifting: drift} if drift else {}
-            )
+            found = self._true_values(model, null, self.truth, drift)
         except InputError:
             return None
         return found if np.isfinite(found[self.rule.effect]) and is_null(found, self.rule) == null else None
@@ -121,16 +150,14 @@ class Question:
     def draw_values(self, model: Model, null: bool, places: Iterable[int] | None = None) -> list[Values]:
         draws = self.draws if places is None else [self.draws[place] for place in places]
         try:
-            return [model.true_values(self.null(each) if null else each, {}) for each in draws]
+            return [self._true_values(model, null, each) for each in draws]
         except InputError as error:
             raise InputError(f"A draw in truth is impossible{' with no effect' * null}. {error}") from None
 
     def possible(self, model: Model) -> "Question":
         """With the range cut to the drifts that can occur, as where a rate would pass 0."""
-        if self.values(model, True, 0.0) is None:
-            raise InputError(
-                f"No trial has a true {self.rule.effect} of {self.rule.threshold:g} here. Check the threshold."
-            )
+        if (centre := self.values(model, True, 0.0)) is None:
+            raise self._no_null(model)
         if self.moves_effect:
             note = (
                 f"Drift moves {self.rule.effect} itself, so the type I error is that of the threshold, "
@@ -138,13 +165,33 @@ class Question:
             )
             return replace(self, low=min(self.low, 0), high=max(self.high, 0), notes=(note,))
         low, high = (self._last_possible(model, end) for end in (self.low, self.high))
-        if low == high and self.low < self.high:
+        if low > self.high or high < self.low or (low == high and self.low < self.high):
             raise InputError(
                 "No drift in drift_range is possible. It is an amount added to the control arm's true value."
             )
+        # An end that was cut to nearly no drift shows only rounding.
+        for end in (end for end in (low, high) if abs(end) > 1e-6 * max(-self.low, self.high)):
+            if (moved := self.values(model, True, end)) and not _moves_alone(
+                self.rule, self.drifting, end, centre, moved
+            ):
+                raise InputError(
+                    f"{self.drifting} cannot drift while {self.rule.effect} stays on its threshold. Give drift_range "
+                    "as two numbers, to move the control arm."
+                )
         if (low, high) == (self.low, self.high):
             return self
         return replace(self, low=low, high=high, notes=(f"Only drifts from {low:.4g} to {high:.4g} are possible.",))
+
+    def _no_null(self, model: Model) -> InputError:
+        cause = ""
+        try:
+            self._true_values(model, True, self.truth)
+        except InputError as error:
+            cause = f" {error}"
+        return InputError(
+            f"No trial has a true {self.rule.effect} of {self.rule.threshold:g} here, so there is no type I error to "
+            f"hold.{cause} Check effect, the threshold, and the control arm's value in truth."
+        )
 
     def _last_possible(self, model: Model, end: float) -> float:
         if self.values(model, True, end):

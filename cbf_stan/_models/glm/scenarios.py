@@ -35,10 +35,9 @@ class Scenarios:
     def values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
         """Of every parameter and contrast."""
         problem = self.problem
-        if "baseline" not in problem.names:  # it stands for all of the intercepts
-            drift = {
-                each: by for name, by in drift.items() for each in (self.baseline if name == "baseline" else [name])
-            }
+        if "baseline" in drift and "baseline" not in problem.names:  # it stands for all of the intercepts
+            shared = {name: drift.get(name, 0) + drift["baseline"] for name in self.baseline}
+            drift = {name: by for name, by in drift.items() if name != "baseline"} | shared
         for name in (*truth, *drift):
             checks.choice(name, "parameter", (*problem.names, *problem.contrast_names))
         gamma = self._set(self._nearest_equivalent(self.estimate, {}), truth)
