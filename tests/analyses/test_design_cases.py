@@ -69,7 +69,7 @@ def test_the_null_keeps_a_baseline_hazard_under_drift(truths):
 
 @pytest.mark.parametrize(("model", "control"), [(counts(), {"theta": 0.05}), (logistic(0, 1), {"Intercept": -3})])
 def test_a_control_rate_that_leaves_no_room_for_the_margin_is_not_swapped_for_the_history_s(model, control):
-    with pytest.raises(cbf.InputError, match="No trial has a true risk_difference of -0.1"):
+    with pytest.raises(cbf.InputError, match=r"No trial has a true risk_difference of -0\.1"):
         cbf.design(model, truth=control | {"risk_difference": 0}, above=-0.1, priors=NONE, trials=10, **QUIET)
 
 
