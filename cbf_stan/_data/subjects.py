@@ -21,3 +21,8 @@ def count_subjects(frame: pd.DataFrame) -> int | None:
     if column is None or (found := labels(frame[column])).hasnans:
         return None
     return int(found.nunique())
+
+
+def identifies_rows(name: str) -> bool:
+    """Whether a column may say whose a row is, or which of a patient's rows, so that it is read even if unused."""
+    return any(re.fullmatch(pattern, fold(name)) for pattern in (*_NAMES, r"studyid|param(cd)?|a?visit(n|num)?"))

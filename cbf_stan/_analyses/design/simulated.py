@@ -23,6 +23,8 @@ from .question import Question, Values
 from .summary import Power, averages, mean_of, summarize
 
 _ROUNDS = 6
+_SKETCH = 480
+"""The most trials for a curve that decides nothing: power across the range, and the error outside it."""
 _BEYOND = 6
 """How far outside the range to look, in the trial's own standard errors of what drifts."""
 _LISTED = (
@@ -196,13 +198,13 @@ class SimulatedDesign:
         parts = [
             (0, self.null_drifts, self.choosing),
             *(
-                (0, *self._on_grid(True, side, self.trials // 6, name))
+                (0, *self._on_grid(True, side, min(self.trials // 6, _SKETCH // 3), name))
                 for side, name in zip(np.split(outside, 2), ("below", "above"), strict=True)
             ),
             (
                 1,
                 *(
-                    self._on_grid(False, self.inside, self.trials // 2, "power by drift")
+                    self._on_grid(False, self.inside, min(self.trials // 2, _SKETCH), "power by drift")
                     if sweep
                     else (self.inside, self._powering[1])
                 ),

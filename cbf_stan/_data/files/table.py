@@ -17,8 +17,11 @@ from .sas import read_sas
 from .text import read_text
 
 
-def read_table(source: object) -> pd.DataFrame:
-    """A new frame with trimmed column names, from a path or a pandas or polars frame."""
+def read_table(source: object, keep: Callable[[str], bool] | None = None) -> pd.DataFrame:
+    """A new frame with trimmed column names, from a path or a pandas or polars frame.
+
+    Columns whose trimmed name `keep` rejects may be left out. `attrs["columns"]` has every name, for messages.
+    """
     if isinstance(source, str | os.PathLike):
         frame = _read_file(*_locate(source))
     elif isinstance(source, pd.DataFrame):
@@ -36,7 +39,10 @@ def read_table(source: object) -> pd.DataFrame:
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     frame.columns = pd.Index([tidy(name) for name in frame.columns], dtype=object)
     # Columns without a name are R's row names, a saved index or notes in the margin.
-    return frame.loc[:, frame.columns != ""]
+    names = [name for name in frame.columns if name]
+    frame = frame.loc[:, [bool(name) and (keep is None or keep(name)) for name in frame.columns]]
+    frame.attrs = {"columns": names}
+    return frame
 
 
 def _locate(source: str | os.PathLike) -> tuple[Path, str | None]:
