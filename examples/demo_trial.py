@@ -1,4 +1,4 @@
-"""Simulate the two trials that `cbf-stan demo` analyses: python examples/demo_trial.py FOLDER"""
+"""Simulate the trials that ship with the package: python examples/demo_trial.py cbf_stan/demo"""
 
 import sys
 from pathlib import Path
@@ -17,7 +17,60 @@ def trial(size: int, rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"relapse": relapse, "age": age, "stage": stage, "treatment": treatment})
 
 
+def timed_trial(treatment: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """Months to relapse: exponential, with a mean of 12 on control and a hazard ratio of 0.6."""
+    relapse, last_seen = rng.exponential(12 / 0.6**treatment), rng.uniform(18, 36, len(treatment))
+    months = np.ceil(10 * np.minimum(relapse, last_seen)) / 10
+    return pd.DataFrame({"failtime": months, "failind": (relapse <= last_seen).astype(int), "treatment": treatment})
+
+
+def subjects(study: str, size: int, arms: list[str], rng: np.random.Generator) -> pd.DataFrame:
+    """ADSL, with a row for each subject. The last six were screened and not randomized."""
+    return pd.DataFrame(
+        {
+            "STUDYID": study,
+            "USUBJID": [f"{study}-{number:03}" for number in range(1, size + 7)],
+            "TRT01P": [*rng.permutation(np.resize(arms, size)), *[""] * 6],
+            "AGE": rng.normal(60, 9, size + 6).round().astype(int),
+            "SEX": rng.choice(["F", "M"], size + 6),
+            "ITTFL": ["Y"] * size + ["N"] * 6,
+        }
+    )
+
+
+def endpoints(adsl: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """ADTTE, with a row for each randomized subject and parameter, in days. Only Active works: a hazard ratio of 0.6."""
+    adsl = adsl[adsl.ITTFL == "Y"]
+    risk = np.where(adsl.TRT01P == "Active", 0.6, 1) * np.exp(0.02 * (adsl.AGE.to_numpy() - 60))
+    death, progression = rng.exponential(500 / risk), rng.exponential(400 / risk)
+    last_seen = rng.uniform(540, 900, len(adsl))
+    parameters = [
+        adsl[["USUBJID"]].assign(
+            PARAMCD=code, AVAL=np.ceil(np.minimum(days, last_seen)).astype(int), CNSR=(days > last_seen).astype(int)
+        )
+        for code, days in (("OS", death), ("PFS", np.minimum(death, progression)))
+    ]
+    return pd.concat(parameters).sort_values(["USUBJID", "PARAMCD"])
+
+
+def tables() -> dict[str, pd.DataFrame]:
+    """Each pair of studies has its own seed, so that a change to one leaves the others as they are."""
+    rng = np.random.default_rng(1)
+    made = {"current": trial(120, rng), "historical": trial(200, rng)}
+    rng = np.random.default_rng(2)
+    made["times_current"] = timed_trial(np.arange(120) % 2, rng)
+    made["times_historical"] = timed_trial(np.zeros(100, int), rng)
+    rng = np.random.default_rng(3)
+    for name, study, size, arms in (
+        ("current", "SIM2", 180, ["Placebo", "Active", "Active"]),
+        ("historical", "SIM1", 200, ["PBO", "Other drug"]),
+    ):
+        made[f"adsl_{name}"] = subjects(study, size, arms, rng)
+        made[f"adtte_{name}"] = endpoints(made[f"adsl_{name}"], rng)
+    made["adsl_historical"] = made["adsl_historical"].rename(columns={"TRT01P": "ARM"})
+    return made
+
+
 if __name__ == "__main__":
-    generator = np.random.default_rng(1)
-    for name, patients in (("current", 120), ("historical", 200)):
-        trial(patients, generator).to_csv(Path(sys.argv[1], f"{name}.csv"), index=False)
+    for stem, table in tables().items():
+        table.to_csv(Path(sys.argv[1], f"{stem}.csv"), index=False, lineterminator="\n")

@@ -3,7 +3,6 @@
 import doctest
 import re
 import shlex
-import shutil
 
 import pytest
 from conftest import ROOT
@@ -16,28 +15,40 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+def blocks(page, languages):
+    """Each as its language and its text, in the page's order."""
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "(?:pycon|console)")], ids=lambda page: page.name)
-def test_code(page, request, tmp_path, monkeypatch, capsys):
-    """`pycon` blocks are one doctest. `console` blocks are commands, and a `toml` block is their plan.toml."""
-    if "E2696" in "".join(blocks(page, "(?:pycon|console|toml)")):
-        for name in ("E1694.csv", "E2696.csv"):
-            shutil.copy(request.getfixturevalue("data") / name, tmp_path)
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    (tmp_path / "plan.toml").write_text("".join(blocks(page, "toml")), encoding="utf-8")
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "pycon|console")], ids=lambda page: page.name)
+def test_code(page, tmp_path, monkeypatch, capsys):
+    """As a reader would, in an empty folder: `pycon` is one session, `console` is commands, and `toml` is plan.toml."""
     monkeypatch.chdir(tmp_path)
-    flags, failures = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE, []
-    for block in blocks(page, "console"):
-        command, _, shown = block.replace("\\\n", "").partition("\n")
-        assert main(shlex.split(command.removeprefix("$ cbf-stan "))) == 0
-        printed = capsys.readouterr().out
-        assert not shown or doctest.OutputChecker().check_output(shown, printed, flags), printed
-    test = doctest.DocTestParser().get_doctest("\n".join(blocks(page, "pycon")), {}, page.name, str(page), 0)
-    doctest.DocTestRunner(optionflags=flags, verbose=False).run(test, out=failures.append)
+    flags, names, failures = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE, {}, []
+    for language, block in blocks(page, "pycon|console|toml"):
+        if language == "toml":
+            (tmp_path / "plan.toml").write_text(block, encoding="utf-8")
+        elif language == "pycon":
+            test = doctest.DocTestParser().get_doctest(block, names, page.name, str(page), 0)
+            doctest.DocTestRunner(optionflags=flags, verbose=False).run(test, out=failures.append, clear_globs=False)
+            names = test.globs
+        else:
+            for step in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
+                command, _, shown = step.partition("\n")
+                program, *arguments = shlex.split(command)
+                assert program == "cbf-stan" and main(arguments) == 0, capsys.readouterr().err
+                printed = capsys.readouterr().out
+                assert not shown or doctest.OutputChecker().check_output(shown, printed, flags), printed
     assert not failures, "".join(failures)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name != "paper.md"], ids=lambda page: page.name)
+def test_no_example_escapes_the_test(page):
+    """Only the paper's page may need files that do not ship."""
+    assert not blocks(page, "python|py")
+    assert not [
+        block for _, block in blocks(page, "sh|bash|shell") if re.search("^(\\$ )?cbf-stan ", block, re.MULTILINE)
+    ]
 
 
 @each_page

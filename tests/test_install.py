@@ -9,6 +9,8 @@ import textwrap
 import pytest
 from conftest import ROOT
 
+from cbf_stan._commands.examples import shipped_files
+
 needs_git = pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 
 
@@ -75,12 +77,14 @@ def test_a_read_only_install_from_a_git_url_runs_the_demo(tmp_path):
     command = [site / "bin" / "cbf-stan.exe"] if os.name == "nt" else [sys.executable, site / "bin" / "cbf-stan"]
     try:
         out = call(*command, "demo", "--report", "a.html", cwd=home, env=environment)
+        call(*command, "examples", "trials", cwd=home, env=environment)
     finally:
         for file in files:
             file.chmod(file.stat().st_mode | 0o200)
     assert str(site) in out and "Self-check passed" in " ".join(out.split())
     assert "Selected prior" in (home / "a.html").read_text(encoding="utf-8")
     assert sorted(site.rglob("*")) == files
+    assert {file.name for file in (home / "trials").iterdir()} == {file.name for file in shipped_files()}
 
 
 def test_heavy_libraries_stay_off_the_import_path():

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
@@ -27,12 +26,11 @@ from ..._work.files import json_text
 from .. import options as known
 from ..analysis import Analysis, asked_rule, calibration_options
 from ..batch import run_batch
+from ..examples import DEMO, copy_examples
 from ..models import model_maker
 from ..options import Values, only
 from ..output import Output, threshold_part
 from .flags import Job, flags, json_flag, output_flags, progress_flag
-
-_DEMO = Path(__file__).parents[2] / "demo"
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120})
@@ -212,7 +210,17 @@ def batch(plan: str, out: str, values: Values, as_json: bool, progress: bool) ->
 def demo(values: Values, **where: Any) -> None:
     """Run calibrate on a small simulated trial."""
     if not where["as_json"]:
-        click.echo(f"A simulated trial of relapse under a new treatment. Its two data files are in\n{_DEMO}\n")
-    files = {name: _DEMO / f"{name}.csv" for name in ("current", "historical")}
+        click.echo(f"A simulated trial of relapse under a new treatment. Its two data files are in\n{DEMO}\n")
+    files = {name: DEMO / f"{name}.csv" for name in ("current", "historical")}
     model = {"formula": "relapse ~ age + stage + treatment", "family": "logistic", **files}
     _analyse({**model, "below": 0.0, "seed": 1, **values}, where)
+
+
+@cli.command()
+@click.argument("folder")
+def examples(folder: str) -> None:
+    """Copy the manual's simulated trials and Stan programs to FOLDER.
+
+    No file is replaced.
+    """
+    click.echo(copy_examples(folder))
