@@ -39,7 +39,7 @@ def subjects(study: str, size: int, arms: list[str], rng: np.random.Generator) -
 
 
 def endpoints(adsl: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """ADTTE, with a row for each randomized subject and parameter, in days. Only Active works: a hazard ratio of 0.6."""
+    """ADTTE, with a row for each randomized subject and parameter, in days. Active has a hazard ratio of 0.6."""
     adsl = adsl[adsl.ITTFL == "Y"]
     risk = np.where(adsl.TRT01P == "Active", 0.6, 1) * np.exp(0.02 * (adsl.AGE.to_numpy() - 60))
     death, progression = rng.exponential(500 / risk), rng.exponential(400 / risk)

@@ -1,6 +1,6 @@
-"""A few values of the independent implementation, quoted so that any checkout tests them.
+"""A few outside values, quoted so that any checkout tests them.
 
-The tests with the `reference` fixture hold its whole tables, to the same bounds.
+Most are the independent implementation's. The tests with the `reference` fixture hold its whole tables.
 """
 
 import pytest
@@ -60,3 +60,14 @@ def test_a_delta_for_each_study():
     posterior = cbf.fit(model, cbf.Beta(1, 1))
     assert posterior.log_marginal_likelihood == approx(-2.9671, abs=0.002)
     assert list(posterior.studies.mean_delta) == approx([0.5473, 0.4579, 0.554], abs=0.001)
+
+
+def test_the_map_priors_in_rbest_s_vignettes():
+    """RBesT's means of the prior and of tau come from 4,000 draws. The bound is four of their standard errors."""
+    crohn = [(mean, 88 / n**0.5) for mean, n in [(-51, 74), (-49, 166), (-36, 328), (-47, 20), (-90, 25), (-54, 58)]]
+    for model, prior, printed in (
+        (cbf.Binomial(cbf.Planned(6), SPONDYLITIS), cbf.MAP(), [0.255, 0.387]),
+        (cbf.Normal(cbf.Planned(20), crohn, sd=88), cbf.MAP(tau_scale=44, mean=0, mean_sd=88), [-50.0, 14.3]),
+    ):
+        ours = cbf.describe_prior(model, prior).summary().loc[["theta", "tau"]]
+        assert (abs(ours["mean"] - printed) < 4 * ours.sd / 4000**0.5).all()
