@@ -11,6 +11,7 @@ from .._core import checks, parse
 from .._core.errors import InputError
 from .._data import Planned
 from .._data.planned import TIMING
+from .._data.steps.options import JOINS, STEPS, requests
 from .._models.conjugate.public import Binomial, Normal
 from .._models.custom.public import CustomModel
 from .._models.glm.families import FAMILIES
@@ -35,7 +36,7 @@ class _Kind:
     """The regression family for the same outcome."""
 
 
-_ROWS = {"table", "study", "control", "missing", "size", "allocation", "covariates"}
+_ROWS = {"table", "study", "control", "missing", "size", "allocation", "covariates", *STEPS}
 _FORMULA = {"formula", "family", "deltas", "not_borrowed", "initial_mean", "initial_sd", "initial_cov", *_ROWS}
 _SUMMARIES = {"family", "deltas", "treated", "treated_initial", "size", "treated_size"}
 _PROGRAM = _Kind(
@@ -113,7 +114,20 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
     for name in ("stan", "table") if "table" in given else ("stan", "current", "historical"):
         if name in given:
             given[name] = _located(given[name], folder)
+    _steps(given, folder)
     return partial(kind.model, **given)
+
+
+def _steps(given: Values, folder: Path) -> None:
+    """An empty text, which a plan can write where Python has None, is no option."""
+    count = len(parse.listed(given["historical"]))
+    for name in given.keys() & set(STEPS):
+        if isinstance(value := given[name], parse.ByStudy):
+            value = value.for_each(count, name)
+        items = [None if isinstance(each, str) and not each else each for each in parse.listed(value)]
+        value = items if isinstance(value, list | tuple) else items[0]
+        given[name] = _located(value, folder) if name in JOINS else value
+    requests(given, count)
 
 
 def _plan(given: Values) -> None:

@@ -30,6 +30,22 @@ MODEL: Options = {
     ),
     "table": Option(parse.untouched, "FILE", "One file of all studies; current and historical are then labels."),
     "study": Option(parse.text, "COLUMN", "The table's column of study labels."),
+    "rename": Option(parse.renames, "OLD=NEW", "A column's new name, in every study that has it.", True),
+    "historical_rename": Option(
+        parse.by_study(parse.renames), "[N:]OLD=NEW", "The same for the history, or for its study N.", True
+    ),
+    "join": Option(parse.untouched, "FILE", "A subject-level file, such as ADSL, for current or table."),
+    "historical_join": Option(
+        parse.untouched, "FILE", "The same for the history. Repeat it to give each study its own.", True
+    ),
+    "recode": Option(parse.recodes, "NAME:OLD=NEW", 'A new value for an old one; or "age=age / 12".', True),
+    "historical_recode": Option(
+        parse.by_study(parse.recodes), "[N:]NAME:OLD=NEW", "The same for the history, or for its study N.", True
+    ),
+    "where": Option(parse.condition, "TEXT", """The rows to keep, such as 'PARAMCD == "OS" & AGE >= 18'."""),
+    "historical_where": Option(
+        parse.by_study(parse.condition), "[N:]TEXT", "A further condition for the history, or for its study N.", True
+    ),
     "control": Option(parse.assignments, "NAME=VALUE", "The treatment column and its control arm.", True),
     "not_borrowed": Option(parse.texts, "NAME", "A coefficient that the history must not inform.", True),
     "missing": Option(parse.text, "error|drop", "What to do about rows with missing values. [error]"),

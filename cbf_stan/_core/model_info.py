@@ -5,6 +5,9 @@ from typing import Any
 
 NO_CONTRASTS = "This result has no contrasts. They come from a new fit of a built-in model with a treated arm."
 
+RowCount = tuple[str, str, int, str]
+"""A study, a step, the rows that the step kept, and a remark."""
+
 
 @dataclass(frozen=True)
 class ModelInfo:
@@ -52,6 +55,8 @@ class ModelInfo:
     """Whether a Beta prior gives each of `studies` its own δ, named as by `delta_names`."""
     heterogeneity: str = ""
     """A warning for the priors that pool the studies, if they disagree beyond chance."""
+    rows_kept: tuple[RowCount, ...] = ()
+    """Empty unless a file was joined or rows were chosen."""
 
     @property
     def delta_names(self) -> tuple[str, ...]:

@@ -5,7 +5,8 @@ import json
 import os
 import re
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from . import checks, limits
@@ -92,6 +93,72 @@ def assignments(value: Any, name: str, first: bool = False) -> dict[str, Any]:
             raise InputError(f"{name} gives {key.strip()!r} twice. Give it once.")
         found[key.strip()] = from_text(item.strip())
     return found
+
+
+def renames(value: Any, name: str) -> dict[str, Any]:
+    """From a table, or from texts "OLD=NEW"."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    assignments(value, name)  # it refuses any other form, but would read a name such as 01 as a number
+    return {old.strip(): new.strip() for old, _, new in (each.rpartition("=") for each in listed(value))}
+
+
+def recodes(value: Any, name: str) -> dict[str, Any]:
+    """From a table, or from texts "COLUMN:OLD=NEW" and "COLUMN=EXPRESSION". OLD or NEW may be blank."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    found: dict[str, Any] = {}
+    for each in texts(value, name):
+        # Labels such as ">=65" hold an "=" of their own.
+        if not (match := re.fullmatch(r"\s*([^:=]*[^:=\s])\s*(?::(.*?)(?<![<>])=(.*)|=(.+))", each, re.DOTALL)):
+            raise InputError(f'{name} must have the form arm:PBO=Placebo, or "age=age / 12", not {each!r:.60}.')
+        column, old, new, expression = match.groups()
+        if column in found and (expression or isinstance(found[column], str) or old.strip() in found[column]):
+            raise InputError(f"{name} recodes {column!r} in two ways that overlap. Give one.")
+        found[column] = expression or found.get(column, {}) | {old.strip(): new.strip()}
+    return found
+
+
+def condition(value: Any, name: str) -> str:
+    if len(given := texts(value, name)) != 1:
+        raise InputError(f"{name} takes one condition for a study. Join several with &.")
+    return given[0]
+
+
+@dataclass(frozen=True)
+class ByStudy:
+    """An option's texts by the number of their historical study, where 0 is every study."""
+
+    read: Callable[[Any, str], Any]
+    texts: dict[int, list[str]]
+
+    def for_each(self, count: int, name: str) -> list[Any]:
+        if max(self.texts) > count:
+            raise InputError(f"{name} names study {max(self.texts)}, but the historical studies number {count}.")
+        given = (self.texts.get(0, []) + self.texts.get(number, []) for number in range(1, count + 1))
+        return [self.read(each, name) if each else None for each in given]
+
+
+def by_study(read: Callable[[Any, str], Any]) -> Callable[[Any, str], Any]:
+    """A reader that also takes texts which start with a study's number, as "2:", and a plan's entry for each study."""
+
+    def reader(value: Any, name: str) -> Any:
+        if isinstance(value, Mapping):
+            return read(value, name)
+        given, numbered = listed(value), dict[int, list[str]]()
+        if not all(isinstance(each, str) for each in given):
+            return [read(each, name) if each else None for each in given]
+        for each in given:
+            match = re.fullmatch(r"\s*([1-9]\d{0,5}):(.*)", each, re.DOTALL)
+            numbered.setdefault(int(match[1]) if match else 0, []).append(match[2] if match else each)
+        if numbered.keys() - {0}:
+            return ByStudy(read, numbered)
+        # A repeated flag could as well mean "and", so only a plan's list gives a condition for each study.
+        if read is condition and len(given) > 1 and not name.startswith("--"):
+            return [each or None for each in given]
+        return read(given, name)
+
+    return reader
 
 
 def array(value: Any, name: str) -> Any:

@@ -87,7 +87,7 @@ def _find(frame: pd.DataFrame, names: list[str], where: str) -> dict[str, str]:
                 f"control={{{name!r}: 0}} (--control {name}=0)."
             )
             raise InputError(
-                f"There is no column {name!r} in {where}. {suggest(name, frame.columns)}"
+                f"There is no column {name!r} in {where}. {suggest(name, frame.attrs.get('columns', frame.columns))}"
                 + (hint if "historical" in where else "")
             )
         for other in found:

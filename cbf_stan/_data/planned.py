@@ -103,7 +103,8 @@ def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFr
     # A planned patient has no missing values: dropping such rows later would shrink the trial.
     for name in pool.columns:
         known, gaps = pool[name][_present(pool[name])], ~_present(rows[name])
-        if len(known) and gaps.any():
+        # In a flag that is only ever Y or blank, a blank means no. Filling it would give every patient a yes.
+        if len(known) and gaps.any() and not is_flag(known):
             rows.loc[gaps, name] = known.iloc[rng.integers(len(known), size=gaps.sum())].array
     if plan.covariates is not None:
         given = read_table(plan.covariates)
@@ -165,6 +166,10 @@ def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
         frames.append(renamed.loc[:, ~renamed.columns.duplicated()])
         spellings = {fold(name): name for name in frame.columns} | spellings
     return pd.concat(frames, ignore_index=True)
+
+
+def is_flag(known: pd.Series) -> bool:
+    return known.dtype.kind not in "iufb" and set(map(fold, labels(known).unique())) <= {"y", "yes"}
 
 
 def _present(column: pd.Series) -> pd.Series:

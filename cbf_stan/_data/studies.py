@@ -1,25 +1,36 @@
 """The current and the historical studies, from separate sources or from one with a study column."""
 
+import itertools
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._core.errors import InputError, suggest
-from .cells import counted, find_column, label, labels, listing, squeeze
-from .files import read_table
+from .._core.model_info import RowCount
+from .cells import counted, find_column, fold, label, labels, listing, squeeze
 from .files.rows import check_rows
 from .planned import Planned, planned_rows, refuse_timing
+from .steps.join import matching_rows
+from .steps.options import Request, requests, step_settings
+from .steps.rename import renamed
+from .steps.run import Steps, source_key
+from .steps.study import Study
 
 
 @dataclass(frozen=True)
 class Studies:
-    """The tables as read. If `planned`, the current outcomes are placeholders."""
+    """The tables after the steps. If `planned`, the current outcomes are placeholders."""
 
     current: pd.DataFrame
     historical: tuple[pd.DataFrame, ...]
     plan: Planned | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    counts: tuple[RowCount, ...] = ()
 
     @property
     def planned(self) -> bool:
@@ -31,16 +42,37 @@ class Studies:
         titles = ["the current data", *_historical_titles(len(self.historical))]
         return dict(zip(titles, [self.current, *self.historical], strict=True))
 
+    def rows_kept(self, current: int, study: np.ndarray) -> tuple[RowCount, ...]:
+        """`counts`, and last the rows analysed: so many current ones, and each historical one's `study`."""
+        sizes = [current, *np.bincount(study, minlength=len(self.historical)).tolist()]
+        last = {
+            title: (title, "analysed", size, f"{len(frame) - size:,} left out for missing values" * (size < len(frame)))
+            for (title, frame), size in zip(self.titled.items(), sizes, strict=True)
+        }
+        found: list[RowCount] = []
+        for title, counts in itertools.groupby(self.counts, lambda count: count[0]):
+            found += [*counts, *([last[title]] if title in last else [])]
+        return tuple(found)
+
 
 def load_studies(
-    current: object, historical: object, *, table: object = None, study: str | None = None, timed: bool = False
+    current: object,
+    historical: object,
+    *,
+    table: object = None,
+    study: str | None = None,
+    timed: bool = False,
+    used: Collection[str] | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> Studies:
     """Read sources or, given `table` and `study`, pick the rows with these labels in that column.
 
-    `timed` allows a planned trial its accrual and follow-up.
+    `timed` allows a planned trial its accrual and follow-up. Given the columns `used`, others may be left unread.
+    `options` are the model's, of which the steps, `control` and `missing` matter here.
     """
-    if isinstance(current, Planned) and not timed:
-        refuse_timing(current)
+    plan, options = current if isinstance(current, Planned) else None, options or {}
+    if plan and not timed:
+        refuse_timing(plan)
     past = list(historical) if isinstance(historical, list | tuple) else [historical]
     if current is None or not past or any(source is None for source in past):
         raise InputError("Give both the current study and at least one historical study.")
@@ -51,37 +83,121 @@ def load_studies(
             "table (--table) and study (--study) go together: one table, and the name of its column that "
             "tells the studies apart. Give both, or neither."
         )
-    sources = past if isinstance(current, Planned) else [current, *past]
+    common, own = requests(options, len(past))
+    asked = bool(step_settings(options))
+    if used is not None and isinstance(options.get("control"), Mapping):
+        used = [*used, *options["control"]]
+    # A plan's seed is spent on the gaps of every column, and it must keep giving the trial that it gave.
+    steps = Steps([common, *own], None if plan and not asked else used, study, options.get("missing") == "drop")
+    sources = past if plan else [current, *past]
     if study is None:
-        paths = [os.path.realpath(source) for source in past if isinstance(source, str | os.PathLike)]
-        if len(set(paths)) < len(paths):
-            raise InputError("A historical file is given twice, which would count it double. Give it once.")
-        frames = [read_table(source) for source in sources]
+        frames = [steps.read(source) for source in sources]
     else:
-        frames = _split(read_table(table), study, sources)
+        frames = _split(steps.read(table), _study_labels(steps, table, study, common), study, sources)
     titles = ["the current data", *_historical_titles(len(past))][-len(frames) :]
-    for title, frame in zip(titles, frames, strict=True):
+    studies = []
+    for title, frame, request in zip(titles, frames, [None, *own][-len(frames) :], strict=True):
         if frame.empty:
             raise InputError(f"There are no rows of data in {title}. Each study needs at least one.")
-    check_rows(sum(map(len, frames)) + (current.size if isinstance(current, Planned) else 0), "the studies")
-    if isinstance(current, Planned):
-        return Studies(planned_rows(current, frames), tuple(frames), current)
-    return Studies(frames[0], tuple(frames[1:]))
+        joins = [("join", common.join)] if request is None or study is not None else []
+        joins += [("historical_join", request.join)] if request else []
+        asks, names = [request, common] if request else [common], list(frame.attrs["columns"])
+        studies.append(Study(title, frame, names, asks, [each for each in joins if each[1] is not None]))
+    expected = _expected_patients(plan, steps, common, study is None) if plan and asked else []
+    steps.run([*expected, *studies])
+    _refuse_repeats(sources, studies, study is not None, bool(plan))
+    frames = [_finished(each) for each in studies]
+    check_rows(sum(map(len, frames)) + (plan.size if plan else 0), "the studies")
+    if plan:
+        plan = replace(plan, covariates=_finished(expected[0])) if expected else plan
+        frames.insert(0, planned_rows(plan, frames))
+        frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
+    return Studies(frames[0], tuple(frames[1:]), plan, *_account([*expected, *studies]))
+
+
+def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[Study]:
+    """A plan's covariates are the current study's rows, but need not have the columns that choose historical ones."""
+    joins = [("join", common.join)] if own_join and common.join is not None else []
+    if plan.covariates is None:
+        if joins:
+            raise InputError("join is for the current study, which is only planned. Use historical_join.")
+        return []
+    if (frame := steps.read(plan.covariates, whole=True)).empty:
+        return []
+    title = "the planned covariates"
+    tables = [frame, *(steps.read(source) for _, source in joins)]
+    names = {fold(name) for each in tables for name in renamed(each, [common], title)[1]}
+    if common.where and not names & set(map(fold, common.where.columns)):
+        common = replace(common, where=None)
+    return [Study(title, frame, list(frame.columns), [common], joins)]
+
+
+def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelled: bool, planned: bool) -> None:
+    """One source may give several historical studies, if their conditions share no row."""
+    given = [*zip(sources, studies, strict=True)][0 if labelled or planned else 1 :]
+    for (first, ours), (second, theirs) in itertools.combinations(given, 2):
+        if labelled:
+            same = label(first) == label(second)
+        else:
+            chosen = ours.requests[0].where or theirs.requests[0].where
+            same = source_key(first) == source_key(second) and bool(chosen or isinstance(first, str | os.PathLike))
+        if same and (shared := len(ours.frame.index.intersection(theirs.frame.index))):
+            fault = (
+                f"Study {label(first)!r} is named twice. A study is either current or historical, once."
+                if labelled
+                else "A historical file is given twice, which would count it double. Give it once."
+            )
+            raise InputError(
+                f"{fault} Or give each historical study its own rows, with a list as historical_where: "
+                f"{ours.title} and {theirs.title} share {counted(shared, 'row')}."
+            )
+
+
+def _finished(study: Study) -> pd.DataFrame:
+    frame = study.frame.reset_index(drop=True)
+    frame.attrs = frame.attrs | {"columns": study.names}
+    return frame
+
+
+def _account(studies: Sequence[Study]) -> tuple[tuple[str, ...], tuple[str, ...], tuple[RowCount, ...]]:
+    """Notes, warnings, and the rows kept at each step if any step can lose some."""
+    notes = [note for study in studies for note in study.notes]
+    for study in (each for each in studies if len(each.counts) > 1):
+        said = [
+            f"{rows:,} {'after ' * bool(place)}{step}" + f" ({remark})" * bool(remark)
+            for place, (step, rows, remark) in enumerate(study.counts)
+        ]
+        notes.append(f"Rows of {study.title}: {', then '.join(said)}.")
+    counts = [(study.title, *count) for study in studies for count in study.counts]
+    warnings = dict.fromkeys(warning for study in studies for warning in study.warnings)
+    return tuple(notes), tuple(warnings), tuple(counts) if len(counts) > len(studies) else ()
 
 
 def _historical_titles(count: int) -> list[str]:
     return ["the historical data"] if count == 1 else [f"historical study {i + 1}" for i in range(count)]
 
 
-def _split(frame: pd.DataFrame, study: str, wanted: Sequence[object]) -> list[pd.DataFrame]:
-    column = find_column(frame, study, "the data")
-    if column is None:
-        raise InputError(f"The data have no study column {study!r}. {suggest(study, frame.columns)}")
+def _study_labels(steps: Steps, table: object, study: str, common: Request) -> pd.Series:
+    """The study column may have been renamed, or be in the joined file."""
+    frame, names, _ = renamed(steps.read(table), [common], "the data")
+    for each in (frame, steps.read(table)):
+        if (column := find_column(each, study, "the data")) is not None:
+            return labels(each[column])
+    if common.join is not None:
+        other, more, _ = renamed(steps.read(common.join), [common], "the joined file")
+        if (column := find_column(other, study, "the joined file")) is not None:
+            rows = matching_rows(frame, other, "the data", steps.by)
+            return labels(other[column]).reindex(rows).set_axis(frame.index)
+        names += more
+    raise InputError(f"The data have no study column {study!r}. {suggest(study, dict.fromkeys(names))}")
+
+
+def _split(frame: pd.DataFrame, found: pd.Series, study: str, wanted: Sequence[object]) -> list[pd.DataFrame]:
     if not all(pd.api.types.is_scalar(value) for value in wanted):
         raise InputError(
             f"With table (--table), current is one label in column {study!r}, and historical is one or several."
         )
-    found, names = labels(frame[column]), [label(value) for value in wanted]
+    names = [label(value) for value in wanted]
     if found.isna().any():
         raise InputError(
             f"The study column {study!r} has {counted(found.isna().sum(), 'missing value')}. "
@@ -91,12 +207,10 @@ def _split(frame: pd.DataFrame, study: str, wanted: Sequence[object]) -> list[pd
     for name in names:
         if name not in known:
             raise InputError(f"No row has {name!r} in the study column {study!r}. {suggest(name, known)}")
-        if names.count(name) > 1:
-            raise InputError(f"Study {name!r} is named twice. A study is either current or historical, once.")
         alike = [other for other in known if squeeze(other) == squeeze(name)]
         if len(alike) > 1:
             raise InputError(
                 f"The labels {listing(alike)} in the study column {study!r} differ only in case or spaces. "
                 "Spell each study one way."
             )
-    return [frame[found == name].reset_index(drop=True) for name in names]
+    return [frame[found == name] for name in names]

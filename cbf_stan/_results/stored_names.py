@@ -48,7 +48,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
         "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient "
-        "studies study_sizes study_events each heterogeneity",
+        "studies study_sizes study_events each heterogeneity rows_kept",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes"),

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..._analyses.provenance import identity
 from ..._core.errors import ClusterError, InputError, muted
+from ..._data.steps.options import JOINS
 from ..._evidence.normalizer import remember
 from ..._math.spline import Normalizer
 from ..._models.model import Model
@@ -37,7 +38,7 @@ class Task:
         """The data count by their hashes, so that moving the files changes nothing."""
         info = self.model.info
         found = identity(self.model, self.run.engine, "batch", self.analysis.settings())
-        for name in ("current", "historical", "table", "stan"):
+        for name in ("current", "historical", "table", "stan", *JOINS):
             found["model"].pop(name, None)
         return found | {"seed": self.run.seed, "report": self.report, "data": [info.notes, info.description]}
 

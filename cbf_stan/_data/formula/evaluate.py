@@ -11,7 +11,7 @@ import pandas as pd
 from ..._core import limits
 from ..._core.errors import InputError, suggest
 from ..cells import counted, fold, label, labels, listing
-from .expression import Expression, function_name, is_text, options
+from .expression import BASES, Expression, function_name, is_logical, is_text, lookup, options
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -21,8 +21,6 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Pow: np.power,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
@@ -67,7 +65,7 @@ class Stack:
         elif not isinstance(node, ast.Name) or not isinstance(self.frame[node.id].dtype, pd.CategoricalDtype):
             return None
         values = self.frame[node.id] if isinstance(node, ast.Name) else pd.Series(self._numbers(node, factor))
-        values = (values.astype(bool) if isinstance(node, ast.Compare) else values).astype("category")
+        values = (values.astype(bool) if is_logical(node) else values).astype("category")
         if len(values.cat.categories) > limits.LEVELS:
             raise too_many_levels(factor, len(values.cat.categories))
         names = [label(level) for level in values.cat.categories]
@@ -81,7 +79,7 @@ class Stack:
 
     def columns(self, factor: Expression) -> np.ndarray | dict[int, np.ndarray]:
         """A numeric factor: one column, or a basis whose columns are numbered from 1."""
-        if not isinstance(factor.node, ast.Call) or factor.function not in ("poly", "bs"):
+        if not isinstance(factor.node, ast.Call) or factor.function not in BASES:
             return self.numbers(factor)
         from formulaic.transforms import basis_spline, poly
 
@@ -90,6 +88,8 @@ class Stack:
             raise InputError(f"{factor} needs more than {width(factor)} distinct values. Use a lower degree.")
         if factor.function == "bs" and width(factor) < given.get("degree", 3):  # type: ignore[operator]
             raise InputError(f"In {factor}, df must be at least the degree, which is 3 by default.")
+        if factor.function == "ns":
+            return dict(enumerate(natural_spline(x, x[: self.real], width(factor), factor).T, 1))
         transform, state = poly if factor.function == "poly" else basis_spline, dict[str, Any]()
         with np.errstate(all="ignore"):
             basis = transform(x[: self.real], **given, _state=state)
@@ -113,13 +113,13 @@ class Stack:
         """Every step is checked, since a comparison would turn an undefined value into false."""
         match node:
             case ast.Name(id=name):
-                return self._column(name, term)
+                return self.column(name, term)
             case ast.Constant(value=int() | float() as value):
                 return np.full(len(self.frame), float(value))
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if is_text(left) or is_text(right):
-                return (self._matches(left, right) == isinstance(op, ast.Eq)).astype(float)
-            case ast.Compare():
-                function, arguments = _OPERATORS[type(node.ops[0])], [node.left, *node.comparators]
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+                return self._logical(node, term)
+            case ast.Call(func=ast.Name(id="is.na"), args=[ast.Name(id=name)]):
+                return self.is_missing(name)
             case ast.BinOp():
                 function, arguments = _OPERATORS[type(node.op)], [node.left, node.right]
             case ast.UnaryOp():
@@ -134,7 +134,7 @@ class Stack:
             values = function(*(self._numbers(argument, term) for argument in arguments))
         return self.finite(values.astype(float), term)
 
-    def _column(self, name: str, term: Expression) -> np.ndarray:
+    def column(self, name: str, term: Expression) -> np.ndarray:
         column = self.frame[name]
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind not in "iuf":
             raise InputError(
@@ -143,13 +143,64 @@ class Stack:
             )
         return column.to_numpy(dtype=float)
 
-    def _matches(self, left: ast.expr, right: ast.expr) -> np.ndarray:
-        column, text = (right, left) if is_text(left) else (left, right)
-        name, level = str(Expression(column)), label(ast.literal_eval(text))
+    def truth(self, node: ast.expr, term: Expression) -> np.ndarray:
+        """1 and 0, and NaN where a missing value leaves it open."""
+        values = self._numbers(node, term)
+        if (other := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
+            raise InputError(
+                f"In {str(term)!r}, {Expression(node)} is not true or false in {self.where(other)}. "
+                "Compare it with a value, as in x == 1 | x == 2."
+            )
+        return values
+
+    def _logical(self, node: ast.Compare | ast.BoolOp | ast.UnaryOp, term: Expression) -> np.ndarray:
+        if isinstance(node, ast.UnaryOp):
+            return 1 - self.truth(node.operand, term)
+        if isinstance(node, ast.BoolOp):
+            # As in R, one false settles an &, and one true an |, whatever else is not known.
+            parts, settles = np.array([self.truth(each, term) for each in node.values]), isinstance(node.op, ast.Or)
+            return np.where((parts == settles).any(axis=0), float(settles), parts.max(axis=0))
+        left, op, right = node.left, node.ops[0], node.comparators[0]
+        if (found := lookup(node)) and (isinstance(op, ast.In) or is_text(left) or is_text(right)):
+            same = self.among(*found, term)
+        elif isinstance(op, ast.Eq | ast.NotEq):
+            same = self.equal(left, right, term)
+        else:
+            return self._compare(_OPERATORS[type(op)], left, right, term)
+        return 1 - same if isinstance(op, ast.NotEq) else same
+
+    def _compare(self, function: Callable[..., Any], left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
+        ours, theirs = self._numbers(left, term), self._numbers(right, term)
+        return np.where(np.isnan(ours) | np.isnan(theirs), np.nan, function(ours, theirs))
+
+    def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
+        return self._compare(np.equal, left, right, term)
+
+    def among(self, name: str, values: list[object], term: Expression) -> np.ndarray:
+        if not any(isinstance(value, str) for value in values):
+            return np.isin(self.column(name, term), np.array(values, dtype=float)).astype(float)
         found = labels(self.frame[name])
-        if not (found == level).any():
-            raise InputError(f"No row has {level!r} in column {name!r}. {suggest(level, found.unique())}")
-        return (found == level).to_numpy()
+        for level in (label(value) for value in values if isinstance(value, str)):
+            if not (found == level).any():
+                raise InputError(f"No row has {level!r} in column {name!r}. {suggest(level, found.unique())}")
+        return found.isin(list(map(label, values))).to_numpy(dtype=float)
+
+    def is_missing(self, name: str) -> np.ndarray:
+        return self.frame[name].isna().to_numpy(dtype=float)
+
+
+def natural_spline(x: np.ndarray, real: np.ndarray, df: int, factor: Expression) -> np.ndarray:
+    """The basis (n, df) of R's splines::ns, with knots from `real`. formulaic's spans the same curves by others."""
+    from scipy.interpolate import BSpline
+
+    knots = np.quantile(real, np.linspace(0, 1, df + 1))
+    if knots[1] == knots[0] or knots[-2] == knots[-1]:
+        raise InputError(f"Too many rows share the lowest or highest value for the knots of {factor}. Use a lower df.")
+    splines = BSpline(np.pad(knots, 3, mode="edge"), np.eye(df + 3)[:, 1:], 3)
+    # The combinations that have no curvature at either end, beyond which they go on straight.
+    natural = np.linalg.qr(splines(knots[[0, -1]], 2).T, mode="complete")[0][:, 2:]
+    inside = np.clip(x, knots[0], knots[-1])
+    return (splines(inside) + (x - inside)[:, None] * splines(inside, 1)) @ natural
 
 
 def too_many_levels(factor: Expression, count: int) -> InputError:

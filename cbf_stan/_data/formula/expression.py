@@ -5,6 +5,7 @@ Nothing here or in `evaluate` hands text to Python's `eval`, so a formula reache
 
 import ast
 import copy
+import itertools
 import re
 from dataclasses import dataclass
 
@@ -14,24 +15,31 @@ from ..._core.errors import InputError, suggest
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 TOKEN = re.compile(
     rf"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`|(?P<call>{NAME})\s*\(|(?P<name>{NAME})"""
-    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|\*\*|[=!<>]=|\S"
+    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|\*\*|[=!<>]=|%in%|&&|\|\||\S"
 )
 
 TRANSFORMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "scale", "center"], ()),
     "poly": ("degree", "raw"),
     "bs": ("df", "degree"),
+    "ns": ("df",),
     "I": (),
     "C": ("baseline",),
     "offset": (),
 }
 """Each transform, with the options that may follow its argument."""
 
-_WHOLE_TERMS = ("poly", "bs", "C", "offset")
+BASES = ("poly", "bs", "ns")
+_WHOLE_TERMS = (*BASES, "C", "offset")
+_POOLED = ("scale", "center", *BASES)
+# Python's words bind as R's signs do: comparisons first, then !, then &, then |. "#" would start a comment.
+_SIGNS = {"^": "**", "#": "?", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
+_WORDS = {" and ": " & ", " or ": " | ", "not ": "!", " in ": " %in% "}
 _TRUTH = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _MOST_TOKENS = 120
+_MOST_LISTED = 5_000
 
 
 @dataclass(frozen=True)
@@ -52,22 +60,28 @@ class Expression:
     def factors(self) -> list[str]:
         """The columns that it treats as labels: those inside `C()` or compared with text."""
         found = self.columns if self.function == "C" else []
-        for node in ast.walk(self.node):
-            if isinstance(node, ast.Compare) and any(map(is_text, [node.left, *node.comparators])):
-                found += Expression(node).columns
-        return found
+        return found + [name for name, values in self.sought if any(isinstance(each, str) for each in values)]
+
+    @property
+    def sought(self) -> list[tuple[str, list[object]]]:
+        """Each column that it compares by ==, != or %in%, with the values that it looks for."""
+        return [found for node in ast.walk(self.node) if (found := lookup(node))]
 
     @property
     def depends_on_all_rows(self) -> bool:
-        return any(function_name(node) in ("scale", "center", "poly", "bs") for node in ast.walk(self.node))
+        return any(function_name(node) in _POOLED for node in ast.walk(self.node))
 
     def __str__(self) -> str:
         if isinstance(self.node, ast.Name):
             return self.node.id
         node = copy.deepcopy(self.node)
+        logical = any(isinstance(each, ast.BoolOp | ast.Not | ast.In) for each in ast.walk(node))
         for name in _column_nodes(node):
-            name.id = name.id if re.fullmatch(NAME, name.id) else f"`{name.id}`"
-        return ast.unparse(node)
+            plain = re.fullmatch(NAME, name.id) and not (logical and name.id in _SIGNS.values())
+            name.id = name.id if plain else f"`{name.id}`"
+        words = r""""[^"]*"|'[^']*'|`[^`]+`| and | or |(?<![\w.])not | in """
+        text = ast.unparse(node)
+        return re.sub(words, lambda found: _WORDS.get(found[0], found[0]), text) if logical else text
 
 
 def function_name(node: ast.AST) -> str | None:
@@ -78,15 +92,48 @@ def is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
+def _is_literal(node: ast.expr) -> bool:
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub) and not is_text(node.operand):
+        node = node.operand
+    return is_text(node) or (
+        isinstance(node, ast.Constant) and isinstance(node.value, int | float) and abs(node.value) < 1e308
+    )
+
+
+def listed(node: ast.expr) -> list[object]:
+    """The values of c(...) or of one literal. Empty for anything else."""
+    items = node.args if isinstance(node, ast.Call) and function_name(node) == "c" and not node.keywords else [node]
+    return list(map(ast.literal_eval, items)) if all(map(_is_literal, items)) else []
+
+
+def lookup(node: ast.AST) -> tuple[str, list[object]] | None:
+    """The column and the values of a comparison such as x == 1, "a" != x or x %in% c(1, 2)."""
+    match node:
+        case ast.Compare(left=ast.Name(id=name), ops=[ast.In()], comparators=[other]) if listed(other):
+            return name, listed(other)
+        case (
+            ast.Compare(left=ast.Name(id=name), ops=[ast.Eq() | ast.NotEq()], comparators=[other])
+            | ast.Compare(left=other, ops=[ast.Eq() | ast.NotEq()], comparators=[ast.Name(id=name)])
+        ) if _is_literal(other):
+            return name, listed(other)
+    return None
+
+
+def is_logical(node: ast.expr) -> bool:
+    return isinstance(node, ast.Compare | ast.BoolOp) or (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not))
+
+
 def _column_nodes(tree: ast.expr) -> list[ast.Name]:
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     return [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called]
 
 
-def parse_tree(text: str) -> ast.expr:
+def parse_tree(text: str, place: str = "a formula") -> ast.expr:
     """An unchecked tree. Names and text pass Python's parser as placeholders, since R allows more in them."""
     tokens = list(TOKEN.finditer(text))
-    if len(tokens) > _MOST_TOKENS:
+    # A list of values, such as the sites to keep, does not deepen the tree.
+    flat = sum(2 for token, after in itertools.pairwise(tokens) if after[0] == "," and (token["text"] or token["number"]))
+    if len(tokens) - min(flat, 2 * _MOST_LISTED) > _MOST_TOKENS:
         raise InputError(f"The expression {text[:40]!r}... is too long. Compute it as a column of the data.")
     names: dict[str, str] = {}
     pieces = []
@@ -99,12 +146,11 @@ def parse_tree(text: str) -> ast.expr:
             names[f"_{len(names)}"] = name
             pieces.append(f"_{len(names) - 1}" + ("(" if token["call"] else ""))
         else:
-            # "#" would start a comment, and hide the rest of the expression.
-            pieces.append({"^": "**", "#": "?"}.get(token[0], token[0]))
+            pieces.append(_SIGNS.get(token[0], token[0]))
     try:
         tree = ast.parse(" ".join(pieces), mode="eval").body
     except (SyntaxError, ValueError):
-        raise _not_allowed(text) from None
+        raise _not_allowed(text, place) from None
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
@@ -113,21 +159,61 @@ def parse_tree(text: str) -> ast.expr:
 
 def checked(node: ast.expr, text: str, *, term: bool = False) -> Expression:
     """Refuse all but the listed syntax. A `term` may be a transform that does not give one plain column."""
+    node = _as_c(node, text)
     _check(node, text, term=term)
     if not Expression(node).columns:
         raise InputError(f"{text.strip()!r} in the formula uses no column of the data. Name one, or remove it.")
     return Expression(node)
 
 
-def _check(node: ast.expr, text: str, *, term: bool = False) -> None:
+def row_expression(text: str, option: str) -> Expression:
+    """A condition or a recoding. Each row's value depends on that row alone, whose cells may be missing."""
+    node = parse_tree(text, option)
+    for each in ast.walk(node):
+        if function_name(each) in (*_POOLED, *_WHOLE_TERMS):
+            raise InputError(f"{function_name(each)}() is for a formula, and is not allowed in {option}. Remove it.")
+        if isinstance(each, ast.Name) and each.id == "NA":
+            raise InputError(f"Nothing equals NA, as {text!r} in {option} would have it. Write is.na(x) or !is.na(x).")
+    _check(node, text, option)
+    if not Expression(node).columns:
+        raise InputError(f"{text.strip()!r} in {option} uses no column of the data. Name one, without quotes.")
+    return Expression(node)
+
+
+def _as_c(node: ast.expr, text: str) -> ast.expr:
+    """R's factor(x), as.factor(x) and relevel(factor(x), ref) are C(x) and C(x, ref)."""
+    if not isinstance(node, ast.Call) or (function := function_name(node)) not in ("factor", "as.factor", "relevel"):
+        return node
+    rest = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "ref")]
+    if not node.args or not len(rest) == len(node.args) + len(node.keywords) - 1 == (function == "relevel"):
+        raise InputError(f'Write factor(x), or relevel(factor(x), ref="a") to choose the baseline, not {text!r}.')
+    inner = _as_c(node.args[0], text)
+    column = inner.args[:1] if isinstance(inner, ast.Call) and function_name(inner) == "C" else [inner]
+    return ast.Call(ast.Name("C", ast.Load()), [*column, *rest], [])
+
+
+def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = False) -> None:
     children: list[ast.expr]
     match node:
         case ast.Name():
             children = []
         case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
             children = []
-        case ast.UnaryOp(op=ast.USub() | ast.UAdd()):
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() | ast.Not()):
             children = [node.operand]
+        case ast.BoolOp():
+            children = node.values
+        case ast.Compare(ops=[ast.In()]) if lookup(node):
+            children = []
+        case ast.Call(func=ast.Name(id="is.na"), args=[ast.Name()], keywords=[]):
+            if place == "a formula":
+                raise InputError(
+                    "is.na() is not allowed in a formula, whose rows have no missing values. Use it in where, or give "
+                    "the missing cells a value with recode."
+                )
+            children = []
+        case ast.Call(func=ast.Name(id="c" | "is.na")):
+            raise _not_allowed(text, place)
         case ast.BinOp() if isinstance(node.op, _ARITHMETIC):
             children = [node.left, node.right]
         case ast.Compare(ops=[op], comparators=[right]) if isinstance(op, _COMPARISONS):
@@ -137,15 +223,15 @@ def _check(node: ast.expr, text: str, *, term: bool = False) -> None:
         case ast.Call(func=ast.Name(id=function)):
             if function not in TRANSFORMS:
                 near = "C" if "factor" in function else function.rpartition(".")[2]
-                raise InputError(f"{function}() is not allowed in a formula. {suggest(near, TRANSFORMS)}")
+                raise InputError(f"{function}() is not allowed in {place}. {suggest(near, TRANSFORMS)}")
             if function in _WHOLE_TERMS and not term:
                 raise InputError(f"{function}() must be a whole term to the right of ~, unlike in {text!r}.")
             options(node)
             children = node.args[:1]
         case _:
-            raise _not_allowed(text)
+            raise _not_allowed(text, place)
     for child in children:
-        _check(child, text)
+        _check(child, text, place)
 
 
 def options(call: ast.Call) -> dict[str, object]:
@@ -171,9 +257,15 @@ def options(call: ast.Call) -> dict[str, object]:
     return found
 
 
-def _not_allowed(text: str) -> InputError:
+def _not_allowed(text: str, place: str) -> InputError:
+    if place != "a formula":
+        return InputError(
+            f"Cannot read {text.strip()[:200]!r} in {place}. Use columns, numbers, text in straight quotes, + - * / **, "
+            'single comparisons with == != < <= > >=, x %in% c("a", "b"), is.na(x), and & | ! for and, or and not. '
+            "Text takes only ==, != and %in%. Put a name with spaces or signs in backticks, as in `body weight`."
+        )
     return InputError(
-        f"{text.strip()!r} is not allowed in a formula. Use columns, numbers, + - * / **, single comparisons "
-        f"and the transforms {', '.join(TRANSFORMS)}. Put a name with spaces or signs in backticks, as in "
+        f"{text.strip()!r} is not allowed in a formula. Use columns, numbers, + - * / **, single comparisons, "
+        f"& | ! %in% and the transforms {', '.join(TRANSFORMS)}. Put a name with spaces or signs in backticks, as in "
         "`body weight`."
     )

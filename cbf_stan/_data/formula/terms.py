@@ -34,6 +34,10 @@ class Formula:
     def right(self) -> list[Expression]:
         return [*dict.fromkeys(factor for term in self.terms for factor in term), *self.offsets]
 
+    @property
+    def columns(self) -> list[str]:
+        return [column for part in (*self.left, *self.right) for column in part.columns]
+
 
 def parse_formula(text: object, support: str) -> Formula:
     if not isinstance(text, str):
@@ -142,10 +146,10 @@ def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
             factor = checked(parse_tree(source), source, term=True)
             pieces.append(keys.setdefault(ast.dump(factor.node), f"f{len(keys)}"))
             factors.setdefault(pieces[-1], factor)
-        elif token[0] == "|":
+        elif token[0] in ("|", "||"):
             raise InputError(
                 "Random effects such as (1 | site) are not supported in a formula. Use a fixed effect, "
-                "C(site), or write the model in Stan and use CustomModel."
+                "C(site), or write the model in Stan and use CustomModel. For 'or', write I(a == 1 | b == 1)."
             )
         elif token[0] == ".":
             raise InputError("A '.' for all other columns is not supported in a formula. Name the covariates.")

@@ -14,6 +14,7 @@ from ..._core.model_info import ModelInfo
 from ..._data import describe, load_studies
 from ..._data.arms import named_like_treatment
 from ..._data.planned import planned_arms
+from ..._data.steps.options import step_settings
 from ..._engines import Program
 from ..._math.arrays import Array
 from ..._work.files import as_path
@@ -56,6 +57,7 @@ class ProgramModel(SampledModel):
         study: str | None,
         control: Mapping[str, Any] | None,
         missing: str,
+        **steps: Any,
     ) -> None:
         file = as_path(path, "The Stan file")
         outcomes = [outcome] if isinstance(outcome, str) else outcome
@@ -67,7 +69,9 @@ class ProgramModel(SampledModel):
             raise InputError(f"outcome must be the name of a Stan variable, or a list of names, not {outcome!r}.")
         outcomes, program = list(dict.fromkeys(outcomes)), Program.from_file(file)
         check_source(program, outcomes)
-        studies = load_studies(current, historical, table=table, study=study)
+        used = None if callable(data) else list(program.declarations("data"))
+        options = steps | {"control": control, "missing": missing}
+        studies = load_studies(current, historical, table=table, study=study, used=used, options=options)
         self.planned_arms = planned_arms(studies.plan)
         given = stan_data(program, studies, outcomes, data, missing, control)
         size, rows = len(given.table.current), int(given.values["N"])
@@ -108,6 +112,7 @@ class ProgramModel(SampledModel):
                 "stan": str(path),
                 "outcome": outcomes,
                 **sources(current, historical, table, study),
+                **step_settings(steps),
                 "data": "<function>" if callable(data) else {name: recorded(given.values[name]) for name in data or {}},
                 "control": {str(name): str(value) for name, value in (control or {}).items()},
                 "missing": missing,
@@ -122,11 +127,12 @@ class ProgramModel(SampledModel):
             describe(given.table, unobserved=outcomes if studies.planned else ()),
             effects[0],
             None,
-            notes=given.notes + withheld,
-            warnings=given.warnings + warnings,
+            notes=studies.notes + given.notes + withheld,
+            warnings=studies.warnings + given.warnings + warnings,
             planned=studies.planned,
             effect_is_clear=len(effects) == 1,
             conflict=conflict,
+            rows_kept=studies.rows_kept(size, given.table.study),
         )
         warn(self.info.warnings)
 

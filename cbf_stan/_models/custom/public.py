@@ -25,6 +25,8 @@ class CustomModel(PublicModel):
         The variables that a replicate redraws, such as ``["time", "event"]``.
     data : dict or function, optional
         Constants; or a function from a frame of both studies' rows to a dict of Stan variables.
+    rename, historical_rename, join, historical_join, recode, historical_recode, where, historical_where
+        As in `GLM`.
 
     Examples
     --------
@@ -52,6 +54,14 @@ class CustomModel(PublicModel):
         study: str | None = None,
         control: Mapping[str, Any] | None = None,
         missing: str = "error",
+        rename: Mapping[str, str] | None = None,
+        historical_rename: Mapping[str, str] | Sequence[Mapping[str, str] | None] | None = None,
+        join: Any = None,
+        historical_join: Any = None,
+        recode: Mapping[str, Any] | None = None,
+        historical_recode: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
+        where: str | None = None,
+        historical_where: str | Sequence[str | None] | None = None,
     ) -> None:
         super().__init__(
             ProgramModel,
@@ -64,4 +74,12 @@ class CustomModel(PublicModel):
             study=study,
             control=control,
             missing=missing,
+            rename=rename,
+            historical_rename=historical_rename,
+            join=join,
+            historical_join=historical_join,
+            recode=recode,
+            historical_recode=historical_recode,
+            where=where,
+            historical_where=historical_where,
         )

@@ -24,7 +24,9 @@ from ..._core.priors import (
     pools_studies,
 )
 from ..._data import Design, Rows, Studies, build_design, load_studies
+from ..._data.formula.terms import parse_formula
 from ..._data.planned import planned_arms
+from ..._data.steps.options import step_settings
 from ..._evidence.records import Evidence
 from ..._evidence.separate import SeparateEvidence
 from ..._evidence.stan import Sampling
@@ -64,11 +66,14 @@ def read_design(
 ) -> tuple[Studies, Design, dict[str, Any]]:
     """With the settings that say how they were read."""
     table, study, control, missing = (options[name] for name in ("table", "study", "control", "missing"))
-    studies = load_studies(current, historical, table=table, study=study, timed=support == "survival")
+    used, timed = parse_formula(formula, support).columns, support == "survival"
+    studies = load_studies(current, historical, table=table, study=study, timed=timed, used=used, options=options)
     with one_blas_thread():
         design = build_design(formula, studies, support=support, missing=missing, control=control)
+    design = replace(design, notes=studies.notes + design.notes, warnings=studies.warnings + design.warnings)
     named = {str(name): str(value) for name, value in (control or {}).items()}
-    return studies, design, sources(current, historical, table, study) | {"control": named, "missing": missing}
+    settings = sources(current, historical, table, study) | step_settings(options)
+    return studies, design, settings | {"control": named, "missing": missing}
 
 
 class RegressionModel(SampledModel):
@@ -79,6 +84,8 @@ class RegressionModel(SampledModel):
     ranks_rows = True
 
     def __init__(self, formula: str, current: Any, historical: Any, family: str, **options: Any) -> None:
+        if isinstance(family, str) and family.casefold() == "binomial":
+            raise InputError('R\'s binomial family is named here by its link. Use family="logistic", "probit" or "cloglog".')
         kind = FAMILIES[checks.choice(family, "family", FAMILIES)]
         studies, design, settings = read_design(formula, current, historical, kind.support, options)
         self.set_up(kind, design, studies, {"model": "GLM", "formula": formula, "family": family} | settings, options)
@@ -124,6 +131,7 @@ class RegressionModel(SampledModel):
             study_sizes=tuple(sizes) if labels else (),
             study_events=tuple(study_events(design, self.apart)) if each and size.events else (),
             each=each,
+            rows_kept=studies.rows_kept(len(design.current.x), design.study),
         )
         self.set_prior(design.historical if studies.planned else design.current)
         said = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT)

@@ -33,7 +33,17 @@ class GLM(PublicModel):
     deltas : {"shared", "each"}
         Whether several historical studies share one δ, or a Beta prior gives each of up to 3 its own.
     missing : {"error", "drop"}
-        What to do about rows with missing values.
+        What to do about rows with missing values, and rows whose subject a joined file lacks.
+    rename : dict, optional
+        New names for columns, such as ``{"TRTP": "arm"}``, in every study and joined file that has them.
+    join : path or DataFrame, optional
+        A file with one row for each subject, such as ADSL, whose columns are added to `current` or to `table`.
+    recode : dict, optional
+        New values, such as ``{"arm": {"PBO": "Placebo"}}``, or an expression, such as ``{"age": "age / 12"}``.
+    where : str, optional
+        The rows to keep in every study, such as ``'PARAMCD == "OS" & ITTFL == "Y"'``. The four steps run in this order.
+    historical_rename, historical_join, historical_recode, historical_where : optional
+        The same for the history alone: one for all its studies, or a list with one, or None, for each.
 
     Examples
     --------
@@ -60,6 +70,14 @@ class GLM(PublicModel):
         not_borrowed: str | Sequence[str] = (),
         deltas: str = "shared",
         missing: str = "error",
+        rename: Mapping[str, str] | None = None,
+        historical_rename: Mapping[str, str] | Sequence[Mapping[str, str] | None] | None = None,
+        join: Any = None,
+        historical_join: Any = None,
+        recode: Mapping[str, Any] | None = None,
+        historical_recode: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
+        where: str | None = None,
+        historical_where: str | Sequence[str | None] | None = None,
     ) -> None:
         super().__init__(
             RegressionModel,
@@ -76,4 +94,12 @@ class GLM(PublicModel):
             not_borrowed=not_borrowed,
             deltas=deltas,
             missing=missing,
+            rename=rename,
+            historical_rename=historical_rename,
+            join=join,
+            historical_join=historical_join,
+            recode=recode,
+            historical_recode=historical_recode,
+            where=where,
+            historical_where=historical_where,
         )

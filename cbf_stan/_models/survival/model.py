@@ -11,6 +11,7 @@ from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._data import Design, Planned
+from ..._data.steps.options import JOINS
 from ..._math.arrays import Array
 from ..._work.run import Run
 from ..glm.contrasts import Contrasts
@@ -65,7 +66,7 @@ class SurvivalModel(RegressionModel):
             raise InputError(
                 "A survival model's baseline hazard is its intercept. Remove the 0 or -1 from the formula."
             )
-        self.formula, self.options = formula, {name: value for name, value in options.items() if name != "table"}
+        self.formula, self.options = formula, {name: value for name, value in options.items() if name not in ("table", *JOINS)}
         self.build(studies.planned)
         warn(self.info.warnings)
 

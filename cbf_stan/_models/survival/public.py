@@ -26,6 +26,8 @@ class Survival(PublicModel):
         just under the shorter of the studies' longest times.
     table, study, initial_mean, initial_sd, initial_cov, control, not_borrowed, deltas, missing
         As in `GLM`.
+    rename, historical_rename, join, historical_join, recode, historical_recode, where, historical_where
+        As in `GLM`.
 
     Examples
     --------
@@ -54,10 +56,27 @@ class Survival(PublicModel):
         not_borrowed: str | Sequence[str] = (),
         deltas: str = "shared",
         missing: str = "error",
+        rename: Mapping[str, str] | None = None,
+        historical_rename: Mapping[str, str] | Sequence[Mapping[str, str] | None] | None = None,
+        join: Any = None,
+        historical_join: Any = None,
+        recode: Mapping[str, Any] | None = None,
+        historical_recode: Mapping[str, Any] | Sequence[Mapping[str, Any] | None] | None = None,
+        where: str | None = None,
+        historical_where: str | Sequence[str | None] | None = None,
     ) -> None:
         data = {"table": table, "study": study, "control": control, "missing": missing, "deltas": deltas}
         initial = {"initial_mean": initial_mean, "initial_sd": initial_sd, "initial_cov": initial_cov}
         own = {"baseline": baseline, "breaks": breaks, "horizon": horizon, "not_borrowed": not_borrowed}
         super().__init__(
-            SurvivalModel, formula=formula, current=current, historical=historical, **own, **data, **initial
+            SurvivalModel, formula=formula, current=current, historical=historical,
+            rename=rename,
+            historical_rename=historical_rename,
+            join=join,
+            historical_join=historical_join,
+            recode=recode,
+            historical_recode=historical_recode,
+            where=where,
+            historical_where=historical_where,
+**own, **data, **initial,
         )

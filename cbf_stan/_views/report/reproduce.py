@@ -5,6 +5,7 @@ from typing import Any
 
 from ..._core import parse
 from ..._core.priors import BetaMixture, as_typed
+from ..._data.steps.options import JOINS
 from ..._evidence.stan import Sampling
 from ..._models.model import Code
 from ..._models.registry import kind_of
@@ -61,7 +62,7 @@ def _model(result: ResultRecord, supplied: list[str]) -> str:
     plan = settings.pop("planned", {})
     if "size" in plan and not re.fullmatch(r"<\w+>", plan["covariates"] or ""):
         settings["current"] = _planned(dict(plan))
-    for name in ("current", "historical", "table", "data"):
+    for name in ("current", "historical", "table", *JOINS, "data"):
         sources = parse.listed(settings.get(name))
         if any(isinstance(each, str) and re.fullmatch(r"<\w+>", each) for each in sources):
             settings[name] = Code(name)

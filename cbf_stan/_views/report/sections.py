@@ -4,6 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
+from ..._core.model_info import ModelInfo
 from ..._core.priors import CBF, Hypothesis, pools_studies
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
@@ -36,7 +37,15 @@ def studies(content: ReportContent) -> list[Part]:
         timed = info.settings["model"] == "Survival"
         reason = "they take their censoring from them" if timed else "the program's replicates read the outcomes"
         ignored = [f"The simulated trials depend on {source}, since {reason}."]
-    return [Table(("", "Current", "Historical"), rows), *content.result.heading()[1:], *ignored]
+    return [Table(("", "Current", "Historical"), rows), *content.result.heading()[1:], *ignored, *_rows_kept(info)]
+
+
+def _rows_kept(info: ModelInfo) -> list[Part]:
+    rows = [
+        (study.removeprefix("the ").capitalize(), step + f" ({remark})" * bool(remark), f"{count:,}")
+        for study, step, count, remark in info.rows_kept
+    ]
+    return [Styled("heading", "Rows kept at each step"), Table(("Study", "Step", "Rows"), rows, labels=2)] if rows else []
 
 
 def _stability(calibration: CalibrationRecord) -> list[Part]:

@@ -1,0 +1,86 @@
+"""Add a subject-level file's columns to each of a subject's rows."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError
+from ..cells import counted, find_column, fold, labels, listing
+from ..subjects import subject_column
+from .study import Study
+
+
+def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequence[str] = ()) -> np.ndarray:
+    """For each row, its subject's row in the `other` file, or -1. The columns `by` must match too, if both have them."""
+    file = f"the file joined to {where}"
+    subjects = [name for name in (subject_column(frame), subject_column(other)) if name]
+    shared = [name for name in (*subjects, *by) if find_column(frame, name, where) and find_column(other, name, file)]
+    if not (subject := next((name for name in shared if name in subjects), None)):
+        raise InputError(
+            f"A join needs one subject ID column, such as USUBJID, in both {where} and the file joined to it"
+            + (f", but {' and '.join(subjects)} {'are each' if subjects[1:] else 'is'} in only one" if subjects else "")
+            + ". Give them one name with rename, as in rename={'PATNUM': 'USUBJID'}."
+        )
+    keys = [subject, *(name for name in shared if name not in subjects)]
+    ours, theirs = (
+        pd.DataFrame({key: labels(each[find_column(each, key, title)]).to_numpy() for key in keys})
+        for each, title in ((frame, where), (other, file))
+    )
+    # In one table of several studies, a column that a study lacks shows as a blank one.
+    keys = [key for key in keys if key == subject or (ours[key].notna().any() and theirs[key].notna().any())]
+    theirs = theirs[keys].dropna()
+    if (repeated := theirs.duplicated()).any():
+        raise InputError(
+            f"{subject} repeats in {file} ({listing(theirs[subject][repeated].unique(), 3)}). Join a file with one row "
+            "for each subject, such as ADSL, and give the longer file as the study."
+        )
+    rows = ours[keys].merge(theirs.assign(_row=theirs.index), how="left", on=keys)["_row"]
+    if rows.isna().all():
+        key = next((key for key in keys if not ours[key].isin(theirs[key]).any()), subject)
+        raise InputError(
+            f"No row of {where} has its subject in the file joined to it: {key} is "
+            f"{listing(ours[key].dropna().unique(), 2) or 'blank'} in the one and "
+            f"{listing(theirs[key].unique(), 2) or 'blank'} in the other. Check that both files are of one study."
+        )
+    return rows.fillna(-1).to_numpy(dtype=int)
+
+
+def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used: Collection[str], drop: bool) -> None:
+    """A row without a match is never kept, since its blank flags would read as no. `used` has folded names."""
+    rows = matching_rows(study.frame, other, study.title, by)
+    if (lost := int(np.sum(rows < 0))) and not drop:
+        unknown = labels(study.frame[subject_column(study.frame)])[rows < 0].fillna("").unique()
+        raise InputError(
+            f"The file joined to {study.title} lacks the subject of {counted(lost, 'row')} ({listing(unknown, 3)}). "
+            'Check that it is the right file, or drop those rows with missing="drop" (--missing drop).'
+        )
+    frame = study.frame[rows >= 0]
+    added = other.iloc[rows[rows >= 0]].set_axis(frame.index)
+    # rename may have made `arm` on purpose, beside an ARM that means something else.
+    made = {new for request in study.requests for new in request.rename.values()}
+    for name in dict.fromkeys(added.columns):
+        if fold(name) in used:
+            find_column(added, name, f"the file joined to {study.title}")
+        alike = [own for own in frame.columns if fold(own) == fold(name) and not made & {own, name}]
+        if (own := name if name in frame.columns else next(iter(alike), None)) is None:
+            continue
+        if fold(name) in used:
+            ours, theirs = labels(frame[study.find(own)]), labels(added[name])
+            if ours.isna().all():
+                frame = frame.drop(columns=own)
+                continue
+            if differ := int(np.sum(ours.fillna("") != theirs.fillna(""))):
+                study.warnings.append(
+                    f"Column {own!r} is in both {study.title} and the file joined to it, and they differ in "
+                    f"{counted(differ, 'row')}. The joined file's values are not used. If they are the right ones, "
+                    "correct the column or remove it from the study's file."
+                )
+        added = added.drop(columns=name)
+    study.frame = pd.concat([frame, added], axis=1)
+    spare = len(other) - len(np.unique(rows[rows >= 0]))
+    study.count(
+        option,
+        f"{lost:,} left out, with no subject in the joined file" if lost else "",
+        f"no row for {counted(spare, 'subject')} of the joined file" if spare else "",
+    )

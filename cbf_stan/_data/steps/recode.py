@@ -1,0 +1,67 @@
+"""New values for a study's columns."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError, suggest
+from ..cells import counted, fold, label, labels, parse
+from ..formula.expression import Expression
+from .options import Recoding
+from .study import Study
+from .values import RawRows, holds, present
+from .where import absent_values, value_warnings
+
+
+def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: str, used: Collection[str]) -> None:
+    """Every new value comes from the old ones, so that codes can be swapped. `used` has folded names."""
+    changes: list[tuple[Study, str, Any, str]] = []
+    for name, how in recodings.items():
+        # An expression may also make a column that the model uses, in the studies that have its inputs.
+        inputs = how.columns if isinstance(how, Expression) and fold(name) in used else [name]
+        having = [study for study in studies if study.find(name) or any(map(study.find, inputs))]
+        if not having:
+            raise InputError(
+                f"{option} names the column {inputs[0]!r}, which is not in "
+                f"{' or '.join(study.title for study in studies)}. {suggest(inputs[0], studies[0].names)}"
+            )
+        if isinstance(how, Expression):
+            having[0].warnings += absent_values(having, how, option)
+        else:
+            having[0].warnings += value_warnings(having, name, list(how), option)
+        for study in having:
+            new = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
+            changes.append((study, study.find(name) or name, *new))
+    for study, column, values, words in changes:
+        if words:
+            study.frame = study.frame.copy(deep=False)
+            study.frame[column] = values
+            study.names += [] if column in study.names else [column]
+            study.notes.append(f"Recoded {column} in {study.title}: {words}.")
+
+
+def _computed(study: Study, expression: Expression, option: str) -> tuple[np.ndarray, str]:
+    inputs = study.columns(expression.columns, option)
+    values = RawRows(inputs, 0, title=study.title).numbers(expression)
+    gaps = np.any([holds(inputs[name], "") for name in inputs], axis=0)
+    # An undefined value must not pass for a missing one. As an infinity it is refused, if `where` keeps its row.
+    return np.where(np.isnan(values) & ~gaps, np.inf, values), f"it is now {expression}"
+
+
+def _mapped(study: Study, name: str, codes: Mapping[str, Any]) -> tuple[pd.Series, str]:
+    column = study.frame[study.find(name)]
+    values, said = column.to_numpy(dtype=object, copy=True), []
+    for old, new in sorted(codes.items()):  # "" comes first, so that a code for "NA" outranks it
+        if (rows := holds(column, old)).any():
+            values[rows] = None if new == "" else new
+            shown = "missing" if parse(new) is None else label(new)
+            said.append(f"{old or 'blank'} to {shown} ({counted(rows.sum(), 'row')})")
+    result = pd.Series(values, index=column.index, dtype=object)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        # The declared order gives the baseline, so each new level takes its old one's place.
+        order = [label(codes.get(label(level), level)) for level in column.cat.categories] + present(result)
+        levels = [level for level in dict.fromkeys(order) if parse(level) is not None]
+        result = pd.Series(pd.Categorical(labels(result), categories=levels), index=column.index)
+    return result, ", ".join(said)

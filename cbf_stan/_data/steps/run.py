@@ -1,0 +1,94 @@
+"""Read each source once, with only the columns in use, and take the studies through the steps."""
+
+import os
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..._core.errors import InputError, suggest
+from ..cells import fold
+from ..files import read_table
+from ..subjects import identifies_rows
+from .join import join
+from .options import Request
+from .recode import recode
+from .rename import old_names, renamed
+from .study import Study
+from .where import absent_values, keep_rows
+
+
+def source_key(source: object) -> object:
+    return os.path.realpath(source) if isinstance(source, str | os.PathLike) else id(source)
+
+
+class Steps:
+    """`used` names the model's columns, or is None if it may use any. `drop` allows a join to lose rows."""
+
+    def __init__(self, requests: Sequence[Request], used: Collection[str] | None, study: str | None, drop: bool) -> None:
+        self.drop, self.by = drop, ["STUDYID", *([study] if isinstance(study, str) and fold(study) != "studyid" else [])]
+        self.any_column = used is None
+        self.used = {fold(name) for name in (*(used or ()), *(name for each in requests for name in each.columns))}
+        recoded = (name for each in requests for name in each.recode)
+        self.wanted = self.used | old_names(requests) | {fold(name) for name in (*self.by, *recoded)}
+        self.frames: dict[object, pd.DataFrame] = {}
+
+    def read(self, source: object, whole: bool = False) -> pd.DataFrame:
+        def keep(name: str) -> bool:
+            return fold(name) in self.wanted or identifies_rows(name)
+
+        if (key := (source_key(source), whole)) not in self.frames:
+            frame = read_table(source, None if whole or self.any_column else keep)
+            # With no column in use there may be no rows either, and the error would blame those.
+            self.frames[key] = frame if len(frame.columns) else read_table(source)
+        return self.frames[key]
+
+    def run(self, studies: Sequence[Study]) -> None:
+        self._check_names(studies)
+        for study in studies:
+            study.count("read")
+            study.frame, study.names, study.notes = renamed(study.frame, study.requests, study.title)
+            for option, source in study.joins:
+                other, names, notes = renamed(self.read(source), study.requests, f"the file joined to {study.title}")
+                used = self.used | set(map(fold, names)) if self.any_column else self.used
+                join(study, option, other, self.by, used, self.drop)
+                study.names, study.notes = list(dict.fromkeys(study.names + names)), study.notes + notes
+        for prefix in ("historical_", ""):
+            for recodings, group in _groups(studies, prefix, lambda request: request.recode):
+                shared = {fold(name) for study in studies for name in study.names} if self.any_column else set()
+                recode(group, recodings, f"{prefix}recode", self.used | shared)
+        conditions = [
+            (f"{prefix}where", *each)
+            for prefix in ("", "historical_")
+            for each in _groups(studies, prefix, lambda request: request.where)
+        ]
+        # Before any row goes, so that a value which an earlier condition removes is not called absent.
+        for option, condition, group in conditions:
+            group[0].warnings += absent_values(group, condition, option)
+        for option, condition, group in conditions:
+            for study in group:
+                keep_rows(study, condition, option)
+
+    def _check_names(self, studies: Sequence[Study]) -> None:
+        for prefix in ("historical_", ""):
+            for names, group in _groups(studies, prefix, lambda request: request.rename):
+                known = [name for study in group for name in study.names]
+                known += [name for study in group for _, each in study.joins for name in self.read(each).attrs["columns"]]
+                if not prefix:
+                    known += [new for study in group for own in study.requests[:-1] for new in own.rename.values()]
+                for old in names:
+                    if fold(old) not in map(fold, known):
+                        raise InputError(
+                            f"{prefix}rename names the column {old!r}, which is not in "
+                            f"{' or '.join(study.title for study in group)}. {suggest(old, dict.fromkeys(known))}"
+                        )
+
+
+def _groups(studies: Sequence[Study], prefix: str, option: Callable[[Request], Any]) -> Iterator[tuple[Any, list[Study]]]:
+    """Each value that was given for an option, with the studies that it is for."""
+    groups: dict[int, tuple[Any, list[Study]]] = {}
+    for study in studies:
+        for request in study.requests:
+            if request.prefix == prefix and (value := option(request)):
+                groups.setdefault(id(value), (value, []))[1].append(study)
+    return iter(groups.values())

@@ -1,0 +1,45 @@
+"""One study on its way through the steps."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from ..._core.errors import InputError, suggest
+from ..cells import find_column
+from .options import Request
+
+
+@dataclass
+class Study:
+    """`frame` keeps the row numbers of its source as its index."""
+
+    title: str
+    frame: pd.DataFrame
+    names: list[str]
+    """Every column, also those that were not read."""
+    requests: list[Request]
+    """Its own first, then what applies to all studies."""
+    joins: list[tuple[str, object]] = field(default_factory=list)
+    """Each option that joins a file, with that file."""
+    counts: list[tuple[str, int, str]] = field(default_factory=list)
+    """Each step, the rows that it kept, and a remark."""
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def find(self, name: str) -> str | None:
+        return find_column(self.frame, name, self.title)
+
+    def columns(self, names: list[str], option: str) -> pd.DataFrame:
+        """The columns that an option names, under its spellings."""
+        found = {}
+        for name in names:
+            if (column := self.find(name)) is None:
+                raise InputError(
+                    f"{option} uses {name!r}, but there is no such column in {self.title}. "
+                    f"{suggest(name, self.names)} Put text in quotes, and join the file that holds a missing column."
+                )
+            found[name] = self.frame[column]
+        return pd.DataFrame(found)
+
+    def count(self, step: str, *remarks: str) -> None:
+        self.counts.append((step, len(self.frame), "; ".join(filter(None, remarks))))

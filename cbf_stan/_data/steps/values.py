@@ -1,0 +1,74 @@
+"""Expressions on one study's rows as they were read, in which cells may be missing."""
+
+import ast
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError
+from ..cells import distinct, labels, listing, parse, spell, tidy
+from ..formula.evaluate import Stack
+from ..formula.expression import Expression
+
+_SAME = {"True": "1", "False": "0"}
+
+
+def holds(column: pd.Series, value: object) -> np.ndarray:
+    """Which cells have this value. "" is any missing cell, but "NA" only one that is spelled so."""
+    index, cells = distinct(column)
+    if (wanted := parse(value)) is not None:
+        return np.array([cell == wanted for cell in cells])[index]
+    if not tidy(value):
+        return np.array([cell is None for cell in cells])[index]
+    return np.array([*(tidy(each) == tidy(value) for each in pd.factorize(column)[1]), False])[index]
+
+
+@dataclass(frozen=True)
+class RawRows(Stack):
+    """NaN stands for a value or a truth that is not known.
+
+    A blank equals no text and is in no list, as in SAS. If `strict`, those comparisons are not known either.
+    """
+
+    title: str = ""
+    strict: bool = False
+
+    def where(self, rows: np.ndarray) -> str:
+        return f"{rows.sum():,} of the rows of {self.title}"
+
+    def finite(self, values: np.ndarray, term: object) -> np.ndarray:
+        return values
+
+    def column(self, name: str, term: Expression) -> np.ndarray:
+        if self.frame[name].dtype.kind in "iuf":
+            return self.frame[name].to_numpy(dtype=float, na_value=np.nan)
+        index, cells = distinct(self.frame[name])
+        if text := [cell for cell in cells if isinstance(cell, str)]:
+            raise InputError(
+                f"{str(term)!r} needs numbers, but column {name!r} has text in {self.title} ({listing(text, 3)}). "
+                f'Compare it with text in quotes, as in {name} == "{text[0]}", or recode it.'
+            )
+        return np.array(cells, dtype=float)[index]
+
+    def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
+        """Two columns may both be text, as the planned and the actual arm are."""
+        if isinstance(left, ast.Name) and isinstance(right, ast.Name):
+            ours, theirs = (labels(self.frame[side.id]).replace(_SAME) for side in (left, right))
+            return np.where(ours.isna() | theirs.isna(), np.nan, ours == theirs)
+        return super().equal(left, right, term)
+
+    def among(self, name: str, values: list[object], term: Expression) -> np.ndarray:
+        column = self.frame[name]
+        if not any(isinstance(value, str) for value in values):
+            self.column(name, term)
+        found = np.any([holds(column, value) for value in values], axis=0)
+        asked = any(isinstance(value, str) and not tidy(value) for value in values)
+        return np.where(holds(column, "") & ~found & (self.strict and not asked), np.nan, found)
+
+    def is_missing(self, name: str) -> np.ndarray:
+        return holds(self.frame[name], "").astype(float)
+
+
+def present(column: pd.Series) -> list[str]:
+    return sorted({spell(cell) for cell in distinct(column)[1] if cell is not None})
