@@ -25,12 +25,12 @@ def timed_trial(treatment: np.ndarray, rng: np.random.Generator) -> pd.DataFrame
 
 
 def subjects(study: str, size: int, arms: list[str], rng: np.random.Generator) -> pd.DataFrame:
-    """ADSL, with a row for each subject. The last six were screened and not randomized."""
+    """ADSL, with a row for each subject. The last six were in a run-in, and not randomized."""
     return pd.DataFrame(
         {
             "STUDYID": study,
             "USUBJID": [f"{study}-{number:03}" for number in range(1, size + 7)],
-            "TRT01P": [*rng.permutation(np.resize(arms, size)), *[""] * 6],
+            "TRT01P": [*rng.permutation(np.resize(arms, size)), *[arms[-1]] * 6],
             "AGE": rng.normal(60, 9, size + 6).round().astype(int),
             "SEX": rng.choice(["F", "M"], size + 6),
             "ITTFL": ["Y"] * size + ["N"] * 6,
@@ -39,8 +39,7 @@ def subjects(study: str, size: int, arms: list[str], rng: np.random.Generator) -
 
 
 def endpoints(adsl: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    """ADTTE, with a row for each randomized subject and parameter, in days. Active has a hazard ratio of 0.6."""
-    adsl = adsl[adsl.ITTFL == "Y"]
+    """ADTTE, with a row for each subject and parameter, in days. Active has a hazard ratio of 0.6."""
     risk = np.where(adsl.TRT01P == "Active", 0.6, 1) * np.exp(0.02 * (adsl.AGE.to_numpy() - 60))
     death, progression = rng.exponential(500 / risk), rng.exponential(400 / risk)
     last_seen = rng.uniform(540, 900, len(adsl))

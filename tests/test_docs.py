@@ -36,8 +36,9 @@ def test_code(page, tmp_path, monkeypatch, capsys):
             for step in re.split(r"^\$ ", block.replace("\\\n", ""), flags=re.MULTILINE)[1:]:
                 command, _, shown = step.partition("\n")
                 program, *arguments = shlex.split(command)
-                assert program == "cbf-stan" and main(arguments) == 0, capsys.readouterr().err
-                printed = capsys.readouterr().out
+                status = main(arguments)
+                printed, told = capsys.readouterr()
+                assert program == "cbf-stan" and status == 0 and "Warning:" not in told, told
                 assert not shown or doctest.OutputChecker().check_output(shown, printed, flags), printed
     assert not failures, "".join(failures)
 
