@@ -120,7 +120,9 @@ def lookup(node: ast.AST) -> tuple[str, list[object]] | None:
 
 
 def is_logical(node: ast.expr) -> bool:
-    return isinstance(node, ast.Compare | ast.BoolOp) or (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not))
+    return isinstance(node, ast.Compare | ast.BoolOp) or (
+        isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    )
 
 
 def _column_nodes(tree: ast.expr) -> list[ast.Name]:
@@ -132,7 +134,9 @@ def parse_tree(text: str, place: str = "a formula") -> ast.expr:
     """An unchecked tree. Names and text pass Python's parser as placeholders, since R allows more in them."""
     tokens = list(TOKEN.finditer(text))
     # A list of values, such as the sites to keep, does not deepen the tree.
-    flat = sum(2 for token, after in itertools.pairwise(tokens) if after[0] == "," and (token["text"] or token["number"]))
+    flat = sum(
+        2 for token, after in itertools.pairwise(tokens) if after[0] == "," and (token["text"] or token["number"])
+    )
     if len(tokens) - min(flat, 2 * _MOST_LISTED) > _MOST_TOKENS:
         raise InputError(f"The expression {text[:40]!r}... is too long. Compute it as a column of the data.")
     names: dict[str, str] = {}

@@ -68,7 +68,9 @@ def step_settings(options: Mapping[str, Any]) -> dict[str, Any]:
         if name in JOINS:
             return str(value) if isinstance(value, str | os.PathLike) else f"<{type(value).__name__}>"
         if name.endswith("recode"):
-            return {str(key): each if isinstance(each, str) else _values(each, key, name) for key, each in value.items()}
+            return {
+                str(key): each if isinstance(each, str) else _values(each, key, name) for key, each in value.items()
+            }
         return dict(value) if isinstance(value, Mapping) else value
 
     return {name: found for name in STEPS if (found := stored(options.get(name), name))}

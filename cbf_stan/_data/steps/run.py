@@ -25,8 +25,13 @@ def source_key(source: object) -> object:
 class Steps:
     """`used` names the model's columns, or is None if it may use any. `drop` allows a join to lose rows."""
 
-    def __init__(self, requests: Sequence[Request], used: Collection[str] | None, study: str | None, drop: bool) -> None:
-        self.drop, self.by = drop, ["STUDYID", *([study] if isinstance(study, str) and fold(study) != "studyid" else [])]
+    def __init__(
+        self, requests: Sequence[Request], used: Collection[str] | None, study: str | None, drop: bool
+    ) -> None:
+        self.drop, self.by = (
+            drop,
+            ["STUDYID", *([study] if isinstance(study, str) and fold(study) != "studyid" else [])],
+        )
         self.any_column = used is None
         self.used = {fold(name) for name in (*(used or ()), *(name for each in requests for name in each.columns))}
         recoded = (name for each in requests for name in each.recode)
@@ -73,7 +78,9 @@ class Steps:
         for prefix in ("historical_", ""):
             for names, group in _groups(studies, prefix, lambda request: request.rename):
                 known = [name for study in group for name in study.names]
-                known += [name for study in group for _, each in study.joins for name in self.read(each).attrs["columns"]]
+                known += [
+                    name for study in group for _, each in study.joins for name in self.read(each).attrs["columns"]
+                ]
                 if not prefix:
                     known += [new for study in group for own in study.requests[:-1] for new in own.rename.values()]
                 for old in names:
@@ -84,7 +91,9 @@ class Steps:
                         )
 
 
-def _groups(studies: Sequence[Study], prefix: str, option: Callable[[Request], Any]) -> Iterator[tuple[Any, list[Study]]]:
+def _groups(
+    studies: Sequence[Study], prefix: str, option: Callable[[Request], Any]
+) -> Iterator[tuple[Any, list[Study]]]:
     """Each value that was given for an option, with the studies that it is for."""
     groups: dict[int, tuple[Any, list[Study]]] = {}
     for study in studies:

@@ -85,7 +85,9 @@ class RegressionModel(SampledModel):
 
     def __init__(self, formula: str, current: Any, historical: Any, family: str, **options: Any) -> None:
         if isinstance(family, str) and family.casefold() == "binomial":
-            raise InputError('R\'s binomial family is named here by its link. Use family="logistic", "probit" or "cloglog".')
+            raise InputError(
+                'R\'s binomial family is named here by its link. Use family="logistic", "probit" or "cloglog".'
+            )
         kind = FAMILIES[checks.choice(family, "family", FAMILIES)]
         studies, design, settings = read_design(formula, current, historical, kind.support, options)
         self.set_up(kind, design, studies, {"model": "GLM", "formula": formula, "family": family} | settings, options)

@@ -66,7 +66,10 @@ class SurvivalModel(RegressionModel):
             raise InputError(
                 "A survival model's baseline hazard is its intercept. Remove the 0 or -1 from the formula."
             )
-        self.formula, self.options = formula, {name: value for name, value in options.items() if name not in ("table", *JOINS)}
+        self.formula, self.options = (
+            formula,
+            {name: value for name, value in options.items() if name not in ("table", *JOINS)},
+        )
         self.build(studies.planned)
         warn(self.info.warnings)
 

@@ -69,7 +69,10 @@ class Survival(PublicModel):
         initial = {"initial_mean": initial_mean, "initial_sd": initial_sd, "initial_cov": initial_cov}
         own = {"baseline": baseline, "breaks": breaks, "horizon": horizon, "not_borrowed": not_borrowed}
         super().__init__(
-            SurvivalModel, formula=formula, current=current, historical=historical,
+            SurvivalModel,
+            formula=formula,
+            current=current,
+            historical=historical,
             rename=rename,
             historical_rename=historical_rename,
             join=join,
@@ -78,5 +81,7 @@ class Survival(PublicModel):
             historical_recode=historical_recode,
             where=where,
             historical_where=historical_where,
-**own, **data, **initial,
+            **own,
+            **data,
+            **initial,
         )

@@ -45,7 +45,9 @@ def _rows_kept(info: ModelInfo) -> list[Part]:
         (study.removeprefix("the ").capitalize(), step + f" ({remark})" * bool(remark), f"{count:,}")
         for study, step, count, remark in info.rows_kept
     ]
-    return [Styled("heading", "Rows kept at each step"), Table(("Study", "Step", "Rows"), rows, labels=2)] if rows else []
+    return (
+        [Styled("heading", "Rows kept at each step"), Table(("Study", "Step", "Rows"), rows, labels=2)] if rows else []
+    )
 
 
 def _stability(calibration: CalibrationRecord) -> list[Part]:
