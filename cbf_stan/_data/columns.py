@@ -110,7 +110,8 @@ def _fill_controls(
     for name, value in (control or {}).items():
         column = find_column(frames[first], name, first)
         if column is None:
-            raise InputError(f"The control column {name!r} is not in {first}. {suggest(name, frames[first].columns)}")
+            known = frames[first].attrs.get("columns", frames[first].columns)
+            raise InputError(f"The control column {name!r} is not in {first}. {suggest(name, known)}")
         level, arms = label(value), sorted(labels(frames[first][column]).dropna().unique())
         owns = {where: find_column(frames[where], name, where) for where in others}
         past = {where: set(labels(frames[where][own]).dropna()) if own else set() for where, own in owns.items()}

@@ -99,13 +99,20 @@ def refuse_timing(plan: Planned) -> None:
 def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
     rng = np.random.default_rng(plan.seed)
     pool = _pool(historical)
-    rows = pool.iloc[rng.integers(len(pool), size=plan.size)].reset_index(drop=True)
+    drawn = rng.integers(len(pool), size=plan.size)
+    rows = pool.iloc[drawn].reset_index(drop=True)
+    study = np.repeat(np.arange(len(historical)), list(map(len, historical)))
     # A planned patient has no missing values: dropping such rows later would shrink the trial.
     for name in pool.columns:
         known, gaps = pool[name][_present(pool[name])], ~_present(rows[name])
-        # In a flag that is only ever Y or blank, a blank means no. Filling it would give every patient a yes.
-        if len(known) and gaps.any() and not is_flag(known):
-            rows.loc[gaps, name] = known.iloc[rng.integers(len(known), size=gaps.sum())].array
+        if len(known) and gaps.any():
+            fills = known.iloc[rng.integers(len(known), size=gaps.sum())].array
+            # In a flag that is only ever Y or blank, a blank means no. Filling it would give every patient a yes.
+            if not _is_flag(known):
+                rows.loc[gaps, name] = fills
+                flagged = [place for place, own in known.groupby(study[known.index]) if _is_flag(own)]
+                if flagged and len(noes := known[labels(known).map(fold).isin(("n", "no"))]):
+                    rows.loc[gaps & np.isin(study[drawn], flagged), name] = noes.iloc[0]
     if plan.covariates is not None:
         given = read_table(plan.covariates)
         if given.empty:
@@ -168,7 +175,7 @@ def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(frames, ignore_index=True)
 
 
-def is_flag(known: pd.Series) -> bool:
+def _is_flag(known: pd.Series) -> bool:
     return known.dtype.kind not in "iufb" and set(map(fold, labels(known).unique())) <= {"y", "yes"}
 
 

@@ -106,6 +106,8 @@ def load_studies(
     expected = _expected_patients(plan, steps, common, study is None) if plan and asked else []
     steps.run([*expected, *studies])
     _refuse_repeats(sources, studies, study is not None, bool(plan))
+    if study is None and not plan:
+        studies[0].warnings += _shared_with_current(sources, studies)
     frames = [_finished(each) for each in studies]
     check_rows(sum(map(len, frames)) + (plan.size if plan else 0), "the studies")
     if plan:
@@ -151,6 +153,17 @@ def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelle
                 f"{fault} Or give each historical study its own rows, with a list as historical_where: "
                 f"{ours.title} and {theirs.title} share {counted(shared, 'row')}."
             )
+
+
+def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) -> list[str]:
+    """historical_where does not take its rows away from the current study, as one might think."""
+    return [
+        f"The current data and {past.title} are from one file, and share {counted(shared, 'row')}, which count twice. "
+        "To part one file into studies, use table (--table) and study (--study)."
+        for source, past in zip(sources[1:], studies[1:], strict=True)
+        if past.requests[0].where and source_key(source) == source_key(sources[0])
+        if (shared := len(past.frame.index.intersection(studies[0].frame.index)))
+    ]
 
 
 def _finished(study: Study) -> pd.DataFrame:

@@ -170,8 +170,11 @@ class Stack:
         return 1 - same if isinstance(op, ast.NotEq) else same
 
     def _compare(self, function: Callable[..., Any], left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
-        ours, theirs = self._numbers(left, term), self._numbers(right, term)
+        ours, theirs = self.sides(left, right, term)
         return np.where(np.isnan(ours) | np.isnan(theirs), np.nan, function(ours, theirs))
+
+    def sides(self, left: ast.expr, right: ast.expr, term: Expression) -> list[np.ndarray]:
+        return [self._numbers(left, term), self._numbers(right, term)]
 
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
         return self._compare(np.equal, left, right, term)

@@ -8,6 +8,7 @@ import copy
 import itertools
 import re
 from dataclasses import dataclass
+from datetime import date
 
 from ..._core import limits
 from ..._core.errors import InputError, suggest
@@ -34,7 +35,6 @@ _WHOLE_TERMS = (*BASES, "C", "offset")
 _POOLED = ("scale", "center", *BASES)
 # Python's words bind as R's signs do: comparisons first, then !, then &, then |. "#" would start a comment.
 _SIGNS = {"^": "**", "#": "?", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
-_WORDS = {" and ": " & ", " or ": " | ", "not ": "!", " in ": " %in% "}
 _TRUTH = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
@@ -64,8 +64,17 @@ class Expression:
 
     @property
     def sought(self) -> list[tuple[str, list[object]]]:
-        """Each column that it compares by ==, != or %in%, with the values that it looks for."""
-        return [found for node in ast.walk(self.node) if (found := lookup(node))]
+        """Each column that it compares by ==, != or %in%, with the values that it expects there.
+
+        A guard such as x != 0 expects nothing.
+        """
+        return [
+            found
+            for node in ast.walk(self.node)
+            if isinstance(node, ast.Compare)
+            and (found := lookup(node))
+            and (isinstance(found[1][0], str) or not isinstance(node.ops[0], ast.NotEq))
+        ]
 
     @property
     def depends_on_all_rows(self) -> bool:
@@ -75,13 +84,39 @@ class Expression:
         if isinstance(self.node, ast.Name):
             return self.node.id
         node = copy.deepcopy(self.node)
-        logical = any(isinstance(each, ast.BoolOp | ast.Not | ast.In) for each in ast.walk(node))
         for name in _column_nodes(node):
-            plain = re.fullmatch(NAME, name.id) and not (logical and name.id in _SIGNS.values())
-            name.id = name.id if plain else f"`{name.id}`"
-        words = r""""[^"]*"|'[^']*'|`[^`]+`| and | or |(?<![\w.])not | in """
-        text = ast.unparse(node)
-        return re.sub(words, lambda found: _WORDS.get(found[0], found[0]), text) if logical else text
+            name.id = name.id if re.fullmatch(NAME, name.id) else f"`{name.id}`"
+        return _written(node)
+
+
+def _written(node: ast.expr) -> str:
+    """With R's logical signs. The parts that hold those become names, so the tree is changed."""
+
+    def bracketed(part: ast.expr, needed: bool) -> str:
+        return f"({_written(part)})" if needed else _written(part)
+
+    def as_name(part: ast.expr) -> ast.expr:
+        if not any(isinstance(each, ast.BoolOp | ast.Not | ast.In) for each in ast.walk(part)):
+            return part
+        return ast.Name(bracketed(part, not isinstance(node, ast.Call) and not isinstance(part, ast.Call)))
+
+    match node:
+        case ast.BoolOp():
+            sign = " & " if isinstance(node.op, ast.And) else " | "
+            return sign.join(bracketed(part, isinstance(part, ast.BoolOp)) for part in node.values)
+        case ast.UnaryOp(op=ast.Not()):
+            return "!" + bracketed(node.operand, not isinstance(node.operand, ast.Name | ast.Call))
+        case ast.Compare(ops=[ast.In()]):
+            return f"{_written(node.left)} %in% {_written(node.comparators[0])}"
+        case ast.Call():
+            for word in node.keywords:
+                word.value = as_name(word.value)
+    for field, value in ast.iter_fields(node):
+        if isinstance(value, ast.expr):
+            setattr(node, field, as_name(value))
+        elif field in ("args", "comparators"):
+            setattr(node, field, list(map(as_name, value)))
+    return ast.unparse(node)
 
 
 def function_name(node: ast.AST) -> str | None:
@@ -90,6 +125,20 @@ def function_name(node: ast.AST) -> str | None:
 
 def is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def day_number(node: ast.expr) -> int | None:
+    """Of a text such as "2019-06-30"."""
+    text = ast.literal_eval(node) if is_text(node) else ""
+    return iso_day(text) if len(text) == len("2019-06-30") else None
+
+
+def iso_day(text: str) -> int | None:
+    """The day of a date, with or without a time of day."""
+    try:
+        return date.fromisoformat(text[:10]).toordinal() if re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d.*)?", text) else None
+    except ValueError:
+        return None
 
 
 def _is_literal(node: ast.expr) -> bool:
@@ -224,6 +273,8 @@ def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = 
             children = [node.left, right]
             if isinstance(op, ast.Eq | ast.NotEq) and any(isinstance(side, ast.Name) for side in children):
                 children = [side for side in children if not is_text(side)]
+            elif place != "a formula" and any(isinstance(side, ast.Name) for side in children):
+                children = [side for side in children if day_number(side) is None]
         case ast.Call(func=ast.Name(id=function)):
             if function not in TRANSFORMS:
                 near = "C" if "factor" in function else function.rpartition(".")[2]
@@ -265,8 +316,9 @@ def _not_allowed(text: str, place: str) -> InputError:
     if place != "a formula":
         return InputError(
             f"Cannot read {text.strip()[:200]!r} in {place}. Use columns, numbers, text in straight quotes, + - * / **, "
-            'single comparisons with == != < <= > >=, x %in% c("a", "b"), is.na(x), and & | ! for and, or and not. '
-            "Text takes only ==, != and %in%. Put a name with spaces or signs in backticks, as in `body weight`."
+            'single comparisons with == != < <= > >=, x %in% c("a", "b"), is.na(x), and the signs & | !. '
+            "Text takes only ==, != and %in%, unless it is a date such as '2019-06-30'. Put a name with spaces or "
+            "signs in backticks, as in `body weight`."
         )
     return InputError(
         f"{text.strip()!r} is not allowed in a formula. Use columns, numbers, + - * / **, single comparisons, "

@@ -12,7 +12,7 @@ from .study import Study
 
 
 def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequence[str] = ()) -> np.ndarray:
-    """For each row, its subject's row in the `other` file, or -1. The columns `by` must match too, if both have them."""
+    """For each row, its subject's row in the `other` file, or -1. Any column of `by` that both have must match."""
     file = f"the file joined to {where}"
     subjects = [name for name in (subject_column(frame), subject_column(other)) if name]
     shared = [name for name in (*subjects, *by) if find_column(frame, name, where) and find_column(other, name, file)]
@@ -70,7 +70,7 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
             if ours.isna().all():
                 frame = frame.drop(columns=own)
                 continue
-            if differ := int(np.sum(ours.fillna("") != theirs.fillna(""))):
+            if differ := _differences(ours, theirs):
                 study.warnings.append(
                     f"Column {own!r} is in both {study.title} and the file joined to it, and they differ in "
                     f"{counted(differ, 'row')}. The joined file's values are not used. If they are the right ones, "
@@ -84,3 +84,9 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
         f"{lost:,} left out, with no subject in the joined file" if lost else "",
         f"no row for {counted(spare, 'subject')} of the joined file" if spare else "",
     )
+
+
+def _differences(ours: pd.Series, theirs: pd.Series) -> int:
+    """Between labels. A number's last digits depend on the format that it was saved in."""
+    first, second = (pd.to_numeric(each, errors="coerce").to_numpy(dtype=float) for each in (ours, theirs))
+    return int(np.sum((ours.fillna("") != theirs.fillna("")) & ~np.isclose(first, second, rtol=1e-6, atol=0)))

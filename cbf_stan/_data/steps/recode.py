@@ -32,8 +32,8 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
         else:
             having[0].warnings += value_warnings(having, name, list(how), option)
         for study in having:
-            new = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
-            changes.append((study, study.find(name) or name, *new))
+            new, words = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
+            changes.append((study, study.find(name) or name, new, words))
     for study, column, values, words in changes:
         if words:
             study.frame = study.frame.copy(deep=False)

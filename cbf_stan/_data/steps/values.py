@@ -9,7 +9,7 @@ import pandas as pd
 from ..._core.errors import InputError
 from ..cells import distinct, labels, listing, parse, spell, tidy
 from ..formula.evaluate import Stack
-from ..formula.expression import Expression
+from ..formula.expression import Expression, day_number, is_text, iso_day
 
 _SAME = {"True": "1", "False": "0"}
 
@@ -50,6 +50,24 @@ class RawRows(Stack):
                 f'Compare it with text in quotes, as in {name} == "{text[0]}", or recode it.'
             )
         return np.array(cells, dtype=float)[index]
+
+    def sides(self, left: ast.expr, right: ast.expr, term: Expression) -> list[np.ndarray]:
+        if not is_text(left) and not is_text(right):
+            return super().sides(left, right, term)
+        return [
+            self._days(side.id, term) if isinstance(side, ast.Name) else np.array(day_number(side), dtype=float)
+            for side in (left, right)
+        ]
+
+    def _days(self, name: str, term: Expression) -> np.ndarray:
+        index, cells = distinct(self.frame[name])
+        days = [iso_day(spell(cell)) for cell in cells]
+        if other := [cell for cell, day in zip(cells, days, strict=True) if day is None and cell is not None]:
+            raise InputError(
+                f"{str(term)!r} needs dates, but column {name!r} has other values in {self.title} "
+                f"({listing(other, 3)}). Save them as dates, or as text such as 2019-06-30."
+            )
+        return np.array(days, dtype=float)[index]
 
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
         """Two columns may both be text, as the planned and the actual arm are."""

@@ -11,6 +11,8 @@ from ..formula.expression import Expression
 from .study import Study
 from .values import RawRows, holds, present
 
+_MOST_CODES = 25
+
 
 def keep_rows(study: Study, condition: Expression, option: str) -> None:
     columns = study.columns(condition.columns, option)
@@ -24,7 +26,7 @@ def keep_rows(study: Study, condition: Expression, option: str) -> None:
     open_, remarks = np.isnan(replace(rows, strict=True).truth(condition.node, condition)), []
     for fate, decided in (("kept", open_ & keep), ("left out", open_ & ~keep)):
         if decided.any():
-            names = [name for name in columns if holds(columns[name], "")[decided].any()]
+            names = [name for name in condition.columns if holds(columns[name], "")[decided].any()]
             cause = f"{' or '.join(names)} missing" if names else "an undefined value"
             remarks.append(f"{decided.sum():,} {fate} with {cause}")
     study.frame = study.frame[keep]
@@ -48,7 +50,7 @@ def value_warnings(studies: Sequence[Study], name: str, values: Sequence[object]
             if known or label(value) == "NA":
                 found.append(
                     f"{option} looks for {value!r} in column {name!r}, but no row of {' or '.join(lacking)} has it. "
-                    + (f"For a missing value write is.na({name})." if label(value) == "NA" else suggest(value, known))
+                    + (f"For a missing value write is.na({name})." if label(value) == "NA" else _hint(value, known))
                 )
             continue
         for title, known in lacking.items():
@@ -59,3 +61,9 @@ def value_warnings(studies: Sequence[Study], name: str, values: Sequence[object]
                     "not match. Name both spellings, or recode one."
                 )
     return found
+
+
+def _hint(value: object, known: list[str]) -> str:
+    """A result keeps its warnings, so they list a column's codes, but not every patient's ID or measurement."""
+    hint = suggest(value, known)
+    return hint if len(known) <= _MOST_CODES else f"{hint.partition('Choose from')[0]}Check it, or remove it."

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..._core import parse
 from ..._core.priors import CBF, MAP, SAM, ControlPrior, EmpiricalBayes, Fixed, Hypothesis, Prior
+from ..._data.steps.options import STEPS
 from ..._models.registry import kind_of
 from ..._results.calibration import CalibrationRecord
 from ..._results.studies import map_sentence
@@ -134,6 +135,7 @@ def _settings(content: ReportContent) -> Table:
     defaults = {name: "the default" for name in ("grid", "replicates") if settings.get(name, "") is None}
     if settings.get("breaks") == []:
         defaults["breaks"] = "none"
+    defaults |= {name: str(model[name]) for name in STEPS if name in model}  # in full, with their blanks
     rows = [(name, _words(value)) for name, value in (settings | defaults).items() if value not in (None, [], {}, [{}])]
     rows.append(("versions", ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())))
     rows += [(f"SHA-256, {name}", value) for name, value in provenance["data_hashes"].items()]
