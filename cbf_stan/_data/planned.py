@@ -110,9 +110,9 @@ def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFr
             # In a flag that is only ever Y or blank, a blank means no. Filling it would give every patient a yes.
             if not _is_flag(known):
                 rows.loc[gaps, name] = fills
-                flagged = [place for place, own in known.groupby(study[known.index]) if _is_flag(own)]
-                if flagged and len(noes := known[labels(known).map(fold).isin(("n", "no"))]):
-                    rows.loc[gaps & np.isin(study[drawn], flagged), name] = noes.iloc[0]
+                flagged = [_is_flag(known[study[known.index] == place]) for place in range(len(historical))]
+                if any(flagged) and len(noes := known[labels(known).map(fold).isin(("n", "no"))]):
+                    rows[name] = rows[name].mask(gaps & np.array(flagged)[study[drawn]], noes.iloc[0])
     if plan.covariates is not None:
         given = read_table(plan.covariates)
         if given.empty:
@@ -176,7 +176,7 @@ def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _is_flag(known: pd.Series) -> bool:
-    return known.dtype.kind not in "iufb" and set(map(fold, labels(known).unique())) <= {"y", "yes"}
+    return len(known) > 0 and known.dtype.kind not in "iufb" and set(map(fold, labels(known).unique())) <= {"y", "yes"}
 
 
 def _present(column: pd.Series) -> pd.Series:

@@ -20,6 +20,9 @@ from .steps.rename import renamed
 from .steps.run import Steps, source_key
 from .steps.study import Study
 
+_GIVEN_TWICE = "A historical file is given twice, which would count it double. Give it once."
+_PART_THEM = "Or give each historical study its own rows, with a list as historical_where"
+
 
 @dataclass(frozen=True)
 class Studies:
@@ -84,9 +87,12 @@ def load_studies(
             "tells the studies apart. Give both, or neither."
         )
     common, own = requests(options, len(past))
+    paths = [source_key(source) for source in past if isinstance(source, str | os.PathLike)]
+    if study is None and len(set(paths)) < len(paths) and not any(request.where for request in own):
+        raise InputError(f"{_GIVEN_TWICE} {_PART_THEM}.")
     asked = bool(step_settings(options))
-    if used is not None and isinstance(options.get("control"), Mapping):
-        used = [*used, *options["control"]]
+    control = given if isinstance(given := options.get("control"), Mapping) else {}
+    used = None if used is None else [*used, *control]
     # A plan's seed is spent on the gaps of every column, and it must keep giving the trial that it gave.
     steps = Steps([common, *own], None if plan and not asked else used, study, options.get("missing") == "drop")
     sources = past if plan else [current, *past]
@@ -104,7 +110,7 @@ def load_studies(
         asks, names = [request, common] if request else [common], list(frame.attrs["columns"])
         studies.append(Study(title, frame, names, asks, [each for each in joins if each[1] is not None]))
     expected = _expected_patients(plan, steps, common, study is None) if plan and asked else []
-    steps.run([*expected, *studies])
+    steps.run([*expected, *studies], control)
     _refuse_repeats(sources, studies, study is not None, bool(plan))
     if study is None and not plan:
         studies[0].warnings += _shared_with_current(sources, studies)
@@ -147,12 +153,9 @@ def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelle
             fault = (
                 f"Study {label(first)!r} is named twice. A study is either current or historical, once."
                 if labelled
-                else "A historical file is given twice, which would count it double. Give it once."
+                else _GIVEN_TWICE
             )
-            raise InputError(
-                f"{fault} Or give each historical study its own rows, with a list as historical_where: "
-                f"{ours.title} and {theirs.title} share {counted(shared, 'row')}."
-            )
+            raise InputError(f"{fault} {_PART_THEM}: {ours.title} and {theirs.title} share {counted(shared, 'row')}.")
 
 
 def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) -> list[str]:

@@ -205,7 +205,7 @@ def test_bad_outcomes(formula, support, cause):
         ("log(site)", "needs numbers"),
         ("I(site == 'd')", "No row has 'd'"),
         ("C(site, 'd')", "not one of its levels"),
-        ("factor(site)", "Did you mean 'C'"),
+        ("as_factor(site)", "Did you mean 'C'"),
         ("np.log(x)", "Did you mean 'log'"),
         ("poly(arm, 2)", "distinct values"),
         ("bs(x, df=2)", "at least the degree"),

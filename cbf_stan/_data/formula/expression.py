@@ -89,34 +89,34 @@ class Expression:
         return _written(node)
 
 
-def _written(node: ast.expr) -> str:
-    """With R's logical signs. The parts that hold those become names, so the tree is changed."""
-
-    def bracketed(part: ast.expr, needed: bool) -> str:
-        return f"({_written(part)})" if needed else _written(part)
-
-    def as_name(part: ast.expr) -> ast.expr:
-        if not any(isinstance(each, ast.BoolOp | ast.Not | ast.In) for each in ast.walk(part)):
-            return part
-        return ast.Name(bracketed(part, not isinstance(node, ast.Call) and not isinstance(part, ast.Call)))
-
+def _written(node: ast.expr, bracketed: bool = False) -> str:
+    """With R's logical signs. The parts that have those become names, so the tree is changed."""
     match node:
         case ast.BoolOp():
             sign = " & " if isinstance(node.op, ast.And) else " | "
-            return sign.join(bracketed(part, isinstance(part, ast.BoolOp)) for part in node.values)
+            text = sign.join(_written(part, isinstance(part, ast.BoolOp)) for part in node.values)
         case ast.UnaryOp(op=ast.Not()):
-            return "!" + bracketed(node.operand, not isinstance(node.operand, ast.Name | ast.Call))
+            text = "!" + _written(node.operand, not isinstance(node.operand, ast.Name | ast.Call))
         case ast.Compare(ops=[ast.In()]):
-            return f"{_written(node.left)} %in% {_written(node.comparators[0])}"
-        case ast.Call():
-            for word in node.keywords:
-                word.value = as_name(word.value)
+            text = f"{_written(node.left)} %in% {_written(node.comparators[0])}"
+        case _:
+            text = ast.unparse(_with_names(node))
+    return f"({text})" if bracketed else text
+
+
+def _with_names(node: ast.expr) -> ast.expr:
+    def child(part: ast.expr) -> ast.expr:
+        match part:
+            case ast.BoolOp() | ast.UnaryOp(op=ast.Not()) | ast.Compare(ops=[ast.In()]):
+                return ast.Name(_written(part, not isinstance(node, ast.Call)))
+        return _with_names(part)
+
     for field, value in ast.iter_fields(node):
         if isinstance(value, ast.expr):
-            setattr(node, field, as_name(value))
+            setattr(node, field, child(value))
         elif field in ("args", "comparators"):
-            setattr(node, field, list(map(as_name, value)))
-    return ast.unparse(node)
+            setattr(node, field, list(map(child, value)))
+    return node
 
 
 def function_name(node: ast.AST) -> str | None:
@@ -315,8 +315,8 @@ def options(call: ast.Call) -> dict[str, object]:
 def _not_allowed(text: str, place: str) -> InputError:
     if place != "a formula":
         return InputError(
-            f"Cannot read {text.strip()[:200]!r} in {place}. Use columns, numbers, text in straight quotes, + - * / **, "
-            'single comparisons with == != < <= > >=, x %in% c("a", "b"), is.na(x), and the signs & | !. '
+            f"Cannot read {text.strip()[:200]!r} in {place}. Use columns, numbers, quoted text, + - * / **, "
+            'single comparisons (== != < <= > >=), x %in% c("a", "b"), is.na(x), and the signs & | !. '
             "Text takes only ==, != and %in%, unless it is a date such as '2019-06-30'. Put a name with spaces or "
             "signs in backticks, as in `body weight`."
         )

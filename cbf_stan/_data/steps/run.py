@@ -1,13 +1,13 @@
 """Read each source once, with only the columns in use, and take the studies through the steps."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from ..._core.errors import InputError, suggest
-from ..cells import fold
+from ..cells import fold, label
 from ..files import read_table
 from ..subjects import identifies_rows
 from .join import join
@@ -48,7 +48,7 @@ class Steps:
             self.frames[key] = frame if len(frame.columns) else read_table(source)
         return self.frames[key]
 
-    def run(self, studies: Sequence[Study]) -> None:
+    def run(self, studies: Sequence[Study], control: Mapping[str, object]) -> None:
         self._check_names(studies)
         for study in studies:
             study.count("read")
@@ -62,6 +62,9 @@ class Steps:
             for recodings, group in _groups(studies, prefix, lambda request: request.recode):
                 shared = {fold(name) for study in studies for name in study.names} if self.any_column else set()
                 recode(group, recodings, f"{prefix}recode", self.used | shared)
+        for study in studies:
+            if study.requests[0].prefix:
+                study.assumed = {fold(name): label(value) for name, value in control.items()}
         conditions = [
             (f"{prefix}where", *each)
             for prefix in ("", "historical_")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from ..._core.errors import InputError, suggest
-from ..cells import find_column
+from ..cells import find_column, fold, labels
 from .options import Request
 
 
@@ -26,6 +26,9 @@ class Study:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    assumed: dict[str, str] = field(default_factory=dict)
+    """By folded name, the control arm's value, for a condition on a column that the history lacks or has blank."""
+
     def find(self, name: str) -> str | None:
         return find_column(self.frame, name, self.title)
 
@@ -33,7 +36,11 @@ class Study:
         """The columns that an option names, under its spellings."""
         found = {}
         for name in names:
-            if (column := self.find(name)) is None:
+            column = self.find(name)
+            if fold(name) in self.assumed and (column is None or labels(self.frame[column]).isna().all()):
+                found[name] = pd.Series(self.assumed[fold(name)], index=self.frame.index)
+                continue
+            if column is None:
                 raise InputError(
                     f"{option} uses {name!r}, but there is no such column in {self.title}. "
                     f"{suggest(name, self.names)} Put text in quotes, and join the file that holds a missing column."

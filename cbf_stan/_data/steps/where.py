@@ -26,7 +26,7 @@ def keep_rows(study: Study, condition: Expression, option: str) -> None:
     open_, remarks = np.isnan(replace(rows, strict=True).truth(condition.node, condition)), []
     for fate, decided in (("kept", open_ & keep), ("left out", open_ & ~keep)):
         if decided.any():
-            names = [name for name in condition.columns if holds(columns[name], "")[decided].any()]
+            names = [name for name in sorted(condition.columns) if holds(columns[name], "")[decided].any()]
             cause = f"{' or '.join(names)} missing" if names else "an undefined value"
             remarks.append(f"{decided.sum():,} {fate} with {cause}")
     study.frame = study.frame[keep]
@@ -42,7 +42,7 @@ def absent_values(studies: Sequence[Study], expression: Expression, option: str)
 
 def value_warnings(studies: Sequence[Study], name: str, values: Sequence[object], option: str) -> list[str]:
     """Of each value that no study has, or that one has only in another case."""
-    columns, found = {study.title: study.frame[study.find(name)] for study in studies}, []
+    columns, found = {study.title: study.columns([name], option)[name] for study in studies}, []
     for value in (each for each in values if str(each).strip()):
         lacking = {title: present(column) for title, column in columns.items() if not holds(column, value).any()}
         if len(lacking) == len(columns):
