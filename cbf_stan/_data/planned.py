@@ -99,20 +99,12 @@ def refuse_timing(plan: Planned) -> None:
 def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
     rng = np.random.default_rng(plan.seed)
     pool = _pool(historical)
-    drawn = rng.integers(len(pool), size=plan.size)
-    rows = pool.iloc[drawn].reset_index(drop=True)
-    study = np.repeat(np.arange(len(historical)), list(map(len, historical)))
+    rows = pool.iloc[rng.integers(len(pool), size=plan.size)].reset_index(drop=True)
     # A planned patient has no missing values: dropping such rows later would shrink the trial.
     for name in pool.columns:
         known, gaps = pool[name][_present(pool[name])], ~_present(rows[name])
         if len(known) and gaps.any():
-            fills = known.iloc[rng.integers(len(known), size=gaps.sum())].array
-            # In a flag that is only ever Y or blank, a blank means no. Filling it would give every patient a yes.
-            if not _is_flag(known):
-                rows.loc[gaps, name] = fills
-                flagged = [_is_flag(known[study[known.index] == place]) for place in range(len(historical))]
-                if any(flagged) and len(noes := known[labels(known).map(fold).isin(("n", "no"))]):
-                    rows[name] = rows[name].mask(gaps & np.array(flagged)[study[drawn]], noes.iloc[0])
+            rows.loc[gaps, name] = known.iloc[rng.integers(len(known), size=gaps.sum())].array
     if plan.covariates is not None:
         given = read_table(plan.covariates)
         if given.empty:
@@ -173,10 +165,6 @@ def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
         frames.append(renamed.loc[:, ~renamed.columns.duplicated()])
         spellings = {fold(name): name for name in frame.columns} | spellings
     return pd.concat(frames, ignore_index=True)
-
-
-def _is_flag(known: pd.Series) -> bool:
-    return len(known) > 0 and known.dtype.kind not in "iufb" and set(map(fold, labels(known).unique())) <= {"y", "yes"}
 
 
 def _present(column: pd.Series) -> pd.Series:

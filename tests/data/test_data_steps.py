@@ -195,12 +195,6 @@ def test_a_plan_resamples_the_rows_that_are_kept():
     assert set(load(plan, where='P == "OS"', **steps).current.n) == {10, 20, 30}
 
 
-@pytest.mark.parametrize("others", [[], [pd.DataFrame({"FL": ["Y", "N", "N", "N"]})]])
-def test_a_plan_keeps_a_flag_s_blanks_as_noes(others):
-    planned = load(Planned(4000), [pd.DataFrame({"FL": ["Y", "", "", ""]}), *others]).current
-    assert (planned.FL == "Y").mean() == pytest.approx(0.25, abs=4 * (0.25 * 0.75 / 4000) ** 0.5)
-
-
 def design(formula, support="real"):
     rows = ROWS.fillna({"A": 0, "B": 0}).assign(time=range(1, 7))
     return build_design(formula, load(rows, rows[:4]), support=support)
