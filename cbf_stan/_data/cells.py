@@ -64,7 +64,14 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[Cell]]:
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {column.name!r} holds lists. Give one value a row, or remove it.") from None
     # pandas gives missing values the position -1.
-    return index, [*map(parse, values), None]
+    level = "NA" if has_level_na(column) else None
+    return index, [*(level if level and value == level else parse(value) for value in values), None]
+
+
+def has_level_na(column: pd.Series) -> bool:
+    """Whether "NA" is declared as a level among other words, as North America is among regions."""
+    levels = list(column.dtype.categories) if isinstance(column.dtype, pd.CategoricalDtype) else []
+    return "NA" in levels and not any(isinstance(parse(level), float | bool) for level in levels)
 
 
 def labels(column: pd.Series) -> pd.Series:

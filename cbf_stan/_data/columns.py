@@ -9,6 +9,7 @@ import pandas as pd
 from .._core import checks
 from .._core.errors import InputError, suggest
 from .cells import counted, find_column, fold, label, labels
+from .files.remarks import review
 from .files.rows import whole_if_possible
 from .planned import check_plan
 from .reconcile import compare_codes, reconcile
@@ -43,6 +44,7 @@ def select_columns(
     frames, notes = _fill_controls(studies.titled, control)
     names = _shared(frames) if columns is None else list(dict.fromkeys(columns))
     found = {where: _find(frame, names, where) for where, frame in frames.items()}
+    read_notes, read_warnings = review(frames, found, missing if columns is not None else None)
     titles = np.array(list(frames), dtype=object)
     study = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames.values()])
     values = {}
@@ -65,7 +67,7 @@ def select_columns(
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
-    return Table(current, historical, tuple(notes), tuple(warnings), study[study > 0] - 1)
+    return Table(current, historical, (*read_notes, *notes), (*read_warnings, *warnings), study[study > 0] - 1)
 
 
 def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:

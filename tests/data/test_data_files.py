@@ -10,7 +10,7 @@ import pytest
 from cbf_stan._core import limits
 from cbf_stan._core.errors import InputError
 from cbf_stan._data import load_studies, read_table, select_columns
-from cbf_stan._data.files.r import _r_integer64
+from cbf_stan._data.files.r_columns import integer64
 
 CLEAN = pd.DataFrame({"y": [1, 0, 1], "age": [52.08, -41.5, 63.125], "site": ["Zürich", "Leeds", "Leeds"]})
 CSV = "y,age,site\n1,52.08,Zürich\n0,-41.5,Leeds\n1,63.125,Leeds\n"
@@ -208,7 +208,7 @@ def test_r_duplicate_names_and_64_bit_integers(tmp_path):
     with pytest.raises(InputError, match="matches 2 columns"):
         used(path, ["one"])
     bits = np.array([7, -(2**63), 2**40]).view(np.float64)
-    np.testing.assert_array_equal(_r_integer64(bits, {}), [7, np.nan, 2**40])
+    np.testing.assert_array_equal(integer64(bits), [7, np.nan, 2**40])
 
 
 def test_frames_are_read_and_left_alone():
@@ -231,7 +231,7 @@ def test_bad_sources(tmp_path, monkeypatch):
     for source, cause in [
         (tmp_path / "none.csv", "does not exist"),
         (tmp_path, "not a regular file"),
-        (write(tmp_path, CSV, "trial.sav"), "format"),
+        (write(tmp_path, CSV, "trial.json"), "format"),
         (write(tmp_path, CSV, "trial.sas7bdat"), "cannot be read"),
         (f"{path}#Sheet1", "single table"),
         ({"y": [1]}, "not dict"),

@@ -1,24 +1,29 @@
-"""From rows of text cells to a table: the header, the empty rows and the decimal mark."""
+"""From rows of text cells to a table: the header, the empty rows and the columns to keep."""
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 
-import numpy as np
 import pandas as pd
 
 from ..._core import limits
 from ..._core.errors import InputError
-from ..cells import MISSING, NUMBER, counted, parse, tidy
+from ..cells import MISSING, counted, listing, parse, tidy
+from .error_cells import ERRORS
+from .margins import count_footnotes, count_label_rows
+from .numbers import convert_numbers, shown_marks, whole_if_possible
+from .source import Source
+
+__all__ = ["TOP", "Line", "check_rows", "read_rows", "whole_if_possible"]
 
 Line = tuple[int, list[str]]
 """A row's number in the file, and its cells."""
 
-_GROUPED = r"[-+]?[1-9][0-9]{{0,2}}(?:[{0}][0-9]{{3}})+(?:[{1}][0-9]*)?"
-_WITH_MARK = {
-    ".": f"(?:{NUMBER}|{_GROUPED.format(',', '.')})",
-    ",": "(?:{}|{})".format(NUMBER.replace(r"\.", ","), _GROUPED.format(".", ",")),
-}
+TOP = 200
+"""The rows that the layout of a table is told from."""
+
+_SAMPLE_CELLS = 100_000
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|overall):?", re.IGNORECASE)
 
 
@@ -30,10 +35,12 @@ def check_rows(count: int, what: str) -> None:
         )
 
 
-def read_rows(lines: Iterable[Line], name: str, *, row_names: bool = False) -> pd.DataFrame:
-    """The trimmed text cells below the header. `row_names` says that the header lacks the first column."""
-    lines = iter(lines)
-    top = list(itertools.islice(itertools.dropwhile(lambda line: not _filled(line[1]), lines), 200))
+def read_rows(
+    read: Callable[[], Iterable[Line]], source: Source, *, row_names: bool = False, semicolons: bool = False
+) -> pd.DataFrame:
+    """The wanted columns below the header. `row_names` says that the header lacks the first column."""
+    name, lines = str(source), iter(read())
+    top = list(itertools.islice(itertools.dropwhile(lambda line: not _filled(line[1]), lines), TOP))
     if not top:
         raise InputError(f"{name} is empty. It needs a row of column names and rows of data.")
     start = _header_position([cells for _, cells in top])
@@ -42,18 +49,88 @@ def read_rows(lines: Iterable[Line], name: str, *, row_names: bool = False) -> p
         raise InputError(f"{name} has numbers on line {number}, where column names belong. Add a header row.")
     while not header[-1]:
         header.pop()
-    rows = _body(itertools.chain(top[start + 1 :], lines), len(header), len(top[start][1]), name)
-    # Arrow strings take a tenth of the memory of Python's, so rows are converted as they come.
+    width, below = len(top[start][1]), [line for line in top[start + 1 :] if _filled(line[1])]
+    known = [cells[: len(header)] for _, cells in below if len(cells) >= len(header)]
+    labels = count_label_rows(known) if len(known) == len(below) else 0
+    for number, row in below[:labels]:
+        source.remark(
+            "warning",
+            f"Row {number} of {source.path.name} is skipped, since it seems to hold labels or units "
+            f"({listing(filter(str.strip, row), 3)}). Delete it if so, and correct it if it is a patient.",
+        )
+    first = below[labels - 1][0] if labels else top[start][0]
+
+    def body(lines: Iterable[Line]) -> Iterator[Line]:
+        return _body(itertools.dropwhile(lambda line: line[0] <= first, lines), len(header), width, name)
+
+    kept = source.select(header)
+    cells, sample, last = _collect(body(itertools.chain(top, lines)), kept, len(header), name)
+    footnotes = [last.pop() for _ in range(count_footnotes(last, known[labels:], len(header)))][::-1]
+    if footnotes:
+        number, row = footnotes[0]
+        source.remark(
+            "note",
+            f"Skipped {counted(len(footnotes), 'row')} of notes at the end of {source.path.name}, "
+            f"from row {number} ({' '.join(row).strip()[:60]!r}).",
+        )
+        cells, sample = cells.iloc[: -len(footnotes)], [line for line in sample if line[0] < number]
+    if len(cells) > 2:
+        _refuse_summary_row(last[-1][1], lambda: body(read()), name)
+    columns = [_clean(cells[position], header[position], source) for position in kept]
+    cells = pd.concat(columns, axis=1) if columns else cells.iloc[:, :0]
+    unread = sorted(set(range(len(header))).difference(kept))
+    frame = convert_numbers(
+        cells.set_axis([header[position] for position in kept], axis=1),
+        name,
+        semicolons=semicolons,
+        others=lambda: shown_marks([row[position] for _, row in sample] for position in unread),
+    )
+    return frame.reset_index(drop=True)
+
+
+def _collect(rows: Iterator[Line], kept: list[int], width: int, name: str) -> tuple[pd.DataFrame, list[Line], list[Line]]:
+    """The kept cells by row number, whole rows that show the other columns' decimal marks, and the last rows."""
+    most = max(TOP, _SAMPLE_CELLS // width)
+    sample: list[Line] = []
+    last: deque[Line] = deque(maxlen=TOP)
+    # After the first rows, those with a comma or a point are sought, since a column's only decimal may come late.
+    sought = dict.fromkeys(("", ",", "."), most) if len(kept) < width else {}
     chunks: list[pd.DataFrame] = []
-    while (chunk := list(itertools.islice(rows, 20_000))) or not chunks:
-        chunks.append(pd.DataFrame(chunk, columns=range(len(header)), dtype="string[pyarrow]"))
+    while True:
+        numbers, picked = [], []
+        for line in itertools.islice(rows, 20_000):
+            number, cells = line
+            numbers.append(number)
+            picked.append([cells[position] for position in kept])
+            last.append(line)
+            if sought:
+                text = "".join(cells)
+                for mark in sought:
+                    if mark in text:
+                        sample.append(line)
+                        sought[mark] -= 1
+                        if not sought[mark]:
+                            del sought[mark]
+                        break
+        if chunks and not numbers:
+            return pd.concat(chunks), sample, list(last)
+        # Arrow strings take a tenth of the memory of Python's, so rows are converted as they come.
+        chunks.append(pd.DataFrame(picked, index=numbers, columns=kept, dtype="string[pyarrow]"))
         check_rows(sum(map(len, chunks)), name)
-    cells = pd.concat(chunks, ignore_index=True)
-    for position in cells.columns:
-        column = cells[position].str.strip()
-        cells[position] = column.mask(column.isin(MISSING))
-    _refuse_summary_row(cells, name)
-    return cells.set_axis(header, axis=1)
+
+
+def _clean(cells: pd.Series, column: str, source: Source) -> pd.Series:
+    cells = cells.str.strip()
+    failed = cells.isin(ERRORS)
+    if failed.any():
+        source.remark(
+            "error cells",
+            f"Column {column!r} of {source.path.name} has {counted(failed.sum(), 'spreadsheet error')}, such as "
+            f"{cells[failed].iloc[0]} in row {failed.idxmax()}. Mend the formulas, or clear the cells whose "
+            "values are missing.",
+            column,
+        )
+    return cells.mask(failed | cells.isin(MISSING))
 
 
 def _filled(cells: list[str]) -> int:
@@ -74,18 +151,18 @@ def _has_numbers(cells: list[str]) -> bool:
     return any(isinstance(parse(cell), float) for cell in cells)
 
 
-def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[list[str]]:
+def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[Line]:
     """Rows of `named` cells. `width` also counts the header's unnamed cells at its end."""
     blanks, usual = 0, 0
     for number, cells in lines:
-        if not "".join(cells).strip():
+        if not any(map(str.strip, cells)):
             blanks += 1
             continue
         # With one column, an empty row between values is how a missing value is saved.
         if named == 1:
-            yield from itertools.repeat([""], blanks)
+            yield from ((blank, [""]) for blank in range(number - blanks, number))
         blanks, usual = 0, usual or len(cells)
-        fits = len(cells) >= named and not "".join(cells[max(named, width) :]).strip()
+        fits = len(cells) == named or len(cells) > named and not "".join(cells[max(named, width) :]).strip()
         if not fits or len(cells) != usual:
             raise InputError(
                 f"Line {number} of {name} has {counted(len(cells), 'cell')}, but "
@@ -93,53 +170,12 @@ def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[
                 + "The file may be cut short, end in a note, or have a separator (such as a decimal comma) "
                 "inside a value without quotes. Correct the line, or save the file again."
             )
-        yield cells[:named]
+        yield number, cells if usual == named else cells[:named]
 
 
-def _refuse_summary_row(cells: pd.DataFrame, name: str) -> None:
+def _refuse_summary_row(last: list[str], rows: Callable[[], Iterable[Line]], name: str) -> None:
     """A row of totals would pass for one more patient or site."""
-    last = cells.iloc[-1].dropna() if len(cells) > 2 else pd.Series()
-    if len(last) and _SUMMARY.fullmatch(last.iloc[0]) and cells[last.index[0]].eq(last.iloc[0]).sum() == 1:
-        raise InputError(f"The last row of {name} is a summary ({last.iloc[0]!r}), not data. Delete that row.")
-
-
-def convert_numbers(cells: pd.DataFrame, name: str, *, semicolons: bool) -> pd.DataFrame:
-    """Turn the columns of numbers into numbers.
-
-    "1,234" reads with either decimal mark. It is taken as a decimal only if other columns show that mark,
-    and as thousands only if its own column does. Otherwise it stays text, which is refused when it is used.
-    """
-    columns = [cells.iloc[:, position].str.replace("\u2212", "-") for position in range(cells.shape[1])]
-    marks = [_possible_marks(column.dropna()) for column in columns]
-    shown = {mark for mark in marks if len(mark) == 1}
-    for position, (column, mark) in enumerate(zip(columns, marks, strict=True)):
-        commas = bool(mark) and column.str.contains(",", regex=False).any()
-        points = bool(mark) and column.str.contains(".", regex=False).any()
-        if commas and mark != "." and shown != {","}:
-            mark = ""
-        elif mark == ".,":
-            if points and ("," in shown or (semicolons and "." not in shown)):
-                example = column[column.str.contains(".", regex=False, na=False)].iloc[0]
-                raise InputError(
-                    f"In column {column.name!r} of {name}, {example!r} is ambiguous: in a file with "
-                    "semicolons or decimal commas, a point may separate thousands. Save the file with commas "
-                    "between cells, decimal points and no thousands separators."
-                )
-            mark = "," if commas else "."
-        if not mark:
-            columns[position] = cells.iloc[:, position]
-        else:
-            plain = column.str.replace("," if mark == "." else ".", "", regex=False).str.replace(mark, ".")
-            columns[position] = whole_if_possible(plain.astype("float64[pyarrow]"))
-    return pd.concat(columns, axis=1)
-
-
-def _possible_marks(values: pd.Series) -> str:
-    return "".join(mark for mark, pattern in _WITH_MARK.items() if values.str.fullmatch(pattern).all())
-
-
-def whole_if_possible(column: pd.Series) -> pd.Series:
-    """Numbers as int64 if all are present and whole, else as float64."""
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    whole = np.all((np.abs(values) < 2**53) & (values == np.round(values)))
-    return pd.Series(values.astype(np.int64) if whole else values, index=column.index, name=column.name)
+    filled = ((position, cell.strip()) for position, cell in enumerate(last) if cell.strip() not in MISSING)
+    position, word = next(filled, (0, ""))
+    if _SUMMARY.fullmatch(word) and sum(cells[position].strip() == word for _, cells in rows()) == 1:
+        raise InputError(f"The last row of {name} is a summary ({word!r}), not data. Delete that row.")

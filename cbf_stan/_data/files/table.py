@@ -8,26 +8,30 @@ import pandas as pd
 
 from ..._core import limits
 from ..._core.errors import InputError
-from ..cells import tidy
+from ..cells import has_level_na, tidy
+from .arrow import from_polars, plain_dictionaries, read_parquet
 from .excel import read_excel
-from .parquet import read_parquet
 from .r import read_r
 from .rows import check_rows
-from .sas import read_sas
+from .source import Source
+from .statistical import read_statistical
 from .text import read_text
 
 
 def read_table(source: object, keep: Callable[[str], bool] | None = None) -> pd.DataFrame:
     """A new frame with trimmed column names, from a path or a pandas or polars frame.
 
-    Columns whose trimmed name `keep` rejects may be left out. `attrs["columns"]` has every name, for messages.
+    Columns whose trimmed name `keep` rejects may be left out. `attrs["columns"]` has every name, for messages,
+    and `attrs["remarks"]` has what `remarks.review` reports.
     """
     if isinstance(source, str | os.PathLike):
-        frame = _read_file(*_locate(source))
+        asked = Source(*_locate(source), keep)
+        frame = _read_file(asked)
     elif isinstance(source, pd.DataFrame):
-        frame = source
+        asked, frame = Source(Path(), keep=keep), source
     elif type(source).__module__.startswith("polars") and hasattr(source, "lazy"):
-        frame = source.lazy().collect().to_pandas()
+        asked = Source(Path(), keep=keep)
+        frame = from_polars(source, asked)
     else:
         raise InputError(
             f"Data must be the path of a file or a pandas or polars DataFrame, not {type(source).__name__}."
@@ -38,10 +42,12 @@ def read_table(source: object, keep: Callable[[str], bool] | None = None) -> pd.
     named = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = (frame.reset_index(named) if named else frame).reset_index(drop=True)
     frame.columns = pd.Index([tidy(name) for name in frame.columns], dtype=object)
-    # Columns without a name are R's row names, a saved index or notes in the margin.
-    names = [name for name in frame.columns if name]
-    frame = frame.loc[:, [bool(name) and (keep is None or keep(name)) for name in frame.columns]]
-    frame.attrs = {"columns": names}
+    names = asked.names or [name for name in frame.columns if name]
+    frame = plain_dictionaries(frame.loc[:, [asked.wants(name) for name in frame.columns]])
+    for name, column in frame.items():
+        if has_level_na(column):
+            asked.remark("note", f"In column {name!r}, 'NA' is a declared level, so it is not missing.", name)
+    frame.attrs = {"columns": names, "remarks": tuple(asked.remarks)}
     return frame
 
 
@@ -54,7 +60,8 @@ def _locate(source: str | os.PathLike) -> tuple[Path, str | None]:
     return Path(text), None
 
 
-def _read_file(path: Path, part: str | None) -> pd.DataFrame:
+def _read_file(source: Source) -> pd.DataFrame:
+    path = source.path
     if not os.path.isfile(path):
         problem = "is not a regular file" if os.path.exists(path) else "does not exist"
         raise InputError(f"The data file {str(path)!r} {problem}. Check the path.")
@@ -64,13 +71,12 @@ def _read_file(path: Path, part: str | None) -> pd.DataFrame:
             "Save only the rows and columns to analyse."
         )
     suffix = path.suffix.lower()
-    if suffix not in _ONE_TABLE and suffix not in _SEVERAL_TABLES:
-        known = ", ".join([*_ONE_TABLE, *_SEVERAL_TABLES])
-        raise InputError(f"The format of {path} is not known from its name. Use one of: {known}.")
-    if suffix in _ONE_TABLE and part is not None:
-        raise InputError(f"{path} holds a single table. Remove '#{part}' from its name.")
+    if suffix == ".gz":
+        suffix = Path(path.stem).suffix.lower() + suffix
+    if suffix not in _READERS:
+        raise InputError(f"The format of {path} is not known from its name. Use one of: {', '.join(_READERS)}.")
     try:
-        return _ONE_TABLE[suffix](path) if suffix in _ONE_TABLE else _SEVERAL_TABLES[suffix](path, part)
+        return _READERS[suffix](source)
     except (InputError, ImportError, MemoryError):
         raise
     except PermissionError:
@@ -83,12 +89,10 @@ def _read_file(path: Path, part: str | None) -> pd.DataFrame:
         ) from error
 
 
-_ONE_TABLE: dict[str, Callable[[Path], pd.DataFrame]] = {
-    **dict.fromkeys([".csv", ".tsv", ".txt"], read_text),
+_READERS: dict[str, Callable[[Source], pd.DataFrame]] = {
+    **dict.fromkeys([".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"], read_text),
     ".parquet": read_parquet,
-    **dict.fromkeys([".xpt", ".sas7bdat"], read_sas),
-}
-_SEVERAL_TABLES: dict[str, Callable[[Path, str | None], pd.DataFrame]] = {
+    **dict.fromkeys([".xpt", ".sas7bdat", ".sav", ".zsav", ".dta"], read_statistical),
     **dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], read_excel),
     **dict.fromkeys([".rda", ".rdata", ".rds"], read_r),
 }

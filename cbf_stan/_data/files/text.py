@@ -1,4 +1,4 @@
-"""Delimited text files: their encoding and their separator."""
+"""Delimited text files: their encoding and their separator. No file is ever whole in memory."""
 
 import codecs
 import csv
@@ -7,12 +7,17 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from pathlib import Path
+from contextlib import closing
 
+import numpy as np
 import pandas as pd
 
+from ..._core import limits
 from ..._core.errors import InputError
-from .rows import Line, convert_numbers, read_rows
+from .compression import blocks, open_bytes
+from .encoding import Guess, guess, how_to_state, remark_on, stated, unreadable
+from .rows import TOP, Line, check_rows, read_rows
+from .source import Source
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = {
@@ -24,48 +29,106 @@ _MARKS = {
 }
 # In Windows-1252 these bytes are pairs such as "Ã©", which no language has.
 _UTF8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")
+_LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 
-def read_text(path: Path) -> pd.DataFrame:
-    name = str(path)
-    text = _decode(path.read_bytes(), name).rstrip("\x1a")
-    top = list(itertools.islice(_split(text), 200))
+def read_text(source: Source) -> pd.DataFrame:
+    given = stated(source)
+    encoding = _marked_encoding(source) or given or "utf-8"
+    guessed = None
+    try:
+        try:
+            _survey(source, encoding)
+        except UnicodeDecodeError:
+            if given or encoding != "utf-8":
+                raise
+            guessed = _guess_encoding(source)
+            encoding = guessed.encoding
+            _survey(source, encoding)
+    except UnicodeError:
+        raise unreadable(source, None if guessed else encoding) from None
+    top = list(itertools.islice(_text_lines(source, encoding), TOP))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', top[0]) if top else None
     delimiter = declared[1] if declared else _delimiter(top)
-    lines = itertools.islice(_lines(_split(text), delimiter, name), bool(declared), None)
-    cells = read_rows(lines, name, row_names=_has_row_names(top, delimiter))
-    return convert_numbers(cells, name, semicolons=delimiter == ";")
+
+    def lines() -> Iterator[Line]:
+        return itertools.islice(_lines(_text_lines(source, encoding), delimiter, str(source)), bool(declared), None)
+
+    frame = read_rows(lines, source, row_names=_has_row_names(top, delimiter), semicolons=delimiter == ";")
+    if guessed:
+        remark_on(guessed, frame, source)
+    return frame
 
 
-def _decode(raw: bytes, name: str) -> str:
-    encodings = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw[:200]:
-        odd, even = raw[1:200:2].count(0), raw[:200:2].count(0)
-        if max(odd, even) > len(raw[:200]) / 4:
-            encodings = ["utf-16-le" if odd > even else "utf-16-be"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if encoding == "cp1252" and (letter := _UTF8_LETTER.search(raw)):
-            line = raw.count(b"\n", 0, letter.start()) + 1
-            raise InputError(
-                f"{name} mixes UTF-8 (as on line {line}) with another encoding, which would split one "
-                "level in two. Save it again as CSV in UTF-8."
-            )
+def _marked_encoding(source: Source) -> str | None:
+    with open_bytes(source.path) as stream:
+        start = stream.read(200)
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    odd, even = start[1::2].count(0), start[::2].count(0)
+    if max(odd, even) > len(start) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _guess_encoding(source: Source) -> Guess:
+    found = guess(blocks(source.path))
+    if found.encoding != "cp1252":
+        return found
+    line = 1
+    for block in blocks(source.path):
+        letters = () if block.isascii() else _UTF8_LETTER.finditer(block)
+        for letter in letters:
+            # Chinese and Korean have such pairs too, but then the rest of the line is not UTF-8.
+            around = block[block.rfind(b"\n", 0, letter.start()) + 1 : letter.end()]
+            if found.sure or "\ufffd" not in around.decode(errors="replace"):
+                line += block.count(b"\n", 0, letter.start())
+                raise InputError(
+                    f"{source} mixes UTF-8 (as on line {line}) with another encoding, which would split one "
+                    f"level in two. Save it again as CSV in UTF-8. If it has one encoding: {how_to_state(source)}"
+                )
+        line += block.count(b"\n")
+    return found
+
+
+def _survey(source: Source, encoding: str) -> None:
+    """Check the size, the encoding and the number of rows, before any time goes into cells."""
+    lines, counted = 0, False
+    for text in codecs.iterdecode(blocks(source.path), encoding):
         if "\0" in text:
-            break
-        return text
-    raise InputError(
-        f"{name} has NUL bytes, or is not text in UTF-8, UTF-16 or Windows-1252. It may be damaged, or of "
-        "another format than its name says. Save it again as CSV in UTF-8."
-    )
+            raise InputError(
+                f"{source} has NUL bytes. It may be damaged, or of another format than its name says. "
+                "Save it again as CSV in UTF-8."
+            )
+        lines += text.count("\n") or text.count("\r")
+        if lines > limits.ROWS and not counted:
+            _count_rows(source, encoding)
+            counted = True
 
 
-def _split(text: str) -> Iterator[str]:
-    """Lines one at a time. `str.splitlines` would also break at form feeds and the like inside a cell."""
-    return (match[0] for match in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text))
+def _count_rows(source: Source, encoding: str) -> None:
+    """Refuse a file that has too many rows even without its empty lines, titles and breaks inside quotes."""
+    rows, quoted = -2 * TOP, False
+    for text in codecs.iterdecode(blocks(source.path), encoding):
+        codes = np.frombuffer(text.encode().translate(bytes.maketrans(b"\r", b"\n"), b" \t,;|"), np.uint8)
+        breaks = np.flatnonzero(codes == ord("\n"))
+        quotes = np.flatnonzero(codes == ord('"'))
+        before = np.searchsorted(quotes, breaks)
+        filled = np.diff(breaks - before, prepend=-1) > 1
+        rows += int(np.sum(filled & (before % 2 == quoted)))
+        quoted ^= bool(len(quotes) % 2)
+        check_rows(rows, str(source))
+
+
+def _text_lines(source: Source, encoding: str) -> Iterator[str]:
+    """Lines one at a time. Python's own rule would take a doubled return for an empty line."""
+    with closing(io.TextIOWrapper(open_bytes(source.path), encoding, newline="\n")) as stream:
+        for line in stream:
+            if "\r" in line and "\r" in line.rstrip("\r\n"):
+                yield from (match[0] for match in _LINE.finditer(line.rstrip("\x1a")))
+            else:
+                yield line.rstrip("\x1a")
 
 
 def _lines(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Line]:

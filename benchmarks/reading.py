@@ -1,0 +1,59 @@
+"""CPU time and peak memory of reading large simulated CSV files. Each is read in a process of its own."""
+
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from cbf_stan import InputError
+from cbf_stan._data import read_table
+
+USED = ("y", "arm", "age")
+# The other columns, the form of a cell in them, and the rows.
+FILES = {
+    "300 other columns of decimals": (300, "{:.3f}", 103_000),
+    "300 other columns of quoted text": (300, '"v{:.0f}"', 125_000),
+    "300 other columns of digits": (300, "{:.0f}", 286_000),
+    "2,000,000 rows": (2, "{:.3f}", 2_000_000),
+    "too many rows": (14, "{:.3f}", 2_100_000),
+}
+
+
+def write(path: Path, others: int, form: str, rows: int) -> None:
+    """A block of 1,000 rows, repeated."""
+    rng = np.random.default_rng(1)
+    block = "".join(
+        f"{rng.integers(2)},{'AB'[row % 2]},{rng.normal(60, 9):.3f},{','.join(map(form.format, rng.normal(size=others)))}\n"
+        for row in range(1000)
+    )
+    with path.open("w", encoding="utf-8") as file:
+        file.write(",".join([*USED, *(f"x{column}" for column in range(others))]) + "\n")
+        file.writelines([block] * (rows // 1000))
+
+
+def read(path: Path) -> str:
+    start = time.process_time()
+    try:
+        outcome = f"{len(read_table(path, USED.__contains__)):,} rows"
+    except InputError:
+        outcome = "refused"
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return f"{outcome}, {time.process_time() - start:.1f} CPU s, {peak / 1e9:.2f} GB"
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "trial.csv"
+        for name, shape in FILES.items():
+            write(path, *shape)
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                print(f"{name} ({path.stat().st_size / 1e6:.0f} MB): {pool.submit(read, path).result()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""Parquet files, polars frames and pandas columns that Arrow holds. A dictionary keeps the order of its levels."""
+
+from typing import Any
+
+import pandas as pd
+
+from ..._core import limits
+from ..._core.errors import InputError
+from .rows import check_rows
+from .source import Source
+
+
+def read_parquet(source: Source) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    if source.part is not None:
+        raise InputError(f"{source} holds a single table. Remove '#{source.part}' from its name.")
+    with parquet.ParquetFile(source.path) as file:
+        check_rows(file.metadata.num_rows, str(source))
+        schema = file.schema_arrow
+        # pandas saves a named index that counts the rows as its range alone.
+        indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+        ranges = [index for index in indexes if isinstance(index, dict) and index["name"] not in (None, *schema.names)]
+        names = [name for name in schema.names if not (name in indexes and name.startswith("__index_level_"))]
+        kept = source.select([*names, *(index["name"] for index in ranges)])
+        table = file.read(list(dict.fromkeys(names[position] for position in kept if position < len(names))))
+        if len((schema.pandas_metadata or {}).get("column_indexes", [])) > 1:
+            return file.read().to_pandas()
+        rows = pd.RangeIndex(file.metadata.num_rows)
+    frame = table.replace_schema_metadata().to_pandas().reindex(rows)
+    for position, field in enumerate(table.schema):
+        if levels := _enum_levels(field.metadata or {}):
+            frame.isetitem(position, frame.iloc[:, position].astype("category").cat.set_categories(levels))
+    for index in ranges:
+        if len(values := range(index["start"], index["stop"], index["step"])) == len(frame):
+            frame[index["name"]] = values
+    return frame
+
+
+def _enum_levels(metadata: dict[bytes, bytes]) -> list[str]:
+    """polars writes an Enum's levels beside the column, each as its length in bytes, a semicolon and its text."""
+    rest = metadata.get(b"_PL_ENUM_VALUES2") or metadata.get(b"_PL_ENUM_VALUES", b"")
+    levels = []
+    while rest:
+        length, _, rest = rest.partition(b";")
+        levels.append(rest[: int(length)].decode())
+        rest = rest[int(length) :]
+    return levels
+
+
+def from_polars(frame: Any, source: Source) -> pd.DataFrame:
+    lazy = frame.lazy()
+    schema = lazy.collect_schema()
+    names = schema.names()
+    kept = {names[position] for position in source.select(names)} or set(names[:1])
+    import polars
+
+    chosen = polars.nth([position for position, name in enumerate(names) if name in kept]) if names else []
+    table = lazy.select(chosen).head(limits.ROWS + 1).collect().to_pandas()
+    for name in kept:
+        if isinstance(schema[name], polars.Enum):
+            table[name] = table[name].astype("category").cat.set_categories(schema[name].categories.to_list())
+    return table
+
+
+def plain_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with pandas categoricals in place of Arrow dictionaries."""
+    import pyarrow
+
+    frame = frame.copy(deep=False)
+    for position, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and pyarrow.types.is_dictionary(dtype.pyarrow_dtype):
+            frame.isetitem(position, pyarrow.array(frame.iloc[:, position]).to_pandas().array)
+    return frame

@@ -1,0 +1,42 @@
+"""A file's bytes, expanded if they are compressed."""
+
+import bz2
+import gzip
+import lzma
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..._core import limits
+from ..._core.errors import InputError
+
+
+def open_bytes(path: Path) -> Any:
+    """A binary stream. The first bytes tell the compression, since R's files do not have it in their names."""
+    with path.open("rb") as file:
+        start = file.read(10)
+    if start.startswith(b"\x1f\x8b"):
+        return gzip.open(path)
+    if start.startswith(b"BZh") and start.endswith(b"1AY&SY"):
+        return bz2.open(path)
+    if start.startswith(b"\xfd7zXZ\0"):
+        return lzma.open(path)
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        import pyarrow
+
+        return pyarrow.input_stream(str(path), compression="zstd")
+    return path.open("rb")
+
+
+def blocks(path: Path) -> Iterator[bytes]:
+    """The expanded bytes, a block at a time, up to the limit on a file's size."""
+    size = 0
+    with open_bytes(path) as stream:
+        while block := stream.read(2**20):
+            size += len(block)
+            if size > limits.FILE_BYTES:
+                raise InputError(
+                    f"{path} expands to more than the limit of {limits.FILE_BYTES:,} bytes. "
+                    "Save only the rows and columns to analyse."
+                )
+            yield block

@@ -1,0 +1,117 @@
+"""The encoding of text that is not UTF-8: stated by the user, or told from its words."""
+
+import codecs
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+
+from ..._core.errors import InputError
+from .source import Source
+
+WESTERN = "cp1252"
+_LANGUAGES = {"gb18030": "Chinese", "cp932": "Japanese", "cp949": "Korean", "cp1251": "Cyrillic"}
+# These are never chosen. They compete so that, say, Greek is not taken for Cyrillic.
+_RIVALS = (WESTERN, "big5hkscs", "euc_jis_2004", "koi8-r", "cp866", "cp1250", "cp1253", "cp1255", "cp1256", "cp874")
+_WORD = re.compile(rb"[@-~\x80-\xff]+")
+_MOST_WORDS = 2000
+_PUNCTUATION = "\xa0‘’“”„«»–—…•·†‡§¶°±×÷¹²³¼½¾€£¥¢©®™¿¡´ªº"
+_FOREIGN = re.compile(
+    # A run of accented letters, a word of nothing else, or one such letter that is a word in no Western language.
+    r"[^ -~]{4}|^[^ -~]{2,}$|^[æÆìÌðÐñÑçÇëËïÏîÎûÛýÝÿþÞ]$"
+    # Bytes that Windows-1252 lacks, and those that start Shift-JIS's letters.
+    r"|\ufffd|[ƒˆ˜‚‰‹].|^[ŒŽŠ].$"
+)
+
+
+class Guess(NamedTuple):
+    encoding: str
+    sure: bool
+
+
+def is_encoding(name: str) -> bool:
+    try:
+        b"\0\0\0\0".decode(name)
+    except (LookupError, ValueError):
+        return False
+    return True
+
+
+def stated(source: Source) -> str | None:
+    if source.part is not None and not is_encoding(source.part):
+        raise InputError(
+            f"{source} holds a single table, and {source.part!r} is not an encoding such as cp1251. "
+            f"Remove '#{source.part}' from its name."
+        )
+    return source.part and codecs.lookup(source.part).name
+
+
+def guess(texts: Iterable[bytes]) -> Guess:
+    """Windows-1252 if the words look Western, else what chardet finds by a clear margin.
+
+    A table has few distinct words. On so little, detectors often mistake Western text, so they never judge it.
+    """
+    words: dict[bytes, None] = {}
+    for text in texts:
+        for line in () if text.isascii() else text.splitlines():
+            if not line.isascii():
+                words.update(dict.fromkeys(word for word in _WORD.findall(line) if not word.isascii()))
+        if len(words) > _MOST_WORDS:
+            break
+    foreign = sum(map(_is_foreign, words))
+    if foreign <= len(words) / 10:
+        return Guess(WESTERN, sure=True)
+    import chardet
+
+    sample = b" ".join(list(words)[:_MOST_WORDS])
+    ranked = chardet.detect_all(
+        sample, ignore_threshold=True, compat_names=False, include_encodings=[*_LANGUAGES, *_RIVALS]
+    )
+    best, second = [*(found["confidence"] for found in ranked), 0.0][:2]
+    encoding = codecs.lookup(ranked[0]["encoding"] or WESTERN).name
+    enough = foreign > len(words) / 2 and sum(byte > 127 for byte in sample) >= 8
+    if enough and encoding in _LANGUAGES and best > max(0.1, 1.5 * second):
+        return Guess(encoding, sure=True)
+    return Guess(WESTERN, sure=False)
+
+
+def _is_foreign(word: bytes) -> bool:
+    text = word.decode(WESTERN, errors="replace")
+    # Many Chinese and Korean letters have a byte that passes for punctuation, but it is not in such a place.
+    inner = text.lstrip("\xa0‘“„«–—…•¿¡").rstrip("\xa0’”“»–—…†‡®™") if len(text) > 2 else text
+    return bool(inner.strip(_PUNCTUATION + "µ") and _FOREIGN.search(inner)) or bool(re.fullmatch("[’“”•–—‘][@-~]", text))
+
+
+def how_to_state(source: Source) -> str:
+    return (
+        f"State its encoding, as in '{source}#cp1251' (Cyrillic), '#gbk' (Chinese), '#cp932' (Japanese), "
+        "'#cp949' (Korean) or '#cp1252' (Western), or save it again in UTF-8."
+    )
+
+
+def remark_on(found: Guess, frame: pd.DataFrame, source: Source) -> None:
+    """Say which encoding was guessed, or ask for it where it changes a column in use."""
+    if found.sure:
+        if found.encoding in _LANGUAGES:
+            source.remark("note", f"{source.path.name} is read as {_LANGUAGES[found.encoding]} ({found.encoding}).")
+        return
+    for name in source.names:
+        raw = name.encode(WESTERN, errors="replace")
+        if not source.wants(name) and any(source.wants(raw.decode(other, errors="replace")) for other in _LANGUAGES):
+            raise InputError(f"The column names of {source} are in an unknown encoding. {how_to_state(source)}")
+    for column, values in frame.items():
+        texts = [column, *(() if values.dtype.kind in "iufbM" else values.dropna().unique())]
+        if odd := next((text for text in texts if isinstance(text, str) and not text.isascii()), None):
+            source.remark(
+                "warning",
+                f"The encoding of {source.path.name} is not known, so text such as {odd!r} in column {column!r} "
+                f"may be garbled. {how_to_state(source)}",
+                column,
+            )
+
+
+def unreadable(source: Source, encoding: str | None) -> InputError:
+    """The error for bytes that the stated encoding, or any that was guessed, does not have."""
+    problem = f"is not text in {encoding}" if encoding else "is not UTF-8, and its encoding cannot be told"
+    return InputError(f"{source} {problem}. It may be damaged. If it is not: {how_to_state(source)}")

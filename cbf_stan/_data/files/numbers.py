@@ -1,0 +1,71 @@
+"""Columns of text as numbers, with the decimal mark that the file shows."""
+
+import re
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import InputError
+from ..cells import MISSING, NUMBER
+
+_GROUPED = r"[-+]?[1-9][0-9]{{0,2}}(?:[{0}][0-9]{{3}})+(?:[{1}][0-9]*)?"
+_WITH_MARK = {
+    ".": f"(?:{NUMBER}|{_GROUPED.format(',', '.')})",
+    ",": "(?:{}|{})".format(NUMBER.replace(r"\.", ","), _GROUPED.format(".", ",")),
+}
+
+
+def convert_numbers(cells: pd.DataFrame, name: str, *, semicolons: bool, others: Callable[[], set[str]]) -> pd.DataFrame:
+    """Turn the columns of numbers into numbers.
+
+    "1,234" reads with either decimal mark. It is taken as a decimal only if other columns show that mark,
+    and as thousands only if its own column does. Otherwise it stays text, which is refused when it is used.
+    `others` gives the marks shown by the columns that were not read.
+    """
+    columns = [cells.iloc[:, position].str.replace("\u2212", "-") for position in range(cells.shape[1])]
+    marks = [_possible_marks(column.dropna()) for column in columns]
+    shown = {mark for mark in marks if len(mark) == 1}
+    if any(mark == "," or (mark == ".," and c.str.contains("[.,]").any()) for c, mark in zip(columns, marks, strict=True)):
+        shown |= others()
+    for position, (column, mark) in enumerate(zip(columns, marks, strict=True)):
+        commas = bool(mark) and column.str.contains(",", regex=False).any()
+        points = bool(mark) and column.str.contains(".", regex=False).any()
+        if commas and mark != "." and shown != {","}:
+            mark = ""
+        elif mark == ".,":
+            if points and ("," in shown or (semicolons and "." not in shown)):
+                example = column[column.str.contains(".", regex=False, na=False)].iloc[0]
+                raise InputError(
+                    f"In column {column.name!r} of {name}, {example!r} is ambiguous: in a file with "
+                    "semicolons or decimal commas, a point may separate thousands. Save the file with commas "
+                    "between cells, decimal points and no thousands separators."
+                )
+            mark = "," if commas else "."
+        if not mark:
+            columns[position] = cells.iloc[:, position]
+        else:
+            plain = column.str.replace("," if mark == "." else ".", "", regex=False).str.replace(mark, ".")
+            columns[position] = whole_if_possible(plain.astype("float64[pyarrow]"))
+    return pd.concat(columns, axis=1) if columns else cells
+
+
+def _possible_marks(values: pd.Series) -> str:
+    return "".join(mark for mark, pattern in _WITH_MARK.items() if values.str.fullmatch(pattern).all())
+
+
+def shown_marks(columns: Iterable[Iterable[str]]) -> set[str]:
+    """The decimal marks of the columns that read with only one."""
+    patterns = {mark: re.compile(pattern) for mark, pattern in _WITH_MARK.items()}
+    shown = set()
+    for column in columns:
+        values = {cell.strip().replace("\u2212", "-") for cell in column}.difference(MISSING)
+        shown.add("".join(mark for mark, pattern in patterns.items() if all(map(pattern.fullmatch, values))))
+    return shown & set(patterns)
+
+
+def whole_if_possible(column: pd.Series) -> pd.Series:
+    """Numbers as int64 if all are present and whole, else as float64."""
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    whole = np.all((np.abs(values) < 2**53) & (values == np.round(values)))
+    return pd.Series(values.astype(np.int64) if whole else values, index=column.index, name=column.name)
