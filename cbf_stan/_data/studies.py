@@ -171,7 +171,7 @@ def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) ->
 
 def _finished(study: Study) -> pd.DataFrame:
     frame = study.frame.reset_index(drop=True)
-    frame.attrs = frame.attrs | {"columns": study.names}
+    frame.attrs = {"columns": study.names, "remarks": tuple(study.remarks)}
     return frame
 
 

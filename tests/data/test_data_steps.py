@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 
 from cbf_stan import InputError, Planned
-from cbf_stan._data import build_design, load_studies, select_columns
+from cbf_stan._data import build_design, load_studies, read_table, select_columns
+from cbf_stan._data.files.remarks import Remark
 from cbf_stan._data.formula.evaluate import Stack
 from cbf_stan._data.formula.expression import Expression, checked, parse_tree
+from cbf_stan._data.steps import run
 
 ROWS = pd.DataFrame(
     {
@@ -249,3 +251,34 @@ def test_natural_splines_are_r_s():
         [-0.856956237753, 0.450685826257, 1.40627041150],
     ]
     np.testing.assert_allclose(basis[[1, 5, 9, 10, 11]], expected, atol=1e-10)
+
+
+@pytest.fixture
+def remarked(monkeypatch):
+    """Every source is read with a warning on AGE and on A, and with its own unit for n."""
+
+    def read(source, keep=None):
+        frame = read_table(source, keep)
+        found = [Remark("warning", f"Doubt on {name}.", name) for name in ("AGE", "A") if name in frame]
+        frame.attrs["remarks"] = (*found, Remark("unit", "days" if source is ROWS else "weeks", "n"))
+        return frame
+
+    monkeypatch.setattr(run, "read_table", read)
+
+
+def test_a_reader_s_remarks_follow_their_columns(remarked):
+    studies = load(join=ADSL, historical_join=ADSL, rename={"AGE": "years", "A": "x"})
+    assert select_columns(studies, ["x", "years"], missing="drop").warnings[:2] == ("Doubt on A.", "Doubt on AGE.")
+    assert load(where="A > 1").warnings == load(recode={"n": "A / 2"}).warnings == ("Doubt on A.",)
+
+
+def test_a_recoding_mends_a_difference_of_units(remarked):
+    with pytest.raises(InputError, match="in weeks"):
+        select_columns(load(rename={"n": "time"}), ["time"])
+    assert select_columns(load(historical_recode={"n": "n * 7"}), ["n"]).historical.n.max() == 35
+
+
+def test_north_america_outlasts_a_recoding():
+    frame = pd.DataFrame({"region": pd.Categorical(["NA", "EU", "AS", None])})
+    studies = load(frame, frame.copy(), recode={"region": {"EU": "Europe"}}, where='region %in% c("NA", "Europe")')
+    assert list(select_columns(studies, ["region"]).current.region) == ["NA", "Europe"]

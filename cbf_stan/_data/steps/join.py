@@ -69,6 +69,7 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
             ours, theirs = labels(frame[study.find(own)]), labels(added[name])
             if ours.isna().all():
                 frame = frame.drop(columns=own)
+                study.remarks = [each for each in study.remarks if each.column != own]
                 continue
             if differ := _differences(ours, theirs):
                 study.warnings.append(
@@ -78,6 +79,7 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
                 )
         added = added.drop(columns=name)
     study.frame = pd.concat([frame, added], axis=1)
+    study.remarks += [each for each in other.attrs["remarks"] if each.column is None or each.column in added]
     spare = len(other) - len(np.unique(rows[rows >= 0]))
     study.count(
         option,

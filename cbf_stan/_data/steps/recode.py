@@ -11,7 +11,7 @@ from ..cells import counted, fold, label, labels, parse
 from ..formula.expression import Expression
 from .options import Recoding
 from .study import Study
-from .values import RawRows, holds, present
+from .values import RawRows, holds
 from .where import absent_values, value_warnings
 
 
@@ -33,6 +33,11 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
             having[0].warnings += value_warnings(having, name, list(how), option)
         for study in having:
             new, words = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
+            study.pass_on_doubts(how.columns if isinstance(how, Expression) else [name])
+            if isinstance(how, Expression):  # it may be there to change the unit
+                study.remarks = [
+                    each for each in study.remarks if (each.kind, each.column) != ("unit", study.find(name))
+                ]
             changes.append((study, study.find(name) or name, new, words))
     for study, column, values, words in changes:
         if words:
@@ -52,16 +57,18 @@ def _computed(study: Study, expression: Expression, option: str) -> tuple[np.nda
 
 def _mapped(study: Study, name: str, codes: Mapping[str, Any]) -> tuple[pd.Series, str]:
     column = study.frame[study.find(name)]
-    values, said = column.to_numpy(dtype=object, copy=True), []
+    is_factor = isinstance(column.dtype, pd.CategoricalDtype)
+    values, said = (labels(column) if is_factor else column).to_numpy(dtype=object, copy=True), []
     for old, new in sorted(codes.items()):  # "" comes first, so that a code for "NA" outranks it
         if (rows := holds(column, old)).any():
-            values[rows] = None if new == "" else new
+            values[rows] = None if parse(new) is None else label(new) if is_factor else new
             shown = "missing" if parse(new) is None else label(new)
             said.append(f"{old or 'blank'} to {shown} ({counted(rows.sum(), 'row')})")
     result = pd.Series(values, index=column.index, dtype=object)
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if is_factor:
         # The declared order gives the baseline, so each new level takes its old one's place.
-        order = [label(codes.get(label(level), level)) for level in column.cat.categories] + present(result)
-        levels = [level for level in dict.fromkeys(order) if parse(level) is not None]
-        result = pd.Series(pd.Categorical(labels(result), categories=levels), index=column.index)
+        order = [label(codes.get(label(level), level)) for level in column.cat.categories]
+        found = list(result.dropna().unique())
+        levels = [level for level in dict.fromkeys(order + sorted(found)) if level in found]
+        result = pd.Series(pd.Categorical(result, categories=levels), index=column.index)
     return result, ", ".join(said)

@@ -34,7 +34,9 @@ def renamed(frame: pd.DataFrame, requests: Sequence[Request], where: str) -> tup
     if not (moved := new_names(names, requests, where)):
         return frame, list(names), []
     replaced = {name for name in names if name in moved.values() and name not in moved}
+    remarks = [each for each in frame.attrs["remarks"] if each.column not in replaced]
     frame = frame.loc[:, ~frame.columns.isin(replaced)].rename(columns=moved)
+    frame.attrs = {"remarks": [each._replace(column=moved.get(each.column, each.column)) for each in remarks]}
     pairs = [f"{old} to {new}" + f" (in place of its own {new})" * (new in replaced) for old, new in moved.items()]
     notes = [f"Renamed in {where}: {', '.join(pairs)}."]
     return frame, [moved.get(name, name) for name in names if name not in replaced], notes

@@ -53,6 +53,7 @@ class Steps:
         for study in studies:
             study.count("read")
             study.frame, study.names, study.notes = renamed(study.frame, study.requests, study.title)
+            study.remarks = list(study.frame.attrs["remarks"])
             for option, source in study.joins:
                 other, names, notes = renamed(self.read(source), study.requests, f"the file joined to {study.title}")
                 used = self.used | set(map(fold, names)) if self.any_column else self.used

@@ -6,7 +6,10 @@ import pandas as pd
 
 from ..._core.errors import InputError, suggest
 from ..cells import find_column, fold, labels
+from ..files.remarks import Remark
 from .options import Request
+
+_DOUBTS = ("warning", "error cells")
 
 
 @dataclass
@@ -26,6 +29,8 @@ class Study:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    remarks: list[Remark] = field(default_factory=list)
+    """What the readers found, under the columns' present names."""
     assumed: dict[str, str] = field(default_factory=dict)
     """By folded name, the control arm's value, for a condition on a column that the history lacks or has blank."""
 
@@ -47,6 +52,11 @@ class Study:
                 )
             found[name] = self.frame[column]
         return pd.DataFrame(found)
+
+    def pass_on_doubts(self, names: list[str]) -> None:
+        """The readers' warnings on columns that a step uses, which the model itself may never see."""
+        columns = set(map(self.find, names)) - {None}
+        self.warnings += [text for kind, text, column in self.remarks if column in columns and kind in _DOUBTS]
 
     def count(self, step: str, *remarks: str) -> None:
         self.counts.append((step, len(self.frame), "; ".join(filter(None, remarks))))

@@ -128,7 +128,7 @@ class ProgramModel(SampledModel):
             effects[0],
             None,
             notes=studies.notes + given.notes + withheld,
-            warnings=studies.warnings + given.warnings + warnings,
+            warnings=(*dict.fromkeys(studies.warnings + given.warnings), *warnings),
             planned=studies.planned,
             effect_is_clear=len(effects) == 1,
             conflict=conflict,

@@ -70,7 +70,8 @@ def read_design(
     studies = load_studies(current, historical, table=table, study=study, timed=timed, used=used, options=options)
     with one_blas_thread():
         design = build_design(formula, studies, support=support, missing=missing, control=control)
-    design = replace(design, notes=studies.notes + design.notes, warnings=studies.warnings + design.warnings)
+    warnings = tuple(dict.fromkeys(studies.warnings + design.warnings))
+    design = replace(design, notes=studies.notes + design.notes, warnings=warnings)
     named = {str(name): str(value) for name, value in (control or {}).items()}
     settings = sources(current, historical, table, study) | step_settings(options)
     return studies, design, settings | {"control": named, "missing": missing}
