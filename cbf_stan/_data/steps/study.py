@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from ..._core.errors import InputError, suggest
-from ..cells import find_column
+from ..cells import find_column, fold, labels
+from ..files.remarks import Remark
 from .options import Request
+
+_DOUBTS = ("warning", "error cells")
 
 
 @dataclass
@@ -26,6 +29,11 @@ class Study:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    remarks: list[Remark] = field(default_factory=list)
+    """What the readers found, under the columns' present names."""
+    assumed: dict[str, str] = field(default_factory=dict)
+    """By folded name, the control arm's value, for a condition on a column that the history lacks or has blank."""
+
     def find(self, name: str) -> str | None:
         return find_column(self.frame, name, self.title)
 
@@ -33,13 +41,22 @@ class Study:
         """The columns that an option names, under its spellings."""
         found = {}
         for name in names:
-            if (column := self.find(name)) is None:
+            column = self.find(name)
+            if fold(name) in self.assumed and (column is None or labels(self.frame[column]).isna().all()):
+                found[name] = pd.Series(self.assumed[fold(name)], index=self.frame.index)
+                continue
+            if column is None:
                 raise InputError(
                     f"{option} uses {name!r}, but there is no such column in {self.title}. "
                     f"{suggest(name, self.names)} Put text in quotes, and join the file that holds a missing column."
                 )
             found[name] = self.frame[column]
         return pd.DataFrame(found)
+
+    def pass_on_doubts(self, names: list[str]) -> None:
+        """The readers' warnings on columns that a step uses, which the model itself may never see."""
+        columns = set(map(self.find, names)) - {None}
+        self.warnings += [text for kind, text, column in self.remarks if column in columns and kind in _DOUBTS]
 
     def count(self, step: str, *remarks: str) -> None:
         self.counts.append((step, len(self.frame), "; ".join(filter(None, remarks))))
