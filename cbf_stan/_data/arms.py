@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import fold, label, labels, listing
+from .flags import EVENT_CODES
 
 MOST_ARMS = 12
 """A column with more values is a measured dose, and has no contrasts."""
@@ -61,6 +62,10 @@ def named_like_treatment(names: Iterable[str]) -> list[str]:
     return []
 
 
+def named_like_control(level: str) -> bool:
+    return bool(re.fullmatch(rf"(matching )?({_CONTROL}|plc|plb|plac)( arm| group)?", fold(level)))
+
+
 def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], control: Mapping[str, object]) -> Arms | None:
     """From the stacked studies, whose first `split` rows are current. None if no column is the treatment."""
     given = {
@@ -88,9 +93,10 @@ def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], contro
 
 
 def _spelled(value: object, column: pd.Series) -> str:
-    """False and 0 are one value, and the studies may have been reconciled to either."""
-    same = {"False": "0", "True": "1", "0": "False", "1": "True"}
-    return label(value) if label(value) in set(labels(column)) else same.get(label(value), label(value))
+    """No, false and 0 are one value, and the studies may have been reconciled to any."""
+    given, levels = label(value), set(labels(column).dropna())
+    same = (level for level in levels if EVENT_CODES.get(level.casefold(), -1) == EVENT_CODES.get(given.casefold()))
+    return given if given in levels else min(same, default=given)
 
 
 def _given_columns(frame: pd.DataFrame, given: Mapping[str, str]) -> list[str]:

@@ -10,8 +10,9 @@ from .._core import checks
 from .._core.errors import InputError, suggest
 from .cells import counted, find_column, fold, label, labels
 from .files.rows import whole_if_possible
+from .flags import doubtful_blanks, read_flags
 from .planned import check_plan
-from .reconcile import compare_codes, reconcile
+from .reconcile import reconcile
 from .studies import Studies
 
 
@@ -25,6 +26,8 @@ class Table:
     warnings: tuple[str, ...] = ()
     study: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     """Which study each historical row is from, counted from 0."""
+    kept: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    """Which of the studies' stacked rows are here."""
 
 
 def select_columns(
@@ -34,10 +37,12 @@ def select_columns(
     missing: str = "error",
     control: Mapping[str, object] | None = None,
     factors: Collection[str] = (),
+    flags: Collection[str] = (),
 ) -> Table:
     """The named columns or, with None, all that the studies share, unchecked for missing values.
 
-    `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake.
+    `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake. A blank in a
+    Y/blank flag is read as no in the named columns or, with None, in `flags`.
     """
     checks.choice(missing, "choice for missing values", ("error", "drop"))
     frames, notes = _fill_controls(studies.titled, control)
@@ -48,24 +53,25 @@ def select_columns(
     values = {}
     for name in names:
         parts = {where: frame[found[where][name]] for where, frame in frames.items()}
+        parts, read = read_flags(name, parts, blanks=columns is not None or fold(name) in map(fold, flags))
+        notes += read
         values[name] = reconcile(name, parts, codes=columns is None or name in factors)
         _refuse_infinities(name, values[name], titles, study)
     stacked = pd.DataFrame(values, index=range(len(study)))
+    keep, warnings = np.ones(len(study), bool), []
     if columns is not None:
+        warnings = [doubt for name in names if (doubt := doubtful_blanks(name, stacked[name], study, titles))]
+        if warnings and missing == "error":
+            raise InputError(" ".join(warnings))
         keep, dropped = _complete_rows(stacked, titles, study, missing)
         stacked, study, notes = _trim(stacked[keep]), study[keep], notes + dropped
-    warnings = [
-        warning
-        for name in names
-        for warning in compare_codes(name, {where: stacked[name][study == i] for i, where in enumerate(titles)})
-    ]
     if studies.plan is not None:
         planned, plan_warnings = check_plan(studies.plan, names, studies.historical)
         notes, warnings = notes + planned, warnings + plan_warnings
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
-    return Table(current, historical, tuple(notes), tuple(warnings), study[study > 0] - 1)
+    return Table(current, historical, tuple(notes), tuple(warnings), study[study > 0] - 1, keep)
 
 
 def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:

@@ -16,6 +16,7 @@ from .arms import Arms, find_arms, named_like_treatment
 from .cells import distinct, find_column, label, listing
 from .columns import select_columns
 from .description import describe
+from .doubts import check_data, formula_roles
 from .formula.evaluate import Stack, too_many_levels, width
 from .formula.expression import Expression
 from .formula.terms import Formula, parse_formula
@@ -124,7 +125,16 @@ def build_design(
         for rows in (slice(stack.split), slice(stack.split, None))
     )
     notes += [*table.notes, *_encoding_notes(parsed, levels, names), *_constant_notes(names, x, historical.x)]
-    warnings = [*doubts, *table.warnings, *_single_level_warnings(levels, terms), *_rank_warnings(names, x)]
+    roles = formula_roles(parsed, support, y, trials, offset, arms.columns if arms else ())
+    remarks, mismatches = check_data(studies, table, roles)
+    notes += remarks
+    warnings = [
+        *doubts,
+        *table.warnings,
+        *mismatches,
+        *_single_level_warnings(levels, terms),
+        *_rank_warnings(names, x),
+    ]
     description = describe(
         table,
         unobserved=(*parsed.outcome.columns, *(parsed.event.columns if parsed.event else ()))

@@ -7,13 +7,10 @@ import pandas as pd
 
 from .._core.errors import InputError
 from .cells import labels, listing
+from .flags import EVENT_CODES
 from .formula.evaluate import Stack
 from .formula.expression import Expression
 from .formula.terms import Formula
-
-# Words such as "failure" or "dead" are not here: either level of those may be the event.
-_EVENT = dict.fromkeys(["1", "true", "t", "yes", "y"], 1.0)
-EVENT_CODES = _EVENT | dict.fromkeys(["0", "false", "f", "no", "n"], 0.0)
 
 
 def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.ndarray, np.ndarray, str]:
@@ -34,7 +31,7 @@ def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.nda
             f"{', '.join(levels[:6])}{', ...' * (len(levels) > 6)}. {fix}"
         )
     y = values.map({level: EVENT_CODES[level.casefold()] for level in levels}).to_numpy(dtype=float, copy=True)
-    events = " or ".join(level for level in levels if level.casefold() in _EVENT)
+    events = " or ".join(level for level in levels if EVENT_CODES[level.casefold()])
     note = f"The event is {name} = {events}." if events else f"No row has an event: {name} = {levels[0]} in all."
     return y[: len(current)], y[len(current) :], note
 

@@ -11,6 +11,7 @@ from .._core import checks, limits
 from .._core.errors import InputError, suggest
 from .cells import fold, label, labels, tidy
 from .files import read_table
+from .flags import blank_as_no
 
 _FEW_ROWS = 10
 TIMING = ("accrual", "follow_up", "dropout", "events")
@@ -162,7 +163,8 @@ def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
     for frame in historical:
         names = [spellings.get(fold(name), name) for name in frame.columns]
         renamed = frame.set_axis(names, axis=1) if len(set(names)) == len(names) else frame
-        frames.append(renamed.loc[:, ~renamed.columns.duplicated()])
+        # Before the gaps are filled, which would turn every blank of a flag into a yes.
+        frames.append(renamed.loc[:, ~renamed.columns.duplicated()].apply(blank_as_no))
         spellings = {fold(name): name for name in frame.columns} | spellings
     return pd.concat(frames, ignore_index=True)
 

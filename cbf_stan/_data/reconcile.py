@@ -11,6 +11,7 @@ import pandas as pd
 from .._core.errors import InputError
 from .cells import distinct, label, labels, listing, parse, squeeze
 from .files.rows import whole_if_possible
+from .fixes import recode_fix
 
 _DATE = re.compile(
     r"\d{4}-\d\d-\d\d.*|\d{1,4}([./-])\w{1,3}\1\d{2,4}( .*)?|\d\d[A-Za-z]{3}\d{4}"
@@ -94,7 +95,7 @@ def _refuse_text_beside_numbers(name: str, contents: dict[str, _Content]) -> Non
     if worded and numeric:
         raise InputError(
             f"Column {name!r} is text in {worded[0]} ({listing(contents[worded[0]].text, 3)}) but numeric in "
-            f"{numeric[0]}. Code it the same way in every study."
+            f"{numeric[0]}. Code it the same way in every study, with recode or historical_recode (--recode)."
         )
 
 
@@ -106,7 +107,7 @@ def _refuse_near_duplicates(name: str, levels: list[str]) -> None:
         if len(group) > 1:
             raise InputError(
                 f"Column {name!r} has levels that differ only in case or spaces ({listing(group)}). "
-                "Spell each level one way in every study."
+                f"Spell each level one way in every study, as in {recode_fix(name, {group[1]: group[0]})}."
             )
 
 
@@ -120,24 +121,3 @@ def _categorical(values: pd.Series, declared: list) -> pd.Series:
     present = set(values.dropna().unique())
     order = dict.fromkeys([*(level for level in declared if level in present), *sorted(present)])
     return pd.Series(pd.Categorical(values, categories=list(order)))
-
-
-def compare_codes(name: str, parts: Mapping[str, pd.Series]) -> list[str]:
-    """Warnings of a column that seems to be coded differently in the current and a historical study."""
-    (_, current), *others = parts.items()
-    categorical = isinstance(current.dtype, pd.CategoricalDtype)
-    # Other numbers, or those of one or two grouped rows, are doses, sizes or counts rather than a code.
-    if not categorical and not all(len(p) > 2 and p.dropna().isin(range(-1, 10)).all() for p in parts.values()):
-        return []
-    ours = set(current.dropna().unique())
-    found = []
-    for where, part in others:
-        theirs = set(part.dropna().unique())
-        disjoint = categorical and not ours & theirs
-        recoded = len(ours | theirs) > 2 == max(len(ours), len(theirs))
-        if ours and theirs and (disjoint or recoded):
-            found.append(
-                f"Column {name!r} has the values {listing(sorted(ours))} in the current data but "
-                f"{listing(sorted(theirs))} in {where}. If these mean the same, code them the same way."
-            )
-    return found

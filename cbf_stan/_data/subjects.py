@@ -7,6 +7,12 @@ import pandas as pd
 from .cells import fold, labels
 
 _NAMES = (r"usubjid", r"(subj(ect)?|pat(ient)?|participant|pt)[_ .]?(id|no|number)|subject|patient|participant", r"id")
+PARAMETER = (r"paramcd", r"param", r"paramn")
+VISIT = (r"avisit", r"visit", r"avisitn", r"visit[_ .]?(n|no|num|number|id)")
+NARROWING = (r"atpt", r"anl01fl", r"basetype", r"parcat1", r"aperiod", r"aoccfl")
+"""Further columns of ADaM that tell a patient's rows apart."""
+SCOPE = (r"study[_ .]?(id)?|trial[_ .]?(id)?", r"(site|cent(er|re))[_ .]?(id|no)?")
+"""Columns within whose values an ID may be unique."""
 
 
 def subject_column(frame: pd.DataFrame) -> str | None:
@@ -25,4 +31,4 @@ def count_subjects(frame: pd.DataFrame) -> int | None:
 
 def identifies_rows(name: str) -> bool:
     """Whether a column may say whose a row is, or which of a patient's rows, so that it is read even if unused."""
-    return any(re.fullmatch(pattern, fold(name)) for pattern in (*_NAMES, r"studyid|param(cd)?|a?visit(n|num)?"))
+    return any(re.fullmatch(pattern, fold(name)) for pattern in (*_NAMES, *PARAMETER, *VISIT, *NARROWING, *SCOPE))

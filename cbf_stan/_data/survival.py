@@ -8,10 +8,10 @@ import pandas as pd
 
 from .._core.errors import InputError
 from .cells import labels, listing
+from .flags import EVENT_CODES
 from .formula.evaluate import Stack
 from .formula.expression import Expression
 from .formula.terms import Formula
-from .outcome import EVENT_CODES
 
 _CENSORING = re.compile(
     r"(?:^|[^a-z])(?:is|right|r)?(?:cnsr|cnsor|cens|censor\w*|csr|alive|survived)(?:fl|flag|ind)?(?:$|[^a-z])"

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._core.errors import InputError, suggest
 from ..._data import Studies, Table, binary, select_columns
 from ..._data.cells import fold
+from ..._data.doubts import check_data, program_roles
 from ..._engines import Program
 from ..._math.arrays import Array
 
@@ -41,7 +42,7 @@ def stan_data(
     by_row = [name for name, each in declared.items() if name not in constants and each.sizes == ("N",)]
     if callable(data):
         # The function may read any column. Rows are dropped, if at all, before it sees them.
-        table = select_columns(studies, None, control=control)
+        table = select_columns(studies, None, control=control, flags=by_row)
         if missing != "error":
             table = select_columns(studies, list(table.current.columns), missing=missing, control=control)
     else:
@@ -49,12 +50,13 @@ def stan_data(
         table = select_columns(studies, by_row, missing=missing, control=control)
     frame = pd.concat([table.current, table.historical], ignore_index=True)
     values, notes, warnings = constants, list(table.notes), list(table.warnings)
+    used: dict[str, bool] = {}
     if callable(data):
         returned = _call(data, frame)
         if "weight" in returned or not np.array_equal(returned.get("N", len(frame)), len(frame)):
             raise InputError("The data function must keep every row, and leave `N` and `weight` to be filled in.")
         values = {name: value for name, value in returned.items() if name in declared}
-        warnings += _check_function(data, frame, len(table.current), values, outcomes)
+        warnings += _check_function(data, frame, len(table.current), values, outcomes, used)
         notes += [f"The data function's {name} is not in the program." for name in returned if name not in known]
     if any(fold(name) == "weight" for each in studies.titled.values() for name in each.columns) and not callable(data):
         notes.append("The column weight is not used: the program's `weight` is the power of each row's likelihood.")
@@ -63,8 +65,15 @@ def stan_data(
         if name not in values and (column := columns.get(name, columns.get(fold(name)))):
             values[name], note = _numbers(frame[column], name, declared[name].base, name in outcomes)
             notes += note
+            used[column] = name in outcomes
     _require_given(declared, list(values))
     arrays = {name: _array(name, values[name]) for name in declared}
+    # An outcome of another shape is refused by the caller.
+    if all(arrays[name].shape == (len(frame),) for name in outcomes):
+        slopes = [name for name in by_row if declared[name].base != "int"]
+        roles = program_roles(frame, used, {name: arrays[name] for name in outcomes}, control or (), slopes)
+        remarks, mismatches = check_data(studies, table, roles)
+        notes, warnings = notes + remarks, warnings + mismatches
     return StanData({"N": np.array(len(frame)), **arrays}, table, tuple(notes), tuple(warnings))
 
 
@@ -123,11 +132,17 @@ def _call(function: Callable[[pd.DataFrame], Mapping[str, Any]], frame: pd.DataF
 
 
 def _check_function(
-    function: Any, frame: pd.DataFrame, size: int, values: Mapping[str, Any], outcomes: Sequence[str]
+    function: Any,
+    frame: pd.DataFrame,
+    size: int,
+    values: Mapping[str, Any],
+    outcomes: Sequence[str],
+    used: dict[str, bool],
 ) -> list[str]:
     """Change one column's `size` current rows at a time, and see which variables follow.
 
-    A replicate replaces the current outcomes alone, so nothing else may be computed from them.
+    A replicate replaces the current outcomes alone, so nothing else may be computed from them. `used` gains each
+    column that some variable follows, and whether an outcome does.
     """
     warnings = []
     arrays = {name: _array(name, value) for name, value in values.items()}
@@ -142,6 +157,8 @@ def _check_function(
                         "Keep the rows in their order, and scale an outcome only by fixed numbers."
                     )
             changed |= moved
+        if changed:
+            used[column] = bool(changed.intersection(outcomes))
         others = ", ".join(sorted(changed.difference(outcomes)))
         message = (
             f"The data function computes {others} from the column {column!r}, which also gives an outcome, so "

@@ -59,7 +59,8 @@ def study_warnings(design: Design, planned: bool) -> list[str]:
         if low > 2.5 and high > 3.5:
             found.append(
                 f"The studies may be in different units of time: the longest time is {own[0].max():.4g} in {first} but "
-                f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit."
+                f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit, "
+                'with historical_recode (--historical-recode), as in historical_recode={"time": "time / 12"}.'
             )
     return found
 

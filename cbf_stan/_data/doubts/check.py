@@ -1,0 +1,22 @@
+"""Every check on the studies' columns and rows, for any kind of model."""
+
+from ..columns import Table
+from ..studies import Studies
+from .codes import code_warnings, slope_notes
+from .constant import constant_warnings
+from .levels import level_warnings
+from .overlap import overlap_warnings
+from .repeats import repeat_warnings
+from .roles import Roles
+from .trial import Trial
+from .units import unit_warnings
+
+
+def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str], list[str]]:
+    """Notes and warnings."""
+    trial = Trial(studies, table, roles)
+    warnings = repeat_warnings(trial)
+    for name in roles.columns:
+        # One cause gets one warning: codes that differ also look like units that differ.
+        warnings += level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
+    return slope_notes(trial), [*warnings, *constant_warnings(trial), *overlap_warnings(trial)]

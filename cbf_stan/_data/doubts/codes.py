@@ -1,0 +1,113 @@
+"""Numbers that are codes: coded differently in two studies, or taken for a measurement."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ..arms import MOST_ARMS
+from ..cells import find_column, listing
+from ..fixes import in_expression, recode_fix
+from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
+
+_SMALL = set(range(-1, 11))
+_PAIRS = ([0, 1], [1, 2], [-1, 1])
+
+
+def code_warnings(trial: Trial, name: str) -> list[str]:
+    column = trial.frame[name]
+    kind = column.dtype.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
+    if kind.kind not in "iuf" or name in (*trial.roles.sizes, *trial.roles.exposures):
+        return []
+    if column.head(1000).nunique() > 4 * MOST_ARMS:
+        return []
+    counts, found = [each.sort_index() for each in trial.counts(name)], []
+    for first, other in trial.pairs(name):
+        ours, theirs = counts[first], counts[other]
+        # The numbers in one or two grouped rows are doses or sizes rather than a code.
+        if min(ours.sum(), theirs.sum()) <= 2 or max(len(ours), len(theirs)) > MOST_ARMS:
+            continue
+        arms, labelled = trial.is_arm(name), kind is not column.dtype
+        disjoint = labelled and not set(ours.index) & set(theirs.index)
+        shift = _shift(ours, theirs) or -_shift(theirs, ours)
+        if not (shift or disjoint or _two_codes(ours, theirs, arms) or _doses(ours, theirs) or _doses(theirs, ours)):
+            continue
+        change: dict[object, object] | str = {
+            old: new for old, new in zip(theirs.index, ours.index, strict=False) if old != new
+        }
+        if shift and len(theirs) > 2:
+            change = f"{in_expression(name)} {'-' if shift > 0 else '+'} 1"
+        found.append(
+            f"Column {name!r} has the values {listing(ours.index)} in {trial.titles[first]} but "
+            f"{listing(theirs.index)} in {trial.titles[other]}. If these mean the same, code them the same way, "
+            f"as in {recode_fix(name, change, other, len(counts))}."
+        )
+    return found
+
+
+def _two_codes(ours: pd.Series, theirs: pd.Series, arms: bool) -> bool:
+    """Such as 0/1 against 1/2, or 0/1 against 2 alone."""
+    one, other = set(ours.index), set(theirs.index)
+    if not (len(one | other) > 2 == max(len(one), len(other)) and one | other <= _SMALL):
+        return False
+    chance = chance_of_absence(one - other, ours, theirs) * chance_of_absence(other - one, theirs, ours)
+    most = max(ours.loc[list(one - other)].sum() / ours.sum(), theirs.loc[list(other - one)].sum() / theirs.sum())
+    # With so few rows nothing is beyond chance, and a value in most of them is the only sign.
+    return arms or chance < UNLIKELY or (most > 0.5 and min(ours.sum(), theirs.sum()) < 8)
+
+
+def _doses(codes: pd.Series, doses: pd.Series) -> bool:
+    """Such as 0/1 against 0/54, or 1/2/3 against 0/54/81: one study numbers what the other measures."""
+    numbered, others = list(codes.index), [value for value in doses.index if value]
+    if len(numbered) < 2 or len(doses) > len(numbered) + 2 or not others or set(others) & set(numbered):
+        return False
+    if numbered not in (*_PAIRS, list(range(len(numbered))), list(range(1, len(numbered) + 1))):
+        return False
+    chance = chance_of_absence(others, doses, codes) * chance_of_absence([v for v in numbered if v], codes, doses)
+    return chance < UNLIKELY or (len(doses) > 1 and min(others) > 10)
+
+
+def _shift(low: pd.Series, high: pd.Series) -> int:
+    """1 if a scale seems to start at 0 in one study and at 1 in the other."""
+    if min(len(low), len(high)) < 2 or not {*low.index, *high.index} <= _SMALL:
+        return 0
+    if low.index[0] not in (-1, 0) or high.index[0] != low.index[0] + 1 or high.index[-1] <= low.index[-1]:
+        return 0
+    above = [value for value in high.index if value > low.index[-1]]
+    if chance_of_absence([low.index[0]], low, high) * chance_of_absence(above, high, low) >= UNLIKELY:
+        return 0
+    ours, theirs = low / low.sum(), high / high.sum()
+    before, after = (ours.sub(theirs.set_axis(theirs.index - by), fill_value=0).abs().sum() for by in (0, 1))
+    return int(after < before)
+
+
+def slope_notes(trial: Trial) -> list[str]:
+    notes = []
+    for name in trial.roles.slopes:
+        column = trial.frame[name]
+        if column.dtype.kind != "i" or not (named_like_place(name) or _stored_as_codes(trial, name)):
+            continue
+        if (count := column.nunique()) > 2:
+            fix = f"write C({in_expression(name)})" if trial.roles.formula else "give each its own parameter"
+            notes.append(
+                f"{name} looks like a code, but its {count:,} values are read as numbers, so it gets one slope. "
+                f"If they are categories, {fix}."
+            )
+    return notes
+
+
+def _stored_as_codes(trial: Trial, name: str) -> bool:
+    """As text, with leading zeros, or with a few long numbers of one length that many patients share."""
+    for study in trial.real:
+        frame = trial.sources[study]
+        column = find_column(frame, name, trial.titles[study])
+        if column is None or frame[column].dtype.kind in "iufb":
+            continue
+        cells = frame[column].head(10_000).dropna()
+        texts = [cell.strip() for cell in cells.unique() if isinstance(cell, str) and cell.strip()]
+        lengths = np.unique([len(text) for text in texts])
+        if any(re.fullmatch(r"0\d+", text) for text in texts):
+            return True
+        if len(lengths) == 1 and lengths[0] >= 3 and len(texts) <= min(30, len(cells) / 5):
+            return True
+    return False

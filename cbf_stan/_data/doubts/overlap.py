@@ -1,0 +1,171 @@
+"""Patients who are in two studies, and so count twice."""
+
+import math
+import re
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtrc
+
+from ..cells import counted, fold, labels
+from ..fixes import condition, where_fix
+from ..subjects import SCOPE, identifies_rows, subject_column
+from .trial import Trial
+
+Pairs = dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]
+"""For two studies, the rows of each that are matched with one another."""
+
+_GLOBAL_ID = re.compile(r"(?=.{8})\w*\d\w*([-/ .]\w+)+|\w+([-/ .]\w+){2,}")
+
+
+def overlap_warnings(trial: Trial) -> list[str]:
+    if len(trial.real) < 2:
+        return []
+    names = [name for name in trial.roles.columns if not identifies_rows(name)]
+    codes = {name: pd.factorize(trial.frame[name], use_na_sentinel=False)[0] for name in names}
+    found: dict[tuple[int, int], str] = {}
+    for pair, evidence in (*_by_identifier(trial, codes), *_by_values(trial, codes)):
+        found.setdefault(pair, evidence)
+    return [
+        f"The same patients seem to be in {trial.titles[one]} and {trial.titles[other]}: {evidence}. They would count "
+        f"twice. Check the files, or leave them out of the history with {_fix(trial, one, other)}."
+        for (one, other), evidence in sorted(found.items())
+    ]
+
+
+def _fix(trial: Trial, one: int, other: int) -> str:
+    columns = [trial.named(study, SCOPE[0]) for study in (one, other)]
+    if one == 0 and columns[0] and columns[1]:
+        ours, theirs = set(labels(trial.source(0, columns[0]))), set(labels(trial.source(other, columns[1])))
+        if len(ours) == 1 and ours < theirs:
+            return where_fix(condition(columns[1], *ours, "!="), historical=True)
+    return "historical_where (--historical-where)"
+
+
+def _grouped(trial: Trial, first: np.ndarray, second: np.ndarray) -> Pairs:
+    count = len(trial.titles)
+    groups = pd.Series(first).groupby(trial.study[first] * count + trial.study[second]).indices
+    return {divmod(int(key), count): (first[rows], second[rows]) for key, rows in groups.items()}  # type: ignore[call-overload]
+
+
+def _by_identifier(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tuple[int, int], str]]:
+    """A shared ID needs more to go on, since many studies number their patients from 1."""
+    columns = {study: column for study in trial.real if (column := subject_column(trial.sources[study]))}
+    if len(columns) < 2:
+        return
+    parts = [trial.source(study, column) for study, column in columns.items()]
+    parts = [part.set_axis(part.index + trial.rows[study].start) for study, part in zip(columns, parts, strict=True)]
+    if len({part.dtype.kind in "iuf" for part in parts}) > 1:
+        parts = [pd.to_numeric(part.astype(object), errors="coerce") for part in parts]
+    ids = pd.concat(parts).dropna()
+    keys, rows = pd.factorize(ids)[0], ids.index.to_numpy()
+    order = np.argsort(keys, kind="stable")
+    keys, rows = keys[order], rows[order]
+    linked = (keys[1:] == keys[:-1]) & (trial.study[rows[1:]] != trial.study[rows[:-1]])
+    for (one, other), (first, second) in _grouped(trial, rows[:-1][linked], rows[1:][linked]).items():
+        agreeing = [
+            name for name, each in codes.items() if not trial.is_arm(name) and _agree(each[first], each[second])
+        ]
+        shared = f"they share {counted(len(first), 'value')} of {columns[one]}"
+        if agreeing:
+            yield (one, other), f"{shared}, with the same {', '.join(agreeing)}"
+        elif fold(columns[one]) == fold(columns[other]) == "usubjid" and _GLOBAL_ID.fullmatch(str(ids[first[0]])):
+            # CDISC makes this ID unique over all studies, but data that only borrow the name show other people.
+            baseline = [
+                each for name, each in codes.items() if name not in trial.roles.outcomes and not trial.is_arm(name)
+            ]
+            if not baseline or any(np.mean(each[first] == each[second]) > 0.9 for each in baseline):
+                yield (one, other), shared
+
+
+def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    """Whether two sequences are nearly the same, in a way that neither chance, sorting nor a pattern explains."""
+    ours, theirs = ours[:20_000], theirs[:20_000]
+    by_chance = 1 - np.sum((np.unique(ours, return_counts=True)[1] / len(ours)) ** 2)
+    if np.mean(ours != theirs) > by_chance / 10 or by_chance * len(ours) < 8:
+        return False
+    if np.mean(ours[1:] != ours[:-1]) < by_chance / 2:
+        return False
+    if by_chance > 0.85:
+        return bool(len(np.unique(np.diff(ours))) > 2 or np.array_equal(ours, theirs))
+    return len(zlib.compress(pd.factorize(ours)[0].astype(np.uint8).tobytes())) > 32
+
+
+def _keys(codes: list[np.ndarray], start: np.ndarray) -> np.ndarray:
+    """Equal for rows that are equal in all these columns, and in `start`."""
+    size = int(start.max()) + 1
+    for each in codes:
+        if size * (count := int(each.max()) + 1) > 2**62:
+            start = pd.factorize(start)[0]
+            size = int(start.max()) + 1
+        start, size = start * count + each, size * count
+    return pd.factorize(start)[0]
+
+
+def _twins(trial: Trial, keys: np.ndarray) -> Pairs:
+    """Pairs of real rows that are equal to each other and to no third."""
+    start = trial.rows[trial.real[0]].start
+    rows = start + np.flatnonzero(np.bincount(keys[start:])[keys[start:]] == 2)
+    rows = rows[np.argsort(keys[rows], kind="stable")]
+    return _grouped(trial, rows[::2], rows[1::2])
+
+
+def _beyond_chance(trial: Trial, twins: Pairs, one: int, other: int) -> bool:
+    """Rows that coincide by chance do so within a study as readily as between two."""
+    between, *within = (len(twins.get(pair, ((),))[0]) for pair in ((one, other), (one, one), (other, other)))
+    n, m = (len(trial.study[trial.rows[study]]) for study in (one, other))
+    return between > 0 and bdtrc(between - 1, between + sum(within), n * m / math.comb(n + m, 2)) < 1e-6
+
+
+def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tuple[int, int], str]]:
+    outcomes = [each for name, each in codes.items() if name in trial.roles.outcomes]
+    if not outcomes:
+        return
+    zeros = np.zeros(len(trial.study), np.int64)
+    design = _keys([each for name, each in codes.items() if name not in trial.roles.outcomes], zeros)
+    keys, results = _keys(outcomes, design), _keys(outcomes, zeros)
+    twins, same_design = _twins(trial, keys), _twins(trial, design)
+    what = f"the same {', '.join(codes)}"
+    for (one, other), (first, _) in twins.items():
+        if one == other or not (
+            _beyond_chance(trial, twins, one, other) or _too_precise(trial, codes, twins, one, other)
+        ):
+            continue
+        # Two experiments may share a grid of covariates, and then some outcomes coincide.
+        ours, theirs = same_design.get((one, other), (first[:0], first[:0]))
+        if (
+            len(ours) < len(first) / 2
+            or np.array_equal(results[ours], results[theirs])
+            or len(ours) < 1.05 * len(first)
+        ):
+            if np.ptp(results[first]) and (len(ours) < len(first) / 2 or _varied(results[ours], trial)):
+                yield (one, other), f"{counted(len(first), 'row')} of each have {what}"
+        elif not _beyond_chance(trial, same_design, one, other) and len(np.unique(results[first])) > len(first) / 2:
+            yield (one, other), f"{counted(len(first), 'row')} of each have {what}"
+    for place, one in enumerate(trial.real):
+        for other in trial.real[place + 1 :]:
+            ours, theirs = trial.rows[one], trial.rows[other]
+            if np.array_equal(keys[ours], keys[theirs]) and _agree(results[ours], results[theirs]):
+                yield (one, other), f"all their {len(keys[ours]):,} rows have {what}, in the same order"
+
+
+def _varied(results: np.ndarray, trial: Trial) -> bool:
+    """Whether equal outcomes are any evidence: rare events are absent from most rows of any study."""
+    return len(results) - np.unique(results, return_counts=True)[1].max() >= (
+        2 if trial.roles.support in ("real", "survival") else 8
+    )
+
+
+def _too_precise(trial: Trial, codes: dict[str, np.ndarray], twins: Pairs, one: int, other: int) -> bool:
+    """A few rows suffice where they have so many digits that none should coincide."""
+    between, *within = (len(twins.get(pair, ((),))[0]) for pair in ((one, other), (one, one), (other, other)))
+    if between < 3 or sum(within) > between / 10:
+        return False
+    sizes = [len(trial.study[trial.rows[study]]) for study in (one, other)]
+    expected, pairs = float(math.prod(sizes)), sum(math.comb(size, 2) for size in sizes) + 1
+    for each in codes.values():
+        counts = np.concatenate([np.bincount(each[trial.rows[study]]) for study in (one, other)])
+        expected *= (np.sum(counts * (counts - 1) / 2) + 1) / pairs
+    return expected < 1e-2

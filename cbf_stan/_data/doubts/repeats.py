@@ -1,0 +1,159 @@
+"""Patients with several rows, which a model counts as several patients, and the filter that leaves one."""
+
+import numpy as np
+import pandas as pd
+
+from ..cells import counted, distinct, fold, labels, listing, parse
+from ..fixes import condition, where_fix
+from ..subjects import NARROWING, PARAMETER, SCOPE, VISIT, subject_column
+from .trial import Trial
+
+_MOST_VALUES = 2000
+
+
+def repeat_warnings(trial: Trial) -> list[str]:
+    patients = {study: _patients(trial, study) for study in trial.real}
+    causes = {study: cause for study in trial.real if (cause := _cause(trial, study, patients[study]))}
+    if not causes:
+        return _parameter_warnings(trial)
+    return [
+        f"Each row counts as an independent patient, but {'; and '.join(causes.values())}. "
+        + _advice(trial, {study: patients[study] for study in causes})
+    ]
+
+
+def _patients(trial: Trial, study: int) -> np.ndarray | None:
+    """A number for each row's patient. Sites, or the studies in a pooled file, may each count theirs from 1."""
+    column = subject_column(trial.sources[study])
+    if column is None:
+        return None
+    index, values = pd.factorize(trial.source(study, column))
+    if len(values) == len(index):
+        return index
+    # Only an ID that repeats need be parsed, to see whether it is a blank.
+    sizes = np.bincount(index[index >= 0], minlength=len(values))
+    blanks = [-1, *(each for each in np.argsort(-sizes)[:20] if parse(values[each]) is None)]
+    if (unknown := np.isin(index, blanks)).all():
+        return None
+    index = np.where(unknown, len(values) + np.arange(len(index)), index)
+    for pattern in SCOPE[: 1 if fold(column) == "usubjid" else None]:
+        if scope := trial.named(study, pattern):
+            within, names = pd.factorize(trial.source(study, scope))
+            index = pd.factorize(index * (len(names) + 1) + within + 1)[0]
+    return index
+
+
+def _values(trial: Trial, study: int, column: str | None) -> list[object]:
+    if column is None or len(found := trial.source(study, column).drop_duplicates()) > _MOST_VALUES:
+        return []
+    return list(dict.fromkeys(cell for cell in distinct(found)[1] if cell is not None))
+
+
+def _cause(trial: Trial, study: int, patients: np.ndarray | None) -> str:
+    title, subject = trial.titles[study], subject_column(trial.sources[study])
+    parameter, visit = trial.named(study, *PARAMETER), trial.named(study, *VISIT)
+    varying = {name: values for name in (parameter, visit) if name and len(values := _values(trial, study, name)) > 1}
+    mixed = parameter in varying and not trial.uses(parameter)
+    details = " and ".join(
+        f"{len(values):,} values of {name} ({listing(values, 4)})" for name, values in varying.items()
+    )
+    if patients is None:
+        visits = visit in varying and not trial.uses(visit) and trial.roles.exposure is None
+        return f"there are {details} in {title}" if mixed or (visits and trial.roles.trials is None) else ""
+    count = len(pd.unique(patients))
+    if count == len(patients) or (not mixed and (trial.uses(subject) or _is_split(trial, study, patients))):
+        return f"there are {details} in {title}" if mixed else ""
+    rows = f"the {len(patients):,} rows of {title} are from {counted(count, 'patient')} by {subject}"
+    return rows + (f", with {details}" if details else "")
+
+
+def _is_split(trial: Trial, study: int, patients: np.ndarray) -> bool:
+    """Whether a patient's rows are parts of one record, whose likelihoods multiply."""
+    roles, y = trial.roles, trial.roles.y[trial.rows[study]]
+    if roles.support == "survival" or roles.support == "real":
+        return False
+    by_patient = pd.Series(y).groupby(patients, sort=False)
+    sizes = by_patient.size()
+    if roles.trials is not None or roles.exposure is not None:
+        # Unless each row repeats the patient's total, as after a join to a long file.
+        most = by_patient.max()
+        with_events = (sizes > 1) & (most > 0)
+        return bool(with_events.sum() < 5 or (most != by_patient.min())[with_events].any())
+    if roles.support != "binary" or y[pd.Series(patients).duplicated(keep="last").to_numpy()].any():
+        return False
+    # Periods at risk: an event is always a patient's last row, and cuts the record short.
+    ended = sizes[by_patient.max() > 0]
+    return bool((ended > 1).sum() >= 3 and (ended < sizes.max()).sum() >= 3)
+
+
+def _advice(trial: Trial, patients: dict[int, np.ndarray | None]) -> str:
+    """Narrow by one column after another, until each patient has one row."""
+    kept = {study: np.ones(len(trial.study[trial.rows[study]]), bool) for study in patients}
+
+    def repeats(rows: dict[int, np.ndarray]) -> int:
+        known = (each[rows[study]] for study, each in patients.items() if each is not None)
+        return sum(len(each) - len(pd.unique(each)) for each in known)
+
+    conditions, names, unnamed = [], [], any(each is None for each in patients.values())
+    for patterns in (PARAMETER, VISIT, *((pattern,) for pattern in NARROWING)):
+        if patterns is not PARAMETER and not repeats(kept) and not (unnamed and patterns is VISIT):
+            break
+        columns = {study: column for study in patients if (column := trial.named(study, *patterns))}
+        cells = {study: labels(trial.source(study, column)) for study, column in columns.items()}
+        if all(each[kept[study]].nunique(dropna=False) <= 1 for study, each in cells.items()):
+            continue
+        value = _choice(trial, [each[kept[study]] for study, each in cells.items()], patterns)
+        narrowed = kept | {study: kept[study] & (each == value).to_numpy() for study, each in cells.items()}
+        if value is not None and (patterns in (PARAMETER, VISIT) or repeats(narrowed) < repeats(kept)):
+            name = next(iter(columns.values()))
+            kept, conditions, names = narrowed, [*conditions, condition(name, value)], [*names, name]
+    if not conditions:
+        return (
+            "Keep one row for each patient, with where (--where) on the column that tells a patient's rows apart, or by "
+            "removing copies. To model repeated measures, use a CustomModel that takes the patient's ID."
+        )
+    # `where` is for all the studies, so the current one must have rows that pass it.
+    historical = not trial.planned and 0 not in patients and not _passes(trial, names, conditions)
+    fix = where_fix(" & ".join(conditions), historical=historical)
+    rest = " Some patients would still have several rows, so narrow it further." if repeats(kept) else ""
+    return f"Keep one row for each patient by adding a filter such as {fix}, with the values that you mean.{rest}"
+
+
+def _passes(trial: Trial, names: list[str], conditions: list[str]) -> bool:
+    own = {fold(column): column for column in trial.sources[0].columns}
+    return all(
+        wanted in (condition(name, value) for value in _values(trial, 0, own.get(fold(name))))
+        for name, wanted in zip(names, conditions, strict=True)
+    )
+
+
+def _choice(trial: Trial, cells: list[pd.Series], patterns: tuple[str, ...]) -> str | None:
+    """A value that all these studies have: the last well-attended visit, or else the most frequent."""
+    counts = [each.value_counts(sort=False) for each in cells]
+    shared = [value for value in counts[0].index if all(value in each.index for each in counts)]
+    # A study that is already down to one value says which is meant.
+    for study in trial.real:
+        own = [condition("x", value) for value in _values(trial, study, trial.named(study, *patterns))]
+        if len(own) == 1 and (meant := [value for value in shared if condition("x", value) == own[0]]):
+            return str(meant[0])
+    if not shared:
+        return None
+    total = sum(each[shared] for each in counts[1:]) + counts[0][shared]
+    if patterns is not VISIT:
+        return "Y" if "Y" in shared else str(total.idxmax())
+    attended = [value for value in shared if total[value] >= total.max() / 2]
+    numbers = pd.Series(attended).str.extract(r"(\d+)")[0].astype(float).fillna(-1).to_numpy()
+    return str(attended[len(numbers) - 1 - int(numbers[::-1].argmax())])
+
+
+def _parameter_warnings(trial: Trial) -> list[str]:
+    """Each study may hold one endpoint, but not the same one."""
+    columns = {study: trial.named(study, PARAMETER[0]) for study in trial.real}
+    found = {study: values[0] for study in columns if len(values := _values(trial, study, columns[study])) == 1}
+    if len({fold(value) for value in found.values()}) <= 1:
+        return []
+    each = " but ".join(f"{listing([value])} in {trial.titles[study]}" for study, value in found.items())
+    return [
+        f"PARAMCD is {each}. Choose one endpoint with where (--where) or, if these are the same one, give it one name "
+        "with recode (--recode)."
+    ]

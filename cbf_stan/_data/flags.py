@@ -1,0 +1,95 @@
+"""Columns that say yes or no: their several spellings, and flags in which a blank means no."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from .cells import counted, distinct, label, labels, listing, parse, spell
+from .fixes import recode_fix
+
+# Words such as "failure" or "dead" are not here: either level of those may be the event.
+EVENT_CODES = dict.fromkeys(["1", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(["0", "false", "f", "no", "n"], 0.0)
+_NO = {"Y": "N", "y": "n", "Yes": "No", "yes": "no", "YES": "NO", "T": "F", "t": "f", "1": "0", "True": "False"}
+_YES = {no: yes for yes, no in _NO.items()}
+_MOST_SPELLINGS = 12
+
+
+def _few_values(part: pd.Series) -> list[str] | None:
+    """The values that are not missing, or None if there are too many for a flag."""
+    if len(distinct(part.head(200))[1]) > _MOST_SPELLINGS:
+        return None
+    index, cells = distinct(part)
+    return list(dict.fromkeys(spell(cell) for cell in cells if cell is not None)) if len(index) else []
+
+
+def _only_yes(values: list[str] | None) -> bool:
+    return bool(values) and all(value.casefold() in ("y", "yes") for value in values or ())
+
+
+def blank_as_no(part: pd.Series) -> pd.Series:
+    """Unchanged, unless its only values are Y and blank."""
+    values = None if part.dtype.kind in "iufb" else _few_values(part)
+    return labels(part).fillna(_NO.get(values[0], "No")) if values and _only_yes(values) else part
+
+
+def read_flags(name: str, parts: Mapping[str, pd.Series], *, blanks: bool) -> tuple[dict[str, pd.Series], list[str]]:
+    """With yes and no spelled as in the first study, and notes. `blanks` lets a blank mean no beside Y alone."""
+    parts, notes = dict(parts), []
+    if all(part.dtype.kind in "iufb" for part in parts.values()):
+        return parts, notes
+    found = {where: _few_values(part) for where, part in parts.items()}
+    if None in found.values():
+        return parts, notes
+    values = {where: each or [] for where, each in found.items()}
+    every = [value for each in values.values() for value in each]
+    if not every or not all(value.casefold() in EVENT_CODES for value in every):
+        return parts, notes
+    # F alone may be a sex.
+    if any({value.casefold() for value in each} == {"f"} for each in values.values()) and not {"T", "t"} & set(every):
+        return parts, notes
+    yes = _YES.get(every[0], every[0] if EVENT_CODES[every[0].casefold()] else "Yes")
+    spelled = {1.0: yes, 0.0: _NO.get(yes, "No")}
+    spelled |= {EVENT_CODES[value.casefold()]: value for value in next(filter(None, values.values()))}
+    if len({isinstance(parse(value), str) for value in spelled.values()}) > 1:
+        spelled = {1.0: yes, 0.0: _NO.get(yes, "No")}
+    worded, filled = any(isinstance(parse(value), str) for value in every), []
+    for where, own in values.items():
+        change = {value: spelled[EVENT_CODES[value.casefold()]] for value in own}
+        is_flag = blanks and (_only_yes(own) or (not own and _only_yes(every)))
+        others = [old for old, new in change.items() if old != new and worded]
+        if not (is_flag or others):
+            continue
+        parts[where] = labels(parts[where]).map(change).astype(object)
+        if others:
+            notes.append(f"{name} in {where}: {', '.join(f'{old} is read as {change[old]}' for old in others)}.")
+        if is_flag and (gaps := int(parts[where].isna().sum())):
+            parts[where] = parts[where].fillna(spelled[0.0])
+            filled.append(f"{'' if own else 'all '}{counted(gaps, 'row')} of {where}")
+    if filled:
+        notes.append(f"{name} is a flag that is yes or blank, so a blank is read as no: {' and '.join(filled)}.")
+    return parts, notes
+
+
+def doubtful_blanks(name: str, column: pd.Series, study: np.ndarray, titles: np.ndarray) -> str:
+    """Why dropping a column's blanks would drop one of its two answers, and the fix. Empty if it would not."""
+    gaps = column.isna().to_numpy()
+    if not gaps.any() or len(values := column.dropna().unique()) not in (1, 2):
+        return ""
+    names = [label(value) for value in values]
+    ones = [value for value, text in zip(values, names, strict=True) if text in ("1", "True")]
+    if len(values) == 2 and not (ones and set(names) & {"0", "False"}):
+        return ""
+    mark = ones[0] if ones else values[0]
+    marked = column.isin([mark]).to_numpy()
+    if not ones and not isinstance(mark, str) and label(mark) not in _YES:
+        return ""
+    flagged = [int(i) for i in np.unique(study[gaps]) if (marked | gaps)[study == i].all() and marked[study == i].any()]
+    if not flagged:
+        return ""
+    other = parse((_NO | _YES).get(label(mark), "No"))
+    fix = recode_fix(name, {"": other}, flagged[0] if len(flagged) == 1 else 0, len(titles))
+    return (
+        f"Column {name!r} is only ever {listing([mark])} or blank in {' and '.join(titles[flagged])}. If a blank means "
+        f"{listing([other])}, say so with {fix}. Dropping those rows keeps only the patients with {listing([mark])}."
+    )
