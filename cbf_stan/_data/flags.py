@@ -35,7 +35,7 @@ def blank_as_no(part: pd.Series) -> pd.Series:
 
 def read_flags(name: str, parts: Mapping[str, pd.Series], *, blanks: bool) -> tuple[dict[str, pd.Series], list[str]]:
     """With yes and no spelled as in the first study, and notes. `blanks` lets a blank mean no beside Y alone."""
-    parts, notes = dict(parts), []
+    parts, notes = dict(parts), list[str]()
     if all(part.dtype.kind in "iufb" for part in parts.values()):
         return parts, notes
     found = {where: _few_values(part) for where, part in parts.items()}

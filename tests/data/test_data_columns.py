@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cbf_stan._core.errors import InputError
-from cbf_stan._data import Planned, binary, describe, load_studies, select_columns
+from cbf_stan._data import Planned, binary, build_design, describe, load_studies, select_columns
 
 BOTH = pd.DataFrame({"Study": [1, 1, 2, 2, 3], "y": [0, 1, 1, 1, 0], "arm": [0, 1, None, None, 0]})
 PAST = pd.DataFrame({"y": [0, 1, 1, None], "Age": [40.0, 50, 60, 70], "sex": ["F", "M", "", "F"]})
@@ -77,7 +77,7 @@ def test_types_are_reconciled(current, historical, expected):
         (["Arm A"], ["ArmA"], "only in case or spaces"),
         ([True], [1, 2], "other than 0 and 1"),
         ([1, 2], [1, -np.inf], "1 infinite value in the historical"),
-        ([1, None, None], [1, None], r"current data \(2 in 'x'\) and the historical .*--missing drop"),
+        ([2, None, None], [3, None], r"current data \(2 in 'x'\) and the historical .*--missing drop"),
         ([1, 2], [None, None], "Every row of the historical"),
         (["1", "<5"], [1], "mixes numbers with text"),
         (["12%", "15%"], ["12%"], "units"),
@@ -105,7 +105,9 @@ def test_irreconcilable_columns(current, historical, cause):
     ],
 )
 def test_different_codes_are_warned_of(current, historical, warned):
-    assert bool(select(current, historical).warnings) == warned
+    frames = [pd.DataFrame({"x": x, "y": np.arange(len(x)) % 2}) for x in (current, historical)]
+    warnings = build_design("y ~ x", load_studies(*frames), support="binary").warnings
+    assert any("code them the same way" in warning for warning in warnings) == warned
 
 
 def test_dropped_rows_are_counted_and_take_their_levels_along():

@@ -75,7 +75,7 @@ def test_levels_terms_and_notes():
     assert result.notes[:2] == ("The event is y = 1.", "The baseline of site is a.")
     assert any(note.startswith("site[T.c] is 0 in every historical row") for note in result.notes)
     assert result.outcome == "y"
-    assert "'b', 'c' in the current data but 'a', 'b'" in result.warnings[0]
+    assert not result.warnings  # trials need not share their sites
 
 
 def test_baselines():

@@ -49,7 +49,8 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
         guessed = True
     elif place:
         guessed = False
-        change = {old: new for old, new in change.items() if not mistyped(old, new)}
+        # Iran is not Iraq, nor Niger Nigeria.
+        change = {old: new for old, new in change.items() if min(len(old), len(new)) <= 3 or same_but_for_punctuation(old, new)}
     else:
         guessed = _replaced(only_ours, only_theirs, ours, theirs, arms=arms)
     if guessed:
@@ -106,6 +107,6 @@ def _stray_warnings(trial: Trial, name: str, suspects: pd.Series, total: pd.Seri
         elif arms and count == 1 and len(total) > 2 and total.drop(level).min() >= 10 and trial.roles.trials is None:
             found.append(
                 f"Column {name!r} has {level!r} in only 1 row, which makes an arm of its own. Correct it, as in "
-                f"{recode_fix(name, {level: order[0]})}, or leave it out with {where_fix(condition(name, level, '!='))}."
+                f"{recode_fix(name, {level: order[0]})}, or drop it with {where_fix(condition(name, level, '!='))}."
             )
     return found

@@ -40,7 +40,7 @@ def _fix(trial: Trial, one: int, other: int) -> str:
     if one == 0 and columns[0] and columns[1]:
         ours, theirs = set(labels(trial.source(0, columns[0]))), set(labels(trial.source(other, columns[1])))
         if len(ours) == 1 and ours < theirs:
-            return where_fix(condition(columns[1], *ours, "!="), historical=True)
+            return where_fix(condition(columns[1], ours.pop(), "!="), historical=True)
     return "historical_where (--historical-where)"
 
 
@@ -116,7 +116,7 @@ def _beyond_chance(trial: Trial, twins: Pairs, one: int, other: int) -> bool:
     """Rows that coincide by chance do so within a study as readily as between two."""
     between, *within = (len(twins.get(pair, ((),))[0]) for pair in ((one, other), (one, one), (other, other)))
     n, m = (len(trial.study[trial.rows[study]]) for study in (one, other))
-    return between > 0 and bdtrc(between - 1, between + sum(within), n * m / math.comb(n + m, 2)) < 1e-6
+    return bool(between and bdtrc(between - 1, between + sum(within), n * m / math.comb(n + m, 2)) < 1e-6)
 
 
 def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tuple[int, int], str]]:
@@ -146,9 +146,9 @@ def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tup
             yield (one, other), f"{counted(len(first), 'row')} of each have {what}"
     for place, one in enumerate(trial.real):
         for other in trial.real[place + 1 :]:
-            ours, theirs = trial.rows[one], trial.rows[other]
-            if np.array_equal(keys[ours], keys[theirs]) and _agree(results[ours], results[theirs]):
-                yield (one, other), f"all their {len(keys[ours]):,} rows have {what}, in the same order"
+            own, rest = trial.rows[one], trial.rows[other]
+            if np.array_equal(keys[own], keys[rest]) and _agree(results[own], results[rest]):
+                yield (one, other), f"all their {len(keys[own]):,} rows have {what}, in the same order"
 
 
 def _varied(results: np.ndarray, trial: Trial) -> bool:

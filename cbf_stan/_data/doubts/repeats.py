@@ -94,7 +94,9 @@ def _advice(trial: Trial, patients: dict[int, np.ndarray | None]) -> str:
         known = (each[rows[study]] for study, each in patients.items() if each is not None)
         return sum(len(each) - len(pd.unique(each)) for each in known)
 
-    conditions, names, unnamed = [], [], any(each is None for each in patients.values())
+    conditions: list[str] = []
+    names: list[str] = []
+    unnamed = any(each is None for each in patients.values())
     for patterns in (PARAMETER, VISIT, *((pattern,) for pattern in NARROWING)):
         if patterns is not PARAMETER and not repeats(kept) and not (unnamed and patterns is VISIT):
             break
@@ -109,8 +111,8 @@ def _advice(trial: Trial, patients: dict[int, np.ndarray | None]) -> str:
             kept, conditions, names = narrowed, [*conditions, condition(name, value)], [*names, name]
     if not conditions:
         return (
-            "Keep one row for each patient, with where (--where) on the column that tells a patient's rows apart, or by "
-            "removing copies. To model repeated measures, use a CustomModel that takes the patient's ID."
+            "Keep one row for each patient, with where (--where) on the column that tells a patient's rows apart, or "
+            "remove copies. To model repeated measures, use a CustomModel that takes the patient's ID."
         )
     # `where` is for all the studies, so the current one must have rows that pass it.
     historical = not trial.planned and 0 not in patients and not _passes(trial, names, conditions)

@@ -1,6 +1,5 @@
 """Whether two labels are likely to be one level, written in two ways."""
 
-import os
 import re
 
 from ..arms import named_like_control
@@ -31,13 +30,19 @@ def same_but_for_punctuation(one: str, other: str) -> bool:
     )
 
 
+def _common(one: str, other: str) -> int:
+    """The length of their common start."""
+    unequal = (place for place, (ours, theirs) in enumerate(zip(one, other, strict=False)) if ours != theirs)
+    return next(unequal, min(len(one), len(other)))
+
+
 def mistyped(one: str, other: str) -> bool:
     """One letter is added, lost or changed, or two are swapped."""
     if _marks(one) != _marks(other):
         return False
     one, other = fold(one), fold(other)
-    size, start = max(len(one), len(other)), len(os.path.commonprefix([one, other]))
-    end = len(os.path.commonprefix([one[start:][::-1], other[start:][::-1]]))
+    size, start = max(len(one), len(other)), _common(one, other)
+    end = _common(one[start:][::-1], other[start:][::-1])
     one, other = one[start : len(one) - end], other[start : len(other) - end]
     swapped = len(one) == 2 and one == other[::-1]
     # A first letter makes another word: typical and atypical.
@@ -53,7 +58,7 @@ def abbreviated(one: str, other: str) -> bool:
     letters, initials = "".join(few), "".join(word[0] for word in many)
     if len(many) > 1 and letters == initials:
         return True
-    if _marks(short) != _marks(long) and not (len(few) == len(many) == 1 and not is_graded(short + " ")):
+    if _marks(short) != _marks(long) and not (len(few) == len(many) == 1 and not is_graded(short)):
         return False
     if len(few) <= len(many) and all(whole.startswith(part) for part, whole in zip(few, many, strict=False)):
         return not (is_graded(short) or is_graded(long)) or _marks(short) == _marks(long)

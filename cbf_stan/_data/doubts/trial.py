@@ -97,4 +97,4 @@ def chance_of_none(count: float, size: float, other: float) -> float:
 
 def chance_of_absence(values: Collection[object], here: pd.Series, there: pd.Series) -> float:
     """From two studies' counts: that `there` has none of these values of `here`."""
-    return chance_of_none(here.loc[list(values)].sum(), here.sum(), there.sum())
+    return chance_of_none(here[here.index.isin(values)].sum(), here.sum(), there.sum())
