@@ -14,6 +14,8 @@ def in_expression(column: str) -> str:
 
 
 def condition(column: str, value: object, operator: str = "==") -> str:
+    if value == "":
+        return f'{in_expression(column)} {operator} ""'
     text = label(value)
     quoted = f"'{text}'" if '"' in text else f'"{text}"'
     return f"{in_expression(column)} {operator} {quoted if isinstance(parse(value), str) else text}"

@@ -89,6 +89,8 @@ def doubtful_blanks(name: str, column: pd.Series, study: np.ndarray, titles: np.
         return ""
     other = parse((_NO | _YES).get(label(mark), "No"))
     fix = recode_fix(name, {"": other}, flagged[0] if len(flagged) == 1 else 0, len(titles))
+    if len(flagged) < len(np.unique(study[gaps])) and not fix.startswith("historical"):
+        fix += ", once the other studies' missing values are filled in or left out"
     return (
         f"Column {name!r} is only ever {listing([mark])} or blank in {' and '.join(titles[flagged])}. If a blank means "
         f"{listing([other])}, say so with {fix}. Dropping those rows keeps only the patients with {listing([mark])}."

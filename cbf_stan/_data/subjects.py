@@ -9,7 +9,7 @@ from .cells import fold, labels
 _NAMES = (r"usubjid", r"(subj(ect)?|pat(ient)?|participant|pt)[_ .]?(id|no|number)|subject|patient|participant", r"id")
 PARAMETER = (r"paramcd", r"param", r"paramn")
 VISIT = (r"avisit", r"visit", r"avisitn", r"visit[_ .]?(n|no|num|number|id)")
-NARROWING = (r"atpt", r"anl01fl", r"basetype", r"parcat1", r"aperiod", r"aoccfl")
+NARROWING = (r"atpt", r"anl01fl", r"basetype", r"parcat1", r"aperiod", r"aoccfl", r"dtype")
 """Further columns of ADaM that tell a patient's rows apart."""
 SCOPE = (r"study[_ .]?(id)?|trial[_ .]?(id)?", r"(site|cent(er|re))[_ .]?(id|no)?")
 """Columns within whose values an ID may be unique."""

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from conftest import ROOT
 
-
 from cbf_stan._core.errors import InputError
 from cbf_stan._data import Planned, build_design, load_studies
 from cbf_stan._engines import Program
@@ -74,11 +73,17 @@ class TestRepeats:
         assert """historical_where='PARAMCD == "OS"'""" in warning
 
     def test_the_current_endpoint_is_the_one_suggested(self):
-        assert """ where='PARAMCD == "PFS"'""" in only_warning("y ~ arm", NEW.assign(PARAMCD="PFS"), long(OLD, visits=[1]))
+        assert """ where='PARAMCD == "PFS"'""" in only_warning(
+            "y ~ arm", NEW.assign(PARAMCD="PFS"), long(OLD, visits=[1])
+        )
 
     def test_an_analysis_flag_narrows_further(self):
         twice = pd.concat([OLD.assign(ANL01FL=""), OLD.assign(ANL01FL="Y")])
         assert 'ANL01FL == "Y"' in only_warning("y ~ arm", NEW, twice)
+
+    def test_derived_rows_are_left_out(self):
+        twice = pd.concat([OLD.assign(DTYPE="AVERAGE"), OLD.assign(DTYPE=None)])
+        assert 'DTYPE == ""' in only_warning("y ~ arm", NEW, twice)
 
     def test_without_an_id_or_without_a_filter(self):
         assert "2 values of PARAMCD" in only_warning("y ~ arm", NEW, long(OLD).drop(columns="id"))
@@ -139,6 +144,11 @@ class TestFlags:
         with pytest.raises(InputError, match="is text in"):
             design("y ~ sex", NEW.assign(sex=NEW["y"]), OLD.assign(sex="F"))
 
+    def test_a_flag_that_one_study_never_set(self):
+        current = NEW.assign(z=["Y", "", ""] * 40)
+        assert "blank in every row of the historical" in only_warning("y ~ z", current, OLD.assign(z=""))
+        assert not design("y ~ z", current, OLD[:8].assign(z="")).warnings
+
     def test_the_control_may_be_given_in_either_spelling(self):
         current, history = NEW.assign(given=["No", "Yes"] * 60), OLD.assign(given=0)
         assert design("y ~ given", current, history, control={"given": 0}).arms.labels == ("No", "Yes")
@@ -181,7 +191,7 @@ class TestFlags:
         ("y ~ grade", "grade", {1: 54, 2: 81}, "{54: 1, 81: 2}"),
         ('y ~ I(resp == "CR")', "resp", {"CR": "Complete response"}, '{"Complete response": "CR"}'),
         ('y ~ I(resp == "CR")', "resp", {"CR": "Remission"}, '{"Remission": "CR"}'),
-        ("y ~ age", "age", lambda x: x * 12, "{\"age\": \"age / 12\"} (--historical-recode 'age=age / 12')"),
+        ("y ~ age", "age", lambda x: x * 12, '{"age": "age / 12"} (--historical-recode \'age=age / 12\')'),
         ("y ~ log(age)", "age", lambda x: x * 365.25, "age / 365.25"),
         ("y ~ age", "age", lambda x: (x - x.mean()) / x.std(), "centred"),
         ("y ~ weight", "weight", lambda x: x * 2.2, "weight / 2.205"),
@@ -236,6 +246,7 @@ def test_one_stray_cell(column, cell, fix):
         ("arm", ARMS, ["Placebo", "Low", "Medium"]),
         ("arm", ["Placebo", "10 mg", "100 mg"], ["Placebo", "1.0 mg", "10 mg"]),
         ("arm", ["Placebo", "Drug A", "Drug B"], ["Placebo", "Drug C"]),
+        ("arm", ["New"], ["Placebo"]),
         ("arm", [0, 54, 81], [0, 27]),
         ("stage", ["I", "II", "III"], ["II", "III", "IV"]),
         ("stage", ["IIIA", "IIIB"] * 20 + ["IIIC"], ["IIIA", "IIIB"]),
@@ -279,7 +290,9 @@ class TestTheSamePatients:
             frame.assign(STUDYID=name, USUBJID=[f"{name}-701-{number}" for number in frame["id"]])
             for frame, name in ((NEW, "X02"), (OLD, "X01"))
         )
-        assert """historical_where='STUDYID != "X02"'""" in only_warning("y ~ arm", current, pd.concat([old, current[:2]]))
+        assert """historical_where='STUDYID != "X02"'""" in only_warning(
+            "y ~ arm", current, pd.concat([old, current[:2]])
+        )
 
     def test_coincidences(self):
         ordered = [each.sort_values(["arm", "y"]).assign(id=range(120)) for each in (NEW, NEW)]
@@ -291,7 +304,12 @@ class TestTheSamePatients:
 
 @pytest.mark.parametrize(
     ("name", "codes", "noted"),
-    [("SITEID", [701, 702, 705], True), ("unit", ["01", "02", "07"], True), ("unit", ["701", "702", "705"], True), ("kg", ["61", "72", "85"], False)],
+    [
+        ("SITEID", [701, 702, 705], True),
+        ("unit", ["01", "02", "07"], True),
+        ("unit", ["701", "702", "705"], True),
+        ("kg", ["61", "72", "85"], False),
+    ],
 )
 def test_codes_that_become_a_slope(name, codes, noted):
     frames = [each.assign(**{name: codes * 40}) for each in (NEW, OLD)]
@@ -360,7 +378,9 @@ class TestCustomModel:
     @pytest.mark.parametrize("function", [None, lambda frame: {"count": frame["count"], "years": frame["years"]}])
     def test_a_program_gets_the_same_checks(self, program, function):
         def warnings(history):
-            return stan_data(Program.from_file(program), load_studies(NEW, history), ["count"], function, "error", None).warnings
+            return stan_data(
+                Program.from_file(program), load_studies(NEW, history), ["count"], function, "error", None
+            ).warnings
 
         assert not warnings(changed("arm", {"Placebo": "PBO"}, trial(2, follow_up=10)))
         assert "years / 365.25" in warnings(changed("years", lambda x: x * 365.25))[0]

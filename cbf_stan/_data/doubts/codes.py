@@ -28,7 +28,7 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
         if min(ours.sum(), theirs.sum()) <= 2 or max(len(ours), len(theirs)) > MOST_ARMS:
             continue
         arms, labelled = trial.is_arm(name), kind is not column.dtype
-        disjoint = labelled and not set(ours.index) & set(theirs.index)
+        disjoint = labelled and not (arms and len(ours) == 1) and not set(ours.index) & set(theirs.index)
         shift = _shift(ours, theirs) or -_shift(theirs, ours)
         if not (shift or disjoint or _two_codes(ours, theirs, arms) or _doses(ours, theirs) or _doses(theirs, ours)):
             continue
@@ -40,7 +40,7 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
         found.append(
             f"Column {name!r} has the values {listing(ours.index)} in {trial.titles[first]} but "
             f"{listing(theirs.index)} in {trial.titles[other]}. If these mean the same, code them the same way, "
-            f"as in {recode_fix(name, change, other, len(counts))}."
+            f"as in {recode_fix(name, change, other, len(counts))}. Check each pair first."
         )
     return found
 

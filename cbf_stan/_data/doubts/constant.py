@@ -1,8 +1,8 @@
-"""An outcome that never varies, in all the studies or, beyond chance, in one."""
+"""An outcome or a flag that never varies, in all the studies or, beyond chance, in one."""
 
 import numpy as np
 
-from ..cells import counted, label
+from ..cells import counted, find_column, label, labels
 from .trial import UNLIKELY, Trial, chance_of_none
 
 _FEW_PATIENTS = 100
@@ -20,17 +20,41 @@ def constant_warnings(trial: Trial) -> list[str]:
         if trial.planned and not y[real][0] and trials[real].sum() < _FEW_PATIENTS:
             return []
         return [f"The outcome {roles.label} is constant: {_state(trial, y[real][0])} in any study. {_CAUSES}"]
+    if roles.trials is not None:
+        return []  # a count of 0 out of 40 was written down, and is no fault of coding
     found = []
     for study in trial.real:
         own = y[trial.rows[study]]
         if (
             _is_constant(trial, own)
-            and (other := next((each for each in trial.real if _differs(trial, y, trials, study, each)), None))
-            is not None
+            and (other := next((each for each in trial.real if _differs(trial, y, study, each)), None)) is not None
         ):
             found.append(
                 f"The outcome {roles.label} is constant in {trial.titles[study]} ({counted(len(own), 'row')}): "
                 f"{_state(trial, own[0])} there, unlike in {trial.titles[other]}. {_CAUSES}"
+            )
+    return found
+
+
+def blank_warnings(trial: Trial, name: str) -> list[str]:
+    """A Y/blank flag that is blank throughout a study was read as no, but may not have been recorded."""
+    column, found = trial.frame[name], []
+    if column.dtype != "category" or len(column.cat.categories) != 2 or column.hasnans:
+        return []
+    if trial.is_arm(name) or name in trial.roles.outcomes:
+        return []
+    for study in trial.real:
+        size, own = len(column[trial.rows[study]]), find_column(trial.sources[study], name, trial.titles[study])
+        if (
+            own is None
+            or len(counts := trial.counts(name)[study]) > 1
+            or labels(trial.source(study, own)).notna().any()
+        ):
+            continue
+        if chance_of_none(np.sum(column != counts.index[0]), len(column) - size, size) < UNLIKELY:
+            found.append(
+                f"Column {name!r} is blank in every row of {trial.titles[study]}, and is read as {counts.index[0]!r}. "
+                "If that study did not record it, leave it out of the model."
             )
     return found
 
@@ -53,12 +77,11 @@ def _state(trial: Trial, value: float) -> str:
     )
 
 
-def _differs(trial: Trial, y: np.ndarray, trials: np.ndarray, study: int, other: int) -> bool:
+def _differs(trial: Trial, y: np.ndarray, study: int, other: int) -> bool:
     """Whether the other study varies too much, in the same arms, for this one to be constant by chance."""
     own, rest = trial.comparable(study, other)
     value, exposure = y[own[0]], trial.roles.exposure
-    unlike = np.abs(y[rest] - value) * trials[rest] if trial.roles.support == "binary" else y[rest] != value
-    size = trials[own].sum()
+    size = float(len(own))
     if exposure is not None and not value and exposure[rest].mean() > 0:
         size *= min(exposure[own].mean() / exposure[rest].mean(), 1)
-    return chance_of_none(unlike.sum(), trials[rest].sum(), size) < UNLIKELY
+    return chance_of_none(np.sum(y[rest] != value), len(rest), size) < UNLIKELY

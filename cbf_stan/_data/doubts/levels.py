@@ -25,7 +25,8 @@ def level_warnings(trial: Trial, name: str) -> list[str]:
             found.append(
                 f"Column {name!r} has the values {listing(sorted(ours.index))} in {trial.titles[first]} but "
                 f"{listing(sorted(theirs.index))} in {trial.titles[other]}. If these mean the same, code them the "
-                f"same way, as in {recode_fix(name, dict(change.items()), other, len(counts))}."
+                f"same way, as in {recode_fix(name, dict(change.items()), other, len(counts))}. "
+                "Check each pair first."
             )
     total = pd.concat([counts[study] for study in trial.real]).groupby(level=0).sum()
     return found + _stray_warnings(trial, name, total.drop(list(explained), errors="ignore"), total)
@@ -45,12 +46,18 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
         for old, new in itertools.product(only_theirs, only_ours):
             if old not in change and new not in change.values() and test(old, new):
                 change[old] = new
-    if len(only_ours) == len(ours) and (wanted is None or not place):
+    if arms and len(ours) == 1:
+        guessed = False  # a single-arm trial, beside external controls
+    elif len(only_ours) == len(ours) and (wanted is None or not place):
         guessed = True
     elif place:
         guessed = False
         # Iran is not Iraq, nor Niger Nigeria.
-        change = {old: new for old, new in change.items() if min(len(old), len(new)) <= 3 or same_but_for_punctuation(old, new)}
+        change = {
+            old: new
+            for old, new in change.items()
+            if min(len(old), len(new)) <= 3 or same_but_for_punctuation(old, new)
+        }
     else:
         guessed = _replaced(only_ours, only_theirs, ours, theirs, arms=arms)
     if guessed:

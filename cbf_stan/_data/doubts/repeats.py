@@ -102,6 +102,8 @@ def _advice(trial: Trial, patients: dict[int, np.ndarray | None]) -> str:
             break
         columns = {study: column for study in patients if (column := trial.named(study, *patterns))}
         cells = {study: labels(trial.source(study, column)) for study, column in columns.items()}
+        if patterns == ("dtype",):  # blank where a row was observed, and not derived from others
+            cells = {study: each.fillna("") for study, each in cells.items()}
         if all(each[kept[study]].nunique(dropna=False) <= 1 for study, each in cells.items()):
             continue
         value = _choice(trial, [each[kept[study]] for study, each in cells.items()], patterns)
@@ -142,7 +144,7 @@ def _choice(trial: Trial, cells: list[pd.Series], patterns: tuple[str, ...]) -> 
         return None
     total = sum(each[shared] for each in counts[1:]) + counts[0][shared]
     if patterns is not VISIT:
-        return "Y" if "Y" in shared else str(total.idxmax())
+        return next((value for value in ("Y", "") if value in shared), str(total.idxmax()))
     attended = [value for value in shared if total[value] >= total.max() / 2]
     numbers = pd.Series(attended).str.extract(r"(\d+)")[0].astype(float).fillna(-1).to_numpy()
     return str(attended[len(numbers) - 1 - int(numbers[::-1].argmax())])

@@ -116,6 +116,7 @@ def normal_log_density(y, covariance):
     return -(y @ np.linalg.solve(covariance, y) + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
 
 
+@pytest.mark.filterwarnings("ignore:Column 'y' may be in different units")
 @pytest.mark.parametrize(("units", "delta"), [(1, 0.3), (0.001, 0.07)])
 def test_linear_regression_against_its_closed_form(units, delta):
     """Given σ the coefficients integrate out. A history in other units makes its power prior a funnel."""

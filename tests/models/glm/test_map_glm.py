@@ -183,7 +183,7 @@ def test_one_study_is_the_robust_map(baseline):
 
 def test_refusals():
     rng = np.random.default_rng(6)
-    current, history = patients(rng, 30), [patients(rng, 30, treated=False)] * 2
+    current, history = patients(rng, 30), [patients(rng, 30, treated=False) for _ in range(2)]
     for apart, prior, words in [
         ("Intercept", cbf.MAP(mean=1), "for the intercept"),
         (["Intercept", "age"], cbf.MAP(), "nothing to borrow"),
