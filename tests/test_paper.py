@@ -69,6 +69,7 @@ def test_borrowing_falls_as_conflict_grows_in_the_poisson_study(paper, data):
     assert chosen == grid
 
 
+@pytest.mark.filterwarnings("ignore:The same patients")
 def test_a_copy_of_the_history_agrees_too_well_for_the_interval(paper, data):
     """In large samples the log BF is a function of a distance Q, which is a scaled chi-square in replicates."""
     past, deltas = paper.poisson_data(data)[0][0.5], (np.arange(1000) + 0.5) / 1000

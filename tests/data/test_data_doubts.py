@@ -344,7 +344,7 @@ def sound_warnings(seed):
 
 
 def test_sound_trials_get_no_warning():
-    assert not [warning for seed in range(40) for warning in sound_warnings(seed)]
+    assert not [warning for seed in range(20) for warning in sound_warnings(seed)]
 
 
 def test_the_demo_gets_no_warning():

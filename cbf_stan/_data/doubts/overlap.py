@@ -83,14 +83,12 @@ def _by_identifier(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple
 def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
     """Whether two sequences are nearly the same, in a way that neither chance, sorting nor a pattern explains."""
     ours, theirs = ours[:20_000], theirs[:20_000]
-    by_chance = 1 - np.sum((np.unique(ours, return_counts=True)[1] / len(ours)) ** 2)
+    by_chance = _unequal(ours)
     if np.mean(ours != theirs) > by_chance / 10 or by_chance * len(ours) < 8:
         return False
     if np.mean(ours[1:] != ours[:-1]) < by_chance / 2:
         return False
-    if by_chance > 0.85:
-        return bool(len(np.unique(np.diff(ours))) > 2 or np.array_equal(ours, theirs))
-    return len(zlib.compress(pd.factorize(ours)[0].astype(np.uint8).tobytes())) > 32
+    return by_chance > 0.85 or len(zlib.compress(pd.factorize(ours)[0].astype(np.uint8).tobytes())) > 32
 
 
 def _keys(codes: list[np.ndarray], start: np.ndarray) -> np.ndarray:
@@ -114,7 +112,7 @@ def _twins(trial: Trial, keys: np.ndarray) -> Pairs:
 
 def _beyond_chance(trial: Trial, twins: Pairs, one: int, other: int) -> bool:
     """Rows that coincide by chance do so within a study as readily as between two."""
-    between, *within = (len(twins.get(pair, ((),))[0]) for pair in ((one, other), (one, one), (other, other)))
+    between, *within = _sizes(twins, one, other)
     n, m = (len(trial.study[trial.rows[study]]) for study in (one, other))
     return bool(between and bdtrc(between - 1, between + sum(within), n * m / math.comb(n + m, 2)) < 1e-6)
 
@@ -133,16 +131,7 @@ def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tup
             _beyond_chance(trial, twins, one, other) or _too_precise(trial, codes, twins, one, other)
         ):
             continue
-        # Two experiments may share a grid of covariates, and then some outcomes coincide.
-        ours, theirs = same_design.get((one, other), (first[:0], first[:0]))
-        if (
-            len(ours) < len(first) / 2
-            or np.array_equal(results[ours], results[theirs])
-            or len(ours) < 1.05 * len(first)
-        ):
-            if np.ptp(results[first]) and (len(ours) < len(first) / 2 or _varied(results[ours], trial)):
-                yield (one, other), f"{counted(len(first), 'row')} of each have {what}"
-        elif not _beyond_chance(trial, same_design, one, other) and len(np.unique(results[first])) > len(first) / 2:
+        if np.ptp(results[first]) and not _only_a_design(trial, same_design, results, one, other):
             yield (one, other), f"{counted(len(first), 'row')} of each have {what}"
     for place, one in enumerate(trial.real):
         for other in trial.real[place + 1 :]:
@@ -151,16 +140,29 @@ def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tup
                 yield (one, other), f"all their {len(keys[own]):,} rows have {what}, in the same order"
 
 
-def _varied(results: np.ndarray, trial: Trial) -> bool:
-    """Whether equal outcomes are any evidence: rare events are absent from most rows of any study."""
-    return len(results) - np.unique(results, return_counts=True)[1].max() >= (
-        2 if trial.roles.support in ("real", "survival") else 8
-    )
+def _only_a_design(trial: Trial, same_design: Pairs, results: np.ndarray, one: int, other: int) -> bool:
+    """Two experiments may share a grid of covariates. Some outcomes then coincide, but not nearly all."""
+    if not _beyond_chance(trial, same_design, one, other):
+        return False
+    ours, theirs = (results[rows] for rows in same_design[one, other])
+    by_chance = _unequal(ours) * len(ours)
+    strangers = sum(_sizes(same_design, one, other)[1:])
+    return bool(by_chance < 12 or np.sum(ours != theirs) > by_chance / 10 + 3 * strangers)
+
+
+def _unequal(values: np.ndarray) -> float:
+    """The chance that two of these values differ."""
+    return float(1 - np.sum((np.unique(values, return_counts=True)[1] / len(values)) ** 2))
+
+
+def _sizes(twins: Pairs, one: int, other: int) -> list[int]:
+    """The twins between two studies, and within each."""
+    return [len(twins[pair][0]) if pair in twins else 0 for pair in ((one, other), (one, one), (other, other))]
 
 
 def _too_precise(trial: Trial, codes: dict[str, np.ndarray], twins: Pairs, one: int, other: int) -> bool:
     """A few rows suffice where they have so many digits that none should coincide."""
-    between, *within = (len(twins.get(pair, ((),))[0]) for pair in ((one, other), (one, one), (other, other)))
+    between, *within = _sizes(twins, one, other)
     if between < 3 or sum(within) > between / 10:
         return False
     sizes = [len(trial.study[trial.rows[study]]) for study in (one, other)]
