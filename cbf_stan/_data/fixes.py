@@ -26,6 +26,14 @@ def where_fix(expression: str, *, historical: bool = False) -> str:
     return f"{name}={expression!r} (--{name.replace('_', '-')} {shlex.quote(expression)})"
 
 
+def where_each_fix(expressions: list[str]) -> str:
+    """With a condition for each historical study, which is empty where there is none."""
+    flags = (
+        f"--historical-where {shlex.quote(f'{study}:{each}')}" for study, each in enumerate(expressions, 1) if each
+    )
+    return f"historical_where={[each or None for each in expressions]} ({' '.join(flags)})"
+
+
 def recode_fix(column: str, change: Mapping[object, object] | str, study: int = 0, studies: int = 2) -> str:
     """For one historical study, counted from 1 among all the `studies`, or with 0 for every study."""
     if isinstance(change, str):

@@ -66,9 +66,9 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
         change |= dict(zip([old for old in only_theirs if old not in change], rest, strict=False))
     if wanted is None:
         return change
-    relevant = {old: new for old, new in change.items() if old in wanted or new in wanted}
+    relevant = {old: new for old, new in change.items() if (old in wanted) != (new in wanted)}
     # The formula names one spelling, and the history is recoded to the current one.
-    return relevant or (change if len(only_ours) == len(ours) else {})
+    return relevant or (change if len(only_ours) == len(ours) and not set(wanted) & set(only_theirs) else {})
 
 
 def _replaced(only_ours: list[str], only_theirs: list[str], ours: pd.Series, theirs: pd.Series, *, arms: bool) -> bool:
@@ -104,7 +104,7 @@ def _stray_warnings(trial: Trial, name: str, suspects: pd.Series, total: pd.Seri
             ):
                 meant = usual
                 break
-        if wanted is not None and level not in wanted and meant not in wanted:
+        if wanted is not None and (level in wanted) == (meant in wanted):
             continue
         if meant is not None:
             found.append(

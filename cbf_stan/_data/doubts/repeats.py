@@ -1,10 +1,12 @@
 """Patients with several rows, which a model counts as several patients, and the filter that leaves one."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
 from ..cells import counted, distinct, fold, labels, listing, parse
-from ..fixes import condition, where_fix
+from ..fixes import condition, where_each_fix, where_fix
 from ..subjects import NARROWING, PARAMETER, SCOPE, VISIT, subject_column
 from .trial import Trial
 
@@ -94,8 +96,7 @@ def _advice(trial: Trial, patients: dict[int, np.ndarray | None]) -> str:
         known = (each[rows[study]] for study, each in patients.items() if each is not None)
         return sum(len(each) - len(pd.unique(each)) for each in known)
 
-    conditions: list[str] = []
-    names: list[str] = []
+    chosen: dict[str, str] = {}
     unnamed = any(each is None for each in patients.values())
     for patterns in (PARAMETER, VISIT, *((pattern,) for pattern in NARROWING)):
         if patterns is not PARAMETER and not repeats(kept) and not (unnamed and patterns is VISIT):
@@ -109,25 +110,40 @@ def _advice(trial: Trial, patients: dict[int, np.ndarray | None]) -> str:
         value = _choice(trial, [each[kept[study]] for study, each in cells.items()], patterns)
         narrowed = kept | {study: kept[study] & (each == value).to_numpy() for study, each in cells.items()}
         if value is not None and (patterns in (PARAMETER, VISIT) or repeats(narrowed) < repeats(kept)):
-            name = next(iter(columns.values()))
-            kept, conditions, names = narrowed, [*conditions, condition(name, value)], [*names, name]
-    if not conditions:
+            kept, chosen[next(iter(columns.values()))] = narrowed, value
+    if not chosen:
         return (
             "Keep one row for each patient, with where (--where) on the column that tells a patient's rows apart, or "
             "remove copies. To model repeated measures, use a CustomModel that takes the patient's ID."
         )
-    # `where` is for all the studies, so the current one must have rows that pass it.
-    historical = not trial.planned and 0 not in patients and not _passes(trial, names, conditions)
-    fix = where_fix(" & ".join(conditions), historical=historical)
     rest = " Some patients would still have several rows, so narrow it further." if repeats(kept) else ""
-    return f"Keep one row for each patient by adding a filter such as {fix}, with the values that you mean.{rest}"
+    fix, obstacle = _filter(trial, chosen, list(patients))
+    return f"Keep one row for each patient by adding a filter such as {fix}, with the values that you mean.{rest}{obstacle}"
 
 
-def _passes(trial: Trial, names: list[str], conditions: list[str]) -> bool:
-    own = {fold(column): column for column in trial.sources[0].columns}
-    return all(
-        wanted in (condition(name, value) for value in _values(trial, 0, own.get(fold(name))))
-        for name, wanted in zip(names, conditions, strict=True)
+def _filter(trial: Trial, chosen: dict[str, str], long: list[int]) -> tuple[str, str]:
+    """The argument, and what stands in its way. `where` is for all the studies, so each must have rows that pass."""
+
+    def passed(study: int) -> list[str]:
+        own = {fold(column): column for column in trial.sources[study].columns}
+        present = [name for name in chosen if fold(name) in own]
+        return [
+            name for name in present if chosen[name] in set(labels(trial.source(study, own[fold(name)])).fillna(""))
+        ]
+
+    def joined(names: Iterable[str]) -> str:
+        return " & ".join(condition(name, chosen[name]) for name in names)
+
+    passes = {study: passed(study) for study in trial.real}
+    failing = [study for study, names in passes.items() if len(names) < len(chosen)]
+    if not failing or (failing == [0] and 0 not in long):
+        return where_fix(joined(chosen), historical=bool(failing)), ""
+    if 0 not in long:
+        return where_each_fix([joined(passes[study]) if study in long else "" for study in passes if study]), ""
+    lacking = " and ".join(name for name in chosen if name not in passes[failing[0]])
+    return where_fix(joined(chosen)), (
+        f" As where is for every study, first give {trial.titles[failing[0]]} those values of {lacking} too, or filter "
+        "the long data before passing them."
     )
 
 
@@ -136,7 +152,7 @@ def _choice(trial: Trial, cells: list[pd.Series], patterns: tuple[str, ...]) -> 
     counts = [each.value_counts(sort=False) for each in cells]
     shared = [value for value in counts[0].index if all(value in each.index for each in counts)]
     # A study that is already down to one value says which is meant.
-    for study in trial.real:
+    for study in trial.real if patterns in (PARAMETER, VISIT) else ():
         own = [condition("x", value) for value in _values(trial, study, trial.named(study, *patterns))]
         if len(own) == 1 and (meant := [value for value in shared if condition("x", value) == own[0]]):
             return str(meant[0])

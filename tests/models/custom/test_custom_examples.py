@@ -81,7 +81,6 @@ def test_a_simulated_trial_replicates_its_own_censoring():
     assert 4 < short.simulate(np.tile(short.point({})[:, None], 20), Run(1))[:, 0].max() <= 5
 
 
-@pytest.mark.filterwarnings("ignore:The same patients")
 def test_an_event_at_time_zero_is_refused():
     trial = survival_trial(np.random.default_rng(1), 60)
     broken = trial.assign(failtime=trial["failtime"].mask(trial.index == trial["failind"].idxmax(), 0))
