@@ -1,0 +1,87 @@
+"""An outcome or a flag that never varies, in all the studies or, beyond chance, in one."""
+
+import numpy as np
+
+from ..cells import counted, find_column, label, labels
+from .trial import UNLIKELY, Trial, chance_of_none
+
+_FEW_PATIENTS = 100
+_CAUSES = "Check how it is coded in each study (recode and historical_recode mend that), and which rows were kept."
+
+
+def constant_warnings(trial: Trial) -> list[str]:
+    roles = trial.roles
+    if roles.support == "survival":
+        return []
+    trials = np.ones(len(roles.y)) if roles.trials is None else roles.trials
+    y, real = roles.y / trials, slice(trial.rows[trial.real[0]].start, None)
+    if _is_constant(trial, y[real]):
+        # A small history with no events is a fair start for a design.
+        if trial.planned and not y[real][0] and trials[real].sum() < _FEW_PATIENTS:
+            return []
+        return [f"The outcome {roles.label} is constant: {_state(trial, y[real][0])} in any study. {_CAUSES}"]
+    if roles.trials is not None:
+        return []  # a count of 0 out of 40 was written down, and is no fault of coding
+    found = []
+    for study in trial.real:
+        own = y[trial.rows[study]]
+        if (
+            _is_constant(trial, own)
+            and (other := next((each for each in trial.real if _differs(trial, y, study, each)), None)) is not None
+        ):
+            found.append(
+                f"The outcome {roles.label} is constant in {trial.titles[study]} ({counted(len(own), 'row')}): "
+                f"{_state(trial, own[0])} there, unlike in {trial.titles[other]}. {_CAUSES}"
+            )
+    return found
+
+
+def blank_warnings(trial: Trial, name: str) -> list[str]:
+    """A Y/blank flag that is blank throughout a study was read as no, but may not have been recorded."""
+    column, found = trial.frame[name], []
+    if column.dtype != "category" or len(column.cat.categories) != 2 or column.hasnans:
+        return []
+    if trial.is_arm(name) or name in trial.roles.outcomes:
+        return []
+    for study in trial.real:
+        size, own = len(column[trial.rows[study]]), find_column(trial.sources[study], name, trial.titles[study])
+        if (
+            own is None
+            or len(counts := trial.counts(name)[study]) > 1
+            or labels(trial.source(study, own)).notna().any()
+        ):
+            continue
+        if chance_of_none(np.sum(column != counts.index[0]), len(column) - size, size) < UNLIKELY:
+            found.append(
+                f"Column {name!r} is blank in every row of {trial.titles[study]}, and is read as {counts.index[0]!r}. "
+                "If that study did not record it, leave it out of the model."
+            )
+    return found
+
+
+def _is_constant(trial: Trial, y: np.ndarray) -> bool:
+    if np.ptp(y):
+        return False
+    if trial.roles.support == "binary":
+        return y[0] in (0, 1)
+    return len(y) >= 5 or (trial.roles.support == "count" and not y[0])
+
+
+def _state(trial: Trial, value: float) -> str:
+    if trial.roles.support != "real" and not value:
+        return "no patient has an event"
+    return (
+        "no patient is without an event"
+        if trial.roles.support == "binary"
+        else f"no value is other than {label(value)}"
+    )
+
+
+def _differs(trial: Trial, y: np.ndarray, study: int, other: int) -> bool:
+    """Whether the other study varies too much, in the same arms, for this one to be constant by chance."""
+    own, rest = trial.comparable(study, other)
+    value, exposure = y[own[0]], trial.roles.exposure
+    size = float(len(own))
+    if exposure is not None and not value and exposure[rest].mean() > 0:
+        size *= min(exposure[own].mean() / exposure[rest].mean(), 1)
+    return chance_of_none(np.sum(y[rest] != value), len(rest), size) < UNLIKELY
