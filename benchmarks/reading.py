@@ -28,7 +28,8 @@ def write(path: Path, others: int, form: str, rows: int) -> None:
     """A block of 1,000 rows, repeated."""
     rng = np.random.default_rng(1)
     block = "".join(
-        f"{rng.integers(2)},{'AB'[row % 2]},{rng.normal(60, 9):.3f},{','.join(map(form.format, rng.normal(size=others)))}\n"
+        f"{rng.integers(2)},{'AB'[row % 2]},{rng.normal(60, 9):.3f},"
+        f"{','.join(map(form.format, rng.normal(size=others)))}\n"
         for row in range(1000)
     )
     with path.open("w", encoding="utf-8") as file:

@@ -145,7 +145,17 @@ def test_unknown_and_wrong_encodings(tmp_path):
 
 @pytest.mark.parametrize(
     "levels",
-    ["Größe Maße", "µg/L °C", "é à", "São Conceição", "Crohn’s “x”", "± ½", "Þórður Ísafjörður", "sí Sääksjärvi", "€ –"],
+    [
+        "Größe Maße",
+        "µg/L °C",
+        "é à",
+        "São Conceição",
+        "Crohn’s “x”",
+        "± ½",
+        "Þórður Ísafjörður",
+        "sí Sääksjärvi",
+        "€ –",
+    ],
 )
 def test_western_text_stays_windows_1252(tmp_path, levels):
     table = used(write(tmp_path, arms(levels.split(), "cp1252")), "arm")
@@ -183,7 +193,10 @@ def test_arrow_dictionaries_keep_their_order(tmp_path):
 
     order, arm = ["placebo", "drug"], ["drug", "placebo", "drug"]
     table = pa.table({"arm": pa.DictionaryArray.from_arrays([1, 0, 1], order)})
-    held, enum = table.to_pandas(types_mapper=pd.ArrowDtype), pl.DataFrame({"arm": pl.Series(arm, dtype=pl.Enum(order))})
+    held, enum = (
+        table.to_pandas(types_mapper=pd.ArrowDtype),
+        pl.DataFrame({"arm": pl.Series(arm, dtype=pl.Enum(order))}),
+    )
     parquet.write_table(table, tmp_path / "arrow.parquet", row_group_size=1)
     held.to_parquet(tmp_path / "held.parquet")
     table.to_pandas().to_parquet(tmp_path / "pandas.parquet")

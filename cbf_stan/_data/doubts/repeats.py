@@ -118,7 +118,8 @@ def _advice(trial: Trial, patients: dict[int, np.ndarray | None]) -> str:
         )
     rest = " Some patients would still have several rows, so narrow it further." if repeats(kept) else ""
     fix, obstacle = _filter(trial, chosen, list(patients))
-    return f"Keep one row for each patient by adding a filter such as {fix}, with the values that you mean.{rest}{obstacle}"
+    advice = f"Keep one row for each patient by adding a filter such as {fix}, with the values that you mean."
+    return advice + rest + obstacle
 
 
 def _filter(trial: Trial, chosen: dict[str, str], long: list[int]) -> tuple[str, str]:

@@ -55,7 +55,7 @@ def from_polars(frame: Any, source: Source) -> pd.DataFrame:
     kept = {names[position] for position in source.select(names)} or set(names[:1])
     import polars
 
-    chosen = polars.nth([position for position, name in enumerate(names) if name in kept]) if names else []
+    chosen: Any = polars.nth([position for position, name in enumerate(names) if name in kept]) if names else []
     table = lazy.select(chosen).head(limits.ROWS + 1).collect().to_pandas()
     for name in kept:
         if isinstance(schema[name], polars.Enum):

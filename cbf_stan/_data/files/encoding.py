@@ -80,7 +80,9 @@ def _is_foreign(word: bytes) -> bool:
     text = word.decode(WESTERN, errors="replace")
     # Many Chinese and Korean letters have a byte that passes for punctuation, but it is not in such a place.
     inner = text.lstrip("\xa0‘“„«–—…•¿¡").rstrip("\xa0’”“»–—…†‡®™") if len(text) > 2 else text
-    return bool(inner.strip(_PUNCTUATION + "µ") and _FOREIGN.search(inner)) or bool(re.fullmatch("[’“”•–—‘][@-~]", text))
+    return bool(inner.strip(_PUNCTUATION + "µ") and _FOREIGN.search(inner)) or bool(
+        re.fullmatch("[’“”•–—‘][@-~]", text)
+    )
 
 
 def how_to_state(source: Source) -> str:

@@ -24,7 +24,9 @@ def read_excel(source: Source) -> pd.DataFrame:
     for row, column, error in error_cells(source.path, name) if any("" in row for row in rows) else ():
         if row < len(rows) and column < len(rows[row]):
             rows[row][column] = error
-    margin = next((column for column in range(len(rows[0])) if any(row[column] != "" for row in rows)), 0) if rows else 0
+    margin = (
+        next((column for column in range(len(rows[0])) if any(row[column] != "" for row in rows)), 0) if rows else 0
+    )
 
     def lines() -> Iterator[Line]:
         return ((number, list(map(_cell_text, row[margin:]))) for number, row in enumerate(rows, 1))

@@ -22,7 +22,7 @@ def as_factor(codes: pd.Series, labels: Mapping[Any, str]) -> pd.Series | None:
     if not present or not all(labels.get(code, "").strip() for code in present):
         return None
     counts = Counter(labels[code] for code in present)
-    levels = [labels[code] + (f" ({label(code)})" if counts[labels[code]] > 1 else "") for code in present]
+    levels = {code: labels[code] + (f" ({label(code)})" if counts[labels[code]] > 1 else "") for code in present}
     return pd.Series(pd.Categorical(codes, categories=present).rename_categories(levels), index=codes.index)
 
 

@@ -16,7 +16,9 @@ _WITH_MARK = {
 }
 
 
-def convert_numbers(cells: pd.DataFrame, name: str, *, semicolons: bool, others: Callable[[], set[str]]) -> pd.DataFrame:
+def convert_numbers(
+    cells: pd.DataFrame, name: str, *, semicolons: bool, others: Callable[[], set[str]]
+) -> pd.DataFrame:
     """Turn the columns of numbers into numbers.
 
     "1,234" reads with either decimal mark. It is taken as a decimal only if other columns show that mark,
@@ -26,7 +28,9 @@ def convert_numbers(cells: pd.DataFrame, name: str, *, semicolons: bool, others:
     columns = [cells.iloc[:, position].str.replace("\u2212", "-") for position in range(cells.shape[1])]
     marks = [_possible_marks(column.dropna()) for column in columns]
     shown = {mark for mark in marks if len(mark) == 1}
-    if any(mark == "," or (mark == ".," and c.str.contains("[.,]").any()) for c, mark in zip(columns, marks, strict=True)):
+    if any(
+        mark == "," or (mark == ".," and c.str.contains("[.,]").any()) for c, mark in zip(columns, marks, strict=True)
+    ):
         shown |= others()
     for position, (column, mark) in enumerate(zip(columns, marks, strict=True)):
         commas = bool(mark) and column.str.contains(",", regex=False).any()

@@ -12,7 +12,6 @@ from .source import Source
 Decode = Callable[[Any], str | None]
 
 
-
 def resolve(item: Any) -> Any:
     return item.referenced_object or item
 

@@ -56,7 +56,7 @@ def read_rows(
         source.remark(
             "warning",
             f"Row {number} of {source.path.name} is skipped, since it seems to hold labels or units "
-            f"({listing(filter(str.strip, row), 3)}). Delete it if so, and correct it if it is a patient.",
+            f"({listing((cell for cell in row if cell.strip()), 3)}). Delete it if so, and correct it if it is a patient.",
         )
     first = below[labels - 1][0] if labels else top[start][0]
 
@@ -88,7 +88,9 @@ def read_rows(
     return frame.reset_index(drop=True)
 
 
-def _collect(rows: Iterator[Line], kept: list[int], width: int, name: str) -> tuple[pd.DataFrame, list[Line], list[Line]]:
+def _collect(
+    rows: Iterator[Line], kept: list[int], width: int, name: str
+) -> tuple[pd.DataFrame, list[Line], list[Line]]:
     """The kept cells by row number, whole rows that show the other columns' decimal marks, and the last rows."""
     most = max(TOP, _SAMPLE_CELLS // width)
     sample: list[Line] = []
@@ -162,7 +164,7 @@ def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[
         if named == 1:
             yield from ((blank, [""]) for blank in range(number - blanks, number))
         blanks, usual = 0, usual or len(cells)
-        fits = len(cells) == named or len(cells) > named and not "".join(cells[max(named, width) :]).strip()
+        fits = len(cells) == named or (len(cells) > named and not "".join(cells[max(named, width) :]).strip())
         if not fits or len(cells) != usual:
             raise InputError(
                 f"Line {number} of {name} has {counted(len(cells), 'cell')}, but "

@@ -50,7 +50,9 @@ def _read_undeclared(read: Any, source: Source, encoding: str | None) -> pd.Data
     is_utf8 = all(text.decode(errors="ignore").encode() == text for text in stored.values())
     guessed = None if encoding or is_utf8 else guess(stored.values())
     try:
-        decoded = {text: data.decode(guessed.encoding if guessed else encoding or "utf-8") for text, data in stored.items()}
+        decoded = {
+            text: data.decode(guessed.encoding if guessed else encoding or "utf-8") for text, data in stored.items()
+        }
     except UnicodeDecodeError:
         raise unreadable(source, encoding) from None
     for name in worded:
