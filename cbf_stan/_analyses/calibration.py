@@ -16,7 +16,8 @@ from .._evidence.selection import OPEN_SHARE, resampled, rival_share, select
 from .._evidence.settings import CalibrationSettings
 from .._math.arrays import Array, effective_size
 from .._math.criterion import Criterion, within_noise
-from .._models.model import Model, PublicModel, check_model
+from .._models.front import PublicModel, check_model
+from .._models.model import Model
 from .._results.calibration import CalibrationRecord
 from .._results.public import Calibration
 from .._work.checkpoint import resuming

@@ -21,7 +21,8 @@ from .._core.priors import (
 )
 from .._evidence.settings import CalibrationSettings
 from .._evidence.stan import Sampling
-from .._models.model import Model, PublicModel, check_model
+from .._models.front import PublicModel, check_model
+from .._models.model import Model
 from .._models.sampled import SampledModel
 from .._results.comparison import ComparisonRecord
 from .._results.posterior import PosteriorRecord

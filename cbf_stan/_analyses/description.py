@@ -4,7 +4,8 @@ from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
 from .._core.priors import CBF, SAM, EmpiricalBayes, Fixed, Prior, as_typed, check_prior
 from .._evidence.stan import Sampling
-from .._models.model import Model, PublicModel, check_model
+from .._models.front import PublicModel, check_model
+from .._models.model import Model
 from .._results.description import PriorDescriptionRecord
 from .._results.public import PriorDescription
 from .._results.text import with_error

@@ -3,7 +3,8 @@
 from .._core.errors import warn
 from .._core.priors import Prior, as_typed, check_prior
 from .._evidence.stan import Sampling
-from .._models.model import Model, PublicModel, check_model
+from .._models.front import PublicModel, check_model
+from .._models.model import Model
 from .._results.posterior import PosteriorRecord, summarize, summarize_contrasts
 from .._results.public import Posterior
 from .._work.run import Run

@@ -10,7 +10,7 @@ from .._core.errors import InputError, warn
 from .._core.priors import CBF, UNIFORM, Fixed, Hypothesis, as_typed
 from .._core.rule import LEVEL
 from .._evidence.settings import CalibrationSettings
-from .._models.model import PublicModel, check_model
+from .._models.front import PublicModel, check_model
 from .._models.trials import AnalysisPlan, characteristics, probabilities
 from .._results.public import Simulation
 from .._results.simulation import Scenario, SimulationRecord, is_null

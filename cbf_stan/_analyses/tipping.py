@@ -12,7 +12,8 @@ from .._core.estimate import Estimate
 from .._core.priors import Fixed
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
 from .._math.arrays import Array
-from .._models.model import Model, PublicModel, check_model
+from .._models.front import PublicModel, check_model
+from .._models.model import Model
 from .._models.registry import no_effect
 from .._results.public import TippingPoint
 from .._results.tipping import TippingPointRecord

@@ -1,17 +1,14 @@
 """What calibration and fitting ask of a model."""
 
-import os
-import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._core.diagnostics import Diagnostics
-from .._core.errors import InputError, muted
+from .._core.errors import InputError
 from .._core.estimate import Estimate
 from .._core.model_info import ModelInfo
 from .._core.priors import (
@@ -27,15 +24,12 @@ from .._core.priors import (
     Robust,
     pools_studies,
 )
-from .._data import Planned
-from .._data.planned import TIMING, resized_plan
 from .._evidence.records import Curve, Evidence
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
 from .._math.distribution import Distribution, Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.spline import Normalizer
-from .._work.files import plain
 from .._work.run import Run
 from .prior_summary import PriorSummary, StudyEstimate
 from .trials import AnalysisPlan, Trials
@@ -278,85 +272,6 @@ class Model(ABC):
         return f"<{self.info.title}>"
 
 
-class PublicModel:
-    """A model as users see it: a thin front on a `Model`."""
-
-    def __init__(self, kind: Callable[..., Model], **arguments: Any) -> None:
-        self._model = kind(**arguments)
-        resizable = self._model.exact or self._model.info.planned
-        self._maker = partial(kind, **arguments) if resizable else None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A user's `data` function may not pickle, and only a search for the size needs it."""
-        try:
-            pickle.dumps(self._maker and self._maker.keywords.get("data"))
-        except (pickle.PicklingError, AttributeError, TypeError):
-            return vars(self) | {"_maker": None}
-        return vars(self)
-
-    def __repr__(self) -> str:
-        return repr(self._model)
-
-
-def check_model(model: object, planned: bool = False) -> Model:
-    """What is behind a user's model."""
-    if not isinstance(model, PublicModel):
-        raise InputError(f"Expected a model, such as cbf.GLM or cbf.Binomial, not {type(model).__name__}.")
-    if model._model.info.planned and not planned:  # noqa: SLF001
-        raise InputError("This trial is only planned, so it has no outcomes to analyse. Use simulate with it.")
-    return model._model  # noqa: SLF001
-
-
-def resizer(public: PublicModel) -> Callable[[tuple[int, ...]], Model]:
-    """What makes the same planned trial with other `arm_sizes`."""
-    model, maker = check_model(public, planned=True), public._maker  # noqa: SLF001
-    if maker is None or not model.arm_sizes:
-        raise InputError(
-            "To find a size, give the current trial as Planned (--size), at the allocation that you want"
-            + (", and one patient's SD as sd (--sd)." if model.exact else ".")
-        )
-
-    def resized(arms: tuple[int, ...]) -> Model:
-        plans = dict(zip(("current", "treated"), map(Planned, arms), strict=False))
-        if not model.exact:
-            plans = {"current": resized_plan(maker.keywords["current"], sum(arms))}
-        with muted():
-            other = maker(**plans)
-        if other.info.hashes["historical"] != model.info.hashes["historical"] and arms == model.arm_sizes:
-            raise InputError("The historical data have changed since the model was made. Make the model again.")
-        return other
-
-    if not model.exact:
-        resized(model.arm_sizes)
-    return resized
-
-
-@dataclass(frozen=True)
-class Code:
-    """Python source, among the `arguments` of a model."""
-
-    text: str
-
-    def __repr__(self) -> str:
-        return self.text
-
-
-def sources(current: object, historical: object, table: object, study: str | None) -> dict[str, Any]:
-    """Where the data came from, for the provenance: paths and labels as given, and frames by their kind."""
-
-    def name(source: object) -> Any:
-        if isinstance(source, list | tuple):
-            return [name(each) for each in source]
-        return str(source) if isinstance(source, str | int | float | os.PathLike) else f"<{type(source).__name__}>"
-
-    named = {"current": name(current), "historical": name(historical)}
-    if isinstance(current, Planned):
-        named["planned"] = plain(
-            {name: each for name, each in vars(current).items() if each is not None or name not in TIMING}
-        ) | {"covariates": None if current.covariates is None else name(current.covariates)}
-    return named if table is None else named | {"table": name(table), "study": study}
-
-
 def sam_weight(log_likelihood: Callable[[float], float], mean: float, prior: SAM) -> float:
     """R / (1 + R), where R sets the historical mean against the better of two means `difference` away."""
     centre = mean if prior.historical_mean is None else prior.historical_mean
@@ -370,13 +285,3 @@ def sam_weight(log_likelihood: Callable[[float], float], mean: float, prior: SAM
             "mean. For a yes/no outcome give a difference in proportions, such as 0.1."
         )
     return float(np.exp(-np.logaddexp(0, other - own)))
-
-
-def study_labels(named: object) -> tuple[str, ...]:
-    """From the historical `sources`: files' names or a table's labels, where they tell the studies apart."""
-    if not isinstance(named, list) or len(named) < 2:
-        return ()
-    for labels in ([os.path.basename(str(each)) for each in named], list(map(str, named))):
-        if len(set(labels)) == len(named) and all(isinstance(each, str) and each[:1] != "<" for each in named):
-            return tuple(labels)
-    return tuple(f"Study {place}" for place in range(1, len(named) + 1))

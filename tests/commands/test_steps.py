@@ -14,7 +14,7 @@ from cbf_stan._commands.batch.plan import read_plan
 from cbf_stan._commands.batch.work import Task
 from cbf_stan._commands.cli import main
 from cbf_stan._commands.models import model_maker
-from cbf_stan._models.model import check_model, resizer
+from cbf_stan._models.front import check_model, resizer
 from cbf_stan._results.public import record_of
 from cbf_stan._views.report import reproduce
 

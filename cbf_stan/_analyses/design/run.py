@@ -13,7 +13,8 @@ from ..._core.priors import CBF, UNIFORM, Fixed, Hypothesis, Prior, as_typed
 from ..._core.rule import LEVEL
 from ..._evidence.settings import CalibrationSettings
 from ..._models.conjugate.exact import ExactModel
-from ..._models.model import Model, PublicModel, check_model, resizer
+from ..._models.front import PublicModel, check_model, resizer
+from ..._models.model import Model
 from ..._models.sampled import SampledModel
 from ..._models.trials import AnalysisPlan
 from ..._results.design import Assessment, DesignRecord, SizeSearch

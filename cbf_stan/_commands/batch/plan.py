@@ -9,7 +9,7 @@ from typing import Any
 
 from ..._core import parse
 from ..._core.errors import InputError, suggest
-from ..._models.model import PublicModel
+from ..._models.front import PublicModel
 from ..._work.files import as_path
 from ..._work.hashing import digest
 from ..._work.run import Run

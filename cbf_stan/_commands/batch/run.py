@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..._core.errors import ClusterError, WorkerDied, muted, warn
 from ..._math.spline import Normalizer
-from ..._models.model import check_model
+from ..._models.front import check_model
 from ..._results.text import as_text
 from ..._work.checkpoint import exclusive, resuming
 from ..._work.cluster import on_cluster

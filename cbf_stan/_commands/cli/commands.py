@@ -17,7 +17,7 @@ from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError
 from ..._core.version import __version__
 from ..._data import read_table
-from ..._models.model import check_model
+from ..._models.front import check_model
 from ..._results.public import record_of
 from ..._results.result import ResultRecord
 from ..._results.simulation import check_drift_range

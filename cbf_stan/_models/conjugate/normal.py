@@ -20,7 +20,8 @@ from ..._math.lattice import Lattice
 from ..._work.hashing import digest
 from ..._work.run import Run
 from ..conflict import conflict_sentence, heterogeneity_warning
-from ..model import Code, Predictive
+from ..model import Predictive
+from ..origins import Code
 from ..prior_summary import StudyEstimate
 from ..trials import AnalysisPlan, Trials
 from . import normal_trials

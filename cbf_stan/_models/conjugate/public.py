@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..._core.priors import UNIFORM, Beta
 from ..._data import Planned
-from ..model import PublicModel
+from ..front import PublicModel
 from .binomial import BinomialModel
 from .normal import NormalModel
 

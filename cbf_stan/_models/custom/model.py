@@ -22,7 +22,8 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
-from ..model import GROUPED_PLAN, Predictive, sources
+from ..model import GROUPED_PLAN, Predictive
+from ..origins import sources
 from ..sampled import SampledModel
 from .contract import check_behaviour
 from .data import Data, stan_data

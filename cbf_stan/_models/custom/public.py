@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..model import PublicModel
+from ..front import PublicModel
 from .data import Data
 from .model import ProgramModel
 

@@ -37,7 +37,8 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
-from ..model import GROUPED_PLAN, Fit, Predictive, sources, study_labels
+from ..model import GROUPED_PLAN, Fit, Predictive
+from ..origins import sources, study_labels
 from ..prior_summary import PriorSummary, StudyEstimate
 from ..sampled import SampledModel
 from ..trials import AnalysisPlan

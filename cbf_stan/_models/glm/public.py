@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..model import PublicModel
+from ..front import PublicModel
 from .initial_prior import ByCoefficient
 from .model import RegressionModel
 

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..front import PublicModel
 from ..glm.initial_prior import ByCoefficient
-from ..model import PublicModel
 from .model import SurvivalModel
 
 

@@ -7,7 +7,7 @@ from ..._core import parse
 from ..._core.priors import BetaMixture, as_typed
 from ..._data.steps.options import JOINS
 from ..._evidence.stan import Sampling
-from ..._models.model import Code
+from ..._models.origins import Code
 from ..._models.registry import kind_of
 from ..._results.result import ResultRecord
 from .content import ReportContent, sampling_of

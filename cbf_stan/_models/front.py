@@ -1,0 +1,64 @@
+"""The front that users hold of a model, and the ways from it to the model behind."""
+
+import pickle
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from .._core.errors import InputError, muted
+from .._data import Planned
+from .._data.planned import resized_plan
+from .model import Model
+
+
+class PublicModel:
+    """A model as users see it: a thin front on a `Model`."""
+
+    def __init__(self, kind: Callable[..., Model], **arguments: Any) -> None:
+        self._model = kind(**arguments)
+        resizable = self._model.exact or self._model.info.planned
+        self._maker = partial(kind, **arguments) if resizable else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A user's `data` function may not pickle, and only a search for the size needs it."""
+        try:
+            pickle.dumps(self._maker and self._maker.keywords.get("data"))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return vars(self) | {"_maker": None}
+        return vars(self)
+
+    def __repr__(self) -> str:
+        return repr(self._model)
+
+
+def check_model(model: object, planned: bool = False) -> Model:
+    """What is behind a user's model."""
+    if not isinstance(model, PublicModel):
+        raise InputError(f"Expected a model, such as cbf.GLM or cbf.Binomial, not {type(model).__name__}.")
+    if model._model.info.planned and not planned:  # noqa: SLF001
+        raise InputError("This trial is only planned, so it has no outcomes to analyse. Use simulate with it.")
+    return model._model  # noqa: SLF001
+
+
+def resizer(public: PublicModel) -> Callable[[tuple[int, ...]], Model]:
+    """What makes the same planned trial with other `arm_sizes`."""
+    model, maker = check_model(public, planned=True), public._maker  # noqa: SLF001
+    if maker is None or not model.arm_sizes:
+        raise InputError(
+            "To find a size, give the current trial as Planned (--size), at the allocation that you want"
+            + (", and one patient's SD as sd (--sd)." if model.exact else ".")
+        )
+
+    def resized(arms: tuple[int, ...]) -> Model:
+        plans = dict(zip(("current", "treated"), map(Planned, arms), strict=False))
+        if not model.exact:
+            plans = {"current": resized_plan(maker.keywords["current"], sum(arms))}
+        with muted():
+            other = maker(**plans)
+        if other.info.hashes["historical"] != model.info.hashes["historical"] and arms == model.arm_sizes:
+            raise InputError("The historical data have changed since the model was made. Make the model again.")
+        return other
+
+    if not model.exact:
+        resized(model.arm_sizes)
+    return resized
