@@ -44,9 +44,14 @@ def chance(value: float, places: int = 4, se: float = 0.0) -> str:
     return f"<{10**-places:.{places}f}" if value < 0.5 else f">{1 - 10**-places:.{places}f}"
 
 
+def standard_error(se: float, places: int) -> str:
+    """An error too small for these places is not shown as none."""
+    return f"<{10**-places:.{places}f}" if 0 < se < 0.5 * 10**-places else number(se, places)
+
+
 def with_error(estimate: Estimate, places: int = 3) -> str:
     kind = "quadrature error" if estimate.definition.startswith("quadrature") else "Monte Carlo SE"
-    error = f" ({kind} {estimate.se:.{places + 1}f})" if estimate.se else ""
+    error = f" ({kind} {standard_error(estimate.se, places + 1)})" if estimate.se else ""
     return number(estimate, places) + error
 
 

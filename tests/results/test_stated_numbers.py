@@ -11,6 +11,7 @@ from scipy import optimize, special, stats
 import cbf_stan as cbf
 from benchmarks.cases import Case, arms, hard_cases
 from cbf_stan._commands.cli import main
+from cbf_stan._results.text import with_error
 
 QUICK = {"seed": 1, "jobs": 1, "progress": False}
 
@@ -178,3 +179,8 @@ def test_with_no_events_the_contrasts_agree_on_benefit():
     for name, threshold in (("risk_difference", 0), ("risk_ratio", 1)):
         found = posterior.probability(name, below=threshold)
         assert found == approx(own, abs=4 * np.hypot(own.se, found.se))
+
+
+def test_a_small_error_is_not_printed_as_none():
+    assert with_error(cbf.Estimate(0.9999, 2e-6), 4) == "0.9999 (Monte Carlo SE <0.00001)"
+    assert with_error(cbf.Estimate(0.9999, 2e-5), 4) == "0.9999 (Monte Carlo SE 0.00002)"

@@ -1,6 +1,7 @@
 """What the figures draw, read back from them and set against closed forms and the results' tables."""
 
 import io
+import itertools
 from functools import cache
 from xml.etree import ElementTree
 
@@ -11,6 +12,7 @@ from matplotlib.collections import QuadMesh
 from scipy import integrate, stats
 
 import cbf_stan as cbf
+from cbf_stan._views.plots.replicates import predictive_figure
 from cbf_stan._views.plots.style import literal
 
 DRIFTING = cbf.Binomial((30, 100), (20, 100))
@@ -183,3 +185,14 @@ def test_bad_arguments_list_the_choices():
 
 def test_pyplot_does_not_hold_the_figure():
     assert calibrated(DRIFTING).plot("delta").canvas.manager is None
+
+
+@pytest.mark.parametrize("scale", [1e-5, 1e-3, 1, 1e3, 1e5])
+def test_a_predictive_checks_ticks_do_not_collide(scale):
+    rng = np.random.default_rng(1)
+    figure = predictive_figure({f"rate {n}": (n * scale, rng.normal(n, n / 4, 1000) * scale) for n in range(1, 7)})
+    figure.draw_without_rendering()
+    for axes in figure.axes:
+        low, high = axes.get_xlim()
+        boxes = [each.get_window_extent() for each in axes.get_xticklabels() if low <= each.get_position()[0] <= high]
+        assert len(boxes) >= 2 and all(left.x1 + 2 < right.x0 for left, right in itertools.pairwise(boxes))

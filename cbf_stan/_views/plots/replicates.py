@@ -92,7 +92,9 @@ def predictive_figure(statistics: Mapping[str, tuple[float, Array]]) -> Figure:
         (seen,) = axes.plot(observed, 1.12 * top, "D", color=ORANGE, mec="white", ms=8, label="Observed")
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.24 * top))
         axes.set_xlabel(literal(name, 72 // columns), fontsize=9.5)
-        axes.xaxis.set_major_locator(MaxNLocator(7 - columns, integer=bool((values % 1 == 0).all())))
+        # Rates a day, and large counts, have long labels.
+        long = edges[-1] - edges[0] < 0.1 or np.abs(edges).max() >= 1e4
+        axes.xaxis.set_major_locator(MaxNLocator(7 - columns - 2 * long, integer=bool((values % 1 == 0).all())))
         _bare(axes)
     for axes in frames[len(statistics) :]:
         axes.remove()

@@ -14,7 +14,7 @@ from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.simulation import SimulationRecord
 from ..._results.studies import map_sentence
-from ..._results.text import Table, chance, decimals, number
+from ..._results.text import Table, chance, decimals, number, standard_error
 from ..plots import plot
 from ..plots.replicates import predictive_figure
 from .blocks import Part, Styled, picture
@@ -181,7 +181,7 @@ def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[Part]:
         found = [fit.probability(rule) for fit in fits]
         columns.append((rule.event, *(chance(each, 4, each.se) for each in found)))
         if any(each.se for each in found):
-            columns.append(("SE", *(number(each.se, 4) for each in found)))
+            columns.append(("SE", *(standard_error(each.se, 4) for each in found)))
         columns.append((f"Above {rule.level:.15g}", *(reached(fit, rule) for fit in fits)))
     header, *rows = zip(*columns, strict=True)
     mixed = comparison.info.each or not all(fit.delta_rows for fit in fits)
