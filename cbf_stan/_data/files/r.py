@@ -1,46 +1,38 @@
-"""R's saved data frames. rdata parses the file, and only the wanted columns of one frame are converted."""
+"""R's saved data frames. Only the wanted columns of one frame are converted."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-import numpy as np
 import pandas as pd
 
-from ..._core.errors import InputError, caught_warnings
+from ..._core.errors import InputError
 from .compression import blocks
-from .encoding import WESTERN, guess, is_encoding, remark_on, unreadable
+from .encoding import WESTERN, Guess, guess, is_encoding, remark_on, unreadable
 from .parts import choose
-from .r_columns import attributes, classes, convert, pairs, resolve
+from .r_columns import Decode, convert
+from .r_stream import NA_INTEGER, RObject, Text, unserialize, western
 from .rows import check_rows
 from .source import Source
 
-# The flags by which R marks a string's encoding.
-_LATIN1, _UTF8 = 4, 8
-
 
 def read_r(source: Source) -> pd.DataFrame:
-    parsed = _parse(source)
-    frames = {name: value for name, value in _objects(parsed.object, source) if "data.frame" in classes(value)}
-    part, encoding = source.part, None
+    try:
+        content, native = unserialize(b"".join(blocks(source.path)))
+    except RecursionError:
+        raise InputError(
+            f"{source} holds an R object that is nested too deeply to read. Save the data frame alone, by `saveRDS`."
+        ) from None
+    frames = {name: value for name, value in _objects(content, source) if "data.frame" in value.attribute("class")}
+    part, stated = source.part, None
     if part and part not in frames and is_encoding(part.rpartition("#")[2]):
-        part, _, encoding = part.rpartition("#")
+        part, _, stated = part.rpartition("#")
     frame = frames[choose(frames, part or None, source.path, "data frame")]
-    about = attributes(frame)
-    rows = _count_rows(about["row.names"])
+    rows = _count_rows(frame.attributes["row.names"])
     check_rows(rows, str(source))
-    own = parsed.extra.encoding
-    unmarked = list(dict.fromkeys(_unmarked(frame)))
-    guessed = None
-    if encoding is None:
-        candidates = ["utf-8", *([own] if own and is_encoding(own) else [])]
-        encoding = next((each for each in candidates[::-1] if _all_decode(unmarked, each)), None)
-        if encoding is None:
-            guessed = guess(unmarked)
-    decode = _decoder(guessed.encoding if guessed else encoding or "utf-8", source, encoding)
-    names = [decode(name) or "" for name in about["names"].value] if "names" in about else []
+    encoding, guessed = (stated, None) if stated else _encoding(frame, native, source)
+    decode = _decoder(encoding, source, guessed)
+    names = [decode(name) or "" for name in frame.attribute("names")]
     kept = source.select(names)
-    columns = [convert(frame.value[position], names[position], decode, source) for position in kept]
+    columns = [convert(frame.value[position], rows, names[position], decode, source) for position in kept]
     # A column of several values a row becomes one of lists, which is an error only where it is used.
     filled = [pd.Series([[]] * rows, dtype=object) if column is None else column for column in columns]
     table = pd.concat(filled, axis=1) if filled else pd.DataFrame(index=range(rows))
@@ -50,62 +42,43 @@ def read_r(source: Source) -> pd.DataFrame:
     return table
 
 
-def _parse(source: Source) -> Any:
-    from rdata import parser
-
-    data = b"".join(blocks(source.path))
-    compact = {**parser.DEFAULT_ALTREP_MAP, b"deferred_string": _deferred_strings}
-    compact[b"wrap_list"] = compact[b"wrap_real"]
-    try:
-        with caught_warnings():
-            return parser.parse_data(data, altrep_constructor_dict=compact)
-    except (NotImplementedError, KeyError, RecursionError, ValueError) as error:
-        unsupported = isinstance(error, KeyError | RecursionError) or "RObjectType" in str(error)
-        if not unsupported:
-            raise
-        raise InputError(
-            f"{source} holds a kind of R object that cannot be read outside R ({str(error)[:100]}). "
-            "Save the data frame alone, with plain columns, by `saveRDS`."
-        ) from error
+def _objects(content: RObject, source: Source) -> Iterator[tuple[str, RObject]]:
+    """The objects of a workspace, the elements of a list, or the one object."""
+    found: Iterable[tuple[Text, RObject]] = [(source.path.stem, content)]
+    if content.kind == "pairlist":
+        found = content.value
+    elif content.kind == "list" and "data.frame" not in content.attribute("class"):
+        found = zip(content.attribute("names") or [None] * len(content.value), content.value, strict=True)
+    for number, (name, value) in enumerate(found, 1):
+        yield _utf8_or_western(name) if isinstance(name, bytes) else name or str(number), value
 
 
-def _deferred_strings(state: Any) -> tuple[Any, Any]:
-    """R keeps `as.character(numbers)` as the numbers. rdata's own conversion fails on a missing one."""
-    from rdata.parser import RObjectType
-
-    numbers = state.value[0]
-    info = replace(numbers.info, type=RObjectType.CHAR, object=False, attributes=False, gp=0)
-    values = np.ma.filled(numbers.value.astype(float), np.nan)
-    texts = [None if np.isnan(value) else b"%.15g" % value for value in values]
-    return replace(info, type=RObjectType.STR), [replace(numbers, info=info, value=t, attributes=None) for t in texts]
-
-
-def _objects(content: Any, source: Source) -> Iterator[tuple[str, Any]]:
-    """The objects of a workspace, the elements of a named list, or the one object."""
-    about = attributes(content)
-    if content.info.type.name == "LIST":
-        yield from pairs(content)
-    elif content.info.type.name == "VEC" and "names" in about and "data.frame" not in classes(content):
-        names = ((name.value or b"").decode(errors="replace") for name in about["names"].value)
-        yield from zip(names, map(resolve, content.value), strict=True)
-    else:
-        yield source.path.stem, content
-
-
-def _count_rows(names: Any) -> int:
+def _count_rows(names: RObject) -> int:
     """R stores the row names 1 to n as a missing value and n or -n."""
-    compact = len(names.value) == 2 and np.ma.is_masked(names.value)
+    compact = names.kind == "integer" and len(names.value) == 2 and names.value[0] == NA_INTEGER
     return abs(int(names.value[1])) if compact else len(names.value)
 
 
-def _unmarked(item: Any) -> Iterator[bytes]:
-    """The strings outside ASCII whose encoding R did not record, in the values, names, levels and labels."""
-    kind = item.info.type.name
-    if kind == "STR":
-        texts = (text.value for text in item.value if text.value and not text.info.gp & (_LATIN1 | _UTF8))
-        yield from (text for text in texts if not text.isascii())
-    inner = [value for name, value in attributes(item).items() if name in ("names", "levels", "labels")]
-    for each in inner + (item.value if kind == "VEC" else []):
+def _encoding(frame: RObject, native: str | None, source: Source) -> tuple[str, Guess | None]:
+    """That of the session which saved the frame, or UTF-8, if it fits the columns in use. Otherwise a guess."""
+    names = frame.attribute("names")
+    texts = [name for name in names if isinstance(name, bytes)]
+    for name, column in zip(names, frame.value, strict=False):
+        if isinstance(name, bytes) or source.wants(name):
+            texts += _unmarked(column)
+    for encoding in (native, "utf-8"):
+        if encoding and is_encoding(encoding) and _all_decode(texts, encoding):
+            return encoding, None
+    guessed = guess(text for text in _unmarked(frame) if not _all_decode([text], "utf-8"))
+    return guessed.encoding, guessed
+
+
+def _unmarked(item: RObject) -> Iterator[bytes]:
+    """The strings whose encoding R did not record, in the values, names, levels and labels."""
+    if item.kind == "character":
+        yield from (text for text in dict.fromkeys(item.value) if isinstance(text, bytes))
+    inner = [value for name, value in item.attributes.items() if name in ("names", "levels", "labels")]
+    for each in inner + (item.value if item.kind == "list" else []):
         yield from _unmarked(each)
 
 
@@ -117,17 +90,22 @@ def _all_decode(texts: list[bytes], encoding: str) -> bool:
     return True
 
 
-def _decoder(native: str, source: Source, known: str | None) -> Callable[[Any], str | None]:
-    def decode(text: Any) -> str | None:
-        if text.value is None:
-            return None
-        flags = text.info.gp
+def _utf8_or_western(text: bytes) -> str:
+    """A frame bound from several files can have both, and no Western word passes for UTF-8."""
+    return text.decode() if _all_decode([text], "utf-8") else western(text)
+
+
+def _decoder(encoding: str, source: Source, guessed: Guess | None) -> Decode:
+    def decode(text: Text) -> str | None:
+        if not isinstance(text, bytes):
+            return text
+        if guessed and encoding == WESTERN:
+            return _utf8_or_western(text)
         try:
-            # R itself reads what it marks as Latin-1 as Windows-1252.
-            return text.value.decode("utf-8" if flags & _UTF8 else WESTERN if flags & _LATIN1 else native)
+            return text.decode(encoding)
         except UnicodeDecodeError:
-            if flags & (_UTF8 | _LATIN1):
-                return text.value.decode("latin-1")
-            raise unreadable(source, known) from None
+            if guessed and _all_decode([text], "utf-8"):
+                return text.decode()
+            raise unreadable(source, None if guessed else encoding) from None
 
     return decode

@@ -1,85 +1,79 @@
-"""A column of an R data frame, from rdata's parsed objects, by its class."""
+"""A column of an R data frame, by its class."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .labelled import remark_on_codes
+from .r_stream import NA_INTEGER, RObject, Text
 from .source import Source
 
-Decode = Callable[[Any], str | None]
+Decode = Callable[[Text], str | None]
 
 
-def resolve(item: Any) -> Any:
-    return item.referenced_object or item
-
-
-def pairs(item: Any) -> Iterator[tuple[str, Any]]:
-    while item is not None and item.info.type.name == "LIST":
-        if item.tag is not None:
-            yield resolve(item.tag).value.value.decode(errors="replace"), resolve(item.value[0])
-        item = item.value[1]
-
-
-def attributes(item: Any) -> dict[str, Any]:
-    return dict(pairs(item.attributes))
-
-
-def classes(item: Any) -> list[str]:
-    found = attributes(item).get("class")
-    return [] if found is None else [name.value.decode(errors="replace") for name in found.value]
-
-
-def convert(item: Any, name: str, decode: Decode, source: Source) -> pd.Series | None:
-    """The column, or None if it has several values a row, as a matrix, a `Surv` or a list may."""
-    about, kinds = attributes(item), classes(item)
-    if "POSIXlt" in kinds:
-        parts = dict(zip(map(decode, about["names"].value), item.value, strict=True))
+def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source) -> pd.Series | None:
+    """The column, or None unless it has one value a row, which a matrix, a `Surv` or a list may not."""
+    about, classes = item.attributes, item.attribute("class")
+    if "POSIXlt" in classes:
+        parts = dict(zip(item.attribute("names"), item.value, strict=True))
         fields = {"year": "year", "month": "mon", "day": "mday", "hour": "hour", "minute": "min", "second": "sec"}
         clock = pd.DataFrame({field: _values(parts[own], decode) for field, own in fields.items()}).astype(float)
         return pd.to_datetime(clock.assign(year=clock.year + 1900, month=clock.month + 1), errors="coerce")
-    values = _values(item, decode)
-    if values is None or "data.frame" in kinds or ("dim" in about and np.prod(about["dim"].value[1:]) != 1):
+    values = _values(item, decode) if len(item.value) == rows else None
+    if values is None:
         return None
-    if "factor" in kinds:
-        levels = np.array([None, *map(decode, about["levels"].value)], dtype=object)
-        # rdata writes a missing value as the code 0.
+    if "factor" in classes:
+        levels = np.array([None, *map(decode, item.attribute("levels"))], dtype=object)
+        # Some other programs write a missing value as the code 0.
         codes = values.fillna(0).to_numpy(dtype=int).clip(0)
         return pd.Series(pd.Categorical(levels[codes], categories=pd.unique(levels[pd.notna(levels)])))
-    if "integer64" in kinds:
+    if "integer64" in classes:
         return pd.Series(integer64(item.value))
-    if "Date" in kinds or "POSIXct" in kinds:
-        seconds = values.astype(float) * (86_400 if "Date" in kinds else 1)
-        return pd.Series(seconds.where(np.isfinite(seconds)).to_numpy().astype("datetime64[s]"))
-    if "difftime" in kinds:
-        source.remark("unit", str(decode(about["units"].value[0])), name)
+    if "Date" in classes:
+        source.remark("date", "days", name)
+        return _dates(values.astype(float) * 86_400, None)
+    if "POSIXct" in classes:
+        source.remark("date", "seconds", name)
+        return _dates(values.astype(float), next(iter(item.attribute("tzone")), None))
+    if "difftime" in classes and "units" in about:
+        source.remark("unit", item.attribute("units")[0], name)
     if "na_values" in about:
         values = values.mask(values.isin(_listed(about["na_values"], decode)))
     if "na_range" in about:
         values = values.mask(values.between(*_listed(about["na_range"], decode)).fillna(False))
-    if "labels" in about and "names" in (named := attributes(about["labels"])):
-        texts = (decode(text) or "" for text in named["names"].value)
-        remark_on_codes(values, dict(zip(_listed(about["labels"], decode), texts, strict=True)), name, source)
+    if "labels" in about and (names := about["labels"].attribute("names")):
+        texts = (decode(text) or "" for text in names)
+        remark_on_codes(values, dict(zip(_listed(about["labels"], decode), texts, strict=False)), name, source)
     return values
 
 
-def _listed(item: Any, decode: Decode) -> list[Any]:
+def _dates(seconds: pd.Series, zone: str | None) -> pd.Series:
+    """In their time zone, which decides the day that a condition sees."""
+    dates = pd.Series((seconds.where(seconds.abs() < 9e12) * 1e6).round().to_numpy().astype("datetime64[us]"))
+    with contextlib.suppress(KeyError, ValueError, OSError):  # R has names for zones that Python lacks
+        return dates.dt.tz_localize("UTC").dt.tz_convert(zone) if zone and zone != "UTC" else dates
+    return dates
+
+
+def _listed(item: RObject, decode: Decode) -> list[Any]:
     values = _values(item, decode)
     return [] if values is None else values.tolist()
 
 
-def _values(item: Any, decode: Decode) -> pd.Series | None:
-    kind = item.info.type.name
-    if kind == "STR":
+def _values(item: RObject, decode: Decode) -> pd.Series | None:
+    if item.kind == "character":
         return pd.Series(list(map(decode, item.value)), dtype="string")
-    if kind in ("INT", "LGL"):
-        values = pd.Series(np.ma.getdata(item.value), dtype="Int32" if kind == "INT" else "boolean")
-        return values.mask(np.ma.getmaskarray(item.value))
-    if kind == "REAL":
+    if item.kind in ("integer", "logical"):
+        codes = np.asarray(item.value, dtype=np.int32)
+        values = pd.Series(codes, dtype="Int32") if item.kind == "integer" else pd.Series(codes != 0, dtype="boolean")
+        return values.mask(codes == NA_INTEGER)
+    if item.kind == "double":
         # R's NA is a signalling NaN, on which arithmetic warns.
-        return pd.Series(np.where(np.isnan(item.value), np.nan, item.value))
+        numbers = np.asarray(item.value, dtype=np.float64)
+        return pd.Series(np.where(np.isnan(numbers), np.nan, numbers))
     return None
 
 

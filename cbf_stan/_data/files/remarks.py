@@ -1,31 +1,40 @@
 """What the readers found, said only of the columns that a model uses. A frame has it in `attrs["remarks"]`."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, MutableMapping
 from typing import Literal, NamedTuple
 
 import pandas as pd
 
 from ..._core.errors import InputError
+from ..cells import fold, listing
+from ..fixes import in_expression, recode_fix
 
-Kind = Literal["note", "warning", "error cells", "unit"]
+Kind = Literal["note", "warning", "error cells", "unit", "date", "code"]
+_Found = dict[str, list[tuple[str, str]]]
+"""For each column, the studies that have a remark on it, with its text."""
+
+_SECONDS = {"secs": 1, "seconds": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 
 
 class Remark(NamedTuple):
     kind: Kind
     text: str
+    """A sentence; or for a "unit" or a "date" what its numbers count; or for a "code" such as "1 = Active"."""
     column: str | None
     """None for the whole table."""
 
 
 def review(
-    frames: Mapping[str, pd.DataFrame], used: Mapping[str, Mapping[str, str]], missing: str | None
+    frames: MutableMapping[str, pd.DataFrame], used: Mapping[str, Mapping[str, str]], missing: str | None
 ) -> tuple[list[str], list[str]]:
     """Notes and warnings on the studies. `used` gives each study's own spelling of the columns in use.
 
     `missing` is None if it is not yet known which of those columns matter. Then nothing is refused.
+    A study with R's dates in use is replaced in `frames` by one with the numbers that R's own models would see.
     """
     notes, warnings = [], []
-    units: dict[str, dict[str, str]] = {}
+    found: dict[Kind, _Found] = defaultdict(lambda: defaultdict(list))
     for where, frame in frames.items():
         names = {own: name for name, own in used[where].items()}
         for kind, text, column in frame.attrs.get("remarks", ()):
@@ -35,20 +44,76 @@ def review(
                 notes.append(text)
             elif kind == "warning":
                 warnings.append(text)
-            elif kind == "unit":
-                units.setdefault(names[column], {}).setdefault(text, where)
-                notes.append(f"Column {names[column]!r} in {where} is a time in {text}.")
+            elif kind != "error cells":
+                found[kind][names[column]].append((where, text))
             elif frame[column].hasnans:
                 if missing == "error":
                     raise InputError(text)
                 warnings.append(text)
-    for name, found in units.items():
-        if len(found) > 1:
-            fault = (
-                f"Column {name!r} is in {' but in '.join(f'{unit} in {where}' for unit, where in found.items())}. "
-                f'Give every study one unit: in R, `units(data${name}) <- "{next(iter(found))}"`.'
+    for name, units in found["unit"].items():
+        notes += [f"Column {name!r} in {where} is a time in {unit}." for where, unit in units]
+        warnings += _unit_warnings(name, units, list(frames))
+    for name, codes in found["code"].items():
+        warnings += _code_warnings(name, codes)
+    if dates := _count_dates(frames, used, found["date"]):
+        said = "; ".join(f"{listing(names, 20)} as {unit} since 1970" for unit, names in dates.items())
+        # Two dates in one unit are nearly always there to be subtracted.
+        sound = missing is None or (len(dates) == 1 and len(*dates.values()) > 1)
+        if sound:
+            notes.append(f"Dates are read as numbers, as in R: {said}.")
+        else:
+            warnings.append(
+                f"Dates are read as numbers, as in R: {said}. If that is not meant, use the time between two dates "
+                "of one kind, as in I(end - start), or save a column of days since entry."
             )
-            if missing is not None:
-                raise InputError(fault)
-            warnings.append(fault)
     return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+
+
+def _unit_warnings(name: str, units: list[tuple[str, str]], titles: list[str]) -> list[str]:
+    (first, ours), *others = units
+    warnings = []
+    for where, theirs in others:
+        if (ratio := _SECONDS.get(theirs, 1) / _SECONDS.get(ours, 1)) != 1:
+            change = f"{in_expression(name)} {'*' if ratio > 1 else '/'} {max(ratio, 1 / ratio):g}"
+            warnings.append(
+                f"Column {name!r} is in {ours} in {first} but in {theirs} in {where}, and is not converted. Give it "
+                f"one unit, with {recode_fix(name, change, titles.index(where), len(titles))}."
+            )
+    return warnings
+
+
+def _code_warnings(name: str, codes: list[tuple[str, str]]) -> list[str]:
+    """The same numbers may stand for opposite arms, which only their labels show."""
+    studies: dict[str, dict[str, set[str]]] = defaultdict(lambda: defaultdict(set))
+    for where, text in codes:
+        code, _, meaning = text.partition(" = ")
+        for other, known in studies.items():
+            if other != where and known[fold(meaning)] and code not in known[fold(meaning)]:
+                return [
+                    f"In column {name!r}, the label {meaning!r} is {min(known[fold(meaning)])} in {other} but {code} "
+                    f"in {where}, and the codes are what is read. Code it the same way in every study, or save it as "
+                    "a factor."
+                ]
+        studies[where][fold(meaning)].add(code)
+    return []
+
+
+def _count_dates(
+    frames: MutableMapping[str, pd.DataFrame], used: Mapping[str, Mapping[str, str]], dates: _Found
+) -> dict[str, list[str]]:
+    """Turn the dates into numbers, and give their columns by unit. Until now they served conditions as dates."""
+    columns = defaultdict(list)
+    for name, units in dates.items():
+        parts = {where: frame[used[where][name]] for where, frame in frames.items()}
+        kinds = {part.dtype.kind for part in parts.values()}
+        if "M" not in kinds or not kinds <= set("Miuf"):
+            continue
+        unit = units[0][1]
+        for where, part in parts.items():
+            if part.dtype.kind == "M":
+                frames[where] = frames[where].copy(deep=False)
+                since = pd.to_datetime(part, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
+                counts = since.astype("int64") / (1e6 * _SECONDS[unit])
+                frames[where][used[where][name]] = pd.Series(counts, part.index).mask(part.isna())
+        columns[unit].append(name)
+    return columns

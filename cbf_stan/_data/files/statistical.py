@@ -85,7 +85,7 @@ def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFra
     for name in frame.columns:
         if labels := about.variable_value_labels.get(name):
             codes = frame[name].mask(frame[name].eq(""))
-            factor = as_factor(codes, labels)
+            factor = as_factor(codes, labels, name, source)
             if factor is None:
                 remark_on_codes(codes, labels, name, source)
             else:

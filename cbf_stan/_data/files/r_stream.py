@@ -1,0 +1,234 @@
+"""R's serialization format, as in "R Internals", section 1.8.
+
+A workspace has no index, so the functions and fits in it must be walked to reach a data frame. Only vectors and lists
+are kept. The rdata package stops at several objects that R saves, such as those inside every `glm` fit.
+"""
+
+import codecs
+import re
+import struct
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+Kind = Literal["logical", "integer", "double", "character", "list", "pairlist", "symbol", "other"]
+Text = str | bytes | None
+"""None is NA. Bytes are text outside ASCII whose encoding R did not record."""
+
+NA_INTEGER = -(2**31)
+
+_SYMBOL, _LIST, _ENVIRONMENT, _CALL, _STRING, _BYTE_CODE, _POINTER, _WEAK, _RAW, _S4 = 1, 2, 4, 6, 9, 21, 22, 23, 24, 25
+_LOGICAL, _INTEGER, _DOUBLE, _COMPLEX, _STRINGS = 10, 13, 14, 15, 16
+_COMPACT, _REPEAT_USE, _REPEAT_DEFINITION, _REFERENCE = 238, 243, 244, 255
+_PAIRS, _PRIMITIVES, _VECTORS, _CODE_WITH_ATTRIBUTES = (_LIST, 3, 5, _CALL, 17), (7, 8), (19, 20), (239, 240)
+_NAMED_ENVIRONMENTS, _CONSTANTS = (247, 248, 249), (241, 242, 250, 251, 252, 253, 254)
+_HAS_ATTRIBUTES, _HAS_TAG, _LATIN1, _UTF8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
+
+
+@dataclass
+class RObject:
+    kind: Kind
+    value: Any = ()
+    """An array or a range of numbers; a list of texts, of objects or of (name, object); or a symbol's name."""
+    attributes: dict[str, "RObject"] = field(default_factory=dict)
+
+    def attribute(self, name: str) -> Any:
+        """Its values, which are none if it is absent."""
+        return self.attributes[name].value if name in self.attributes else ()
+
+
+def western(data: bytes) -> str:
+    """Windows-1252, or Latin-1 for text with a byte that it lacks."""
+    try:
+        return data.decode("cp1252")
+    except UnicodeDecodeError:
+        return data.decode("latin-1")
+
+
+def unserialize(data: bytes) -> tuple[RObject, str | None]:
+    """The saved object, and the encoding of the session that saved it, if the file names that."""
+    start = re.match(rb"(?:RD[XAB][23]\r?\n)?([XAB])\r?\n", data)
+    if not start:
+        raise ValueError("it does not start as R's files do")
+    stream = _Lines(data, start.end()) if start[1] == b"A" else _Binary(data, start.end(), start[1] == b"X")
+    version, _, _ = (stream.integer() for _ in range(3))
+    if version not in (2, 3):
+        raise ValueError(f"it is in version {version} of R's format")
+    encoding = stream.string(stream.integer()).decode() if version == 3 else None
+    content = _Parser(stream).item()
+    if stream.position != len(data):
+        raise ValueError("its length does not match its content")
+    return content, encoding
+
+
+class _Binary:
+    def __init__(self, data: bytes, position: int, big_endian: bool) -> None:
+        self.data, self.position, self.order = data, position, ">" if big_endian else "<"
+        self._unpack = struct.Struct(self.order + "i").unpack_from
+
+    def integer(self) -> int:
+        self.position += 4
+        return self._unpack(self.data, self.position - 4)[0]
+
+    def numbers(self, code: str, count: int) -> np.ndarray:
+        values = np.frombuffer(self.data, self.order + code, count, self.position)
+        self.position += values.nbytes
+        return values
+
+    def string(self, length: int) -> bytes:
+        self.position += length
+        return self.data[self.position - length : self.position]
+
+
+class _Lines:
+    """What `ascii = TRUE` writes: a value on each line."""
+
+    def __init__(self, data: bytes, position: int) -> None:
+        self.data, self.position = data, position
+
+    def _line(self) -> bytes:
+        start, self.position = self.position, self.data.index(b"\n", self.position) + 1
+        return self.data[start : self.position].strip()
+
+    def integer(self) -> int:
+        return NA_INTEGER if (line := self._line()) == b"NA" else int(line)
+
+    def numbers(self, code: str, count: int) -> np.ndarray:
+        if code == "i4":
+            return np.array([self.integer() for _ in range(count)], code)
+        lines = (self._line().decode().replace("NA", "nan") for _ in range(count))
+        return np.array([float.fromhex(line) if code == "u1" or "x" in line else float(line) for line in lines], code)
+
+    def string(self, length: int) -> bytes:
+        escaped = re.sub(rb"(\\\\)|\\(\?)", rb"\1\2", self._line())
+        return codecs.decode(escaped, "unicode_escape").encode("latin-1")
+
+
+class _Parser:
+    def __init__(self, stream: _Binary | _Lines) -> None:
+        self.stream = stream
+        self.seen: list[RObject] = []
+        """What later objects may refer to by its position."""
+
+    def item(self, flags: int | None = None) -> RObject:
+        flags = self.stream.integer() if flags is None else flags
+        code = flags & 255
+        if code == _REFERENCE:
+            return self.seen[(flags >> 8 or self.stream.integer()) - 1]
+        if code in _PAIRS:
+            return self._pairs(flags)
+        if code == _COMPACT:
+            about, state = self.item(), self.item()
+            found = _expanded(about.value[0][1].value, state)
+        else:
+            found = self._content(code, flags)
+        if code == _COMPACT or flags & _HAS_ATTRIBUTES:
+            found.attributes = dict(self.item().value)
+        return found
+
+    def _content(self, code: int, flags: int) -> RObject:
+        stream = self.stream
+        if code in (_LOGICAL, _INTEGER):
+            return RObject("logical" if code == _LOGICAL else "integer", stream.numbers("i4", self._length()))
+        if code == _DOUBLE:
+            return RObject("double", stream.numbers("f8", self._length()))
+        if code == _STRINGS:
+            return RObject("character", self._texts(self._length()))
+        if code in _VECTORS:
+            return RObject("list", [self.item() for _ in range(self._length())])
+        found = RObject("symbol", self._texts(1)[0]) if code == _SYMBOL else RObject("other")
+        if code in (_SYMBOL, _ENVIRONMENT, _POINTER, _WEAK, *_NAMED_ENVIRONMENTS):
+            self.seen.append(found)
+        if code in (_ENVIRONMENT, _BYTE_CODE, *_NAMED_ENVIRONMENTS):
+            stream.integer()
+        if code in (_ENVIRONMENT, _POINTER):
+            for _ in range(4 if code == _ENVIRONMENT else 2):
+                self.item()
+        elif code in _NAMED_ENVIRONMENTS:
+            self._texts(self._length())
+        elif code == _BYTE_CODE:
+            self._skip_byte_code()
+        elif code in (_COMPLEX, _RAW):
+            stream.numbers("u1" if code == _RAW else "f8", self._length() * (1 if code == _RAW else 2))
+        elif code in (_STRING, *_PRIMITIVES):
+            if (length := stream.integer()) >= 0:
+                stream.string(length)
+        elif code not in (_SYMBOL, _WEAK, _S4, *_CONSTANTS):
+            raise ValueError(f"it has an object of unknown type {code}")
+        return found
+
+    def _length(self) -> int:
+        if (length := self.stream.integer()) < 0:
+            raise ValueError("it has a vector of impossible length")
+        return length
+
+    def _texts(self, count: int) -> list[Text]:
+        integer, string = self.stream.integer, self.stream.string
+        texts: list[Text] = []
+        known: dict[Text, Text] = {}
+        for _ in range(count):
+            flags, length = integer(), integer()
+            if flags & 255 != _STRING:
+                raise ValueError("a string is missing from it")
+            text: Text = None
+            if length >= 0:
+                text = data = string(length)
+                if data.isascii() or flags & _UTF8:
+                    try:
+                        text = data.decode()
+                    except UnicodeDecodeError:
+                        text = western(data)
+                elif flags & _LATIN1:  # R itself reads this as Windows-1252
+                    text = western(data)
+            texts.append(known.setdefault(text, text))
+        return texts
+
+    def _pairs(self, flags: int) -> RObject:
+        """A chain of cells, which can be too long for recursion. A last cell may end in a value."""
+        found = RObject("pairlist" if flags & 255 == _LIST else "other", [])
+        while flags & 255 in _PAIRS:
+            if flags & _HAS_ATTRIBUTES:
+                self.item()
+            tag = self.item() if flags & _HAS_TAG else None
+            found.value.append((tag.value if tag and tag.kind == "symbol" else None, self.item()))
+            flags = self.stream.integer()
+        self.item(flags)
+        return found
+
+    def _skip_byte_code(self) -> None:
+        self.item()
+        for _ in range(self._length()):
+            if (code := self.stream.integer()) == _BYTE_CODE:
+                self._skip_byte_code()
+            else:
+                self._skip_call(code)
+
+    def _skip_call(self, code: int) -> None:
+        """A constant of byte code, in which calls have a form of their own."""
+        while code in (_REPEAT_DEFINITION, _CALL, _LIST, *_CODE_WITH_ATTRIBUTES):
+            if code == _REPEAT_DEFINITION:
+                _, code = self.stream.integer(), self.stream.integer()
+            if code in _CODE_WITH_ATTRIBUTES:
+                self.item()
+            self.item()
+            self._skip_call(self.stream.integer())
+            code = self.stream.integer()
+        if code == _REPEAT_USE:
+            self.stream.integer()
+        else:
+            self.item()
+
+
+def _expanded(name: str, state: RObject) -> RObject:
+    """R keeps `1:n` as its ends, `as.character(numbers)` as the numbers, and some vectors inside a wrapper."""
+    if name in ("compact_intseq", "compact_realseq"):
+        count, start, step = map(int, state.value)
+        return RObject("integer" if name == "compact_intseq" else "double", range(start, start + count * step, step))
+    if name != "deferred_string" and not name.startswith("wrap_"):
+        return RObject("other")
+    inner = state.value[0][1] if state.kind == "pairlist" else state.value[0]
+    if name != "deferred_string":
+        return RObject(inner.kind, inner.value)
+    missing = NA_INTEGER if inner.kind == "integer" else None
+    return RObject("character", [None if x != x or x == missing else f"{x:.15g}" for x in np.asarray(inner.value)])
