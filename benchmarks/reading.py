@@ -1,17 +1,18 @@
-"""CPU time and peak memory of reading large simulated CSV files. Each is read in a process of its own."""
+"""CPU time and peak memory of making a `GLM` from large simulated CSV files. Each is read in a process of its own."""
 
 import multiprocessing
 import resource
 import sys
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
-from cbf_stan import InputError
-from cbf_stan._data import read_table
+import cbf_stan as cbf
 
 USED = ("y", "arm", "age")
 # The other columns, the form of a cell in them, and the rows.
@@ -19,7 +20,8 @@ FILES = {
     "300 other columns of decimals": (300, "{:.3f}", 103_000),
     "300 other columns of quoted text": (300, '"v{:.0f}"', 125_000),
     "300 other columns of digits": (300, "{:.0f}", 286_000),
-    "2,000,000 rows": (2, "{:.3f}", 2_000_000),
+    "1,999,000 rows": (2, "{:.3f}", 1_999_000),
+    "one row too many": (2, "{:.3f}", 2_000_001),
     "too many rows": (14, "{:.3f}", 2_100_000),
 }
 
@@ -35,13 +37,17 @@ def write(path: Path, others: int, form: str, rows: int) -> None:
     with path.open("w", encoding="utf-8") as file:
         file.write(",".join([*USED, *(f"x{column}" for column in range(others))]) + "\n")
         file.writelines([block] * (rows // 1000))
+        file.writelines(block.splitlines(keepends=True)[: rows % 1000])
 
 
 def read(path: Path) -> str:
-    start = time.process_time()
+    rng = np.random.default_rng(2)
+    history = pd.DataFrame({"y": rng.integers(2, size=200), "arm": "A", "age": rng.normal(60, 9, 200)})
+    warnings.simplefilter("ignore", cbf.ReliabilityWarning)
+    start, outcome = time.process_time(), "read"
     try:
-        outcome = f"{len(read_table(path, USED.__contains__)):,} rows"
-    except InputError:
+        cbf.GLM("y ~ arm + age", path, history, family="logistic")
+    except cbf.InputError:
         outcome = "refused"
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return f"{outcome}, {time.process_time() - start:.1f} CPU s, {peak / 1e9:.2f} GB"

@@ -6,6 +6,7 @@ import pandas as pd
 
 from ..._core import limits
 from ..._core.errors import InputError
+from ..fixes import in_expression
 from .rows import check_rows
 from .source import Source
 
@@ -31,6 +32,15 @@ def read_parquet(source: Source) -> pd.DataFrame:
     for position, field in enumerate(table.schema):
         if levels := _enum_levels(field.metadata or {}):
             frame.isetitem(position, frame.iloc[:, position].astype("category").cat.set_categories(levels))
+    numeric = [name for name, column in frame.items() if column.dtype.kind in "if"]
+    for about in (schema.pandas_metadata or {}).get("columns", []):
+        name = about.get("field_name")
+        if about["pandas_type"] == "categorical" and name in numeric:
+            text = (
+                f"Column {name!r} was saved as a categorical, but Parquet keeps levels only if they are text. "
+                f"It is read as numbers, unless the formula has C({in_expression(name)})."
+            )
+            source.remark("note", text, name)
     for index in ranges:
         if len(values := range(index["start"], index["stop"], index["step"])) == len(frame):
             frame[index["name"]] = values

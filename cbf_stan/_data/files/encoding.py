@@ -19,10 +19,12 @@ _MOST_WORDS = 2000
 _PUNCTUATION = "\xa0‘’“”„«»–—…•·†‡§¶°±×÷¹²³¼½¾€£¥¢©®™¿¡´ªº"
 _FOREIGN = re.compile(
     # A run of accented letters, a word of nothing else, or one such letter that is a word in no Western language.
-    r"[^ -~]{4}|^[^ -~]{2,}$|^[æÆìÌðÐñÑçÇëËïÏîÎûÛýÝÿþÞ]$"
+    r"[^ -~]{4}|^[^ -~]{2,}$|^[æÆìÌðÐñÑçÇëËïÏîÎûÛýÝÿþÞÁÂÃâã]$"
     # Bytes that Windows-1252 lacks, and those that start Shift-JIS's letters.
-    r"|\ufffd|[ƒˆ˜‚‰‹].|^[ŒŽŠ].$"
+    r"|\ufffd|[ƒˆ˜‚‰‹].|^[ŒŽŠ].$|Œ[^dDiIsSuU]"
 )
+# Korean and Chinese letters often come out as two of these signs, which Western text does not join.
+_SIGNS = re.compile("[¡-§©ª¬®-´¶-º¼-¿]{2}")
 
 
 class Guess(NamedTuple):
@@ -78,6 +80,8 @@ def guess(texts: Iterable[bytes]) -> Guess:
 
 def _is_foreign(word: bytes) -> bool:
     text = word.decode(WESTERN, errors="replace")
+    if _SIGNS.search(text) or re.search("(^|_)[À-ÿ]{2,}(_|$)", text):
+        return True
     # Many Chinese and Korean letters have a byte that passes for punctuation, but it is not in such a place.
     inner = text.lstrip("\xa0‘“„«–—…•¿¡").rstrip("\xa0’”“»–—…†‡®™") if len(text) > 2 else text
     return bool(inner.strip(_PUNCTUATION + "µ") and _FOREIGN.search(inner)) or bool(

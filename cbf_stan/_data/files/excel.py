@@ -1,13 +1,15 @@
 """Spreadsheets."""
 
+from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
-from ..cells import spell
+from ..cells import counted, spell
 from .error_cells import error_cells
 from .parts import choose
-from .rows import Line, read_rows
+from .rows import TOP, Line, read_rows
 from .source import Source
 
 
@@ -20,10 +22,8 @@ def read_excel(source: Source) -> pd.DataFrame:
             names = [name for name in names if book.get_sheet_by_name(name).height]
         name = choose(names, source.part, source.path, "sheet")
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
-    # calamine gives an error as an empty cell.
-    for row, column, error in error_cells(source.path, name) if any("" in row for row in rows) else ():
-        if row < len(rows) and column < len(rows[row]):
-            rows[row][column] = error
+    if any("" in row for row in rows):
+        _restore_errors(rows, name, source)
     margin = (
         next((column for column in range(len(rows[0])) if any(row[column] != "" for row in rows)), 0) if rows else 0
     )
@@ -31,7 +31,39 @@ def read_excel(source: Source) -> pd.DataFrame:
     def lines() -> Iterator[Line]:
         return ((number, list(map(_cell_text, row[margin:]))) for number, row in enumerate(rows, 1))
 
-    return read_rows(lines, source)
+    texts = {
+        (number, position)
+        for number, row in enumerate(rows[:TOP], 1)
+        for position, value in enumerate(row[margin:])
+        if isinstance(value, str) and value.strip().isdigit()
+    }
+    return read_rows(lines, source, texts=texts)
+
+
+def _restore_errors(rows: list[list[Any]], sheet: str, source: Source) -> None:
+    """calamine gives an error as an empty cell. A row of nothing else stays empty, with a remark."""
+    filled = [sum(str(value).strip() != "" for value in row) for row in rows]
+    widest, lone = max(filled), Counter[int]()
+    try:
+        errors = list(error_cells(source.path, sheet))
+    # The values are already read, so a workbook that only calamine understands is no reason to stop.
+    except Exception:
+        source.remark("note", f"{source.path.name} could not be searched for errors such as #REF!. Any count as blank.")
+        return
+    for row, column, error in errors:
+        if error == "#N/A" or row >= len(rows) or column >= len(rows[row]):
+            continue
+        if filled[row] or widest == 1:
+            rows[row][column] = error
+        else:
+            lone[row] += 1
+    if lone:
+        # Formulas are often filled down past the last patient, but a row of broken links is a patient lost.
+        source.remark(
+            "warning" if max(lone.values()) > widest / 2 else "note",
+            f"Skipped {counted(len(lone), 'row')} of {source.path.name} with nothing but spreadsheet errors, such as "
+            f"row {min(lone) + 1}. Mend the formulas of any patient among them.",
+        )
 
 
 def _cell_text(value: object) -> str:

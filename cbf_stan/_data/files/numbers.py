@@ -68,6 +68,15 @@ def shown_marks(columns: Iterable[Iterable[str]]) -> set[str]:
     return shown & set(patterns)
 
 
+def are_codes(cells: pd.Series, numbers: pd.Series, *, as_text: bool) -> bool:
+    """Whether whole numbers that repeat are written as site codes are. They stay text, so that the checks can tell."""
+    if numbers.dtype.kind not in "if" or (top := cells.head(10_000).dropna()).nunique() > len(top) / 2:
+        return False
+    found = top.drop_duplicates()
+    written = found.str.fullmatch("0[0-9]+").any() or (as_text and found.str.len().gt(2).all())
+    return bool(written and cells.dropna().str.fullmatch("[0-9]+").all())
+
+
 def whole_if_possible(column: pd.Series) -> pd.Series:
     """Numbers as int64 if all are present and whole, else as float64."""
     values = column.to_numpy(dtype=float, na_value=np.nan)

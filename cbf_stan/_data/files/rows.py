@@ -3,28 +3,45 @@
 import itertools
 import re
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import NamedTuple
 
 import pandas as pd
 
 from ..._core import limits
 from ..._core.errors import InputError
-from ..cells import MISSING, counted, listing, parse, tidy
+from ..cells import MISSING, counted, label, listing, parse, tidy
 from .error_cells import ERRORS
-from .margins import count_footnotes, count_label_rows
-from .numbers import convert_numbers, shown_marks, whole_if_possible
+from .margins import count_footnotes, count_label_rows, count_statistics, ends_in_total
+from .numbers import are_codes, convert_numbers, shown_marks, whole_if_possible
 from .source import Source
 
-__all__ = ["TOP", "Line", "check_rows", "read_rows", "whole_if_possible"]
+__all__ = ["TOP", "Body", "Collected", "Line", "check_rows", "read_rows", "whole_if_possible"]
 
 Line = tuple[int, list[str]]
 """A row's number in the file, and its cells."""
+
+Collected = tuple[pd.DataFrame, list[Line], list[Line]]
+"""The kept cells by row number, whole rows that show the other columns' decimal marks, and the last rows."""
 
 TOP = 200
 """The rows that the layout of a table is told from."""
 
 _SAMPLE_CELLS = 100_000
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|overall):?", re.IGNORECASE)
+
+
+class Body(NamedTuple):
+    """The rows after line `first`. Each has so many `cells`, of which the first are `named`."""
+
+    first: int
+    named: int
+    cells: int
+    kept: list[int]
+
+    @property
+    def sample_rows(self) -> int:
+        return max(TOP, _SAMPLE_CELLS // self.named)
 
 
 def check_rows(count: int, what: str) -> None:
@@ -36,9 +53,19 @@ def check_rows(count: int, what: str) -> None:
 
 
 def read_rows(
-    read: Callable[[], Iterable[Line]], source: Source, *, row_names: bool = False, semicolons: bool = False
+    read: Callable[[], Iterable[Line]],
+    source: Source,
+    *,
+    row_names: bool = False,
+    semicolons: bool = False,
+    texts: Collection[tuple[int, int]] = (),
+    bulk: Callable[[Body], Collected | None] | None = None,
 ) -> pd.DataFrame:
-    """The wanted columns below the header. `row_names` says that the header lacks the first column."""
+    """The wanted columns below the header. `row_names` says that the header lacks the first column.
+
+    `texts` has the row number and the position of each cell, among the first, whose digits are stored as text.
+    `bulk` may collect a long table faster than its lines can be read.
+    """
     name, lines = str(source), iter(read())
     top = list(itertools.islice(itertools.dropwhile(lambda line: not _filled(line[1]), lines), TOP))
     if not top:
@@ -51,31 +78,29 @@ def read_rows(
         header.pop()
     width, below = len(top[start][1]), [line for line in top[start + 1 :] if _filled(line[1])]
     known = [cells[: len(header)] for _, cells in below if len(cells) >= len(header)]
-    labels = count_label_rows(known) if len(known) == len(below) else 0
+    labels = count_label_rows(header, known) if len(known) == len(below) else 0
     for number, row in below[:labels]:
         source.remark(
             "warning",
             f"Row {number} of {source.path.name} is skipped, since it seems to hold labels or units "
-            f"({listing((cell for cell in row if cell.strip()), 3)}). Delete it if so, and correct it if it is a patient.",
+            f"({listing(filter(None, map(tidy, row)), 3)}). Delete it if so, and correct it if it is a patient.",
         )
-    first = below[labels - 1][0] if labels else top[start][0]
+    first, below, known = below[labels - 1][0] if labels else top[start][0], below[labels:], known[labels:]
 
     def body(lines: Iterable[Line]) -> Iterator[Line]:
         return _body(itertools.dropwhile(lambda line: line[0] <= first, lines), len(header), width, name)
 
     kept = source.select(header)
-    cells, sample, last = _collect(body(itertools.chain(top, lines)), kept, len(header), name)
-    footnotes = [last.pop() for _ in range(count_footnotes(last, known[labels:], len(header)))][::-1]
-    if footnotes:
-        number, row = footnotes[0]
-        source.remark(
-            "note",
-            f"Skipped {counted(len(footnotes), 'row')} of notes at the end of {source.path.name}, "
-            f"from row {number} ({' '.join(row).strip()[:60]!r}).",
-        )
-        cells, sample = cells.iloc[: -len(footnotes)], [line for line in sample if line[0] < number]
+    layout = Body(first, len(header), len(below[0][1]) if below else 0, kept)
+    is_plain = len(top) == TOP and len(header) <= layout.cells <= max(len(header), width)
+    collected = bulk(layout) if bulk and is_plain else None
+    cells, sample, last = collected or _collect(body(itertools.chain(top, lines)), layout, name)
+    check_rows(len(cells), name)
     if len(cells) > 2:
         _refuse_summary_row(last[-1][1], lambda: body(read()), name)
+    if skipped := _skip_end(last, known, len(header), source):
+        cells, last = cells.iloc[:-skipped], last[:-skipped]
+        sample = [line for line in sample if line[0] <= last[-1][0]]
     columns = [_clean(cells[position], header[position], source) for position in kept]
     cells = pd.concat(columns, axis=1) if columns else cells.iloc[:, :0]
     unread = sorted(set(range(len(header))).difference(kept))
@@ -85,18 +110,42 @@ def read_rows(
         semicolons=semicolons,
         others=lambda: shown_marks([row[position] for _, row in sample] for position in unread),
     )
+    worded = {position for number, position in texts if number > first}
+    for place, position in enumerate(kept):
+        if ends_in_total(frame.iloc[:, place], last):
+            text = (
+                f"Row {last[-1][0]} of {source.path.name} is read as a patient, but in column {header[position]!r} it "
+                "has the sum of the rows above. Delete it if it is a total."
+            )
+            source.remark("warning", text, header[position])
+        if are_codes(columns[place], frame.iloc[:, place], as_text=position in worded):
+            frame.isetitem(place, columns[place].array)
     return frame.reset_index(drop=True)
 
 
-def _collect(
-    rows: Iterator[Line], kept: list[int], width: int, name: str
-) -> tuple[pd.DataFrame, list[Line], list[Line]]:
-    """The kept cells by row number, whole rows that show the other columns' decimal marks, and the last rows."""
-    most = max(TOP, _SAMPLE_CELLS // width)
+def _skip_end(last: list[Line], known: list[list[str]], width: int, source: Source) -> int:
+    """How many of the last rows are statistics and notes. Each kind gets its remark."""
+    notes = count_footnotes(last, known, width)
+    statistics = count_statistics(last[: len(last) - notes], known)
+
+    def skipped(count: int, what: str, line: Line) -> str:
+        place = f"from row {line[0]} ({' '.join(label(cell) for cell in line[1] if cell.strip())[:60]!r})"
+        return f"Skipped {counted(count, 'row')} of {what} at the end of {source.path.name}, {place}."
+
+    if statistics:
+        text = skipped(statistics, "totals or other statistics", last[-notes - statistics])
+        source.remark("warning", f"{text} Delete such rows, and rename any that is a patient.")
+    if notes:
+        source.remark("note", skipped(notes, "notes", last[-notes]))
+    return notes + statistics
+
+
+def _collect(rows: Iterator[Line], body: Body, name: str) -> Collected:
+    kept = body.kept
     sample: list[Line] = []
     last: deque[Line] = deque(maxlen=TOP)
     # After the first rows, those with a comma or a point are sought, since a column's only decimal may come late.
-    sought = dict.fromkeys(("", ",", "."), most) if len(kept) < width else {}
+    sought = dict.fromkeys(("", ",", "."), body.sample_rows) if len(kept) < body.named else {}
     chunks: list[pd.DataFrame] = []
     while True:
         numbers, picked = [], []

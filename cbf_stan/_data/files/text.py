@@ -14,9 +14,10 @@ import pandas as pd
 
 from ..._core import limits
 from ..._core.errors import InputError
+from .bulk import read_bulk
 from .compression import blocks, open_bytes
 from .encoding import Guess, guess, how_to_state, remark_on, stated, unreadable
-from .rows import TOP, Line, check_rows, read_rows
+from .rows import TOP, Body, Collected, Line, check_rows, read_rows
 from .source import Source
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -38,13 +39,13 @@ def read_text(source: Source) -> pd.DataFrame:
     guessed = None
     try:
         try:
-            _survey(source, encoding)
+            filled = _survey(source, encoding)
         except UnicodeDecodeError:
             if given or encoding != "utf-8":
                 raise
             guessed = _guess_encoding(source)
             encoding = guessed.encoding
-            _survey(source, encoding)
+            filled = _survey(source, encoding)
     except UnicodeError:
         raise unreadable(source, None if guessed else encoding) from None
     top = list(itertools.islice(_text_lines(source, encoding), TOP))
@@ -54,7 +55,14 @@ def read_text(source: Source) -> pd.DataFrame:
     def lines() -> Iterator[Line]:
         return itertools.islice(_lines(_text_lines(source, encoding), delimiter, str(source)), bool(declared), None)
 
-    frame = read_rows(lines, source, row_names=_has_row_names(top, delimiter), semicolons=delimiter == ";")
+    def bulk(body: Body) -> Collected | None:
+        check_rows(filled - body.first, str(source))
+        return read_bulk(
+            _text_lines(source, encoding), delimiter, body, lambda some: _lines(some, delimiter, str(source))
+        )
+
+    row_names, texts = _has_row_names(top, delimiter), _quoted_digits(top, delimiter)
+    frame = read_rows(lines, source, row_names=row_names, semicolons=delimiter == ";", texts=texts, bulk=bulk)
     if guessed:
         remark_on(guessed, frame, source)
     return frame
@@ -92,9 +100,12 @@ def _guess_encoding(source: Source) -> Guess:
     return found
 
 
-def _survey(source: Source, encoding: str) -> None:
-    """Check the size, the encoding and the number of rows, before any time goes into cells."""
-    lines, counted = 0, False
+def _survey(source: Source, encoding: str) -> int:
+    """Check the size, the encoding and the number of rows, before any time goes into cells.
+
+    Gives the number of rows that are not empty, or 0 for a file whose lines are within the limit.
+    """
+    lines, rows = 0, None
     for text in codecs.iterdecode(blocks(source.path), encoding):
         if "\0" in text:
             raise InputError(
@@ -102,15 +113,15 @@ def _survey(source: Source, encoding: str) -> None:
                 "Save it again as CSV in UTF-8."
             )
         lines += text.count("\n") or text.count("\r")
-        if lines > limits.ROWS and not counted:
-            _count_rows(source, encoding)
-            counted = True
+        if lines > limits.ROWS and rows is None:
+            rows = _count_rows(source, encoding)
+    return rows or 0
 
 
-def _count_rows(source: Source, encoding: str) -> None:
+def _count_rows(source: Source, encoding: str) -> int:
     """Refuse a file that has too many rows even without its empty lines, titles and breaks inside quotes."""
-    rows, quoted = -2 * TOP, False
-    for text in codecs.iterdecode(blocks(source.path), encoding):
+    rows, quoted = 0, False
+    for text in itertools.chain(codecs.iterdecode(blocks(source.path), encoding), "\n"):
         codes = np.frombuffer(text.encode().translate(bytes.maketrans(b"\r", b"\n"), b" \t,;|"), np.uint8)
         breaks = np.flatnonzero(codes == ord("\n"))
         quotes = np.flatnonzero(codes == ord('"'))
@@ -118,7 +129,8 @@ def _count_rows(source: Source, encoding: str) -> None:
         filled = np.diff(breaks - before, prepend=-1) > 1
         rows += int(np.sum(filled & (before % 2 == quoted)))
         quoted ^= bool(len(quotes) % 2)
-        check_rows(rows, str(source))
+        check_rows(rows - 2 * TOP, str(source))
+    return rows
 
 
 def _text_lines(source: Source, encoding: str) -> Iterator[str]:
@@ -170,6 +182,13 @@ def _delimiter(top: list[str]) -> str:
     if best == "," and "," not in values[0] and all(re.fullmatch(r"-?\d+(,\d+)?|NA", v) for v in values[1:]):
         return "\t"
     return best if agreeing(best) else ","
+
+
+def _quoted_digits(top: list[str], delimiter: str) -> set[tuple[int, int]]:
+    """R and other programs quote text and not numbers, so these cells were text: their row numbers and positions."""
+    marked = (re.sub(r'"(?=[0-9]+")', '"\x01', line.rstrip("\r\n")) for line in top)
+    reader = csv.reader(marked, delimiter=delimiter, skipinitialspace=True)
+    return {(reader.line_num, place) for cells in reader for place, cell in enumerate(cells) if cell[:1] == "\x01"}
 
 
 def _has_row_names(top: list[str], delimiter: str) -> bool:
