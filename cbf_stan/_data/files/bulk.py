@@ -33,13 +33,14 @@ def read_bulk(
             lines = [line for line, match in zip(lines, blank, strict=True) if not match]
         if not lines:
             continue
-        if (chunk := _split(lines, delimiter, body)) is None:
+        data = "".join(lines).encode()
+        if (chunk := _split(data, delimiter, body)) is None or len(chunk) != len(lines):
             return None
         chunks.append(chunk.set_axis(numbers))
         last.extend(zip(numbers[-TOP:].tolist(), lines[-TOP:], strict=True))
         for mark, wanted in sought.items():
             separators = (body.cells - 1) * (mark == delimiter)
-            if wanted and "".join(lines).count(mark) > separators * len(lines):
+            if wanted and (not mark or _count(data, mark) > separators * len(lines)):
                 places = [place for place, line in enumerate(lines) if line.count(mark) > separators]
                 found = [place for place in places if numbers[place] not in sample][:wanted]
                 sample.update((int(numbers[place]), lines[place]) for place in found)
@@ -50,6 +51,11 @@ def read_bulk(
         return [(number, cells[: body.named]) for number, (_, cells) in zip(lines, rows, strict=True)]
 
     return (pd.concat(chunks), whole(sample), whole(dict(last))) if chunks else None
+
+
+def _count(data: bytes, character: str) -> int:
+    """Several times faster than `bytes.count`, where the character is frequent."""
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
 
 
 def _batches(texts: Iterable[str], skipped: int) -> Iterator[tuple[int, list[str]]]:
@@ -65,11 +71,10 @@ def _batches(texts: Iterable[str], skipped: int) -> Iterator[tuple[int, list[str
     yield start, lines
 
 
-def _split(lines: list[str], delimiter: str, body: Body) -> pd.DataFrame | None:
+def _split(data: bytes, delimiter: str, body: Body) -> pd.DataFrame | None:
     import pyarrow
     from pyarrow import csv
 
-    data = "".join(lines).encode()
     if b'"' in data and not _plainly_quoted(data, delimiter):
         return None
     names = list(map(str, range(body.cells)))
@@ -83,17 +88,23 @@ def _split(lines: list[str], delimiter: str, body: Body) -> pd.DataFrame | None:
         )
     except pyarrow.ArrowInvalid:
         return None
-    if table.num_rows != len(lines):
-        return None
     columns = {position: pd.array(table[names[position]], dtype="string[pyarrow]") for position in body.kept}
-    return pd.DataFrame(columns, index=range(len(lines)))
+    return pd.DataFrame(columns, index=range(table.num_rows))
 
 
 def _plainly_quoted(data: bytes, delimiter: str) -> bool:
     """Whether quotes only enclose whole cells, or are doubled inside them. Arrow passes over any others."""
     codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
-    is_quote = codes == ord('"')
-    is_edge = is_quote | (codes == ord(delimiter)) | (codes == ord("\n")) | (codes == ord("\r"))
-    inside = np.logical_xor.accumulate(is_quote)
-    stray = (inside[1:-1] & ~is_edge[:-2]) | (~inside[1:-1] & ~is_edge[2:])
-    return not inside[-1] and not (stray & is_quote[1:-1]).any()
+
+    def bits(character: str) -> int:
+        """A bit for each byte, so that one operation covers them all."""
+        return int.from_bytes(np.packbits(codes == ord(character), bitorder="little").tobytes(), "little")
+
+    quotes = inside = bits('"')
+    edges = quotes | bits(delimiter) | bits("\n") | bits("\r")
+    # Each bit of `inside` becomes the parity of the quotes up to it.
+    for power in range(len(codes).bit_length()):
+        inside ^= inside << 2**power
+    opening = quotes & inside
+    neighbours = opening >> 1 | (quotes ^ opening) << 1
+    return quotes.bit_count() % 2 == 0 and neighbours & edges == neighbours
