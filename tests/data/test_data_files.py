@@ -59,6 +59,7 @@ SAVED = {
     "signs and exponents": CSV.replace("52.08", "+5.208E1").replace("\n1,", "\n1.,"),
     "write.csv": '"","y","age","site"\n"1",1,52.08,"Zürich"\n"2",0,-41.5,"Leeds"\n"3",1,63.125,"Leeds"\n',
     "write.table": '"y" "age" "site"\n"1" 1 52.08 "Zürich"\n"2" 0 -41.5 "Leeds"\n"3" 1 63.125 "Leeds"\n',
+    "units row": CSV.replace("site\n", "site\n-,years,-\n"),
     "aligned": CSV.replace(",", "    "),
     "unused duplicates": "y,age,site,n,n\n1,52.08,Zürich,1,2\n0,-41.5,Leeds,1,2\n1,63.125,Leeds,1,2\n",
 }
@@ -79,7 +80,6 @@ REFUSED = {
     "the same before a blank": ("y,age,site\n1,50,\n0,52,08,\n", "rows above have 3"),
     "header without its last name": (CSV.replace(",site", ""), "Line 2"),
     "totals": ("id,y,age,site\na,1,5,x\nb,0,6,x\nTotal,1,11,x\n", "summary"),
-    "units row": (CSV.replace("site\n", "site\n-,years,-\n"), "mixes numbers with text"),
     "repeated header": (CSV + CSV, "mixes numbers with text"),
     "spreadsheet error": (CSV.replace("52.08", "#DIV/0!"), "#DIV/0!"),
     "thousands or decimals": ('y,age,site\n1,"1,234",a\n0,987,b\n', "'1,234', which are ambiguous"),

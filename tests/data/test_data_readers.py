@@ -141,6 +141,7 @@ def test_a_workbook_that_cannot_be_searched_for_errors_is_still_read(tmp_path, m
         [["resp"], ["Best response"], *[["CR"], ["PD"]] * 6],
         [["arm", "y", "note"], ["Treatment", "Response", "Note"], *[["A", "CR", "note"], ["B", "PD", None]] * 6],
         [HEADER, [None, None, None, "years"], *PATIENTS],
+        [HEADER, ["-", "-", "-", "years"], *PATIENTS],
     ],
 )
 def test_rows_of_labels_in_narrow_and_sparse_tables(tmp_path, rows):
@@ -259,6 +260,27 @@ def test_one_row_too_many_is_refused_before_any_is_split(tmp_path, monkeypatch):
     monkeypatch.delattr(text, "read_bulk")
     with pytest.raises(cbf.InputError, match="limit of 1,000"):
         read_table(write(tmp_path, "x,z\n" + "1,a\n" * 1001))
+
+
+def test_too_many_rows_in_a_transport_file_are_told_from_its_size(tmp_path, monkeypatch):
+    import pyreadstat
+
+    monkeypatch.setattr(limits, "ROWS", 1000)
+    for version in (5, 8):
+        for rows in (1000, 1020):
+            frame = pd.DataFrame({"y": np.ones(rows), "arm": "A"})
+            pyreadstat.write_xport(frame, str(tmp_path / f"{rows}.xpt"), file_format_version=version)
+        assert len(read_table(tmp_path / "1000.xpt")) == 1000
+        with pytest.raises(cbf.InputError, match=r"rows in \S*1020.xpt"):
+            read_table(tmp_path / "1020.xpt")
+
+
+def test_the_longest_sheet_is_suggested(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as book:
+        pd.DataFrame({"About": ["Trial 7"]}).to_excel(book, sheet_name="Read me")
+        pd.DataFrame(PATIENTS, columns=HEADER).to_excel(book, sheet_name="Data")
+    with pytest.raises(cbf.InputError, match="xlsx#Data"):
+        read_table(tmp_path / "a.xlsx")
 
 
 def test_a_readers_warning_reaches_the_user(tmp_path):

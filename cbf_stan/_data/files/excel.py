@@ -19,7 +19,8 @@ def read_excel(source: Source) -> pd.DataFrame:
     with CalamineWorkbook.from_path(source.path) as book:
         names = book.sheet_names
         if len(names) > 1 and not source.part:
-            names = [name for name in names if book.get_sheet_by_name(name).height]
+            heights = {name: book.get_sheet_by_name(name).height for name in names}
+            names = sorted(filter(heights.get, names), key=lambda name: -heights[name])
         name = choose(names, source.part, source.path, "sheet")
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     if any("" in row for row in rows):

@@ -14,7 +14,9 @@ _NO_ANSWER = re.compile(
     r"missing|unknown|refused|no (answer|data)|do(n.t| not) know|not (done|known|app|avail|assess|record|eval)|^n/?a$"
 )
 _SENTINEL = re.compile(r"-\d+|9+[6-9]|88+|77+")
-_ABSENCE = re.compile(r"(no|not|none|never|without|n|false|absent|alive|living|negative)\b|non.?\w|censor|\w+.free$")
+_ABSENCE = re.compile(
+    r"(no|not|none|never|without|n|false|absent|alive|living|negative)\b|non.?\w|censor|surviv|\w+.free$"
+)
 _PRESENCE = re.compile(r"yes|y|true|event|dead|death|died|deceased")
 _REVERSED_BY_NAME = re.compile(r"cnsr|cens(?!$)|^cens|alive")
 

@@ -51,7 +51,7 @@ def _holds_labels(row: list[str], header: Sequence[str], below: Sequence[list[st
             return False
         signs += echoes + unlike
     # A row of units has no ID.
-    nameless = not row[0].strip() and all(cells[0].strip() for cells in below)
+    nameless = not row[0].strip(" -–—") and all(cells[0].strip() for cells in below)
     return signs + nameless >= 2
 
 

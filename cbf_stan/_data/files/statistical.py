@@ -76,9 +76,19 @@ def _read(read: Any, source: Source) -> pd.DataFrame:
 def _load(read: Any, source: Source, **options: str) -> tuple[pd.DataFrame, Any]:
     """The wanted columns, with declared missing codes as missing, and the description of every column."""
     about = read(str(source), metadataonly=True, **options)[1]
-    check_rows(about.number_rows or 0, str(source))
+    check_rows(about.number_rows or _fewest_rows(source.path, about), str(source))
     names = [about.column_names[position] for position in source.select(about.column_names)]
     return read(str(source), usecols=names or about.column_names[:1], row_limit=limits.ROWS + 1, **options)[0], about
+
+
+def _fewest_rows(path: Path, about: Any) -> int:
+    """A transport file's rows follow a header record, and are padded with less than one more."""
+    with path.open("rb") as file:
+        start = file.read(2**22).find(b"HEADER RECORD*******OBS")
+    width = sum(about.variable_storage_width.values())
+    if path.suffix.lower() != ".xpt" or start < 0 or not width:
+        return 0
+    return (path.stat().st_size - start - 160) // width
 
 
 def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFrame:
