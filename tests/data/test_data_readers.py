@@ -142,6 +142,7 @@ def test_a_workbook_that_cannot_be_searched_for_errors_is_still_read(tmp_path, m
         [["arm", "y", "note"], ["Treatment", "Response", "Note"], *[["A", "CR", "note"], ["B", "PD", None]] * 6],
         [HEADER, [None, None, None, "years"], *PATIENTS],
         [HEADER, ["-", "-", "-", "years"], *PATIENTS],
+        [HEADER, [None, None, "-", "-"], *PATIENTS],
     ],
 )
 def test_rows_of_labels_in_narrow_and_sparse_tables(tmp_path, rows):
@@ -153,6 +154,10 @@ def test_rows_of_labels_in_narrow_and_sparse_tables(tmp_path, rows):
     "rows",
     [
         [["resp"], ["Not evaluable"], *[["CR"], ["PD"]] * 6, ["Not done yet"]],
+        [["resp"], ["No response"], *[["CR"], ["PD"]] * 6],
+        [["age", "resp"], [None, "NE"], *[[50, "CR"], [60, "PD"]] * 6],
+        [["arm"], ["Arm 4"], *[["Low"], ["High"]] * 6],
+        [["stage", "flag"], *[["T1", "Y"], ["T2", None]] * 6, ["Tis", None]],
         [["arm"], ["Arm C"], *[["Arm A"], ["Arm B"]] * 6],
         [["name", "arm", "resp"], ["Ann", "High", "CR"], *([name * 3, "Low", "PD"] for name in "BCDEFGHIJ")],
         [["resp", "age"], *[["CR", 50], ["PD", 60]] * 6, ["SD", 70]],
@@ -267,12 +272,12 @@ def test_too_many_rows_in_a_transport_file_are_told_from_its_size(tmp_path, monk
 
     monkeypatch.setattr(limits, "ROWS", 1000)
     for version in (5, 8):
-        for rows in (1000, 1020):
+        for rows in (1000, 1001):
             frame = pd.DataFrame({"y": np.ones(rows), "arm": "A"})
             pyreadstat.write_xport(frame, str(tmp_path / f"{rows}.xpt"), file_format_version=version)
         assert len(read_table(tmp_path / "1000.xpt")) == 1000
-        with pytest.raises(cbf.InputError, match=r"rows in \S*1020.xpt"):
-            read_table(tmp_path / "1020.xpt")
+        with pytest.raises(cbf.InputError, match=r"rows in \S*1001.xpt"):
+            read_table(tmp_path / "1001.xpt")
 
 
 def test_the_longest_sheet_is_suggested(tmp_path):

@@ -13,6 +13,7 @@ from ..cells import fold, parse
 
 _FOOTNOTE = re.compile(r"[*†‡§¹²³]|\(?\w\) |(foot)?notes?\b|(source|abbreviations?|key|legend)\b|.*\w ?[=:] ?\w", re.I)
 _WORD = re.compile(r"[^\W\d]")
+_DASHES = " -–—"
 _DIGIT = re.compile(r"\d")
 _PATIENT = re.compile(r"\b(id|name|patient|subject|participant|number|code|initials|study|trial|site)", re.I)
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|mean|average|overall|median):?( ?\(.*\))?", re.I)
@@ -31,6 +32,8 @@ def count_label_rows(header: Sequence[str], rows: Sequence[list[str]]) -> int:
 
 def _holds_labels(row: list[str], header: Sequence[str], below: Sequence[list[str]]) -> bool:
     """No cell is like those below it, and there are two signs of labels."""
+    if not "".join(row).strip(_DASHES):
+        return True
     signs = 0
     for position, (name, cell) in enumerate(zip(header, row, strict=True)):
         if parse(cell) is None:
@@ -44,14 +47,15 @@ def _holds_labels(row: list[str], header: Sequence[str], below: Sequence[list[st
             return False
         if not values or not _WORD.search(cell):
             continue
-        echoes = len(name) > 2 and fold(name) in fold(cell) and not any(fold(name) in fold(each) for each in values)
+        echoes = _echoes(cell, name, values)
         unlike = _lacks_digits(cell, values) or all(map(_is_numeric, values)) or len(set(values)) <= len(values) / 3
         is_name = len(set(values)) == len(below) and len(cell.split()) in {len(each.split()) for each in values}
         if position == 0 and is_name and not (unlike or echoes or _PATIENT.search(cell)):
             return False
         signs += echoes + unlike
     # A row of units has no ID.
-    nameless = not row[0].strip(" -–—") and all(cells[0].strip() for cells in below)
+    ids = _values(below, 0)
+    nameless = not row[0].strip(_DASHES) and len(ids) == len(below) < 2 * len(set(ids))
     return signs + nameless >= 2
 
 
@@ -139,8 +143,16 @@ def _is_prose(text: str, values: Sequence[str]) -> bool:
     return len(text.split()) > max([2, *(len(value.split()) for value in values)])
 
 
+def _echoes(text: str, name: str, values: Sequence[str]) -> bool:
+    """As "Best response" does the name "resp". "No response" and "Arm 4" are values."""
+    named = len(name) > 2 and fold(name) in fold(text) and not any(fold(name) in fold(each) for each in values)
+    return named and not re.search(r"^no|\d", fold(text))
+
+
 def _lacks_digits(text: str, values: Sequence[str]) -> bool:
-    return not _DIGIT.search(text) and all(map(_DIGIT.search, values))
+    """Among numbers, or among IDs such as P01. A stage "Tis" among "T1" and "T2" is a value."""
+    numbered = all(map(_is_numeric, values)) or len(set(values)) > max(3, len(values) / 4)
+    return numbered and not _DIGIT.search(text) and all(map(_DIGIT.search, values))
 
 
 def _is_like(text: str, values: Sequence[str]) -> bool:

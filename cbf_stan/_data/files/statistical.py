@@ -1,5 +1,7 @@
 """SAS, SPSS and Stata files."""
 
+import math
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -82,13 +84,14 @@ def _load(read: Any, source: Source, **options: str) -> tuple[pd.DataFrame, Any]
 
 
 def _fewest_rows(path: Path, about: Any) -> int:
-    """A transport file's rows follow a header record, and are padded with less than one more."""
-    with path.open("rb") as file:
-        start = file.read(2**22).find(b"HEADER RECORD*******OBS")
+    """A transport file's rows follow a header record of 80 bytes, and are padded to fill the last record."""
     width = sum(about.variable_storage_width.values())
-    if path.suffix.lower() != ".xpt" or start < 0 or not width:
+    if path.suffix.lower() != ".xpt" or not width:
         return 0
-    return (path.stat().st_size - start - 160) // width
+    with path.open("rb") as file:
+        header = file.read(2**22).find(b"HEADER RECORD*******OBS")
+        end = file.seek(-80, os.SEEK_END) + len(file.read().rstrip(b" \0"))
+    return math.ceil((end - header - 80) / width) if header >= 0 else 0
 
 
 def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFrame:
