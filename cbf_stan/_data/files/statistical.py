@@ -1,5 +1,7 @@
 """SAS, SPSS and Stata files."""
 
+import math
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -76,16 +78,27 @@ def _read(read: Any, source: Source) -> pd.DataFrame:
 def _load(read: Any, source: Source, **options: str) -> tuple[pd.DataFrame, Any]:
     """The wanted columns, with declared missing codes as missing, and the description of every column."""
     about = read(str(source), metadataonly=True, **options)[1]
-    check_rows(about.number_rows or 0, str(source))
+    check_rows(about.number_rows or _fewest_rows(source.path, about), str(source))
     names = [about.column_names[position] for position in source.select(about.column_names)]
     return read(str(source), usecols=names or about.column_names[:1], row_limit=limits.ROWS + 1, **options)[0], about
+
+
+def _fewest_rows(path: Path, about: Any) -> int:
+    """A transport file's rows follow a header record of 80 bytes, and are padded to fill the last record."""
+    width = sum(about.variable_storage_width.values())
+    if path.suffix.lower() != ".xpt" or not width:
+        return 0
+    with path.open("rb") as file:
+        header = file.read(2**22).find(b"HEADER RECORD*******OBS")
+        end = file.seek(-80, os.SEEK_END) + len(file.read().rstrip(b" \0"))
+    return math.ceil((end - header - 80) / width) if header >= 0 else 0
 
 
 def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFrame:
     for name in frame.columns:
         if labels := about.variable_value_labels.get(name):
             codes = frame[name].mask(frame[name].eq(""))
-            factor = as_factor(codes, labels)
+            factor = as_factor(codes, labels, name, source)
             if factor is None:
                 remark_on_codes(codes, labels, name, source)
             else:
