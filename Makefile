@@ -26,8 +26,8 @@ bench: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python -m benchmarks.survival
 	$(DEV_ENV)/bin/python -m benchmarks.ranks
 
-paper: $(USER_ENV)/installed
-	$(USER_ENV)/bin/python examples/paper.py $(if $(DATA),--data "$(DATA)")
+paper: $(DEV_ENV)/installed
+	$(DEV_ENV)/bin/python examples/paper.py $(if $(DATA),--data "$(DATA)")
 
 clean:
 	rm -rf .venv build

@@ -35,3 +35,13 @@ def resample(weight: Array, count: int, rng: np.random.Generator) -> Array:
     """Indices in rising order, by systematic resampling."""
     total = np.cumsum(weight)
     return np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
+
+
+def distinct_rows(table: Array) -> tuple[Array, Array]:
+    """The sorted distinct rows, and each row's place among them. As `np.unique(axis=0)`, which is far slower."""
+    order = np.lexsort(table.T[::-1])
+    ordered, first = table[order], np.ones(len(table), bool)
+    first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    place = np.empty(len(table), np.intp)
+    place[order] = np.cumsum(first) - 1
+    return ordered[first], place

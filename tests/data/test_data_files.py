@@ -245,6 +245,6 @@ def test_bad_sources(tmp_path, monkeypatch):
 
 
 def test_readers_and_formulaic_load_only_when_used():
-    lazy = {"formulaic", "polars", "pyreadstat", "python_calamine", "rdata"}
+    lazy = {"formulaic", "polars", "pyreadstat", "python_calamine", "chardet"}
     code = f"import sys, cbf_stan._data; assert not {lazy} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -10,6 +10,7 @@ from scipy import special, stats
 import cbf_stan as cbf
 from cbf_stan._core.priors import PAPER_GRID, discretize
 from cbf_stan._math import spline
+from cbf_stan._math.arrays import distinct_rows
 from cbf_stan._math.bridge import bridge_sample
 from cbf_stan._math.criterion import NULL, Criterion
 from cbf_stan._math.intervals import hpdi
@@ -128,3 +129,11 @@ def test_mcmc_diagnostics_are_those_of_arviz(correlation, shift):
     assert found["r_hat"] == pytest.approx(float(arviz.rhat(draws)), abs=1e-6)
     assert found["ess_bulk"] == pytest.approx(float(arviz.ess(draws)), rel=0.02)
     assert found["mcse_mean"] == pytest.approx(float(arviz.mcse(draws)), rel=0.02)
+
+
+@pytest.mark.parametrize("shape", [(0, 2), (1, 1), (500, 1), (500, 4)])
+def test_distinct_rows_are_numpys(shape):
+    table = np.random.default_rng(1).choice([-1.5, -0.0, 0.0, 2.0], shape)
+    expected, places = np.unique(table, axis=0, return_inverse=True)
+    found = distinct_rows(table)
+    assert np.array_equal(found[0], expected) and np.array_equal(found[1], places.ravel())

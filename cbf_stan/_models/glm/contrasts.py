@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._data import Design
-from ..._math.arrays import Array
+from ..._math.arrays import Array, distinct_rows
 from ..._math.contrasts import CONTRASTS
 from .families import Family
 from .families.patterns import over_predictors
@@ -21,9 +21,9 @@ class MeanOutcome:
         rows, self.family = design.current, family
         # A rate is per unit of exposure, so that splitting a patient's time into rows changes nothing.
         offset = np.zeros(len(x)) if family.support == "count" else rows.offset
-        self.design, row = np.unique(np.column_stack([x, offset]), axis=0, return_inverse=True)
+        self.design, row = distinct_rows(np.column_stack([x, offset]))
         exposure = family.exposure(rows.trials, rows.offset)
-        self.share: Array = np.bincount(row.ravel(), exposure / exposure.sum())
+        self.share: Array = np.bincount(row, exposure / exposure.sum())
         if family.support == "real":  # the mean is linear
             self.design, self.share = self.share[None] @ self.design, np.ones(1)
 

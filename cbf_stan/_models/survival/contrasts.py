@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._data import Design
-from ..._math.arrays import Array
+from ..._math.arrays import Array, distinct_rows
 from ..glm.contrasts import Contrasts
 from .hazards import Hazards
 from .piecewise import Piecewise
@@ -23,8 +23,8 @@ class MeanSurvival:
 
     def __init__(self, family: Hazards, x: Array, offset: Array, horizon: float) -> None:
         self.family, self.horizon = family, horizon
-        rows, counts = np.unique(np.column_stack([x, offset]), axis=0, return_counts=True)
-        self.x, self.offset, self.share = rows[:, :-1], rows[:, -1], counts / counts.sum()
+        rows, place = distinct_rows(np.column_stack([x, offset]))
+        self.x, self.offset, self.share = rows[:, :-1], rows[:, -1], np.bincount(place) / len(place)
 
     def lasting(self, heights: Array, values: Array) -> Array:
         """(S, T): the mean of exp(-exp(eta) × baseline), for the baseline at these heights (S, T)."""

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ...._data import Rows
-from ...._math.arrays import Array
+from ...._math.arrays import Array, distinct_rows
 
 LARGEST_ETA = 660.0
 """exp() of a linear predictor is capped here, as in the Stan programs, to stay finite."""
@@ -95,11 +95,11 @@ class Study:
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
-        distinct, pattern = np.unique(np.column_stack([rows.x, rows.offset]), axis=0, return_inverse=True)
+        distinct, pattern = distinct_rows(np.column_stack([rows.x, rows.offset]))
         # The patterns of one patient come first: a family may treat them faster.
-        order = np.argsort(np.bincount(pattern.ravel(), rows.trials) != 1, kind="stable")
+        order = np.argsort(np.bincount(pattern, rows.trials) != 1, kind="stable")
         self.x, self.offset = distinct[order, :-1], distinct[order, -1]
-        self.pattern = np.argsort(order)[pattern.ravel()]
+        self.pattern = np.argsort(order)[pattern]
         self.count = np.bincount(self.pattern, rows.trials)
         self.order = np.argsort(self.pattern, kind="stable")
         self.starts = np.searchsorted(self.pattern[self.order], np.arange(len(distinct)))
