@@ -11,6 +11,7 @@ from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._data import Design, Planned
+from ..._data.formula.terms import parse_formula
 from ..._data.steps.options import JOINS
 from ..._math.arrays import Array
 from ..._work.run import Run
@@ -76,7 +77,7 @@ class SurvivalModel(RegressionModel):
     def build(self, for_design: bool) -> None:
         """For a design, the breaks and the horizon owe nothing to the current outcomes."""
         studies, given, settings = self.read
-        unit = times.time_unit(given.historical)
+        unit = times.time_unit(given)
         design, notes = times.rescaled(given, unit, self.baseline in ("weibull", "cure"), studies.planned)
         self.schedule = _schedule(studies.plan, unit)
         longest = {"the historical data": float(design.historical.y[0].max())}
@@ -84,7 +85,7 @@ class SurvivalModel(RegressionModel):
             longest["the current trial"] = self.schedule.expected_end(design.historical.y, len(design.current.x))
         elif not for_design:
             longest["the current trial"] = float(design.current.y[0].max())
-        warnings = times.study_warnings(given, studies.planned)
+        warnings = times.study_warnings(given, studies.planned, parse_formula(self.formula, "survival").outcome.columns)
         family: Hazards = (Cure if self.baseline == "cure" else Weibull)(unit)
         if self.baseline in ("piecewise", "exponential"):
             breaks = self._breaks(design, unit, for_design, min(longest.values()))

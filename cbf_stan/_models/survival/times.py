@@ -1,5 +1,6 @@
 """From the studies' times to the model's: their unit, the breaks between intervals, and the checks on both."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from ..._core import checks
 from ..._core.errors import InputError
-from ..._data import Design, Rows
+from ..._data import Design
+from ..._data.fixes import TIME_FACTORS, unit_fix
 from ..._math.arrays import Array
 from .censoring import Schedule
 
@@ -21,12 +23,13 @@ def in_unit(times: Any, unit: float) -> Array:
     return (np.asarray(times, dtype=float) / unit).astype(np.float32).astype(float)
 
 
-def time_unit(past: Rows) -> float:
-    time, events = past.y.sum(axis=1)
+def time_unit(design: Design) -> float:
+    time, events = design.historical.y.sum(axis=1)
     if not events or not time:
         raise InputError(
             f"The historical data have no {'events' if time else 'time at risk'}, so they give no hazard to borrow. "
             "Check the event column in Surv(time, event): 1 is an event, and 0 is censoring."
+            + "".join(f" {warning}" for warning in design.warnings if "recode=" in warning)
         )
     return float(time / events)
 
@@ -43,7 +46,8 @@ def event_counts(design: Design, planned: bool) -> str:
     return f"Events: {'; '.join(counts)}."
 
 
-def study_warnings(design: Design, planned: bool) -> list[str]:
+def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> list[str]:
+    """`columns` are those that the time comes from."""
     studies = _each_study(design, planned)
     found = [
         f"There are no events in {name}. Check the event column: 1 is an event, and 0 is censoring."
@@ -51,16 +55,21 @@ def study_warnings(design: Design, planned: bool) -> list[str]:
         if not y[1].any()
     ]
     (first, own), *others = studies.items()
-    for name, y in others:
+    for study, (name, y) in enumerate(others, 1 + planned):
         # A study in a smaller unit has a longer follow-up and a lower rate alike. A short study has only the first.
         with np.errstate(all="ignore"):
             longest, waiting = own[0].max() / y[0].max(), (own[0].sum() / own[1].sum()) / (y[0].sum() / y[1].sum())
             low, high = sorted([longest, waiting] if longest > 1 else [1 / longest, 1 / waiting])
-        if low > 2.5 and high > 3.5:
+            sure = abs(np.log(waiting)) - 2.5 * np.sqrt(1 / own[1].sum() + 1 / y[1].sum())
+        if low > 2.5 and high > 3.5 and sure > np.log(1.25) and np.isfinite(high):
+            fix = "historical_recode (--historical-recode)"
+            if len(columns) == 1:
+                ratio = float(longest * waiting) ** -0.5
+                fix = unit_fix(columns[0], ratio, study, len(studies) + planned, TIME_FACTORS)
             found.append(
                 f"The studies may be in different units of time: the longest time is {own[0].max():.4g} in {first} but "
                 f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit, "
-                'with historical_recode (--historical-recode), as in historical_recode={"time": "time / 12"}.'
+                f"as with {fix}."
             )
     return found
 
