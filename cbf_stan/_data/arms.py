@@ -13,6 +13,8 @@ from .flags import EVENT_CODES
 MOST_ARMS = 12
 """A column with more values is a measured dose, and has no contrasts."""
 
+AS_GIVEN = "as given"
+
 _TREATMENT = r"treat(ed|ments?)?|trt\d*[pa]?n?|(act|study_?)?arm(cd|n)?"
 _PERHAPS_TREATMENT = r"group|drug|therapy|intervention|rx|tx"
 _CONTROL = (
@@ -66,6 +68,10 @@ def named_like_control(level: str) -> bool:
     return bool(re.fullmatch(rf"(matching )?({_CONTROL}|plc|plb|plac)( arm| group)?", fold(level)))
 
 
+def named_like_treated(level: str) -> bool:
+    return bool(re.fullmatch(_TREATED, fold(level)))
+
+
 def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], control: Mapping[str, object]) -> Arms | None:
     """From the stacked studies, whose first `split` rows are current. None if no column is the treatment."""
     given = {
@@ -83,7 +89,7 @@ def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], contro
     first = {value: int(row) for row, value in values.drop_duplicates().items()}  # type: ignore[call-overload]
     order = sorted(first, key=lambda value: [_rank(frame[name], first[value]) for name in columns])
     if given:
-        level, reason = ", ".join(given[name] for name in columns), "as given"
+        level, reason = ", ".join(given[name] for name in columns), AS_GIVEN
     else:
         level, reason = _control_of(order, set(values[split:]))
     if level not in first or (len(first) > MOST_ARMS and not reason):
@@ -139,7 +145,7 @@ def _control_of(levels: list[str], historical: set[str]) -> tuple[str, str]:
         return (exact or worded)[0], "by its label"
     if len(historical) == 1 and len(exact or worded) != 1:
         (only,) = historical
-        if not re.fullmatch(_TREATED, fold(only)):
+        if not named_like_treated(only):
             return only, "the history's only arm"
     return levels[0], ""
 

@@ -29,6 +29,8 @@ class Table:
     """Which study each historical row is from, counted from 0."""
     kept: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     """Which of the studies' stacked rows are here."""
+    respelled: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """By column, what each study's own word for yes or no has become."""
 
 
 def select_columns(
@@ -52,10 +54,11 @@ def select_columns(
     read_notes, read_warnings = review(frames, found, missing if columns is not None else None)
     titles = np.array(list(frames), dtype=object)
     study = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames.values()])
-    values = {}
+    values, respelled = {}, {}
     for name in names:
         parts = {where: frame[found[where][name]] for where, frame in frames.items()}
-        parts, read = read_flags(name, parts, blanks=columns is not None or fold(name) in map(fold, flags))
+        blanks = columns is not None or fold(name) in map(fold, flags)
+        parts, read, respelled[name] = read_flags(name, parts, blanks=blanks)
         notes += read
         values[name] = reconcile(name, parts, codes=columns is None or name in factors)
         _refuse_infinities(name, values[name], titles, study)
@@ -73,7 +76,8 @@ def select_columns(
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
-    return Table(current, historical, (*read_notes, *notes), (*read_warnings, *warnings), study[study > 0] - 1, keep)
+    texts = (*read_notes, *notes), (*read_warnings, *warnings)
+    return Table(current, historical, *texts, study[study > 0] - 1, keep, respelled)
 
 
 def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:

@@ -13,7 +13,7 @@ import pandas as pd
 from .._core import checks, limits
 from .._core.errors import InputError
 from .arms import Arms, find_arms, named_like_treatment
-from .cells import distinct, find_column, label, listing
+from .cells import distinct, find_column, label, labels, listing
 from .columns import select_columns
 from .description import describe
 from .doubts import check_data, formula_roles
@@ -91,7 +91,8 @@ def build_design(
     factors = [column for part in parts for column in part.factors]
     _refuse_identifiers(parsed, studies)
     table = select_columns(studies, columns, missing=missing, control=control, factors=factors)
-    stack = Stack(pd.concat([table.current, table.historical], ignore_index=True), len(table.current))
+    frame = pd.concat([table.current, table.historical], ignore_index=True)
+    stack = Stack(frame, len(table.current), respelled=table.respelled)
     doubts: list[str] = []
     if support == "survival":
         (y, notes, doubts), trials = read_survival(parsed, stack), np.ones(len(stack.frame))
@@ -125,13 +126,14 @@ def build_design(
         for rows in (slice(stack.split), slice(stack.split, None))
     )
     notes += [*table.notes, *_encoding_notes(parsed, levels, names), *_constant_notes(names, x, historical.x)]
-    roles = formula_roles(parsed, support, y, trials, offset, arms.columns if arms else ())
+    roles = formula_roles(parsed, support, y, trials, offset, arms)
     remarks, mismatches = check_data(studies, table, roles)
     notes += remarks
     warnings = [
         *doubts,
         *table.warnings,
         *mismatches,
+        *_absent_warnings(parts, stack),
         *_single_level_warnings(levels, terms),
         *_rank_warnings(names, x),
     ]
@@ -154,6 +156,17 @@ def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:
     return [
         f"control makes {arms.name} the treatment column, although the formula also has {rivals[0]}. If that is the "
         f"treatment, give its control arm too, as in control={{{rivals[0]!r}: 0, ...}}."
+    ]
+
+
+def _absent_warnings(parts: list[Expression], stack: Stack) -> list[str]:
+    """Of several values, one may truly not occur, as a complete response in a small trial."""
+    return [
+        f"{part} looks for {value!r} in column {name!r}, but no row has it. Check its spelling, or remove it."
+        for part in parts
+        for name, values in part.sought
+        for value in values
+        if isinstance(value, str) and not (labels(stack.frame[name]) == stack.spelled(name, value)).any()
     ]
 
 

@@ -3,10 +3,14 @@
 import json
 import re
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from .cells import label, parse
 from .formula.expression import NAME
+
+Change = Mapping[Any, Any] | str
+"""A column's new value for each old one, or an expression."""
 
 
 def in_expression(column: str) -> str:
@@ -34,18 +38,34 @@ def where_each_fix(expressions: list[str]) -> str:
     return f"historical_where={[each or None for each in expressions]} ({' '.join(flags)})"
 
 
-def recode_fix(column: str, change: Mapping[object, object] | str, study: int = 0, studies: int = 2) -> str:
+def recode_fix(column: str, change: Change, study: int = 0, studies: int = 2) -> str:
     """For one historical study, counted from 1 among all the `studies`, or with 0 for every study."""
-    if isinstance(change, str):
-        value, flags = _literal(change), [f"{column}={change}"]
-    else:
-        value = "{" + ", ".join(f"{_literal(old)}: {_literal(new)}" for old, new in change.items()) + "}"
-        flags = [f"{column}:{'' if old == '' else label(old)}={label(new)}" for old, new in change.items()]
-    name, value = "historical_recode" if study else "recode", f"{{{_literal(column)}: {value}}}"
-    if study and studies > 2:
-        value = "[" + ", ".join(value if each == study else "None" for each in range(1, studies)) + "]"
-        flags = [f"{study}:{flag}" for flag in flags]
+    if study:
+        return recode_each_fix([{column: change} if each == study else {} for each in range(1, studies)])
+    return _argument("recode", _literal({column: change}), _flags({column: change}))
+
+
+def recode_each_fix(changes: Sequence[Mapping[str, Change]]) -> str:
+    """With the columns to change in each historical study."""
+    if all(each == changes[0] for each in changes):
+        return _argument("historical_recode", _literal(changes[0]), _flags(changes[0]))
+    flags = [f"{study}:{flag}" for study, each in enumerate(changes, 1) for flag in _flags(each)]
+    return _argument("historical_recode", f"[{', '.join(_literal(each or None) for each in changes)}]", flags)
+
+
+def _argument(name: str, value: str, flags: list[str]) -> str:
     return f"{name}={value} ({' '.join(f'--{name} '.replace('_', '-') + shlex.quote(flag) for flag in flags)})"
+
+
+def _flags(changes: Mapping[str, Change]) -> list[str]:
+    flags = []
+    for column, change in changes.items():
+        if isinstance(change, str):
+            flags.append(f"{column}={change}")
+        else:
+            pairs = (["" if each in ("", None) else label(each) for each in pair] for pair in change.items())
+            flags += [f"{column}:{old}={new}" for old, new in pairs]
+    return flags
 
 
 def unit_fix(column: str, ratio: float, study: int, studies: int, usual: tuple[float, ...]) -> str:
@@ -60,4 +80,8 @@ TIME_FACTORS = (4.348, 7, 12, 24, 30.44, 52.18, 365.25)
 
 
 def _literal(value: object) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{_literal(key)}: {_literal(each)}" for key, each in value.items()) + "}"
+    if value is None:
+        return "None"
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else label(value)

@@ -33,21 +33,37 @@ def blank_as_no(part: pd.Series) -> pd.Series:
     return labels(part).fillna(_NO.get(values[0], "No")) if values and _only_yes(values) else part
 
 
-def read_flags(name: str, parts: Mapping[str, pd.Series], *, blanks: bool) -> tuple[dict[str, pd.Series], list[str]]:
-    """With yes and no spelled as in the first study, and notes. `blanks` lets a blank mean no beside Y alone."""
-    parts, notes = dict(parts), list[str]()
+def is_flag(part: pd.Series) -> bool:
+    """Whether it has Y, blanks and nothing else."""
+    return part.dtype.kind not in "iufb" and _only_yes(_few_values(part)) and labels(part).hasnans
+
+
+def says_no(part: pd.Series) -> bool:
+    """Whether no is written out, so that a blank stands for something else."""
+    return part.dtype.kind == "O" and bool(part.isin(["N", "n", "No", "no", "NO"]).any())
+
+
+def read_flags(
+    name: str, parts: Mapping[str, pd.Series], *, blanks: bool
+) -> tuple[dict[str, pd.Series], list[str], dict[str, str]]:
+    """With yes and no spelled as in the first study, notes, and the new spelling of each old one.
+
+    `blanks` lets a blank mean no beside Y alone.
+    """
+    parts, notes, respelled = dict(parts), list[str](), dict[str, str]()
     if all(part.dtype.kind in "iufb" for part in parts.values()):
-        return parts, notes
+        return parts, notes, respelled
     found = {where: _few_values(part) for where, part in parts.items()}
     if None in found.values():
-        return parts, notes
+        return parts, notes, respelled
     values = {where: each or [] for where, each in found.items()}
     every = [value for each in values.values() for value in each]
     if not every or not all(value.casefold() in EVENT_CODES for value in every):
-        return parts, notes
-    # F alone may be a sex.
-    if any({value.casefold() for value in each} == {"f"} for each in values.values()) and not {"T", "t"} & set(every):
-        return parts, notes
+        return parts, notes, respelled
+    letters = [{value.casefold() for value in each} for each in values.values()]
+    # F alone may be a sex, and T or F beside N or Y is a level of its own.
+    if ({"f"} in letters and not {"T", "t"} & set(every)) or any(own & {*"tf"} and own & {*"yn"} for own in letters):
+        return parts, notes, respelled
     yes = _YES.get(every[0], every[0] if EVENT_CODES[every[0].casefold()] else "Yes")
     spelled = {1.0: yes, 0.0: _NO.get(yes, "No")}
     spelled |= {EVENT_CODES[value.casefold()]: value for value in next(filter(None, values.values()))}
@@ -56,19 +72,20 @@ def read_flags(name: str, parts: Mapping[str, pd.Series], *, blanks: bool) -> tu
     worded, filled = any(isinstance(parse(value), str) for value in every), []
     for where, own in values.items():
         change = {value: spelled[EVENT_CODES[value.casefold()]] for value in own}
-        is_flag = blanks and (_only_yes(own) or (not own and _only_yes(every)))
+        flagged = blanks and (_only_yes(own) or (not own and _only_yes(every)))
         others = [old for old, new in change.items() if old != new and worded]
-        if not (is_flag or others):
+        if not (flagged or others):
             continue
         parts[where] = labels(parts[where]).map(change).astype(object)
         if others:
+            respelled |= {old: change[old] for old in others}
             notes.append(f"{name} in {where}: {', '.join(f'{old} is read as {change[old]}' for old in others)}.")
-        if is_flag and (gaps := int(parts[where].isna().sum())):
+        if flagged and (gaps := int(parts[where].isna().sum())):
             parts[where] = parts[where].fillna(spelled[0.0])
             filled.append(f"{'' if own else 'all '}{counted(gaps, 'row')} of {where}")
     if filled:
         notes.append(f"{name} is a flag that is yes or blank, so a blank is read as no: {' and '.join(filled)}.")
-    return parts, notes
+    return parts, notes, respelled
 
 
 def doubtful_blanks(name: str, column: pd.Series, study: np.ndarray, titles: np.ndarray) -> str:

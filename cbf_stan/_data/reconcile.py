@@ -44,7 +44,7 @@ def reconcile(name: str, parts: Mapping[str, pd.Series], *, codes: bool) -> pd.S
                 _refuse_near_numbers(name, where, content)
         _refuse_text_beside_numbers(name, contents)
         stacked = pd.concat([labels(part) for part in parts.values()], ignore_index=True)
-        _refuse_near_duplicates(name, list(stacked.dropna().unique()))
+        _refuse_near_duplicates(name, stacked)
         return _categorical(stacked, [label(level) for level in _declared(parts)])
     stacked = pd.Series(np.concatenate([content.numbers for content in contents.values()]))
     truths = [where for where, content in contents.items() if content.has_truths]
@@ -99,16 +99,20 @@ def _refuse_text_beside_numbers(name: str, contents: dict[str, _Content]) -> Non
         )
 
 
-def _refuse_near_duplicates(name: str, levels: list[str]) -> None:
+def _refuse_near_duplicates(name: str, values: pd.Series) -> None:
     groups = defaultdict(list)
-    for level in levels:
+    for level in values.dropna().unique():
         groups[squeeze(level)].append(level)
-    for group in groups.values():
-        if len(group) > 1:
-            raise InputError(
-                f"Column {name!r} has levels that differ only in case or spaces ({listing(group)}). "
-                f"Spell each level one way in every study, as in {recode_fix(name, {group[1]: group[0]})}."
-            )
+    if clashes := [group for group in groups.values() if len(group) > 1]:
+        # The first spelling is the current study's, and is kept unless it is a rare slip.
+        counts, change = values.value_counts(), dict[str, str]()
+        for group in clashes[:20]:
+            kept = next(level for level in group if 5 * counts[level] > counts[group].max())
+            change |= {level: kept for level in group if level != kept}
+        raise InputError(
+            f"Column {name!r} has levels that differ only in case or spaces ({listing(clashes[0])}). "
+            f"Spell each level one way in every study, as in {recode_fix(name, change)}."
+        )
 
 
 def _declared(parts: Mapping[str, pd.Series]) -> list[object]:

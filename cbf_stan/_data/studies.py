@@ -34,6 +34,8 @@ class Studies:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     counts: tuple[RowCount, ...] = ()
+    chosen_by: tuple[str, ...] = ()
+    """The columns of the condition that applies to all studies."""
 
     @property
     def planned(self) -> bool:
@@ -120,7 +122,8 @@ def load_studies(
         plan = replace(plan, covariates=_finished(expected[0])) if expected else plan
         frames.insert(0, planned_rows(plan, frames))
         frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
-    return Studies(frames[0], tuple(frames[1:]), plan, *_account([*expected, *studies]))
+    chosen_by = tuple(common.where.columns) if common.where else ()
+    return Studies(frames[0], tuple(frames[1:]), plan, *_account([*expected, *studies]), chosen_by)
 
 
 def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[Study]:
@@ -171,7 +174,7 @@ def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) ->
 
 def _finished(study: Study) -> pd.DataFrame:
     frame = study.frame.reset_index(drop=True)
-    frame.attrs = {"columns": study.names, "remarks": tuple(study.remarks)}
+    frame.attrs = {"columns": study.names, "remarks": tuple(study.remarks), "answered": tuple(study.answered)}
     return frame
 
 

@@ -6,19 +6,36 @@ import pandas as pd
 
 from .cells import fold, labels
 
-_NAMES = (r"usubjid", r"(subj(ect)?|pat(ient)?|participant|pt)[_ .]?(id|no|number)|subject|patient|participant", r"id")
+_NAMES = (
+    r"usubjid|unique subject identifier",
+    r"(subj(ect)?|pat(ient)?|participant|pt)[_ .]?(id|no|number)|subject|patient|participant",
+    r"id",
+    r"(subj(ect)?|pat(ient)?|participant|pt)[_ .]?(nr|num|code|identifier)|subj|pid|person[_ .]?id|rand(no|num|id)",
+)
 PARAMETER = (r"paramcd", r"param", r"paramn")
 VISIT = (r"avisit", r"visit", r"avisitn", r"visit[_ .]?(n|no|num|number|id)")
+OCCASION = (r"week", r"month", r"cycle", r"period", r"time[_ .]?point")
+"""Like a visit, but taken for one only where a patient repeats."""
 NARROWING = (r"atpt", r"anl01fl", r"basetype", r"parcat1", r"aperiod", r"aoccfl", r"dtype")
 """Further columns of ADaM that tell a patient's rows apart."""
 SCOPE = (r"study[_ .]?(id)?|trial[_ .]?(id)?", r"(site|cent(er|re))[_ .]?(id|no)?")
 """Columns within whose values an ID may be unique."""
 
 
+def named_column(frame: pd.DataFrame, *patterns: str) -> str | None:
+    """The column whose name fits the earliest pattern. The model may not use it, so it may hold anything."""
+    names = frame.columns.drop_duplicates(keep=False)
+    fitting = (name for pattern in patterns for name in names if re.fullmatch(pattern, fold(name)))
+    return next((name for name in fitting if not _holds_lists(frame[name])), None)
+
+
+def _holds_lists(column: pd.Series) -> bool:
+    return column.dtype.kind in "OV" and not all(map(pd.api.types.is_hashable, column.head(1000)))
+
+
 def subject_column(frame: pd.DataFrame) -> str | None:
     """The column that is named like a patient's identifier."""
-    names = [name for name in frame.columns if list(frame.columns).count(name) == 1]
-    return next((name for pattern in _NAMES for name in names if re.fullmatch(pattern, fold(name))), None)
+    return named_column(frame, *_NAMES)
 
 
 def count_subjects(frame: pd.DataFrame) -> int | None:
@@ -31,4 +48,5 @@ def count_subjects(frame: pd.DataFrame) -> int | None:
 
 def identifies_rows(name: str) -> bool:
     """Whether a column may say whose a row is, or which of a patient's rows, so that it is read even if unused."""
-    return any(re.fullmatch(pattern, fold(name)) for pattern in (*_NAMES, *PARAMETER, *VISIT, *NARROWING, *SCOPE))
+    patterns = (*_NAMES, *PARAMETER, *VISIT, *OCCASION, *NARROWING, *SCOPE)
+    return any(re.fullmatch(pattern, fold(name)) for pattern in patterns)

@@ -72,7 +72,7 @@ class TestRepeats:
         assert "historical study 2" in warning
         assert """historical_where=[None, 'PARAMCD == "OS"'] (--historical-where '2:PARAMCD""" in warning
         assert """historical_where='PARAMCD == "OS"'""" in only_warning("y ~ arm", NEW, long(OLD, visits=[1]))
-        assert "first give the historical data" in only_warning("y ~ arm", long(NEW), OLD)
+        assert "the history needs those values too" in only_warning("y ~ arm", long(NEW), OLD)
 
     def test_the_current_endpoint_is_the_one_suggested(self):
         assert """ where='PARAMCD == "PFS"'""" in only_warning(

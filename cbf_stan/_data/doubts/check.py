@@ -3,10 +3,10 @@
 from ..columns import Table
 from ..studies import Studies
 from .codes import code_warnings, slope_notes
-from .constant import blank_warnings, constant_warnings
+from .constant import blank_warnings, constant_warnings, unanswered_warnings
 from .levels import level_warnings
 from .overlap import overlap_warnings
-from .repeats import repeat_warnings
+from .repeats import repeat_warnings, visit_notes
 from .roles import Roles
 from .trial import Trial
 from .units import unit_warnings
@@ -19,5 +19,6 @@ def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str],
     for name in roles.columns:
         # One cause gets one warning: codes that differ also look like units that differ.
         warnings += level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
-        warnings += blank_warnings(trial, name)
-    return slope_notes(trial), [*warnings, *constant_warnings(trial), *overlap_warnings(trial)]
+        warnings += blank_warnings(trial, name) + unanswered_warnings(trial, name)
+    warnings += [warning for name in trial.thresholds for warning in unit_warnings(trial, name)]
+    return slope_notes(trial) + visit_notes(trial), [*warnings, *constant_warnings(trial), *overlap_warnings(trial)]

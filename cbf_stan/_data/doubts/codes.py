@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..arms import MOST_ARMS
-from ..cells import find_column, listing
+from ..cells import counted, find_column, listing
 from ..fixes import in_expression, recode_fix
 from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
 
 _SMALL = set(range(-1, 11))
+_UNKNOWN = (9, 99, 999, -9, -99, -999)
 _PAIRS = ([0, 1], [1, 2], [-1, 1])
 
 
@@ -19,7 +20,7 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
     kind = column.dtype.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
     if kind.kind not in "iuf" or name in (*trial.roles.sizes, *trial.roles.exposures):
         return []
-    if column.head(1000).nunique() > 4 * MOST_ARMS:
+    if column.head(1000).nunique() > 4 * MOST_ARMS or named_like_place(name):
         return []
     counts, found = [each.sort_index() for each in trial.counts(name)], []
     for first, other in trial.pairs(name):
@@ -29,7 +30,7 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
             continue
         arms, labelled = trial.is_arm(name), kind is not column.dtype
         disjoint = labelled and not (arms and len(ours) == 1) and not set(ours.index) & set(theirs.index)
-        shift = _shift(ours, theirs) or -_shift(theirs, ours)
+        shift = shift_between(ours, theirs)
         if not (shift or disjoint or _two_codes(ours, theirs, arms) or _doses(ours, theirs) or _doses(theirs, ours)):
             continue
         change: dict[object, object] | str = {
@@ -42,7 +43,23 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
             f"{listing(theirs.index)} in {trial.titles[other]}. If these mean the same, code them the same way, "
             f"as in {recode_fix(name, change, other, len(counts))}. Check each pair first."
         )
-    return found
+    return found or _stray_warnings(trial, name)
+
+
+def _stray_warnings(trial: Trial, name: str) -> list[str]:
+    """A third code beside 0 and 1, or one row with a code of its own among the arms."""
+    total = pd.concat([trial.counts(name)[study] for study in trial.real]).groupby(level=0).sum()
+    if not 2 < len(total) <= MOST_ARMS or trial.roles.trials is not None:
+        return []
+    value, rest = total.idxmin(), total.drop(total.idxmin())
+    unknown = value in _UNKNOWN and list(rest.index) in _PAIRS and total[value] <= rest.sum() / 5
+    if rest.min() < 10 or not (unknown or (trial.is_arm(name) and total[value] == 1)):
+        return []
+    return [
+        f"Column {name!r} has {listing([value])} in only {counted(total[value], 'row')}, and otherwise "
+        f"{listing(rest.index)}. Correct it or, if it stands for a missing value, write "
+        f"{recode_fix(name, {value: None})}."
+    ]
 
 
 def _two_codes(ours: pd.Series, theirs: pd.Series, arms: bool) -> bool:
@@ -50,6 +67,8 @@ def _two_codes(ours: pd.Series, theirs: pd.Series, arms: bool) -> bool:
     one, other = set(ours.index), set(theirs.index)
     if not (len(one | other) > 2 == max(len(one), len(other)) and one | other <= _SMALL):
         return False
+    if not arms and sorted(one) not in _PAIRS and sorted(other) not in _PAIRS:
+        return False  # such as doses of 5 and of 10
     chance = chance_of_absence(one - other, ours, theirs) * chance_of_absence(other - one, theirs, ours)
     most = max(ours.loc[list(one - other)].sum() / ours.sum(), theirs.loc[list(other - one)].sum() / theirs.sum())
     # With so few rows nothing is beyond chance, and a value in most of them is the only sign.
@@ -65,6 +84,11 @@ def _doses(codes: pd.Series, doses: pd.Series) -> bool:
         return False
     chance = chance_of_absence(others, doses, codes) * chance_of_absence([v for v in numbered if v], codes, doses)
     return chance < UNLIKELY or (len(doses) > 1 and min(others) > 10)
+
+
+def shift_between(ours: pd.Series, theirs: pd.Series) -> int:
+    """From counts by sorted code: how much higher their scale seems to start, which is -1, 0 or 1."""
+    return _shift(ours, theirs) or -_shift(theirs, ours)
 
 
 def _shift(low: pd.Series, high: pd.Series) -> int:

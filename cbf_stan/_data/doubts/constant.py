@@ -3,6 +3,8 @@
 import numpy as np
 
 from ..cells import counted, find_column, label, labels
+from ..fixes import in_expression, recode_fix
+from ..flags import is_flag
 from .trial import UNLIKELY, Trial, chance_of_none
 
 _FEW_PATIENTS = 100
@@ -11,8 +13,8 @@ _CAUSES = "Check how it is coded in each study (recode and historical_recode men
 
 def constant_warnings(trial: Trial) -> list[str]:
     roles = trial.roles
-    if roles.support == "survival":
-        return []
+    if roles.support == "survival" and roles.formula:
+        return []  # the model counts its events itself
     trials = np.ones(len(roles.y)) if roles.trials is None else roles.trials
     y, real = roles.y / trials, slice(trial.rows[trial.real[0]].start, None)
     if _is_constant(trial, y[real]):
@@ -59,9 +61,27 @@ def blank_warnings(trial: Trial, name: str) -> list[str]:
     return found
 
 
+def unanswered_warnings(trial: Trial, name: str) -> list[str]:
+    """A column of Y, N and blank looks like a Y/blank flag, if a condition happens to leave no N."""
+    found = []
+    for study in trial.real:
+        frame, title = trial.sources[study], trial.titles[study]
+        own = find_column(frame, name, title)
+        if own in frame.attrs.get("answered", ()) and is_flag(frame[own]) and not trial.frame[name].hasnans:
+            fix = recode_fix(name, {"": "N"}, study, len(trial.titles))
+            found.append(
+                f"A blank in column {name!r} of {title} is read as no, since the rows kept have only yes and blank. "
+                f"But other rows have no written out, so a blank may be missing. If it means no, say so with {fix}. "
+                f"If not, add !is.na({in_expression(name)}) to the condition."
+            )
+    return found
+
+
 def _is_constant(trial: Trial, y: np.ndarray) -> bool:
     if np.ptp(y):
         return False
+    if trial.roles.support == "survival":
+        return not y[0]
     if trial.roles.support == "binary":
         return y[0] in (0, 1)
     return len(y) >= 5 or (trial.roles.support == "count" and not y[0])

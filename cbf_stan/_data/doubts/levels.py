@@ -1,14 +1,20 @@
 """Text that is spelled one way in one study and another way elsewhere, or wrongly in a few cells."""
 
 import itertools
+import re
 
 import pandas as pd
 
 from ..._core import limits
-from ..cells import counted, listing
+from ..arms import named_like_control, named_like_treated
+from ..cells import counted, fold, listing
 from ..fixes import condition, recode_fix, where_fix
-from .spelling import abbreviated, alike, is_graded, mistyped, same_but_for_punctuation
+from ..spelling import abbreviated, alike, another_grade, is_graded, mistyped, resemblance, same_but_for_punctuation
+from .codes import shift_between
 from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
+
+_OPEN = "?"
+"""In a fix, a level that the user must fill in. A wrong guess, once pasted, would end the warning."""
 
 
 def level_warnings(trial: Trial, name: str) -> list[str]:
@@ -20,16 +26,39 @@ def level_warnings(trial: Trial, name: str) -> list[str]:
     counts, found, explained = trial.counts(name), [], set[str]()
     for first, other in trial.pairs(name):
         ours, theirs = counts[first], counts[other]
-        if change := _respelled(trial, name, ours, theirs):
+        if change := _shifted(ours, theirs) or _respelled(trial, name, ours, theirs):
             explained |= {*change, *change.values()}
             found.append(
                 f"Column {name!r} has the values {listing(sorted(ours.index))} in {trial.titles[first]} but "
                 f"{listing(sorted(theirs.index))} in {trial.titles[other]}. If these mean the same, code them the "
-                f"same way, as in {recode_fix(name, dict(change.items()), other, len(counts))}. "
-                "Check each pair first."
+                f"same way, as in {_fix(trial, name, change, other)}. "
+                + (
+                    f"Put the matching level for each {_OPEN}."
+                    if _OPEN in change.values()
+                    else "Check each pair first."
+                )
             )
     total = pd.concat([counts[study] for study in trial.real]).groupby(level=0).sum()
     return found + _stray_warnings(trial, name, total.drop(list(explained), errors="ignore"), total)
+
+
+def _fix(trial: Trial, name: str, change: dict[str, str], study: int) -> str:
+    """The history takes the current spelling, unless the formula or `control` names its own."""
+    roles = trial.roles
+    named = {*roles.compared.get(name, ()), roles.control.get(name) if roles.control_is_given else None}
+    turned = [old for old, new in change.items() if old in named and new not in named and new != _OPEN]
+    if not turned or set(change) & set(change.values()):
+        return recode_fix(name, change, study, len(trial.titles))
+    return recode_fix(name, dict((new, old) if old in turned else (old, new) for old, new in change.items()))
+
+
+def _shifted(ours: pd.Series, theirs: pd.Series) -> dict[str, str]:
+    """A scale in words, such as Grade 0 to 2 against Grade 1 to 3."""
+    parts = {level: re.split(r"([0-9]+)", level) for level in (*ours.index, *theirs.index)}
+    if any(len(each) != 3 for each in parts.values()) or len({(*each[::2],) for each in parts.values()}) > 1:
+        return {}
+    shift = shift_between(*(each.groupby(lambda level: int(parts[level][1])).sum() for each in (ours, theirs)))
+    return {old: f"{parts[old][0]}{int(parts[old][1]) - shift}{parts[old][2]}" for old in theirs.index if shift}
 
 
 def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> dict[str, str]:
@@ -46,34 +75,61 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
         for old, new in itertools.product(only_theirs, only_ours):
             if old not in change and new not in change.values() and test(old, new):
                 change[old] = new
-    if arms and len(ours) == 1:
-        guessed = False  # a single-arm trial, beside external controls
-    elif len(only_ours) == len(ours) and (wanted is None or not place):
-        guessed = True
+    disjoint = len(only_ours) == len(ours)
+    if len(ours) == 1 and (arms or len(theirs) == 1):
+        guessed = False  # a single-arm trial beside external controls, or a trial of women beside one of men
     elif place:
-        guessed = False
+        guessed = disjoint and wanted is None and _codes_beside_names(name, only_ours, only_theirs)
         # Iran is not Iraq, nor Niger Nigeria.
         change = {
             old: new
             for old, new in change.items()
-            if min(len(old), len(new)) <= 3 or same_but_for_punctuation(old, new)
+            if guessed or min(len(old), len(new)) <= 3 or same_but_for_punctuation(old, new)
         }
     else:
-        guessed = _replaced(only_ours, only_theirs, ours, theirs, arms=arms)
-    if guessed:
-        # With nothing in the spelling to go by, the most frequent are paired.
-        rest = [new for new in only_ours if new not in change.values()]
-        change |= dict(zip([old for old in only_theirs if old not in change], rest, strict=False))
+        guessed = disjoint or _replaced(only_ours, only_theirs, ours, theirs, arms=arms)
+    olds, news = [old for old in only_theirs if old not in change], [n for n in only_ours if n not in change.values()]
+    control = trial.roles.control.get(name) or next(filter(named_like_control, news), None)
+    if arms and len(ours) > 1 and control in news and olds:
+        # The history is there for its controls, so one of its other arms must be those.
+        change |= (
+            {olds[0]: control} if len(olds) == 1 and not named_like_treated(olds[0]) else dict.fromkeys(olds, _OPEN)
+        )
+    elif guessed:
+        if not disjoint and len(ours) > 2:
+            # Either study may lack a rare level by chance.
+            olds, news = (
+                [n for n in own if each[n] >= each.sum() / 20] for own, each in ((olds, theirs), (news, ours))
+            )
+        sure = len(olds) == len(news) and (
+            len(olds) == 1 or (not arms and _ranked(ours[news]) and _ranked(theirs[olds]))
+        )
+        change |= dict(zip(olds, news, strict=True)) if sure else dict.fromkeys(olds if news else (), _OPEN)
     if wanted is None:
         return change
-    relevant = {old: new for old, new in change.items() if (old in wanted) != (new in wanted)}
-    # The formula names one spelling, and the history is recoded to the current one.
-    return relevant or (change if len(only_ours) == len(ours) and not set(wanted) & set(only_theirs) else {})
+    unmatched = any(new in wanted for new in news)
+    relevant = {
+        old: new for old, new in change.items() if (old in wanted) != (new in wanted or (new == _OPEN and unmatched))
+    }
+    return relevant or (change if disjoint and not set(wanted) & set(only_theirs) else {})
+
+
+def _codes_beside_names(name: str, ours: list[str], theirs: list[str]) -> bool:
+    """Such as USA and United States. Otherwise the studies were simply run in different places."""
+    coded = [all(len(level) <= 3 for level in each) for each in (ours, theirs)]
+    return coded[0] != coded[1] and bool(re.search("country|region", fold(name)))
+
+
+def _ranked(counts: pd.Series) -> bool:
+    """Whether these falling counts are far enough apart to pair levels by their order."""
+    return all(more > 1.5 * fewer for more, fewer in itertools.pairwise(counts))
 
 
 def _replaced(only_ours: list[str], only_theirs: list[str], ours: pd.Series, theirs: pd.Series, *, arms: bool) -> bool:
     """Whether frequent levels of one study have given way to as many others, whatever their spelling."""
     if len(ours) == len(theirs) == 2:
+        if another_grade(only_ours[0], only_theirs[0]):
+            return False
         shares = ours[only_ours[0]] / ours.sum(), theirs[only_theirs[0]] / theirs.sum()
         chance = chance_of_absence(only_ours, ours, theirs) * chance_of_absence(only_theirs, theirs, ours)
         return arms or chance < UNLIKELY or min(shares) >= 1 / 3
@@ -104,6 +160,10 @@ def _stray_warnings(trial: Trial, name: str, suspects: pd.Series, total: pd.Seri
             ):
                 meant = usual
                 break
+        if meant is None and arms and count <= 2:
+            others = (each for each in order if total[each] >= 5 * count and not is_graded(each))
+            best = max(others, key=lambda each: resemblance(level, each), default=None)
+            meant = best if best is not None and resemblance(level, best) >= 0.75 else None
         if wanted is not None and (level in wanted) == (meant in wanted):
             continue
         if meant is not None:
@@ -113,7 +173,7 @@ def _stray_warnings(trial: Trial, name: str, suspects: pd.Series, total: pd.Seri
             )
         elif arms and count == 1 and len(total) > 2 and total.drop(level).min() >= 10 and trial.roles.trials is None:
             found.append(
-                f"Column {name!r} has {level!r} in only 1 row, which makes an arm of its own. Correct it, as in "
-                f"{recode_fix(name, {level: order[0]})}, or drop it with {where_fix(condition(name, level, '!='))}."
+                f"Column {name!r} has {level!r} in only 1 row, which makes an arm of its own. Correct it with "
+                f"recode (--recode), or drop it with {where_fix(condition(name, level, '!='))}."
             )
     return found

@@ -2,7 +2,6 @@
 
 import math
 import re
-import zlib
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,13 +16,14 @@ from .trial import Trial
 Pairs = dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]
 """For two studies, the rows of each that are matched with one another."""
 
-_GLOBAL_ID = re.compile(r"(?=.{8})\w*\d\w*([-/ .]\w+)+|\w+([-/ .]\w+){2,}")
+# Two numbers alone are a site and a patient, which every study has.
+_GLOBAL_ID = re.compile(r"(?!\d+\W\d+$)(?=.{8})\w*\d\w*([-/ .]\w+)+|\w+([-/ .]\w+){2,}")
 
 
 def overlap_warnings(trial: Trial) -> list[str]:
     if len(trial.real) < 2:
         return []
-    names = [name for name in trial.roles.columns if not identifies_rows(name)]
+    names = [name for name in trial.roles.columns if name in trial.roles.outcomes or not identifies_rows(name)]
     codes = {name: pd.factorize(trial.frame[name], use_na_sentinel=False)[0] for name in names}
     found: dict[tuple[int, int], str] = {}
     for pair, evidence in (*_by_identifier(trial, codes), *_by_values(trial, codes)):
@@ -88,7 +88,11 @@ def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
         return False
     if np.mean(ours[1:] != ours[:-1]) < by_chance / 2:
         return False
-    return by_chance > 0.85 or len(zlib.compress(pd.factorize(ours)[0].astype(np.uint8).tobytes())) > 32
+    if by_chance > 0.85:
+        return True
+    periods = range(2, min(len(ours) // 2, 60) + 1)
+    repeating = any(np.mean(ours[period:] != ours[:-period]) < by_chance / 5 for period in periods)
+    return not repeating and len(ours) * -math.log1p(-by_chance) > 14
 
 
 def _keys(codes: list[np.ndarray], start: np.ndarray) -> np.ndarray:
@@ -138,6 +142,20 @@ def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tup
             own, rest = trial.rows[one], trial.rows[other]
             if np.array_equal(keys[own], keys[rest]) and _agree(results[own], results[rest]):
                 yield (one, other), f"all their {len(keys[own]):,} rows have {what}, in the same order"
+            elif _same_table(keys[own], keys[rest], design[own]):
+                yield (one, other), f"all their {len(keys[own]):,} rows have {what}"
+
+
+def _same_table(ours: np.ndarray, theirs: np.ndarray, design: np.ndarray) -> bool:
+    """Whether the rows are the same in some order, in more cells of the design than chance allows."""
+    if len(ours) != len(theirs) or not np.array_equal(np.sort(ours), np.sort(theirs)):
+        return False
+    _, first, counts = np.unique(ours, return_index=True, return_counts=True)
+    cells = pd.Series(counts).groupby(design[first])
+    most, size = cells.max(), cells.sum()
+    # About the chance that two such samples have the most frequent outcome equally often.
+    chances = (4 * math.pi * most * (1 - most / size))[most < size] ** -0.5
+    return bool(np.log(chances).sum() < math.log(1e-6))
 
 
 def _only_a_design(trial: Trial, same_design: Pairs, results: np.ndarray, one: int, other: int) -> bool:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from ..arms import AS_GIVEN, Arms
 from ..cells import fold, label
 from ..formula.expression import is_text
 from ..formula.terms import Formula
@@ -40,11 +41,14 @@ class Roles:
     slopes: Collection[str] = ()
     compared: Mapping[str, Collection[str]] = field(default_factory=dict)
     """For a column that is only ever compared with text, those texts. Its other levels do not matter."""
+    control: Mapping[str, str] = field(default_factory=dict)
+    """The treatment column, with its control arm if that is known."""
+    control_is_given: bool = False
     formula: bool = True
 
 
 def formula_roles(
-    formula: Formula, support: str, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, arms: Collection[str]
+    formula: Formula, support: str, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, arms: Arms | None
 ) -> Roles:
     parts = [*formula.left, *formula.right]
     compared: dict[str, set[str]] = {}
@@ -66,9 +70,11 @@ def formula_roles(
         np.exp(offset.clip(-300, 300)) if exposures else None,
         exposures,
         [column for part in sized for column in part.columns],
-        arms,
+        arms.columns if arms else (),
         [str(part) for part in formula.right if isinstance(part.node, ast.Name)],
         {column: texts for column, texts in compared.items() if column not in plain},
+        {arms.name: arms.labels[0]} if arms and arms.reason else {},
+        bool(arms and arms.reason == AS_GIVEN),
     )
 
 

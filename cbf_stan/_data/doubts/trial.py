@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..arms import named_like_treatment
-from ..cells import fold
+from ..cells import find_column, fold, labels
 from ..columns import Table
 from ..studies import Studies
+from ..subjects import identifies_rows, named_column
 from .roles import Roles
 
 UNLIKELY = 1e-4
 """A difference between studies is put down to chance unless it is rarer than this."""
 
+_MOST_VALUES = 2000
 _PLACE = re.compile(
     r"(study|pooled)?[_ .]?(site|cent(er|re)|clinic|hospital|inst(itution)?|inv(estigator)?|country|region|zip|study)"
     r"[_ .]?(id|no|num(ber)?|code|cd|gr\d*)?\d*n?"
@@ -37,15 +39,29 @@ class Trial:
         self.rows = [slice(start, end) for start, end in zip([0, *ends[:-1]], ends, strict=True)]
         self._kept = np.split(table.kept, np.cumsum([len(frame) for frame in self.sources])[:-1])
         self._counts: dict[str, list[pd.Series]] = {}
+        self.thresholds = [name for name in studies.chosen_by if not self.uses(name) and self._add_numbers(name)]
+        """The measurements that chose every study's rows, and that the model does not use."""
+
+    def _add_numbers(self, name: str) -> bool:
+        columns = [find_column(frame, name, title) for frame, title in zip(self.sources, self.titles, strict=True)]
+        parts = [self.source(study, column) for study, column in enumerate(columns) if column]
+        if identifies_rows(name) or None in columns or any(part.dtype.kind not in "iuf" for part in parts):
+            return False
+        self.frame[name] = np.concatenate([part.to_numpy(dtype=float, na_value=np.nan) for part in parts])
+        return True
 
     def source(self, study: int, column: str) -> pd.Series:
         """A column as it was read, in the rows that are analysed."""
         return self.sources[study][column][self._kept[study]].reset_index(drop=True)
 
     def named(self, study: int, *patterns: str) -> str | None:
-        """The study's column whose name fits the earliest pattern."""
-        names = self.sources[study].columns.drop_duplicates(keep=False)
-        return next((name for pattern in patterns for name in names if re.fullmatch(pattern, fold(name))), None)
+        return named_column(self.sources[study], *patterns)
+
+    def values(self, study: int, column: str | None) -> list[str]:
+        """Those of a column as it was read. Empty if there is no such column, or if they are too many for codes."""
+        if column is None or len(found := self.source(study, column).drop_duplicates()) > _MOST_VALUES:
+            return []
+        return list(labels(found).dropna().unique())
 
     def uses(self, name: str | None) -> bool:
         return name is not None and fold(name) in map(fold, self.roles.columns)

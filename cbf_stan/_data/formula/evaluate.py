@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from ..._core import limits
 from ..._core.errors import InputError, suggest
 from ..cells import counted, fold, label, labels, listing
+from ..spelling import may_be
 from .expression import BASES, Expression, function_name, is_logical, is_text, lookup, options
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -47,6 +48,11 @@ class Stack:
     split: int
     real: int | None = None
     """Any rows past this many are hypothetical: they are transformed like the rest, but set no mean or knot."""
+    respelled: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """By column, what each study's own word for yes or no has become. A formula may use any of them."""
+
+    def spelled(self, name: str, value: object) -> str:
+        return self.respelled.get(name, {}).get(label(value), label(value))
 
     def where(self, rows: np.ndarray) -> str:
         """Words for how many rows of each study a mask marks."""
@@ -70,8 +76,11 @@ class Stack:
             raise too_many_levels(factor, len(values.cat.categories))
         names = [label(level) for level in values.cat.categories]
         # With another baseline, the historical controls would inform the treatment's coefficient.
-        arms = [label(arm) for column, arm in control.items() if fold(column) == fold(Expression(node))]
-        first = next(arm for arm in [*arms, *names] if arm in names) if baseline is None else label(baseline)
+        own = str(Expression(node))
+        arms = [self.spelled(own, arm) for column, arm in control.items() if fold(column) == fold(own)]
+        first = (
+            next(arm for arm in [*arms, *names] if arm in names) if baseline is None else self.spelled(own, baseline)
+        )
         if first not in names:
             raise InputError(f"The baseline in {factor} is not one of its levels. {suggest(first, names)}")
         order = [first, *(name for name in names if name != first)]
@@ -161,7 +170,8 @@ class Stack:
             parts, settles = np.array([self.truth(each, term) for each in node.values]), isinstance(node.op, ast.Or)
             return np.where((parts == settles).any(axis=0), float(settles), parts.max(axis=0))
         left, op, right = node.left, node.ops[0], node.comparators[0]
-        if (found := lookup(node)) and (isinstance(op, ast.In) or is_text(left) or is_text(right)):
+        found = lookup(node)
+        if found and (isinstance(op, ast.In) or is_text(left) or is_text(right) or self.respelled.get(found[0])):
             same = self.among(*found, term)
         elif isinstance(op, ast.Eq | ast.NotEq):
             same = self.equal(left, right, term)
@@ -180,13 +190,15 @@ class Stack:
         return self._compare(np.equal, left, right, term)
 
     def among(self, name: str, values: list[object], term: Expression) -> np.ndarray:
-        if not any(isinstance(value, str) for value in values):
+        if not any(isinstance(value, str) for value in values) and not self.respelled.get(name):
             return np.isin(self.column(name, term), np.array(values, dtype=float)).astype(float)
-        found = labels(self.frame[name])
-        for level in (label(value) for value in values if isinstance(value, str)):
-            if not (found == level).any():
-                raise InputError(f"No row has {level!r} in column {name!r}. {suggest(level, found.unique())}")
-        return found.isin(list(map(label, values))).to_numpy(dtype=float)
+        found, wanted = labels(self.frame[name]), [self.spelled(name, value) for value in values]
+        known, rows = list(found.dropna().unique()), found.isin(wanted)
+        others = [each for each in known[: 2 * limits.LEVELS] if each not in wanted]
+        for level in (self.spelled(name, value) for value in values if isinstance(value, str)):
+            if level not in known and (not rows.any() or any(may_be(level, each) for each in others)):
+                raise InputError(f"No row has {level!r} in column {name!r}. {suggest(level, known)}")
+        return rows.to_numpy(dtype=float)
 
     def is_missing(self, name: str) -> np.ndarray:
         return self.frame[name].isna().to_numpy(dtype=float)

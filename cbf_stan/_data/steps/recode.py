@@ -30,7 +30,7 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
         if isinstance(how, Expression):
             having[0].warnings += absent_values(having, how, option)
         else:
-            having[0].warnings += value_warnings(having, name, list(how), option)
+            having[0].warnings += value_warnings(having, name, list(how), option, how.values())
         for study in having:
             new, words = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
             study.pass_on_doubts(how.columns if isinstance(how, Expression) else [name])

@@ -15,7 +15,7 @@ from .options import Request
 from .recode import recode
 from .rename import old_names, renamed
 from .study import Study
-from .where import absent_values, keep_rows
+from .where import absent_values, keep_rows, refuse_unmet
 
 
 def source_key(source: object) -> object:
@@ -59,6 +59,7 @@ class Steps:
                 used = self.used | set(map(fold, names)) if self.any_column else self.used
                 join(study, option, other, self.by, used, self.drop)
                 study.names, study.notes = list(dict.fromkeys(study.names + names)), study.notes + notes
+        _lend_columns(studies)
         for prefix in ("historical_", ""):
             for recodings, group in _groups(studies, prefix, lambda request: request.recode):
                 shared = {fold(name) for study in studies for name in study.names} if self.any_column else set()
@@ -73,6 +74,8 @@ class Steps:
         ]
         # Before any row goes, so that a value which an earlier condition removes is not called absent.
         for option, condition, group in conditions:
+            if option == "where":
+                refuse_unmet(group, condition)
             group[0].warnings += absent_values(group, condition, option)
         for option, condition, group in conditions:
             for study in group:
@@ -93,6 +96,17 @@ class Steps:
                             f"{prefix}rename names the column {old!r}, which is not in "
                             f"{' or '.join(study.title for study in group)}. {suggest(old, dict.fromkeys(known))}"
                         )
+
+
+def _lend_columns(studies: Sequence[Study]) -> None:
+    """A history that lacks a column of `where` has it as blanks, if its own recoding gives blanks a value."""
+    for study in (each for each in studies if each.requests[0].prefix):
+        own, common = study.requests
+        asked = set(map(fold, common.where.columns)) if common.where else set()
+        for name, how in own.recode.items():
+            if fold(name) in asked and isinstance(how, dict) and list(how) == [""] and not study.find(name):
+                study.frame = study.frame.assign(**{name: None})
+                study.names = [*study.names, name]
 
 
 def _groups(

@@ -33,6 +33,8 @@ class Study:
     """What the readers found, under the columns' present names."""
     assumed: dict[str, str] = field(default_factory=dict)
     """By folded name, the control arm's value, for a condition on a column that the history lacks or has blank."""
+    answered: list[str] = field(default_factory=list)
+    """The columns that said no in a row which a condition left out."""
 
     def find(self, name: str) -> str | None:
         return find_column(self.frame, name, self.title)

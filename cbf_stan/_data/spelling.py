@@ -1,13 +1,15 @@
 """Whether two labels are likely to be one level, written in two ways."""
 
 import re
+from difflib import SequenceMatcher
 
-from ..arms import named_like_control
-from ..cells import fold
+from .arms import named_like_control
+from .cells import fold
 
 # Signs and numbers tell levels apart: HER2+ and HER2-, <65 and >65, 1.5 mg and 15 mg, stages II and III.
 _WORD = re.compile(r"\d+(?:[.,]\d+)?|[^\W\d_]+|[+<>=≤≥]|-(?!\w)|(?<!\w)-")
 _MARK = re.compile(r"\d.*|[+<>=≤≥-]|(i{1,3}|iv|vi{0,3})[abc]?|non?|not")
+_INERT = re.compile(r"\b(placebo|pbo)\b|^0 ?[mµ]?g\b")
 
 
 def _words(level: str) -> list[str]:
@@ -22,6 +24,14 @@ def _marks(level: str) -> list[str]:
 def is_graded(level: str) -> bool:
     """Such as a stage, a dose or an age band, of which sound studies may have different ones."""
     return any(word not in ("no", "non", "not") for word in _marks(level))
+
+
+def another_grade(one: str, other: str) -> bool:
+    """Such as 10 mg and 20 mg, or Drug A and Drug B, but not Stage 2 and Stage II."""
+    marks = [[mark for mark in _marks(level) if mark[0].isalnum()] for level in (one, other)]
+    rest = [[word for word in _words(level) if word not in own] for level, own in zip((one, other), marks, strict=True)]
+    kinds = [[mark[0].isdigit() for mark in own] for own in marks]
+    return is_graded(one) and marks[0] != marks[1] and kinds[0] == kinds[1] and rest[0] == rest[1]
 
 
 def same_but_for_punctuation(one: str, other: str) -> bool:
@@ -49,6 +59,12 @@ def mistyped(one: str, other: str) -> bool:
     return (swapped and size >= 4) or (max(len(one), len(other)) == 1 and size >= 5 and start > 0)
 
 
+def resemblance(one: str, other: str) -> float:
+    """From 0 to 1, which is for the same letters in any order."""
+    one, other = fold(one), fold(other)
+    return 1.0 if sorted(one) == sorted(other) else SequenceMatcher(None, one, other).ratio()
+
+
 def abbreviated(one: str, other: str) -> bool:
     """As F for Female, CR for Complete response, PBO for Placebo, or Low for Low dose."""
     short, long = sorted([one, other], key=len)
@@ -56,10 +72,13 @@ def abbreviated(one: str, other: str) -> bool:
     if not few or not many:
         return False
     letters, initials = "".join(few), "".join(word[0] for word in many)
-    if len(many) > 1 and letters == initials:
+    # A remark in brackets need not be abbreviated: CR for Complete response (confirmed).
+    if len(many) > 1 and letters in (initials, "".join(word[0] for word in _words(long.partition("(")[0]))):
         return True
     if _marks(short) != _marks(long) and not (len(few) == len(many) == 1 and not is_graded(short)):
         return False
+    if len(few) == 1 < len(many) and short.isupper() and len(letters) == len(many) and letters != many[0]:
+        return False  # other words' initials: PR is not Progressive disease
     if len(few) <= len(many) and all(whole.startswith(part) for part, whole in zip(few, many, strict=False)):
         return not (is_graded(short) or is_graded(long)) or _marks(short) == _marks(long)
     rest = iter(many[0])
@@ -67,7 +86,24 @@ def abbreviated(one: str, other: str) -> bool:
     return contracted and letters[0] == initials[0] and all(letter in rest for letter in letters)
 
 
+def _within(one: str, other: str) -> bool:
+    """As Low in Xanomeline Low Dose, or 65-80 in 65 to 80."""
+    few, many = sorted(map(_words, (one, other)), key=len)
+    rest = iter(many)
+    return bool(few) and _marks(one) == _marks(other) and all(word in rest for word in few)
+
+
+def _both_controls(one: str, other: str) -> bool:
+    plain = [named_like_control(level) for level in (one, other)]
+    return all(plain) or (any(plain) and bool(_INERT.search(fold(other if plain[0] else one))))
+
+
+def may_be(value: str, level: str) -> bool:
+    """Whether a value that no row has is likely to be a slip for this level."""
+    return alike(value, level, arms=False) or (resemblance(value, level) >= 0.75 and not another_grade(value, level))
+
+
 def alike(one: str, other: str, *, arms: bool) -> bool:
-    if arms and named_like_control(one) and named_like_control(other):
+    if arms and _both_controls(one, other):
         return True
-    return same_but_for_punctuation(one, other) or mistyped(one, other) or abbreviated(one, other)
+    return any(test(one, other) for test in (same_but_for_punctuation, mistyped, abbreviated, _within))
