@@ -58,7 +58,7 @@ def select_columns(
     for name in names:
         parts = {where: frame[found[where][name]] for where, frame in frames.items()}
         blanks = columns is not None or fold(name) in map(fold, flags)
-        parts, read, respelled[name] = read_flags(name, parts, blanks=blanks)
+        parts, read, respelled[name] = read_flags(name, parts, blanks=blanks, planned=studies.planned)
         notes += read
         values[name] = reconcile(name, parts, codes=columns is None or name in factors)
         _refuse_infinities(name, values[name], titles, study)

@@ -1,6 +1,6 @@
 """Columns that say yes or no: their several spellings, and flags in which a blank means no."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -27,10 +27,14 @@ def _only_yes(values: list[str] | None) -> bool:
     return bool(values) and all(value.casefold() in ("y", "yes") for value in values or ())
 
 
-def blank_as_no(part: pd.Series) -> pd.Series:
-    """Unchanged, unless its only values are Y and blank."""
-    values = None if part.dtype.kind in "iufb" else _few_values(part)
-    return labels(part).fillna(_NO.get(values[0], "No")) if values and _only_yes(values) else part
+def blank_as_no(parts: Sequence[pd.Series]) -> list[pd.Series]:
+    """Each study's column unchanged, unless it is a Y/blank flag, or is all blank beside such flags alone."""
+    found = [_few_values(part) if part.dtype.kind not in "iufb" or part.isna().all() else None for part in parts]
+    every = None if None in found else [value for each in found for value in each or ()]
+    return [
+        labels(part).fillna(_NO.get(values[0], "No")) if (values := own or every) and _only_yes(values) else part
+        for part, own in zip(parts, found, strict=True)
+    ]
 
 
 def is_flag(part: pd.Series) -> bool:
@@ -44,11 +48,11 @@ def says_no(part: pd.Series) -> bool:
 
 
 def read_flags(
-    name: str, parts: Mapping[str, pd.Series], *, blanks: bool
+    name: str, parts: Mapping[str, pd.Series], *, blanks: bool, planned: bool
 ) -> tuple[dict[str, pd.Series], list[str], dict[str, str]]:
     """With yes and no spelled as in the first study, notes, and the new spelling of each old one.
 
-    `blanks` lets a blank mean no beside Y alone.
+    `blanks` lets a blank mean no beside Y alone. If `planned`, the first study's blanks were already filled.
     """
     parts, notes, respelled = dict(parts), list[str](), dict[str, str]()
     if all(part.dtype.kind in "iufb" for part in parts.values()):
@@ -70,9 +74,10 @@ def read_flags(
     if len({isinstance(parse(value), str) for value in spelled.values()}) > 1:
         spelled = {1.0: yes, 0.0: _NO.get(yes, "No")}
     worded, filled = any(isinstance(parse(value), str) for value in every), []
+    real = [value for each in list(values.values())[planned:] for value in each]
     for where, own in values.items():
         change = {value: spelled[EVENT_CODES[value.casefold()]] for value in own}
-        flagged = blanks and (_only_yes(own) or (not own and _only_yes(every)))
+        flagged = blanks and (_only_yes(own) or (not own and _only_yes(real)))
         others = [old for old, new in change.items() if old != new and worded]
         if not (flagged or others):
             continue

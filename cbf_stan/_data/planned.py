@@ -163,9 +163,13 @@ def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
     for frame in historical:
         names = [spellings.get(fold(name), name) for name in frame.columns]
         renamed = frame.set_axis(names, axis=1) if len(set(names)) == len(names) else frame
-        # Before the gaps are filled, which would turn every blank of a flag into a yes.
-        frames.append(renamed.loc[:, ~renamed.columns.duplicated()].apply(blank_as_no))
+        frames.append(renamed.loc[:, ~renamed.columns.duplicated()].copy(deep=False))
         spellings = {fold(name): name for name in frame.columns} | spellings
+    # Before the gaps are filled, which would turn every blank of a flag into a yes.
+    for name in dict.fromkeys(name for frame in frames for name in frame.columns):
+        having = [frame for frame in frames if name in frame.columns]
+        for frame, column in zip(having, blank_as_no([frame[name] for frame in having]), strict=True):
+            frame[name] = column
     return pd.concat(frames, ignore_index=True)
 
 

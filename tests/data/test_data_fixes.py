@@ -87,6 +87,12 @@ class TestYesAndNo:
         np.testing.assert_array_equal(model.design.current.x[:, 1], NEW["grade"] > 0)
         np.testing.assert_array_equal(model.design.historical.x[:, 1], OLD["grade"] > 0)
 
+    def test_a_planned_trial_with_a_history_that_never_set_the_flag(self):
+        history = [OLD.assign(z=["Y"] + [""] * 119), trial(3, 360).assign(z="")]
+        model, left = build("y ~ z", cbf.Planned(48_000), history)
+        assert not left
+        assert model.design.current.x[:, 1].sum() == pytest.approx(100, abs=40)
+
     @pytest.mark.parametrize("current", [NEW, cbf.Planned(50)])
     def test_a_blank_is_doubted_if_where_took_every_no(self, current):
         history = OLD.assign(y=["Y"] * 7 + [""] + ["Y", "N"] * 56)
