@@ -77,6 +77,7 @@ def unit_fix(column: str, ratio: float, study: int, studies: int, usual: tuple[f
 
 
 TIME_FACTORS = (4.348, 7, 12, 24, 30.44, 52.18, 365.25)
+TIME_CAUTION = "Risks differ too, so the data give only a rough factor: take it from the studies' true units."
 
 
 def _literal(value: object) -> str:

@@ -286,7 +286,8 @@ class TestTimes:
     def test_the_fix_has_the_column_the_study_and_the_unit(self, factor):
         history = [OLD, changed("years", lambda x: x * factor, trial(3))]
         assert mended("Surv(years, y) ~ arm", NEW, history)
-        assert f"{max(factor, 1 / factor):g}" in said("Surv(years, y) ~ arm", NEW, history)[0]
+        (warning,) = said("Surv(years, y) ~ arm", NEW, history)
+        assert f"{max(factor, 1 / factor):g}" in warning and "true units" in warning
 
     def test_few_events_say_little_of_the_unit(self):
         short = trial(3, 20, follow_up=0.3).assign(y=[1] * 5 + [0] * 15)

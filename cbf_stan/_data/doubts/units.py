@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from ..cells import fold
-from ..fixes import TIME_FACTORS, in_expression, recode_fix, unit_fix
+from ..fixes import TIME_CAUTION, TIME_FACTORS, in_expression, recode_fix, unit_fix
 from .trial import Trial, named_like_place
 
 _FEWEST = 5
@@ -128,6 +128,6 @@ def _exposure_warnings(trial: Trial, name: str) -> list[str]:
             )
             found.append(
                 f"The exposure {name!r} may be in different units: its mean is {means[0]} in {trial.titles[first]} but "
-                f"{means[1]} in {trial.titles[other]}{rates}. If so, convert it, as in {fix}."
+                f"{means[1]} in {trial.titles[other]}{rates}. If so, convert it, as in {fix}. {TIME_CAUTION}"
             )
     return found

@@ -9,7 +9,7 @@ import numpy as np
 from ..._core import checks
 from ..._core.errors import InputError
 from ..._data import Design
-from ..._data.fixes import TIME_FACTORS, unit_fix
+from ..._data.fixes import TIME_CAUTION, TIME_FACTORS, unit_fix
 from ..._math.arrays import Array
 from .censoring import Schedule
 
@@ -69,7 +69,7 @@ def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> lis
             found.append(
                 f"The studies may be in different units of time: the longest time is {own[0].max():.4g} in {first} but "
                 f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit, "
-                f"as with {fix}."
+                f"as with {fix}. {TIME_CAUTION}"
             )
     return found
 
