@@ -9,6 +9,9 @@ from typing import Any
 from .cells import label, parse
 from .formula.expression import NAME
 
+OPEN = "?"
+"""In a fix, a level that the user must fill in. A wrong guess, once pasted, would end the warning."""
+
 Change = Mapping[Any, Any] | str
 """A column's new value for each old one, or an expression."""
 

@@ -1,6 +1,7 @@
 """Whether two labels are likely to be one level, written in two ways."""
 
 import re
+from collections.abc import Sequence
 from difflib import SequenceMatcher
 
 from .arms import named_like_control
@@ -9,6 +10,7 @@ from .cells import fold
 # Signs and numbers tell levels apart: HER2+ and HER2-, <65 and >65, 1.5 mg and 15 mg, stages II and III.
 _WORD = re.compile(r"\d+(?:[.,]\d+)?|[^\W\d_]+|[+<>=≤≥]|-(?!\w)|(?<!\w)-")
 _MARK = re.compile(r"\d.*|[+<>=≤≥-]|(i{1,3}|iv|vi{0,3})[abc]?|non?|not")
+_ROMAN = {"i": "1", "ii": "2", "iii": "3", "iv": "4"}
 _INERT = re.compile(r"\b(placebo|pbo)\b|^0 ?[mµ]?g\b")
 
 
@@ -32,6 +34,12 @@ def another_grade(one: str, other: str) -> bool:
     rest = [[word for word in _words(level) if word not in own] for level, own in zip((one, other), marks, strict=True)]
     kinds = [[mark[0].isdigit() for mark in own] for own in marks]
     return is_graded(one) and marks[0] != marks[1] and kinds[0] == kinds[1] and rest[0] == rest[1]
+
+
+def different_degrees(levels: Sequence[str]) -> bool:
+    """Such as Mild and Severe, but not Medium and Moderate."""
+    names = [re.sub(r"medium|mid|intermediate", "moderate", fold(level)) for level in levels]
+    return len(set(names)) == len(names) and all(re.fullmatch(r"(very )?(mild|moderate|severe)", n) for n in names)
 
 
 def same_but_for_punctuation(one: str, other: str) -> bool:
@@ -87,10 +95,13 @@ def abbreviated(one: str, other: str) -> bool:
 
 
 def _within(one: str, other: str) -> bool:
-    """As Low in Xanomeline Low Dose, or 65-80 in 65 to 80."""
-    few, many = sorted(map(_words, (one, other)), key=len)
+    """As Low in Xanomeline Low Dose, 65-80 in 65 to 80, A in Arm A, or II in Stage 2."""
+    short, long = sorted([one, other], key=lambda level: len(_words(level)))
+    few, many, marks = (
+        [_ROMAN.get(word, word) for word in each] for each in (_words(short), _words(long), _marks(long))
+    )
     rest = iter(many)
-    return bool(few) and _marks(one) == _marks(other) and all(word in rest for word in few)
+    return bool(few) and set(marks) <= set(few) and all(word in rest for word in few)
 
 
 def _both_controls(one: str, other: str) -> bool:

@@ -223,6 +223,24 @@ class TestLevels:
     def test_arms_are_not_paired_blindly(self):
         (warning,) = said("y ~ arm", NEW, changed("arm", {"Placebo": "A", "Low": "B", "High": "C"}))
         assert '"A": "?"' in warning
+        assert "in place of" in said("y ~ arm", historical_recode={"arm": {"Low": "?"}})[0]
+
+    @pytest.mark.parametrize(
+        ("column", "ours", "theirs", "size"),
+        [
+            ("arm", ["Control", "A", "B"], ["Control", "Arm A", "Arm B"], 120),
+            ("stage", ["I", "II", "III"], ["Stage 1", "Stage 2", "Stage 3"], 120),
+            ("site", ["Site 01", "Site 02"], ["S01", "S02"], 120),
+            ("country", ["USA", "Germany", "France"], ["United States", "Germany", "France"], 120),
+            ("ecog", [0, 1, 2], [1, 2, 3], 12),
+        ],
+    )
+    def test_more_spellings(self, column, ours, theirs, size):
+        current, sound, history = (
+            frame[:size].assign(**{column: np.resize(names, size)})
+            for frame, names in ((NEW, ours), (OLD, ours), (OLD, theirs))
+        )
+        assert mended(f"y ~ {column}", current, history) == hashes(f"y ~ {column}", current, sound)
 
     @pytest.mark.parametrize(
         ("ours", "theirs"),
@@ -274,6 +292,9 @@ class TestLevels:
             ("arm", ["Placebo", "Drug B"], ["Placebo", "Drug A"]),
             ("arm", ["Placebo", "Drug", "Drug + Other"], ["Placebo", "Other"]),
             ("stage", ["III", "IV"], ["II", "III"]),
+            ("severity", ["Mild", "Moderate"], ["Moderate", "Severe"]),
+            ("severity", ["Mild", "Moderate", "Severe"], ["Moderate", "Severe", "Very severe"]),
+            ("country", ["USA", "Germany"], ["Poland", "Germany"]),
         ],
     )
     def test_sound_differences(self, column, ours, theirs):
@@ -288,6 +309,10 @@ class TestTimes:
         assert mended("Surv(years, y) ~ arm", NEW, history)
         (warning,) = said("Surv(years, y) ~ arm", NEW, history)
         assert f"{max(factor, 1 / factor):g}" in warning and "true units" in warning
+
+    def test_a_short_study_in_a_smaller_unit(self):
+        history = OLD.assign(years=OLD["years"] * 2.3, y=[1, 0, 0, 0] * 30)
+        assert "different units" in said("Surv(years, y) ~ arm", NEW.assign(y=[1, 1, 0] * 40), history)[0]
 
     def test_few_events_say_little_of_the_unit(self):
         short = trial(3, 20, follow_up=0.3).assign(y=[1] * 5 + [0] * 15)

@@ -98,7 +98,10 @@ def _shift(low: pd.Series, high: pd.Series) -> int:
     if low.index[0] not in (-1, 0) or high.index[0] != low.index[0] + 1 or high.index[-1] <= low.index[-1]:
         return 0
     above = [value for value in high.index if value > low.index[-1]]
-    if chance_of_absence([low.index[0]], low, high) * chance_of_absence(above, high, low) >= UNLIKELY:
+    # That every step of a scale has moved by one is a sign in itself.
+    exact = len(low) > 2 and [value + 1 for value in low.index] == list(high.index)
+    chance = chance_of_absence([low.index[0]], low, high) * chance_of_absence(above, high, low)
+    if chance >= UNLIKELY * (50 if exact else 1):
         return 0
     ours, theirs = low / low.sum(), high / high.sum()
     before, after = (ours.sub(theirs.set_axis(theirs.index - by), fill_value=0).abs().sum() for by in (0, 1))

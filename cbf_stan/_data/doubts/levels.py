@@ -8,13 +8,19 @@ import pandas as pd
 from ..._core import limits
 from ..arms import named_like_control, named_like_treated
 from ..cells import counted, fold, listing
-from ..fixes import condition, recode_fix, where_fix
-from ..spelling import abbreviated, alike, another_grade, is_graded, mistyped, resemblance, same_but_for_punctuation
+from ..fixes import OPEN, condition, recode_fix, where_fix
+from ..spelling import (
+    abbreviated,
+    alike,
+    another_grade,
+    different_degrees,
+    is_graded,
+    mistyped,
+    resemblance,
+    same_but_for_punctuation,
+)
 from .codes import shift_between
 from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
-
-_OPEN = "?"
-"""In a fix, a level that the user must fill in. A wrong guess, once pasted, would end the warning."""
 
 
 def level_warnings(trial: Trial, name: str) -> list[str]:
@@ -32,11 +38,7 @@ def level_warnings(trial: Trial, name: str) -> list[str]:
                 f"Column {name!r} has the values {listing(sorted(ours.index))} in {trial.titles[first]} but "
                 f"{listing(sorted(theirs.index))} in {trial.titles[other]}. If these mean the same, code them the "
                 f"same way, as in {_fix(trial, name, change, other)}. "
-                + (
-                    f"Put the matching level for each {_OPEN}."
-                    if _OPEN in change.values()
-                    else "Check each pair first."
-                )
+                + (f"Put the matching level for each {OPEN}." if OPEN in change.values() else "Check each pair first.")
             )
     total = pd.concat([counts[study] for study in trial.real]).groupby(level=0).sum()
     return found + _stray_warnings(trial, name, total.drop(list(explained), errors="ignore"), total)
@@ -46,7 +48,7 @@ def _fix(trial: Trial, name: str, change: dict[str, str], study: int) -> str:
     """The history takes the current spelling, unless the formula or `control` names its own."""
     roles = trial.roles
     named = {*roles.compared.get(name, ()), roles.control.get(name) if roles.control_is_given else None}
-    turned = [old for old, new in change.items() if old in named and new not in named and new != _OPEN]
+    turned = [old for old, new in change.items() if old in named and new not in named and new != OPEN]
     if not turned or set(change) & set(change.values()):
         return recode_fix(name, change, study, len(trial.titles))
     return recode_fix(name, dict((new, old) if old in turned else (old, new) for old, new in change.items()))
@@ -79,13 +81,18 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
     if len(ours) == 1 and (arms or len(theirs) == 1):
         guessed = False  # a single-arm trial beside external controls, or a trial of women beside one of men
     elif place:
-        guessed = disjoint and wanted is None and _codes_beside_names(name, only_ours, only_theirs)
+        coded = _codes_beside_names(name, only_ours, only_theirs)
+        guessed = disjoint and wanted is None and coded
         # Iran is not Iraq, nor Niger Nigeria.
         change = {
             old: new
             for old, new in change.items()
             if guessed or min(len(old), len(new)) <= 3 or same_but_for_punctuation(old, new)
         }
+        for old, new in itertools.product(only_theirs, only_ours):
+            numbers = [list(map(int, re.findall(r"\d+", level))) for level in (old, new)]
+            if new not in change.values() and (numbers[0] == numbers[1] != [] or (coded and old[0] == new[0])):
+                change.setdefault(old, new)
     else:
         guessed = disjoint or _replaced(only_ours, only_theirs, ours, theirs, arms=arms)
     olds, news = [old for old in only_theirs if old not in change], [n for n in only_ours if n not in change.values()]
@@ -93,7 +100,7 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
     if arms and len(ours) > 1 and control in news and olds:
         # The history is there for its controls, so one of its other arms must be those.
         change |= (
-            {olds[0]: control} if len(olds) == 1 and not named_like_treated(olds[0]) else dict.fromkeys(olds, _OPEN)
+            {olds[0]: control} if len(olds) == 1 and not named_like_treated(olds[0]) else dict.fromkeys(olds, OPEN)
         )
     elif guessed:
         if not disjoint and len(ours) > 2:
@@ -104,12 +111,12 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
         sure = len(olds) == len(news) and (
             len(olds) == 1 or (not arms and _ranked(ours[news]) and _ranked(theirs[olds]))
         )
-        change |= dict(zip(olds, news, strict=True)) if sure else dict.fromkeys(olds if news else (), _OPEN)
+        change |= dict(zip(olds, news, strict=True)) if sure else dict.fromkeys(olds if news else (), OPEN)
     if wanted is None:
         return change
     unmatched = any(new in wanted for new in news)
     relevant = {
-        old: new for old, new in change.items() if (old in wanted) != (new in wanted or (new == _OPEN and unmatched))
+        old: new for old, new in change.items() if (old in wanted) != (new in wanted or (new == OPEN and unmatched))
     }
     return relevant or (change if disjoint and not set(wanted) & set(only_theirs) else {})
 
@@ -127,6 +134,8 @@ def _ranked(counts: pd.Series) -> bool:
 
 def _replaced(only_ours: list[str], only_theirs: list[str], ours: pd.Series, theirs: pd.Series, *, arms: bool) -> bool:
     """Whether frequent levels of one study have given way to as many others, whatever their spelling."""
+    if different_degrees([*only_ours, *only_theirs]):
+        return False
     if len(ours) == len(theirs) == 2:
         if another_grade(only_ours[0], only_theirs[0]):
             return False

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._core.errors import InputError
 from ..cells import fold, label, parse, tidy
+from ..fixes import OPEN
 from ..formula.expression import Expression, row_expression
 
 STEPS = tuple(prefix + step for step in ("rename", "join", "recode", "where") for prefix in ("", "historical_"))
@@ -109,6 +110,8 @@ def _values(given: Mapping[Any, Any], column: object, name: str) -> dict[str, An
     for old, new in given.items():
         if not pd.api.types.is_scalar(new):
             raise InputError(f"In {name}, each value of {column!r} needs one new value, not {new!r:.60}.")
+        if isinstance(new, str) and new == OPEN:
+            raise InputError(f"In {name}, put the level that {old!r} stands for in place of {OPEN}, or leave it out.")
         key = label(old) if parse(old) is not None else tidy(old) if isinstance(old, str) else ""
         if key in found:
             raise InputError(f"{name} gives the value {old!r} of {column!r} twice. Give it once.")

@@ -61,7 +61,8 @@ def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> lis
             longest, waiting = own[0].max() / y[0].max(), (own[0].sum() / own[1].sum()) / (y[0].sum() / y[1].sum())
             low, high = sorted([longest, waiting] if longest > 1 else [1 / longest, 1 / waiting])
             sure = abs(np.log(waiting)) - 2.5 * np.sqrt(1 / own[1].sum() + 1 / y[1].sum())
-        if low > 2.5 and high > 3.5 and sure > np.log(1.25) and np.isfinite(high):
+        doubtful = (low > 2.5 and high > 3.5 and sure > np.log(1.25)) or (low > 2 and sure > np.log(3))
+        if doubtful and np.isfinite(high):
             fix = "historical_recode (--historical-recode)"
             if len(columns) == 1:
                 ratio = float(longest * waiting) ** -0.5
