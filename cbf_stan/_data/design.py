@@ -14,9 +14,9 @@ from .._core import checks, limits
 from .._core.errors import InputError
 from .arms import Arms, find_arms, named_like_treatment
 from .cells import distinct, find_column, label, labels, listing
+from .checks import check_data, formula_roles
 from .columns import select_columns
 from .description import describe
-from .doubts import check_data, formula_roles
 from .formula.evaluate import Stack, too_many_levels, width
 from .formula.expression import Expression
 from .formula.terms import Formula, parse_formula
@@ -93,9 +93,9 @@ def build_design(
     table = select_columns(studies, columns, missing=missing, control=control, factors=factors)
     frame = pd.concat([table.current, table.historical], ignore_index=True)
     stack = Stack(frame, len(table.current), respelled=table.respelled)
-    doubts: list[str] = []
+    outcome_warnings: list[str] = []
     if support == "survival":
-        (y, notes, doubts), trials = read_survival(parsed, stack), np.ones(len(stack.frame))
+        (y, notes, outcome_warnings), trials = read_survival(parsed, stack), np.ones(len(stack.frame))
     else:
         y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
     offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(trials)))
@@ -130,7 +130,7 @@ def build_design(
     remarks, mismatches = check_data(studies, table, roles)
     notes += remarks
     warnings = [
-        *doubts,
+        *outcome_warnings,
         *table.warnings,
         *mismatches,
         *_absent_warnings(parts, stack),

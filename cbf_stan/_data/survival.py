@@ -61,11 +61,13 @@ def read_survival(formula: Formula, stack: Stack) -> tuple[np.ndarray, list[str]
             f"{name} is named like a censoring flag, but Surv(time, event) takes 1 for an event. If 1 means censored, "
             f"as in ADaM's CNSR, write Surv(time, {name} == 0). If it means an event, write Surv(time, {name} == 1)."
         )
-    doubts = []
+    warnings = []
     if set(np.unique(time)) <= {0, 1}:
-        doubts.append(f"The time {formula.outcome} is only ever 0 or 1. Surv takes the time first, then the event.")
+        warnings.append(f"The time {formula.outcome} is only ever 0 or 1. Surv takes the time first, then the event.")
     for column in event.columns:
         # ADaM fixes the meaning of this name, so even an explicit reading can be seen to be reversed.
         if column.casefold() == "cnsr" and (flags[labels(stack.frame[column]).to_numpy() == "1"] == 1).any():
-            doubts.append(f"{event} counts {column} = 1 as an event, but in ADaM that is censoring. Use {column} == 0.")
-    return np.array([time, flags]), [f"The event is {event}{' = 1' * isinstance(event.node, ast.Name)}."], doubts
+            warnings.append(
+                f"{event} counts {column} = 1 as an event, but in ADaM that is censoring. Use {column} == 0."
+            )
+    return np.array([time, flags]), [f"The event is {event}{' = 1' * isinstance(event.node, ast.Name)}."], warnings

@@ -33,7 +33,7 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
             having[0].warnings += value_warnings(having, name, list(how), option, how.values())
         for study in having:
             new, words = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
-            study.pass_on_doubts(how.columns if isinstance(how, Expression) else [name])
+            study.pass_on_warnings(how.columns if isinstance(how, Expression) else [name])
             if isinstance(how, Expression):  # it may be there to change the unit
                 study.remarks = [
                     each for each in study.remarks if (each.kind, each.column) != ("unit", study.find(name))

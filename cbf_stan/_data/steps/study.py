@@ -9,7 +9,7 @@ from ..cells import find_column, fold, labels
 from ..files.remarks import Remark
 from .options import Request
 
-_DOUBTS = ("warning", "error cells")
+_WARNING_KINDS = ("warning", "error cells")
 
 
 @dataclass
@@ -55,10 +55,10 @@ class Study:
             found[name] = self.frame[column]
         return pd.DataFrame(found)
 
-    def pass_on_doubts(self, names: list[str]) -> None:
+    def pass_on_warnings(self, names: list[str]) -> None:
         """The readers' warnings on columns that a step uses, which the model itself may never see."""
         columns = set(map(self.find, names)) - {None}
-        self.warnings += [text for kind, text, column in self.remarks if column in columns and kind in _DOUBTS]
+        self.warnings += [text for kind, text, column in self.remarks if column in columns and kind in _WARNING_KINDS]
 
     def count(self, step: str, *remarks: str) -> None:
         self.counts.append((step, len(self.frame), "; ".join(filter(None, remarks))))

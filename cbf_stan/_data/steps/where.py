@@ -21,7 +21,7 @@ _MOST_CODES = 25
 
 def keep_rows(study: Study, condition: Expression, option: str) -> None:
     columns = study.columns(condition.columns, option)
-    study.pass_on_doubts(condition.columns)
+    study.pass_on_warnings(condition.columns)
     rows = RawRows(columns, 0, title=study.title)
     keep = rows.truth(condition.node, condition) == 1
     if not keep.any():

@@ -10,7 +10,7 @@ import pandas as pd
 from ..._core.errors import InputError, suggest
 from ..._data import Studies, Table, binary, select_columns
 from ..._data.cells import fold
-from ..._data.doubts import check_data, program_roles
+from ..._data.checks import check_data, program_roles
 from ..._engines import Program
 from ..._math.arrays import Array
 
