@@ -1,6 +1,7 @@
 """Whether two labels are likely to be one level, written in two ways."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from difflib import SequenceMatcher
 
@@ -15,7 +16,7 @@ _INERT = re.compile(r"\b(placebo|pbo)\b|^0 ?[mµ]?g\b")
 
 
 def _words(level: str) -> list[str]:
-    return _WORD.findall(fold(level))
+    return _WORD.findall(fold(unicodedata.normalize("NFKC", level)))
 
 
 def _marks(level: str) -> list[str]:

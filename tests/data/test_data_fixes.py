@@ -14,7 +14,7 @@ from test_data_checks import NEW, OLD, changed, long, trial
 import cbf_stan as cbf
 from cbf_stan._commands.models import model_maker
 from cbf_stan._commands.options import MODEL
-from cbf_stan._models.model import check_model
+from cbf_stan._models.front import check_model
 
 FIX = re.compile(r"\b((?:historical_)?(?:where|recode))=(.*?) \((--(?:'[^']*'|[^')])*)\)")
 SPELLED_OUT = {"CR": "Complete response", "PR": "Partial response", "SD": "Stable disease"}
@@ -306,9 +306,15 @@ class TestTimes:
     @pytest.mark.parametrize("factor", [365.25, 12, 1 / 12])
     def test_the_fix_has_the_column_the_study_and_the_unit(self, factor):
         history = [OLD, changed("years", lambda x: x * factor, trial(3))]
-        assert mended("Surv(years, y) ~ arm", NEW, history)
-        (warning,) = said("Surv(years, y) ~ arm", NEW, history)
-        assert f"{max(factor, 1 / factor):g}" in warning and "true units" in warning
+        formula = "Surv(years, y) ~ arm"
+        (warning,) = said(formula, NEW, history)
+        ((name, fix, _),) = FIX.findall(warning)
+        assert "in place of ?" in said(formula, NEW, history, **{name: ast.literal_eval(fix)})[0]
+        filled = ast.literal_eval(fix.replace("?", f"{max(factor, 1 / factor):g}"))
+        model, left = build(formula, NEW, history, **{name: filled})
+        assert not left
+        expected = build(formula, NEW, [OLD, trial(3)])[0]
+        np.testing.assert_allclose(model.design.historical.y, expected.design.historical.y, rtol=1e-6)
 
     def test_a_short_study_in_a_smaller_unit(self):
         history = OLD.assign(years=OLD["years"] * 2.3, y=[1, 0, 0, 0] * 30)

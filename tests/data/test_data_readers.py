@@ -12,6 +12,7 @@ import cbf_stan as cbf
 from cbf_stan._core import limits
 from cbf_stan._data import build_design, load_studies, read_table, select_columns
 from cbf_stan._data.files import text
+from cbf_stan._data.files.remarks import Remark
 from cbf_stan._data.formula.terms import parse_formula
 
 
@@ -20,7 +21,8 @@ def design(formula, source, past=None, support="binary", **options):
     columns, timed = parse_formula(formula, support).columns, support == "survival"
     studies = load_studies(source, past or source, used=columns, timed=timed, options=options)
     found = build_design(formula, studies, support=support, missing=options.get("missing", "error"))
-    return found, " ".join(found.notes), " ".join(each for each in found.warnings if "same patients" not in each)
+    warned = (each for each in (*studies.warnings, *found.warnings) if "same patients" not in each)
+    return found, " ".join(found.notes), " ".join(warned)
 
 
 @pytest.mark.parametrize("name", ["glm.rda", "raw.rda", "ascii.rda", "native.rds"])
@@ -294,3 +296,32 @@ def test_a_readers_warning_reaches_the_user(tmp_path):
         warnings.simplefilter("always")
         cbf.GLM("resp ~ arm", path, pd.DataFrame({"resp": [0, 1, 1] * 4, "arm": "A"}), family="logistic")
     assert [str(each.message)[:19] for each in caught] == ["Row 2 of trial.xlsx"]
+
+
+@pytest.mark.parametrize(("formula", "column"), [("y ~ time", "time"), ("y ~ months", "months")])
+def test_one_recoding_of_every_study_does_not_hide_their_units(formula, column):
+    studies, recode = (SAMPLES / "kinds.rds", SAMPLES / "weeks.rds"), {column: "time / 30"}
+    assert '{"time": "time * 7"}' in design(formula, *studies, recode=recode)[2]
+    assert not design(formula, *studies, recode=recode, historical_recode={"time": "time * 7"})[2]
+
+
+def test_recoding_swapped_codes_ends_their_warning():
+    studies = SAMPLES / "labels.rds", SAMPLES / "swapped.rds"
+    assert "'Active' is 1" in design("arm ~ 1", *studies)[2]
+    assert not design("arm ~ 1", *studies, historical_recode={"arm": {0: 1, 1: 0}})[2]
+
+
+def test_a_level_in_full_width_letters_is_no_silent_arm():
+    frame = pd.DataFrame({"y": [0, 1, 1] * 8, "arm": ["Placebo", "Drug"] * 11 + ["Ｐｌａｃｅｂｏ"] * 2})
+    assert "'Ｐｌａｃｅｂｏ' in" in design("y ~ arm", frame)[2]
+
+
+def test_a_stated_unit_is_not_also_guessed():
+    rng = np.random.default_rng(1)
+    frames = [pd.DataFrame({"y": [0, 1] * 30, "time": rng.uniform(70, 90, 60) / days}) for days in (1, 7)]
+    studies = load_studies(*frames)
+    assert "may be in different units" in build_design("y ~ time", studies, support="binary").warnings[0]
+    for frame, unit in zip((studies.current, *studies.historical), ("days", "weeks"), strict=True):
+        frame.attrs["remarks"] = (Remark("unit", unit, "time"),)
+    (warning,) = build_design("y ~ time", studies, support="binary").warnings
+    assert "time * 7" in warning

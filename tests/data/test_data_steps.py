@@ -273,9 +273,9 @@ def test_a_reader_s_remarks_follow_their_columns(remarked):
 
 
 def test_a_recoding_mends_a_difference_of_units(remarked):
-    with pytest.raises(InputError, match="in weeks"):
-        select_columns(load(rename={"n": "time"}), ["time"])
-    assert select_columns(load(historical_recode={"n": "n * 7"}), ["n"]).historical.n.max() == 35
+    assert "in weeks" in select_columns(load(rename={"n": "time"}), ["time"]).warnings[0]
+    mended = select_columns(load(historical_recode={"n": "n * 7"}), ["n"])
+    assert mended.historical.n.max() == 35 and not mended.warnings
 
 
 def test_north_america_outlasts_a_recoding():

@@ -4,6 +4,7 @@ import math
 import re
 
 import numpy as np
+import pandas as pd
 
 from ..cells import fold
 from ..fixes import TIME_CAUTION, TIME_FACTORS, in_expression, recode_fix, unit_fix
@@ -19,6 +20,8 @@ _TEMPERATURE = re.compile(r"(.*[_ .])?temp(erature)?(bl|[_ .].*)?")
 
 def unit_warnings(trial: Trial, name: str) -> list[str]:
     roles = trial.roles
+    if all(_states_unit(trial.sources[study], name) for study in trial.real):
+        return []  # the reader compares those
     if name in roles.exposures:
         return _exposure_warnings(trial, name) if name == roles.exposures[0] else []
     if trial.frame[name].dtype.kind not in "iuf" or name in roles.sizes or named_like_place(name) or trial.is_arm(name):
@@ -35,6 +38,10 @@ def unit_warnings(trial: Trial, name: str) -> list[str]:
                 f"{_typical(theirs)} in {trial.titles[other]}. If so, convert it, as in {fix}."
             )
     return found
+
+
+def _states_unit(source: pd.DataFrame, name: str) -> bool:
+    return any(kind == "unit" and fold(column) == fold(name) for kind, _, column in source.attrs.get("remarks", ()))
 
 
 def _sample(values: np.ndarray) -> np.ndarray:

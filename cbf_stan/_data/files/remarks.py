@@ -52,7 +52,7 @@ def review(
                 warnings.append(text)
     for name, units in found["unit"].items():
         notes += [f"Column {name!r} in {where} is a time in {unit}." for where, unit in units]
-        warnings += _unit_warnings(name, units, list(frames))
+        warnings += unit_warnings(name, units, list(frames))
     for name, codes in found["code"].items():
         warnings += _code_warnings(name, codes)
     if dates := _count_dates(frames, used, found["date"]):
@@ -69,7 +69,7 @@ def review(
     return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
 
 
-def _unit_warnings(name: str, units: list[tuple[str, str]], titles: list[str]) -> list[str]:
+def unit_warnings(name: str, units: list[tuple[str, str]], titles: list[str]) -> list[str]:
     (first, ours), *others = units
     warnings = []
     for where, theirs in others:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..._core.errors import InputError, suggest
 from ..cells import counted, fold, label, labels, parse
+from ..files.remarks import unit_warnings
 from ..formula.expression import Expression
 from .options import Recoding
 from .study import Study
@@ -29,15 +30,17 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
             )
         if isinstance(how, Expression):
             having[0].warnings += absent_values(having, how, option)
+            if option == "recode":
+                having[0].warnings += _differing_units(studies, how)
         else:
             having[0].warnings += value_warnings(having, name, list(how), option, how.values())
         for study in having:
             new, words = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
             study.pass_on_warnings(how.columns if isinstance(how, Expression) else [name])
-            if isinstance(how, Expression):  # it may be there to change the unit
-                study.remarks = [
-                    each for each in study.remarks if (each.kind, each.column) != ("unit", study.find(name))
-                ]
+            outdated = ("code", "unit") if isinstance(how, Expression) else ("code",)
+            study.remarks = [
+                each for each in study.remarks if each.kind not in outdated or each.column != study.find(name)
+            ]
             changes.append((study, study.find(name) or name, new, words))
     for study, column, values, words in changes:
         if words:
@@ -45,6 +48,22 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
             study.frame[column] = values
             study.names += [] if column in study.names else [column]
             study.notes.append(f"Recoded {column} in {study.title}: {words}.")
+
+
+def _differing_units(studies: Sequence[Study], expression: Expression) -> list[str]:
+    """One expression for all the studies leaves their units as different as they were."""
+    # A planned trial is not among them, but the fix counts the historical studies from it.
+    titles = [""] * bool(studies[0].requests[0].prefix) + [study.title for study in studies]
+    warnings = []
+    for name in expression.columns:
+        units = [
+            (study.title, text)
+            for study in studies
+            for kind, text, column in study.remarks
+            if (kind, column) == ("unit", study.find(name))
+        ]
+        warnings += unit_warnings(name, units, titles) if units else []
+    return warnings
 
 
 def _computed(study: Study, expression: Expression, option: str) -> tuple[np.ndarray, str]:
