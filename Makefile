@@ -4,14 +4,18 @@ DATA ?= $(wildcard ../shared/data)
 
 USER_ENV := .venv/user
 DEV_ENV := .venv/dev
+PYTEST := $(DEV_ENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test lint bench paper clean
+.PHONY: demo test test-slow lint bench paper clean
 
 demo: $(USER_ENV)/installed
 	$(USER_ENV)/bin/cbf-stan demo
 
 test: $(DEV_ENV)/installed
-	$(DEV_ENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: $(DEV_ENV)/installed
+	$(PYTEST) -m slow
 
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
@@ -22,6 +26,7 @@ bench: $(DEV_ENV)/installed
 	$(if $(DATA),,$(error The benchmarks need the trial data: make bench DATA=FOLDER))
 	$(DEV_ENV)/bin/python -m benchmarks.speed "$(DATA)"
 	$(DEV_ENV)/bin/python -m benchmarks.growth "$(DATA)"
+	$(DEV_ENV)/bin/python -m benchmarks.reading
 	$(DEV_ENV)/bin/python -m benchmarks.accuracy
 	$(DEV_ENV)/bin/python -m benchmarks.survival
 	$(DEV_ENV)/bin/python -m benchmarks.ranks

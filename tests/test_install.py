@@ -62,6 +62,7 @@ def test_the_repository_to_install_from_is_whole_whatever_the_source(tmp_path, k
     assert git(fresh, "ls-tree", "-r", "--name-only", "HEAD").split() == [".gitignore", "package/kept.py"]
 
 
+@pytest.mark.slow
 @needs_git
 def test_a_read_only_install_from_a_git_url_runs_the_demo(tmp_path):
     """pip builds the wheel from the tracked files. The dependencies are this environment's."""

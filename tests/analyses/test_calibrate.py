@@ -39,6 +39,7 @@ def enumerated(events, size, old_events, old_size, prior):
     return np.log(likelihood @ own / (likelihood @ null)), chances / chances.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "replicates"), [("auto", 4000), ("bridge", 25)])
 def test_replicates_follow_the_posterior_predictive(method, replicates):
     model = cbf.GLM("y ~ 1", arms((14, 40)), arms((20, 100)), "logistic")
@@ -54,6 +55,7 @@ def test_replicates_follow_the_posterior_predictive(method, replicates):
         assert abs(average - mean) < 4 * np.sqrt(chances @ (log_bfs - mean) ** 2 / replicates)
 
 
+@pytest.mark.slow
 def test_the_methods_agree_on_the_observed_data_and_on_the_same_replicates():
     model, run = CASE.model(), Run(1)
     priors = [*GRID, cbf.Beta(1, 1)]
@@ -68,6 +70,7 @@ def test_the_methods_agree_on_the_observed_data_and_on_the_same_replicates():
             assert abs(marginal.value - null.value - log_bf) < 4 * np.linalg.norm([marginal.se, null.se, 0.005])
 
 
+@pytest.mark.slow
 def test_the_bridge_method_counts_its_fits_first_and_resumes(tmp_path, capsys, monkeypatch):
     settings = {"grid": GRID, "method": "bridge", "replicates": 3, "seed": 1, "jobs": 1}
     whole = cbf.calibrate(CASE.model(), **settings, checkpoint=tmp_path / "fits.jsonl")
@@ -81,6 +84,7 @@ def test_the_bridge_method_counts_its_fits_first_and_resumes(tmp_path, capsys, m
     pd.testing.assert_frame_equal(resumed.table, whole.table, check_exact=True)
 
 
+@pytest.mark.slow
 def test_an_unconverged_bridge_is_never_silent(monkeypatch):
     model = cbf.GLM("y ~ 1", arms((14, 41)), arms((20, 101)), "logistic")
     normalizer.stan_normalizer(model._model.problem, Run(1))

@@ -147,6 +147,7 @@ def test_saw_teeth_with_two_arms_and_the_patients_saved():
     assert row.patients_saved == alone["size"] - row["size"] > 0
 
 
+@pytest.mark.slow
 def test_it_says_so_if_no_size_reaches_the_power():
     model = cbf.Normal(cbf.Planned(20), (0, 0.1), treated=cbf.Planned(20), sd=1)
     found = cbf.design(model, truth={"mean_difference": 0.001}, above=0, power=0.8, priors=NONE)

@@ -25,6 +25,7 @@ def assert_near(row, name, expected):
     assert abs(row[name] - expected) < 3.5 * row[f"{name}_se"], (name, row[name], expected)
 
 
+@pytest.mark.slow
 def test_a_logistic_design_agrees_with_enumeration():
     """A normal prior of SD 10 on each logit is nearly flat, as Beta(0.01, 0.01) is."""
     options = {"truth": {"risk_difference": 0.15}, "above": 0, "alpha": 0.1, "priors": [cbf.Fixed(0.5)]}
@@ -56,6 +57,7 @@ def test_a_logistic_design_agrees_with_enumeration():
                 )
 
 
+@pytest.mark.slow
 def test_the_size_for_a_mean_and_its_assurance():
     old = pd.DataFrame({"y": 50 + 10 * stats.norm.ppf(np.arange(0.5, 200) / 200), "treatment": 0})
     model = cbf.GLM("y ~ treatment", cbf.Planned(60, allocation=ARMS), old, "gaussian")
@@ -82,6 +84,7 @@ def test_a_survival_design_agrees_with_schoenfeld_and_is_reweighted():
     assert found.by_drift.query("in_range").type_i_error.notna().sum() >= 9
 
 
+@pytest.mark.slow
 @few_trials
 def test_a_custom_model_and_one_whose_trials_cannot_be_reweighted(monkeypatch):
     old = CONTROLS.rename(columns={"y": "failind"}).assign(age=0.0, sex=0, perform=0)[::5]

@@ -72,6 +72,7 @@ def test_an_analysis_equals_the_same_one_run_alone(unbroken):
     assert row["mean"] == pytest.approx(posterior.summary().loc["x", "mean"], rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="signals a POSIX process group")
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT"], ids=["kill", "ctrl-c"])
 def test_a_stopped_batch_resumes_to_the_same_bytes(unbroken, tmp_path, name):

@@ -26,7 +26,9 @@ def _why_no_cmdstan():
 _REASON = _why_no_cmdstan()
 # Where CmdStan is required, a test runs without it too, and fails with the engine's own message.
 needs_cmdstan = pytest.mark.skipif(bool(_REASON) and not os.environ.get("CBF_STAN_REQUIRE_CMDSTAN"), reason=_REASON)
-each_engine = pytest.mark.parametrize("engine", ["stanli", pytest.param("cmdstan", marks=needs_cmdstan)])
+each_engine = pytest.mark.parametrize(
+    "engine", ["stanli", pytest.param("cmdstan", marks=[needs_cmdstan, pytest.mark.slow])]
+)
 
 # One program serves all the sampling tests, since CmdStan takes a while to compile each.
 MODEL = Program(
@@ -93,6 +95,7 @@ def test_only_the_seed_decides_the_draws(engine):
     assert not np.array_equal(other, first)
 
 
+@pytest.mark.slow
 @needs_cmdstan
 def test_workers_share_a_compiled_program():
     task = joblib.delayed(sample)(MODEL, DATA, engine="cmdstan", **SHORT)
@@ -142,6 +145,7 @@ def test_draws_from_another_density_are_refused(source):
         run("stanli", {}, Program("other", source))
 
 
+@pytest.mark.slow
 @needs_cmdstan
 def test_cmdstan_is_checked_against_the_density(monkeypatch):
     other = toolchain.executable(MODEL.through("model").source)

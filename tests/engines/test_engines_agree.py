@@ -12,7 +12,7 @@ import cbf_stan as cbf
 from cbf_stan._engines import ENGINES
 from cbf_stan._models.glm.families import FAMILIES
 
-pytestmark = needs_cmdstan
+pytestmark = [needs_cmdstan, pytest.mark.slow]
 
 EXAMPLES = {
     "logistic": "failind",

@@ -15,6 +15,7 @@ GRID = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6)]
 QUICK = {"grid": GRID, "seed": 1, "jobs": 1, "progress": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_bayes_factors_match_quadrature(name):
     errors = accuracy.measure(CASES[name], seeds=1, count=40)
@@ -24,11 +25,13 @@ def test_bayes_factors_match_quadrature(name):
     assert np.sqrt((errors.replicated**2).mean()) < accuracy.REPLICATED_LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "prior"), [("logistic", cbf.Beta(1, 1)), ("poisson", cbf.Fixed(0.3))])
 def test_ranks_of_true_values_are_uniform(family, prior):
     assert min(ranks.uniformity(ranks.ranks(family, prior, 100)).values()) > 0.001
 
 
+@pytest.mark.slow
 def test_a_wrong_normalizing_constant_shows_in_the_ranks(monkeypatch):
     real = curves.normalizer
 

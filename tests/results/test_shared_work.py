@@ -48,6 +48,7 @@ def test_one_sample_serves_the_tipping_table(monkeypatch):
     pd.testing.assert_frame_equal(one, two, check_exact=True)
 
 
+@pytest.mark.slow
 def test_fits_side_by_side_are_those_of_fit():
     priors = {"none": cbf.Fixed(0), "robust": cbf.RobustMAP(), "uniform": cbf.Beta(1, 1)}
     together = cbf.compare(model(), priors, seed=3, jobs=2, progress=False).posteriors

@@ -52,6 +52,7 @@ def with_a_worker_killed(client, work, under_way):
         return future.result()
 
 
+@pytest.mark.slow
 def test_a_batch_equals_the_local_run(cluster, tmp_path, monkeypatch):
     write_plan(tmp_path, 8)
     # The workers started in another folder, so they could not open these relative paths.
@@ -127,6 +128,7 @@ def test_one_late_worker_with_other_libraries_does_the_work_once(tmp_path, monke
         assert not list(tmp_path.glob("*/outdated"))
 
 
+@pytest.mark.slow
 def test_an_analysis_that_keeps_killing_workers_fails_alone(tmp_path):
     with dask.config.set({"distributed.scheduler.allowed-failures": 0}), started(1) as client:
         client.register_worker_callbacks(with_a_fatal_analysis)

@@ -44,6 +44,7 @@ def printed(tmp_path, script):
     return done.stdout.split()
 
 
+@pytest.mark.slow
 def test_every_thread_gets_the_same_results(tmp_path):
     script = f"""
         def work(_=None):
@@ -62,6 +63,7 @@ def test_every_thread_gets_the_same_results(tmp_path):
     assert printed(tmp_path, script) == ["True"] * 4
 
 
+@pytest.mark.slow
 def test_users_own_pools(tmp_path):
     script = """
         expected = simulated()

@@ -203,6 +203,7 @@ def test_a_model_needs_neither_its_file_nor_its_function_in_a_worker(tmp_path):
     pd.testing.assert_frame_equal(there.table, here.table, check_exact=True)
 
 
+@pytest.mark.slow
 def test_logistic_regression_matches_the_melanoma_reference(data, reference):
     known = json.loads((reference / "melanoma.json").read_text())
     model = cbf.CustomModel(ROOT / "examples/logistic.stan", data / "E1694.csv", data / "E2696.csv", "failind")

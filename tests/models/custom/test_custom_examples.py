@@ -47,6 +47,7 @@ def assert_mean_zero(values):
     assert abs(values.mean()) < 4 * values.std() / np.sqrt(values.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log_likelihood", [weibull, cure_rate])
 def test_survival_on_melanoma(data, log_likelihood):
     # Every third patient, for speed, and all seven who were censored at time 0.

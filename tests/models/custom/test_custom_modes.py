@@ -74,12 +74,14 @@ def test_a_fixed_delta(model, delta):
     assert_fit(cbf.fit(model, cbf.Fixed(delta), draws=600, **RUN), grid.posterior(delta), grid.evidence(delta))
 
 
+@pytest.mark.slow
 def test_the_tipping_point(close):
     model, y, y0 = close
     (found,) = cbf.tipping_point(model, "mu[1]", above=5, level=0.5, **RUN).deltas
     assert abs(found - Grid(y, y0).tipping()) < 4 * found.se + 1e-5
 
 
+@pytest.mark.slow
 def test_conflict_in_two_groups_gives_four_modes(tmp_path):
     y, y0 = 10 + quantiles(8), quantiles(20)
     grid = Grid(y, y0)

@@ -54,6 +54,7 @@ def test_only_replicates_that_read_the_outcomes_warn(tmp_path, extra, expected):
     assert bool(diagnostics.warnings) == expected
 
 
+@pytest.mark.slow
 def test_new_centres_are_drawn_in_each_trial(monkeypatch):
     def trial(centres, responders):
         rows = {"centre": np.repeat(list(centres), 2), "treatment": [0, 1] * len(centres), "patients": 10**5}

@@ -261,6 +261,7 @@ def answers(codes, right, apart, order):
     return posterior, true
 
 
+@pytest.mark.slow
 @settings(max_examples=6, phases=[Phase.generate])
 @given(
     st.sampled_from(CODINGS[1:]),

@@ -191,6 +191,7 @@ def test_tipping_point(model):
         assert [row.mean, row.sd] == approx(expected, abs=4 * row.sd / np.sqrt(2**17))
 
 
+@pytest.mark.slow
 def test_the_tipping_curve_is_unbiased_and_its_errors_are_true(model):
     found, errors = np.array([model._model.posterior_at(0.9, "treated", Run(seed))[0].below(0) for seed in range(30)]).T
     assert found.mean() == approx(Grid().below_zero(0.9), abs=4 * errors.mean() / np.sqrt(30))

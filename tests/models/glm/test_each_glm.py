@@ -67,6 +67,7 @@ def test_sums_on_a_grid_survive_underflow():
     np.testing.assert_allclose(found, mass @ softmax(terms, axis=1), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_melanoma(data, reference):
     known = json.loads((reference / "several_melanoma.json").read_text())
     past = [pd.read_csv(data / f"{name}.csv").rename(columns={"failcens": "failind"}) for name in known["historical"]]
@@ -90,6 +91,7 @@ def test_melanoma(data, reference):
         assert posterior.patients_borrowed == pytest.approx(deltas["mean"] @ [len(each) for each in past])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("current", "studies"),
     [
@@ -151,6 +153,7 @@ def test_a_linear_model_in_conflict_matches_quadrature():
     assert found.diagnostics["self_check"]["passed"]
 
 
+@pytest.mark.slow
 def test_unlikely_replicates_are_not_taken_on_trust():
     studies, outcomes = [(12, 40), (90, 140)], np.array([0, 3, 15, 30])
     exact, evidence = Quadrature(studies), counts((6, 30), studies)._model.evidence([*GRID, NULL], "auto", 10, Run(1))

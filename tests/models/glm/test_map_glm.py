@@ -215,6 +215,7 @@ def test_disagreement_counts_only_what_is_borrowed():
     assert f"p = {p:.2g}" in said([effects[0], [(47, 100, 0)]])
 
 
+@pytest.mark.slow
 def test_false_alarms_in_small_studies():
     rng = np.random.default_rng(7)
     history = [patients(rng, size) for size in (30, 3, 8, 6)]

@@ -26,6 +26,7 @@ def study(data, reference):
     return opened
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "tolerance"), [("melanoma", 0.005), ("poisson_0.60", 0.01), ("poisson_0.65", 0.01)])
 def test_every_hypothesis(study, name, tolerance):
     model, known = study(name)
@@ -40,6 +41,7 @@ def test_every_hypothesis(study, name, tolerance):
     np.testing.assert_allclose(log_c, known["log_c"]["value"], rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_melanoma_selects_one_prior_on_ten_seeds(study):
     model, known = study("melanoma")
     assert {cbf.calibrate(model, seed=seed, jobs=1).prior for seed in range(2, 12)} == {cbf.Beta(*known["selected"])}

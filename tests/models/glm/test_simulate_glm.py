@@ -20,6 +20,7 @@ def assert_agree(simulated, exact, measures):
         assert ((simulated[name] - exact[name]).abs() < 4 * np.hypot(simulated[f"{name}_se"], 0.001)).all(), name
 
 
+@pytest.mark.slow
 def test_a_logistic_intercept_agrees_with_the_enumerated_binomial():
     """N(0, 1.7²) on the log odds is within 0.01 of a uniform rate in distribution, and the rest is exact."""
     settings = {"priors": ["CBF", cbf.Beta(1, 1), cbf.Fixed(0.5)], "grid": GRID, "level": 0.9, **QUICK}
@@ -32,6 +33,7 @@ def test_a_logistic_intercept_agrees_with_the_enumerated_binomial():
     assert found.table.failed.sum() == 0
 
 
+@pytest.mark.slow
 def test_a_custom_program_agrees_with_the_enumerated_binomial():
     settings = {"priors": [cbf.Fixed(0.5)], "above": 0.3, "level": 0.9, **QUICK}
     exact = cbf.simulate(cbf.Binomial(cbf.Planned(20), (9, 30)), truth={"theta": 0.45}, **settings)

@@ -42,6 +42,7 @@ def assert_agrees(summary, means, sds):
     np.testing.assert_allclose(found.sd, sds, rtol=0.06)
 
 
+@pytest.mark.slow
 def test_the_piecewise_calibration(study):
     model, known = study("piecewise")
     found = cbf.calibrate(model, seed=1, jobs=1)
@@ -52,6 +53,7 @@ def test_the_piecewise_calibration(study):
     assert found.diagnostics["self_check"]["passed"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("baseline", ["exponential", "weibull", "cure"])
 def test_observed_bayes_factors(study, baseline):
     model, known = study(baseline)
@@ -59,6 +61,7 @@ def test_observed_bayes_factors(study, baseline):
     np.testing.assert_allclose(fresh_evidence(model, Run(1, jobs=1)).observed, expected, rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("baseline", "shapes"), [("piecewise", "1,1"), ("exponential", "0.5,6"), ("weibull", "1,1"), ("cure", "6,0.5")]
 )

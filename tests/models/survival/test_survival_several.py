@@ -14,6 +14,7 @@ def with_plateau(seed, size):
     return study.assign(time=study.time.mask(cured, rng.uniform(3, 6, size)), event=study.event * ~cured)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("deltas", "prior", "limit"), [("shared", cbf.MAP(tau_scale=1e-4), 1), ("each", cbf.Beta(500, 500), 0.5)], ids=str
 )
