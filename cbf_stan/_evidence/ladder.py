@@ -9,6 +9,7 @@ from .._math.arrays import Array, group_error, log_sum_exp
 from .._math.importance import GROUPS, Pilot, Sample, adapt, draw, try_proposal
 from .._math.modes import Basin, Searchable, modes_beside, peaks
 from .._math.newton import laplace
+from .._math.ridge import Stretch, stretches
 from .._math.spline import LOG_DELTA_FLOOR
 from .._math.student import Student
 from .._math.target import Target
@@ -35,6 +36,10 @@ class Rung:
     """Of the draws that the heaviest mode gets."""
     funnel: bool = False
     """Whether the density rises without end where it has no mass. `laplace` then holds a chain's moments."""
+    ridge: tuple["Rung", ...] = ()
+    """The same at each stretch of a ridge that `proposal` does not reach."""
+    stretch: Stretch | None = None
+    """Which one this is, if any."""
 
     @property
     def modes(self) -> tuple["Rung", ...]:
@@ -93,7 +98,9 @@ def explore(
         return rescued[0], [rescued[1]]
     modes = modes_beside(target, rung.delta, rung.proposal, [each.laplace.mean[0] for each in known])
     if not modes:
-        return rung, [pilot]
+        along = stretches(target, rung.delta, rung.laplace, pilot)
+        ridge = tuple(Rung(log_delta, each.shape, each.shape, share=0.25, stretch=each) for each in along)
+        return replace(rung, ridge=ridge), [pilot]
     found = [settle(Basin(target, modes, index), log_delta, mode.shape, rng) for index, mode in enumerate(modes)]
     rivals = tuple(
         replace(each, share=1.0 if mode.log_mass > modes[0].log_mass - 4 else 0.25)
@@ -103,8 +110,8 @@ def explore(
 
 
 def spread(ladder: Ladder, counts: Array, fewest: int = 1) -> tuple[Ladder, Array]:
-    """Every mode of every rung, and its number of draws."""
-    pairs = [(mode, count) for rung, count in zip(ladder, counts, strict=True) for mode in rung.modes]
+    """Every mode and stretch of every rung, and its number of draws."""
+    pairs = [(mode, count) for rung, count in zip(ladder, counts, strict=True) for mode in rung.modes + rung.ridge]
     return [mode for mode, _ in pairs], np.array([max(int(count * mode.share), fewest) for mode, count in pairs])
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from .._core.priors import Beta
 from .._math import tensor
 from .._math.arrays import Array, group_error
-from .._math.importance import GROUPS, adapt, draw, try_proposal
+from .._math.importance import GROUPS, Pilot, adapt, draw, try_proposal
 from .._math.newton import laplace
+from .._math.ridge import stretches
 from .._math.student import Student
 from .._math.target import Target
 from .._math.tensor import JointSample
@@ -20,6 +21,7 @@ from .problem import Problem
 _BUDGET = 8e9
 """Nanoseconds by the target's own estimate of its cost."""
 _MOST_PROPOSALS = 300
+_MOST_RIDGES = 8
 
 
 class JointTarget(Target, Protocol):
@@ -126,6 +128,22 @@ class Cover:
         return JointSample(sample.theta, target.histories(sample.theta[None])[:, 0], sample.log_weight, GROUPS)
 
 
+def _with_ridges(target: JointTarget, cover: Cover, pilot: Pilot) -> tuple[Cover, Array]:
+    """With proposals along any ridge of the most relevant cells; and the old proposal that each one belongs to."""
+    source, proposals = list(range(len(cover.deltas))), [cover.proposals]
+    for index in np.argsort(-cover.relevance, kind="stable")[:_MOST_RIDGES]:
+        at = [index]
+        own = Pilot(_rows(pilot.proposal, at), pilot.theta[at], pilot.history[at], pilot.log_weight[at])
+        for each in stretches(target.weighted(cover.deltas[at]), 1.0, _rows(cover.laplace, at), own):
+            source.append(index)
+            proposals.append(each.shape)
+    joined = Student(
+        np.concatenate([each.mean for each in proposals]), np.concatenate([each.root for each in proposals])
+    )
+    relevance = np.append(cover.relevance, cover.relevance[source[len(cover.deltas) :]] / 16)
+    return Cover(cover.deltas[source], _rows(cover.laplace, source), joined, relevance), np.array(source)
+
+
 def sample_until(
     target: JointTarget, modes: Modes, axis: Array, relevance: Array, tolerance: float, rng: np.random.Generator
 ) -> tuple[Cover, JointSample]:
@@ -138,14 +156,16 @@ def sample_until(
         np.bincount(owner, relevance),
     )
     pilot = adapt(tilted, 1.0, try_proposal(tilted, normal, pilot_size(dimension), rng), 3, rng)
-    cover = Cover(modes.deltas[picks], normal, pilot.proposal, np.minimum(total, 1))
-    cost = target.cost + 1000 + len(picks) * (10 + dimension * (2 + dimension / 10))
+    cover, source = _with_ridges(
+        target, Cover(modes.deltas[picks], normal, pilot.proposal, np.minimum(total, 1)), pilot
+    )
+    cost = target.cost + 1000 + len(source) * (10 + dimension * (2 + dimension / 10))
     most = min(max(_BUDGET / cost, 100_000), 1_000_000, 2e7 / dimension) / GROUPS
     counts = cover.counts(min(4 * pilot_size(dimension), most / 2), 8)
     while True:
         sample = cover.draw(target, counts, rng)
         errors = np.bincount(owner, relevance * group_error(sample.integrals(axis)[1]).ravel()) / total
-        excess = errors * np.sqrt(cover.relevance) / tolerance
+        excess = (errors * np.sqrt(np.minimum(total, 1)))[source] / tolerance
         doublings = np.clip(np.ceil(1.5 * np.log2(np.maximum(excess, 1e-9))), 0, 4).astype(int)
         while doublings.any() and (counts << doublings).sum() > most:
             doublings = np.maximum(doublings - 1, 0)

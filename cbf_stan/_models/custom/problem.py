@@ -151,6 +151,7 @@ class CustomTarget:
     outcomes: Array | None
     bases: tuple[Density, ...]
     """For each data set, the initial prior times its likelihood."""
+    ridged = True
 
     @property
     def dimension(self) -> int:

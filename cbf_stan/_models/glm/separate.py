@@ -43,6 +43,10 @@ class SeparateTarget:
     def cost(self) -> float:
         return self.own.cost + sum(each.cost for each in self.pasts)
 
+    @property
+    def ridged(self) -> bool:
+        return self.own.ridged
+
     def weighted(self, weights: Array) -> Self:
         return replace(self, weights=weights)
 

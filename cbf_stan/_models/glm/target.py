@@ -87,6 +87,10 @@ class GLMTarget:
         rows = sum(len(patterns.count) for patterns in self.rotated if patterns)
         return self.family.cost * rows * (1 + self.dimension / 40)
 
+    @property
+    def ridged(self) -> bool:
+        return self.family.ridged
+
     @cached_property
     def _log_prior_height(self) -> float:
         return float(-np.log(self.basis.prior_sd * np.sqrt(2 * np.pi)).sum())

@@ -124,6 +124,8 @@ class Cure(Weibull):
     title = "Cure-rate survival"
     auxiliary = ("shape", "latent_rate")
     cost = 8.0
+    # As the latent rate falls and the intercept rises, the model nears a Weibull one with no plateau.
+    ridged = True
 
     def _latent(self, times: Array, values: Array) -> Array:
         with np.errstate(over="ignore"):

@@ -26,6 +26,8 @@ class Likelihood(ABC):
     auxiliary: tuple[str, ...] = ()
     cost: float
     """Roughly the nanoseconds for one row at one point."""
+    ridged = False
+    """Whether the posterior may have a thin ridge, which then gets proposals of its own."""
 
     @property
     def key(self) -> object:
