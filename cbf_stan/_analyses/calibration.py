@@ -130,7 +130,8 @@ def _replicate(
     pool, pools = evidence.replicate(run.fork("replicates", 0)), 1
     flat = within_noise(evidence.observed, evidence.se)
     while True:
-        criterion = Criterion(evidence.observed, pool.excess, pool.weights, _replicated_error(evidence, pool), flat)
+        error = _replicated_error(evidence, pool)
+        criterion = Criterion(evidence.observed, pool.excess, pool.weights, error, flat, floored=True)
         choices = resampled(criterion, calibration_settings.hpdi, run.seed)
         settled = (
             rival_share(criterion.select(calibration_settings.hpdi), choices, calibration_settings.priors) <= OPEN_SHARE

@@ -33,6 +33,8 @@ class Criterion:
     """(H,): the numerical error of a replicated log Bayes factor. None where all outcomes are enumerated."""
     flat: bool = False
     """Whether every observed value is noise around 0, so that none may score."""
+    floored: bool = False
+    """Whether `survival_se` is at least one replicate's weight. A file of format 1 keeps the errors that it stated."""
 
     @cached_property
     def _favourable(self) -> Array:
@@ -56,6 +58,8 @@ class Criterion:
         if self.error is None:
             return self._blur
         spread = np.linalg.norm(self._favourable - self.weights * self.survival[:, None], axis=1)
+        if self.floored:  # replicates that all fall on one side have no spread
+            spread = np.maximum(spread, self.weights.max(axis=1))
         return np.hypot(spread / self.weights.sum(axis=1), self._blur)
 
     @cached_property

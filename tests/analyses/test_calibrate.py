@@ -200,3 +200,13 @@ def test_the_survivals_error_allows_for_likely_outcomes_that_tie_with_the_null(s
     found = cbf.calibrate(cbf.GLM("y ~ 1", arms((30, 100)), arms((400, 2000)), "logistic"), seed=seed, jobs=1)
     row = found.table.set_index(["a", "b"]).loc[prior.a, prior.b]
     assert abs(row.survival - chances @ (log_bfs > 0)) < 4 * row.survival_se
+
+
+@pytest.mark.filterwarnings("ignore::cbf_stan.ReliabilityWarning")
+def test_a_survival_that_no_replicate_reaches_still_has_an_error():
+    """Of 40 simulated replicates none favours borrowing, which does not show that none could."""
+    current, historical = pd.DataFrame({"e": [10], "n": [100]}), pd.DataFrame({"e": [150], "n": [200]})
+    model = cbf.GLM("e/n ~ 1", current, historical, "logistic")
+    (row,) = cbf.calibrate(model, grid=[cbf.Beta(6, 0.5)], replicates=40, seed=1, jobs=1).table.itertuples()
+    assert row.survival == 0
+    assert row.survival_se > 0.01
