@@ -12,8 +12,8 @@ from cbf_stan._work.run import Run
 
 FORMULA = "Surv(failtime, failcens) ~ treatment + sex + age + node_bin"
 COVARIATES = ["treatment", "sex", "age", "node_bin"]
-# An ESS near 2,000 gives a mean to 0.02 SD, and an SD to 2%.
-SHORT = {"chains": 2, "draws": 1000, "warmup": 200, "seed": 1, "jobs": 1}
+# An SD's effective sample size is about half the draws, so 5,000 give a mean to 0.02 SD, and an SD to 1.5%.
+SHORT = {"chains": 2, "draws": 2500, "warmup": 200, "seed": 1, "jobs": 1}
 
 # Estimates and standard errors from R 4.5.3 with survival 3.8.12, on E1690 with FORMULA.
 # "piecewise" is coxph(), with Efron's ties. The others are survreg(dist = ...) on the rows with failtime > 0, as log
