@@ -9,7 +9,7 @@ from .._math.arrays import Array, group_error, log_sum_exp
 from .._math.importance import GROUPS, Pilot, Sample, adapt, draw, try_proposal
 from .._math.modes import Basin, Searchable, modes_beside, peaks
 from .._math.newton import laplace
-from .._math.ridge import Stretch, stretches
+from .._math.ridge import Window, stretches
 from .._math.spline import LOG_DELTA_FLOOR
 from .._math.student import Student
 from .._math.target import Target
@@ -38,8 +38,8 @@ class Rung:
     """Whether the density rises without end where it has no mass. `laplace` then holds a chain's moments."""
     ridge: tuple["Rung", ...] = ()
     """The same at each stretch of a ridge that `proposal` does not reach."""
-    stretch: Stretch | None = None
-    """Which one this is, if any."""
+    window: Window | None = None
+    """Only such a stretch has one."""
 
     @property
     def modes(self) -> tuple["Rung", ...]:
@@ -99,7 +99,7 @@ def explore(
     modes = modes_beside(target, rung.delta, rung.proposal, [each.laplace.mean[0] for each in known])
     if not modes:
         along = stretches(target, rung.delta, rung.laplace, pilot)
-        ridge = tuple(Rung(log_delta, each.shape, each.shape, share=0.25, stretch=each) for each in along)
+        ridge = tuple(Rung(log_delta, shape, shape, share=0.25, window=window) for window, shape in along)
         return replace(rung, ridge=ridge), [pilot]
     found = [settle(Basin(target, modes, index), log_delta, mode.shape, rng) for index, mode in enumerate(modes)]
     rivals = tuple(

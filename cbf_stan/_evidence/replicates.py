@@ -106,9 +106,9 @@ def _proposals(
     # How far a replicate moves one mode says nothing of another.
     follow = 0.0 if any(rung.rivals for rung in ladder) else 0.5
     for rung in ladder:
-        if rung.stretch:
+        if rung.window:
             start = np.repeat(rung.laplace.mean, size, axis=0)
-            proposals.append(Student(*laplace(rung.stretch.of(target, size), rung.delta, start, 30)))
+            proposals.append(rung.window.laplace(target, rung.delta, start))
             plain.append(proposals[-1])
             continue
         if rung.funnel:
@@ -152,7 +152,7 @@ def _batch_with_modes(
     ]
     theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
     weights = importance_weights(target, proposals, counts, theta)
-    found = {rung.delta: mode for rung, mode in zip(ladder, plain, strict=True) if not (rung.funnel or rung.stretch)}
+    found = {rung.delta: mode for rung, mode in zip(ladder, plain, strict=True) if not (rung.funnel or rung.window)}
     several = any(rung.rivals for rung in reference.ladder)
     return *reference.judge(*integrals(*weights, reference.knots, _BLOCKS)), {} if several else found
 

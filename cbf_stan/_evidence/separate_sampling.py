@@ -134,9 +134,9 @@ def _with_ridges(target: JointTarget, cover: Cover, pilot: Pilot) -> tuple[Cover
     for index in np.argsort(-cover.relevance, kind="stable")[:_MOST_RIDGES]:
         at = [index]
         own = Pilot(_rows(pilot.proposal, at), pilot.theta[at], pilot.history[at], pilot.log_weight[at])
-        for each in stretches(target.weighted(cover.deltas[at]), 1.0, _rows(cover.laplace, at), own):
+        for _, shape in stretches(target.weighted(cover.deltas[at]), 1.0, _rows(cover.laplace, at), own):
             source.append(index)
-            proposals.append(each.shape)
+            proposals.append(shape)
     joined = Student(
         np.concatenate([each.mean for each in proposals]), np.concatenate([each.root for each in proposals])
     )
@@ -156,16 +156,15 @@ def sample_until(
         np.bincount(owner, relevance),
     )
     pilot = adapt(tilted, 1.0, try_proposal(tilted, normal, pilot_size(dimension), rng), 3, rng)
-    cover, source = _with_ridges(
-        target, Cover(modes.deltas[picks], normal, pilot.proposal, np.minimum(total, 1)), pilot
-    )
+    plain = Cover(modes.deltas[picks], normal, pilot.proposal, np.minimum(total, 1))
+    cover, source = _with_ridges(target, plain, pilot)
     cost = target.cost + 1000 + len(source) * (10 + dimension * (2 + dimension / 10))
     most = min(max(_BUDGET / cost, 100_000), 1_000_000, 2e7 / dimension) / GROUPS
     counts = cover.counts(min(4 * pilot_size(dimension), most / 2), 8)
     while True:
         sample = cover.draw(target, counts, rng)
         errors = np.bincount(owner, relevance * group_error(sample.integrals(axis)[1]).ravel()) / total
-        excess = (errors * np.sqrt(np.minimum(total, 1)))[source] / tolerance
+        excess = (errors * np.sqrt(plain.relevance))[source] / tolerance
         doublings = np.clip(np.ceil(1.5 * np.log2(np.maximum(excess, 1e-9))), 0, 4).astype(int)
         while doublings.any() and (counts << doublings).sum() > most:
             doublings = np.maximum(doublings - 1, 0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .arrays import Array
-from .target import Target
+from .target import Curved
 
 _ITERATIONS = 200
 _CLOSE = 0.02
@@ -26,7 +26,7 @@ def square_root(matrices: Array) -> Array:
     return (scale[:, None] * np.linalg.cholesky((vectors * values) @ vectors.T))[None]
 
 
-def laplace(target: Target, delta: float, start: Array, iterations: int = _ITERATIONS) -> tuple[Array, Array]:
+def laplace(target: Curved, delta: float, start: Array, iterations: int = _ITERATIONS) -> tuple[Array, Array]:
     """Modes (R, p) by damped Newton steps, and roots (R, p, p) of the inverse curvature there.
 
     A search that stalls returns its best point: importance weights then show whether that matters.

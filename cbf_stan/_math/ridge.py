@@ -27,49 +27,39 @@ _POINTS = 128
 
 
 @dataclass(frozen=True)
-class Windowed:
-    """Each data set's density times exp(-(slope @ θ - level)² / 2). See `Target`; only `curvature` has the factor."""
-
-    whole: Target
-    slope: Array
-    """(R, p)"""
-    level: Array
-
-    @property
-    def dimension(self) -> int:
-        return self.whole.dimension
-
-    @property
-    def cost(self) -> float:
-        return self.whole.cost
-
-    def terms(self, theta: Array) -> tuple[Array, Array]:
-        return self.whole.terms(theta)
-
-    def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = self.whole.curvature(theta, delta)
-        gap, slope = np.vecdot(self.slope, theta) - self.level, self.slope
-        return value - gap**2 / 2, gradient - gap[:, None] * slope, hessian + slope[..., None] * slope[:, None]
-
-    def take(self, index: Array) -> Self:
-        return replace(self, whole=self.whole.take(index), slope=self.slope[index], level=self.level[index])
-
-
-@dataclass(frozen=True)
-class Stretch:
-    """A part of the ridge: its window, and Laplace's approximation there."""
+class Window:
+    """The factor exp(-(slope @ θ - level)² / 2)."""
 
     slope: Array
     level: float
-    shape: Student
 
-    def of(self, target: Target, size: int) -> Windowed:
-        """The same window on each of the target's data sets."""
-        return Windowed(target, np.tile(self.slope, (size, 1)), np.full(size, self.level))
+    def laplace(self, target: Target, delta: float, start: Array) -> Student:
+        """Laplace's approximation to each data set's density times this."""
+        return Student(*laplace(_Windowed(target, self), delta, start, 30))
 
 
-def stretches(target: Target, delta: float, mode: Student, pilot: Pilot) -> list[Stretch]:
-    """Those out of reach of the pilot's proposal, for one data set. They are looked for where the mean lies."""
+@dataclass(frozen=True)
+class _Windowed:
+    """See `Curved`."""
+
+    whole: Target
+    window: Window
+
+    def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = self.whole.curvature(theta, delta)
+        slope = self.window.slope
+        gap = np.vecdot(slope, theta) - self.window.level
+        return value - gap**2 / 2, gradient - gap[:, None] * slope, hessian + np.outer(slope, slope)
+
+    def take(self, index: Array) -> Self:
+        return replace(self, whole=self.whole.take(index))
+
+
+def stretches(target: Target, delta: float, mode: Student, pilot: Pilot) -> list[tuple[Window, Student]]:
+    """The parts of a ridge that the pilot's proposal does not reach, each as a window and a proposal.
+
+    The target has one data set. They are looked for where the mean lies.
+    """
     if not getattr(target, "ridged", False):
         return []
     inverse = np.linalg.inv(mode.root[0])
@@ -80,14 +70,14 @@ def stretches(target: Target, delta: float, mode: Student, pilot: Pilot) -> list
     total, found = log_sum_exp(pilot.log_weight[0] + delta * pilot.history[0]), []
     # The choice has its own generator, so that a search that finds nothing changes no result.
     start, rng = mode.mean, np.random.default_rng(0)
-    for slope, level in zip(slopes, slopes @ mode.mean[0] + 1 / _WIDTH, strict=True):
+    for window in map(Window, slopes, slopes @ mode.mean[0] + 1 / _WIDTH):
         with np.errstate(all="ignore"):
-            shape = Student(*laplace(Windowed(target, slope[None], np.array([level])), delta, start, 30))
+            shape = window.laplace(target, delta, start)
             draws, start = try_proposal(target, shape, _POINTS, rng), shape.mean
             log_mass = (draws.log_weight + delta * draws.history)[0] - total
             ratio = log_mass + (shape.log_density(draws.theta) - pilot.proposal.log_density(draws.theta))[0]
             if np.exp(log_mass[ratio > np.log(_THIN / _POINTS)]).sum() > _LEAST:
-                found.append(Stretch(slope, level, shape))
+                found.append((window, shape))
             elif not np.exp(log_mass).sum() > _LEAST:
                 break
     return found
