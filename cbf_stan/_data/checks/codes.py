@@ -48,15 +48,15 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
 
 def _stray_warnings(trial: Trial, name: str) -> list[str]:
     """A third code beside 0 and 1, or one row with a code of its own among the arms."""
-    total = pd.concat([trial.counts(name)[study] for study in trial.real]).groupby(level=0).sum()
+    total = trial.total(name)
     if not 2 < len(total) <= MOST_ARMS or trial.roles.trials is not None:
         return []
-    value, rest = total.idxmin(), total.drop(total.idxmin())
-    unknown = value in _UNKNOWN and list(rest.index) in _PAIRS and total[value] <= rest.sum() / 5
-    if rest.min() < 10 or not (unknown or (trial.is_arm(name) and total[value] == 1)):
+    value, count, rest = total.idxmin(), total.min(), total.drop(total.idxmin())
+    unknown = value in _UNKNOWN and list(rest.index) in _PAIRS and count <= rest.sum() / 5
+    if rest.min() < 10 or not (unknown or (trial.is_arm(name) and count == 1)):
         return []
     return [
-        f"Column {name!r} has {listing([value])} in only {counted(total[value], 'row')}, and otherwise "
+        f"Column {name!r} has {listing([value])} in only {counted(count, 'row')}, and otherwise "
         f"{listing(rest.index)}. Correct it or, if it stands for a missing value, write "
         f"{recode_fix(name, {value: None})}."
     ]

@@ -40,7 +40,7 @@ def level_warnings(trial: Trial, name: str) -> list[str]:
                 f"same way, as in {_fix(trial, name, change, other)}. "
                 + (f"Put the matching level for each {OPEN}." if OPEN in change.values() else "Check each pair first.")
             )
-    total = pd.concat([counts[study] for study in trial.real]).groupby(level=0).sum()
+    total = trial.total(name)
     return found + _stray_warnings(trial, name, total.drop(list(explained), errors="ignore"), total)
 
 

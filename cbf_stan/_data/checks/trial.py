@@ -73,6 +73,10 @@ class Trial:
             self._counts[name] = [each[each > 0].set_axis(each.index[each > 0].tolist()) for each in found]
         return self._counts[name]
 
+    def total(self, name: str) -> pd.Series:
+        """The same over all the studies that have been run."""
+        return pd.concat([self.counts(name)[study] for study in self.real]).groupby(level=0).sum()
+
     def pairs(self, name: str) -> list[tuple[int, int]]:
         """The studies to compare in a column. What a planned trial copied from the history says nothing new."""
         column, split = self.frame[name], self.rows[0].stop

@@ -53,7 +53,7 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
 def _differing_units(studies: Sequence[Study], expression: Expression) -> list[str]:
     """One expression for all the studies leaves their units as different as they were."""
     # A planned trial is not among them, but the fix counts the historical studies from it.
-    titles = [""] * bool(studies[0].requests[0].prefix) + [study.title for study in studies]
+    titles = [""] * studies[0].is_historical + [study.title for study in studies]
     warnings = []
     for name in expression.columns:
         units = [

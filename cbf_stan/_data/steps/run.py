@@ -65,7 +65,7 @@ class Steps:
                 shared = {fold(name) for study in studies for name in study.names} if self.any_column else set()
                 recode(group, recodings, f"{prefix}recode", self.used | shared)
         for study in studies:
-            if study.requests[0].prefix:
+            if study.is_historical:
                 study.assumed = {fold(name): label(value) for name, value in control.items()}
         conditions = [
             (f"{prefix}where", *each)
@@ -100,7 +100,7 @@ class Steps:
 
 def _lend_columns(studies: Sequence[Study]) -> None:
     """A history that lacks a column of `where` has it as blanks, if its own recoding gives blanks a value."""
-    for study in (each for each in studies if each.requests[0].prefix):
+    for study in (each for each in studies if each.is_historical):
         own, common = study.requests
         asked = set(map(fold, common.where.columns)) if common.where else set()
         for name, how in own.recode.items():

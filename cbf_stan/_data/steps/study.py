@@ -36,6 +36,10 @@ class Study:
     answered: list[str] = field(default_factory=list)
     """The columns that said no in a row which a condition left out."""
 
+    @property
+    def is_historical(self) -> bool:
+        return bool(self.requests[0].prefix)
+
     def find(self, name: str) -> str | None:
         return find_column(self.frame, name, self.title)
 

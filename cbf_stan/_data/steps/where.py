@@ -43,7 +43,7 @@ def keep_rows(study: Study, condition: Expression, option: str) -> None:
 def refuse_unmet(studies: Sequence[Study], condition: Expression) -> None:
     """Of a condition for all studies that is written for the current one, whose columns a history lacks."""
     sought = {name: values[0] for name, values in condition.sought}
-    past = [study for study in studies if study.requests[0].prefix]
+    past = [study for study in studies if study.is_historical]
     lacks = [
         [name for name in condition.columns if not (study.find(name) or fold(name) in study.assumed)] for study in past
     ]
