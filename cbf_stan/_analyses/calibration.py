@@ -10,12 +10,12 @@ from .._core import limits
 from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.priors import UNIFORM, Hypothesis
-from .._evidence.records import CANNOT_TELL, Evidence, Pool
+from .._evidence.records import Evidence, Pool, cannot_tell
 from .._evidence.replicates import ROUTES, TYPICAL_ERROR
-from .._evidence.selection import OPEN_SHARE, resampled, rival_share, select
+from .._evidence.selection import OPEN_SHARE, resampled, rival_share, select, uninformative
 from .._evidence.settings import CalibrationSettings
 from .._math.arrays import Array, effective_size
-from .._math.criterion import Criterion, within_noise
+from .._math.criterion import Criterion
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
 from .._results.calibration import CalibrationRecord
@@ -100,7 +100,8 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
             calibration_settings.replicates,
             run.fork("evidence"),
         )
-        pool, criterion, choices = _replicate(evidence, calibration_settings, run)
+        flat = not model.informs_delta or uninformative(evidence.observed, evidence.se, calibration_settings.priors)
+        pool, criterion, choices = _replicate(evidence, calibration_settings, flat, run)
         selection = select(criterion, calibration_settings.hpdi, choices)
         diagnostics = evidence.diagnostics + evidence.check(
             calibration_settings.priors[selection.index], run.fork("check")
@@ -108,8 +109,8 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
     exact = evidence.replicates is None
     diagnostics = Diagnostics({"method": "exact" if exact else calibration_settings.method}) + diagnostics
     diagnostics += model.pooling_warnings(UNIFORM)
-    if criterion.flat and np.ptp(evidence.curve.log_evidence) < 0.1:
-        diagnostics += Diagnostics(warnings=(f"{CANNOT_TELL} So the null is kept.",))
+    if flat and (not model.informs_delta or _is_level(evidence)):
+        diagnostics += Diagnostics(warnings=(f"{cannot_tell(model.informs_delta)} So the null is kept.",))
     return CalibrationRecord(
         info=model.info,
         provenance=provenance(model, run, "calibrate", calibration_settings.settings()),
@@ -123,15 +124,20 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
     )
 
 
+def _is_level(evidence: Evidence) -> bool:
+    """Return whether the evidence curve is level, but for weights so small that the history is worth no patient."""
+    return bool(np.ptp(evidence.curve.log_evidence[evidence.curve.nodes.delta > 0.01]) < 0.1)
+
+
 def _replicate(
-    evidence: Evidence, calibration_settings: CalibrationSettings, run: Run
+    evidence: Evidence, calibration_settings: CalibrationSettings, flat: bool, run: Run
 ) -> tuple[Pool, Criterion, Array]:
     """Double the replicates, up to a cap, while resamples disagree on how much to borrow."""
     pool, pools = evidence.replicate(run.fork("replicates", 0)), 1
-    flat = within_noise(evidence.observed, evidence.se)
+    shared_errors = None if evidence.replicates is None else evidence.shared_errors
     while True:
         error = _replicated_error(evidence, pool)
-        criterion = Criterion(evidence.observed, pool.excess, pool.weights, error, flat, floored=True)
+        criterion = Criterion(evidence.observed, pool.excess, pool.weights, error, flat, True, shared_errors)
         choices = resampled(criterion, calibration_settings.hpdi, run.seed)
         settled = (
             rival_share(criterion.select(calibration_settings.hpdi), choices, calibration_settings.priors) <= OPEN_SHARE

@@ -1,12 +1,18 @@
 """The posterior under one way of borrowing."""
 
+import numpy as np
+
+from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.priors import Prior, as_typed, check_prior
 from .._evidence.stan import Sampling
+from .._math.arrays import Array
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
+from .._models.sampled import SampledModel
 from .._results.posterior import PosteriorRecord, summarize, summarize_contrasts
 from .._results.public import Posterior
+from .._results.studies import delta_rows
 from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .provenance import provenance
@@ -55,18 +61,27 @@ def fit(
     return Posterior(result)
 
 
+def weight_borrowed(model: Model, draws: dict[str, Array], borrowed: float | None) -> float:
+    """Return the fixed δ that borrows about as much as a fit with these draws, at which its assumptions are checked."""
+    if deltas := [draws[name].mean() for name in delta_rows(model.info, draws)]:
+        return float(np.mean(deltas))
+    size = model.problem.historical_size.count if isinstance(model, SampledModel) else 0
+    return float(np.clip(borrowed / size, 0, 1)) if borrowed and size else 0.0
+
+
 def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> PosteriorRecord:
     with one_blas_thread():
         found = model.fit(prior, sampling, run.fork("fit"))
         contrasts = model.contrast_draws(found.draws)
         survival = model.survival_curves(found.draws)
+        assumptions = Diagnostics(warnings=model.fit_warnings(weight_borrowed(model, found.draws, found.borrowed)))
     summary = summarize(found.draws, found.exact)
     if found.delta_se:
         summary["delta"]["mcse_mean"] = found.delta_se
     return PosteriorRecord(
         info=model.info,
         provenance=provenance(model, run, "fit", {"prior": as_typed(prior), **sampling.settings()}),
-        diagnostics=found.diagnostics + model.pooling_warnings(prior),
+        diagnostics=found.diagnostics + model.pooling_warnings(prior) + assumptions,
         model=model,
         prior=prior,
         log_marginal_likelihood=found.log_marginal_likelihood,

@@ -25,6 +25,8 @@ def _versions(engine: str) -> dict[str, str]:
 
 def identity(model: Model, engine: str, function: str, settings: dict[str, Any]) -> dict[str, Any]:
     """What a result depends on, apart from its seed."""
+    # MAP has a default of its own for the intercept, so there it matters whether the same values were typed.
+    typed = any(value is not None for value in model.info.initial_arguments.values()) and "MAP(" in str(settings)
     return {
         "function": function,
         "settings": plain({**settings, "engine": engine}),
@@ -32,6 +34,7 @@ def identity(model: Model, engine: str, function: str, settings: dict[str, Any])
         "versions": dict(_versions(engine)),
         "data_hashes": dict(model.info.hashes),
         **({"arms": model.info.arms} if model.info.recoded else {}),
+        **({"initial_arguments": plain(model.info.initial_arguments)} if typed else {}),
     }
 
 

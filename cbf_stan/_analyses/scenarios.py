@@ -9,6 +9,7 @@ from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.rule import Rule, check_effect, check_side, default_warnings
+from .._core.scales import threshold_warnings
 from .._models.model import Model
 
 
@@ -36,7 +37,7 @@ def trial_rule(
             f"{effect} is always above 0, and 1 means no effect. A threshold of 0 suits a difference, a coefficient "
             "or log_odds_ratio."
         )
-    return rule, further
+    return rule, further + Diagnostics(warnings=threshold_warnings(info, rule))
 
 
 def checked_drifts(

@@ -11,6 +11,7 @@ from .._core.errors import warn
 from .._core.estimate import Estimate
 from .._core.priors import Fixed
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._core.scales import threshold_warnings
 from .._math.arrays import Array
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
@@ -24,7 +25,7 @@ from .provenance import provenance
 
 # Against a large history, most of the change comes at small δ.
 _DELTAS = np.concatenate([[0, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.025], np.arange(1, 21) / 20])
-_COLUMNS = ("delta", "mean", "sd", "hpdi_low", "hpdi_high", "probability", "probability_se")
+_COLUMNS = ("delta", "mean", "sd", "hpdi_low", "hpdi_high", "probability", "probability_se", "median", "low", "high")
 
 
 def tipping_point(
@@ -72,6 +73,7 @@ def tipping_point(
     further += checked.pooling_warnings(Fixed(1))
     effect = check_effect(checked.info, effect, checked.effects, True)
     result = run_tipping(checked, effect, side, checks.fraction(level, "level"), run)
+    further += Diagnostics(warnings=threshold_warnings(checked.info, result.rule) if result.rule else ())
     result = replace(result, diagnostics=result.diagnostics + further)
     warn(result.own_warnings)
     return TippingPoint(result)
@@ -80,7 +82,7 @@ def tipping_point(
 def _row(model: Model, effect: str, threshold: float, run: Run, delta: float) -> tuple[list[float], Diagnostics]:
     """Every δ has the same seed, which keeps the curve smooth."""
     found, diagnostics = model.posterior_at(delta, effect, run.task("tipping"))
-    return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold)], diagnostics
+    return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold), *found.central(0.95)], diagnostics
 
 
 def _favoured_side(below: Array) -> str:
@@ -114,7 +116,11 @@ def run_tipping(
         known = dict(zip(_DELTAS.tolist(), margin, strict=True))
 
         def margin_at(delta: float) -> float:
-            return known[delta] if delta in known else float(rule.probability(row(delta)[0][-2]) - level)
+            return (
+                known[delta]
+                if delta in known
+                else float(rule.probability(row(delta)[0][_COLUMNS.index("probability")]) - level)
+            )
 
         with one_blas_thread():
             for index in np.flatnonzero(np.diff(margin > 0)):

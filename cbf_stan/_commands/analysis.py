@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from .._analyses.calibration import run_calibration
 from .._analyses.comparison import check_comparators
+from .._analyses.conclusion import conclusion_warnings
 from .._analyses.fitting import run_fit
 from .._core import checks
 from .._core.diagnostics import Diagnostics
@@ -82,12 +83,14 @@ class Analysis:
 
     def run(self, model: Model, run: Run) -> Output:
         results: list[ResultRecord] = []
-        prior = self.prior
+        prior, calibration = self.prior, None
         if prior is None:
             results.append(calibration := run_calibration(model, self.calibration_settings, run))
             prior = calibration.prior
         posterior = run_fit(model, prior, self.sampling, run)
         rule = asked_rule(model, self.conclusion)
         further = Diagnostics(warnings=default_warnings(model.info, self.conclusion.get("effect"), rule is not None))
+        if rule:
+            further += Diagnostics(warnings=conclusion_warnings(posterior, rule, calibration, run))
         output = Output(self.command, (*results, replace(posterior, diagnostics=posterior.diagnostics + further)))
         return output.plus(*probability_part(posterior, rule)) if rule else output

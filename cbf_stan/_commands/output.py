@@ -82,7 +82,9 @@ class Output:
             files[store.file_name(type(result))] = store.to_bytes(result)
             files[f"{_kind(result)}.csv"] = versioned_csv(_table(result)).encode()
             if isinstance(result, PosteriorRecord) and result.contrasts:
-                files[CONTRASTS] = versioned_csv(frame(result.contrasts).rename_axis("contrast").reset_index()).encode()
+                files[CONTRASTS] = versioned_csv(
+                    frame(result.rows_of(result.contrasts)).rename_axis("contrast").reset_index()
+                ).encode()
         return files | {f"{self.command}.json": json_text(self.record()).encode()}
 
     def write(self, folder: Path) -> None:
@@ -100,7 +102,7 @@ def _kind(result: ResultRecord) -> str:
 
 def _table(result: Any) -> pd.DataFrame:
     return (
-        frame(result.summary).rename_axis("parameter").reset_index()
+        frame(result.rows_of(result.summary)).rename_axis("parameter").reset_index()
         if isinstance(result, PosteriorRecord)
         else result.table
     )
@@ -144,7 +146,8 @@ def check_replaceable(file: Path) -> None:
 def probability_part(posterior: PosteriorRecord, rule: Rule) -> tuple[list[Block], dict[str, Any]]:
     found = posterior.probability(rule)
     record = {"event": rule.event, "value": found, "se": found.se, "level": rule.level}
-    return [posterior.probability_sentence(rule)], {"probability": record}
+    sentences = f"{posterior.estimate_sentence(rule.effect, rule)} {posterior.probability_sentence(rule)}"
+    return [sentences], {"probability": record}
 
 
 def threshold_part(result: SimulationRecord, alpha: float, span: Any) -> tuple[list[Block], dict[str, Any]]:

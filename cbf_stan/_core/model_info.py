@@ -5,6 +5,10 @@ from typing import Any
 
 NO_CONTRASTS = "This result has no contrasts. They come from a new fit of a built-in model with a treated arm."
 
+NOT_RANDOMIZED = (
+    "The current study has no control arm, so the comparison is with historical patients and is not randomized."
+)
+
 RowCount = tuple[str, str, int, str]
 """A study, a step, the rows that the step kept, and a remark."""
 
@@ -57,6 +61,12 @@ class ModelInfo:
     """A warning for the priors that pool the studies, if they disagree beyond chance."""
     rows_kept: tuple[RowCount, ...] = ()
     """Empty unless a file was joined or rows were chosen."""
+    uncontrolled: bool = False
+    """Whether the current study lacks a control arm, so that its patients are compared with the history's."""
+    horizon: float | None = None
+    """The time at which a survival model compares the arms."""
+    initial_arguments: dict[str, Any] = field(default_factory=dict)
+    """A regression's `initial_mean` and `initial_sd` as far as the user set them, and None where they are defaults."""
 
     @property
     def delta_names(self) -> tuple[str, ...]:

@@ -30,7 +30,7 @@ class Rule:
 
     def verdict(self, found: Estimate) -> str:
         """ "yes", "no", or "borderline" where Monte Carlo error could change the answer."""
-        return "borderline" if abs(found - self.level) < 2 * found.se else "yes" if found > self.level else "no"
+        return "borderline" if abs(found - self.level) < 3 * found.se else "yes" if found > self.level else "no"
 
     def probability(self, below: float | Array) -> float | Array:
         """From the probability of being below the threshold."""

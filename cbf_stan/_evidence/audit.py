@@ -9,7 +9,7 @@ import numpy as np
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.priors import Hypothesis, discretize, parts
-from .._math.arrays import Array, group_error
+from .._math.arrays import Array, error_factors, group_error
 from .._math.spline import Normalizer
 from .._work.run import Run
 from .check import compare_routes, mix
@@ -84,6 +84,9 @@ class BridgeEvidence:
         self._history_errors = self.normalizer.deviations_at(nodes.log_delta) @ self.sampled.mass.T
         history = group_error(self._history_errors[:, :-1] - self._history_errors[:, -1:])
         self.se = np.sqrt(errors[:-1] ** 2 + errors[-1] ** 2 + history**2)
+        # Each hypothesis has a fit of its own. The null's error and those of log C are common to them all.
+        of_history = error_factors(self._history_errors[:, :-1] - self._history_errors[:, -1:])
+        self.shared_errors = np.vstack([np.diag(errors[:-1]), np.full(len(priors) - 1, errors[-1]), of_history])
         failed = [str(prior) for prior, marginal in zip(priors, self.marginals, strict=True) if not marginal.sound]
         if (self.sampled.mass @ (self.normalizer.ess_at(nodes.log_delta) < 1)).max() > 0.01:
             failed.insert(0, "log C(delta)")

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.diagnostics import Diagnostics
 from .._core.priors import Hypothesis, discretize
-from .._math.arrays import Array, resample
+from .._math.arrays import Array, error_factors, resample
 from .._math.pool import pool_proposal
 from .._work.run import Run
 from .check import self_check
@@ -69,6 +69,12 @@ class PooledEvidence:
             cheap = self.shortcut.share > 0.9 or problem.target(problem.observed[None]).cost < _CHEAP
             if replicates is None and cheap and len(priors) <= _LARGE_GRID:
                 self.replicates, self.most_pools = 2500, 2
+
+    @property
+    def shared_errors(self) -> Array:
+        curve = self.sampled
+        contrast = (curve.mass[:-1] - curve.mass[-1]).T
+        return error_factors(curve.numerator.deviations @ contrast, curve.denominator.deviations @ contrast)
 
     @cached_property
     def reference(self) -> ReferenceCurve:

@@ -14,10 +14,18 @@ from .._math.arrays import Array
 from .._math.quadrature import Nodes
 from .._work.run import Run
 
-CANNOT_TELL = (
-    "The data can't tell how much to borrow: the evidence is the same at every delta, to within its error. The usual "
-    "cause is that the historical data inform nothing that the studies share. Check not_borrowed and the initial prior."
-)
+
+def cannot_tell(has_like_patients: bool) -> str:
+    """Return the sentences that say why the data do not inform δ."""
+    if not has_like_patients:
+        return (
+            "The data can't tell how much to borrow: with no concurrent controls, a change in the controls cannot be "
+            "told from an effect of the treatment."
+        )
+    return (
+        "The data can't tell how much to borrow: the evidence is all but the same at every delta. The usual cause is "
+        "that the historical data inform nothing that the studies share. Check not_borrowed and the initial prior."
+    )
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,10 @@ class Evidence(Protocol):
 
     @property
     def se(self) -> Array: ...
+
+    @property
+    def shared_errors(self) -> Array:
+        """(K, H): the errors of `observed` are distributed as K independent standard normals times this."""
 
     @property
     def curve(self) -> Curve: ...

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,6 +15,8 @@ MASSES = tuple(percent / 100 for percent in range(50, 100, 5))
 DIFFERENT_MEDIANS = 0.15
 """Priors whose medians differ by more than this borrow very differently."""
 OPEN_SHARE = 0.1
+_ACCURACY = 0.01
+"""The accuracy that is stated for an estimated log Bayes factor."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,24 @@ class Selection:
     """The selection in each resample of the replicates; just the selection itself if they are exact."""
     by_mass: Array
     """The selection at each of `MASSES`."""
+
+
+@lru_cache(maxsize=8)
+def _reach(priors: tuple[Hypothesis, ...]) -> float:
+    """Return how far the grid's medians lie from that of the null, which is last, as a share of the default grid's."""
+    medians = np.array([prior.quantile(0.5) for prior in priors])
+    return min(float(np.abs(medians - medians[-1]).max()) / 0.45, 1.0)
+
+
+def uninformative(observed: Array, se: Array, priors: Sequence[Hypothesis]) -> bool:
+    """Return whether every estimated log Bayes factor is so near 0 that a choice among them would follow the seed.
+
+    That holds within five standard errors of 0, or within the stated accuracy. A larger error than 0.01 draws a warning
+    of its own, and exact values have none.
+    """
+    if not se.any() or np.abs(observed).max() >= 0.05:
+        return False
+    return bool((np.abs(observed) < np.maximum(5 * se, _ACCURACY * _reach(tuple(priors)))).all())
 
 
 def resampled(criterion: Criterion, hpdi: float, seed: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.diagnostics import Diagnostics
 from .._core.priors import Hypothesis, discretize
 from .._math import spline, tensor
-from .._math.arrays import Array, resample
+from .._math.arrays import Array, error_factors, resample
 from .._math.importance import GROUPS
 from .._math.pool import pool_proposal
 from .._work.run import Run
@@ -54,6 +54,10 @@ class SeparateEvidence:
         self.se = self.surface.errors(against_last=True)
         limit = slack * 2 * error_limit(problem.pooled)
         self.of_observed = self.surface.diagnostics(self.se, limit, "log Bayes factors")
+
+    @property
+    def shared_errors(self) -> Array:
+        return error_factors(*(groups[:, :-1] - groups[:, -1:] for groups in self.surface.deviations))
 
     @property
     def diagnostics(self) -> Diagnostics:

@@ -31,6 +31,11 @@ def group_error(deviations: Array, axis: int = 0) -> Array:
     return deviations.std(axis=axis, ddof=1) / np.sqrt(deviations.shape[axis])
 
 
+def error_factors(*parts: Array) -> Array:
+    """Return F (K, H), where Fᵀ F is the covariance of a sum of independent means, from their groups (groups, H)."""
+    return np.vstack([(part - part.mean(axis=0)) / np.sqrt(len(part) * (len(part) - 1)) for part in parts])
+
+
 def resample(weight: Array, count: int, rng: np.random.Generator) -> Array:
     """Indices in rising order, by systematic resampling."""
     total = np.cumsum(weight)

@@ -14,11 +14,6 @@ TIE = 1e-9
 """With discrete data the observed value is often an end of the HPDI, up to rounding."""
 
 
-def within_noise(observed: Array, se: Array) -> bool:
-    """Whether no estimated log Bayes factor can be told from 0. Errors this large draw a warning of their own."""
-    return bool((np.abs(observed) < np.minimum(5 * se, 0.05)).all())
-
-
 @dataclass(frozen=True)
 class Criterion:
     """Observed and replicated log Bayes factors of H hypotheses. R replicates serve all of them."""
@@ -35,6 +30,9 @@ class Criterion:
     """Whether every observed value is noise around 0, so that none may score."""
     floored: bool = False
     """Whether `survival_se` is at least one replicate's weight. A file of format 1 keeps the errors that it stated."""
+    shared_errors: Array | None = None
+    """(K, H): the error of the observed evidence curve, as K independent factors. A replicate's curve is built on the
+    observed one, so this error moves the observed log Bayes factor and all its replicates together."""
 
     @cached_property
     def _favourable(self) -> Array:
@@ -75,9 +73,19 @@ class Criterion:
         low, high = self._interval(index, mass, counts)
         return low <= TIE and high >= -TIE
 
-    def _potential(self, survival: Array) -> Array:
-        """The score, if the observed value lies in the HPDI."""
-        return np.where((survival > 0.5) & (not self.flat), survival * self.observed, 0.0)
+    def _potential(self, survival: Array, shift: Array | float = 0.0) -> Array:
+        """The score, if the observed value lies in the HPDI. `shift` is added to the observed log Bayes factors."""
+        return np.where((survival > 0.5) & (not self.flat), survival * (self.observed + shift), 0.0)
+
+    def _survival_change(self, shift: Array) -> Array:
+        """Return by how much each survival changes if all log Bayes factors move by `shift` (times, H)."""
+        _, values, weights = self._sorted
+        change = np.empty_like(shift)
+        for index, observed in enumerate(self.observed):
+            below = np.append(0, np.cumsum(weights[index], dtype=np.float64))
+            places = np.searchsorted(values[index], TIE - observed - np.append(0, shift[:, index]), side="right")
+            change[:, index] = (below[places[0]] - below[places[1:]]) / below[-1]
+        return change
 
     def scores(self, mass: float) -> tuple[Array, Array, Array]:
         """The ends of each HPDI, and each score."""
@@ -98,11 +106,15 @@ class Criterion:
         return NULL
 
     def resampled_selections(self, mass: float, rng: np.random.Generator, times: int = 200) -> Array:
-        """The selection in each of many bootstrap resamples of the replicates."""
+        """Return the selection in each of many bootstrap resamples, each with its own draw of the shared error."""
         size = self.excess.shape[1]
         counts = rng.multinomial(size, np.full(size, 1 / size), times).astype(self.weights.dtype)
         survival = (counts @ self._favourable.T) / np.maximum(counts @ self.weights.T, 1e-30)
-        potential = self._potential(survival + rng.standard_normal((times, 1)) * self._blur)
+        survival = survival + rng.standard_normal((times, 1)) * self._blur
+        potential = self._potential(survival)
+        if self.shared_errors is not None:
+            shift = rng.standard_normal((times, len(self.shared_errors))) @ self.shared_errors
+            potential = self._potential(survival + self._survival_change(shift), shift)
         best, chosen = np.full(times, TIE), np.full(times, NULL)
         # Resampling moves an interval's mass by far less than this margin.
         wider = min(mass + max(0.1, 4 / np.sqrt(size)), 1.0)

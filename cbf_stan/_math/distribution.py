@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .arrays import Array, group_error
-from .intervals import sorted_hpdi
+from .intervals import sorted_central, sorted_hpdi
 
 SCORES = np.linspace(-7.5, 7.5, 601)
 """Normal scores at which exact distributions are tabulated."""
@@ -35,6 +35,11 @@ class Tabulated:
     def below(self, threshold: float) -> tuple[float, float]:
         """P(quantity < threshold), and its Monte Carlo error."""
         return float(self.cdf(np.array(threshold))), 0.0
+
+    def central(self, mass: float) -> tuple[float, float, float]:
+        """Return the median and the ends of the equal-tailed interval."""
+        median, low, high = self.quantile(np.array([0.5, (1 - mass) / 2, (1 + mass) / 2])).tolist()
+        return median, low, high
 
     def hpdi(self, mass: float) -> tuple[float, float]:
         tails = np.linspace(0, 1 - mass, 2001)
@@ -91,6 +96,10 @@ class Weighted:
         value = float(self.weights[under].sum())
         deviations = ((under - value) * self.weights).sum(axis=1) * len(self.values)
         return min(value, 1.0), float(group_error(deviations))
+
+    def central(self, mass: float) -> tuple[float, float, float]:
+        """Return the median and the ends of the equal-tailed interval, as `sorted_central` defines them."""
+        return sorted_central(*self._sorted(), mass)
 
     def hpdi(self, mass: float) -> tuple[float, float]:
         return sorted_hpdi(*self._sorted(), mass)

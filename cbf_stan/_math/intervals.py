@@ -1,4 +1,4 @@
-"""Highest posterior density intervals of weighted points."""
+"""Highest posterior density intervals and equal-tailed intervals of weighted points."""
 
 import numpy as np
 
@@ -14,6 +14,22 @@ def sorted_hpdi(values: Array, weights: Array, mass: float) -> tuple[float, floa
     ends = np.minimum(np.searchsorted(total, before + needed), len(total) - 1)
     best = int(np.argmin(values[ends] - values[: len(ends)]))
     return float(values[best]), float(values[ends[best]])
+
+
+def sorted_central(values: Array, weights: Array, mass: float) -> tuple[float, float, float]:
+    """Return the median and the ends of the equal-tailed interval of sorted values.
+
+    Each end is one of the values, chosen so that the interval lies above a threshold exactly when more than
+    (1 + mass) / 2 of the weight does, and likewise below.
+    """
+    rising, falling = np.cumsum(weights, dtype=np.float64), np.cumsum(weights[::-1], dtype=np.float64)
+    tail = (1 - mass) / 2 * rising[-1] * (1 - 1e-12)
+    median = np.interp(rising[-1] / 2, rising - weights / 2, values)
+    return (
+        float(median),
+        float(values[np.searchsorted(rising, tail)]),
+        float(values[-1 - np.searchsorted(falling, tail)]),
+    )
 
 
 def hpdi(values: Array, mass: float, weights: Array | None = None) -> tuple[float, float]:

@@ -34,6 +34,11 @@ class EstimatedCDF:
         end = 0 if threshold < self.values[0] else -1
         return float(-end), float(np.hypot(ndtr(-abs(self.scores[end])), self.se[end]))
 
+    def central(self, mass: float) -> tuple[float, float, float]:
+        """Return the median and the ends of the equal-tailed interval, by inverting `below`."""
+        median, low, high = np.interp(ndtri([0.5, (1 - mass) / 2, (1 + mass) / 2]), self.scores, self.values).tolist()
+        return median, low, high
+
     def _miss(self, threshold: float) -> float:
         """How far the line between two values may be off, from how it bends into its neighbours."""
         after = int(np.clip(np.searchsorted(self.values, threshold), 1, len(self.values) - 1))

@@ -10,9 +10,8 @@ import numpy as np
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.estimate import Estimate
-from .._core.model_info import ModelInfo
+from .._core.model_info import NOT_RANDOMIZED, ModelInfo
 from .._core.priors import (
-    SAM,
     USUAL,
     Beta,
     BetaMixture,
@@ -31,6 +30,7 @@ from .._math.distribution import Distribution, Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.spline import Normalizer
 from .._work.run import Run
+from .prior_influence import Shift, influence_warnings
 from .prior_summary import PriorSummary, StudyEstimate
 from .trials import AnalysisPlan, Trials
 
@@ -162,6 +162,11 @@ class Model(ABC):
         return ()
 
     @property
+    def informs_delta(self) -> bool:
+        """Whether the current study has patients like the history's, by whom agreement with it can be judged."""
+        return True
+
+    @property
     def driftable(self) -> tuple[str, ...]:
         """All that can drift in a scenario."""
         return self.effects
@@ -197,8 +202,24 @@ class Model(ABC):
         return []
 
     def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+        """Return the warnings about the assumptions that an analysis makes under any of these priors."""
         pooled = self.info.heterogeneity and any(pools_studies(prior, self.info.each) for prior in priors)
-        return Diagnostics(warnings=(self.info.heterogeneity,) if pooled else ())
+        uncontrolled = (
+            f"{NOT_RANDOMIZED} Any difference between the studies' patients, care or measurement is taken for an "
+            "effect of the treatment, and the outcomes cannot reveal it. Fix the prior before the trial, and show "
+            "with simulate how drift changes the type I error."
+        )
+        return Diagnostics(
+            warnings=(*[uncontrolled] * self.info.uncontrolled, *[self.info.heterogeneity] * bool(pooled))
+        )
+
+    def initial_prior_shifts(self, delta: float, effect: str | None = None) -> list[Shift]:
+        """Return how far the initial prior moves an effect at this δ; by default, the model's own effect."""
+        return []
+
+    def fit_warnings(self, delta: float) -> tuple[str, ...]:
+        """Return the warnings about assumptions that depend on how much a fit borrows."""
+        return influence_warnings(self.initial_prior_shifts(delta))
 
     @abstractmethod
     def with_outcome(self, outcome: Any) -> "Model":
@@ -235,6 +256,10 @@ class Model(ABC):
     def log_c(self) -> Normalizer | None:
         return None
 
+    def before_trial(self) -> "Model":
+        """Return the model whose prior is described: a design that measures the same quantity as a fit does."""
+        return self.as_design()
+
     def as_design(self) -> "Model":
         """The model for a simulation, in which nothing depends on the current outcomes."""
         return self
@@ -270,18 +295,3 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         return f"<{self.info.title}>"
-
-
-def sam_weight(log_likelihood: Callable[[float], float], mean: float, prior: SAM) -> float:
-    """R / (1 + R), where R sets the historical mean against the better of two means `difference` away."""
-    centre = mean if prior.historical_mean is None else prior.historical_mean
-    own = log_likelihood(centre)
-    other = max(log_likelihood(centre - prior.difference), log_likelihood(centre + prior.difference))
-    if max(log_likelihood(centre + step * prior.difference) for step in (-1e-3, 1e-3)) == -np.inf:
-        raise InputError(f"SAM's historical_mean, {centre:g}, is not a possible mean of this outcome.")
-    if other == -np.inf:
-        raise InputError(
-            f"SAM's difference, {prior.difference:g}, leads from the historical mean {centre:.3g} to no possible "
-            "mean. For a yes/no outcome give a difference in proportions, such as 0.1."
-        )
-    return float(np.exp(-np.logaddexp(0, other - own)))

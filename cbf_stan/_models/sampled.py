@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core import checks
 from .._core.diagnostics import Diagnostics
+from .._core.errors import InputError
 from .._core.estimate import Estimate
 from .._core.priors import UNIFORM, Fixed, Hypothesis, discretize
 from .._evidence.audit import BridgeEvidence
@@ -21,7 +22,7 @@ from .._evidence.normalizer import normalizer
 from .._evidence.pooled import PooledEvidence
 from .._evidence.probabilities import curve_cdfs, disagreeing, fixed_cdfs
 from .._evidence.problem import Problem, StanTarget
-from .._evidence.records import CANNOT_TELL, Curve, Evidence
+from .._evidence.records import Curve, Evidence, cannot_tell
 from .._evidence.stan import Sampling
 from .._math.arrays import Array, effective_size
 from .._math.distribution import Distribution, Weighted
@@ -32,6 +33,7 @@ from .._math.spline import Normalizer
 from .._work.run import Run
 from .._work.sharing import shared
 from .model import Fit, HistoricalSize, Model
+from .prior_influence import Shift, sampled_shifts
 from .sampled_trials import simulate_trials
 from .trials import AnalysisPlan, Trials
 
@@ -84,6 +86,14 @@ class SampledProblem(Problem):
     def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
         """The true θ of one simulated trial, from its scenario's."""
         return theta
+
+    def history_in_trial_coordinates(self) -> StanTarget:
+        """Return the history's target in the coordinates of `target`, so that both can be evaluated at one point."""
+        return self.history_target()
+
+    def typical_point(self) -> Array:
+        """Return a point (p,) from which to search for the posterior's mode."""
+        return np.zeros(self.dimension)
 
     def targets_at(self, delta: float) -> tuple[StanTarget, StanTarget | None]:
         """Those of Z and of C at one δ. None stands for C = 1."""
@@ -168,6 +178,27 @@ class SampledModel(Model):
         other.problem.observed = outcome
         return other
 
+    @property
+    def main_effects(self) -> list[str]:
+        """The effects whose assumptions every fit checks."""
+        return [self.info.effect] if self.info.effect_is_clear else []
+
+    def initial_prior_shifts(self, delta: float, effect: str | None = None) -> list[Shift]:
+        problem, names = self.problem, self.main_effects if effect is None else [effect]
+        if not names:
+            return []
+        target = problem.target(problem.observed[None])
+
+        def effects(theta: Array) -> dict[str, Array]:
+            values = problem.quantities(target, theta)
+            return {name: problem.one_effect(values, name) for name in names}
+
+        try:
+            history = problem.history_in_trial_coordinates()
+            return sampled_shifts(target, history, delta, problem.typical_point(), effects)
+        except (InputError, np.linalg.LinAlgError):  # a user's program may have no density where the prior is wider
+            return []
+
     def checked_curve(self, prior: Hypothesis, run: Run) -> tuple[SampledCurve, Estimate, Diagnostics]:
         problem = self.problem
         curve = problem.curve([prior], run.fork("curve"))
@@ -243,11 +274,11 @@ class SampledModel(Model):
 
     def best_delta(self, run: Run) -> tuple[Estimate, Curve, Diagnostics]:
         curve, _, diagnostics = self.checked_curve(UNIFORM, run)
-        if is_flat(curve):
+        if is_flat(curve) or not self.informs_delta:
             return (
                 Estimate(0.0),
                 curve.curve,
-                diagnostics + Diagnostics(warnings=(f"{CANNOT_TELL} So delta is set to 0.",)),
+                diagnostics + Diagnostics(warnings=(f"{cannot_tell(self.informs_delta)} So delta is set to 0.",)),
             )
         return best_delta(self.problem, curve, run.fork("top")), curve.curve, diagnostics
 

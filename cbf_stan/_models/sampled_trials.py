@@ -12,9 +12,10 @@ from .._evidence.empirical import rough_best_delta
 from .._evidence.fixed import at_delta
 from .._evidence.normalizer import normalizer, remember
 from .._evidence.pooled import PooledEvidence
+from .._evidence.selection import uninformative
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
-from .._math.criterion import NULL, Criterion, within_noise
+from .._math.criterion import NULL, Criterion
 from .._math.distribution import Weighted
 from .._math.spline import Normalizer
 from .._work.run import Run
@@ -42,7 +43,8 @@ def _evidence(problem: "SampledProblem", plan: AnalysisPlan, run: Run) -> Pooled
 def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, trial: Run) -> tuple[Weighted, float, bool]:
     """The effect's posterior, the mean of δ, and whether a diagnostic warned."""
     if model.info.each and isinstance(prior, str | Hypothesis):
-        return model.analyse_each(plan, prior, trial)
+        kept = prior if model.informs_delta or not isinstance(prior, str) else plan.calibration_settings.priors[-1]
+        return model.analyse_each(plan, kept, trial)
     problem, effect, run = model.problem, plan.rule.effect, trial.fork(prior)
 
     def from_curve(curve: SampledCurve, index: int, flagged: bool) -> tuple[Weighted, float, bool]:
@@ -52,7 +54,7 @@ def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, tria
 
     if isinstance(prior, str):
         evidence = _evidence(problem, plan, run)
-        if within_noise(evidence.observed, evidence.se):
+        if not model.informs_delta or uninformative(evidence.observed, evidence.se, evidence.priors):
             return from_curve(evidence.sampled, NULL, bool(evidence.diagnostics.warnings))
         pool = evidence.replicate(run.fork("replicates"))
         index = Criterion(evidence.observed, pool.excess, pool.weights).select(plan.calibration_settings.hpdi)
@@ -66,7 +68,9 @@ def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, tria
             curve, 0, bool(curve.diagnostics(curve.errors(curve.mass), 2 * error_limit(problem), "").warnings)
         )
     if isinstance(prior, Fixed | EmpiricalBayes):
-        delta = prior.delta if isinstance(prior, Fixed) else rough_best_delta(problem.curve([UNIFORM], run))
+        delta = prior.delta if isinstance(prior, Fixed) else 0.0
+        if isinstance(prior, EmpiricalBayes) and model.informs_delta:
+            delta = rough_best_delta(problem.curve([UNIFORM], run))
         target, _ = problem.targets_at(delta)
         sample, diagnostics = at_delta(problem, target, delta, _DRAWS, run)
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), delta, bool(diagnostics.warnings)

@@ -132,8 +132,10 @@ class CalibrationRecord(ResultRecord):
         return f"Selected prior on {whose}delta: {self.prior}, with {spread}. {meaning}"
 
     def null_sentence(self) -> str:
+        if self.criterion.flat and self.info.uncontrolled:
+            return "The null was kept because the data can't tell: there are no controls to set against the history."
         if self.criterion.flat:
-            return "The null was kept because the data can't tell: every log Bayes factor is within its error of 0."
+            return "The null was kept because the data can't tell: every log Bayes factor is all but 0."
         verdicts = self.verdicts()
         reasons = {
             "evidence": "fit the data no better than the null",

@@ -1,13 +1,15 @@
 """The result of `compare`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from .._core.priors import UNIFORM
 from .._math.mcmc import ess_mean
+from .._models.registry import no_effect
+from .intervals import Row, interval_text
 from .posterior import PosteriorRecord
 from .result import ResultRecord
 from .studies import map_sentence
@@ -50,17 +52,19 @@ class ComparisonRecord(ResultRecord):
                     error = float(np.hypot(_sd_error(posterior, name), _sd_error(baseline, name)))
                 change = {"sd_change": 100 * (ratio - 1), "sd_change_se": 100 * ratio * error}
                 rows.append({"prior": label, "parameter": name, **row, **change})
-        return pd.DataFrame(rows)
+        table, last = pd.DataFrame(rows), ["median", "low", "high"]
+        return table[[*table.columns.drop(last), *last]]
 
     def effect_table(self, effect: str, table: pd.DataFrame) -> Table:
         chosen = table[table.parameter == effect]
-        places = decimals(np.fmin(chosen.sd.max(), (chosen.hpdi_high - chosen.hpdi_low).max()))
+        places = decimals(np.fmin(chosen.sd.max(), (chosen.high - chosen.low).max()))
         rows = [
             (
                 row["prior"],
+                number(row["median"], places),
+                interval_text(cast(Row, row), places, no_effect(self.info, effect)),
                 number(row["mean"], places),
                 number(row["sd"], places),
-                f"{number(row['hpdi_low'], places)} to {number(row['hpdi_high'], places)}",
                 f"{row['sd_change']:+.1f}%" + (f" ({row['sd_change_se']:.1f})" if row["sd_change_se"] else "")
                 if np.isfinite(row["sd_change"])
                 else "-",
@@ -68,7 +72,7 @@ class ComparisonRecord(ResultRecord):
             for row in chosen.to_dict("records")
         ]
         change = "SD against uniform" + (" (SE)" if chosen.sd_change_se.any() else "")
-        return Table((effect, "Mean", "SD", "95% HPDI", change), rows)
+        return Table((effect, "Median", "95% interval", "Mean", "SD", change), rows)
 
     def priors_table(self) -> Table:
         rows, timed = [], self.info.events_per_patient is not None
@@ -116,7 +120,13 @@ class ComparisonRecord(ResultRecord):
         effects = [self.effect_table(name, table) for name in names]
         taken = [(label, map_sentence(each.diagnostics)) for label, each in self.posteriors.items()]
         settings = [f"{label}: " * (label != "MAP") + sentence for label, sentence in taken if sentence]
-        return [self.priors_table(), self.definitions(), *settings, *effects, f"Seed {self.provenance['seed']}."]
+        return [
+            self.priors_table(),
+            self.definitions(),
+            *settings,
+            *effects,
+            f"Intervals are equal-tailed. Seed {self.provenance['seed']}.",
+        ]
 
     def json_record(self) -> dict[str, Any]:
         priors = {label: posterior.json_record() for label, posterior in self.posteriors.items()}

@@ -1,6 +1,8 @@
 """The result of `fit`."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,21 +12,22 @@ from .._core.estimate import Estimate
 from .._core.model_info import ModelInfo
 from .._core.priors import MAP, EmpiricalBayes, Prior, Robust, as_typed, informative_part
 from .._core.rule import Rule
+from .._core.scales import qualifiers, ratio_name
 from .._evidence.records import Curve
 from .._math.arrays import Array
 from .._math.distribution import Tabulated
-from .._math.intervals import hpdi
+from .._math.intervals import hpdi, sorted_central
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose, ess_mean
 from .._models.model import SurvivalCurves
+from .._models.registry import no_effect
 from .._work.files import plain
 from .._work.run import Run
 from .inference_data import inference_data
+from .intervals import MASS, interval_text, places_for, ratio_text
 from .result import ResultRecord
 from .studies import delta_rows, map_sentence, studies_frame, studies_table
-from .text import Block, Table, chance, decimals, number, with_error
-
-_MASS = 0.95
+from .text import Block, Table, chance, number, with_error
 
 
 def frame(rows: dict[str, dict[str, float]]) -> pd.DataFrame:
@@ -37,11 +40,11 @@ def summarize(quantities: dict[str, Array], exact: dict[str, Tabulated]) -> dict
         extra: dict[str, float] = {}
         if name in exact:
             known = exact[name]
-            values = (known.mean, known.sd, *known.hpdi(_MASS))
+            values = (known.mean, known.sd, *known.hpdi(MASS))
         elif np.ptp(draws) == 0:
             values = (draws[0, 0], 0.0, draws[0, 0], draws[0, 0])
         else:
-            values, extra = (draws.mean(), draws.std(ddof=1), *hpdi(draws.ravel(), _MASS)), diagnose(draws)
+            values, extra = (draws.mean(), draws.std(ddof=1), *hpdi(draws.ravel(), MASS)), diagnose(draws)
         rows[name] = dict(zip(("mean", "sd", "hpdi_low", "hpdi_high"), map(float, values), strict=True)) | extra
     return rows
 
@@ -82,9 +85,32 @@ class PosteriorRecord(ResultRecord):
         columns = ["prior_weight", "posterior_weight", "posterior_weight_se"]
         return pd.DataFrame(list(self.mixture.values()), index=list(self.mixture), columns=columns)
 
-    @property
+    @cached_property
     def rows(self) -> dict[str, dict[str, float]]:
-        return self.summary | self.contrasts
+        """The summary of every quantity and contrast, with its median and equal-tailed 95% interval."""
+        return {name: row | self.central(name) for name, row in (self.summary | self.contrasts).items()}
+
+    def rows_of(self, names: Iterable[str]) -> dict[str, dict[str, float]]:
+        """Return the `rows` that have these names."""
+        return {name: self.rows[name] for name in names}
+
+    def _distribution(self, name: str) -> Tabulated | EstimatedCDF | None:
+        """Return what both the probabilities and the intervals of a quantity come from. None stands for its draws."""
+        row = self.summary.get(name) or self.contrasts[name]
+        if name in self.exact and row["sd"] > 0:
+            return self.exact[name]
+        # The choice of route goes by the errors at the median, so that it cannot follow one estimate's noise.
+        cdf = self.cdfs.get(name)
+        return cdf if cdf and cdf.se.max() < 0.5 / np.sqrt(row["ess_bulk"]) else None
+
+    def central(self, name: str, mass: float = MASS) -> dict[str, float]:
+        """Return a quantity's `median`, and the ends `low` and `high` of its equal-tailed interval."""
+        if distribution := self._distribution(name):
+            values = distribution.central(mass)
+        else:
+            draws = np.sort(self.draws_of(name), axis=None)
+            values = sorted_central(draws, np.ones(len(draws)), mass)
+        return dict(zip(("median", "low", "high"), values, strict=True))
 
     @property
     def delta_rows(self) -> list[str]:
@@ -111,18 +137,15 @@ class PosteriorRecord(ResultRecord):
         return self.draws[name] if name in self.draws else self.contrast_draws[name]
 
     def probability(self, rule: Rule) -> Estimate:
-        effect = rule.effect
-        if effect in self.exact and self.rows[effect]["sd"] > 0:
-            return Estimate(float(rule.probability(self.exact[effect].below(rule.threshold)[0])), 0, rule.event)
-        draws = self.draws_of(effect)
+        """Return the posterior probability of the rule's event, with its Monte Carlo error."""
+        if distribution := self._distribution(rule.effect):
+            below, se = distribution.below(rule.threshold)
+            return Estimate(float(rule.probability(below)), se, rule.event)
+        draws = self.draws_of(rule.effect)
         hits = (draws < rule.threshold if rule.side == "below" else draws > rule.threshold).astype(float)
         # One extra hit and one miss keep the error above 0 where no draw crosses the threshold.
         share = (hits.sum() + 1) / (hits.size + 2)
         se = np.sqrt(share * (1 - share) / ess_mean(hits)) if np.ptp(draws) else 0.0
-        # The choice of route goes by the errors at the median, so that it cannot follow this estimate's noise.
-        if (cdf := self.cdfs.get(effect)) and cdf.se.max() < 0.5 / np.sqrt(self.rows[effect]["ess_bulk"]):
-            value, se = cdf.below(rule.threshold)
-            return Estimate(float(rule.probability(value)), se, rule.event)
         return Estimate(hits.mean(), se, rule.event)
 
     def to_arviz(self) -> Any:
@@ -140,35 +163,53 @@ class PosteriorRecord(ResultRecord):
         return inference_data(groups)
 
     def summary_table(self, contrasts: bool = False) -> Table:
+        """Return the printed table of the parameters, or of the contrasts that are not among them."""
         ratios, sampled = {} if contrasts else self.info.ratios, bool(self.stats)
-        shown = self.further_contrasts if contrasts else self.summary
         rows = []
-        for name, row in shown.items():
-            width = row["hpdi_high"] - row["hpdi_low"]
-            places = decimals(np.fmin(row["sd"], width) if width else row["mean"] * 10)
-            low, high = (number(row[end], places) for end in ("hpdi_low", "hpdi_high"))
-            cells = [name, number(row["mean"], places), number(row["sd"], places), f"{low} to {high}"]
+        for name, row in self.rows_of(self.further_contrasts if contrasts else self.summary).items():
+            places = places_for(row)
+            cells = [name, number(row["median"], places), interval_text(row, places, no_effect(self.info, name))]
+            cells += [number(row["mean"], places), number(row["sd"], places)]
             if ratios:
-                cells.append(self.ratio(name) if name in ratios else "")
+                cells.append(ratio_text(row) if name in ratios else "")
             if sampled:
                 cells += [number(row.get("r_hat", np.nan)), number(row.get("ess_bulk", np.nan), 0)]
             rows.append(cells)
-        ratio = [f"{next(iter(ratios.values())).capitalize()} (95% interval)"] if ratios else []
-        return Table(
-            ["Contrast" * contrasts, "Mean", "SD", "95% HPDI", *ratio, *(["R-hat", "ESS"] if sampled else [])], rows
+        ratio = [("conditional " * (len(ratios) > 1) + name).capitalize() for name in dict.fromkeys(ratios.values())]
+        header = ["Contrast" * contrasts, "Median", "95% interval", "Mean", "SD", *ratio]
+        return Table([*header, *(["R-hat", "ESS"] if sampled else [])], rows)
+
+    def contrasts_caption(self) -> str:
+        """Return the sentences that say which of a regression's contrasts are marginal and which conditional."""
+        marginal = "marginal: each arm's outcome is averaged over all current patients"
+        if self.survival is None:
+            return f"Treated against control. These contrasts are {marginal}."
+        return (
+            f"Treated against control. The differences are {marginal}. The hazard ratio is conditional: it compares "
+            f"patients who have the same covariates. {self.horizon_sentence()}"
         )
 
     @property
     def further_contrasts(self) -> dict[str, dict[str, float]]:
         return {name: row for name, row in self.contrasts.items() if name not in self.summary}
 
-    def ratio(self, name: str) -> str:
-        """The exponentials of the coefficient's mean and of the ends of its HPDI."""
-        row = self.summary[name]
-        values = np.exp(np.clip([row["mean"], row["hpdi_low"], row["hpdi_high"]], -700, 700))
-        places = max(decimals(row["sd"]) - 1, 2)
-        centre, low, high = (number(value, places) if 0.01 <= value < 1e4 else f"{value:.2g}" for value in values)
-        return f"{centre} ({low} to {high})"
+    def estimate_sentence(self, effect: str, rule: Rule | None = None) -> str:
+        """Return the effect's median and its equal-tailed interval, on the scale of a ratio too where it has one.
+
+        The interval matches the rule's level, so it excludes the rule's threshold exactly when the rule is met.
+        """
+        mass = 2 * rule.level - 1 if rule and rule.level > 0.5 else MASS
+        threshold = rule.threshold if rule else no_effect(self.info, effect)
+        row = self.rows[effect] | self.central(effect, mass)
+        places = places_for(row)
+        sentence = (
+            f"The posterior median of {effect} is {number(row['median'], places)}, with an equal-tailed "
+            f"{100 * mass:.6g}% interval of {interval_text(row, places, threshold)}."
+        )
+        if ratio := ratio_name(self.info, effect):
+            kind = "conditional " * (len(self.info.ratios) > 1)
+            sentence += f" The {kind}{ratio} is {ratio_text(row, threshold or 0.0)}."
+        return sentence
 
     def probability_sentence(self, rule: Rule) -> str:
         found = self.probability(rule)
@@ -178,7 +219,9 @@ class PosteriorRecord(ResultRecord):
         shown = (
             f"is {'above' if found > 0.5 else 'below'} {shown[1:]}" if shown[0] in "<>" else f"= {with_error(found, 4)}"
         )
-        return f"{rule.event} {shown}, which is {verdict} {rule.level:.15g}.{close}"
+        return (
+            f"{rule.event} {shown}, which is {verdict} {rule.level:.15g}.{close} {qualifiers(self.info, rule)}".strip()
+        )
 
     def horizon_sentence(self) -> str:
         if self.survival is None:
@@ -236,13 +279,12 @@ class PosteriorRecord(ResultRecord):
 
     def blocks(self) -> list[Block]:
         blocks: list[Block] = [
-            f"Posterior under {self.prior}{'' if self.stats else ', computed exactly'}:",
+            f"Posterior under {self.prior}{'' if self.stats else ', computed exactly'}, with equal-tailed intervals:",
             self.summary_table(),
         ]
         if self.further_contrasts:
             if self.stats:
-                start = "Treated against control, with each arm's outcome averaged over all current patients"
-                blocks.append(f"{start}. {self.horizon_sentence()}" if self.survival else f"{start}:")
+                blocks.append(self.contrasts_caption())
             blocks.append(self.summary_table(contrasts=True))
         if self.mixture:
             blocks.append(self.mixture_table())
@@ -259,11 +301,14 @@ class PosteriorRecord(ResultRecord):
             "patients_borrowed": self.patients_borrowed,
             **({} if self.events_borrowed is None else {"events_borrowed": self.events_borrowed}),
         }
-        record: dict[str, Any] = {"prior": as_typed(self.prior), "posterior": frame(self.summary).to_dict("index")}
+        record: dict[str, Any] = {
+            "prior": as_typed(self.prior),
+            "posterior": frame(self.rows_of(self.summary)).to_dict("index"),
+        }
         for name, value in estimates.items():
             record |= {name: value, f"{name}_se": None if value is None else value.se}
         if self.info.studies:
             record["studies"] = studies_frame(self.info, self.summary).reset_index().to_dict("records")
         if self.survival:
             record["survival"] = plain(asdict(self.survival))
-        return record | {"contrasts": self.contrasts, "mixture": self.mixture_frame().to_dict("index")}
+        return record | {"contrasts": self.rows_of(self.contrasts), "mixture": self.mixture_frame().to_dict("index")}

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
 import pandas as pd
 
-from .._core.errors import InputError
+from .._core.errors import InputError, warn
 from .._core.estimate import Estimate
 from .._core.model_info import NO_CONTRASTS
 from .._core.priors import Hypothesis, Prior
 from .._core.rule import LEVEL, Rule, check_effect, check_side
+from .._core.scales import threshold_warnings
 from . import store
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
@@ -167,13 +168,19 @@ class Posterior(Result[PosteriorRecord]):
         return studies_frame(self._record.info, self._record.summary)
 
     def summary(self) -> pd.DataFrame:
-        """A row a quantity: mean, SD, 95% HPDI, and MCMC diagnostics where there was MCMC."""
-        return frame(self._record.summary)
+        """Return a table with a row for each quantity.
+
+        `median`, `low` and `high` are the posterior median and the equal-tailed 95% interval. That interval excludes a
+        threshold exactly when `probability` is above 0.975. `hpdi_low` and `hpdi_high` are the shortest 95% interval.
+        The table also has `mean` and `sd`, and the MCMC diagnostics where there was MCMC.
+        """
+        return frame(self._record.rows_of(self._record.summary))
 
     def contrasts(self) -> pd.DataFrame:
         """Each treated arm against the control, with the columns of `summary`.
 
         Each arm's predicted outcome is averaged over all the current patients, and the averages are compared.
+        So the contrasts are marginal, except `hazard_ratio`, which is conditional on the covariates.
         With several treated arms a row is named like ``risk_difference[High]``.
 
         Examples
@@ -185,7 +192,7 @@ class Posterior(Result[PosteriorRecord]):
         """
         if not self._record.contrasts:
             raise InputError(self._record.info.why_no_contrasts or NO_CONTRASTS)
-        return frame(self._record.contrasts)
+        return frame(self._record.rows_of(self._record.contrasts))
 
     def probability(self, effect: str, *, below: float | None = None, above: float | None = None) -> Estimate:
         """The probability that a quantity or contrast is below, or above, a threshold, with its error as `.se`.
@@ -199,7 +206,9 @@ class Posterior(Result[PosteriorRecord]):
         """
         record = self._record
         effect = check_effect(record.info, "" if effect is None else effect, list(record.rows), True)
-        return record.probability(Rule(effect, *check_side(below, above), LEVEL))
+        rule = Rule(effect, *check_side(below, above), LEVEL)
+        warn(threshold_warnings(record.info, rule))
+        return record.probability(rule)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with sampler statistics, pointwise log likelihood and predictive draws.
@@ -257,7 +266,7 @@ class TippingPoint(Result[TippingPointRecord]):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each δ: the effect's mean, SD and 95% HPDI, and the probability with its error."""
+        """A row for each δ: the effect's summary, as in `Posterior.summary`, and the probability with its error."""
         return self._record.table
 
 

@@ -20,7 +20,7 @@ from .._core.estimate import Estimate
 from .._work.files import as_path, write_atomically
 from .stored_names import CLASSES, FIELDS, NAMES
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "cbf_stan result"
 _INDEX = "result.json"
 

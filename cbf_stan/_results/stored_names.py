@@ -48,11 +48,11 @@ _TABLE: dict[str, tuple[type, str]] = {
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
         "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient "
-        "studies study_sizes study_events each heterogeneity rows_kept",
+        "studies study_sizes study_events each heterogeneity rows_kept uncontrolled horizon initial_arguments",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes"),
-    "Criterion": (Criterion, "observed excess weights error flat floored"),
+    "Criterion": (Criterion, "observed excess weights error flat floored shared_errors"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),
     "Findings": (Diagnostics, "diagnostics=values warnings"),

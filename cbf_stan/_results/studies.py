@@ -1,5 +1,6 @@
 """What a result says of several historical studies."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .text import Table, decimals, number
 Summary = dict[str, dict[str, float]]
 
 
-def delta_rows(info: ModelInfo, summary: Summary) -> list[str]:
+def delta_rows(info: ModelInfo, summary: Collection[str]) -> list[str]:
     """One for each study, one for all, or none."""
     return [name for name in dict.fromkeys((*info.delta_names, "delta")) if name in summary]
 

@@ -1,13 +1,15 @@
 """The result of `tipping_point`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from .._core.estimate import Estimate
 from .._core.rule import Rule
+from .._core.scales import qualifiers
 from .._math.arrays import Array
+from .intervals import Row, interval_text
 from .result import ResultRecord
 from .text import Block, Table, chance, decimals, number
 
@@ -41,28 +43,43 @@ class TippingPointRecord(ResultRecord):
         ]
         return f"{start} without borrowing, and {', then '.join(changes)}."
 
+    @property
+    def estimates(self) -> tuple[dict[str, Array], str, str]:
+        """The columns `median`, `low` and `high` that are shown, and the names of that estimate and that interval.
+
+        A file of format 1 or 2 has only the mean and the HPDI, which then stand in for them.
+        """
+        if "median" in self.columns:
+            return {name: self.columns[name] for name in ("median", "low", "high")}, "median", "95% interval"
+        stored = {"median": "mean", "low": "hpdi_low", "high": "hpdi_high"}
+        return {name: self.columns[column] for name, column in stored.items()}, "mean", "95% HPDI"
+
     def short_table(self) -> Table:
-        table = self.table
-        places = decimals(min(table.sd.max(), (table.hpdi_high - table.hpdi_low).max()))
+        (shown, estimate, interval), rule = self.estimates, self.rule
+        table = self.table.assign(**shown)
+        places = decimals(min(table.sd.max(), (table.high - table.low).max()))
         rows = [
             (
                 f"{row['delta']:g}",
-                number(row["mean"], places),
+                number(row["median"], places),
+                interval_text(cast(Row, row), places, rule.threshold if rule else None),
                 number(row["sd"], places),
-                f"{number(row['hpdi_low'], places)} to {number(row['hpdi_high'], places)}",
                 *(
                     [chance(row["probability"], 4, row["probability_se"]), number(row["probability_se"], 4)]
-                    if self.rule
+                    if rule
                     else []
                 ),
             )
             for row in table[table.delta.isin(_SHOWN)].to_dict("records")
         ]
-        extra = (self.rule.event, "SE") if self.rule else ()
-        return Table(("Fixed delta", f"Mean of {self.effect}", "SD", "95% HPDI", *extra), rows)
+        extra = (rule.event, "SE") if rule else ()
+        return Table(("Fixed delta", f"{estimate.capitalize()} of {self.effect}", interval, "SD", *extra), rows)
 
     def blocks(self) -> list[Block]:
-        return [self.verdict(), self.short_table()]
+        return [
+            f"{self.verdict()} {qualifiers(self.info, self.rule)}" if self.rule else self.verdict(),
+            self.short_table(),
+        ]
 
     def json_record(self) -> dict[str, Any]:
         return {

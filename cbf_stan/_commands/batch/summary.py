@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..._results import store
 from ..._results.posterior import PosteriorRecord
 from ..._results.text import Table, as_text, decimals, number
 from ..._work.files import json_text, plain, write_atomically
@@ -16,7 +17,13 @@ _TEXTS = ("name", "status", "prior", "effect", "warning_text", "error", "folder"
 _COLUMNS = (
     *("name", "status", "prior", "a", "b", "median", "effect", "mean", "sd", "hpdi_low", "hpdi_high", "mcse_mean"),
     *("probability", "probability_se", "mean_delta", "seed", "warnings", "warning_text", "error", "folder", "report"),
+    *("effect_median", "low", "high"),
 )
+
+
+def _effect_columns(posterior: PosteriorRecord, effect: str) -> dict[str, float]:
+    """Return the effect's summary under the table's names, in which `median` is that of the selected prior."""
+    return {"effect_median" if name == "median" else name: value for name, value in posterior.rows[effect].items()}
 
 
 def result_row(output: Output, effect: str) -> dict[str, Any]:
@@ -29,7 +36,7 @@ def result_row(output: Output, effect: str) -> dict[str, Any]:
         "prior": record["prior"],
         **record.get("selected", {}),
         "effect": effect,
-        **(record["posterior"] | record["contrasts"])[effect],
+        **_effect_columns(posterior, effect),
         "probability": asked.get("value"),
         "probability_se": asked.get("se"),
         "mean_delta": posterior.mean_delta,
@@ -47,6 +54,9 @@ class Summary:
     """By name, in the plan's order."""
 
     def set(self, name: str, folder: str, row: dict[str, Any]) -> None:
+        if row["status"] == "done" and "effect_median" not in row:  # an earlier release wrote this row's receipt
+            stored = _effect_columns(store.read(self.folder / folder / "posterior.npz"), row["effect"])
+            row = row | {name: stored[name] for name in ("effect_median", "low", "high")}
         report = row["status"] == "done" and (self.folder / folder / REPORT).is_file()
         place = {"name": name, "folder": folder, "report": f"{folder}/{REPORT}" if report else None}
         self.rows[name] = dict.fromkeys(_COLUMNS) | row | place
@@ -84,12 +94,12 @@ class Summary:
         for row in self.rows.values():
             cells = [""] * 5
             if row["status"] == "done":
-                values = (row[name] for name in ("mean", "hpdi_low", "hpdi_high"))
+                values = (row[name] for name in ("effect_median", "low", "high"))
                 places = decimals(row["sd"] or 0)
-                mean, low, high = ("-" if value is None else number(value, places) for value in values)
-                cells = [row["prior"], row["effect"], mean, f"{low} to {high}", str(row["warnings"])]
+                median, low, high = ("-" if value is None else number(value, places) for value in values)
+                cells = [row["prior"], row["effect"], median, f"{low} to {high}", str(row["warnings"])]
             rows.append((row["name"], row["status"], *cells))
-        table = Table(("Analysis", "Status", "Prior", "Effect", "Mean", "95% HPDI", "Warnings"), rows, labels=4)
+        table = Table(("Analysis", "Status", "Prior", "Effect", "Median", "95% interval", "Warnings"), rows, labels=4)
         causes = [f"{row['name']} failed: {row['error']}" for row in self.failed]
         ending = f"{len(rows) - len(causes):,} of {len(rows):,} analyses are done. See {self.folder / 'index.html'}"
         return as_text([table, *causes, ending])

@@ -10,7 +10,7 @@ from ..._core.priors import MAP, SAM, ControlPrior, Prior, Robust, informative_p
 from ..._math import spline
 from ..._math.arrays import normalize
 from ..._math.distribution import Tabulated, from_masses
-from ..model import sam_weight
+from ..sam import MEAN, PROPORTION, sam_weight
 from .updates import Blend, Mixture, Update
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def informative_weight(model: "ExactModel", prior: Robust) -> float:
     if not isinstance(prior, SAM):
         return prior.weight
     mean = model.historical_mean if prior.informative is None else informative(model, prior.informative, False).mean
-    return sam_weight(model.log_likelihood, mean, prior)
+    return sam_weight(model.log_likelihood, mean, prior, PROPORTION if model.rates else MEAN)
 
 
 def update(model: "ExactModel", prior: Robust | ControlPrior, observed: bool = True) -> Update:

@@ -3,16 +3,18 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.model_info import ModelInfo
+from ..._core.priors import Prior
 from ..._data import describe, load_studies
-from ..._data.arms import named_like_treatment
+from ..._data.arms import find_arms, named_like_treatment
 from ..._data.planned import planned_arms
 from ..._data.steps.options import step_settings
 from ..._engines import Program
@@ -28,6 +30,7 @@ from ..sampled import SampledModel
 from .contract import check_behaviour
 from .data import Data, stan_data
 from .diagnostics import mode_warnings, prior_cut, replicate_warnings
+from .misfit import overdispersion_warnings
 from .problem import CustomProblem, Stacked
 from .scenarios import fresh_parameters, outcome_warning, uses_outcomes
 from .shortcuts import find_parts
@@ -135,14 +138,35 @@ class ProgramModel(SampledModel):
             conflict=conflict,
             rows_kept=studies.rows_kept(size, given.table.study),
         )
+        self.observed, self.shares_an_arm = not studies.planned, True
+        stacked = pd.concat([given.table.current, given.table.historical], ignore_index=True)
+        covariates = [column for column in stacked.columns if column not in outcomes]
+        if (arms := find_arms(stacked, size, covariates, control or {})) and arms.rows[0] >= size:
+            self.info = replace(self.info, uncontrolled=True)
+            self.shares_an_arm = not given.table.historical.merge(
+                given.table.current[list(arms.columns)].drop_duplicates()
+            ).empty
         warn(self.info.warnings)
+
+    @property
+    def informs_delta(self) -> bool:
+        return self.shares_an_arm
+
+    @cached_property
+    def misfit(self) -> tuple[str, ...]:
+        """The warnings that the current outcomes do not follow the program's likelihood."""
+        with one_blas_thread():
+            return overdispersion_warnings(self.problem)
+
+    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+        return super().pooling_warnings(*priors) + Diagnostics(warnings=self.misfit if self.observed else ())
 
     def for_scenarios(
         self, set_: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple["ProgramModel", Diagnostics]:
         named = [[*each, *filter(None, [drifting])] for each in set_]
         other = self.with_outcome(self.problem.observed)
-        problem, info = other.problem, self.info
+        problem, info, other.observed = other.problem, self.info, False
         point = problem.point({})
         problem.fresh, notes = fresh_parameters(problem, point, named, effect)
         other.info = replace(info, notes=info.notes + notes)

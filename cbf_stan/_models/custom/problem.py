@@ -287,6 +287,9 @@ class CustomProblem(SampledProblem):
         """(p, S), from the draws of the parameters by name."""
         return self.stacked.current.unconstrain(np.column_stack([values[name] for name in self.parameters])).T
 
+    def typical_point(self) -> Array:
+        return self.point({})
+
     def point(self, values: Mapping[str, float]) -> Array:
         rung, _ = shared((self.stacked, "typical"), lambda: explore(self.history_target(), 0.0, None, Run(0).rng()))
         typical = dict(zip(self.parameters, self.stacked.current.constrain(rung.proposal.mean).T, strict=True))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..._core.diagnostics import Diagnostics
-from ..._core.errors import InputError
 from ..._core.estimate import Estimate
 from ..._core.priors import SAM, Commensurate, Robust
 from ..._evidence.fixed import log_integral
@@ -19,7 +18,8 @@ from ..._work.run import Run
 from ..._work.sharing import shared
 from ..conjugate.pairs import refuse_vague_sd
 from ..mixing import mix_fits
-from ..model import Fit, sam_weight
+from ..model import Fit
+from ..sam import sam_weight
 from .meta import Hierarchy
 from .problem import GLMProblem
 from .target import GLMTarget, near_zero
@@ -113,14 +113,7 @@ def informative_weight(problem: GLMProblem, prior: Robust) -> float:
     alike = (own.x[:, fixed] == x[0, fixed]).all(axis=1)
     alike = alike if alike.sum() > len(family.auxiliary) else np.ones_like(alike)
     log_likelihood, mean = family.mean_likelihood(problem.observed, own, alike, past)
-    centre = mean if prior.historical_mean is None else prior.historical_mean
-    # With no lower rate to set against the history's, any fall in the rate would count as agreement.
-    if family.support == "survival" and prior.difference >= centre > 0:
-        raise InputError(
-            f"For a survival model SAM's difference is in events per unit of time, so it must be below the historical "
-            f"rate, {centre:.3g}, unlike {prior.difference:g}. For a hazard ratio of 0.7, give {0.3 * centre:.2g}."
-        )
-    return sam_weight(log_likelihood, mean, prior)
+    return sam_weight(log_likelihood, mean, prior, family.possible_means)
 
 
 def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:

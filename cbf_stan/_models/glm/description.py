@@ -85,7 +85,7 @@ def describe(
     run: Run,
 ) -> PriorSummary:
     weight = model.informative_weight(prior) if isinstance(prior, Robust) else 1.0
-    given, model = model, model.as_design()
+    given, model = model, model.before_trial()
     control = Control(model)
     with np.errstate(all="ignore"):
         parts = prior_parts(model, prior, weight, sampling, run)
@@ -113,8 +113,6 @@ def describe(
         notes.append(
             f"Here the default {what} set by the history alone. A fit also uses the current outcomes for that."
         )
-    if model.contrasts.outcome != given.contrasts.outcome:
-        notes.append("Here the default horizon ignores the current outcomes. Give horizon= to have a fit's.")
     if np.isnan(sd):
         notes.append("The prior's tail is so long that draws cannot measure the moments that are left out.")
     diagnostics = sum((part.diagnostics for part in parts), Diagnostics())

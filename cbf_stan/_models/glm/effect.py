@@ -59,6 +59,16 @@ def _without_arms(design: Design) -> DefaultEffect:
     return DefaultEffect(name, True, f"The default effect is a guess: {name}, which the history lacks.", caveat)
 
 
+def lacks_controls(design: Design, effect: DefaultEffect) -> bool:
+    """Return whether no current patient is a control, so that the effect compares one study with another."""
+    if design.arms is not None:
+        return design.arms.rows[0] >= len(design.current.x)
+    if not effect.is_clear or effect.name not in design.names:
+        return False
+    own, past = (rows.x[:, design.names.index(effect.name)] for rows in (design.current, design.historical))
+    return bool(np.ptp(own) == 0 and (past != own[0]).any())
+
+
 def unknown_control(design: Design, coefficients: list[int], step: str) -> tuple[str, ...]:
     """A warning if `step`, done to these coefficients, depends on a control arm that is not known."""
     arms = design.arms

@@ -27,8 +27,8 @@ def _testable(family: Likelihood, design: Design) -> bool:
     return len(np.unique(design.study)) > 1 and not (family.support == "real" and np.ptp(past.y - past.offset) == 0)
 
 
-def _weak_prior(family: Likelihood, design: Design) -> tuple[Array, Array]:
-    """Whatever the user's is, this keeps the modes finite where a study has no events."""
+def weak_prior(family: Likelihood, design: Design) -> tuple[Array, Array]:
+    """Return the means and SDs of a prior for checks, which keeps the modes finite where a study has no events."""
     past, count = design.historical, len(design.names)
     mean, sd = family.default_prior(past.y - past.offset, np.zeros((1, count)))
     sd[:count] *= 3
@@ -48,7 +48,7 @@ def confounding(family: Likelihood, design: Design, apart: Sequence[int]) -> str
     """A warning if the studies differ in what is not borrowed, and their one copy of it biases what is."""
     if not (apart and _testable(family, design)):
         return ""
-    standard, (mean, sd) = Standard.of(family, design, apart), _weak_prior(family, design)
+    standard, (mean, sd) = Standard.of(family, design, apart), weak_prior(family, design)
     (used, places), borrowed = _own_copies(standard), np.flatnonzero(standard.borrowed)
     if not len(borrowed):
         return ""
@@ -74,7 +74,7 @@ def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> s
     """The warning, or nothing. What is not borrowed may differ between the studies."""
     if not _testable(family, design):
         return ""
-    standard, (mean, sd) = Standard.of(family, design, apart), _weak_prior(family, design)
+    standard, (mean, sd) = Standard.of(family, design, apart), weak_prior(family, design)
     past, count, studies = design.historical, len(design.names), standard.studies
     used, places = _own_copies(standard)
 

@@ -1,12 +1,14 @@
 """A GLM's initial prior: a multivariate normal, from the family's default and the user's changes."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from ..._core import checks
 from ..._core.errors import InputError, suggest
+from ..._data import Design
 from ..._math.arrays import Array
 
 ByCoefficient = float | Sequence[float] | Mapping[str, float] | None
@@ -14,7 +16,7 @@ ByCoefficient = float | Sequence[float] | Mapping[str, float] | None
 
 def _apply(default: Array, given: Any, names: Sequence[str], coefficients: int, what: str) -> Array:
     """A number or a list sets the coefficients; a mapping can also set an auxiliary parameter."""
-    values = default.copy()
+    values = default.astype(float)
     if hasattr(given, "items"):
         for name, value in given.items():
             if name not in names:
@@ -49,25 +51,90 @@ def _covariance(given: Any, names: Sequence[str]) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def initial_prior(
-    names: Sequence[str],
-    coefficients: int,
-    default: tuple[Array, Array],
-    mean: ByCoefficient,
-    sd: ByCoefficient,
-    cov: Any,
-) -> tuple[Array, Array]:
-    """The mean and the covariance. `names` has the coefficients, then any auxiliary parameters."""
-    means = _apply(default[0], mean, names, coefficients, "initial_mean")
-    sds = _apply(default[1], sd, names, coefficients, "initial_sd")
-    for name, value in zip(names, sds, strict=True):
-        checks.number(checks.positive(value, f"initial_sd of {name}"), f"initial_sd of {name}", 1e-30, 1e30)
-    covariance = np.diag(sds**2)
-    if cov is not None:
-        if sd is not None and not (isinstance(sd, Mapping) and set(sd) <= set(names[coefficients:])):
-            raise InputError("Give initial_sd or initial_cov for the coefficients, not both.")
-        covariance[:coefficients, :coefficients] = _covariance(cov, names[:coefficients])
-    return means, covariance
+def parameter_names(design: Design, auxiliary: Sequence[str]) -> tuple[str, ...]:
+    """Return the names that the initial prior goes by: the coefficients, then the auxiliary parameters' logarithms."""
+    logs = (f"log_{name}" for name in auxiliary)
+    return (*design.names, *(f"{name} (parameter)" if name in design.names else name for name in logs))
+
+
+@dataclass(frozen=True)
+class InitialPrior:
+    """The initial prior as it is stated: on the formula's coefficients, but for defaults that apply at a centre."""
+
+    names: tuple[str, ...]
+    mean: Array
+    covariance: Array
+    given: Array
+    """(2, parameters): whether the user set each mean, and each SD."""
+    to_formula: Array
+    """(parameters, parameters): it turns the stated parameters into those that the formula defines."""
+
+    @classmethod
+    def of(
+        cls,
+        names: tuple[str, ...],
+        default: tuple[Array, Array],
+        centring: Array,
+        mean: ByCoefficient,
+        sd: ByCoefficient,
+        cov: Any,
+    ) -> Self:
+        """Return the family's `default` means and SDs with the user's changes. `centring` is a `Centring.matrix`."""
+        count, unset = len(centring), np.full(len(names), np.nan)
+        own = np.array(
+            [_apply(unset, mean, names, count, "initial_mean"), _apply(unset, sd, names, count, "initial_sd")]
+        )
+        given = ~np.isnan(own)
+        means, sds = np.where(given, own, default)
+        for name, value in zip(names, sds, strict=True):
+            checks.number(checks.positive(value, f"initial_sd of {name}"), f"initial_sd of {name}", 1e-30, 1e30)
+        covariance = np.diag(sds**2)
+        if cov is not None:
+            if given[1, :count].any():
+                raise InputError("Give initial_sd or initial_cov for the coefficients, not both.")
+            covariance[:count, :count], given[1, :count] = _covariance(cov, names[:count]), True
+        to_formula, by_default = np.eye(len(names)), np.flatnonzero(~given[:, :count].any(axis=0))
+        to_formula[by_default, :count] = centring[by_default]
+        return cls(names, means, covariance, given, to_formula)
+
+    @property
+    def sd(self) -> Array:
+        """The prior standard deviation of each stated parameter."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether any default applies at a covariate's mean, and not at 0."""
+        return not np.array_equal(self.to_formula, np.eye(len(self.names)))
+
+    def to_coding(self, coding: Array) -> Array:
+        """Return the matrix that turns the stated parameters into those of the design matrix `x @ coding`."""
+        inverse = np.eye(len(self.names))
+        inverse[: len(coding), : len(coding)] = np.linalg.inv(coding)
+        return inverse @ self.to_formula
+
+    def in_coding(self, coding: Array) -> tuple[Array, Array]:
+        """Return the prior's mean and covariance for the design matrix `x @ coding`."""
+        matrix = self.to_coding(coding)
+        return matrix @ self.mean, matrix @ self.covariance @ matrix.T
+
+    def settings(self, coefficients: int, has_covariance: bool) -> dict[str, Any]:
+        """Return every mean and SD by name, and any covariance of the coefficients, for a result's provenance."""
+        return {
+            "initial_mean": dict(zip(self.names, self.mean.tolist(), strict=True)),
+            "initial_sd": dict(zip(self.names, self.sd.tolist(), strict=True)),
+            "initial_cov": self.covariance[:coefficients, :coefficients].tolist() if has_covariance else None,
+        }
+
+    def arguments(self, coefficients: int, has_covariance: bool) -> dict[str, Any]:
+        """Return `initial_mean` and `initial_sd` as briefly as a user would give them, and None for a default."""
+        arguments: dict[str, Any] = {}
+        for key, values, given in zip(("initial_mean", "initial_sd"), (self.mean, self.sd), self.given, strict=True):
+            places = np.flatnonzero(given).tolist()[coefficients * (has_covariance and key == "initial_sd") :]
+            one_number = places == list(range(coefficients)) and np.ptp(values[places]) == 0
+            by_name = {self.names[place]: float(values[place]) for place in places}
+            arguments[key] = float(values[0]) if one_number else by_name or None
+        return arguments
 
 
 def informative_warning(names: Sequence[str], x: Array, unit: float, sds: Array, pulled: Array) -> tuple[str, ...]:
@@ -91,11 +158,15 @@ def informative_warning(names: Sequence[str], x: Array, unit: float, sds: Array,
     )
 
 
-def prior_arguments(settings: Mapping[str, Any], has_auxiliary: bool) -> dict[str, Any]:
-    """`initial_mean` and `initial_sd` as briefly as a user would give them."""
-    found = {name: settings[name] for name in ("initial_mean", "initial_sd")}
-    if covariance := settings["initial_cov"]:
-        return found | {"initial_sd": dict(list(found["initial_sd"].items())[len(covariance) :])}
-    # One number sets the coefficients, and leaves an auxiliary parameter at its default.
-    alike = {name: set(values.values()) for name, values in found.items() if not has_auxiliary}
-    return found | {name: values.pop() for name, values in alike.items() if len(values) == 1}
+def prior_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a regression's settings as its public class takes them, with the prior's values spelled out.
+
+    `ModelInfo.initial_arguments` replaces those where it is known. Files of formats 1 and 2 do not say what the user
+    set, so a prior with the usual mean and SD is taken for the default.
+    """
+    means, sds = settings["initial_mean"], settings["initial_sd"]
+    sds = dict(list(sds.items())[len(settings["initial_cov"] or ()) :])
+    if all(mean == 0 for mean in means.values()) and all(sd == 10 for sd in sds.values()):
+        means = sds = None
+    known = {name: value for name, value in settings.items() if name != "initial_prior_at"}
+    return known | {"initial_mean": means, "initial_sd": sds}

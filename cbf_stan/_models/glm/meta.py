@@ -51,7 +51,7 @@ class Hierarchy:
         count, names = len(model.design.names), model.quantities
         self.to_named = standard.matrix.copy()
         self.to_named[:count] = model.design.coding @ standard.matrix[:count]
-        inverse, (mean, covariance) = np.linalg.inv(self.to_named), model.prior
+        inverse, (mean, covariance) = np.linalg.inv(standard.matrix), model.prior
         self.mean = inverse @ mean
         self.covariance = inverse @ covariance @ inverse.T * (standard.borrowed == standard.borrowed[:, None])
         centre = self._set_baseline()
@@ -65,11 +65,11 @@ class Hierarchy:
             "and per two SDs of any other."
         ) * bool(slopes)
         self.taken = Diagnostics({"map_prior": f"{said}. {centre}"})
-        labels = [f"tau[{name if place < count else f'log_{name}'}]" for place, name in enumerate(names)]
+        labels = [f"tau[{name}]" for name in model.initial_prior.names]
         self.names = ["tau"] if len(names) == 1 and names != ("tau",) else [labels[place] for place in self.borrowed]
 
     def _set_baseline(self) -> str:
-        model, prior, (means, covariance) = self.model, self.prior, self.model.prior
+        model, prior, stated = self.model, self.prior, self.model.initial_prior
         places = [place for place in self.standard.baseline if self.standard.borrowed[place]]
         given = prior.mean is not None or prior.mean_sd is not None
         if given and not places:
@@ -78,9 +78,8 @@ class Hierarchy:
             )
         said = "The studies' mean has the initial prior."
         for place in places:
-            initial = float(means[place]), float(np.sqrt(covariance[place, place]))
-            # By value, since a report's code spells the default initial prior out.
-            rate = model.family.name == "logistic" and initial == (0, 10) and not model.design.historical.offset.any()
+            initial, by_default = (float(stated.mean[place]), float(stated.sd[place])), not stated.given[:, place].any()
+            rate = model.family.name == "logistic" and by_default and not model.design.historical.offset.any()
             if rate or given:
                 mean, sd = _RATE if rate else initial
                 mean, sd = mean if prior.mean is None else prior.mean, prior.mean_sd or sd

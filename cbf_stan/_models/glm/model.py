@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,21 +43,22 @@ from ..origins import sources, study_labels
 from ..prior_summary import PriorSummary, StudyEstimate
 from ..sampled import SampledModel
 from ..trials import AnalysisPlan
-from .borrowing import historical_size, not_borrowed_columns, study_events, study_sizes
+from .borrowing import historical_size, not_borrowed_columns, study_events, study_sizes, treatment_columns
+from .centring import centring_note, find_centring
 from .comparators import fit_commensurate, fit_robust, informative_weight
 from .contrasts import Contrasts, MeanOutcome, why_no_contrasts
 from .control import Control
 from .description import describe
-from .effect import default_effect, unknown_control
+from .effect import default_effect, lacks_controls, unknown_control
 from .families import FAMILIES, Family, Likelihood
 from .heterogeneity import confounding, heterogeneity
-from .initial_prior import informative_warning, initial_prior, prior_arguments
+from .initial_prior import InitialPrior, informative_warning, parameter_names, prior_arguments
 from .meta import Hierarchy
+from .misfit import Misfit, find_misfit, unequal_variance_warnings
 from .problem import GLMProblem
 from .scenarios import Scenarios
 from .separate import SeparateProblem
 from .separate_fit import analyse_separate, fit_separate, has_separate_deltas
-from .target import GLMTarget
 
 _EACH = "each have their own delta under a Beta prior, and share one that is fixed"
 _LEFT = "What not_borrowed leaves to borrow"
@@ -100,6 +102,10 @@ class RegressionModel(SampledModel):
     ) -> None:
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
+        recoded = not np.array_equal(design.coding, np.eye(len(design.names)))
+        self.centring = find_centring(design, np.eye(len(design.names)))
+        if self.centring.means:
+            design = replace(design, coding=design.coding @ find_centring(design, design.coding).matrix)
         self.design, self.family, self.planned_arms = design, kind, planned_arms(studies.plan)
         self.initial = options["initial_mean"], options["initial_sd"], options["initial_cov"]
         self.apart = not_borrowed_columns(options["not_borrowed"], design)
@@ -128,7 +134,7 @@ class RegressionModel(SampledModel):
             notes,
             planned=studies.planned,
             why_no_contrasts=why_no_contrasts(design),
-            recoded=not np.array_equal(design.coding, np.eye(len(design.names))),
+            recoded=recoded,
             unit=self.historical_size.unit,
             events_per_patient=(size := self.historical_size).events and size.events / size.count,
             studies=labels,
@@ -145,6 +151,8 @@ class RegressionModel(SampledModel):
             self.confounding = confounding(kind, design, self.apart)
         self.info = replace(
             self.info,
+            notes=notes + self._centring_notes(),
+            uncontrolled=lacks_controls(design, effect),
             effect=effect.name,
             effect_is_clear=effect.is_clear,
             effect_caveat=effect.caveat,
@@ -152,6 +160,16 @@ class RegressionModel(SampledModel):
             no_effect=self.problem.contrasts.no_effect,
             heterogeneity=disagreement,
         )
+
+    def _centring_notes(self) -> tuple[str, ...]:
+        means = self.centring.means
+        return (centring_note(means, self.initial_prior.is_centred),) if means else ()
+
+    @property
+    def informs_delta(self) -> bool:
+        """Shared slopes say nothing of whether the controls' level has moved. A borrowed treated arm does."""
+        treated = treatment_columns(self.design)
+        return not self.info.uncontrolled or bool(self.problem.past_rows[0].x[:, treated].any())
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
         kind, design = self.family, self.design
@@ -164,28 +182,31 @@ class RegressionModel(SampledModel):
     def set_prior(self, scale: Rows) -> None:
         """The default initial prior may follow the outcomes of these rows."""
         design, kind, count = self.design, self.family, len(self.design.names)
-        names, outcomes = (*design.names, *(f"log_{name}" for name in kind.auxiliary)), scale.y - scale.offset
-        mean, covariance = initial_prior(names, count, kind.default_prior(outcomes, design.current.x), *self.initial)
-        self.prior = mean, covariance
+        names, outcomes = parameter_names(design, kind.auxiliary), scale.y - scale.offset
+        default, has_covariance = kind.default_prior(outcomes, design.current.x), self.initial[2] is not None
+        self.initial_prior = stated = InitialPrior.of(names, default, self.centring.matrix, *self.initial)
+        self.prior, self.observed = stated.in_coding(design.coding), scale is design.current
+        vars(self).pop("misfit", None)  # a copy that is made into a design must not keep that of the current outcomes
         with one_blas_thread():
             self.problem = problem = self.make_problem(self.apart)
-            target = problem.current_target() if scale is design.current else problem.history_target()
+            target = problem.current_target() if self.observed else problem.history_target()
             mode = target.basis.natural(laplace(target, 1.0, np.zeros((1, target.dimension)))[0].T)[problem.shown, 0]
-            mode[:count] = design.coding @ mode[:count]
-            conflict = self.conflict() if scale is design.current else ""
-        sds = np.sqrt(np.diag(covariance))
-        prior = {
-            "initial_mean": dict(zip(names, mean.tolist(), strict=True)),
-            "initial_sd": dict(zip(names, sds.tolist(), strict=True)),
-            "initial_cov": None if self.initial[2] is None else covariance[:count, :count].tolist(),
-        }
-        warnings = informative_warning(names, design.current.x, kind.unit(outcomes), sds, (mode - mean) / sds)
+            pulled = (np.linalg.solve(stated.to_coding(design.coding), mode) - stated.mean) / stated.sd
+            conflict = self.conflict() if self.observed else ""
+        x = design.current.x @ stated.to_formula[:count, :count]
+        warnings = informative_warning(names, x, kind.unit(outcomes), stated.sd, pulled)
         warnings += unknown_control(design, self.apart, _LEFT) if design.arms else ()
-        settings = self.info.settings | prior
-        self.info = replace(self.info, settings=settings, warnings=design.warnings + warnings, conflict=conflict)
+        centre = {"initial_prior_at": self.centring.means} if stated.is_centred else {}
+        self.info = replace(
+            self.info,
+            settings=self.info.settings | stated.settings(count, has_covariance) | centre,
+            initial_arguments=stated.arguments(count, has_covariance),
+            warnings=design.warnings + warnings,
+            conflict=conflict,
+        )
 
     def conflict(self) -> str:
-        problem, design, kind = self.problem, self.design, self.family
+        problem, design = self.problem, self.design
         both = problem.target(problem.observed[None])
         means = {f"{self.contrasts.outcome} in the current patients": self.contrasts.overall}
         # The arms' means stand for the intercept and the treatment, whose values depend on the coding.
@@ -200,7 +221,7 @@ class RegressionModel(SampledModel):
             slopes = {name: each for name, each in zip(problem.names, values, strict=True) if name not in hidden}
             return {name: mean(values) for name, mean in means.items()} | slopes
 
-        history = GLMTarget.of(kind, problem.basis, None, problem.past)
+        history = problem.history_in_trial_coordinates()
         return sampled_conflict(both, history, np.zeros(problem.dimension), compared)
 
     def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
@@ -216,6 +237,9 @@ class RegressionModel(SampledModel):
         )
         places = [place for place, name in enumerate(design.names) if name in named]
         return self, Diagnostics(warnings=unknown_control(design, places, "The arm that keeps the history's value"))
+
+    def before_trial(self) -> "RegressionModel":
+        return self.as_design()
 
     def as_design(self) -> "RegressionModel":
         other = copy.copy(self)
@@ -244,7 +268,35 @@ class RegressionModel(SampledModel):
     def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
         """A δ for each study still leaves them one copy of what is not borrowed."""
         biased = self.confounding and any(pools_studies(prior, False) for prior in priors)
-        return super().pooling_warnings(*priors) + Diagnostics(warnings=(self.confounding,) if biased else ())
+        # A design takes its true values from the history, whether or not it borrows.
+        uses_history = not self.observed or any(prior != Fixed(0) for prior in priors)
+        warnings = (*[self.confounding] * bool(biased), *self.misfit.current, *self.misfit.historical * uses_history)
+        return super().pooling_warnings(*priors) + Diagnostics(warnings=warnings)
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        """The warnings that the outcomes do not follow the likelihood."""
+        with one_blas_thread():
+            return find_misfit(self.family, self.design, self.apart, self.observed)
+
+    @property
+    def main_effects(self) -> list[str]:
+        """The default effect or, where that is not clear, the arms' differences; with none of those, every slope."""
+        info = self.info
+        differences = [name for name, null in info.no_effect.items() if null == 0]
+        return [info.effect] if info.effect_is_clear else differences or list(info.ratios or self.design.names[1:])
+
+    def fit_warnings(self, delta: float) -> tuple[str, ...]:
+        warnings = super().fit_warnings(delta)
+        if self.family.support != "real":
+            return warnings
+        # A linear model's effects are sums of its coefficients, so their weights are their values at the unit vectors.
+        values = self.problem.shown_values(np.eye(self.problem.dimension))[:, : len(self.design.names)]
+        for effect in self.main_effects:
+            weights = self.problem.one_effect(values, effect) - self.problem.one_effect(0 * values, effect)
+            if unequal := unequal_variance_warnings(self.design, weights, delta):
+                return warnings + unequal
+        return warnings
 
     def applies(self, prior: Prior) -> bool:
         return not isinstance(getattr(prior, "informative", None) or prior, ControlPrior)
@@ -270,7 +322,7 @@ class RegressionModel(SampledModel):
 
     def study_estimates(self) -> list[StudyEstimate]:
         with one_blas_thread():
-            return Control(self.as_design()).estimates()
+            return Control(self.before_trial()).estimates()
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         problem = self.problem
@@ -288,7 +340,7 @@ class RegressionModel(SampledModel):
 
     @staticmethod
     def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
-        return settings | prior_arguments(settings, bool(FAMILIES[settings["family"]].auxiliary))
+        return prior_arguments(settings)
 
     @staticmethod
     def usual_null(effect: str) -> float | None:

@@ -49,10 +49,7 @@ class History:
 
     def __init__(self, model: "RegressionModel", rows: list[Rows], apart: list[int]) -> None:
         self.coding, count = model.design.coding, len(model.design.names)
-        inverse = np.eye(len(model.prior[0]))
-        inverse[:count, :count] = np.linalg.inv(self.coding)
-        prior = inverse @ model.prior[0], inverse @ model.prior[1] @ inverse.T
-        split = [separate(each, each, apart, *prior) for each in rows]
+        split = [separate(each, each, apart, *model.prior) for each in rows]
         places = [count + apart.index(index) if index in apart else index for index in range(count)]
         studies = [model.family.study(each[1], places).patterns(each[1].y[None]) for each in split]
         self.basis = basis = Basis.of(*split[0][2:], studies)

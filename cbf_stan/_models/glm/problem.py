@@ -34,8 +34,8 @@ _AVERAGED = 256
 class GLMProblem(SampledProblem):
     """θ is the coefficients, the history's own copies of those not borrowed, and the auxiliary parameters.
 
-    Its coefficients γ have the control arm coded as 0, so that nothing depends on the user's coding. The named ones
-    are β = coding @ γ.
+    Its coefficients γ have the control arm coded as 0, and covariates that lie far from 0 centred, so that nothing
+    depends on the user's coding. The named ones are β = coding @ γ.
     """
 
     vectorized = True
@@ -50,15 +50,11 @@ class GLMProblem(SampledProblem):
         historical_size: HistoricalSize,
         contrasts: Contrasts,
     ) -> None:
-        """The initial prior is that of β. `apart` has the places of the coefficients that are not borrowed."""
+        """The initial prior is that of γ. `apart` has the places of the coefficients that are not borrowed."""
         self.coding, count = design.coding, len(design.names)
-        inverse = np.eye(len(mean))
-        inverse[:count, :count] = np.linalg.inv(self.coding)
         own, self.historical = recoded(design.current, self.coding), recoded(design.historical, self.coding)
         copied = [index for index in apart if self.historical.x[:, index].any()]
-        current, historical, mean, covariance = separate(
-            own, self.historical, copied, inverse @ mean, inverse @ covariance @ inverse.T
-        )
+        current, historical, mean, covariance = separate(own, self.historical, copied, mean, covariance)
         self.family, self.current, self.historical_size = (
             family,
             family.study(current, [*range(count)]),
@@ -80,6 +76,9 @@ class GLMProblem(SampledProblem):
 
     def history_target(self) -> GLMTarget:
         return GLMTarget.of(self.family, Basis.of(self.basis.mean, self.basis.covariance, [self.past]), None, self.past)
+
+    def history_in_trial_coordinates(self) -> GLMTarget:
+        return GLMTarget.of(self.family, self.basis, None, self.past)
 
     def exact_log_c(self) -> Callable[[float], float] | None:
         basis = self.history_target().basis

@@ -15,11 +15,12 @@ from ..._evidence.check import compare_routes
 from ..._evidence.curves import error_limit
 from ..._evidence.normalizer import tolerance
 from ..._evidence.probabilities import cdfs_until
+from ..._evidence.selection import uninformative
 from ..._evidence.separate import SeparateEvidence
 from ..._evidence.separate_surface import MOST_STUDIES, Surface, observed_surface
 from ..._evidence.stan import Sampling, StanFit
 from ..._math.arrays import Array
-from ..._math.criterion import NULL, Criterion, within_noise
+from ..._math.criterion import NULL, Criterion
 from ..._math.distribution import Weighted
 from ..._math.marginals import EstimatedCDF
 from ..._math.mcmc import diagnose
@@ -111,7 +112,7 @@ def analyse_separate(
         )
         surface, flagged = evidence.surface, bool(evidence.of_observed.warnings)
         index = NULL if isinstance(prior, str) else settings.priors.index(prior)
-        if isinstance(prior, str) and not within_noise(evidence.observed, evidence.se):
+        if isinstance(prior, str) and not uninformative(evidence.observed, evidence.se, settings.priors):
             pool = evidence.replicate(run.fork("replicates"))
             index = Criterion(evidence.observed, pool.excess, pool.weights).select(settings.hpdi)
             flagged |= bool(pool.routes["unreliable"])

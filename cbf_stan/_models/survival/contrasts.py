@@ -21,8 +21,9 @@ _MOST_PATTERNS = 24
 class MeanSurvival:
     """Of the current patients, with these rows (n, k) as their covariates. Each method takes values (p, S)."""
 
-    def __init__(self, family: Hazards, x: Array, offset: Array, horizon: float) -> None:
-        self.family, self.horizon = family, horizon
+    def __init__(self, family: Hazards, x: Array, offset: Array, horizon: float, span: float) -> None:
+        """`span` is a time by which the curve has made most of its fall. Both times are in the model's unit."""
+        self.family, self.horizon, self.span = family, horizon, span
         rows, place = distinct_rows(np.column_stack([x, offset]))
         self.x, self.offset, self.share = rows[:, :-1], rows[:, -1], np.bincount(place) / len(place)
 
@@ -53,14 +54,17 @@ class MeanSurvival:
 
     def restricted_mean(self, values: Array) -> Array:
         """The area under the curve up to the horizon, in the user's unit of time, by Gauss–Legendre quadrature."""
+        # Past the span, each panel is twice as long as the last, so that a far horizon leaves no fall unseen.
+        doublings = self.span * 2.0 ** np.arange(np.ceil(np.log2(self.horizon / self.span)))
         if isinstance(self.family, Piecewise):
-            edges = np.append(self.family.starts[self.family.starts < self.horizon], self.horizon)
+            edges = np.union1d(self.family.starts[self.family.starts < self.horizon], [*doublings, self.horizon])
             # The curve is smooth between breaks. An interval's nodes follow the hazard that it may hold.
             rules = [_rule(low, high, int(np.clip(2 + 2 * (high - low), 3, _NODES))) for low, high in pairwise(edges)]
-            times, weights = (np.concatenate(part) for part in zip(*rules, strict=True))
         else:  # a shape below 1 makes the curve steep at 0
-            roots, weights = _rule(0, 1, _NODES)
-            times, weights = self.horizon * roots**2, 2 * self.horizon * roots * weights
+            edges, (roots, weights) = np.append(doublings, self.horizon), _rule(0, 1, _NODES)
+            rules = [(edges[0] * roots**2, 2 * edges[0] * roots * weights)]
+            rules += [_rule(low, high, _NODES // 2) for low, high in pairwise(edges)]
+        times, weights = (np.concatenate(part) for part in zip(*rules, strict=True))
         return self.curve(times, values) @ weights * self.family.time_unit
 
     def cured(self, values: Array) -> Array:
@@ -88,8 +92,10 @@ _MEASURES = {
 class SurvivalContrasts(Contrasts):
     def __init__(self, family: Hazards, design: Design, taken: Sequence[str], horizon: float) -> None:
         kinds = [kind for kind in _MEASURES if kind != "cure_difference" or isinstance(family, Cure)]
+        time, event = design.historical.y
+        span = float(min(time.max(), 8 * np.median(time[event > 0]) or np.inf))
         super().__init__(
-            lambda x: MeanSurvival(family, x, design.current.offset, horizon),
+            lambda x: MeanSurvival(family, x, design.current.offset, horizon, span),
             f"survival at time {horizon * family.time_unit:.4g}",
             kinds,
             design,

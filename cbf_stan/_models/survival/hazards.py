@@ -9,9 +9,11 @@ from scipy.special import xlogy
 
 from ..._data import Rows
 from ..._math.arrays import Array
+from ..._math.dispersion import Excess
 from ..glm.families.base import Likelihood
 from ..glm.families.patterns import LARGEST_ETA, LARGEST_SINGLE, Patterns
 from .censoring import observed_censoring
+from .visits import visit_warnings
 
 _BLOCK = 2**17
 
@@ -21,6 +23,9 @@ class Hazards(Likelihood):
 
     support = "survival"
     ratio = "hazard ratio"
+    overdispersion_remedy = (
+        'The baseline hazard may have the wrong shape: use baseline="piecewise", with breaks where the hazard changes.'
+    )
 
     def __init__(self, time_unit: float) -> None:
         self.time_unit = time_unit
@@ -55,6 +60,14 @@ class Hazards(Likelihood):
         (time, event), eta = rows.y, self.predictor(x, rows.offset, values)
         log_hazard = eta + self.log_baseline(np.where(event > 0, time, 1), values)
         return event * log_hazard - np.exp(np.minimum(eta, LARGEST_ETA)) * self.cumulative(time, values)
+
+    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+        (time, event), point = rows.y, values[:, None]
+        relative = np.exp(np.minimum(self.predictor(rows.x, rows.offset, point), LARGEST_ETA))
+        return Excess.of_hazards((relative * self.cumulative(time, point))[0], event)
+
+    def outcome_warnings(self, rows: Rows, where: str) -> tuple[str, ...]:
+        return visit_warnings(rows.y[0], rows.y[1], where)
 
     def mean_likelihood(
         self, observed: Array, rows: Rows, alike: Array, past: Rows

@@ -10,6 +10,7 @@ import numpy as np
 from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
+from ..._core.priors import SAM, Prior
 from ..._data import Design, Planned
 from ..._data.formula.terms import parse_formula
 from ..._data.steps.options import JOINS
@@ -120,6 +121,7 @@ class SurvivalModel(RegressionModel):
         own: dict[str, Any] = {"model": "Survival", "formula": self.formula, "baseline": self.baseline}
         own |= {"breaks": self.given_breaks, "horizon": self.given_horizon}
         self.set_up(family, design, studies, own | settings, self.options)
+        self.observed, self.info = not for_design, replace(self.info, horizon=self.horizon * unit)
 
     def _breaks(self, design: Design, unit: float, for_design: bool, shortest: float) -> Array:
         if self.given_breaks is not None or self.baseline == "exponential":
@@ -129,6 +131,23 @@ class SurvivalModel(RegressionModel):
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
         return SurvivalContrasts(self.family, self.design, taken, self.horizon)
+
+    def before_trial(self) -> "SurvivalModel":
+        """Its horizon is a fit's, so that a prior and a posterior speak of survival at the same time."""
+        other = copy.copy(self)
+        other.given_horizon = self.given_horizon or self.horizon * self.family.time_unit
+        return other.as_design()
+
+    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+        rate = 1 / self.family.time_unit
+        warnings = tuple(
+            f"For a survival model SAM's difference is in events per unit of time, and {prior.difference:g} is above "
+            f"the historical rate, {centre:.3g}. So only a rate near 0, or one over twice the history's, counts as a "
+            f"conflict. For a hazard ratio of 0.7, give {0.3 * centre:.2g}."
+            for prior in priors
+            if isinstance(prior, SAM) and prior.difference >= (centre := prior.historical_mean or rate)
+        )
+        return super().pooling_warnings(*priors) + Diagnostics(warnings=warnings)
 
     def as_design(self) -> "SurvivalModel":
         other = copy.copy(self)
@@ -179,7 +198,7 @@ class SurvivalModel(RegressionModel):
 
     @staticmethod
     def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
-        return settings | prior_arguments(settings, settings["baseline"] in ("weibull", "cure"))
+        return prior_arguments(settings)
 
     @staticmethod
     def usual_null(effect: str) -> float | None:

@@ -16,9 +16,8 @@ _REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
 
 
 def _named(info: ModelInfo, effect: str) -> str:
-    """Readers of a survival analysis expect a hazard ratio, so its logarithm must not pass for one."""
-    timed = info.settings["model"] == "Survival" and effect in info.ratios
-    return f"{effect} (log {info.ratios[effect]})" if timed else effect
+    """Return the axis label of an effect. Readers expect a ratio, so its logarithm must not pass for one."""
+    return f"{effect} (log {info.ratios[effect]})" if effect in info.ratios else effect
 
 
 def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Figure:
@@ -29,8 +28,8 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
     figure, (axes,) = panels(1.2 + len(rows) * (0.42 if any("\n" in label for label in labels) else 0.32))
     for place, row in enumerate(rows):
         colour, marker = (ORANGE, "D") if asked.get(row["prior"]) == CBF else (BLUE, "o")
-        axes.plot([row["hpdi_low"], row["hpdi_high"]], [place, place], color=colour, linewidth=2)
-        axes.plot(row["mean"], place, marker, color=colour, mec="white", ms=8)
+        axes.plot([row["low"], row["high"]], [place, place], color=colour, linewidth=2)
+        axes.plot(row["median"], place, marker, color=colour, mec="white", ms=8)
     if (threshold := info.threshold if effect == info.effect else info.no_effect.get(effect)) is not None:
         axes.axvline(threshold, **_REFERENCE)
     name, curves = _named(info, effect), next(iter(comparison.posteriors.values())).survival
@@ -41,20 +40,20 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
     axes.locator_params(axis="x", nbins=5)
     numbers = axes.secondary_yaxis("right")
     cells = comparison.effect_table(effect, table).rows
-    numbers.set_yticks(range(len(rows)), [f"{mean} ({interval})" for _, mean, _, interval, _ in cells], fontsize=9)
+    numbers.set_yticks(range(len(rows)), [f"{median} ({interval})" for _, median, interval, *_ in cells], fontsize=9)
     for side, name in ((axes, "left"), (numbers, "right")):
         side.tick_params(axis="y", length=0)
         side.spines[name].set_visible(False)
-    title(figure, "Posterior mean and 95% HPDI under each prior")
+    title(figure, "Posterior median and 95% interval under each prior")
     return figure
 
 
 def tipping_figure(tipping: TippingPointRecord) -> Figure:
     table, rule = tipping.columns, tipping.rule
-    delta = table["delta"]
+    delta, (shown, estimate, interval) = table["delta"], tipping.estimates
     figure, rows = panels(4.8 if rule else 3.2, 2 if rule else 1, sharex=True)
-    handles: list[Any] = rows[0].plot(delta, table["mean"], color=BLUE, linewidth=2, label="Posterior mean")
-    handles.append(rows[0].fill_between(delta, table["hpdi_low"], table["hpdi_high"], color=PALE, label="95% HPDI"))
+    handles: list[Any] = rows[0].plot(delta, shown["median"], color=BLUE, linewidth=2, label=f"Posterior {estimate}")
+    handles.append(rows[0].fill_between(delta, shown["low"], shown["high"], color=PALE, label=interval))
     rows[0].set_ylabel(literal(_named(tipping.info, tipping.effect), 24))
     if rule:
         handles.append(rows[0].axhline(rule.threshold, label=f"Threshold, {rule.threshold:g}", **_REFERENCE))
@@ -78,7 +77,7 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
             label = f"Tipping point, δ = {point:.3g}"
             handles += rows[1].plot(point, rule.level, "D", color=ORANGE, mec="white", ms=8, zorder=4, label=label)
     # An odds ratio's mean can be infinite.
-    middle = table["mean"] if np.isfinite(table["mean"]).all() else table["hpdi_high"]
+    middle = shown["median"] if np.isfinite(shown["median"]).all() else shown["high"]
     early = np.ptp(middle[delta <= SMALL_DELTA]) > np.ptp(middle) / 2
     if early or min(tipping.deltas, default=1) < SMALL_DELTA:
         delta_axis(rows[-1], "symlog", delta[1])

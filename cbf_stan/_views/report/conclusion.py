@@ -1,8 +1,10 @@
 """The conclusion, in plain words."""
 
 from ..._core.estimate import Estimate
+from ..._core.model_info import NOT_RANDOMIZED
 from ..._core.priors import CBF, SAM, EmpiricalBayes, Hypothesis
 from ..._core.rule import Rule
+from ..._core.scales import qualifiers
 from ..._math.criterion import NULL
 from ..._models.registry import kind_of
 from ..._results.comparison import ComparisonRecord
@@ -25,25 +27,21 @@ def reached(posterior: PosteriorRecord, rule: Rule) -> str:
     return rule.verdict(posterior.probability(rule))
 
 
-def _estimate(posterior: PosteriorRecord, effect: str) -> str:
-    rows = posterior.summary_table(contrasts=effect not in posterior.summary).rows
-    _, mean, _, interval, *_ = next(row for row in rows if row[0] == effect)
-    mean = {"inf": "infinite", "-": "not known"}.get(mean, mean)
-    sentence = f"The posterior mean of {effect} is {mean}, with a 95% interval (HPDI) of {interval}."
-    if ratio := posterior.info.ratios.get(effect):
-        sentence += f" The {ratio} is {posterior.ratio(effect)}."
+def _estimate(posterior: PosteriorRecord, effect: str, rule: Rule | None = None) -> str:
+    sentence = posterior.estimate_sentence(effect, rule)
     if posterior.survival and effect.startswith(("survival_difference", "rmst_difference")):
         sentence += f" {posterior.horizon_sentence()}"
     return sentence
 
 
 def _finding(content: ReportContent, posterior: PosteriorRecord) -> list[Part]:
-    rule, estimate = content.rule, _estimate(posterior, content.effect)
+    rule, estimate = content.rule, _estimate(posterior, content.effect, content.rule)
     if content.result is content.comparison:
         estimate += f" This is under {posterior.prior}."
+    not_randomized = f" {NOT_RANDOMIZED}" * posterior.info.uncontrolled
     if rule is None:
         lacking = "No effect was named" if content.guessed else "No threshold was given (below or above)"
-        return [Styled("lead", estimate), f"{lacking}, so no conclusion is tested."]
+        return [Styled("lead", estimate + not_randomized), f"{lacking}, so no conclusion is tested."]
     claim = f"that {rule.effect} is {rule.side} {rule.threshold:g}"
     verdict = {
         "yes": f"The analysis supports the conclusion {claim}.",
@@ -52,7 +50,7 @@ def _finding(content: ReportContent, posterior: PosteriorRecord) -> list[Part]:
     }[reached(posterior, rule)]
     sentence = posterior.probability_sentence(rule)
     unasked = " No direction was given, so this is the one that the data favour." * (not content.asked)
-    return [Styled("lead", f"{verdict} {estimate}"), f"{sentence}{unasked}"]
+    return [Styled("lead", f"{verdict} {estimate}{not_randomized}"), sentence.removesuffix(not_randomized) + unasked]
 
 
 def _agreement(comparison: ComparisonRecord, rule: Rule) -> str:
@@ -100,7 +98,7 @@ def _design(simulation: SimulationRecord) -> list[Part]:
         limits += " In none of them would success be an error, so the type I error was not measured."
     if CBF in simulation.provenance["settings"]["priors"].values():
         limits += " CBF chooses its prior from the data of each trial, and the figures include the cost of that."
-    return [Styled("lead", lead), *sentences[1:], limits]
+    return [Styled("lead", lead), *sentences[1:], f"{qualifiers(simulation.info, simulation.rule)} {limits}".strip()]
 
 
 def _left_out(content: ReportContent) -> list[Part]:
@@ -140,7 +138,8 @@ def conclusion(content: ReportContent) -> list[Part]:
         parts.append(borrowed)
     robustness = [_agreement(content.comparison, rule)] if content.comparison and rule else []
     if tipping and (rule or not posterior):
-        robustness.append(tipping.verdict())
+        alone = tipping.rule and not posterior and qualifiers(tipping.info, tipping.rule)
+        robustness += filter(None, [tipping.verdict(), alone or ""])
     if robustness:
         parts.append(" ".join(robustness))
     if isinstance(parts[0], str):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from ..._analyses.comparison import run_comparison
+from ..._analyses.conclusion import conclusion_warnings, sampling_of
 from ..._analyses.description import run_description
 from ..._analyses.fitting import run_fit
 from ..._analyses.tipping import run_tipping
@@ -98,13 +99,18 @@ def gather(
         comparison=result if isinstance(result, ComparisonRecord) else None,
         tipping=tipping,
     )
-    if (model := result.model) is None:
-        return replace(content, rule=_rule(content, side, level))
-    run = Run.checked(result.provenance["seed"], result.provenance["settings"]["engine"], jobs, False)
-    if content.calibration and posterior is None:
+    model, run = result.model, Run(result.provenance["seed"])
+    if model is not None:
+        run = Run.checked(result.provenance["seed"], result.provenance["settings"]["engine"], jobs, False)
+    if model is not None and content.calibration and posterior is None:
         posterior = run_fit(model, content.calibration.prior, Sampling(), run)
         content = replace(content, posterior=posterior, new_warnings=content.new_warnings + posterior.own_warnings)
-    return _with_analyses(replace(content, rule=_rule(content, side, level)), model, level, run)
+    content = replace(content, rule=_rule(content, side, level))
+    if content.rule and posterior:
+        warnings = conclusion_warnings(posterior, content.rule, content.calibration, run)
+        unsaid = tuple(text for text in warnings if text not in posterior.warnings)
+        content = replace(content, new_warnings=content.new_warnings + unsaid)
+    return content if model is None else _with_analyses(content, model, level, run)
 
 
 def _finished(
@@ -151,10 +157,6 @@ def _rule(content: ReportContent, side: Side | None, level: float) -> Rule | Non
             return None
         side = "below" if posterior.probability(Rule(effect, "below", threshold, level)) > 0.5 else "above", threshold
     return Rule(effect, *side, level)
-
-
-def sampling_of(posterior: PosteriorRecord) -> Sampling:
-    return Sampling(**{name: posterior.provenance["settings"][name] for name in Sampling().settings()})
 
 
 def _beside_others(model: Model, posterior: PosteriorRecord, label: str, run: Run) -> ComparisonRecord:

@@ -19,9 +19,9 @@ def _shown(row: Mapping[str, Any]) -> dict[str, Any]:
         # Quoted and behind "./", a name can be neither a scheme nor a host.
         "link": "./" + quote(row["report"], errors="replace") if row.get("report") else None,
         "median": cell("median", 2),
-        "mean": cell("mean", places),
+        "estimate": cell("effect_median", places),
         "sd": cell("sd", places),
-        "interval": f"{cell('hpdi_low', places)} to {cell('hpdi_high', places)}",
+        "interval": f"{cell('low', places)} to {cell('high', places)}",
     }
 
 

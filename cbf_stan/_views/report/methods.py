@@ -36,7 +36,7 @@ _ELIR = (
     "The prior's effective sample size is its expected local information ratio (ELIR): the prior mean of minus the "
     "second derivative of its log density, over one patient's Fisher information."
 )
-_INTERVALS = "Posterior intervals are highest posterior density intervals (HPDI)"
+_INTERVALS = "An effect is given by its posterior median and its equal-tailed interval"
 _MOST_LISTED = 20
 
 

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from ..._analyses.conclusion import sampling_of
 from ..._core import parse
 from ..._core.priors import BetaMixture, as_typed
 from ..._data.steps.options import JOINS
@@ -10,7 +11,7 @@ from ..._evidence.stan import Sampling
 from ..._models.origins import Code
 from ..._models.registry import kind_of
 from ..._results.result import ResultRecord
-from .content import ReportContent, sampling_of
+from .content import ReportContent
 
 _WIDTH = 88
 _LONGEST_GRID = 150
@@ -58,6 +59,7 @@ def _planned(plan: dict[str, Any]) -> Code:
 def _model(result: ResultRecord, supplied: list[str]) -> str:
     """What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`."""
     settings = kind_of(result.info).arguments(model_settings(result), result.info.planned)
+    settings |= result.info.initial_arguments
     kind = settings.pop("model")
     plan = settings.pop("planned", {})
     if "size" in plan and not re.fullmatch(r"<\w+>", plan["covariates"] or ""):

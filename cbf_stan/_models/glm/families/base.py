@@ -8,6 +8,8 @@ import numpy as np
 
 from ...._data import Rows
 from ...._math.arrays import Array
+from ...._math.dispersion import Excess
+from ...sam import RATE
 from .patterns import LARGEST_SINGLE, Patterns, Study, over_predictors, weighted_products
 
 
@@ -28,6 +30,10 @@ class Likelihood(ABC):
     """Roughly the nanoseconds for one row at one point."""
     ridged = False
     """Whether the posterior may have a thin ridge, which then gets proposals of its own."""
+    possible_means = RATE
+    """The lowest and the highest value that the mean outcome can have."""
+    overdispersion_remedy = ""
+    """What to do where the outcomes vary more than this likelihood allows."""
 
     @property
     def key(self) -> object:
@@ -63,6 +69,18 @@ class Likelihood(ABC):
     def log_normalizer(self, patterns: Patterns, sd: Array, centre: Array) -> Callable[[float], float] | None:
         """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
         return None
+
+    def can_misfit(self, rows: Rows) -> bool:
+        """Return whether these rows' outcomes could vary more than the likelihood allows."""
+        return bool(self.overdispersion_remedy)
+
+    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+        """Return by how much these outcomes vary more than they should, at the values (p,) that fit them best."""
+        return Excess()
+
+    def outcome_warnings(self, rows: Rows, where: str) -> tuple[str, ...]:
+        """Return warnings about how the outcomes of the "current" or the "historical" rows were recorded."""
+        return ()
 
     def statistics(self, patterns: Patterns) -> Array:
         """(R, any): outcomes that agree in these have the same likelihood, up to a constant."""

@@ -5,7 +5,10 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
+from ...._data import Rows
 from ...._math.arrays import Array
+from ...._math.dispersion import Excess
+from ...sam import PROPORTION
 from .base import Family
 from .patterns import Patterns, over_predictors
 
@@ -14,6 +17,11 @@ class Binary(Family):
     support = "binary"
     contrasts = ("risk_difference", "risk_ratio", "odds_ratio")
     outcome = "risk"
+    possible_means = PROPORTION
+    overdispersion_remedy = (
+        "If the rows are centres or clusters, give each a random effect in a CustomModel, as centres.stan does "
+        "(cbf-stan examples). If a covariate explains their differences, add it to the formula."
+    )
 
     @abstractmethod
     def logs(self, eta: Array) -> tuple[Array, Array]:
@@ -41,6 +49,14 @@ class Binary(Family):
         if (trials == 1).all():
             return (rng.random(eta.shape) < probability).astype(float)
         return rng.binomial(trials.astype(np.int64), probability).astype(float)
+
+    def can_misfit(self, rows: Rows) -> bool:
+        return bool((rows.trials > 1).any())
+
+    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+        risk = self.mean(rows.x @ values + rows.offset)
+        mean = rows.trials * risk
+        return Excess.of_counts(rows.x, rows.y - mean, mean * (1 - risk), 1 - 2 * risk, rows.trials > 1)
 
     def exposure(self, trials: Array, offset: Array) -> Array:
         return trials

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...._core.errors import InputError
 from ...._math.arrays import Array, log_sum_exp
+from ...sam import MEAN
 from .base import Family
 from .patterns import Patterns
 
@@ -22,6 +23,7 @@ class Gaussian(Family):
     contrasts = ("mean_difference",)
     outcome = "mean"
     cost = 0.0
+    possible_means = MEAN
 
     def mean(self, eta: Array) -> Array:
         return eta

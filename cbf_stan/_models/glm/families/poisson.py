@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from ...._data import Rows
 from ...._math.arrays import Array
+from ...._math.dispersion import Excess
 from .base import Canonical
 from .patterns import LARGEST_ETA, LARGEST_SINGLE
 
@@ -16,6 +18,10 @@ class Poisson(Canonical):
     contrasts = ("rate_difference", "rate_ratio")
     outcome = "rate"
     cost = 2.0
+    overdispersion_remedy = (
+        "Use a negative binomial model: give CustomModel the program negative_binomial.stan (cbf-stan examples). "
+        "If the patients' follow-up differs, check that the formula has it, as in offset(log(time))."
+    )
 
     def mean(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta, 300, out=eta), out=eta)
@@ -39,6 +45,10 @@ class Poisson(Canonical):
 
     def draw(self, eta: Array, trials: Array, auxiliary: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(np.exp(np.minimum(eta, 40))).astype(float)  # NumPy's limit is e^43
+
+    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+        mean = self.mean(rows.x @ values + rows.offset)
+        return Excess.of_counts(rows.x, rows.y - mean, mean, 1.0, np.ones(len(mean), bool))
 
     def exposure(self, trials: Array, offset: Array) -> Array:
         return np.exp(offset)

@@ -1,0 +1,122 @@
+"""The scale that an effect is on: its name in a conclusion, and the thresholds that cannot be meant for it."""
+
+import math
+import re
+
+from .model_info import NOT_RANDOMIZED, ModelInfo
+from .rule import Rule
+
+_CONTRASTS = {
+    "risk_difference": "the treated arm's risk less the control arm's, as a proportion and not in per cent",
+    "risk_ratio": "the treated arm's risk over the control arm's",
+    "odds_ratio": "the treated arm's odds over the control arm's",
+    "rate_difference": "the treated arm's rate less the control arm's, per unit of exposure",
+    "rate_ratio": "the treated arm's rate over the control arm's",
+    "mean_difference": "the treated arm's mean less the control arm's, in the outcome's units",
+    "survival_difference": "the treated arm's survival{at} less the control arm's, as a proportion",
+    "rmst_difference": "the treated arm's restricted mean survival time{at} less the control arm's",
+    "cure_difference": "the treated arm's cured proportion less the control arm's",
+    "hazard_ratio": "the treated arm's hazard over the control arm's",
+}
+_OF_PROPORTIONS = ("risk_difference", "survival_difference", "cure_difference")
+_POSITIVE = ("sigma", "shape", "latent_rate")
+_LEAST_LIKE_A_RATIO = 0.6
+
+
+def contrast_kind(info: ModelInfo, effect: str) -> str:
+    """Return the kind of a contrast, such as "risk_ratio" for ``risk_ratio[High]``, or "" for any other quantity."""
+    return re.split(r"[\[ ]", effect)[0] if effect in info.no_effect else ""
+
+
+def ratio_name(info: ModelInfo, effect: str) -> str:
+    """Return the name of the ratio that this effect is the logarithm of, or "" if it is no such logarithm."""
+    if info.settings["model"] == "Binomial" and effect == "log_odds_ratio":
+        return "odds ratio"
+    return info.ratios.get(effect, "")
+
+
+def _is_proportion(info: ModelInfo, effect: str) -> bool:
+    return info.settings["model"] == "Binomial" and effect in ("theta", "theta_treated")
+
+
+def _with_article(words: str) -> str:
+    return f"{'an' if words[0] in 'aeiou' else 'a'} {words}"
+
+
+def _ratio_at(threshold: float) -> str:
+    return f"{math.exp(min(threshold, 700)):.3g}"
+
+
+def scale_sentence(info: ModelInfo, rule: Rule) -> str:
+    """Return a sentence that names the scale of the rule's effect, and so of its threshold."""
+    effect, model = rule.effect, info.settings["model"]
+    if ratio := ratio_name(info, effect):
+        kind = "conditional " * (len(info.ratios) > 1)
+        threshold = f"{rule.threshold:g} is {_with_article(ratio)} of {_ratio_at(rule.threshold)}"
+        return f"{effect} is a {kind}log {ratio}, on which scale {threshold}."
+    if kind := contrast_kind(info, effect):
+        words = _CONTRASTS[kind].format(at="" if info.horizon is None else f" to time {info.horizon:.4g}")
+        if len(info.ratios) > 1 and info.no_effect[effect] == 1:
+            words += ", conditional on the covariates" if kind == "hazard_ratio" else ", marginal over the patients"
+        return f"{effect} is {words}."
+    if _is_proportion(info, effect):
+        return f"{effect} is a proportion, and not a percentage."
+    scales = {"Normal": "in the units of the estimates", "CustomModel": "on the scale that the Stan program gives it"}
+    by_family = {"gaussian": "in the outcome's units", "probit": "on the probit scale"}
+    scale = scales.get(model) or by_family.get(info.settings.get("family", ""), "on the scale of the linear predictor")
+    return f"{effect} is {scale}." if effect not in _POSITIVE and not effect.startswith(("delta", "tau")) else ""
+
+
+def qualifiers(info: ModelInfo, rule: Rule) -> str:
+    """Return what must be said with every conclusion: its scale, and whether the comparison is not randomized."""
+    return " ".join(filter(None, [scale_sentence(info, rule), NOT_RANDOMIZED * info.uncontrolled]))
+
+
+def _possible_range(info: ModelInfo, effect: str) -> tuple[float, float, str]:
+    """Return the ends of the effect's range, which it never reaches, and advice for a threshold outside them."""
+    kind = contrast_kind(info, effect)
+    if kind in _OF_PROPORTIONS:
+        return -1, 1, "Give a difference of proportions, such as 0.1 for 10 percentage points; 0 means no effect."
+    if _is_proportion(info, effect):
+        return 0, 1, "Give a proportion, such as 0.2 for 20%."
+    if kind == "rmst_difference" and info.horizon is not None:
+        return -info.horizon, info.horizon, "Give a difference in the data's unit of time."
+    if kind and info.no_effect[effect] == 1:
+        return 0, math.inf, "Give the ratio itself, and not its logarithm; 1 means no effect."
+    if effect in _POSITIVE and info.settings["model"] != "CustomModel":
+        return 0, math.inf, "Give its value, and not its logarithm."
+    return -math.inf, math.inf, ""
+
+
+def _looks_like_ratio(threshold: float) -> bool:
+    """Return whether this is a short number of the size of a ratio's margin, and not the logarithm of a round one."""
+    places = next((count for count in range(5) if round(threshold, count) == threshold), None)
+    if places is None or not _LEAST_LIKE_A_RATIO <= threshold <= 10:
+        return False
+    nearest_round_ratio = round(math.exp(threshold) * 4) / 4 if places == 2 else round(math.exp(threshold), 1)
+    is_logarithm = round(math.log(nearest_round_ratio), places) == threshold
+    return not (is_logarithm and (places > 2 or threshold == 0.69))
+
+
+def threshold_warnings(info: ModelInfo, rule: Rule) -> tuple[str, ...]:
+    """Return a warning if the rule's threshold is impossible for its effect, or looks meant for another scale."""
+    effect, threshold, side = rule.effect, rule.threshold, rule.side
+    low, high, advice = _possible_range(info, effect)
+    if not low < threshold < high:
+        span = f"above {low:g}" if high == math.inf else f"between {low:.4g} and {high:.4g}"
+        return (f"{effect} is always {span}, so {rule.event} is 0 or 1 whatever the data. {advice}",)
+    if not _looks_like_ratio(threshold):
+        return ()
+    if ratio := ratio_name(info, effect):
+        logarithm = f"{math.log(threshold):.5g}"
+        return (
+            f"The threshold {threshold:g} looks like {_with_article(ratio)}, but {effect} is its logarithm, so the "
+            f"threshold stands for a ratio of {_ratio_at(threshold)}. For {_with_article(ratio)} of {threshold:g}, "
+            f"give {side}={logarithm} (--{side} {logarithm}).",
+        )
+    if contrast_kind(info, effect) in _OF_PROPORTIONS and side == "below":
+        return (
+            f"The threshold {threshold:g} looks like a ratio, but {effect} is a difference, so it stands for "
+            f"{100 * threshold:g} percentage points. If a ratio is meant, name that as the effect (--effect).",
+        )
+    return ()

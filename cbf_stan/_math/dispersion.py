@@ -1,0 +1,87 @@
+"""Score tests of whether outcomes vary more than a model allows."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import gammaincc, ndtr
+
+from .arrays import Array
+
+
+@dataclass(frozen=True)
+class Excess:
+    """A sum of squared residuals less what the model expects of it. Those of independent studies add up."""
+
+    value: float = 0.0
+    expected: float = 0.0
+    """The sum that the model expects."""
+    variance: float = 0.0
+    """Of `value`, where the model is right."""
+    third_cumulant: float = 0.0
+
+    def __add__(self, other: "Excess") -> "Excess":
+        return Excess(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def ratio(self) -> float:
+        """The outcomes' variance over the model's."""
+        return max(1 + self.value / self.expected, 0.0) if self.expected > 0 and np.isfinite(self.value) else 1.0
+
+    @property
+    def p_value(self) -> float:
+        """The chance of so large an excess, from the shifted gamma distribution that has the same three cumulants."""
+        if not self.variance > 0:
+            return 1.0
+        score, skewness = self.value / self.variance**0.5, self.third_cumulant / self.variance**1.5
+        if not skewness > 1e-3:
+            return float(ndtr(-score))
+        shape = 4 / skewness**2
+        return float(gammaincc(shape, max(shape + score * shape**0.5, 0)))
+
+    @classmethod
+    def of_counts(cls, x: Array, residual: Array, variance: Array, slope: Array | float, tested: Array) -> Self:
+        """Return the statistic of Dean (1992) for Poisson or binomial counts, corrected for the fitted coefficients.
+
+        `x` (n, p) is the design matrix, and the other arrays have a value for each row. `slope` is the derivative of
+        the variance with respect to the mean. Only the rows marked `tested` count: one yes/no outcome cannot vary
+        too much.
+        """
+        weighted = x * np.sqrt(variance)[:, None]
+        basis, singular, _ = np.linalg.svd(weighted / (np.linalg.norm(weighted, axis=0) + 1e-300), full_matrices=False)
+        # The residuals' covariance is B = diag(v) − z zᵀ, and the cumulants need the traces of its powers.
+        v = variance[tested]
+        z = basis[tested][:, singular > 1e-10] * np.sqrt(v)[:, None]
+        lengths, inner = (z**2).sum(axis=1), z.T @ z
+        first = v.sum() - lengths.sum()
+        second = v @ v - 2 * v @ lengths + (inner**2).sum()
+        third = (v**3).sum() - 3 * v**2 @ lengths + np.trace((3 * (z.T * v) @ z - inner @ inner) @ inner)
+        if not first > 1e-6 * v.sum():  # as many coefficients as rows
+            return cls()
+        value = (residual**2 - slope * residual)[tested].sum() - first
+        return cls(float(value), float(first), float(2 * second), float(8 * third + 4 * second))
+
+    @classmethod
+    def of_hazards(cls, cumulative: Array, event: Array) -> Self:
+        """Return the score for a shared frailty, from each patient's fitted cumulative hazard and event (1 or 0).
+
+        The value estimates by how much the squared martingale residuals exceed the number of events.
+        """
+        if not event.sum() > 1:
+            return cls()
+        # The score is a martingale with jumps of −2 (H − mean H) at the events. Its two variance estimates, the
+        # predictable and the observed, fail in different samples, so the larger is used.
+        centre = (cumulative**2).sum() / 2 / event.sum()
+        predictable = 4 * ((cumulative - centre) ** 3 + centre**3).sum() / 3
+        variance = max(predictable, 4 * event @ (cumulative - centre) ** 2)
+        return cls(float(cumulative @ (cumulative - 2 * event)), float(event.sum()), float(variance))
+
+    @classmethod
+    def of_weighted_sum(cls, weights: Array, sample: Array, values: Array) -> Self:
+        """Return `weights @ values` as an excess over 1, were the values drawn independently from `sample`.
+
+        The weights sum to 0, and the sample has a mean near 1.
+        """
+        centred = sample - sample.mean()
+        third = float((centred**3).mean() * (weights**3).sum())
+        return cls(float(weights @ values), 1.0, float(centred.var() * weights @ weights), third)
