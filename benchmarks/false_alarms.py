@@ -27,11 +27,16 @@ CHECKS = {
 def alarms(kind: str, size: int, seed: int) -> list[str]:
     """Return the checks that warn on one trial at δ = 0.5. Its event rate and the history's drift are random."""
     level, drift = np.random.default_rng(seed).uniform(-0.7, 0.7, 2)
-    trial = generated_trial(kind, seed, size // 5 if kind == "grouped" else size, level=level, drift=drift)
+    trial = generated_trial(
+        kind, seed, size // 5 if kind == "grouped" else size, level=level, drift=drift, coarse=False
+    )
     with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
         model = check_model(trial.model())
     texts = model.pooling_warnings(cbf.Fixed(0.5)).warnings + model.fit_warnings(0.5)
-    return [name for name, words in CHECKS.items() if any(words in text for text in texts)]
+    # Where an arm has no events, the initial prior does set the ratio, so that warning is no false alarm.
+    no_events = not trial.current.groupby("trt").y.any().all()
+    due = ["initial prior"] * no_events
+    return [name for name, words in CHECKS.items() if name not in due and any(words in text for text in texts)]
 
 
 def main(trials: int) -> None:
@@ -46,4 +51,4 @@ def main(trials: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)

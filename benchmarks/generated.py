@@ -56,16 +56,23 @@ def _outcomes(kind: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str,
 
 
 def generated_trial(
-    kind: str, seed: int, size: int = 120, effect: float = -0.4, level: float = 0.0, drift: float = 0.0
+    kind: str,
+    seed: int,
+    size: int = 80,
+    effect: float = -0.4,
+    level: float = 0.0,
+    drift: float = 0.0,
+    coarse: bool = True,
 ) -> Trial:
     """Return a 1:1 trial of `size` rows with 1.5 times as many historical controls.
 
-    `effect`, `level` and the history's `drift` are all added to the linear predictor.
+    `effect`, `level` and the history's `drift` are all added to the linear predictor. A `coarse` covariate is
+    rounded to whole numbers, which makes the fits quick.
     """
     rng = np.random.default_rng([seed, KINDS.index(kind)])
 
     def study(treated: np.ndarray, shift: float) -> pd.DataFrame:
-        x = rng.standard_normal(len(treated))
+        x = rng.standard_normal(len(treated)).round(0 if coarse else 6)
         return pd.DataFrame({"trt": treated, "x": x, **_outcomes(kind, shift + effect * treated + 0.4 * x, rng)})
 
     return Trial(kind, study(np.arange(size) % 2, level), study(np.zeros(3 * size // 2, int), level + drift))

@@ -12,7 +12,7 @@ from .._core.errors import warn
 from .._core.priors import UNIFORM, Hypothesis
 from .._evidence.records import Evidence, Pool, cannot_tell
 from .._evidence.replicates import ROUTES, TYPICAL_ERROR
-from .._evidence.selection import OPEN_SHARE, resampled, rival_share, select, uninformative
+from .._evidence.selection import OPEN_SHARE, least_evidence, resampled, rival_share, select
 from .._evidence.settings import CalibrationSettings
 from .._math.arrays import Array, effective_size
 from .._math.criterion import Criterion
@@ -100,8 +100,12 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
             calibration_settings.replicates,
             run.fork("evidence"),
         )
-        flat = not model.informs_delta or uninformative(evidence.observed, evidence.se, calibration_settings.priors)
-        pool, criterion, choices = _replicate(evidence, calibration_settings, flat, run)
+        least = (
+            least_evidence(evidence.observed, evidence.se, calibration_settings.priors)
+            if model.informs_delta
+            else np.inf
+        )
+        pool, criterion, choices = _replicate(evidence, calibration_settings, least, run)
         selection = select(criterion, calibration_settings.hpdi, choices)
         diagnostics = evidence.diagnostics + evidence.check(
             calibration_settings.priors[selection.index], run.fork("check")
@@ -109,7 +113,7 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
     exact = evidence.replicates is None
     diagnostics = Diagnostics({"method": "exact" if exact else calibration_settings.method}) + diagnostics
     diagnostics += model.pooling_warnings(UNIFORM)
-    if flat and (not model.informs_delta or _is_level(evidence)):
+    if criterion.undecided and (not model.informs_delta or _is_level(evidence)):
         diagnostics += Diagnostics(warnings=(f"{cannot_tell(model.informs_delta)} So the null is kept.",))
     return CalibrationRecord(
         info=model.info,
@@ -130,14 +134,16 @@ def _is_level(evidence: Evidence) -> bool:
 
 
 def _replicate(
-    evidence: Evidence, calibration_settings: CalibrationSettings, flat: bool, run: Run
+    evidence: Evidence, calibration_settings: CalibrationSettings, least: float, run: Run
 ) -> tuple[Pool, Criterion, Array]:
     """Double the replicates, up to a cap, while resamples disagree on how much to borrow."""
     pool, pools = evidence.replicate(run.fork("replicates", 0)), 1
     shared_errors = None if evidence.replicates is None else evidence.shared_errors
     while True:
         error = _replicated_error(evidence, pool)
-        criterion = Criterion(evidence.observed, pool.excess, pool.weights, error, flat, True, shared_errors)
+        criterion = Criterion(
+            evidence.observed, pool.excess, pool.weights, error, least == np.inf, True, shared_errors, least
+        )
         choices = resampled(criterion, calibration_settings.hpdi, run.seed)
         settled = (
             rival_share(criterion.select(calibration_settings.hpdi), choices, calibration_settings.priors) <= OPEN_SHARE

@@ -10,6 +10,7 @@ from .._core.priors import Hypothesis
 from .._math.arrays import Array
 from .._math.criterion import Criterion
 from .._work.run import Run
+from .records import Evidence
 
 MASSES = tuple(percent / 100 for percent in range(50, 100, 5))
 DIFFERENT_MEDIANS = 0.15
@@ -42,15 +43,20 @@ def _reach(priors: tuple[Hypothesis, ...]) -> float:
     return min(float(np.abs(medians - medians[-1]).max()) / 0.45, 1.0)
 
 
-def uninformative(observed: Array, se: Array, priors: Sequence[Hypothesis]) -> bool:
-    """Return whether every estimated log Bayes factor is so near 0 that a choice among them would follow the seed.
+def least_evidence(observed: Array, se: Array, priors: Sequence[Hypothesis]) -> float:
+    """Return the log Bayes factor that the best hypothesis must reach, below which a choice would follow the seed.
 
-    That holds within five standard errors of 0, or within the stated accuracy. A larger error than 0.01 draws a warning
-    of its own, and exact values have none.
+    It is the accuracy that is stated for an estimate, and 0 for exact values. It is infinite if every estimate is
+    within five standard errors of 0, unless those errors are so large that they draw a warning of their own.
     """
-    if not se.any() or np.abs(observed).max() >= 0.05:
-        return False
-    return bool((np.abs(observed) < np.maximum(5 * se, _ACCURACY * _reach(tuple(priors)))).all())
+    if not se.any():
+        return 0.0
+    return np.inf if (np.abs(observed) < np.minimum(5 * se, 0.05)).all() else _ACCURACY * _reach(tuple(priors))
+
+
+def uninformative(evidence: Evidence, priors: Sequence[Hypothesis]) -> bool:
+    """Return whether no hypothesis is clearly better than the null, so that the null is kept with no replicates."""
+    return bool(evidence.observed.max() < least_evidence(evidence.observed, evidence.se, priors))
 
 
 def resampled(criterion: Criterion, hpdi: float, seed: int) -> Array:

@@ -33,6 +33,8 @@ class Criterion:
     shared_errors: Array | None = None
     """(K, H): the error of the observed evidence curve, as K independent factors. A replicate's curve is built on the
     observed one, so this error moves the observed log Bayes factor and all its replicates together."""
+    least: float = 0.0
+    """No hypothesis scores unless the highest observed log Bayes factor reaches this."""
 
     @cached_property
     def _favourable(self) -> Array:
@@ -75,7 +77,14 @@ class Criterion:
 
     def _potential(self, survival: Array, shift: Array | float = 0.0) -> Array:
         """The score, if the observed value lies in the HPDI. `shift` is added to the observed log Bayes factors."""
-        return np.where((survival > 0.5) & (not self.flat), survival * (self.observed + shift), 0.0)
+        observed = self.observed + shift
+        scoring = (observed.max(axis=-1, keepdims=True) >= self.least) & (not self.flat)
+        return np.where((survival > 0.5) & scoring, survival * observed, 0.0)
+
+    @property
+    def undecided(self) -> bool:
+        """Whether no observed log Bayes factor is clearly above 0, nor all of them clearly below."""
+        return self.flat or bool(-self.least < self.observed.max() < self.least)
 
     def _survival_change(self, shift: Array) -> Array:
         """Return by how much each survival changes if all log Bayes factors move by `shift` (times, H)."""

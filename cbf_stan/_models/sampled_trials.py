@@ -54,7 +54,7 @@ def _analyse(model: "SampledModel", plan: AnalysisPlan, prior: Prior | str, tria
 
     if isinstance(prior, str):
         evidence = _evidence(problem, plan, run)
-        if not model.informs_delta or uninformative(evidence.observed, evidence.se, evidence.priors):
+        if not model.informs_delta or uninformative(evidence, evidence.priors):
             return from_curve(evidence.sampled, NULL, bool(evidence.diagnostics.warnings))
         pool = evidence.replicate(run.fork("replicates"))
         index = Criterion(evidence.observed, pool.excess, pool.weights).select(plan.calibration_settings.hpdi)

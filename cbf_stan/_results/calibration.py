@@ -94,7 +94,7 @@ class CalibrationRecord(ResultRecord):
         """Why each hypothesis has no positive score: "evidence", "survival" or "hpdi"; else "eligible"."""
         selection = self.selection
         reasons = [
-            (self.criterion.observed <= TIE) | self.criterion.flat,
+            (self.criterion.observed <= TIE) | self.criterion.undecided,
             selection.survival <= 0.5,
             selection.score <= 0,
         ]
@@ -132,10 +132,10 @@ class CalibrationRecord(ResultRecord):
         return f"Selected prior on {whose}delta: {self.prior}, with {spread}. {meaning}"
 
     def null_sentence(self) -> str:
-        if self.criterion.flat and self.info.uncontrolled:
+        if self.criterion.undecided and self.info.uncontrolled:
             return "The null was kept because the data can't tell: there are no controls to set against the history."
-        if self.criterion.flat:
-            return "The null was kept because the data can't tell: every log Bayes factor is all but 0."
+        if self.criterion.undecided:
+            return "The null was kept because the data can't tell: no log Bayes factor is clearly above 0."
         verdicts = self.verdicts()
         reasons = {
             "evidence": "fit the data no better than the null",

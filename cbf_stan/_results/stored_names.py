@@ -52,7 +52,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes"),
-    "Criterion": (Criterion, "observed excess weights error flat floored shared_errors"),
+    "Criterion": (Criterion, "observed excess weights error flat floored shared_errors least"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),
     "Findings": (Diagnostics, "diagnostics=values warnings"),

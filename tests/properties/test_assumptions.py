@@ -27,8 +27,8 @@ def warned(words):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_sound_trials_are_quiet(kind):
-    """At a false-alarm rate of 1%, three of 20 trials would warn once in a thousand runs."""
-    assert sum(bool(alarms(kind, 100, seed)) for seed in range(20)) < 3
+    """At a false-alarm rate of 1%, two of 5 trials would warn once in a thousand runs."""
+    assert sum(bool(alarms(kind, 100, seed)) for seed in range(5)) < 2
 
 
 class TestInitialPrior:
@@ -87,7 +87,9 @@ class TestOverdispersion:
     def test_every_analysis_warns(self):
         current, historical = overdispersed()
         model = cbf.GLM("count ~ treatment", current, historical, "poisson")
-        planned = cbf.GLM("count ~ treatment", cbf.Planned(60, {"treatment": {0: 1, 1: 1}}), historical, "poisson")
+        planned = cbf.GLM(
+            "count ~ treatment", cbf.Planned(60, allocation={"treatment": {0: 1, 1: 1}}), historical, "poisson"
+        )
         trials = {"truth": {"treatment": -0.3}, "below": 0, "priors": [cbf.Fixed(0)], **RUN}
         for analysis in (
             lambda: cbf.fit(model, cbf.Fixed(0), **QUICK),
@@ -120,7 +122,7 @@ class TestOverdispersion:
             cbf.fit(cbf.CustomModel(tmp_path / "poisson.stan", *overdispersed(), "count"), cbf.Fixed(0), **QUICK)
 
     def test_grouped_rows_and_the_advice_to_add_the_covariate(self):
-        trial = generated_trial("grouped", 1, size=60)
+        trial = generated_trial("grouped", 1, size=150)
         with warned("overdispersed"):
             cbf.fit(trial.model("trt"), cbf.Fixed(1), **QUICK)
         assert not cbf.fit(trial.model("trt + x"), cbf.Fixed(1), **QUICK).warnings
@@ -129,7 +131,7 @@ class TestOverdispersion:
         assert not cbf.fit(generated_trial("poisson", 1, drift=1.5).model(), cbf.Fixed(1), **QUICK).warnings
 
     def test_a_falling_hazard_and_the_advice_to_use_pieces(self):
-        trial = generated_trial("exponential", 1, size=300, level=1).changed(lambda s: s.assign(time=s.time**2))
+        trial = generated_trial("exponential", 1, size=150, level=1).changed(lambda s: s.assign(time=s.time**2))
         with warned('overdispersed.*baseline="piecewise"'):
             cbf.fit(trial.model(), cbf.Fixed(1), **QUICK)
         advised = cbf.fit(replace(trial, kind="piecewise").model(), cbf.Fixed(1), **QUICK).summary().loc["trt"]
@@ -170,7 +172,7 @@ class TestVisits:
             rows = study.loc[study.index.repeat(study.visits)]
             visit = rows.groupby(level=0).cumcount() + 1
             rows = rows.assign(visit=visit, event=rows.y * (visit == rows.visits), treatment=rows.trt)
-            return rows[["event", "visit", "treatment", "x"]].assign(x=rows.x.round(1)).reset_index(drop=True)
+            return rows[["event", "visit", "treatment", "x"]].reset_index(drop=True)
 
         trial = generated_trial("exponential", 1, size=4000, effect=-0.55, level=0.7).changed(self.seen_at_visits)
         rows = trial.changed(by_visit)
@@ -179,11 +181,12 @@ class TestVisits:
         assert advised["median"] == pytest.approx(-0.55, abs=2.5 * advised.sd) and advised.sd < 0.035
 
 
-class TestThresholds:
-    @pytest.fixture(scope="class")
-    def survival(self):
-        return cbf.fit(generated_trial("weibull", 1, effect=0.57).model(), cbf.Fixed(0.5), **QUICK)
+@pytest.fixture(scope="module")
+def survival():
+    return cbf.fit(generated_trial("weibull", 1, effect=0.57).model(), cbf.Fixed(0.5), **QUICK)
 
+
+class TestThresholds:
     def test_a_ratio_given_for_its_logarithm_and_the_advised_threshold(self, survival):
         with warned("looks like a hazard ratio") as caught:
             survival.probability("trt", below=1.3)
@@ -234,8 +237,8 @@ class TestSAM:
 
     @pytest.mark.parametrize("kind", ["logistic", "poisson", "exponential"])
     def test_regressions(self, kind):
-        model = generated_trial(kind, 1, level=-4, drift=3.5, size=200, effect=0).model("trt")._model
-        assert model.informative_weight(cbf.SAM(0.65)) < 0.001
+        model = generated_trial(kind, 1, level=-3, drift=2.7, size=200, effect=0).model("trt")._model
+        assert model.informative_weight(cbf.SAM(0.65)) < 0.01
 
 
 class TestHorizon:

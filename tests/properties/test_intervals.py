@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import cbf_stan as cbf
 from benchmarks.generated import KINDS, generated_trial
@@ -29,7 +29,7 @@ def assert_agrees(posterior):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_regression(kind):
-    model = generated_trial(kind, 2, size=30 if kind == "grouped" else 120).model()
+    model = generated_trial(kind, 2, size=30 if kind == "grouped" else 60).model()
     assert_agrees(cbf.fit(model, cbf.Fixed(0.3), **QUICK))
 
 
@@ -46,6 +46,11 @@ def test_exact_models(model, prior):
 def test_the_interval_is_the_closed_forms():
     row = cbf.fit(COUNTS, cbf.Fixed(0.2)).summary().loc["theta", ["low", "median", "high"]]
     assert list(row) == pytest.approx(stats.beta(14, 40).ppf([0.025, 0.5, 0.975]), abs=1e-6)
+    high = cbf.fit(COUNTS, cbf.Fixed(0.2)).summary().high.odds_ratio
+    below, _ = integrate.quad(
+        lambda p: stats.beta.pdf(p, 14, 40) * stats.betaprime.cdf(high * p / (1 - p), 37, 45), 0, 1
+    )
+    assert below == pytest.approx(0.975, abs=1e-5)
 
 
 def test_a_report_prints_the_interval_of_its_own_level(tmp_path):
@@ -54,7 +59,7 @@ def test_a_report_prints_the_interval_of_its_own_level(tmp_path):
         flat(posterior.report(tmp_path / "page.html", effect="odds_ratio", above=1, level=level).read_text("utf-8"))
         for level in (0.975, 0.995)
     )
-    assert "supports the conclusion" in usual and "95% interval of 1.14 to 5.18" in usual
+    assert "supports the conclusion" in usual and "95% interval of 1.14 to 5.19" in usual
     assert "does not establish" in strict and "99% interval of 0.9" in strict
 
 

@@ -17,7 +17,7 @@ from .heterogeneity import weak_prior
 from .joint import Joint
 from .standard import Standard
 
-_LEVEL = 0.002
+_LEVEL = 0.005
 _LEAST_RATIO = 1.2
 """A variance that is this many times the model's makes an interval about 9% too narrow."""
 

@@ -112,7 +112,7 @@ def analyse_separate(
         )
         surface, flagged = evidence.surface, bool(evidence.of_observed.warnings)
         index = NULL if isinstance(prior, str) else settings.priors.index(prior)
-        if isinstance(prior, str) and not uninformative(evidence.observed, evidence.se, settings.priors):
+        if isinstance(prior, str) and not uninformative(evidence, settings.priors):
             pool = evidence.replicate(run.fork("replicates"))
             index = Criterion(evidence.observed, pool.excess, pool.weights).select(settings.hpdi)
             flagged |= bool(pool.routes["unreliable"])
