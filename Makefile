@@ -30,6 +30,7 @@ bench: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python -m benchmarks.accuracy
 	$(DEV_ENV)/bin/python -m benchmarks.survival
 	$(DEV_ENV)/bin/python -m benchmarks.ranks
+	$(DEV_ENV)/bin/python -m benchmarks.false_alarms
 
 paper: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python examples/paper.py $(if $(DATA),--data "$(DATA)")
