@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import fold, label, labels, listing
+from .fixes import control_fix
 from .flags import EVENT_CODES
 
 MOST_ARMS = 12
@@ -44,8 +45,9 @@ class Arms:
 
     @property
     def fix(self) -> str:
-        value = self.labels[0] if self.labels[0].lstrip("-").isdigit() else repr(self.labels[0])
-        return f"control={{{self.name!r}: {value}}} (--control {self.name}={self.labels[0]})"
+        """The argument that names the control arm. Where that is only the first arm, it says so."""
+        fix = control_fix(self.name, self.labels[0])
+        return fix if self.reason else f"{fix} if that arm is the control, and otherwise with the one that is"
 
     @property
     def sentence(self) -> str:
@@ -91,11 +93,28 @@ def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], contro
     if given:
         level, reason = ", ".join(given[name] for name in columns), AS_GIVEN
     else:
-        level, reason = _control_of(order, set(values[split:]))
+        level, reason = control_of(order, set(values[split:]))
     if level not in first or (len(first) > MOST_ARMS and not reason):
         return None
     arms = [level, *(value for value in order if value != level and first[value] < split)]
     return Arms(tuple(columns), tuple(arms), tuple(first[arm] for arm in arms), reason)
+
+
+def possible_treatments(
+    frame: pd.DataFrame, split: int, covariates: Sequence[str], control: Iterable[str]
+) -> list[str]:
+    """Return the columns that may hold the arms, in stacked studies that still have missing values."""
+    given = [name for name in covariates if fold(name) in map(fold, control)]
+    new = [name for name in covariates if frame[name][split:].nunique() == 1 and frame[name].nunique() == 2]
+    return named_like_treatment(given) or given or _inferred_column(frame, split, covariates) or new[:1]
+
+
+def arm_of_rows(frame: pd.DataFrame, arms: Arms) -> np.ndarray:
+    """Return each stacked row's place among the arms' labels, or -1 for an arm that only a history has."""
+    arm = np.full(len(frame), -1)
+    for place, row in enumerate(arms.rows):
+        arm[np.all([frame[name] == frame[name].iloc[row] for name in arms.columns], axis=0)] = place
+    return arm
 
 
 def _spelled(value: object, column: pd.Series) -> str:
@@ -133,7 +152,7 @@ def _with_placebo(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
     return found if len(found) == 1 else []
 
 
-def _control_of(levels: list[str], historical: set[str]) -> tuple[str, str]:
+def control_of(levels: list[str], historical: set[str]) -> tuple[str, str]:
     """The control among an arm column's labels, and the reason."""
     zero = [level for level in levels if level in ("0", "False")]
     if zero and not any(level.startswith("-") for level in levels):  # between -1 and 1, 0 is the middle of a scale

@@ -1,6 +1,6 @@
 """The columns that a model uses, checked in every study."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,13 +8,22 @@ import pandas as pd
 
 from .._core import checks
 from .._core.errors import InputError, suggest
-from .cells import counted, find_column, fold, label, labels
+from .arms import possible_treatments
+from .cells import counted, find_column, fold, label
+from .controls import absent_column_advice, control_warnings, fill_controls
+from .dropped import Watched, dependent_losses
 from .files.remarks import review
 from .files.rows import whole_if_possible
 from .flags import doubtful_blanks, read_flags
+from .formula.expression import Expression
 from .planned import check_plan
 from .reconcile import reconcile
 from .studies import Studies
+
+_BIASED = (
+    "Leaving those rows out can bias the result. Supply their true values: for a censored patient, the time is that of "
+    "the last follow-up. Or leave an incomplete covariate out of the model."
+)
 
 
 @dataclass(frozen=True)
@@ -41,16 +50,25 @@ def select_columns(
     control: Mapping[str, object] | None = None,
     factors: Collection[str] = (),
     flags: Collection[str] = (),
+    outcomes: Sequence[Expression] = (),
 ) -> Table:
     """The named columns or, with None, all that the studies share, unchecked for missing values.
 
     `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake. A blank in a
-    Y/blank flag is read as no in the named columns or, with None, in `flags`.
+    Y/blank flag is read as no in the named columns or, with None, in `flags`. `outcomes` are the model's, on which
+    the rows that are dropped must not depend.
     """
     checks.choice(missing, "choice for missing values", ("error", "drop"))
-    frames, notes = _fill_controls(studies.titled, control)
+    frames, filled = fill_controls(studies.titled, control)
+    control = control or {}
+    notes = [
+        f"All patients in {where} are taken as controls: {name} = {label(control[name])}."
+        for name, lacking in filled.items()
+        for where in lacking
+    ]
     names = _shared(frames) if columns is None else list(dict.fromkeys(columns))
-    found = {where: _find(frame, names, where) for where, frame in frames.items()}
+    outcome_columns = [name for outcome in outcomes for name in outcome.columns]
+    found = {where: _find(frames, names, where, outcome_columns) for where in frames}
     read_notes, read_warnings = review(frames, found, missing if columns is not None else None)
     titles = np.array(list(frames), dtype=object)
     study = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames.values()])
@@ -68,8 +86,18 @@ def select_columns(
         warnings = [doubt for name in names if (doubt := doubtful_blanks(name, stacked[name], study, titles))]
         if warnings and missing == "error":
             raise InputError(" ".join(warnings))
-        keep, dropped = _complete_rows(stacked, titles, study, missing)
+        covariates = [name for name in names if name not in outcome_columns]
+        watched = Watched(outcomes, possible_treatments(stacked, len(studies.current), covariates, control))
+        real = {
+            titles[index]: (stacked[study == index], studies.lost.get(titles[index], ()))
+            for index in range(studies.planned, len(titles))
+        }
+        by_blanks, by_steps = dependent_losses(real, watched)
+        keep, dropped = _complete_rows(stacked, titles, study, missing, by_blanks)
+        # A flag's blanks already have their warning, with a better fix.
+        warnings += [f"{loss} {_BIASED}" for loss in ([] if warnings else by_blanks) + by_steps]
         stacked, study, notes = _trim(stacked[keep]), study[keep], notes + dropped
+    warnings += control_warnings(frames, control, filled, names, outcome_columns)
     if studies.plan is not None:
         planned, plan_warnings = check_plan(studies.plan, names, studies.historical)
         notes, warnings = notes + planned, warnings + plan_warnings
@@ -89,55 +117,23 @@ def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:
     return names
 
 
-def _find(frame: pd.DataFrame, names: list[str], where: str) -> dict[str, str]:
+def _find(frames: dict[str, pd.DataFrame], names: list[str], where: str, outcomes: Collection[str]) -> dict[str, str]:
+    """Return one study's spelling of each name. The current study must be searched first."""
+    (first, current), frame = next(iter(frames.items())), frames[where]
     found: dict[str, str] = {}
     for name in names:
         column = find_column(frame, name, where)
         if column is None:
-            hint = (
-                f" If all those patients were controls, give the control arm's value: "
-                f"control={{{name!r}: 0}} (--control {name}=0)."
-            )
-            raise InputError(
-                f"There is no column {name!r} in {where}. {suggest(name, frame.attrs.get('columns', frame.columns))}"
-                + (hint if "historical" in where else "")
-            )
+            hints = [suggest(name, frame.attrs.get("columns", frame.columns))]
+            if where != first:
+                values = current[find_column(current, name, first)]
+                hints.append(absent_column_advice(name, values, frame, names, outcomes))
+            raise InputError(f"There is no column {name!r} in {where}. {' '.join(hints)}")
         for other in found:
             if found[other] == column:
                 raise InputError(f"{other!r} and {name!r} are the same column of {where}. Use one spelling.")
         found[name] = column
     return found
-
-
-def _fill_controls(
-    frames: dict[str, pd.DataFrame], control: Mapping[str, object] | None
-) -> tuple[dict[str, pd.DataFrame], list[str]]:
-    if control is not None and not isinstance(control, Mapping):
-        raise InputError(
-            "control must give a column and its value in the control arm, as in control={'treatment': 0} "
-            f"(--control treatment=0), not {control!r}."
-        )
-    frames, notes = dict(frames), []
-    first, *others = frames
-    for name, value in (control or {}).items():
-        column = find_column(frames[first], name, first)
-        if column is None:
-            known = frames[first].attrs.get("columns", frames[first].columns)
-            raise InputError(f"The control column {name!r} is not in {first}. {suggest(name, known)}")
-        level, arms = label(value), sorted(labels(frames[first][column]).dropna().unique())
-        owns = {where: find_column(frames[where], name, where) for where in others}
-        past = {where: set(labels(frames[where][own]).dropna()) if own else set() for where, own in owns.items()}
-        if level not in set(arms).union(*past.values()):
-            raise InputError(
-                f"The control value {value!r} does not occur in column {name!r} of {first}. {suggest(level, arms)}"
-            )
-        for where, own in owns.items():
-            # In one file with a study column, an absent column shows as a blank one.
-            if not past[where]:
-                frames[where] = frames[where].copy(deep=False)
-                frames[where][own or column] = level
-                notes.append(f"All patients in {where} are taken as controls: {name} = {level}.")
-    return frames, notes
 
 
 def _refuse_infinities(name: str, values: pd.Series, titles: np.ndarray, study: np.ndarray) -> None:
@@ -150,7 +146,7 @@ def _refuse_infinities(name: str, values: pd.Series, titles: np.ndarray, study: 
 
 
 def _complete_rows(
-    stacked: pd.DataFrame, titles: np.ndarray, study: np.ndarray, missing: str
+    stacked: pd.DataFrame, titles: np.ndarray, study: np.ndarray, missing: str, dependent: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     gaps = stacked.isna()
     keep = ~gaps.any(axis=1).to_numpy()
@@ -160,7 +156,7 @@ def _complete_rows(
         counts = ", ".join(f"{count:,} in {name!r}" for name, count in gaps[rows].sum().items() if count)
         if not keep[rows].any():
             raise InputError(
-                f"Every row of {where} has a missing value ({counts}). Fill them in, or leave the column out."
+                f"Every row of {where} has a missing value ({counts}). Supply the true values, or leave the column out."
             )
         problems.append(f"{where} ({counts})")
         notes.append(
@@ -168,10 +164,13 @@ def _complete_rows(
             f"for missing values ({counts})."
         )
     if problems and missing == "error":
-        raise InputError(
-            f"Values are missing in {' and '.join(problems)}. Fill them in, or drop those rows with "
-            'missing="drop" (--missing drop).'
+        advice = (
+            " ".join([*dependent, _BIASED])
+            if dependent
+            else "Supply the true values or, if they are missing for reasons unrelated to the outcome, drop those rows "
+            'with missing="drop" (--missing drop).'
         )
+        raise InputError(f"Values are missing in {' and '.join(problems)}. {advice}")
     return keep, notes
 
 

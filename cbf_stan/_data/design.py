@@ -3,8 +3,8 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from .arms import Arms, find_arms, named_like_treatment
 from .cells import distinct, find_column, label, labels, listing
 from .checks import check_data, formula_roles
 from .columns import select_columns
+from .derived import follow_arms, with_planned_arms
 from .description import describe
 from .formula.evaluate import Stack, too_many_levels, width
 from .formula.expression import Expression
@@ -90,9 +91,15 @@ def build_design(
     columns = [column for part in parts for column in part.columns]
     factors = [column for part in parts for column in part.factors]
     _refuse_identifiers(parsed, studies)
-    table = select_columns(studies, columns, missing=missing, control=control, factors=factors)
+    table = select_columns(studies, columns, missing=missing, control=control, factors=factors, outcomes=parsed.left)
     frame = pd.concat([table.current, table.historical], ignore_index=True)
     stack = Stack(frame, len(table.current), respelled=table.respelled)
+    covariates = list(dict.fromkeys(name for term in parsed.terms for factor in term for name in factor.columns))
+    arms = find_arms(stack.frame, stack.split, covariates, control or {})
+    derived = follow_arms(parsed, studies, table, stack, arms)
+    if arms and derived.columns and studies.planned:
+        stack = replace(stack, frame=with_planned_arms(stack.frame, stack.split, arms, derived.columns))
+        table = replace(table, current=stack.frame[: stack.split])
     outcome_warnings: list[str] = []
     if support == "survival":
         (y, notes, outcome_warnings), trials = read_survival(parsed, stack), np.ones(len(stack.frame))
@@ -111,10 +118,9 @@ def build_design(
     def encode(factors: Factors, rows: int) -> tuple[np.ndarray, tuple[str, ...]]:
         return _encode(parsed, factors, rows)[:2]
 
-    covariates = list(dict.fromkeys(column for factor in values for column in factor.columns))
-    arms = find_arms(stack.frame, stack.split, covariates, control or {})
-    by_arm = arm_matrices(parsed, stack, control or {}, arms, encode, count) if arms else ()
-    coding = control_coding(values, arms, x, names, encode) if arms else np.eye(count)
+    by_arm = arm_matrices(parsed, stack, control or {}, arms, derived.columns, encode, count) if arms else ()
+    coding = control_coding(values, arms, derived.columns, x, names, encode) if arms else np.eye(count)
+    terms = _with_derived(terms, arms, derived.columns) if arms else terms
     codes = {name: tuple(map(label, found)) for name in covariates if len(found := stack.frame[name].unique()) <= 3}
     current, historical = (
         Rows(
@@ -128,14 +134,15 @@ def build_design(
     notes += [*table.notes, *_encoding_notes(parsed, levels, names), *_constant_notes(names, x, historical.x)]
     roles = formula_roles(parsed, support, y, trials, offset, arms)
     remarks, mismatches = check_data(studies, table, roles)
-    notes += remarks
+    notes += remarks + derived.notes
     warnings = [
         *outcome_warnings,
         *table.warnings,
         *mismatches,
         *_absent_warnings(parts, stack),
         *_single_level_warnings(levels, terms),
-        *_rank_warnings(names, x),
+        *_rank_warnings(names, x, {index for name in arms.columns for index in terms[name]} if arms else set()),
+        *derived.warnings,
     ]
     description = describe(
         table,
@@ -148,6 +155,13 @@ def build_design(
     return Design(names, terms, current, historical, parsed.label, *texts, arms, by_arm, coding, codes, table.study)
 
 
+def _with_derived(terms: dict[str, tuple[int, ...]], arms: Arms, derived: Iterable[str]) -> dict[str, tuple[int, ...]]:
+    """Return the terms with the coefficients of columns made from the arm counted among the treatment's."""
+    added = {index for name in derived for index in terms[name]}
+    treatments = [terms[name] for name in arms.columns]
+    return {key: tuple(sorted({*own, *added})) if added and own in treatments else own for key, own in terms.items()}
+
+
 def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:
     """`control` can also fill in a covariate that the history lacks, and then names no treatment."""
     rivals = named_like_treatment(name for name in covariates if name.casefold() != "group")
@@ -155,7 +169,7 @@ def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:
         return []
     return [
         f"control makes {arms.name} the treatment column, although the formula also has {rivals[0]}. If that is the "
-        f"treatment, give its control arm too, as in control={{{rivals[0]!r}: 0, ...}}."
+        f"treatment, name it and its control arm in control, in place of {arms.name}."
     ]
 
 
@@ -260,8 +274,8 @@ def _single_level_warnings(levels: dict[Expression, pd.Series], terms: dict[str,
     ]
 
 
-def _rank_warnings(names: tuple[str, ...], x: np.ndarray) -> list[str]:
-    """Name each column that earlier ones determine, and those earlier ones."""
+def _rank_warnings(names: tuple[str, ...], x: np.ndarray, treatment: Collection[int]) -> list[str]:
+    """Name each column that earlier ones determine, and those earlier ones. `treatment` has the arms' columns."""
     largest = np.maximum(x.max(axis=0), -x.min(axis=0))
     # The triangular factor has the columns' dependencies in p rows, and is built without copying x.
     r: Any = np.empty((0, len(names)))
@@ -276,8 +290,12 @@ def _rank_warnings(names: tuple[str, ...], x: np.ndarray) -> list[str]:
             continue
         others = [names[other] for other, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-7]
         cause = f"collinear with {listing(others)}" if np.ptp(x[:, index]) else "constant in both studies"
-        found.append(
-            f"{name} is {cause}, so only the initial prior determines its coefficient. "
-            "Remove it from the formula, or check the data."
-        )
+        involved = [own for own in (*others, name) if own != "Intercept"]
+        fix = "Remove it from the formula, or check the data."
+        if len({names.index(own) in treatment for own in involved}) == 2:
+            fix = (
+                "These data cannot tell the treatment's effect from the covariate's. Check the data: removing the "
+                "covariate credits its effect to the treatment."
+            )
+        found.append(f"{name} is {cause}, so only the initial prior determines its coefficient. {fix}")
     return found

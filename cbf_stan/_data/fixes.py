@@ -28,6 +28,24 @@ def condition(column: str, value: object, operator: str = "==") -> str:
     return f"{in_expression(column)} {operator} {quoted if isinstance(parse(value), str) else text}"
 
 
+def control_fix(column: str, level: str) -> str:
+    value = level if level.lstrip("-").isdigit() else repr(level)
+    return f"control={{{column!r}: {value}}} (--control {shlex.quote(f'{column}={level}')})"
+
+
+def event_choices(column: str, levels: Sequence[str], form: str) -> str:
+    """Return advice on naming the event, with `form` around each condition. The values never show which it is."""
+    others = [level for level in levels if level not in ("0", "1")]
+    if len(others) == len(levels) - 2:
+        return (
+            f"Check that every study codes it alike. If {others[0]} stands for an unknown outcome, write "
+            f"{recode_fix(column, {parse(others[0]): None})}. Otherwise name the values that are events, as in "
+            f"{form.format(f'{in_expression(column)} %in% c({OPEN})')}."
+        )
+    choices = " or ".join(form.format(condition(column, level)) for level in levels[:3])
+    return f"Name the event's value, whichever it is in every study, as in {choices}. Any other value is then no event."
+
+
 def where_fix(expression: str, *, historical: bool = False) -> str:
     name = "historical_where" if historical else "where"
     return f"{name}={expression!r} (--{name.replace('_', '-')} {shlex.quote(expression)})"
@@ -79,8 +97,13 @@ def unit_fix(column: str, ratio: float, study: int, studies: int, usual: tuple[f
     return recode_fix(column, f"{in_expression(column)} {'/' if ratio > 1 else '*'} {factor:g}", study, studies)
 
 
-TIME_FACTORS = (4.348, 7, 12, 24, 30.44, 52.18, 365.25)
-TIME_CAUTION = "Risks differ too, so the data give only a rough factor: take it from the studies' true units."
+def open_unit_fix(column: str, too_large: bool, study: int, studies: int, *, logged: bool = False) -> str:
+    """Return the conversion of a time, less its factor. Risks differ too, so the data cannot tell weeks from months."""
+    step = f"{'-' if too_large else '+'} log({OPEN})" if logged else f"{'/' if too_large else '*'} {OPEN}"
+    return recode_fix(column, f"{in_expression(column)} {step}", study, studies)
+
+
+TIME_CAUTION = "Take the factor from the studies' true units, such as 12 between months and years."
 
 
 def _literal(value: object) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._core.errors import InputError
 from .cells import labels, listing
+from .fixes import event_choices
 from .flags import EVENT_CODES
 from .formula.evaluate import Stack
 from .formula.expression import Expression
@@ -17,12 +18,11 @@ def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.nda
     """Both studies' outcomes as 0 and 1, and a note that says which level is the event."""
     values = pd.concat([labels(current), labels(historical)], ignore_index=True)
     if values.hasnans:
-        raise InputError(f"The outcome {name!r} has missing values. Fill them in, or drop those rows.")
+        raise InputError(f"The outcome {name!r} has missing values. Supply the true values.")
     levels = sorted(values.unique())
     if any(level.casefold() not in EVENT_CODES for level in levels):
-        last = levels[-1] if levels[-1].isdigit() else f'"{levels[-1]}"'
         fix = (
-            f"Recode it, or name the event in the formula, as in I({name} == {last}) ~ ..."
+            event_choices(name, levels, "I({})")
             if len(levels) <= 3
             else "For counts out of a total, write events/trials ~ ...; otherwise choose another family."
         )

@@ -15,6 +15,9 @@ from .formula.terms import Formula
 Factors = dict[Expression, pd.Series | np.ndarray | dict[int, np.ndarray]]
 """Each factor's values: categorical, one column of numbers, or a basis."""
 
+ByArm = Mapping[str, list[pd.Series]]
+"""For each covariate that is made from the arm, its stacked rows had they all been in each arm."""
+
 Encoder = Callable[[Factors, int], tuple[np.ndarray, tuple[str, ...]]]
 """From factors and their number of rows to the design matrix and its columns' names."""
 
@@ -25,7 +28,13 @@ def factor_values(formula: Formula, stack: Stack, control: Mapping[str, object])
 
 
 def arm_matrices(
-    formula: Formula, stack: Stack, control: Mapping[str, object], arms: Arms, encode: Encoder, width: int
+    formula: Formula,
+    stack: Stack,
+    control: Mapping[str, object],
+    arms: Arms,
+    derived: ByArm,
+    encode: Encoder,
+    width: int,
 ) -> tuple[np.ndarray, ...]:
     """For each arm, the current rows' design matrix (n, p) had they all been in it. Empty where that has no meaning."""
     in_offset = any(set(offset.columns) & set(arms.columns) for offset in formula.offsets)
@@ -33,7 +42,9 @@ def arm_matrices(
         return ()
     size, matrices = len(stack.frame), []
     for arm in range(len(arms.labels)):
-        frame = pd.concat([stack.frame, assigned(stack.frame, stack.split, arms, arm)], ignore_index=True)
+        rebuilt = {name: by_arm[arm][: stack.split] for name, by_arm in derived.items()}
+        hypothetical = assigned(stack.frame, stack.split, arms, arm).assign(**rebuilt)
+        frame = pd.concat([stack.frame, hypothetical], ignore_index=True)
         try:
             factors = factor_values(formula, replace(stack, frame=frame, real=size), control)
             x, _ = encode({factor: _from_row(values, size) for factor, values in factors.items()}, stack.split)
@@ -51,7 +62,9 @@ def _from_row(values: pd.Series | np.ndarray | dict[int, np.ndarray], start: int
     return values[start:].reset_index(drop=True) if isinstance(values, pd.Series) else values[start:]
 
 
-def control_coding(factors: Factors, arms: Arms, x: np.ndarray, names: tuple[str, ...], encode: Encoder) -> np.ndarray:
+def control_coding(
+    factors: Factors, arms: Arms, derived: ByArm, x: np.ndarray, names: tuple[str, ...], encode: Encoder
+) -> np.ndarray:
     """T (p, p), such that x @ T codes the control as 0 or the baseline, and a second arm as 1.
 
     Coefficients in that coding are γ, with β = T γ. T is the identity where the model itself depends on
@@ -61,6 +74,8 @@ def control_coding(factors: Factors, arms: Arms, x: np.ndarray, names: tuple[str
     for factor, values in factors.items():
         if set(factor.columns) <= set(arms.columns):
             recoded[factor] = _recoded(values, arms.rows)
+        elif str(factor) in derived and isinstance(values, np.ndarray):
+            recoded[factor] = values - derived[str(factor)][0].to_numpy(dtype=float)
     wanted, renamed = encode(recoded, len(x))
     # A term with a column for every arm has the same columns, in another order.
     wanted = wanted[:, [renamed.index(name) if name in renamed else place for place, name in enumerate(names)]]
@@ -72,7 +87,9 @@ def control_coding(factors: Factors, arms: Arms, x: np.ndarray, names: tuple[str
     matrix = identity.copy()
     matrix[:, changed] += np.where(np.abs(step) > 1e-9 * np.abs(step).max(axis=0), step, 0) / scale[:, None]
     exact = np.abs(x @ matrix - wanted).max(axis=0) <= 1e-7 * np.abs(wanted).max(axis=0)
-    return matrix if exact.all() and (np.abs(np.diag(matrix)) > 1e-12).all() else identity
+    if exact.all() and (np.abs(np.diag(matrix)) > 1e-12).all():
+        return matrix
+    return control_coding(factors, arms, {}, x, names, encode) if derived else identity
 
 
 def _recoded(

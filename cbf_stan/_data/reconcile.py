@@ -85,7 +85,7 @@ def _refuse_near_numbers(name: str, where: str, content: _Content) -> None:
     if content.has_numbers:
         raise InputError(
             f"Column {name!r} in {where} mixes numbers with text ({listing(text, 3)}). Correct those cells, "
-            f"or leave them blank if the value is missing. {as_factor}"
+            f"or leave them blank if the value is missing, which one beyond a limit (<5, 12+) is not. {as_factor}"
         )
 
 

@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from .cells import counted, find_column, fold, label, labels, listing, squeeze
 from .files.rows import check_rows
 from .planned import Planned, planned_rows, refuse_timing
 from .steps.join import matching_rows
-from .steps.options import Request, requests, step_settings
+from .steps.lost import LostRows
+from .steps.options import Recoding, Request, requests, step_settings
 from .steps.rename import renamed
 from .steps.run import Steps, source_key
 from .steps.study import Study
@@ -36,6 +37,12 @@ class Studies:
     counts: tuple[RowCount, ...] = ()
     chosen_by: tuple[str, ...] = ()
     """The columns of the condition that applies to all studies."""
+    recodings: Mapping[str, Recoding] = field(default_factory=dict)
+    """The `recode` that applies to all studies."""
+    before_recode: tuple[pd.DataFrame | None, ...] = ()
+    """For each study, what those recodings' expressions read in its rows. None for a planned trial."""
+    lost: Mapping[str, Sequence[LostRows]] = field(default_factory=dict)
+    """Under each study's title, the rows that a join or a missing value in a condition left out."""
 
     @property
     def planned(self) -> bool:
@@ -123,7 +130,17 @@ def load_studies(
         frames.insert(0, planned_rows(plan, frames))
         frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
     chosen_by = tuple(common.where.columns) if common.where else ()
-    return Studies(frames[0], tuple(frames[1:]), plan, *_account([*expected, *studies]), chosen_by)
+    before = [None if own.before_recode is None else own.before_recode.loc[own.frame.index] for own in studies]
+    return Studies(
+        frames[0],
+        tuple(frames[1:]),
+        plan,
+        *_account([*expected, *studies]),
+        chosen_by,
+        recodings=common.recode,
+        before_recode=(None, *before) if plan else tuple(before),
+        lost={own.title: own.lost for own in studies},
+    )
 
 
 def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[Study]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core.errors import InputError
 from .cells import labels, listing
+from .fixes import event_choices
 from .flags import EVENT_CODES
 from .formula.evaluate import Stack
 from .formula.expression import Expression
@@ -34,12 +35,11 @@ def _flags(event: Expression, stack: Stack) -> np.ndarray:
     if all(level.casefold() in EVENT_CODES for level in levels):
         return values.map({level: EVENT_CODES[level.casefold()] for level in levels}).to_numpy(dtype=float)
     if not plain:
-        fix = "If censoring has several codes, name the event's, as in Surv(AVAL, CNSR == 0)."
+        fix = "If censoring has several codes, name the event's, as in Surv(AVAL, CNSR == 0) for ADaM."
     elif _named_like_censoring(name) and "0" in levels:
-        fix = f"Name the event's value, as in Surv(time, {name} == 0)."
+        fix = f"Name the event's value, as in Surv(time, {name} == 0) if 0 is the event, as it is in ADaM."
     else:
-        last = levels[-1] if levels[-1].isdigit() else f'"{levels[-1]}"'
-        fix = f"Name the event's value, as in Surv(time, {name} == {last}) if that is it, in every study."
+        fix = event_choices(name, levels, "Surv(time, {})")
     raise InputError(
         f"The event in Surv, {name}, must be 1 for an event and 0 for censoring, but has the values "
         f"{listing(levels, 6)}. {fix}"

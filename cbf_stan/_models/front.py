@@ -2,11 +2,13 @@
 
 import pickle
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
 from .._core.errors import InputError, muted
 from .._data import Planned
+from .._data.files.snapshot import Snapshot
 from .._data.planned import resized_plan
 from .model import Model
 
@@ -15,7 +17,10 @@ class PublicModel:
     """A model as users see it: a thin front on a `Model`."""
 
     def __init__(self, kind: Callable[..., Model], **arguments: Any) -> None:
-        self._model = kind(**arguments)
+        # A search for the size makes a planned model again, and must see the data as they are now.
+        self._snapshot, arguments = Snapshot(), _copied(arguments)
+        with self._snapshot.in_use() if isinstance(arguments.get("current"), Planned) else nullcontext():
+            self._model = kind(**arguments)
         resizable = self._model.exact or self._model.info.planned
         self._maker = partial(kind, **arguments) if resizable else None
 
@@ -29,6 +34,13 @@ class PublicModel:
 
     def __repr__(self) -> str:
         return repr(self._model)
+
+
+def _copied(value: Any) -> Any:
+    """Return a copy of nested lists and dicts, which shares their other contents."""
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    return list(map(_copied, value)) if type(value) is list else value
 
 
 def check_model(model: object, planned: bool = False) -> Model:
@@ -53,8 +65,9 @@ def resizer(public: PublicModel) -> Callable[[tuple[int, ...]], Model]:
         plans = dict(zip(("current", "treated"), map(Planned, arms), strict=False))
         if not model.exact:
             plans = {"current": resized_plan(maker.keywords["current"], sum(arms))}
-        with muted():
+        with muted(), public._snapshot.copy().in_use():  # noqa: SLF001
             other = maker(**plans)
+        # The tables are the same, but a user's `data` function may no longer give what it gave.
         if other.info.hashes["historical"] != model.info.hashes["historical"] and arms == model.arm_sizes:
             raise InputError("The historical data have changed since the model was made. Make the model again.")
         return other

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ..arms import MOST_ARMS
-from ..cells import counted, find_column, listing
-from ..fixes import in_expression, recode_fix
+from ..cells import counted, find_column, listing, parse
+from ..fixes import OPEN, in_expression, recode_fix
 from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
 
 _SMALL = set(range(-1, 11))
@@ -36,6 +36,11 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
         change: dict[object, object] | str = {
             old: new for old, new in zip(theirs.index, ours.index, strict=False) if old != new
         }
+        if len(theirs) < len(ours) and not shift:
+            # Order cannot pair so few codes. A history of one arm is there for its controls.
+            control = trial.roles.control.get(name) if len(theirs) == 1 else None
+            known = control is not None and parse(control) in set(ours.index)
+            change = dict.fromkeys(theirs.index, parse(control) if known else OPEN)
         if shift and len(theirs) > 2:
             change = f"{in_expression(name)} {'-' if shift > 0 else '+'} 1"
         found.append(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..cells import fold
-from ..fixes import TIME_CAUTION, TIME_FACTORS, in_expression, recode_fix, unit_fix
+from ..fixes import TIME_CAUTION, in_expression, open_unit_fix, recode_fix, unit_fix
 from .trial import Trial, named_like_place
 
 _FEWEST = 5
@@ -35,7 +35,8 @@ def unit_warnings(trial: Trial, name: str) -> list[str]:
         if fix := _conversion(name, ours, theirs, other, len(trial.titles), outcome=name in roles.outcomes):
             found.append(
                 f"Column {name!r} may be in different units: it is {_typical(ours)} in {trial.titles[first]} but "
-                f"{_typical(theirs)} in {trial.titles[other]}. If so, convert it, as in {fix}."
+                f"{_typical(theirs)} in {trial.titles[other]}. If so, convert it, as in {fix}. Those numbers are "
+                "a guess from the values: take the true ones from the study's documents, since patients differ too."
             )
     return found
 
@@ -124,9 +125,8 @@ def _exposure_warnings(trial: Trial, name: str) -> list[str]:
         else:
             doubtful = matched or sure > math.log(25)
         if doubtful:
-            fix = unit_fix(name, ratio, other, len(trial.titles), TIME_FACTORS)
-            if np.allclose(np.exp(trial.frame[name].to_numpy(dtype=float).clip(max=700)), roles.exposure):
-                fix = recode_fix(name, f"{in_expression(name)} {-math.log(ratio):+.3g}", other, len(trial.titles))
+            logged = np.allclose(np.exp(trial.frame[name].to_numpy(dtype=float).clip(max=700)), roles.exposure)
+            fix = open_unit_fix(name, ratio > 1, other, len(trial.titles), logged=logged)
             means = [f"{trial.frame[name].to_numpy(dtype=float)[each].mean():.4g}" for each in rows]
             rates = (
                 ""
@@ -135,6 +135,7 @@ def _exposure_warnings(trial: Trial, name: str) -> list[str]:
             )
             found.append(
                 f"The exposure {name!r} may be in different units: its mean is {means[0]} in {trial.titles[first]} but "
-                f"{means[1]} in {trial.titles[other]}{rates}. If so, convert it, as in {fix}. {TIME_CAUTION}"
+                f"{means[1]} in {trial.titles[other]}{rates}. If so, convert it, as in {fix}. {TIME_CAUTION} "
+                f"The data suggest about {max(ratio, 1 / ratio):.3g}, but risks differ too."
             )
     return found

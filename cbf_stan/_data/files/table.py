@@ -13,6 +13,7 @@ from .arrow import from_polars, plain_dictionaries, read_parquet
 from .excel import read_excel
 from .r import read_r
 from .rows import check_rows
+from .snapshot import read_once
 from .source import Source
 from .statistical import read_statistical
 from .text import read_text
@@ -24,6 +25,10 @@ def read_table(source: object, keep: Callable[[str], bool] | None = None) -> pd.
     Columns whose trimmed name `keep` rejects may be left out. `attrs["columns"]` has every name, for messages,
     and `attrs["remarks"]` has what `remarks.review` reports.
     """
+    return read_once(source, keep is None, lambda: _read_source(source, keep))
+
+
+def _read_source(source: object, keep: Callable[[str], bool] | None) -> pd.DataFrame:
     if isinstance(source, str | os.PathLike):
         asked = Source(*_locate(source), keep)
         frame = _read_file(asked)

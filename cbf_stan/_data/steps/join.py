@@ -8,6 +8,7 @@ import pandas as pd
 from ..._core.errors import InputError
 from ..cells import counted, find_column, fold, labels, listing
 from ..subjects import subject_column
+from .lost import LostRows
 from .study import Study
 
 
@@ -53,8 +54,13 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
         unknown = labels(study.frame[subject_column(study.frame)])[rows < 0].fillna("").unique()
         raise InputError(
             f"The file joined to {study.title} lacks the subject of {counted(lost, 'row')} ({listing(unknown, 3)}). "
-            'Check that it is the right file, or drop those rows with missing="drop" (--missing drop).'
+            "Check that it is the right file, and complete. If they are absent for reasons unrelated to the outcome "
+            'and the arm, drop those rows with missing="drop" (--missing drop).'
         )
+    study.lost += [
+        LostRows("whose subject the joined file lacks", study.frame[rows < 0]),
+        LostRows("of the joined file that have no match", _unmatched(other, rows, by), never_recorded=True),
+    ]
     frame = study.frame[rows >= 0]
     added = other.iloc[rows[rows >= 0]].set_axis(frame.index)
     # rename may have made `arm` on purpose, beside an ARM that means something else.
@@ -86,6 +92,16 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
         f"{lost:,} left out, with no subject in the joined file" if lost else "",
         f"no row for {counted(spare, 'subject')} of the joined file" if spare else "",
     )
+
+
+def _unmatched(other: pd.DataFrame, rows: np.ndarray, by: Sequence[str]) -> pd.DataFrame:
+    """Return the joined file's subjects who are not among `rows`, less those of other studies."""
+    matched = np.isin(np.arange(len(other)), rows)
+    wanted = ~matched
+    for column in (name for name in other.columns.drop_duplicates(keep=False) if fold(name) in map(fold, by)):
+        study_labels = labels(other[column])
+        wanted &= study_labels.isin(study_labels[matched]).to_numpy()
+    return other[wanted]
 
 
 def _differences(ours: pd.Series, theirs: pd.Series) -> int:

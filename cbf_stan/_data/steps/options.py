@@ -100,7 +100,7 @@ def _recodings(value: object, name: str) -> dict[str, Recoding]:
     if len(set(map(fold, value))) < len(value):
         raise InputError(f"{name} gives one column twice, in two spellings. Give it once.")
     for each in value.values():
-        if isinstance(each, str) and each.rstrip().endswith(OPEN):
+        if isinstance(each, str) and each.rstrip(" )").endswith(OPEN):
             raise InputError(f"In {name}, put the factor between the studies' units in place of {OPEN} in {each!r}.")
     return {
         tidy(column): row_expression(each, name) if isinstance(each, str) else _values(each, column, name)

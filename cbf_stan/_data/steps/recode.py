@@ -1,6 +1,8 @@
 """New values for a study's columns."""
 
+import contextlib
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,12 +44,31 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
                 each for each in study.remarks if each.kind not in outdated or each.column != study.find(name)
             ]
             changes.append((study, study.find(name) or name, new, words))
+    for study in studies:
+        for lost in study.lost:
+            lost.frame = _recoded_as_far_as_known(replace(study, frame=lost.frame), recodings, option)
+        if option == "recode":
+            read = [name for how in recodings.values() if isinstance(how, Expression) for name in how.columns]
+            known = [name for name in read if study.find(name) or fold(name) in study.assumed]
+            study.before_recode = study.columns(known, option).reindex(study.frame.index)
     for study, column, values, words in changes:
         if words:
             study.frame = study.frame.copy(deep=False)
             study.frame[column] = values
             study.names += [] if column in study.names else [column]
             study.notes.append(f"Recoded {column} in {study.title}: {words}.")
+
+
+def _recoded_as_far_as_known(lost: Study, recodings: Mapping[str, Recoding], option: str) -> pd.DataFrame:
+    """Return rows that were left out, with new values. They are never analysed, so a fault in them is no error."""
+    frame = lost.frame.copy(deep=False)
+    for name, how in recodings.items() if len(frame) else ():
+        with contextlib.suppress(InputError):
+            if isinstance(how, Expression):
+                frame[lost.find(name) or name] = _computed(lost, how, option)[0]
+            elif column := lost.find(name):
+                frame[column] = _mapped(lost, name, how)[0]
+    return frame
 
 
 def _differing_units(studies: Sequence[Study], expression: Expression) -> list[str]:

@@ -59,14 +59,16 @@ class Steps:
                 used = self.used | set(map(fold, names)) if self.any_column else self.used
                 join(study, option, other, self.by, used, self.drop)
                 study.names, study.notes = list(dict.fromkeys(study.names + names)), study.notes + notes
-        _lend_columns(studies)
+        _lend_columns(studies, self.used)
         for prefix in ("historical_", ""):
             for recodings, group in _groups(studies, prefix, lambda request: request.recode):
                 shared = {fold(name) for study in studies for name in study.names} if self.any_column else set()
+                if not prefix:
+                    # The control's value is a new one, so it cannot stand for the old values of a recoded column.
+                    recoded = set(map(fold, recodings))
+                    _assume_controls(group, {name: arm for name, arm in control.items() if fold(name) not in recoded})
                 recode(group, recodings, f"{prefix}recode", self.used | shared)
-        for study in studies:
-            if study.is_historical:
-                study.assumed = {fold(name): label(value) for name, value in control.items()}
+        _assume_controls(studies, control)
         conditions = [
             (f"{prefix}where", *each)
             for prefix in ("", "historical_")
@@ -98,13 +100,18 @@ class Steps:
                         )
 
 
-def _lend_columns(studies: Sequence[Study]) -> None:
-    """A history that lacks a column of `where` has it as blanks, if its own recoding gives blanks a value."""
+def _assume_controls(studies: Sequence[Study], control: Mapping[str, object]) -> None:
+    for study in studies:
+        if study.is_historical:
+            study.assumed = {fold(name): label(value) for name, value in control.items()}
+
+
+def _lend_columns(studies: Sequence[Study], used: Collection[str]) -> None:
+    """A history that lacks a column in use has it as blanks, if its own recoding gives blanks a value."""
     for study in (each for each in studies if each.is_historical):
-        own, common = study.requests
-        asked = set(map(fold, common.where.columns)) if common.where else set()
+        own = study.requests[0]
         for name, how in own.recode.items():
-            if fold(name) in asked and isinstance(how, dict) and list(how) == [""] and not study.find(name):
+            if fold(name) in used and isinstance(how, dict) and list(how) == [""] and not study.find(name):
                 study.frame = study.frame.assign(**{name: None})
                 study.names = [*study.names, name]
 

@@ -7,6 +7,7 @@ import pandas as pd
 from ..._core.errors import InputError, suggest
 from ..cells import find_column, fold, labels
 from ..files.remarks import Remark
+from .lost import LostRows
 from .options import Request
 
 _WARNING_KINDS = ("warning", "error cells")
@@ -35,6 +36,9 @@ class Study:
     """By folded name, the control arm's value, for a condition on a column that the history lacks or has blank."""
     answered: list[str] = field(default_factory=list)
     """The columns that said no in a row which a condition left out."""
+    lost: list[LostRows] = field(default_factory=list)
+    before_recode: pd.DataFrame | None = None
+    """The columns that the expressions of `recode` read, as they were then."""
 
     @property
     def is_historical(self) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from ..._core.errors import InputError, suggest
 from ..arms import named_like_treatment
@@ -13,6 +14,7 @@ from ..fixes import in_expression, recode_each_fix
 from ..flags import EVENT_CODES, is_flag, says_no
 from ..formula.expression import Expression
 from ..spelling import alike
+from .lost import LostRows
 from .study import Study
 from .values import RawRows, holds, present
 
@@ -36,8 +38,26 @@ def keep_rows(study: Study, condition: Expression, option: str) -> None:
             cause = f"{' or '.join(names)} missing" if names else "an undefined value"
             remarks.append(f"{decided.sum():,} {fate} with {cause}")
     study.answered += [name for name, column in study.frame.items() if isinstance(name, str) and says_no(column)]
+    for lost in study.lost:
+        lost.frame = lost.frame[_may_meet(replace(study, frame=lost.frame), condition, columns[keep])]
+    for name in columns:
+        if (blank := holds(columns[name], "") & ~keep).any():
+            others = study.frame[blank].drop(columns=study.find(name) or [])
+            meets = _may_meet(replace(study, frame=others), condition, columns[keep])
+            study.lost.append(
+                LostRows(f"that {option} leaves out for lack of {name!r}", study.frame[blank][meets], name)
+            )
     study.frame = study.frame[keep]
     study.count(f"{option} {condition}", *remarks)
+
+
+def _may_meet(lost: Study, condition: Expression, kept: pd.DataFrame) -> np.ndarray:
+    """Return which rows meet the condition, if the columns that they lack are those of a row that was `kept`."""
+    try:
+        columns = {name: lost.frame[own] if (own := lost.find(name)) else kept[name].iloc[0] for name in kept}
+        return RawRows(pd.DataFrame(columns, index=lost.frame.index), 0).truth(condition.node, condition) == 1
+    except InputError:  # these rows are never analysed, so a fault in them is no error
+        return np.zeros(len(lost.frame), bool)
 
 
 def refuse_unmet(studies: Sequence[Study], condition: Expression) -> None:

@@ -1,6 +1,7 @@
 """From two studies' tables to the data of a user's Stan program, with the current rows first."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import ast
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..._core.errors import InputError, suggest
 from ..._data import Studies, Table, binary, select_columns
 from ..._data.cells import fold
 from ..._data.checks import check_data, program_roles
+from ..._data.formula.expression import Expression
 from ..._engines import Program
 from ..._math.arrays import Array
 
@@ -42,12 +44,14 @@ def stan_data(
     by_row = [name for name, each in declared.items() if name not in constants and each.sizes == ("N",)]
     if callable(data):
         # The function may read any column. Rows are dropped, if at all, before it sees them.
-        table = select_columns(studies, None, control=control, flags=by_row)
+        table = select_columns(studies, None, control=control, flags=by_row, outcomes=_as_expressions(outcomes))
         if missing != "error":
-            table = select_columns(studies, list(table.current.columns), missing=missing, control=control)
+            shared = list(table.current.columns)
+            watched = _as_expressions(name for name in shared if fold(name) in map(fold, outcomes))
+            table = select_columns(studies, shared, missing=missing, control=control, outcomes=watched)
     else:
         _require_given(declared, [*constants, *by_row])
-        table = select_columns(studies, by_row, missing=missing, control=control)
+        table = select_columns(studies, by_row, missing=missing, control=control, outcomes=_as_expressions(outcomes))
     frame = pd.concat([table.current, table.historical], ignore_index=True)
     values, notes, warnings = constants, list(table.notes), list(table.warnings)
     used: dict[str, bool] = {}
@@ -77,6 +81,10 @@ def stan_data(
     return StanData({"N": np.array(len(frame)), **arrays}, table, tuple(notes), tuple(warnings))
 
 
+def _as_expressions(columns: Iterable[str]) -> list[Expression]:
+    return [Expression(ast.Name(name)) for name in columns]
+
+
 def _require_given(declared: Mapping[str, Any], given: Sequence[str]) -> None:
     if absent := [name for name in declared if name not in given]:
         raise InputError(
@@ -92,7 +100,10 @@ def _array(name: str, value: Any) -> Array:
     except (TypeError, ValueError):
         raise InputError(f"The Stan variable {name} must hold numbers only.") from None
     if gaps := int(np.isnan(array).sum()):
-        raise InputError(f"The Stan variable {name} has {gaps} missing values. Fill them in, or use missing='drop'.")
+        raise InputError(
+            f"The Stan variable {name} has {gaps} missing values. Supply the true values or, if they are missing for "
+            "reasons unrelated to the outcome, use missing='drop'."
+        )
     return array
 
 

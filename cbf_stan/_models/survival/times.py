@@ -9,7 +9,7 @@ import numpy as np
 from ..._core import checks
 from ..._core.errors import InputError
 from ..._data import Design
-from ..._data.fixes import OPEN, in_expression, recode_fix
+from ..._data.fixes import TIME_CAUTION, open_unit_fix
 from ..._math.arrays import Array
 from .censoring import Schedule
 
@@ -65,13 +65,11 @@ def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> lis
         if doubtful and np.isfinite(high):
             fix = "historical_recode (--historical-recode)"
             if len(columns) == 1:
-                # Risks differ too, so the data cannot tell weeks from months.
-                change = f"{in_expression(columns[0])} {'*' if longest > 1 else '/'} {OPEN}"
-                fix = recode_fix(columns[0], change, study, len(studies) + planned)
+                fix = open_unit_fix(columns[0], longest <= 1, study, len(studies) + planned)
             found.append(
                 f"The studies may be in different units of time: the longest time is {own[0].max():.4g} in {first} but "
                 f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit, "
-                f"as with {fix}. Take the factor from the studies' true units, such as 12 between months and years. "
+                f"as with {fix}. {TIME_CAUTION} "
                 f"The data suggest about {np.sqrt(low * high):.3g}, but risks differ too."
             )
     return found
