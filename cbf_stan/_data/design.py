@@ -169,7 +169,8 @@ def _rival_warnings(arms: Arms | None, covariates: list[str]) -> list[str]:
         return []
     return [
         f"control makes {arms.name} the treatment column, although the formula also has {rivals[0]}. If that is the "
-        f"treatment, name it and its control arm in control, in place of {arms.name}."
+        f"treatment, name it and its control arm in control, in place of {arms.name}. A history that lacks "
+        f"{arms.name} is given that value in every row, which biases the comparison unless it is true."
     ]
 
 

@@ -17,7 +17,7 @@ from scipy.special import gammaln, ndtr
 from .._core.errors import InputError
 from .arms import MOST_ARMS
 from .cells import counted, fold, labels
-from .flags import EVENT_CODES, blank_as_no
+from .flags import EVENT_CODES
 from .formula.expression import Expression
 from .steps.lost import LostRows
 from .steps.values import RawRows
@@ -86,8 +86,10 @@ def _lost_in_steps(
 ) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
     """Yield each cause, with the study's rows followed by those lost, and which are which."""
     names = dict.fromkeys([*watched.arms, *(name for outcome in watched.outcomes for name in outcome.columns)])
+    # A patient with no arm was never randomized.
+    needed = set(map(fold, frame.columns)) - set(map(fold, watched.arms))
     for loss in lost:
-        if loss.frame.empty or (loss.blank and fold(loss.blank) not in map(fold, frame.columns)):
+        if loss.frame.empty or (loss.blank and fold(loss.blank) not in needed):
             continue
         own = {fold(name): column for name, column in loss.frame.items()}
         absent = pd.Series(None, loss.frame.index, dtype=object)
@@ -102,7 +104,7 @@ def _lost_in_steps(
 
 def _stacked(kept: pd.Series, lost: pd.Series) -> pd.Series:
     """Return both parts as labels, with yes and no spelled as the kept rows now have them."""
-    ours, theirs = labels(kept), labels(blank_as_no([lost])[0])
+    ours, theirs = labels(kept), labels(lost)
     spelled = {EVENT_CODES.get(level.casefold()): level for level in ours.dropna().unique()}
     if None not in spelled:
         theirs = theirs.map(lambda level: spelled.get(EVENT_CODES.get(str(level).casefold()), level))

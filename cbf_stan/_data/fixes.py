@@ -89,12 +89,16 @@ def _flags(changes: Mapping[str, Change]) -> list[str]:
     return flags
 
 
-def unit_fix(column: str, ratio: float, study: int, studies: int, usual: tuple[float, ...]) -> str:
-    """For a study whose values are `ratio` times too large, with the nearest of the `usual` factors."""
+def conversion(column: str, ratio: float, usual: tuple[float, ...]) -> str:
+    """Return an expression for values that are `ratio` times too large, with the nearest of the `usual` factors."""
     size = max(ratio, 1 / ratio)
     factor = min(usual, key=lambda each: max(each / size, size / each))
     factor = factor if max(factor / size, size / factor) < 2 else float(f"{size:.2g}")
-    return recode_fix(column, f"{in_expression(column)} {'/' if ratio > 1 else '*'} {factor:g}", study, studies)
+    return f"{in_expression(column)} {'/' if ratio > 1 else '*'} {factor:g}"
+
+
+def unit_fix(column: str, ratio: float, study: int, studies: int, usual: tuple[float, ...]) -> str:
+    return recode_fix(column, conversion(column, ratio, usual), study, studies)
 
 
 def open_unit_fix(column: str, too_large: bool, study: int, studies: int, *, logged: bool = False) -> str:
@@ -103,6 +107,7 @@ def open_unit_fix(column: str, too_large: bool, study: int, studies: int, *, log
     return recode_fix(column, f"{in_expression(column)} {step}", study, studies)
 
 
+TIME_FACTORS = (4.348, 7, 12, 24, 30.44, 52.18, 365.25)
 TIME_CAUTION = "Take the factor from the studies' true units, such as 12 between months and years."
 
 

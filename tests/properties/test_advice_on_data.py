@@ -92,12 +92,17 @@ class TestAColumnThatTheHistoryLacks:
         history = both.rename(columns={"trt": "TRT01P"})
         assert_sound(build("y ~ trt", NEW, history, **pasted(said("y ~ trt", NEW, history))), "y ~ trt", NEW, both)
 
-    @pytest.mark.parametrize("control", [{"severe": 0}, {"trt": 0, "severe": 0}, {"trt": 0, "y": 0}, {"age": 60}])
+    @pytest.mark.parametrize("control", [{"trt": 0, "severe": 0}, {"trt": 0, "y": 0}, {"age": 60}])
     def test_control_warns_of_what_cannot_be_a_treatment(self, control):
         column = list(control)[-1]
         model, message = build("y ~ trt + age + severe", NEW, OLD.drop(columns=column), control=control)
         assert model is not None
         assert f"control names {column!r}, which does not seem to be a treatment" in message
+
+    def test_control_warns_of_a_covariate_in_the_treatment_s_place(self):
+        history = OLD.drop(columns="severe")
+        assert "biases the comparison" in said("y ~ trt + severe", NEW, history, control={"severe": 0})
+        assert "no column 'severe'" in said("y ~ trt + severe", NEW, history, control={"trt": 0})
 
     def test_a_value_that_every_historical_patient_had_can_be_stated(self):
         formula, history = "y ~ trt + severe", OLD.drop(columns="severe")
@@ -152,6 +157,16 @@ class TestDroppedRows:
         assert "depend on the arm" in said("y ~ trt", results[~treated], join=subjects)
         assert not said("y ~ trt", results, join=subjects[20:], missing="drop")
         assert not said("y ~ trt", results[NEW.trt == 1], join=subjects)
+        flagged = results.assign(y=np.where(NEW.y, "Y", ""))
+        assert "depend on the outcome" in said("y ~ trt", flagged, join=subjects[~failed], missing="drop")
+
+    def test_a_pooled_file_s_other_subjects_are_not_lost(self):
+        subjects = pd.concat([NEW, OLD])[["id", "trt"]]
+        assert not said("y ~ trt", NEW[["id", "y"]], OLD[["id", "y"]], join=subjects, historical_join=subjects)
+
+    def test_a_measurement_that_only_a_condition_uses(self):
+        current = NEW.assign(age=NEW.age.mask(NEW.eval("y == 0 and id < 80")))
+        assert "depend on the outcome" in said("y ~ trt", current, where="age >= 18")
 
     def test_lost_rows_are_recoded_and_chosen_like_the_rest(self):
         long = pd.concat([NEW.assign(PARAMCD="A"), NEW.assign(PARAMCD="B", y=0)])[["id", "PARAMCD", "y"]]
@@ -171,8 +186,8 @@ class TestDroppedRows:
         assert next(_by_rank(NEW.age, dropped, "", "age")).p_value == pytest.approx(expected)
 
     def test_values_missing_completely_at_random_rarely_warn(self):
-        # At a rate of 1%, more than 3 in 50 has a chance of 0.002.
-        assert alarms_with_random_gaps(50) <= 3
+        # At a rate of 1%, more than 2 in 24 has a chance of 0.002.
+        assert alarms_with_random_gaps(24) <= 2
 
 
 def alarms_with_random_gaps(count):

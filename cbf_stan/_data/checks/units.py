@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..cells import fold
-from ..fixes import TIME_CAUTION, in_expression, open_unit_fix, recode_fix, unit_fix
+from ..fixes import TIME_CAUTION, TIME_FACTORS, conversion, in_expression, open_unit_fix, recode_fix, unit_fix
 from .trial import Trial, named_like_place
 
 _FEWEST = 5
@@ -127,6 +127,7 @@ def _exposure_warnings(trial: Trial, name: str) -> list[str]:
         if doubtful:
             logged = np.allclose(np.exp(trial.frame[name].to_numpy(dtype=float).clip(max=700)), roles.exposure)
             fix = open_unit_fix(name, ratio > 1, other, len(trial.titles), logged=logged)
+            guess = f"about {max(ratio, 1 / ratio):.3g}" if logged else conversion(name, ratio, TIME_FACTORS)
             means = [f"{trial.frame[name].to_numpy(dtype=float)[each].mean():.4g}" for each in rows]
             rates = (
                 ""
@@ -136,6 +137,6 @@ def _exposure_warnings(trial: Trial, name: str) -> list[str]:
             found.append(
                 f"The exposure {name!r} may be in different units: its mean is {means[0]} in {trial.titles[first]} but "
                 f"{means[1]} in {trial.titles[other]}{rates}. If so, convert it, as in {fix}. {TIME_CAUTION} "
-                f"The data suggest about {max(ratio, 1 / ratio):.3g}, but risks differ too."
+                f"The data suggest {guess}, but risks differ too."
             )
     return found

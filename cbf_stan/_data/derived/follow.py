@@ -72,7 +72,7 @@ class _Search:
             if len(levels) == 2 or column.dtype != "category":
                 partners[in_expression(name)] = [name], values
             for level in levels if 2 < len(levels) <= MOST_ARMS else ():
-                partners[f"I({condition(name, level)})"] = [name], (column == level).to_numpy(dtype=float)
+                partners[f"I({condition(name, level)})"] = [name], (column == level).to_numpy(dtype=np.int8)
         for factor in self.factors:
             if factor.function not in (None, "C", *BASES) and not set(factor.columns) & set(self.arms.columns):
                 partners[str(factor)] = factor.columns, self.stack.numbers(factor)
@@ -172,7 +172,7 @@ def _as_column(numbers: np.ndarray, like: pd.Series) -> pd.Series | None:
     """Undo `_as_numbers`. Return None if a factor would need a level that it lacks."""
     whole = np.round(numbers)
     is_whole = np.abs(numbers - whole).max() < 1e-9
-    if like.dtype == "category":
+    if isinstance(like.dtype, pd.CategoricalDtype):
         is_level = is_whole and np.isin(whole, range(len(like.cat.categories))).all()
         return pd.Series(pd.Categorical.from_codes(whole.astype(int), dtype=like.dtype)) if is_level else None
     if is_whole and like.dtype.kind in "iub":

@@ -36,15 +36,18 @@ class Recodings:
         """
         inputs = pd.DataFrame({name: self._input(name) for name in expression.columns})
         sources = [name for name in inputs if fold(name) in self.sources]
+        # A planned patient's old values were drawn apart from the arm that was allocated.
+        is_real = np.arange(len(inputs)) >= len(self.studies.current) * self.studies.planned
         values = []
         for place, arm_label in enumerate(self.arms.labels):
-            codes = inputs.loc[self.arm == place, sources].dropna().drop_duplicates().to_dict("records")
+            codes = inputs.loc[is_real & (self.arm == place), sources].dropna().drop_duplicates().to_dict("records")
             if not codes and self._keeps_label(arm_label):
                 codes = [dict.fromkeys(sources, arm_label)]
             if not 0 < len(codes) <= MOST_ARMS:
                 return None
             try:
-                results = np.array([RawRows(inputs.assign(**code), 0).numbers(expression) for code in codes])
+                frames = (inputs.assign(**{name: code[name] for name in sources}) for code in codes)
+                results = np.array([RawRows(frame, 0).numbers(expression) for frame in frames])
             except InputError:
                 return None
             if not np.isfinite(results).all() or np.ptp(results, axis=0).any():

@@ -47,8 +47,13 @@ def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequ
     return rows.fillna(-1).to_numpy(dtype=int)
 
 
-def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used: Collection[str], drop: bool) -> None:
-    """A row without a match is never kept, since its blank flags would read as no. `used` has folded names."""
+def join(
+    study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used: Collection[str], drop: bool, pooled: bool
+) -> None:
+    """A row without a match is never kept, since its blank flags would read as no.
+
+    `used` has folded names. A `pooled` file may hold other studies' subjects too.
+    """
     rows = matching_rows(study.frame, other, study.title, by)
     if (lost := int(np.sum(rows < 0))) and not drop:
         unknown = labels(study.frame[subject_column(study.frame)])[rows < 0].fillna("").unique()
@@ -57,10 +62,10 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
             "Check that it is the right file, and complete. If they are absent for reasons unrelated to the outcome "
             'and the arm, drop those rows with missing="drop" (--missing drop).'
         )
-    study.lost += [
-        LostRows("whose subject the joined file lacks", study.frame[rows < 0]),
-        LostRows("of the joined file that have no match", _unmatched(other, rows, by), never_recorded=True),
-    ]
+    study.lost.append(LostRows("whose subject the joined file lacks", study.frame[rows < 0]))
+    if not pooled or fold(by[-1]) in map(fold, other.columns):
+        unmatched = _unmatched(other, rows, by)
+        study.lost.append(LostRows("of the joined file that have no match", unmatched, never_recorded=True))
     frame = study.frame[rows >= 0]
     added = other.iloc[rows[rows >= 0]].set_axis(frame.index)
     # rename may have made `arm` on purpose, beside an ARM that means something else.

@@ -32,6 +32,7 @@ class Steps:
             drop,
             ["STUDYID", *([study] if isinstance(study, str) and fold(study) != "studyid" else [])],
         )
+        self.one_table = study is not None
         self.any_column = used is None
         self.used = {fold(name) for name in (*(used or ()), *(name for each in requests for name in each.columns))}
         recoded = (name for each in requests for name in each.recode)
@@ -50,6 +51,7 @@ class Steps:
 
     def run(self, studies: Sequence[Study], control: Mapping[str, object]) -> None:
         self._check_names(studies)
+        joined = [source_key(source) for study in studies for _, source in study.joins]
         for study in studies:
             study.count("read")
             study.frame, study.names, study.notes = renamed(study.frame, study.requests, study.title)
@@ -57,7 +59,8 @@ class Steps:
             for option, source in study.joins:
                 other, names, notes = renamed(self.read(source), study.requests, f"the file joined to {study.title}")
                 used = self.used | set(map(fold, names)) if self.any_column else self.used
-                join(study, option, other, self.by, used, self.drop)
+                pooled = self.one_table or joined.count(source_key(source)) > 1
+                join(study, option, other, self.by, used, self.drop, pooled)
                 study.names, study.notes = list(dict.fromkeys(study.names + names)), study.notes + notes
         _lend_columns(studies, self.used)
         for prefix in ("historical_", ""):
@@ -82,6 +85,9 @@ class Steps:
         for option, condition, group in conditions:
             for study in group:
                 keep_rows(study, condition, option)
+        for study in studies:
+            for lost in study.lost:
+                lost.read_flags_as_in(study.frame)
 
     def _check_names(self, studies: Sequence[Study]) -> None:
         for prefix in ("historical_", ""):

@@ -40,13 +40,13 @@ def keep_rows(study: Study, condition: Expression, option: str) -> None:
     study.answered += [name for name, column in study.frame.items() if isinstance(name, str) and says_no(column)]
     for lost in study.lost:
         lost.frame = lost.frame[_may_meet(replace(study, frame=lost.frame), condition, columns[keep])]
-    for name in columns:
+    for name in condition.columns:
         if (blank := holds(columns[name], "") & ~keep).any():
             others = study.frame[blank].drop(columns=study.find(name) or [])
             meets = _may_meet(replace(study, frame=others), condition, columns[keep])
-            study.lost.append(
-                LostRows(f"that {option} leaves out for lack of {name!r}", study.frame[blank][meets], name)
-            )
+            codes = name if columns[name][keep].nunique() <= _MOST_CODES else None
+            cause = f"that {option} leaves out for lack of {name!r}"
+            study.lost.append(LostRows(cause, study.frame[blank][meets], codes))
     study.frame = study.frame[keep]
     study.count(f"{option} {condition}", *remarks)
 
@@ -54,7 +54,8 @@ def keep_rows(study: Study, condition: Expression, option: str) -> None:
 def _may_meet(lost: Study, condition: Expression, kept: pd.DataFrame) -> np.ndarray:
     """Return which rows meet the condition, if the columns that they lack are those of a row that was `kept`."""
     try:
-        columns = {name: lost.frame[own] if (own := lost.find(name)) else kept[name].iloc[0] for name in kept}
+        owns = {name: lost.find(name) for name in condition.columns}
+        columns = {name: lost.frame[own] if own else kept[name].iloc[0] for name, own in owns.items()}
         return RawRows(pd.DataFrame(columns, index=lost.frame.index), 0).truth(condition.node, condition) == 1
     except InputError:  # these rows are never analysed, so a fault in them is no error
         return np.zeros(len(lost.frame), bool)
