@@ -35,7 +35,7 @@ class Recodings:
         They are not where several old values became one arm, as with two doses, and give different results.
         """
         inputs = pd.DataFrame({name: self._input(name) for name in expression.columns})
-        sources = [name for name in inputs if fold(name) in self.sources]
+        sources = [name for name in expression.columns if fold(name) in self.sources]
         # A planned patient's old values were drawn apart from the arm that was allocated.
         is_real = np.arange(len(inputs)) >= len(self.studies.current) * self.studies.planned
         values = []
