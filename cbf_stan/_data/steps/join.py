@@ -8,6 +8,7 @@ import pandas as pd
 from ..._core.errors import InputError
 from ..cells import counted, find_column, fold, labels, listing
 from ..subjects import subject_column
+from .lost import LostRows
 from .study import Study
 
 
@@ -46,15 +47,25 @@ def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequ
     return rows.fillna(-1).to_numpy(dtype=int)
 
 
-def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used: Collection[str], drop: bool) -> None:
-    """A row without a match is never kept, since its blank flags would read as no. `used` has folded names."""
+def join(
+    study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used: Collection[str], drop: bool, pooled: bool
+) -> None:
+    """A row without a match is never kept, since its blank flags would read as no.
+
+    `used` has folded names. A `pooled` file may hold other studies' subjects too.
+    """
     rows = matching_rows(study.frame, other, study.title, by)
     if (lost := int(np.sum(rows < 0))) and not drop:
         unknown = labels(study.frame[subject_column(study.frame)])[rows < 0].fillna("").unique()
         raise InputError(
             f"The file joined to {study.title} lacks the subject of {counted(lost, 'row')} ({listing(unknown, 3)}). "
-            'Check that it is the right file, or drop those rows with missing="drop" (--missing drop).'
+            "Check that it is the right file, and complete. If they are absent for reasons unrelated to the outcome "
+            'and the arm, drop those rows with missing="drop" (--missing drop).'
         )
+    study.lost.append(LostRows("whose subject the joined file lacks", study.frame[rows < 0]))
+    if not pooled or fold(by[-1]) in map(fold, other.columns):
+        unmatched = _unmatched(other, rows, by)
+        study.lost.append(LostRows("of the joined file that have no match", unmatched, never_recorded=True))
     frame = study.frame[rows >= 0]
     added = other.iloc[rows[rows >= 0]].set_axis(frame.index)
     # rename may have made `arm` on purpose, beside an ARM that means something else.
@@ -86,6 +97,16 @@ def join(study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used
         f"{lost:,} left out, with no subject in the joined file" if lost else "",
         f"no row for {counted(spare, 'subject')} of the joined file" if spare else "",
     )
+
+
+def _unmatched(other: pd.DataFrame, rows: np.ndarray, by: Sequence[str]) -> pd.DataFrame:
+    """Return the joined file's subjects who are not among `rows`, less those of other studies."""
+    matched = np.isin(np.arange(len(other)), rows)
+    wanted = ~matched
+    for column in (name for name in other.columns.drop_duplicates(keep=False) if fold(name) in map(fold, by)):
+        study_labels = labels(other[column])
+        wanted &= study_labels.isin(study_labels[matched]).to_numpy()
+    return other[wanted]
 
 
 def _differences(ours: pd.Series, theirs: pd.Series) -> int:
