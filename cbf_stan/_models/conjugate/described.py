@@ -8,12 +8,13 @@ from scipy.special import expit, ndtr
 
 from ..._core.estimate import Estimate
 from ..._core.priors import MAP, ControlPrior, Fixed, Hypothesis, Robust, informative_part, parts
-from ..._math.conjugate import LogOdds
+from ..._math.arrays import Array
+from ..._math.conjugate import Betas, Components, LogOdds
 from ..._math.distribution import SCORES
 from ..prior_summary import PriorSummary
 from . import comparators
 from .support import Support
-from .updates import Mixture, Update
+from .updates import Grid, Mixture, Update
 
 if TYPE_CHECKING:
     from .exact import ExactModel
@@ -45,16 +46,49 @@ def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
     return Estimate(max(0.0, round(size, 6)), 0.0, _ELIR)
 
 
-def worth(model: "ExactModel", part: MAP | ControlPrior, weight: float) -> Estimate | None:
-    """The patients borrowed through an informative part that has this posterior weight."""
-    known = model.rates or model.patient_sd is not None
-    size = effective_size(comparators.informative(model, part, False), model.patient_sd) if known else None
-    if size is None:
+def patients_borrowed(model: "ExactModel", part: MAP | ControlPrior, weight: float) -> Estimate | None:
+    """Return the patients borrowed through an informative part that has this posterior weight.
+
+    The part is itself a mixture, and the data can turn from its sharp components to its vague ones. Its effective
+    sample size before the trial would then count patients that were not borrowed.
+    """
+    if not model.rates and model.patient_sd is None:
         return None
-    definition = "the prior's effective sample size (ELIR)"
+    before, after = (comparators.informative(model, part, observed) for observed in (False, True))
+    if isinstance(part, ControlPrior):
+        assert isinstance(before, Mixture)
+        size = float(after.node_mass() @ _component_sizes(before.components, model.patient_sd))
+        definition = "the sum of each component's posterior weight times its effective sample size (ELIR)"
+    else:
+        if (whole := effective_size(before, model.patient_sd)) is None:
+            return None
+        precisions = _precisions_given_tau(before)
+        kept = min(float(after.node_mass() @ precisions / (before.node_mass() @ precisions)), 1.0)
+        size, definition = whole * kept, f"the prior's effective sample size (ELIR), {whole:.1f}"
+        if kept < 1:
+            definition += f", times the share of its precision that the posterior of tau keeps, {kept:.3g}"
     if weight < 1:
-        definition = f"the informative part's posterior weight times its effective sample size (ELIR), {size:.1f}"
+        definition = f"the informative part's posterior weight times {definition}"
     return Estimate(weight * size, 0, definition)
+
+
+def _component_sizes(components: Components, patient_sd: float | None) -> Array:
+    """Return what `effective_size` gives for each component alone."""
+    if isinstance(components, Betas):
+        return np.where((components.a == 1) & (components.b == 1), 0.0, components.a + components.b)
+    assert patient_sd is not None
+    return patient_sd**2 / components.variance
+
+
+def _precisions_given_tau(prior: Update) -> Array:
+    """Return a MAP prior's precision at each node of τ, for a mean or for the logit of a rate."""
+    if isinstance(prior, Mixture):
+        return 1 / prior.components.variance
+    assert isinstance(prior, Grid)
+    joint = np.exp(prior.log_mass)[:, None] * prior.tau_given(prior.logit)
+    mass = np.maximum(joint.sum(axis=0), 1e-300)
+    spread = ((prior.logit[:, None] - prior.logit @ joint / mass) ** 2 * joint).sum(axis=0) / mass
+    return 1 / np.maximum(spread, prior.prior.tau**2)
 
 
 def _power_prior(model: "ExactModel", prior: Hypothesis | Fixed) -> Mixture:

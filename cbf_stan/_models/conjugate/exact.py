@@ -305,7 +305,8 @@ class ExactModel(Model):
             draws["tau"] = self.predictive(part, False)[1][picks]
             tables["tau"] = comparators.tau_table(self, part, update)
         if part is not None:
-            borrowed = described.worth(self, part, 1.0 if isinstance(prior, ControlPrior) else update.weights[0])
+            part_weight = 1.0 if isinstance(prior, ControlPrior) else update.weights[0]
+            borrowed = described.patients_borrowed(self, part, part_weight)
         elif self.patients is not None:
             definition = f"the informative part's posterior weight times the {self.patients:,.0f} historical patients"
             borrowed = Estimate(update.weights[0] * self.patients, 0, definition)
