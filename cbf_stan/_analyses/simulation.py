@@ -20,6 +20,7 @@ from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .comparison import Priors, check_comparators, labelled
 from .provenance import identity, provenance
+from .reversals import reversal_warning
 from .scenarios import checked_drifts, trial_rule, trial_warnings
 
 _MOST_SCENARIOS = 1000
@@ -136,8 +137,11 @@ def simulate(
             "truth": true,
             "null": is_null(each.values, rule),
         }
-        for label, results in zip(chosen, each.results, strict=True):
-            rows.append({**head, "prior": label, **characteristics(results, each.weights, true, rule, exact)})
+        for prior, (label, results) in enumerate(zip(chosen, each.results, strict=True)):
+            measures = characteristics(results, each.weights, true, rule, exact)
+            rows.append({**head, "prior": label, **measures, **(each.measures[prior] if each.measures else {})})
+    for label, reversals in zip(chosen, zip(*(each.reversals for each in found), strict=True), strict=False):
+        further += reversal_warning(label, reversals, "cbf.design with this level gives the region of success.")
     result = SimulationRecord(
         info=checked.info,
         provenance=provenance(checked, run, "simulate", settings),
@@ -150,6 +154,7 @@ def simulate(
             for (_, amount), each in zip(cases, found, strict=True)
         ),
         rows=rows,
+        boundaries=found[0].boundaries,
     )
     warn(result.own_warnings)
     return Simulation(result)

@@ -1,5 +1,6 @@
 """What is kept of each trial's analysis, and the operating characteristics of many trials."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from .._core.priors import Prior
 from .._core.rule import Rule
 from .._evidence.settings import CalibrationSettings
 from .._math.arrays import Array
+from .conjugate.boundary import Boundary
 
 FIELDS = ("below", "mean", "low", "high", "delta", "flagged")
 """P(effect < threshold), the effect's mean and equal-tailed 95% interval, the mean of δ, and 1 if a
@@ -25,6 +27,17 @@ class AnalysisPlan:
 
 
 @dataclass(frozen=True)
+class Reversal:
+    """Under one prior and level, results that fail although a worse one succeeds."""
+
+    chance: float
+    """Of such a result, under the truth that makes it likeliest."""
+    example: str
+    """A result that succeeds and a better one that fails, in words."""
+    two_arms: bool
+
+
+@dataclass(frozen=True)
 class Trials:
     """One scenario's trials, enumerated or simulated."""
 
@@ -33,6 +46,18 @@ class Trials:
     results: Array
     """(priors, trials, FIELDS)"""
     weights: Array
+    measures: tuple[dict[str, float], ...] = ()
+    """For each prior, exact measures that take the place of averages over `results`."""
+    reversals: tuple[Reversal | None, ...] = ()
+    """For each prior, where every outcome was analysed."""
+    boundaries: tuple[Boundary, ...] = ()
+    """For each prior, where the outcomes are continuous. There are then no `results`."""
+
+
+def tidy(value: float, beside: float) -> float:
+    """Return a sum or a difference without its rounding error, judged by its size and that of a term `beside` it."""
+    size = max(abs(value), abs(beside))
+    return round(float(value), 14 - math.ceil(math.log10(size))) + 0.0 if 0 < size < math.inf else value
 
 
 def probabilities(results: Array, rule: Rule) -> Array:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._core.rule import Rule
 from .._math.arrays import Array
-from . import design_text
+from .._models.trials import Reversal
+from . import design_region, design_text
 from .result import ResultRecord
 from .text import Block
 
@@ -27,7 +28,10 @@ class Assessment:
     trade_off: Array
     """(2, levels): the highest type I error in the range, and the power."""
     successes: Array
-    """(runs, 3): the control events, or -1 with one arm, and the first and last count that succeed."""
+    """(runs, 3): the control arm's result, or -1 with one arm, and the ends of a run of results that succeed.
+    They are integers for counts, and floats for estimates."""
+    reversal: Reversal | None = None
+    """It is not stored, since the result keeps the warning that it leads to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,8 +123,16 @@ class DesignRecord(ResultRecord):
     @property
     def successes(self) -> pd.DataFrame:
         rows = [(label, *run) for label, each in self.reached.items() for run in each.successes.tolist()]
-        table = pd.DataFrame(rows, columns=["prior", "control_events", "events_from", "events_to"])
-        return table.drop(columns="control_events") if self.rule.effect == "theta" else table
+        columns = ["control_estimate", "estimate_from", "estimate_to"]
+        if not self.has_estimates:
+            columns = ["control_events", "events_from", "events_to"]
+        table = pd.DataFrame(rows, columns=["prior", *columns])
+        return table.drop(columns=columns[0]) if self.rule.effect == "theta" else table
+
+    @property
+    def has_estimates(self) -> bool:
+        """Whether the results that succeed are normal estimates, and not counts."""
+        return self.assessments[0].successes.dtype.kind == "f"
 
     def heading(self) -> list[Block]:
         """The current outcomes play no part, so neither does their conflict with the history."""
@@ -128,7 +140,13 @@ class DesignRecord(ResultRecord):
 
     def blocks(self) -> list[Block]:
         text = design_text
-        return [text.question(self), *text.verdict(self), *text.tables(self), text.computation(self)]
+        return [
+            text.question(self),
+            *text.verdict(self),
+            *text.tables(self),
+            *design_region.printed(self),
+            text.computation(self),
+        ]
 
     def json_record(self) -> dict[str, Any]:
         tables = {"by_drift": self.by_drift, "by_size": self.by_size, "successes": self.successes}

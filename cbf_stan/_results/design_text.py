@@ -24,7 +24,7 @@ def _with_se(row: Row, name: str, places: int = 3) -> str:
 
 
 def _drift(value: float) -> str:
-    return "-" if np.isnan(value) else f"{round(value, 12) + 0.0:.3g}"
+    return "-" if np.isnan(value) else f"{value + 0.0:.3g}"
 
 
 def span(design: "DesignRecord") -> str:

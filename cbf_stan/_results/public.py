@@ -314,7 +314,12 @@ class Design(Result[DesignRecord]):
 
     @property
     def successes(self) -> pd.DataFrame:
-        """For `Binomial`: the counts that succeed, from `events_from` to `events_to`, at each of `control_events`."""
+        """The region of success under each prior, with a row for each unbroken run of results.
+
+        For `Binomial`, the counts from `events_from` to `events_to` succeed. For `Normal`, the estimates from
+        `estimate_from` to `estimate_to` do, and an open end is infinite. With two arms these are the treated arm's,
+        at each of `control_events`, or on a grid of `control_estimate`. Simulated designs have no rows.
+        """
         return self._record.successes
 
 

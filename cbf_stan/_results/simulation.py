@@ -1,6 +1,7 @@
 """The result of `simulate`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from .._core import checks
 from .._core.errors import InputError, warn
 from .._core.rule import Rule
 from .._math.arrays import Array
+from .._models.conjugate.boundary import Boundary
+from .._models.conjugate.operating import ALPHA_SLACK, TIE, lowest_level
 from .result import ResultRecord
 from .text import Block, Table, decimals, number
 
@@ -36,6 +39,8 @@ class SimulationRecord(ResultRecord):
     labels: tuple[str, ...]
     scenarios: tuple[Scenario, ...]
     rows: list[dict[str, Any]]
+    boundaries: tuple[Boundary, ...] = ()
+    """For each prior of a `Normal` model, whose scenarios then list no trials."""
 
     @property
     def table(self) -> pd.DataFrame:
@@ -48,15 +53,33 @@ class SimulationRecord(ResultRecord):
         alpha, nulls = checks.fraction(alpha, "alpha"), self.nulls(drift_range)
         rows = {}
         for index, label in enumerate(self.labels):
-            level, worst = max(((_level(each, index, alpha), each) for each in nulls), key=lambda pair: pair[0])
+            level, spread, se = self._lowest_level(index, nulls, alpha)
             typed = typeable_level(level)
-            errors = [each.weights @ (each.probabilities[index] > (typed if rounded else level)) for each in nulls]
-            se = 0.0 if self.exact else np.sqrt(alpha * (1 - alpha) / len(worst.weights))
-            spread = (_level(worst, index, max(alpha - se, 0)) - _level(worst, index, alpha + se)) / 2
+            errors = self._chances(index, nulls)(typed if rounded else level)
             rows[label] = (level, spread, max(errors), se, nulls[int(np.argmax(errors))].drift, typed)
         warn(self.threshold_warnings(alpha))
         columns = ["level", "level_se", "type_i_error", "type_i_error_se", "worst_drift", "rounded_level"]
         return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="prior"), columns=columns)
+
+    def _chances(self, prior: int, scenarios: list[Scenario]) -> Callable[[float], Array]:
+        """Return a function from a level to the chance of success in each scenario."""
+        if self.boundaries:
+            chances = self.boundaries[prior].chances([scenario.values for scenario in scenarios])
+            return lambda level: chances(level) * (level < 1)
+        return lambda level: np.array([each.weights @ (each.probabilities[prior] > level) for each in scenarios])
+
+    def _lowest_level(self, prior: int, nulls: list[Scenario], alpha: float) -> tuple[float, float, float]:
+        """Return the lowest level that holds `alpha`, its Monte Carlo error, and that of the type I error."""
+        if self.boundaries:
+            chances = self._chances(prior, nulls)
+            return lowest_level(lambda level: float(chances(level).max()), alpha), 0.0, 0.0
+        if self.exact:
+            level = max(_level(scenario, prior, alpha * ALPHA_SLACK) for scenario in nulls)
+            values = np.concatenate([scenario.probabilities[prior] for scenario in nulls])
+            return float(values[values <= level + TIE].max()), 0.0, 0.0
+        level, worst = max(((_level(each, prior, alpha), each) for each in nulls), key=lambda pair: pair[0])
+        se = np.sqrt(alpha * (1 - alpha) / len(worst.weights))
+        return level, (_level(worst, prior, max(alpha - se, 0)) - _level(worst, prior, alpha + se)) / 2, se
 
     def threshold_warnings(self, alpha: float) -> tuple[str, ...]:
         if self.exact or alpha * len(self.scenarios[0].weights) >= 10:
@@ -96,7 +119,7 @@ class SimulationRecord(ResultRecord):
                 (
                     *true,
                     f"{row['drift']:g}",
-                    f"{round(row['truth'], 12) + 0.0:.4g}",
+                    f"{0.0 if abs(row['truth']) < 1e-10 * row['width'] < np.inf else row['truth']:.4g}",
                     row["prior"],
                     kind,
                     *shown,
@@ -118,6 +141,8 @@ class SimulationRecord(ResultRecord):
             "Failed",
         )
         how = "Computed over every outcome, with no simulation."
+        if self.boundaries:
+            how += " Success and coverage are integrals, with an error of about 0.00001, or 0.0001 under CBF."
         if not self.exact:
             how = (
                 f"{len(self.scenarios[0].weights):,} simulated trials a scenario, seed {self.provenance['seed']}. "
@@ -153,13 +178,17 @@ def check_drift_range(drift: Any) -> tuple[float, float]:
     if not isinstance(drift, list | tuple) or len(drift) != 2:
         raise InputError(f"drift_range must be a range, such as (-0.05, 0.05), not {drift!r}.")
     low, high = (checks.number(end, "An end of the drift range") for end in drift)
-    return low - 1e-12, high + 1e-12
+    rounding = 1e-12 * max(abs(low), abs(high))
+    return low - rounding, high + rounding
 
 
 def is_null(values: dict[str, float], rule: Rule) -> bool:
-    """Whether success would be an error. A truth on the threshold, up to rounding, counts."""
+    """Return whether success would be an error. A truth on the threshold, up to rounding, counts.
+
+    The tolerance is relative, so that no unit is too small. A model gives an effect that is 0 up to rounding as 0.
+    """
     beyond = (rule.threshold - values[rule.effect]) * (1 if rule.side == "below" else -1)
-    return beyond <= 1e-9
+    return beyond <= 1e-12 * abs(rule.threshold)
 
 
 def no_null_error(rule: Rule) -> InputError:

@@ -16,6 +16,7 @@ from .._math.criterion import Criterion
 from .._math.distribution import Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.quadrature import Nodes
+from .._models.conjugate.boundary import Boundary
 from .._models.model import ArmCurves, SurvivalCurves
 from .._models.prior_summary import StudyEstimate
 from .calibration import CalibrationRecord
@@ -37,7 +38,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         "contrasts contrast_draws cdfs survival",
     ),
     "Comparison": (ComparisonRecord, f"{_RESULT} posteriors"),
-    "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows"),
+    "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows boundaries"),
     "TippingPoint": (TippingPointRecord, f"{_RESULT} effect deltas rule table=columns"),
     "PriorDescription": (
         PriorDescriptionRecord,
@@ -52,6 +53,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes"),
+    "Boundary": (Boundary, "origin se panels values sign treated_se"),
     "Criterion": (Criterion, "observed excess weights error flat floored"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),

@@ -1,16 +1,17 @@
 """A design of a conjugate model, over every outcome."""
 
 from bisect import bisect_left
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError
 from ..._math.arrays import Array
 from ..._models.conjugate.exact import ExactModel
-from ..._models.conjugate.operating import Chances, Operating
+from ..._models.conjugate.operating import ALPHA_SLACK, Chances, Operating, lowest_level
 from ..._models.trials import AnalysisPlan
 from ..._results.design import Assessment
 from ..._work.run import Run
@@ -46,24 +47,20 @@ class ExactDesign:
         tops = []
         for peak in peaks[np.argsort(-errors[peaks])[:6]]:
             fine = np.linspace(drifts[max(peak - 1, 0)], drifts[min(peak + 1, len(drifts) - 1)], 41)
+            fine[np.abs(fine) < 1e-9 * np.ptp(fine)] = 0
             possible, truths = self.question.on_grid(self.model, True, fine := np.unique(fine))
             tops.append(fine[possible][np.argmax(operating.chances(truths)(prior, level))])
         return np.array(tops), self.question.on_grid(self.model, True, np.array(tops))[1]
 
     def _lowest(self, steps: Array | None, chances: list[Chances], prior: int) -> float:
-        from scipy.optimize import brentq
+        def type_i_error(level: float) -> float:
+            return float(max(each(prior, level).max() for each in chances))
 
-        def excess(level: float) -> float:
-            return float(max(each(prior, level).max() for each in chances)) - self.question.alpha * (1 + 1e-7)
-
+        alpha = self.question.alpha
         if steps is not None:
-            first = bisect_left(steps, True, key=lambda level: excess(level) <= 0)
+            first = bisect_left(steps, True, key=lambda level: type_i_error(level) <= alpha * ALPHA_SLACK)
             return levels.within_step(steps[first], steps[first + 1] if first + 1 < len(steps) else 1.0)
-        if excess(ndtr(7.0)) > 0:
-            return 1.0
-        if excess(ndtr(-7.0)) < 0:
-            return 1e-12
-        return levels.just_above(float(ndtr(brentq(lambda score: excess(ndtr(score)), -7, 7, xtol=1e-9) + 2e-9)))
+        return levels.just_above(lowest_level(type_i_error, alpha))
 
     def _level(self, operating: Operating, prior: int) -> tuple[float, float, float]:
         """With the highest type I error in the range, and its drift."""
@@ -73,7 +70,7 @@ class ExactDesign:
             drifts, tops = self._worst(operating, prior, level, chances[0](prior, level))
             chances.append(operating.chances(tops))
             errors = chances[-1](prior, level) * (level < 1)
-            if self.question.fixed or errors.max() <= self.question.alpha * (1 + 1e-7):
+            if self.question.fixed or errors.max() <= self.question.alpha * ALPHA_SLACK:
                 return level, float(errors.max()), float(drifts[np.argmax(errors)])
 
     @staticmethod
@@ -103,6 +100,7 @@ class ExactDesign:
         operating = model.operating(
             self.plan, grids[0][1] + grids[1][1] + centre + self.truths + null_draws, True, self.run
         )
+        in_range = self.nulls + centre + question.on_grid(model, False, self.inside)[1]
         within, at_centre, found = operating.chances(self.nulls), operating.chances(centre), []
         for prior in range(len(self.plan.priors)):
             level, error, worst = self._level(operating, prior)
@@ -114,5 +112,8 @@ class ExactDesign:
             row = {"level": level, "level_se": 0.0, "type_i_error": error, "type_i_error_se": 0.0, "worst_drift": worst}
             row |= averages(question, self.truths, each(self.truths), each(null_draws) if null_draws else None)
             trade_off = np.array([(within(prior, at).max(), at_centre(prior, at)[0]) for at in levels.TRADE_OFF]).T
-            found.append(summarize(model, row, drifts, inside, curves, trade_off, operating.successes(prior, level)))
+            assessment = summarize(model, row, drifts, inside, curves, trade_off, operating.successes(prior, level))
+            found.append(
+                replace(assessment, reversal=operating.reversal(prior, level, in_range) if level < 1 else None)
+            )
         return found

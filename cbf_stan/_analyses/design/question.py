@@ -57,13 +57,14 @@ def _moved_by_effect(model: Model, rule: Rule, truth: Values, true_effect: float
             start = model.true_values(control, {})
             way = max(true_effect - start[rule.effect], rule.threshold - start[rule.effect], key=abs)
             moved = model.true_values(control | {rule.effect: start[rule.effect] + way / 1000}, {})
-            return {name: moved[name] - at for name, at in start.items() if not isclose(at, moved[name], abs_tol=1e-13)}
+            changes = {name: moved[name] - at for name, at in start.items()}
+            return {name: by for name, by in changes.items() if abs(by) > 1e-13 * max(abs(start[name]), abs(way))}
     return {}
 
 
 def _moves_alone(rule: Rule, name: str, by: float, start: Values, moved: Values) -> bool:
     """Whether a drift took place, and left the effect where it was."""
-    held = isclose(start[rule.effect], moved[rule.effect], rel_tol=1e-7, abs_tol=1e-9)
+    held = isclose(start[rule.effect], moved[rule.effect], rel_tol=1e-7, abs_tol=1e-7 * abs(by))
     return held and (name not in start or abs(moved[name] - start[name]) > 1e-3 * abs(by))
 
 

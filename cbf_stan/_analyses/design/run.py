@@ -1,5 +1,6 @@
 """`design`: from its arguments to its result."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, replace
@@ -27,6 +28,7 @@ from ..._work.sharing import sharing_parts
 from ..._work.workers import one_blas_thread
 from ..comparison import Priors, check_comparators, labelled
 from ..provenance import identity, provenance
+from ..reversals import reversal_warning
 from ..scenarios import trial_rule
 from .exact import ExactDesign
 from .question import Question, checked_draws
@@ -161,6 +163,9 @@ def design(
         further += Diagnostics(
             warnings=(f"Fewer than 10 trials lie beyond each level. Raise trials to at least {10 / alpha:,.0f}.",)
         )
+    for place, (label, assessment) in enumerate(zip(chosen, found, strict=True)):
+        if not searches or not math.isnan(searches[place].size):
+            further += reversal_warning(label, [assessment.reversal], "`successes` gives the region of success.")
     origin = provenance(checked, run, "design", settings)
     origin["data_hashes"] |= hashes
     result = DesignRecord(

@@ -232,7 +232,7 @@ class BinomialModel(ExactModel):
         return [(max(rate * (1 - rate), 1 / size) / size) ** 0.5 for size in (self.past[1], *self.arm_sizes)]
 
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> BinomialOperating:
-        return BinomialOperating(self, plan, truths, whole, run)
+        return BinomialOperating.of(self, plan, truths, whole, run)
 
     def log_likelihood(self, mean: float) -> float:
         return float(log_binomial(np.array(self.outcome), self.size, np.array(mean))) if 0 <= mean <= 1 else -np.inf

@@ -4,9 +4,8 @@ Each is ∫ P(event | treated events, control rate) × the control rate's poster
 serves every outcome, so all the integrals are one product of matrices.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
@@ -17,37 +16,46 @@ from ..._core.rule import Rule
 from ..._math.arrays import Array
 from ..._math.conjugate import Betas, LogOdds, LogRates
 from ..._work.run import Run
-from ..trials import AnalysisPlan
-from .binomial_trials import EFFECTS
+from ..trials import TAILS, AnalysisPlan, Reversal
 from .exact_trials import Analyst
-from .operating import Chances, Operating, Truths
-from .rates import log_binomial
+from .operating import TIE, Chances, Operating, Truths
+from .rates import RATIO_SCALES, log_binomial
+from .updates import Mixture, Update
 
 if TYPE_CHECKING:
     from .binomial import BinomialModel
 
+EFFECTS = ("theta", "risk_difference", "log_odds_ratio", *RATIO_SCALES)
 _NEGLIGIBLE = 1e-9
 _SMALL = 120
 """Up to this size, an arm's every count is kept for the table of those that succeed."""
 _GAUSS = np.polynomial.legendre.leggauss(6)
 _LOST_MASS = 1e-5
-_TIE = 1e-10
+_LARGE_HISTORY = 10_000
+"""A history beyond this size gets finer panels around its own rate only."""
+_UNSEEN = 1e-7
+"""A success less likely than this is not one that a better result is compared with."""
 
 
 def _kink(rule: Rule) -> float:
     """The control rate at which the event becomes certain or impossible."""
     if rule.effect == "risk_difference":
         return -rule.threshold % 1
-    return rule.threshold if rule.effect == "theta" else 1 / rule.threshold if rule.effect == "risk_ratio" else 0.0
+    if rule.effect == "risk_ratio":
+        return 1 / max(rule.threshold, 1)
+    return rule.threshold if rule.effect == "theta" else 0.0
 
 
-def _nodes(patients: float, kink: float) -> tuple[Array, Array]:
-    """Logits and weights of Gauss panels that resolve the posterior from this many patients, and any tail or kink."""
+def _nodes(patients: float, kink: float, further: Array) -> tuple[Array, Array]:
+    """Return the logits and weights of Gauss panels that resolve the posterior from this many patients.
+
+    They resolve any tail and the kink as well, and have `further` logits among their edges.
+    """
     angles = np.linspace(0, np.pi / 2, int(1.3 * patients**0.5) + 8)[1:-1]
     edges = 2 * np.log(np.tan(angles))
     tails = edges[-1] + 2.0 ** np.arange(-1, 25)
     near: Array = logit(kink) + np.outer([-1, 0, 1], 3.0 ** -np.arange(1, 14)).ravel() if 0 < kink < 1 else np.zeros(0)
-    edges = np.unique(np.concatenate([edges, tails, -tails, near]))
+    edges = np.unique(np.concatenate([edges, tails, -tails, near, further]))
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (1 + _GAUSS[0])).ravel(), (half * _GAUSS[1]).ravel()
 
@@ -57,6 +65,8 @@ def _below(rule: Rule, arm: Betas | None, logits: Array) -> Array:
     at, threshold = logits[:, None], rule.threshold
     if arm is None:
         return (expit(at) < threshold).astype(float)
+    if rule.effect in RATIO_SCALES:
+        threshold = max(threshold, 1e-300)
     if rule.effect == "risk_difference" and threshold:
         return arm.cdf(expit(at) + threshold)
     if rule.effect == "risk_ratio" and threshold != 1:
@@ -73,53 +83,111 @@ def _possible(size: int, rates: list[float], whole: bool) -> Array:
     return events if whole and size <= _SMALL else np.arange(likely[0], likely[-1] + 1)
 
 
+def _treated_size(model: "BinomialModel", rule: Rule) -> int:
+    """Return the treated patients, or 0 where the rule does not look at them."""
+    return model.treated[1] if model.treated and rule.effect != "theta" else 0
+
+
+class EventIntegral:
+    """P(effect < threshold) under any posterior of the control rate, for each of some treated counts."""
+
+    def __init__(self, model: "BinomialModel", rule: Rule, treated: Array) -> None:
+        self.rule, self.arm = rule, None if rule.effect == "theta" else model.treated_posterior(treated)
+        history = model.past[1] if model.info.each else min(model.past[1], _LARGE_HISTORY)
+        self.patients = max(model.size + history, 0.0 if self.arm is None else float(self.arm.a[0] + self.arm.b[0]))
+        self.near_history: Array = np.zeros(0)
+        if history < model.past[1]:
+            pooled = LogOdds(*model.prior(np.ones(1)))
+            distances = np.sqrt(pooled.variance) * np.sinh(np.arange(-40, 41) / 4)
+            self.near_history = pooled.mean + distances[np.abs(distances) < 2]
+        self.known: dict[int, tuple[Array, Array, Array]] = {}
+
+    def _quadrature(self, fineness: int) -> tuple[Array, Array, Array]:
+        """Return the logits, their weights, and the probability given each (logits, treated counts)."""
+        if fineness not in self.known:
+            logits, weights = _nodes(4**fineness * self.patients, _kink(self.rule), self.near_history)
+            self.known[fineness] = logits, weights, _below(self.rule, self.arm, logits)
+        return self.known[fineness]
+
+    def below(self, update: Update) -> Array:
+        """Return the probability for each treated count, rounded so that the order of a sum decides no outcome."""
+        if self.arm is None and isinstance(update, Mixture):
+            components, weights = update.compact()
+            return np.round(components.cdf(np.array([[self.rule.threshold]])) @ weights, 13).clip(0, 1)
+        for fineness in range(8):  # a pasted prior can be far sharper than the history
+            logits, weights, below = self._quadrature(fineness)
+            mass = update.density(logits) * weights
+            if abs(mass.sum() - 1) < _LOST_MASS:
+                return np.round(mass @ below / mass.sum(), 13).clip(0, 1)
+        raise InputError("Under one of the priors the posterior is too sharp to integrate. Use a wider prior.")
+
+
+def covers(model: "BinomialModel", rule: Rule, update: Update, treated: float, truth: float) -> bool:
+    """Return whether one outcome's equal-tailed interval holds the true effect."""
+    (below,) = EventIntegral(model, replace(rule, threshold=truth), np.array([treated])).below(update)
+    return bool(TAILS[0] <= below <= TAILS[1])
+
+
 class BinomialOperating(Operating):
-    def __init__(self, model: "BinomialModel", plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> None:
-        """Without `whole`, outcomes are left out that could not change a chance in its sixth decimal."""
-        rule, analyst = plan.rule, Analyst(model, plan)
-        two_arms = checks.choice(rule.effect, "effect to design for", EFFECTS) != "theta"
-        self.size, self.treated_size = model.size, model.treated[1] if model.treated and two_arms else 0
-        self.events = _possible(self.size, [truth["theta"] for truth in truths], whole)
-        self.treated = _possible(self.treated_size, [truth.get("theta_treated", 0) for truth in truths], whole)
-        if len(self.events) * len(self.treated) * len(plan.priors) > limits.ARRAY_SIZE:
+    """The posterior probability of the rule's event for every outcome, as `simulate` and `design` both use it."""
+
+    def __init__(self, model: "BinomialModel", rule: Rule, events: Array, treated: Array, below: Array) -> None:
+        """`below` is P(effect < threshold), as (priors, control counts, treated counts)."""
+        self.rule, self.events, self.treated = rule, events, treated
+        self.size, self.treated_size = model.size, _treated_size(model, rule)
+        self.probabilities = np.asarray(rule.probability(below))
+
+    @classmethod
+    def of(cls, model: "BinomialModel", plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Self:
+        """Analyse the outcomes. Without `whole`, those are left out that could not change a chance's sixth decimal."""
+        checks.choice(plan.rule.effect, "effect to design for", EFFECTS)
+        events = _possible(model.size, [truth["theta"] for truth in truths], whole)
+        treated = _possible(_treated_size(model, plan.rule), [truth.get("theta_treated", 0) for truth in truths], whole)
+        if len(events) * len(treated) * len(plan.priors) > limits.ARRAY_SIZE:
             raise InputError("These arms have too many pairs of outcomes to enumerate. Use Normal, or fewer priors.")
-        arm = model.treated_posterior(self.treated) if two_arms else None
+        analyst, integral = Analyst(model, plan), EventIntegral(model, plan.rule, treated)
 
-        @cache
-        def rule_of(fineness: int) -> tuple[Array, Array, Array]:
-            logits, weights = _nodes(4**fineness * max(self.size + model.past[1], self.treated_size), _kink(rule))
-            return logits, weights, _below(rule, arm, logits)
+        def row(outcome: float) -> Array:
+            chosen = analyst.choose(outcome)
+            return np.array([integral.below(analyst.update(prior, outcome, chosen)) for prior in plan.priors])
 
-        rule_of(0)
-        rows = run.map(partial(self._row, analyst, rule_of), self.events.tolist(), "Outcomes", threads=True)
-        self.probabilities = np.clip(rule.probability(np.stack(rows, axis=1)), 0, 1)
-        """(priors, control counts, treated counts)"""
+        rows = run.map(row, events.tolist(), "Outcomes", threads=True)
+        return cls(model, plan.rule, events, treated, np.stack(rows, axis=1))
 
-    @staticmethod
-    def _row(analyst: Analyst, rule_of: Callable[[int], tuple[Array, Array, Array]], outcome: float) -> Array:
-        chosen, found = analyst.choose(outcome), []
-        for prior in analyst.plan.priors:
-            update = analyst.update(prior, outcome, chosen)
-            for fineness in range(7):  # a pasted prior can be far sharper than the history
-                logits, weights, below = rule_of(fineness)
-                mass = update.density(logits) * weights
-                if abs(mass.sum() - 1) < _LOST_MASS:
-                    break
-            else:
-                raise InputError(f"Under {prior} the posterior is too sharp to integrate. Use a wider prior.")
-            found.append(mass @ below / mass.sum())
-        return np.array(found)
-
-    def chances(self, truths: Truths) -> Chances:
+    def masses(self, truths: Truths) -> tuple[Array, Array]:
+        """Return the probabilities of the control counts and of the treated counts, each as (truths, counts)."""
         rates = np.array([(truth["theta"], truth.get("theta_treated", 0)) for truth in truths]).T[..., None]
         control = np.exp(log_binomial(self.events, self.size, rates[0]))
-        treated = np.exp(log_binomial(self.treated, self.treated_size, rates[1]))
+        return control, np.exp(log_binomial(self.treated, self.treated_size, rates[1]))
+
+    def chances(self, truths: Truths) -> Chances:
+        control, treated = self.masses(truths)
         return lambda prior, level: np.minimum(np.vecdot(control @ (self.probabilities[prior] > level), treated), 1)
+
+    def reversal(self, prior: int, level: float, truths: Truths) -> Reversal | None:
+        # Both axes are put in order from the worst result to the best.
+        way = 1 if self.rule.side == "above" else -1
+        rows, columns = np.s_[:: -way if self.treated_size else way], np.s_[::way]
+        control, treated = self.masses(truths)
+        control, treated = control[:, rows], treated[:, columns]
+        succeeds = (self.probabilities[prior] > level)[rows, columns]
+        seen = succeeds & (np.outer(control.max(axis=0), treated.max(axis=0)) > _UNSEEN)
+        wronged = np.logical_or.accumulate(np.logical_or.accumulate(seen, axis=0), axis=1) & ~succeeds
+        chances = np.vecdot(control @ wronged, treated)
+        if not chances[likeliest := int(np.argmax(chances))]:
+            return None
+        mass = np.outer(control[likeliest], treated[likeliest])
+        row, column = np.unravel_index(np.argmax(mass * wronged), mass.shape)
+        worse = np.flatnonzero(seen[: row + 1, : column + 1].any(axis=1))[-1]
+        events, count = self.events[rows], self.treated[columns][column]
+        subject = f"with a treated count of {count:.0f}, a control count" if self.treated_size else "a count"
+        example = f"{subject} of {events[worse]:.0f} succeeds and one of {events[row]:.0f} fails"
+        return Reversal(float(chances[likeliest]), example, bool(self.treated_size))
 
     def steps(self, prior: int) -> Array:
         """Outcomes that tie, up to rounding, are one step at the highest of them."""
         values = np.unique(self.probabilities[prior])
-        return values[np.append(np.diff(values) > _TIE, True)]
+        return values[np.append(np.diff(values) > TIE, True)]
 
     def successes(self, prior: int, level: float) -> Array:
         succeeds, controls, counts = self.probabilities[prior] > level, self.events, self.treated

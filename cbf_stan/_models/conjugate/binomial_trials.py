@@ -14,9 +14,10 @@ from ..._math.arrays import Array, normalize
 from ..._math.conjugate import Betas, Components, LogOdds, LogRates
 from ..._math.distribution import SCORES
 from ..._work.run import Run
-from ..trials import AnalysisPlan, Trials
+from ..trials import AnalysisPlan, Trials, tidy
 from . import comparators
-from .exact_trials import Analyst, summarize, theta_results
+from .binomial_operating import EFFECTS, BinomialOperating, EventIntegral, covers
+from .exact_trials import Analyst, summarize, theta_summaries
 from .rates import RATIO_SCALES, log_binomial
 
 if TYPE_CHECKING:
@@ -24,15 +25,17 @@ if TYPE_CHECKING:
 
 _NEGLIGIBLE = 1e-10
 _SCALES = {"log_odds_ratio": LogOdds, **RATIO_SCALES}
-EFFECTS = ("theta", "risk_difference", *_SCALES)
+_BATCH = 256
+_DOUBTFUL = 5e-4
+"""A truth within this share of an interval's width from its end is placed by the exact integral."""
 
 
 def true_values(model: "BinomialModel", truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
     """Drift moves the control rate. The treated rate follows it, unless the truth gives that rate itself."""
     for name in (*truth, *drift):
         checks.choice(name, "true value", ("theta",) if name in drift else model.effects)
-    theta = truth.get("theta", model.past[0] / model.past[1]) + drift.get("theta", 0)
-    theta = checks.number(round(theta, 12), "The true rate theta, with its drift,", 0, 1)
+    start = truth.get("theta", model.past[0] / model.past[1])
+    theta = checks.number(tidy(start + drift.get("theta", 0), start), "The true rate theta, with its drift,", 0, 1)
     if not model.treated:
         return {"theta": theta}
     if len(given := set(truth) - {"theta"}) > 1:
@@ -43,10 +46,15 @@ def true_values(model: "BinomialModel", truth: Mapping[str, float], drift: Mappi
     if given & {"odds_ratio", "log_odds_ratio"}:
         shift = truth.get("log_odds_ratio", np.log(checks.positive(truth.get("odds_ratio", 1), "odds_ratio")))
         rate = float(expit(logit(theta) + shift))
-    rate = checks.number(round(rate, 14), "The true treated rate", 0, 1)
+    rate = checks.number(tidy(rate, theta) if given else theta, "The true treated rate", 0, 1)
     with np.errstate(all="ignore"):
         ratio, relative = float(logit(rate) - logit(theta)), float(np.divide(rate, theta))
-    found = {"theta": theta, "theta_treated": rate, "risk_difference": round(rate - theta, 12), "log_odds_ratio": ratio}
+    found = {
+        "theta": theta,
+        "theta_treated": rate,
+        "risk_difference": tidy(rate - theta, theta),
+        "log_odds_ratio": ratio,
+    }
     return found | {"risk_ratio": relative, "odds_ratio": float(np.exp(ratio))}
 
 
@@ -68,10 +76,19 @@ def _step(control_variance: float, arm: Betas | LogOdds | LogRates) -> float:
     return float(np.clip(0.5 * np.sqrt(control_variance / arm.variance.max()), 0.005, 0.1))
 
 
-def _contrasts(analyst: Analyst, arm: Betas | LogOdds | LogRates, nodes: tuple[Array, Array], outcome: float) -> Array:
-    """(priors, treated outcomes, FIELDS) for one control outcome. `nodes` are K even normal scores, and
-    the treated posteriors' quantiles (treated outcomes, K) at them."""
-    rule, chosen, (scores, quantiles) = analyst.plan.rule, analyst.choose(outcome), nodes
+def _contrasts(
+    analyst: Analyst,
+    integral: EventIntegral,
+    arm: Betas | LogOdds | LogRates,
+    nodes: tuple[Array, Array],
+    outcome: float,
+    chosen: int,
+) -> Array:
+    """Return (priors, treated outcomes, FIELDS) for one control outcome.
+
+    `nodes` are K even normal scores, and the treated posteriors' quantiles (treated outcomes, K) at them.
+    """
+    rule, (scores, quantiles) = analyst.plan.rule, nodes
 
     def rows(prior: Prior | str) -> Array:
         update = analyst.update(prior, outcome, chosen)
@@ -79,37 +96,36 @@ def _contrasts(analyst: Analyst, arm: Betas | LogOdds | LogRates, nodes: tuple[A
         control = update.table(scale, SCORES[::4])
         stride = max(int(_step(update.sharpest(scale), arm) / (scores[1] - scores[0])), 1)
         values, weights = quantiles[:, ::stride], normalize(-(scores[::stride] ** 2) / 2)
-        found = summarize(
+        summary = summarize(
             lambda at, which: 1 - control.cdf(values[which] - at[:, None]) @ weights,
             arm.mean - control.mean,
             np.sqrt(arm.variance + control.sd**2),
-            np.log(max(rule.threshold, 1e-300)) if rule.effect in RATIO_SCALES else rule.threshold,
         )
         if rule.effect in RATIO_SCALES:
             model = cast("BinomialModel", analyst.model.with_outcome(outcome))
-            found[:, 1] = model.ratio_moment(rule.effect, Betas(arm.a, arm.b), update, 1)
-            found[:, 2:] = np.exp(found[:, 2:])
-        return np.column_stack([found, np.tile((analyst.mean_delta(prior, update), 0), (len(found), 1))])
+            summary[:, 0] = model.ratio_moment(rule.effect, Betas(arm.a, arm.b), update, 1)
+            summary[:, 1:] = np.exp(summary[:, 1:])
+        rest = np.tile((analyst.mean_delta(prior, update), 0), (len(summary), 1))
+        return np.column_stack([integral.below(update), summary, rest])
 
     return np.array([rows(prior) for prior in analyst.plan.priors])
 
 
-def enumerate_trials(
-    model: "BinomialModel", plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
-) -> list[Trials]:
-    analyst, effect = Analyst(model, plan), checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
-    events, mass = outcomes(model.size, [truth["theta"] for truth in truths])
-    if effect == "theta":
-        chosen = np.array(run.map(analyst.choose, events.tolist(), "Selections", threads=True))
-        results = theta_results(analyst, events, chosen, run)
-        return [Trials(truth, results, weights) for truth, weights in zip(truths, mass, strict=True)]
-    assert model.treated
-    if not all(np.isfinite(truth[effect]) for truth in truths):
-        raise InputError(f"A true rate of 0 or 1 has no {effect.replace('_', ' ')}. Use the effect risk_difference.")
-    size = model.treated[1]
-    treated, treated_mass = outcomes(size, [truth["theta_treated"] for truth in truths])
-    if len(events) * len(treated) * len(plan.priors) > limits.ARRAY_SIZE / 5:
-        raise InputError("These arms have too many pairs of outcomes to enumerate. Use Normal, or fewer scenarios.")
+def _one_arm(analyst: Analyst, integral: EventIntegral, jobs: list[tuple[float, int]]) -> Array:
+    """Return (priors, outcomes, 1, FIELDS) for the effect θ, given each outcome and the prior chosen for it."""
+    results = []
+    for prior in analyst.plan.priors:
+        updates = [analyst.update(prior, *job) for job in jobs]
+        rest = [(analyst.mean_delta(prior, update), 0) for update in updates]
+        results.append(np.column_stack([list(map(integral.below, updates)), theta_summaries(updates), rest]))
+    return np.array(results)[:, :, None]
+
+
+def _treated_nodes(
+    model: "BinomialModel", plan: AnalysisPlan, events: Array, treated: Array
+) -> tuple[Betas | LogOdds | LogRates, tuple[Array, Array]]:
+    """Return the treated posteriors on the effect's scale, and the nodes that `_contrasts` takes."""
+    effect = plan.rule.effect
     # The integrand is as sharp as the control's posterior can be: at an end of δ, and of its outcomes.
     arm = _on_scale(model.treated_posterior(treated), effect)
     controls = (model.with_outcome(end).components(np.array([0.0, 1.0])) for end in events[[0, -1]])
@@ -119,10 +135,60 @@ def enumerate_trials(
             ends = (comparators.update(model.with_outcome(end), prior) for end in events[[0, len(events) // 2, -1]])
             sharpest = min(sharpest, *(update.sharpest(_SCALES.get(effect)) for update in ends))
     scores = np.arange(-6, 6, _step(sharpest, arm))
-    nodes = scores, arm.quantile(ndtr(scores)[:, None]).T
-    pairs = run.map(partial(_contrasts, analyst, arm, nodes), events.tolist(), "Outcomes", threads=True)
-    results, trials = np.concatenate(pairs, axis=1), []
-    for truth, first, second in zip(truths, mass, treated_mass, strict=True):
-        weights = np.outer(first, second).ravel()
-        trials.append(Trials(truth, results[:, weights > _NEGLIGIBLE], weights[weights > _NEGLIGIBLE]))
+    return arm, (scores, arm.quantile(ndtr(scores)[:, None]).T)
+
+
+def _coverage(
+    analyst: Analyst, prior: int, jobs: list[tuple[float, int]], treated: Array, ends: Array, mass: Array, truth: float
+) -> float:
+    """Return the chance that the interval holds the truth, from its `ends` (control counts, treated counts, 2)."""
+    low, high = np.moveaxis(ends, -1, 0)
+    covered = (low <= truth) & (truth <= high)
+    # A ratio's upper end can be vast, so its width says nothing of the error at the lower end.
+    width = np.minimum(high - low, 10 * truth if analyst.plan.rule.effect in RATIO_SCALES else np.inf)
+    doubtful = (np.minimum(np.abs(low - truth), np.abs(high - truth)) < _DOUBTFUL * width) & (mass > 1e-6)
+    for row, column in np.argwhere(doubtful):
+        update = analyst.update(analyst.plan.priors[prior], *jobs[row])
+        model = cast("BinomialModel", analyst.model)
+        covered[row, column] = covers(model, analyst.plan.rule, update, treated[column], truth)
+    return float(mass[covered].sum() / mass.sum())
+
+
+def enumerate_trials(
+    model: "BinomialModel", plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
+) -> list[Trials]:
+    """Return every outcome's analysis, and its probability under each truth."""
+    analyst, effect = Analyst(model, plan), checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
+    events, treated = outcomes(model.size, [truth["theta"] for truth in truths])[0], np.zeros(1)
+    if effect != "theta":
+        assert model.treated
+        if not all(np.isfinite(truth[effect]) for truth in truths):
+            raise InputError(
+                f"A true rate of 0 or 1 has no {effect.replace('_', ' ')}. Use the effect risk_difference."
+            )
+        treated = outcomes(model.treated[1], [truth["theta_treated"] for truth in truths])[0]
+        if len(events) * len(treated) * len(plan.priors) > limits.ARRAY_SIZE / 5:
+            raise InputError("These arms have too many pairs of outcomes to enumerate. Use Normal, or fewer scenarios.")
+    integral = EventIntegral(model, plan.rule, treated)
+    chosen = run.map(analyst.choose, events.tolist(), "Selections", threads=True)
+    jobs = list(zip(events.tolist(), chosen, strict=True))
+    if effect == "theta":
+        batches = [jobs[start : start + _BATCH] for start in range(0, len(jobs), _BATCH)]
+        results = np.concatenate(run.map(partial(_one_arm, analyst, integral), batches, "Outcomes", threads=True), 1)
+    else:
+        analyse = partial(_contrasts, analyst, integral, *_treated_nodes(model, plan, events, treated))
+        results = np.stack(run.map(lambda job: analyse(*job), jobs, "Outcomes", threads=True), axis=1)
+    operating = BinomialOperating(model, plan.rule, events, treated, results[..., 0])
+    priors, level, trials = range(len(plan.priors)), plan.rule.level, []
+    for truth in truths:
+        mass, success = np.outer(*operating.masses([truth])), operating.chances([truth])
+        measures = tuple(
+            {
+                "success": float(success(prior, level)[0]),
+                "coverage": _coverage(analyst, prior, jobs, treated, results[prior, ..., 2:4], mass, truth[effect]),
+            }
+            for prior in priors
+        )
+        reversals = tuple(operating.reversal(prior, level, [truth]) for prior in priors)
+        trials.append(Trials(truth, results[:, mass > _NEGLIGIBLE], mass[mass > _NEGLIGIBLE], measures, reversals))
     return trials

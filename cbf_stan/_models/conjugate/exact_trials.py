@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -73,8 +72,8 @@ class Analyst:
         return float(update.weights @ update.delta)
 
 
-def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array, threshold: float) -> Array:
-    """The first four FIELDS of many distributions, given cdf(points, which distribution)."""
+def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> Array:
+    """Return the mean and the interval's ends (distributions, 3), given cdf(points, which distribution)."""
     from scipy.optimize.elementwise import find_root
 
     def miss(score: Array, index: Array, tail: Array) -> Array:
@@ -84,15 +83,15 @@ def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array, thre
     every = np.arange(len(mean))
     # By Chebyshev's inequality, the quantiles lie within 7 SD of the mean.
     found = find_root(miss, (-7.0, 7.0), args=(every[:, None], TAILS), tolerances={"xatol": 1e-6})
-    return np.column_stack([cdf(np.full(len(mean), threshold), every), mean, mean[:, None] + sd[:, None] * found.x])
+    return np.column_stack([mean, mean[:, None] + sd[:, None] * found.x])
 
 
-def _theta_rows(given: list[Update], threshold: float) -> Array:
-    """(updates, 4): the first four FIELDS."""
+def theta_summaries(given: list[Update]) -> Array:
+    """Return the mean of θ and the ends of its interval under each update, as (updates, 3)."""
     updates = [each for each in given if isinstance(each, Mixture) and len(each.delta) and not each.many]
     if not updates:  # they have no components in common
         tables = (each.table(None, SCORES[::2]) for each in given)
-        return np.array([(table.below(threshold)[0], table.mean, *table.quantile(TAILS)) for table in tables])
+        return np.array([(table.mean, *table.quantile(TAILS)) for table in tables])
     weights = np.array([update.weights for update in updates])
     used = weights.max(axis=0) > 1e-12
     fields = zip(*(vars(update.components).values() for update in updates), strict=True)
@@ -102,19 +101,4 @@ def _theta_rows(given: list[Update], threshold: float) -> Array:
         return (components.take(which).cdf(at[:, None]) * weights[which][:, used]).sum(axis=1)
 
     mean, sd = np.array([moments(u.weights, u.components.mean, u.components.variance) for u in updates]).T
-    return summarize(cdf, mean, sd, threshold)
-
-
-def _theta_results(analyst: Analyst, job: tuple[Array, Array]) -> Array:
-    results = []
-    for prior in analyst.plan.priors:
-        updates = [analyst.update(prior, outcome, chosen) for outcome, chosen in zip(*job, strict=True)]
-        extra = [(analyst.mean_delta(prior, update), 0) for update in updates]
-        results.append(np.column_stack([_theta_rows(updates, analyst.plan.rule.threshold), extra]))
-    return np.array(results)
-
-
-def theta_results(analyst: Analyst, outcomes: Array, chosen: Array, run: Run) -> Array:
-    """(priors, outcomes, FIELDS) for the effect θ, given the prior chosen for each outcome."""
-    jobs = [(outcomes[start : start + 256], chosen[start : start + 256]) for start in range(0, len(outcomes), 256)]
-    return np.concatenate(run.map(partial(_theta_results, analyst), jobs, "Outcomes", threads=True), axis=1)
+    return summarize(cdf, mean, sd)

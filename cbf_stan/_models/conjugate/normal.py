@@ -27,7 +27,7 @@ from ..trials import AnalysisPlan, Trials
 from . import normal_trials
 from .estimates import Estimates
 from .exact import ExactModel
-from .normal_operating import NormalOperating
+from .normal_operating import DESIGN_REACH, EFFECTS, NormalAnalysis, NormalOperating
 from .operating import Truths
 from .pairs import labels, several_note
 from .support import each_delta
@@ -243,7 +243,8 @@ class NormalModel(ExactModel):
         return [self.past_se, self.se, *([self.treated[1]] if self.treated else [])]
 
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> NormalOperating:
-        return NormalOperating(self, plan, truths, run)
+        checks.choice(plan.rule.effect, "effect to design for", EFFECTS)
+        return NormalAnalysis(self, plan, truths, DESIGN_REACH, run).operating()
 
     def log_likelihood(self, mean: float) -> float:
         return -(((self.outcome - mean) / self.se) ** 2) / 2

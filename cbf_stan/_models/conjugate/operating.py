@@ -3,9 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 
-import numpy as np
+from scipy.special import ndtr
 
 from ..._math.arrays import Array
+from ..trials import Reversal
+
+ALPHA_SLACK = 1 + 1e-7
+"""A type I error may pass alpha by this factor, which is rounding."""
+TIE = 1e-10
+"""Outcomes whose posterior probabilities are this near succeed or fail together."""
 
 Truths = Sequence[dict[str, float]]
 Chances = Callable[[int, float], Array]
@@ -22,6 +28,30 @@ class Operating(ABC):
         """For counts: the rising posterior probabilities that can occur. Between two, every level is the same rule."""
         return None
 
+    @abstractmethod
     def successes(self, prior: int, level: float) -> Array:
-        """For counts, (runs, 3): the control events, or -1 with one arm, and the first and last count that succeed."""
-        return np.zeros((0, 3), int)
+        """Return the runs of results that succeed, as (runs, 3).
+
+        The columns are the control arm's result, or -1 with one arm, and the two ends of the run. Counts are integers.
+        """
+
+    @abstractmethod
+    def reversal(self, prior: int, level: float, truths: Truths) -> Reversal | None:
+        """Return the results that fail although a worse one succeeds, or None if these truths give none.
+
+        With two arms, a result is better if it is at least as favourable to the treatment in each arm.
+        """
+
+
+def lowest_level(type_i_error: Callable[[float], float], alpha: float) -> float:
+    """Return the lowest level at which a type I error that is continuous in the level is at most `alpha`."""
+    from scipy.optimize import brentq
+
+    def excess(score: float) -> float:
+        return type_i_error(float(ndtr(score))) - alpha * ALPHA_SLACK
+
+    if excess(7.0) > 0:
+        return 1.0
+    if excess(-7.0) < 0:
+        return 1e-12
+    return float(ndtr(brentq(excess, -7, 7, xtol=1e-9) + 2e-9))

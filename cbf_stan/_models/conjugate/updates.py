@@ -78,11 +78,12 @@ class Mixture(Update):
     def mean(self) -> float:
         return float(self.weights @ self.components.mean)
 
-    def _parts(self) -> tuple[Components, Array]:
+    def compact(self) -> tuple[Components, Array]:
+        """Return the components and their weights, with a lattice's alike components merged."""
         return merged(self.components, self.weights) if self.many else (self.components, self.weights)
 
     def _on(self, scale: Scale) -> tuple[Components | LogOdds | LogRates, Array]:
-        components, weights = self._parts()
+        components, weights = self.compact()
         return scale(components.a, components.b) if scale and isinstance(components, Betas) else components, weights
 
     def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
@@ -110,7 +111,7 @@ class Mixture(Update):
         return self.weights
 
     def shape(self, at: Array) -> Shape:
-        components, weights = self._parts()
+        components, weights = self.compact()
         parts, x, log_weight = components.take(weights > 1e-30), at[:, None], np.log(weights[weights > 1e-30])
         if isinstance(parts, Betas):
             log_density = parts.a * log_expit(x) + parts.b * log_expit(-x) - betaln(parts.a, parts.b)
@@ -121,7 +122,7 @@ class Mixture(Update):
         return _mixed_shape(log_density + log_weight, slope, bend)
 
     def density(self, logit: Array) -> Array:
-        components, weights = self._parts()
+        components, weights = self.compact()
         parts = components.take(used := weights > 1e-13)
         assert isinstance(parts, Betas)
         logs = np.column_stack([log_expit(logit), log_expit(-logit), np.ones(len(logit))])

@@ -27,6 +27,8 @@ class Scenarios:
         self.baseline = design.intercepts
         self.estimate = history.basis.natural(laplace(history, 1.0, np.zeros((1, problem.dimension)))[0].T)[:, 0]
         self.past_x = problem.historical.x
+        sizes = np.abs(np.vstack([self.past_x, *(rows @ problem.coding for rows in design.by_arm)])).max(axis=0)
+        self.column_sizes = np.where(sizes > 0, sizes, 1.0)
         scale = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1)
         free = null_space(np.linalg.qr(x / scale, mode="r"), 1e-9)
         self.free = np.where(np.abs(free) > 1e-9, free, 0) / scale[:, None]
@@ -47,13 +49,33 @@ class Scenarios:
         wanted = {**truth, **moved}
         # A contrast is solved for after the drift, which would otherwise change it.
         found = self._named(self._solved(self._set(gamma, moved), wanted))
-        for name in wanted.keys() & (problem.contrast_names if drift else wanted):
-            if not np.isclose(found[name], wanted[name], rtol=1e-7, atol=1e-9):
-                raise InputError(
-                    f"The true values contradict each other: the others make {name} {found[name]:.4g}, and not "
-                    f"{wanted[name]:g}. Set each arm's effect in one way."
-                )
-        return found | {name: value for name, value in wanted.items() if np.isclose(found[name], value, atol=1e-9)}
+        held = {name: value for name, value in wanted.items() if self._agrees(name, found[name], value, found)}
+        for name in (wanted.keys() & (problem.contrast_names if drift else wanted)) - held.keys():
+            raise InputError(
+                f"The true values contradict each other: the others make {name} {found[name]:.4g}, and not "
+                f"{wanted[name]:g}. Set each arm's effect in one way."
+            )
+        return {name: self._rounded(name, value, found) for name, value in found.items()} | held
+
+    def _size(self, name: str, values: Mapping[str, float]) -> float:
+        """Return the size, in a quantity's own unit, of the terms that its value was computed from."""
+        problem = self.problem
+        if problem.family.support != "real":
+            predictor = 1.0
+        else:
+            coefficients = np.array([values[own] for own in problem.names[: self.count]])
+            scales = [values[own] for own in problem.family.auxiliary]
+            predictor = float(max([(np.abs(coefficients) * self.column_sizes).max(), *scales]))
+        if name in problem.names[: self.count]:
+            return predictor / float(self.column_sizes[problem.names.index(name)])
+        return predictor
+
+    def _agrees(self, name: str, value: float, wanted: float, values: Mapping[str, float]) -> bool:
+        return bool(np.isclose(value, wanted, rtol=1e-7, atol=1e-10 * self._size(name, values)))
+
+    def _rounded(self, name: str, value: float, values: Mapping[str, float]) -> float:
+        """Return the value without the error of solving for it, so that no effect is exactly none."""
+        return next((exact for exact in (0.0, 1.0) if abs(value - exact) < 1e-12 * self._size(name, values)), value)
 
     def _named(self, gamma: Array) -> dict[str, float]:
         values = self.problem.shown_values(gamma[:, None])
@@ -105,9 +127,11 @@ class Scenarios:
             values = self.problem.shown_values((gamma + step * direction)[:, None])
             return float(self.problem.one_effect(values, name)[0] - value)
 
-        for reach in 4.0 ** np.arange(-1, 25 if self.problem.family.support == "real" else 3):
-            if miss(-reach) * miss(reach) <= 0:
-                return gamma + brentq(miss, -reach, reach, xtol=1e-14) * direction
+        real = self.problem.family.support == "real"
+        unit = (self._size(name, self._named(gamma)) or 1.0) if real else 1.0
+        for reach in unit * 4.0 ** np.arange(-1, 25 if real else 3):
+            if np.sign(miss(-reach)) * np.sign(miss(reach)) <= 0:
+                return gamma + brentq(miss, -reach, reach, xtol=1e-14 * unit) * direction
         control = self.problem.contrasts.means[0](self.problem.shown_values(gamma[:, None]))[0]
         raise InputError(f"No treated arm has a true {name} of {value:g} against a control arm at {control:.3g}.")
 

@@ -1,6 +1,6 @@
 """The sections that make a design's report an appendix to a protocol."""
 
-from ..._results import design_text
+from ..._results import design_region, design_text
 from ..._results.design import Assessment, DesignRecord
 from ..._results.text import Table, number
 from ..plots import plot
@@ -65,20 +65,10 @@ def operating(content: ReportContent) -> list[Part]:
 
 
 def successes(content: ReportContent) -> list[Part]:
-    if (design := content.design) is None or (table := design.successes).empty:
+    if (design := content.design) is None or not (region := design_region.whole(design)):
         return []
-    ends = zip(table.events_from, table.events_to, strict=True)
-    table["counts"] = [f"{first} to {last}" if last > first else str(first) for first, last in ends]
+    if design.has_estimates:
+        note = "Estimates over 6.5 standard errors from every truth examined were not analysed."
+        return [*region, Styled("note", note)]
     note = "Counts beyond those shown have a chance under one in a billion at every drift examined."
-    rest = [Styled("note", note)] * any(max(each.arms) > 120 for each in design.assessments)
-    if "control_events" not in table:
-        joined = table.groupby("prior", sort=False).counts.agg(", ".join)
-        return [Table(("Prior", "Events that succeed"), [(str(label), text) for label, text in joined.items()]), *rest]
-    wide = table.groupby(["control_events", "prior"]).counts.agg(", ".join).unstack()
-    wide = wide.reindex(columns=list(design.reached)).fillna("-")
-    rows = [(str(events), *row) for events, row in zip(wide.index, wide.to_numpy(), strict=True)]
-    opening = (
-        "For each number of events in the control arm, the numbers of events in the treated arm with which the trial "
-        "succeeds, ends included. With a dash, or a number of control events that has no row, none does."
-    )
-    return [opening, Table(("Control events", *wide.columns), rows, labels=0), *rest]
+    return [*region, *[Styled("note", note)] * any(max(each.arms) > 120 for each in design.assessments)]

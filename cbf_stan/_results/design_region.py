@@ -1,0 +1,96 @@
+"""A design's region of success, as tables."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._math.arrays import Array
+from .text import Block, Table
+
+if TYPE_CHECKING:
+    from .design import DesignRecord
+
+_PRINTED_ROWS = 24
+
+
+def _write(value: float, digits: int) -> str:
+    return f"{value:.{digits}g}" if digits else f"{value:.0f}"
+
+
+def _run(first: float, last: float, digits: int) -> str:
+    """Write a run of results. With no `digits` they are counts."""
+    if np.isinf(first):
+        return "all" if np.isinf(last) else f"below {_write(last, digits)}"
+    if np.isinf(last):
+        return f"above {_write(first, digits)}"
+    return f"{_write(first, digits)} to {_write(last, digits)}" if last > first else _write(first, digits)
+
+
+def _digits(values: Array) -> int:
+    """Return the significant digits, from four up, that tell these estimates apart."""
+    values = np.unique(values[np.isfinite(values)])
+    if len(values) < 2:
+        return 6
+    return int(np.clip(np.ceil(np.log10(np.abs(values).max() / np.diff(values).min())) + 1, 4, 15))
+
+
+def _one_arm(design: "DesignRecord") -> list[Block]:
+    rows = []
+    for label, assessment in design.reached.items():
+        runs = assessment.successes[:, 1:]
+        digits = _digits(runs) if design.has_estimates else 0
+        rows.append((label, ", ".join(_run(first, last, digits) for first, last in runs) or "none"))
+    return [Table(("Prior", f"{'Estimates' if design.has_estimates else 'Events'} that succeed"), rows, labels=2)]
+
+
+def _two_arms(design: "DesignRecord", labels: list[str], controls: Array) -> list[Block]:
+    """Return a row for each of these control results, with a column for each of these priors."""
+    digits = _digits(controls) if design.has_estimates else 0
+    rows = []
+    for control in controls:
+        runs = (design.reached[label].successes for label in labels)
+        cells = (", ".join(_run(*ends, digits) for ends in own[own[:, 0] == control, 1:]) or "-" for own in runs)
+        rows.append((_write(control, digits), *cells))
+    if design.has_estimates:
+        opening = "At each of these control estimates, the treated estimates with which the trial succeeds."
+        return [opening, Table(("Control estimate", *labels), rows, labels=0)]
+    opening = (
+        "For each number of events in the control arm, the numbers of events in the treated arm with which the trial "
+        "succeeds, ends included. With a dash, or a number of control events that has no row, none does."
+    )
+    return [opening, Table(("Control events", *labels), rows, labels=0)]
+
+
+def whole(design: "DesignRecord") -> list[Block]:
+    """Return the whole region of success, or nothing where the design was simulated or nothing succeeds."""
+    if design.successes.empty:
+        return []
+    if design.rule.effect == "theta":
+        return _one_arm(design)
+    if design.has_estimates and design.searches:  # each prior has its own size, and so its own control estimates
+        own = design.reached.items()
+        return [block for label, each in own for block in _two_arms(design, [label], each.successes[:, 0])]
+    return _two_arms(design, list(design.reached), np.unique(design.successes.iloc[:, 1]))
+
+
+def _out_of_order(successes: Array, above: bool) -> Array:
+    """Return the control results at which the treated arm needs more than it does beside a worse one."""
+    controls, first = np.unique(successes[:, 0], return_index=True)
+    needed = successes[first, 1] if above else -successes[first, 2][::-1]
+    lowest = np.minimum.accumulate(needed[::-1])[::-1]
+    return (controls if above else controls[::-1])[needed > lowest]
+
+
+def printed(design: "DesignRecord") -> list[Block]:
+    """Return what a printout shows: the region with one arm, and with two the part where a better result can fail."""
+    if design.rule.effect == "theta":
+        return whole(design)
+    blocks: list[Block] = []
+    for label, assessment in design.reached.items():
+        if any(text.startswith(f"Under {label}, a better result can fail") for text in design.own_warnings):
+            controls = np.unique(assessment.successes[:, 0])
+            odd = np.isin(controls, _out_of_order(assessment.successes, design.rule.side == "above"))
+            shown = controls[np.convolve(odd, np.ones(3))[1:-1] > 0] if odd.any() else controls
+            opening = f"Where a better result can fail under {label}, the trial succeeds as follows."
+            blocks += [f"{opening} `successes` has every row.", _two_arms(design, [label], shown[:_PRINTED_ROWS])[1]]
+    return blocks
