@@ -36,6 +36,14 @@ class Reversal:
     """A result that succeeds and a better one that fails, in words."""
     two_arms: bool
 
+    @property
+    def matters(self) -> bool:
+        """Whether it is likely enough to warn of.
+
+        With two arms, ordinary designs have a stray pair of counts or a sliver of estimates along the region's edge.
+        """
+        return self.chance >= (0.01 if self.two_arms else 1e-4)
+
 
 @dataclass(frozen=True)
 class Trials:

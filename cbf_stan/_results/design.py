@@ -31,7 +31,6 @@ class Assessment:
     """(runs, 3): the control arm's result, or -1 with one arm, and the ends of a run of results that succeed.
     They are integers for counts, and floats for estimates."""
     reversal: Reversal | None = None
-    """It is not stored, since the result keeps the warning that it leads to."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,7 +87,7 @@ def printed(design: "DesignRecord") -> list[Block]:
         return whole(design)
     blocks: list[Block] = []
     for label, assessment in design.reached.items():
-        if any(text.startswith(f"Under {label}, a better result can fail") for text in design.own_warnings):
+        if assessment.reversal and assessment.reversal.matters:
             controls = np.unique(assessment.successes[:, 0])
             odd = np.isin(controls, _out_of_order(assessment.successes, design.rule.side == "above"))
             shown = controls[np.convolve(odd, np.ones(3))[1:-1] > 0] if odd.any() else controls

@@ -91,7 +91,8 @@ class SimulationRecord(ResultRecord):
         return bool(self.diagnostics.values["method"] == "exact")
 
     def nulls(self, drift: tuple[float, float] | None) -> list[Scenario]:
-        low, high = check_drift_range(drift)
+        rounding = 1e-12 * max(abs(scenario.drift) for scenario in self.scenarios)
+        low, high = np.add(check_drift_range(drift), (-rounding, rounding))
         nulls = [each for each in self.scenarios if low <= each.drift <= high and is_null(each.values, self.rule)]
         if not nulls:
             raise no_null_error(self.rule)
@@ -142,7 +143,7 @@ class SimulationRecord(ResultRecord):
         )
         how = "Computed over every outcome, with no simulation."
         if self.boundaries:
-            how += " Success and coverage are integrals, with an error of about 0.00001, or 0.0001 under CBF."
+            how += " Success and coverage are integrals, with an error of about 0.00001, or up to 0.001 under CBF."
         if not self.exact:
             how = (
                 f"{len(self.scenarios[0].weights):,} simulated trials a scenario, seed {self.provenance['seed']}. "
@@ -178,17 +179,17 @@ def check_drift_range(drift: Any) -> tuple[float, float]:
     if not isinstance(drift, list | tuple) or len(drift) != 2:
         raise InputError(f"drift_range must be a range, such as (-0.05, 0.05), not {drift!r}.")
     low, high = (checks.number(end, "An end of the drift range") for end in drift)
-    rounding = 1e-12 * max(abs(low), abs(high))
-    return low - rounding, high + rounding
+    return low, high
 
 
 def is_null(values: dict[str, float], rule: Rule) -> bool:
     """Return whether success would be an error. A truth on the threshold, up to rounding, counts.
 
-    The tolerance is relative, so that no unit is too small. A model gives an effect that is 0 up to rounding as 0.
+    Rounding is judged by the size of the threshold and of the true values, so that no unit is too small.
     """
     beyond = (rule.threshold - values[rule.effect]) * (1 if rule.side == "below" else -1)
-    return beyond <= 1e-12 * abs(rule.threshold)
+    size = max((abs(value) for value in values.values() if math.isfinite(value)), default=0.0)
+    return beyond <= 1e-11 * abs(rule.threshold) + 1e-14 * size
 
 
 def no_null_error(rule: Rule) -> InputError:

@@ -19,6 +19,7 @@ from .._math.quadrature import Nodes
 from .._models.conjugate.boundary import Boundary
 from .._models.model import ArmCurves, SurvivalCurves
 from .._models.prior_summary import StudyEstimate
+from .._models.trials import Reversal
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
@@ -52,13 +53,14 @@ _TABLE: dict[str, tuple[type, str]] = {
         "studies study_sizes study_events each heterogeneity rows_kept",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
-    "Assessment": (Assessment, "arms row drifts curves trade_off successes"),
+    "Assessment": (Assessment, "arms row drifts curves trade_off successes reversal"),
     "Boundary": (Boundary, "origin se panels values sign treated_se"),
     "Criterion": (Criterion, "observed excess weights error flat floored"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),
     "Findings": (Diagnostics, "diagnostics=values warnings"),
     "Nodes": (Nodes, "log_delta log_complement log_width"),
+    "Reversal": (Reversal, "chance example two_arms"),
     "Rule": (Rule, "effect side threshold level"),
     "Scenario": (Scenario, "drift values probabilities weights"),
     "Selection": (Selection, "hpdi index survival hpdi_low hpdi_high score resampled by_mass"),

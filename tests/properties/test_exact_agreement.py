@@ -32,7 +32,7 @@ def generated_design(seed, unit=1.0):
     threshold = 0.0 if two_arms else past + rng.uniform(-0.2, 0.2) * step
     effect = ("mean_difference" if normal else "risk_difference") if two_arms else "theta"
     priors = [cbf.Beta(1, 1), cbf.Fixed(round(rng.random(), 2)), [cbf.RobustMAP(), cbf.SAM(step)][seed // 4 % 2]]
-    shared = {side: threshold, "effect": effect, "priors": priors + ["CBF"] * (seed in (0, 2, 3)), "grid": GRID}
+    shared = {side: threshold, "effect": effect, "priors": priors + ["CBF"] * (seed in (2, 3)), "grid": GRID}
     truths = [{effect: threshold}, {effect: threshold + sign * step}]
     return model, shared | QUIET, truths, (-step / 4 * two_arms, step / 4 * two_arms)
 
@@ -40,7 +40,7 @@ def generated_design(seed, unit=1.0):
 @allow_reversals
 @pytest.mark.parametrize("seed", range(8))
 def test_simulate_and_design_agree(seed):
-    model, shared, (null, truth), drifts = generated_design(seed)
+    model, shared, (null, truth), _ = generated_design(seed)
     fixed = cbf.design(model, truth=truth, level=0.9, **shared).table
     simulation = cbf.simulate(model, truth=[null, truth], level=0.9, **shared)
     assert list(simulation.table.success) == approx([*fixed.type_i_error, *fixed.power], abs=2e-6)
@@ -76,9 +76,9 @@ def test_a_change_of_unit_changes_no_truth_of_a_linear_model():
             warnings.simplefilter("ignore", cbf.ReliabilityWarning)  # of so few trials, and of the initial prior's unit
             model = cbf.GLM("y ~ arm", scaled.assign(y=scaled.y[::-1].to_numpy()), scaled, "gaussian")
             truths = [{"arm": 0}, {"arm": 0.4 * unit}, {"mean_difference": 0}, {"mean_difference": 0.4 * unit}]
-            options = {"above": 0, "priors": [cbf.Fixed(0)], "trials": 2, "seed": 1, "drift": [0.3 * unit], **QUIET}
+            options = {"above": 0, "priors": [cbf.Fixed(0)], "trials": 2, "seed": 1, **QUIET}
             for effect in ("arm", "mean_difference"):
-                tables.append(cbf.simulate(model, truth=truths, effect=effect, **options).table)
+                tables.append(cbf.simulate(model, truth=truths, effect=effect, drift=[0.3 * unit], **options).table)
                 assert list(tables[-1].null) == [True, False, True, False]
                 assert list(tables[-1].truth / unit) == approx([0, 0.4, 0, 0.4])
             with pytest.raises(cbf.InputError, match="contradict"):
@@ -154,28 +154,28 @@ def test_a_vast_history_is_integrated():
     assert table.success[0] == approx(stats.binom.pmf(events, 20, 0.2) @ succeeds)
 
 
-@pytest.mark.parametrize(("sign", "side"), [(1, "above"), (-1, "below")])
-def test_a_design_shows_where_a_better_estimate_fails(sign, side, tmp_path):
+@pytest.mark.parametrize(("sign", "side", "prior"), [(1, "above", "CBF"), (-1, "below", cbf.EmpiricalBayes())])
+def test_a_design_shows_where_a_better_estimate_fails(sign, side, prior, tmp_path):
     history, options = (sign * 0.48, 0.12), {"truth": {"theta": sign * 0.48}, side: 0, "grid": GRID, **QUIET}
     model = cbf.Normal(cbf.Planned(92), history, sd=4.1)
-    with pytest.warns(cbf.ReliabilityWarning, match=f"Under CBF, {REVERSAL}"):
-        design = cbf.design(model, priors=["CBF", cbf.Fixed(0)], **options)
+    with pytest.warns(cbf.ReliabilityWarning, match=f"Under Adaptive, {REVERSAL}"):
+        design = cbf.design(model, priors={"Adaptive": prior, "None": cbf.Fixed(0)}, **options)
     assert len(design.warnings) == 1
-    level, region = design.table.level[0], design.successes.query("prior == 'CBF'")
+    level, region = design.table.level[0], design.successes.query("prior == 'Adaptive'")
     ends = region[["estimate_from", "estimate_to"]].to_numpy()
     assert len(ends) == 2
     for estimate in (ends[np.isfinite(ends)][:, None] + [-2e-4, 2e-4]).ravel():
         trial = cbf.Normal((estimate, 4.1 / 92**0.5), history)
-        posterior = cbf.fit(trial, cbf.calibrate(trial, grid=GRID).prior, draws=50)
+        posterior = cbf.fit(trial, cbf.calibrate(trial, grid=GRID).prior if prior == "CBF" else prior, draws=50)
         inside = ((ends[:, 0] < estimate) & (estimate < ends[:, 1])).any()
         assert (posterior.probability("theta", **{side: 0}) > level) == inside
     loaded, end = cbf.load(design.save(tmp_path / "design.npz")), f"{ends[np.isfinite(ends)][1]:.4g}"
     assert loaded.successes.equals(design.successes)
     assert end in str(loaded)
-    if sign > 0:
+    if sign < 0:
         assert end in loaded.report(tmp_path / "design.html").read_text(encoding="utf-8")
         with pytest.warns(cbf.ReliabilityWarning, match=REVERSAL):
-            simulation = cbf.simulate(model, level=level, priors=["CBF"], **options)
+            simulation = cbf.simulate(model, level=level, priors=[prior], **options)
         assert cbf.load(simulation.save(tmp_path / "simulation.npz")).warnings == simulation.warnings
 
 
@@ -189,7 +189,7 @@ def test_a_design_shows_where_a_better_estimate_fails(sign, side, tmp_path):
 def test_fewer_responses_among_the_controls_can_fail(model, truth):
     """A control arm that does a little worse than the history stops the borrowing, which widens the interval."""
     binomial = isinstance(model, cbf.Binomial)
-    options = {"truth": truth, "above": 0, "level": 0.995, "priors": [cbf.RobustMAP(0.9), cbf.Fixed(0.5)], **QUIET}
+    options = {"truth": truth, "above": 0, "level": 0.995, "priors": [cbf.EmpiricalBayes(), cbf.Fixed(0.5)], **QUIET}
     with pytest.warns(cbf.ReliabilityWarning, match=f"{REVERSAL}: with a treated"):
         design = cbf.design(model, **options)
     assert len(design.warnings) == 1

@@ -58,7 +58,7 @@ def _moved_by_effect(model: Model, rule: Rule, truth: Values, true_effect: float
             way = max(true_effect - start[rule.effect], rule.threshold - start[rule.effect], key=abs)
             moved = model.true_values(control | {rule.effect: start[rule.effect] + way / 1000}, {})
             changes = {name: moved[name] - at for name, at in start.items()}
-            return {name: by for name, by in changes.items() if abs(by) > 1e-13 * max(abs(start[name]), abs(way))}
+            return {name: by for name, by in changes.items() if abs(by) > 1e-14 * abs(start[name]) + 1e-11 * abs(way)}
     return {}
 
 

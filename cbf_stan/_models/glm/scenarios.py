@@ -71,7 +71,7 @@ class Scenarios:
         return predictor
 
     def _agrees(self, name: str, value: float, wanted: float, values: Mapping[str, float]) -> bool:
-        return bool(np.isclose(value, wanted, rtol=1e-7, atol=1e-10 * self._size(name, values)))
+        return bool(np.isclose(value, wanted, rtol=1e-7, atol=1e-9 * self._size(name, values)))
 
     def _rounded(self, name: str, value: float, values: Mapping[str, float]) -> float:
         """Return the value without the error of solving for it, so that no effect is exactly none."""
