@@ -49,7 +49,9 @@ def _two_arms(design: "DesignRecord", labels: list[str], controls: Array) -> lis
     rows = []
     for control in controls:
         runs = (design.reached[label].successes for label in labels)
-        cells = (", ".join(_run(*ends, digits) for ends in own[own[:, 0] == control, 1:]) or "-" for own in runs)
+        cells = (
+            ", ".join(_run(low, high, digits) for _, low, high in own[own[:, 0] == control]) or "-" for own in runs
+        )
         rows.append((_write(control, digits), *cells))
     if design.has_estimates:
         opening = "At each of these control estimates, the treated estimates with which the trial succeeds."

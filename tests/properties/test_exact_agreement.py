@@ -146,6 +146,12 @@ def test_a_truth_at_the_end_of_an_interval_is_covered_or_not(margin):
     assert table.coverage[0] == approx(stats.binom.pmf(events, 30, truth) @ ((low <= truth) & (truth <= high)))
 
 
+def test_every_count_is_integrated_under_map():
+    model = cbf.Binomial(cbf.Planned(100), (20, 100))
+    design = cbf.design(model, truth={"theta": 0.32}, above=0.2, priors=[cbf.MAP()], **QUIET)
+    assert design.table.power[0] == approx(stats.binom.sf(stats.binom.isf(0.025, 100, 0.2), 100, 0.32))
+
+
 def test_a_vast_history_is_integrated():
     model = cbf.Binomial(cbf.Planned(20), (2 * 10**7, 10**8), treated=cbf.Planned(20))
     table = cbf.simulate(model, above=0, level=0.9, priors=[cbf.Fixed(1)], **QUIET).table
@@ -154,7 +160,10 @@ def test_a_vast_history_is_integrated():
     assert table.success[0] == approx(stats.binom.pmf(events, 20, 0.2) @ succeeds)
 
 
-@pytest.mark.parametrize(("sign", "side", "prior"), [(1, "above", "CBF"), (-1, "below", cbf.EmpiricalBayes())])
+@pytest.mark.parametrize(
+    ("sign", "side", "prior"),
+    [pytest.param(1, "above", "CBF", marks=pytest.mark.slow), (-1, "below", cbf.EmpiricalBayes())],
+)
 def test_a_design_shows_where_a_better_estimate_fails(sign, side, prior, tmp_path):
     history, options = (sign * 0.48, 0.12), {"truth": {"theta": sign * 0.48}, side: 0, "grid": GRID, **QUIET}
     model = cbf.Normal(cbf.Planned(92), history, sd=4.1)

@@ -114,11 +114,16 @@ class EventIntegral:
         if self.arm is None and isinstance(update, Mixture):
             components, weights = update.compact()
             return np.round(components.cdf(np.array([[self.rule.threshold]])) @ weights, 13).clip(0, 1)
+        coarser = np.inf
         for fineness in range(8):  # a pasted prior can be far sharper than the history
             logits, weights, below = self._quadrature(fineness)
             mass = update.density(logits) * weights
-            if abs(mass.sum() - 1) < _LOST_MASS:
-                return np.round(mass @ below / mass.sum(), 13).clip(0, 1)
+            total = mass.sum()
+            # A MAP prior's density is itself normalized by quadrature, so its total may settle a little off 1.
+            settled = abs(total - coarser) < _LOST_MASS and abs(total - 1) < 100 * _LOST_MASS
+            if settled or abs(total - 1) < _LOST_MASS:
+                return np.round(mass @ below / total, 13).clip(0, 1)
+            coarser = total
         raise InputError("Under one of the priors the posterior is too sharp to integrate. Use a wider prior.")
 
 
