@@ -143,7 +143,7 @@ class SimulationRecord(ResultRecord):
         )
         how = "Computed over every outcome, with no simulation."
         if self.boundaries:
-            how += " Success and coverage are integrals, with an error of about 0.00001, or up to 0.001 under CBF."
+            how += " Success and coverage are integrals, with an error of about 0.00001, or 0.0001 under CBF."
         if not self.exact:
             how = (
                 f"{len(self.scenarios[0].weights):,} simulated trials a scenario, seed {self.provenance['seed']}. "

@@ -36,7 +36,7 @@ def covering_cells(centres: Array, reach: float) -> list[int]:
 
 def _precision(change: float) -> float:
     """Return how closely to locate a change of prior that moves the median of δ by this much."""
-    return _STEP if change <= 0.02 else 2**-9 if change <= 0.15 else 2**-14
+    return 2**-9 if change <= 0.15 else 2**-14
 
 
 def selection_panels(analyst: Analyst, model: "NormalModel", cells: list[int], run: Run) -> list[Panel]:
@@ -53,7 +53,8 @@ def selection_panels(analyst: Analyst, model: "NormalModel", cells: list[int], r
         todo = [
             (low + high) / 2
             for low, high in pairwise(sorted(known))
-            if _precision(abs(medians[known[low]] - medians[known[high]])) < high - low <= _STEP
+            if known[low] != known[high]
+            and _precision(abs(medians[known[low]] - medians[known[high]])) < high - low <= _STEP
         ]
     places = np.array(sorted(known))
     choices = np.array([known[place] for place in places])
