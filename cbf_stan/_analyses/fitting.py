@@ -65,7 +65,7 @@ def weight_borrowed(model: Model, draws: dict[str, Array], borrowed: float | Non
     """Return the fixed δ that borrows about as much as a fit with these draws, at which its assumptions are checked."""
     if deltas := [draws[name].mean() for name in delta_rows(model.info, draws)]:
         return float(np.mean(deltas))
-    size = model.problem.historical_size.count if isinstance(model, SampledModel) else 0
+    size = model.problem.historical_size.count if isinstance(model, SampledModel) else getattr(model, "patients", 0)
     return float(np.clip(borrowed / size, 0, 1)) if borrowed and size else 0.0
 
 

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.scales import qualifiers
 from .text import Block, Table, number
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def _with_se(row: Row, name: str, places: int = 3) -> str:
 
 
 def _drift(value: float) -> str:
-    return "-" if np.isnan(value) else f"{round(value, 12) + 0.0:.3g}"
+    return "-" if np.isnan(value) else f"{value + 0.0:.3g}"
 
 
 def span(design: "DesignRecord") -> str:
@@ -49,7 +50,8 @@ def question(design: "DesignRecord") -> str:
             f"effect on that threshold. Drift is from the draws' mean, where {rule.effect} is "
             f"{design.truth[rule.effect]:.4g}."
         )
-    return " ".join([f"A trial succeeds if {rule.event} exceeds the level.", how, power, *design.notes])
+    sentences = [f"A trial succeeds if {rule.event} exceeds the level.", qualifiers(design.info, rule), how, power]
+    return " ".join(filter(None, [*sentences, *design.notes]))
 
 
 def _alike(best: Row, rows: list[Row], name: str, least: float) -> str:

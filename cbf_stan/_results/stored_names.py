@@ -16,8 +16,10 @@ from .._math.criterion import Criterion
 from .._math.distribution import Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.quadrature import Nodes
+from .._models.conjugate.boundary import Boundary
 from .._models.model import ArmCurves, SurvivalCurves
 from .._models.prior_summary import StudyEstimate
+from .._models.trials import Reversal
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
@@ -37,7 +39,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         "contrasts contrast_draws cdfs survival",
     ),
     "Comparison": (ComparisonRecord, f"{_RESULT} posteriors"),
-    "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows"),
+    "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows boundaries"),
     "TippingPoint": (TippingPointRecord, f"{_RESULT} effect deltas rule table=columns"),
     "PriorDescription": (
         PriorDescriptionRecord,
@@ -51,12 +53,14 @@ _TABLE: dict[str, tuple[type, str]] = {
         "studies study_sizes study_events each heterogeneity rows_kept uncontrolled horizon initial_arguments",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
-    "Assessment": (Assessment, "arms row drifts curves trade_off successes"),
+    "Assessment": (Assessment, "arms row drifts curves trade_off successes reversal"),
+    "Boundary": (Boundary, "origin se panels values sign treated_se"),
     "Criterion": (Criterion, "observed excess weights error flat floored shared_errors least"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),
     "Findings": (Diagnostics, "diagnostics=values warnings"),
     "Nodes": (Nodes, "log_delta log_complement log_width"),
+    "Reversal": (Reversal, "chance example two_arms"),
     "Rule": (Rule, "effect side threshold level"),
     "Scenario": (Scenario, "drift values probabilities weights"),
     "Selection": (Selection, "hpdi index survival hpdi_low hpdi_high score resampled by_mass"),

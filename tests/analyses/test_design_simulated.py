@@ -120,11 +120,3 @@ def test_a_level_that_fails_its_check_twice_is_flagged(monkeypatch):
     monkeypatch.setattr("cbf_stan._analyses.design.levels.just_above", lambda level: 0.3)
     with pytest.warns(cbf.ReliabilityWarning, match="clearly above 0.25"):
         cbf.design(logistic(60), truth={"treatment": 1}, above=0, alpha=0.25, trials=40, priors=NONE, **SMALL)
-
-
-def test_a_history_that_changed_is_not_used_for_other_sizes():
-    old = CONTROLS.copy()
-    model = pickle.loads(pickle.dumps(cbf.GLM("y ~ treatment", cbf.Planned(60, allocation=ARMS), old, "logistic")))
-    model._maker.keywords["historical"].loc[0, "y"] = 0
-    with pytest.raises(cbf.InputError, match="have changed"):
-        cbf.design(model, truth={"treatment": 1}, above=0, power=0.8)

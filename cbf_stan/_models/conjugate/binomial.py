@@ -165,6 +165,13 @@ class BinomialModel(ExactModel):
         refuse_vague_sd(prior)
         return np.array([1.0, 0.0])
 
+    def without_initial_prior(self) -> Self | None:
+        """A uniform prior counts as none, so only shapes above 1 are lowered."""
+        other = copy.copy(self)
+        priors = [self.initial, self.treated_initial]
+        other.initial, other.treated_initial = lowered = [Beta(min(prior.a, 1), min(prior.b, 1)) for prior in priors]
+        return None if lowered == priors else other
+
     def pasted(self, prior: ControlPrior) -> tuple[Betas, Array]:
         if prior.beta is None:
             raise InputError("A prior on a rate is a mixture of Betas: give ControlPrior(beta=[(weight, a, b), ...]).")
@@ -232,7 +239,7 @@ class BinomialModel(ExactModel):
         return [(max(rate * (1 - rate), 1 / size) / size) ** 0.5 for size in (self.past[1], *self.arm_sizes)]
 
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> BinomialOperating:
-        return BinomialOperating(self, plan, truths, whole, run)
+        return BinomialOperating.of(self, plan, truths, whole, run)
 
     def log_likelihood(self, mean: float) -> float:
         return float(log_binomial(np.array(self.outcome), self.size, np.array(mean))) if 0 <= mean <= 1 else -np.inf

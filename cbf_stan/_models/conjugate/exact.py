@@ -33,6 +33,7 @@ from ..._math.quadrature import Nodes, highest_delta
 from ..._work.run import Run
 from ..mixing import curve_weights
 from ..model import Fit, HistoricalSize, Model
+from ..prior_influence import Shift
 from ..prior_summary import PriorSummary
 from ..trials import AnalysisPlan
 from . import comparators, described
@@ -74,6 +75,18 @@ class ExactModel(Model):
     @abstractmethod
     def robust_deltas(self, prior: Robust) -> Array:
         """Those at which the power prior is `RobustMAP`'s informative part and its vague part."""
+
+    @abstractmethod
+    def without_initial_prior(self) -> Self | None:
+        """Return the model with next to no initial prior, or None if its own is no more informative than that."""
+
+    def initial_prior_shifts(self, delta: float, effect: str | None = None) -> list[Shift]:
+        if (vague := self.without_initial_prior()) is None:
+            return []
+        # A ratio's SD can be infinite, so the arms are always compared by their difference.
+        effect = effect if effect in ("theta", "theta_treated") else self.info.effect
+        own, other = (model.tables(model.update_fixed(delta))[effect] for model in (self, vague))
+        return [Shift(effect, own.central(0.95)[0], other.central(0.95)[0], own.sd)]
 
     def vague_part(self, prior: Robust, informative: Update) -> Components:
         """Beside a MAP or a pasted prior."""
@@ -305,7 +318,8 @@ class ExactModel(Model):
             draws["tau"] = self.predictive(part, False)[1][picks]
             tables["tau"] = comparators.tau_table(self, part, update)
         if part is not None:
-            borrowed = described.worth(self, part, 1.0 if isinstance(prior, ControlPrior) else update.weights[0])
+            part_weight = 1.0 if isinstance(prior, ControlPrior) else update.weights[0]
+            borrowed = described.patients_borrowed(self, part, part_weight)
         elif self.patients is not None:
             definition = f"the informative part's posterior weight times the {self.patients:,.0f} historical patients"
             borrowed = Estimate(update.weights[0] * self.patients, 0, definition)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +28,7 @@ from ..trials import AnalysisPlan, Trials
 from . import normal_trials
 from .estimates import Estimates
 from .exact import ExactModel
-from .normal_operating import NormalOperating
+from .normal_operating import DESIGN_REACH, EFFECTS, NormalAnalysis, NormalOperating
 from .operating import Truths
 from .pairs import labels, several_note
 from .support import each_delta
@@ -142,6 +143,11 @@ class NormalModel(ExactModel):
         mean, sd = moments(informative.weights, informative.components.mean, informative.components.variance)
         return Normals(np.array([mean]), np.array([prior.vague_sd or max(10 * self.se, 10 * past_se, 3 * sd)]) ** 2)
 
+    def without_initial_prior(self) -> Self | None:
+        other = copy.copy(self)
+        other.given = replace(self.given, treated_initial=None)
+        return None if self.given.treated_initial is None else other
+
     def pasted(self, prior: ControlPrior) -> tuple[Normals, Array]:
         if prior.normal is None:
             raise InputError("A prior on a mean is normal: give ControlPrior(normal=[(weight, mean, sd), ...]).")
@@ -243,7 +249,8 @@ class NormalModel(ExactModel):
         return [self.past_se, self.se, *([self.treated[1]] if self.treated else [])]
 
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> NormalOperating:
-        return NormalOperating(self, plan, truths, run)
+        checks.choice(plan.rule.effect, "effect to design for", EFFECTS)
+        return NormalAnalysis(self, plan, truths, DESIGN_REACH, run).operating()
 
     def log_likelihood(self, mean: float) -> float:
         return -(((self.outcome - mean) / self.se) ** 2) / 2

@@ -141,6 +141,7 @@ class ExactEvidence:
 
     replicates = None
     most_pools = 1
+    shared_errors = np.zeros((0, 0))
     diagnostics = Diagnostics()
 
     def __init__(self, model: "ExactModel", support: Support) -> None:

@@ -78,11 +78,12 @@ class Mixture(Update):
     def mean(self) -> float:
         return float(self.weights @ self.components.mean)
 
-    def _parts(self) -> tuple[Components, Array]:
+    def compact(self) -> tuple[Components, Array]:
+        """Return the components and their weights, with a lattice's alike components merged."""
         return merged(self.components, self.weights) if self.many else (self.components, self.weights)
 
     def _on(self, scale: Scale) -> tuple[Components | LogOdds | LogRates, Array]:
-        components, weights = self._parts()
+        components, weights = self.compact()
         return scale(components.a, components.b) if scale and isinstance(components, Betas) else components, weights
 
     def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
@@ -110,7 +111,7 @@ class Mixture(Update):
         return self.weights
 
     def shape(self, at: Array) -> Shape:
-        components, weights = self._parts()
+        components, weights = self.compact()
         parts, x, log_weight = components.take(weights > 1e-30), at[:, None], np.log(weights[weights > 1e-30])
         if isinstance(parts, Betas):
             log_density = parts.a * log_expit(x) + parts.b * log_expit(-x) - betaln(parts.a, parts.b)
@@ -121,7 +122,7 @@ class Mixture(Update):
         return _mixed_shape(log_density + log_weight, slope, bend)
 
     def density(self, logit: Array) -> Array:
-        components, weights = self._parts()
+        components, weights = self.compact()
         parts = components.take(used := weights > 1e-13)
         assert isinstance(parts, Betas)
         logs = np.column_stack([log_expit(logit), log_expit(-logit), np.ones(len(logit))])
@@ -169,7 +170,8 @@ class Grid(Update):
         far = self.logit < (self.logit[0] + self.prior.centre) / 2
         return np.inf if normalize(terms)[far].sum() > 1e-3 else float(np.exp(log_sum_exp(terms)))
 
-    def _tau_given(self, logit: Array) -> Array:
+    def tau_given(self, logit: Array) -> Array:
+        """Return the distribution of τ at each of these logits, as (logits, nodes of τ)."""
         place = np.interp(self.prior.position(logit), self.prior.t, np.arange(len(self.prior.t)))
         below = np.minimum(place.astype(int), len(self.prior.t) - 2)
         part, table = (place - below)[:, None], self.prior.tau_given
@@ -178,11 +180,11 @@ class Grid(Update):
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
         logit = self.table(LogOdds).quantile(rng.random(shape))
         blocks = np.array_split(logit.ravel(), 1 + logit.size // 10_000)
-        picks = [(self._tau_given(x).cumsum(axis=1)[:, :-1] < rng.random((len(x), 1))).sum(axis=1) for x in blocks]
+        picks = [(self.tau_given(x).cumsum(axis=1)[:, :-1] < rng.random((len(x), 1))).sum(axis=1) for x in blocks]
         return np.clip(expit(logit), 1e-300, 1 - 1e-16), np.concatenate(picks).reshape(shape)
 
     def node_mass(self) -> Array:
-        return np.exp(self.log_mass) @ self._tau_given(self.logit)
+        return np.exp(self.log_mass) @ self.tau_given(self.logit)
 
     def shape(self, at: Array) -> Shape:
         """Of the prior."""

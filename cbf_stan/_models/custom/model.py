@@ -15,6 +15,7 @@ from ..._core.model_info import ModelInfo
 from ..._core.priors import Prior
 from ..._data import describe, load_studies
 from ..._data.arms import find_arms, named_like_treatment
+from ..._data.files.snapshot import read_once
 from ..._data.planned import planned_arms
 from ..._data.steps.options import step_settings
 from ..._engines import Program
@@ -71,7 +72,7 @@ class ProgramModel(SampledModel):
             or not all(isinstance(name, str) for name in outcomes)
         ):
             raise InputError(f"outcome must be the name of a Stan variable, or a list of names, not {outcome!r}.")
-        outcomes, program = list(dict.fromkeys(outcomes)), Program.from_file(file)
+        outcomes, program = list(dict.fromkeys(outcomes)), read_once(file, True, lambda: Program.from_file(file))
         check_source(program, outcomes)
         used = None if callable(data) else list(program.declarations("data"))
         options = steps | {"control": control, "missing": missing}
