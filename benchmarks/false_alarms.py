@@ -32,7 +32,7 @@ def alarms(kind: str, size: int, seed: int) -> list[str]:
     )
     with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
         model = check_model(trial.model())
-    texts = model.pooling_warnings(cbf.Fixed(0.5)).warnings + model.fit_warnings(0.5)
+    texts = model.assumption_warnings(cbf.Fixed(0.5)).warnings + model.fit_warnings(0.5)
     # Where an arm has no events, the initial prior does set the ratio, so that warning is no false alarm.
     no_events = not trial.current.groupby("trt").y.any().all()
     due = ["initial prior"] * no_events

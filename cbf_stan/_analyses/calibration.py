@@ -112,7 +112,7 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
         )
     exact = evidence.replicates is None
     diagnostics = Diagnostics({"method": "exact" if exact else calibration_settings.method}) + diagnostics
-    diagnostics += model.pooling_warnings(UNIFORM)
+    diagnostics += model.assumption_warnings(UNIFORM)
     if criterion.undecided and (not model.informs_delta or _is_level(evidence)):
         diagnostics += Diagnostics(warnings=(f"{cannot_tell(model.informs_delta)} So the null is kept.",))
     return CalibrationRecord(

@@ -140,14 +140,14 @@ def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampl
         inherited = dict.fromkeys(calibrated, selected.own_warnings)
     fits = _fit_each(model, list(dict.fromkeys(fitted.values())), sampling, run)
     posteriors = {label: fits[fitted[label]] for label in priors}
-    pooling = {label: model.pooling_warnings(prior).warnings for label, prior in priors.items()}
+    pooling = {label: model.assumption_warnings(prior).warnings for label, prior in priors.items()}
     warnings = [
         f"{label}: {text}"
         for label in priors
         for text in (*inherited.get(label, ()), *posteriors[label].own_warnings)
         if text not in pooling[label]
     ]
-    for text in model.pooling_warnings(*priors.values()).warnings:
+    for text in model.assumption_warnings(*priors.values()).warnings:
         warnings.append(f"{', '.join(label for label in priors if text in pooling[label])}: {text}")
     settings = {"priors": {label: as_typed(prior) for label, prior in priors.items()}}
     return ComparisonRecord(

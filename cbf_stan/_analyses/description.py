@@ -82,7 +82,7 @@ def run_description(model: Model, prior: Prior, run: Run) -> PriorDescriptionRec
     return PriorDescriptionRecord(
         info=model.info,
         provenance=provenance(model, run, "describe_prior", {"prior": as_typed(prior)}),
-        diagnostics=diagnostics + found.diagnostics + model.pooling_warnings(prior),
+        diagnostics=diagnostics + found.diagnostics + model.assumption_warnings(prior),
         model=model,
         prior=prior,
         words=found.words,

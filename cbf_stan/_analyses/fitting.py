@@ -81,7 +81,7 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
     return PosteriorRecord(
         info=model.info,
         provenance=provenance(model, run, "fit", {"prior": as_typed(prior), **sampling.settings()}),
-        diagnostics=found.diagnostics + model.pooling_warnings(prior) + assumptions,
+        diagnostics=found.diagnostics + model.assumption_warnings(prior) + assumptions,
         model=model,
         prior=prior,
         log_marginal_likelihood=found.log_marginal_likelihood,

@@ -59,7 +59,7 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
     if not isinstance(checked, ExactModel | RegressionModel):
         raise InputError("An optimal prior needs a model's expected outcomes, so it is for the built-in models only.")
     truths = _truths(checked, difference)
-    warn(checked.pooling_warnings(UNIFORM).warnings)
+    warn(checked.assumption_warnings(UNIFORM).warnings)
     if isinstance(checked, ExactModel):
         thetas = [truth["theta"] for truth in truths]
         # The farther trial sets the nodes.

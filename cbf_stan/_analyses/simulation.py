@@ -145,7 +145,7 @@ def simulate(
     result = SimulationRecord(
         info=checked.info,
         provenance=provenance(checked, run, "simulate", settings),
-        diagnostics=_diagnostics(rows, exact, count) + caveats + further + checked.pooling_warnings(*plan.priors),
+        diagnostics=_diagnostics(rows, exact, count) + caveats + further + checked.assumption_warnings(*plan.priors),
         model=checked,
         rule=rule,
         labels=tuple(chosen),

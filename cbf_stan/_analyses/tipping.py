@@ -70,7 +70,7 @@ def tipping_point(
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
     further = Diagnostics(warnings=default_warnings(checked.info, effect, side is not None))
-    further += checked.pooling_warnings(Fixed(1))
+    further += checked.assumption_warnings(Fixed(1))
     effect = check_effect(checked.info, effect, checked.effects, True)
     result = run_tipping(checked, effect, side, checks.fraction(level, "level"), run)
     further += Diagnostics(warnings=threshold_warnings(checked.info, result.rule) if result.rule else ())

@@ -201,7 +201,7 @@ class Model(ABC):
         """Of what `describe` speaks of, from each historical study alone; then from the current one, unless planned."""
         return []
 
-    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+    def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
         """Return the warnings about the assumptions that an analysis makes under any of these priors."""
         pooled = self.info.heterogeneity and any(pools_studies(prior, self.info.each) for prior in priors)
         uncontrolled = (

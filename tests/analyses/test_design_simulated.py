@@ -1,7 +1,5 @@
 """`design` by simulation, against enumeration and formulas. Tolerances are 3.5 of the stated errors."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest

@@ -171,7 +171,7 @@ def design(
     result = DesignRecord(
         info=checked.info,
         provenance=origin,
-        diagnostics=diagnostics + caveats + further + checked.pooling_warnings(*plan.priors),
+        diagnostics=diagnostics + caveats + further + checked.assumption_warnings(*plan.priors),
         model=checked,
         rule=rule,
         labels=tuple(chosen),

@@ -159,8 +159,8 @@ class ProgramModel(SampledModel):
         with one_blas_thread():
             return overdispersion_warnings(self.problem)
 
-    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
-        return super().pooling_warnings(*priors) + Diagnostics(warnings=self.misfit if self.observed else ())
+    def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
+        return super().assumption_warnings(*priors) + Diagnostics(warnings=self.misfit if self.observed else ())
 
     def for_scenarios(
         self, set_: Sequence[Collection[str]], drifting: str, effect: str

@@ -265,13 +265,13 @@ class RegressionModel(SampledModel):
     def analyse_each(self, plan: AnalysisPlan, prior: Hypothesis | str, trial: Run) -> tuple[Weighted, float, bool]:
         return analyse_separate(SeparateProblem(self.problem, self.design.study), self.info, plan, prior, trial)
 
-    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+    def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
         """A δ for each study still leaves them one copy of what is not borrowed."""
         biased = self.confounding and any(pools_studies(prior, False) for prior in priors)
         # A design takes its true values from the history, whether or not it borrows.
         uses_history = not self.observed or any(prior != Fixed(0) for prior in priors)
         warnings = (*[self.confounding] * bool(biased), *self.misfit.current, *self.misfit.historical * uses_history)
-        return super().pooling_warnings(*priors) + Diagnostics(warnings=warnings)
+        return super().assumption_warnings(*priors) + Diagnostics(warnings=warnings)
 
     @cached_property
     def misfit(self) -> Misfit:

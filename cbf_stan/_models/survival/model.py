@@ -138,7 +138,7 @@ class SurvivalModel(RegressionModel):
         other.given_horizon = self.given_horizon or self.horizon * self.family.time_unit
         return other.as_design()
 
-    def pooling_warnings(self, *priors: Prior | str) -> Diagnostics:
+    def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
         rate = 1 / self.family.time_unit
         warnings = tuple(
             f"For a survival model SAM's difference is in events per unit of time, and {prior.difference:g} is above "
@@ -147,7 +147,7 @@ class SurvivalModel(RegressionModel):
             for prior in priors
             if isinstance(prior, SAM) and prior.difference >= (centre := prior.historical_mean or rate)
         )
-        return super().pooling_warnings(*priors) + Diagnostics(warnings=warnings)
+        return super().assumption_warnings(*priors) + Diagnostics(warnings=warnings)
 
     def as_design(self) -> "SurvivalModel":
         other = copy.copy(self)

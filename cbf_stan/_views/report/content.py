@@ -178,7 +178,7 @@ def _with_analyses(content: ReportContent, model: Model, level: float, run: Run)
         try:
             comparison = _beside_others(model, posterior, CBF if content.calibration else str(posterior.prior), run)
             # That the yardsticks pool unlike studies is said beside them: it casts no doubt on the main analysis.
-            pooled = model.pooling_warnings(Fixed(1)).warnings
+            pooled = model.assumption_warnings(Fixed(1)).warnings
             warnings += [text for text in comparison.own_warnings if not text.endswith(pooled)]
         except (InputError, SamplingError) as error:
             warnings.append(f"The comparison with other priors failed, and is left out of the report. {error}")

@@ -49,7 +49,7 @@ def test_one_copy_of_unlike_baselines_warns_where_it_biases_the_effect(deltas):
         found = cbf.compare(model, {"Pooling": cbf.Fixed(1), "Alone": cbf.Fixed(0)}, **SHORT)
     (text,) = (each for each in found.warnings if "one value of Intercept" in each)
     assert text.startswith("Pooling, Uniform: ") and "arm[T.Placebo]" in text
-    assert not model._model.pooling_warnings(cbf.MAP(), cbf.Fixed(0)).warnings
+    assert not model._model.assumption_warnings(cbf.MAP(), cbf.Fixed(0)).warnings
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_one_copy_of_unlike_baselines_warns_where_it_biases_the_effect(deltas):
     ],
 )
 def test_one_copy_that_does_no_harm_draws_no_warning(history, apart):
-    assert not arms((5, 20, 5, 20), *history, not_borrowed=apart)._model.pooling_warnings(cbf.Fixed(1)).warnings
+    assert not arms((5, 20, 5, 20), *history, not_borrowed=apart)._model.assumption_warnings(cbf.Fixed(1)).warnings
 
 
 def test_a_negative_elir_is_no_sample_size():
