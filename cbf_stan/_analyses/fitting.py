@@ -1,5 +1,7 @@
 """The posterior under one way of borrowing."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._core.diagnostics import Diagnostics
@@ -79,7 +81,7 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
     if found.delta_se:
         summary["delta"]["mcse_mean"] = found.delta_se
     return PosteriorRecord(
-        info=model.info,
+        info=replace(model.info, conflict=model.conflict_under(prior)),
         provenance=provenance(model, run, "fit", {"prior": as_typed(prior), **sampling.settings()}),
         diagnostics=found.diagnostics + model.assumption_warnings(prior) + assumptions,
         model=model,

@@ -90,6 +90,8 @@ def _possible_range(info: ModelInfo, effect: str) -> tuple[float, float, str]:
 
 def _looks_like_ratio(threshold: float) -> bool:
     """Return whether this is a short number of the size of a ratio's margin, and not the logarithm of a round one."""
+    if _LEAST_LIKE_A_RATIO <= threshold <= 10 and round(threshold, 5) != threshold:
+        return math.isclose(1 / threshold, round(1 / threshold, 2), rel_tol=1e-12)  # such as 1 / 0.75
     places = next((count for count in range(5) if round(threshold, count) == threshold), None)
     if places is None or not _LEAST_LIKE_A_RATIO <= threshold <= 10:
         return False
@@ -105,6 +107,11 @@ def threshold_warnings(info: ModelInfo, rule: Rule) -> tuple[str, ...]:
     if not low < threshold < high:
         span = f"above {low:g}" if high == math.inf else f"between {low:.4g} and {high:.4g}"
         return (f"{effect} is always {span}, so {rule.event} is 0 or 1 whatever the data. {advice}",)
+    if low == 0 and effect in info.no_effect and side == "above" and threshold < 0.5:
+        return (
+            f"The threshold {threshold:g} looks like a logarithm or a difference, but {effect} is a ratio, for which 1 "
+            f"means no effect. If it is a logarithm, give above={math.exp(threshold):.5g}.",
+        )
     if not _looks_like_ratio(threshold):
         return ()
     if ratio := ratio_name(info, effect):

@@ -24,6 +24,14 @@ def conflict_sentence(what: str, current: float, historical: float, statistic: f
     )
 
 
+def prior_conflict_sentence(what: str, current: float, prior_mean: float, p: float) -> str:
+    """Return a sentence if the current estimate is beyond chance under a prior that was given, and else nothing."""
+    return (
+        f"The current data conflict with the prior ({_p_value(p)}): {what} is {current:.3g} by the current data alone, "
+        f"and {prior_mean:.3g} by the prior's main component."
+    ) * (p < _SIGNIFICANT)
+
+
 def sampled_conflict(both: Target, history: Target, start: Array, compared: Callable[[Array], dict[str, Array]]) -> str:
     """`history` has the coordinates of `both`. The sentence quotes the quantity of `compared` that differs most."""
     with np.errstate(all="ignore"):

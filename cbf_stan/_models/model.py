@@ -213,6 +213,10 @@ class Model(ABC):
             warnings=(*[uncontrolled] * self.info.uncontrolled, *[self.info.heterogeneity] * bool(pooled))
         )
 
+    def conflict_under(self, prior: Prior) -> str:
+        """Return a sentence if the current data conflict with what this prior borrows from, and else nothing."""
+        return self.info.conflict
+
     def initial_prior_shifts(self, delta: float, effect: str | None = None) -> list[Shift]:
         """Return how far the initial prior moves an effect at this δ; by default, the model's own effect."""
         return []

@@ -95,7 +95,7 @@ def influence_warnings(shifts: Sequence[Shift]) -> tuple[str, ...]:
         return ()
     return (
         f"The initial prior moves {shift.effect} by {shift.size:.2g} posterior SDs: its estimate is about "
-        f"{shift.with_prior:.3g} with that prior, and {shift.without_prior:.3g} with next to none. The usual causes "
+        f"{shift.with_prior:.4g} with that prior, and {shift.without_prior:.4g} with next to none. The usual causes "
         "are a narrow prior, a covariate far from 0, and an arm in which all or none had the event. Unless that prior "
         "is meant, widen it or centre the covariate. Where an arm has no events, report a difference and not a ratio.",
     )

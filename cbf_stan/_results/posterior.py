@@ -101,7 +101,7 @@ class PosteriorRecord(ResultRecord):
             return self.exact[name]
         # The choice of route goes by the errors at the median, so that it cannot follow one estimate's noise.
         cdf = self.cdfs.get(name)
-        return cdf if cdf and cdf.se.max() < 0.5 / np.sqrt(row["ess_bulk"]) else None
+        return cdf if cdf and cdf.se.max() < 0.5 / np.sqrt(row.get("ess_bulk", 1)) else None
 
     def central(self, name: str, mass: float = MASS) -> dict[str, float]:
         """Return a quantity's `median`, and the ends `low` and `high` of its equal-tailed interval."""

@@ -34,7 +34,13 @@ def test_the_main_job_prints_a_readable_account_and_nothing_else(data):
     )
     assert (done.returncode, done.stderr) == (0, "")
     text = " ".join(done.stdout.split())
-    for part in ("Beta(6, 0.5), with median 0.96", "quartiles 0.89 to 0.99", "Beta(5.5, 0.5)", "Odds ratio", "R-hat"):
+    for part in (
+        "Beta(6, 0.5), with median 0.96",
+        "quartiles 0.89 to 0.99",
+        "Beta(5.5, 0.5)",
+        "Conditional odds ratio",
+        "R-hat",
+    ):
         assert part in text
     assert "0 divergences" in text and "Self-check passed" in text
 

@@ -134,7 +134,11 @@ class TestOverdispersion:
         trial = generated_trial("exponential", 1, size=150, level=1).changed(lambda s: s.assign(time=s.time**2))
         with warned('overdispersed.*baseline="piecewise"'):
             cbf.fit(trial.model(), cbf.Fixed(1), **QUICK)
-        advised = cbf.fit(replace(trial, kind="piecewise").model(), cbf.Fixed(1), **QUICK).summary().loc["trt"]
+        advised = (
+            cbf.fit(replace(trial, kind="piecewise").model(breaks=[0.1, 1, 4, 16, 64, 200]), cbf.Fixed(1), **QUICK)
+            .summary()
+            .loc["trt"]
+        )
         assert advised.low < -0.4 < advised.high
 
     def test_a_small_arm_that_varies_most_and_the_advice_to_use_normal(self):
@@ -212,11 +216,24 @@ class TestThresholds:
             with warned("whatever the data"):
                 conclude()
 
+    def test_a_computed_ratio_and_a_logarithm_given_for_a_ratio(self, survival):
+        with warned("looks like a hazard ratio"):
+            survival.probability("trt", below=1 / 0.75)
+        with warned("looks like a logarithm.*above=1.2"):
+            survival.probability("hazard_ratio", above=np.log(1.2))
+
     def test_a_simulation_warns_and_names_the_scale(self):
         planned = cbf.Binomial(cbf.Planned(10), (15, 60), treated=cbf.Planned(10))
         with warned("looks like an odds ratio"):
             simulated = cbf.simulate(planned, effect="log_odds_ratio", below=1.5, priors=[cbf.Fixed(0)])
         assert "on which scale 1.5 is an odds ratio of 4.48" in flat(simulated)
+
+
+def test_conflict_is_with_a_pasted_prior_and_not_the_history_that_it_replaces():
+    pasted = cbf.fit(cbf.Binomial((8, 50), (40, 200)), cbf.ControlPrior(beta=[(1, 10, 190)]))
+    assert f"conflict with the prior (p = {stats.betabinom(50, 10, 190).sf(7):.2g})" in flat(pasted)
+    assert "conflict" not in flat(cbf.fit(cbf.Binomial((10, 50), (100, 200)), cbf.ControlPrior(beta=[(1, 10, 40)])))
+    assert "prior (p = 0.016)" in flat(cbf.fit(cbf.Normal((12, 3), (12, 1)), cbf.ControlPrior(normal=[(1, 0, 4)])))
 
 
 class TestSAM:

@@ -17,17 +17,17 @@ def assert_same_probability(first, second):
 
 def relabelled(study):
     shuffled = study.sample(frac=1, random_state=0)
-    return shuffled.assign(x=2015 + 4 * shuffled.x, trt=shuffled.trt.map({0: "Placebo", 1: "Active"}))
+    return shuffled.assign(x=2015 + shuffled.x, trt=shuffled.trt.map({0: "Placebo", 1: "Active"}))
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_origin_labels_and_order_together(kind):
     trial = generated_trial(kind, 1, size=30 if kind == "grouped" else 60, effect=-0.2)
     plain, other = (cbf.fit(each.model(), cbf.Fixed(0.5), **QUICK) for each in (trial, trial.changed(relabelled)))
-    contrast = plain.contrasts().index[0]
-    assert_same_probability(plain.probability(contrast, below=0), other.probability(contrast, below=0))
+    for contrast, median in plain.contrasts()["median"].items():
+        assert_same_probability(plain.probability(contrast, below=median), other.probability(contrast, below=median))
     slope = plain.summary().loc["x"]
-    assert 4 * other.summary().loc["x", "median"] == pytest.approx(slope["median"], abs=0.05 * slope.sd)
+    assert other.summary().loc["x", "median"] == pytest.approx(slope["median"], abs=0.05 * slope.sd)
     assert "with x at 201" in " ".join(str(other).split())
 
 
@@ -98,6 +98,15 @@ def test_an_intercepts_prior_that_was_given_stays_at_zero_and_warns(years):
     assert_same_probability(
         *(cbf.fit(m, cbf.Fixed(1), **QUICK).probability("trt", above=0) for m in (advised, default))
     )
+
+
+def test_years_counted_from_the_trials_start_are_not_taken_for_codes():
+    trial = generated_trial("logistic", 1)
+    current, historical = (
+        trial.current.assign(x=np.arange(80) % 3 + 1),
+        trial.historical.assign(x=-(np.arange(120) % 4)),
+    )
+    assert not cbf.GLM("y ~ trt + x", current, historical, "logistic")._model.info.warnings
 
 
 def test_map_keeps_an_initial_sd_that_was_given():

@@ -174,7 +174,8 @@ def test_conflict_is_said_with_both_estimates(make, said):
 
 def test_with_no_events_the_contrasts_agree_on_benefit():
     model = cbf.GLM("y ~ x", arms((0, 50), (0, 50)), arms((2, 500)), "logistic", control={"x": 0})
-    posterior = cbf.fit(model, cbf.Fixed(0.5), **QUICK)
+    with pytest.warns(cbf.ReliabilityWarning, match="initial prior moves x"):
+        posterior = cbf.fit(model, cbf.Fixed(0.5), **QUICK)
     own = posterior.probability("x", below=0)
     for name, threshold in (("risk_difference", 0), ("risk_ratio", 1)):
         found = posterior.probability(name, below=threshold)

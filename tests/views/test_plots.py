@@ -133,8 +133,8 @@ def test_the_forest_has_a_row_for_each_prior_and_keeps_names_as_text():
     comparison = cbf.compare(NORMAL, {name: cbf.Fixed(place / 4) for place, name in enumerate(names)})
     figure, table = comparison.plot(), comparison.table.query("parameter == 'theta'")
     bars, means = figure.axes[0].lines[0:10:2], figure.axes[0].lines[1:10:2]
-    np.testing.assert_array_equal([bar.get_xdata() for bar in bars], table[["hpdi_low", "hpdi_high"]])
-    np.testing.assert_array_equal([mean.get_xdata()[0] for mean in means], table["mean"])
+    np.testing.assert_array_equal([bar.get_xdata() for bar in bars], table[["low", "high"]])
+    np.testing.assert_array_equal([mean.get_xdata()[0] for mean in means], table["median"])
     assert [text.strip() for text in texts(figure) if text.strip() in names] == names
     assert comparison.plot(effect="delta").axes[0].get_xlabel() == "delta"
     with pytest.raises(cbf.InputError, match="Choose from: theta, delta"):
@@ -151,7 +151,7 @@ def test_the_tipping_point_is_marked_where_the_probability_crosses():
     (delta,), (level,) = line(chance, "Tipping point")
     precision = 0.052**-2 + delta * 0.051**-2
     assert stats.norm.cdf((0.09 / 0.052**2 + delta * 0.205 / 0.051**2) / precision**0.5) == pytest.approx(level)
-    assert line(effect, "Posterior mean")[1][0] == pytest.approx(0.09)
+    assert line(effect, "Posterior median")[1][0] == pytest.approx(0.09)
     assert len(cbf.tipping_point(DRIFTING).plot().axes) == 1
 
 

@@ -215,7 +215,7 @@ def test_the_index_links_each_report():
     empty = dict.fromkeys(
         ["prior", "median", "effect", "mean", "sd", "hpdi_low", "hpdi_high", "warnings", "error", "report"]
     )
-    done = {"prior": "Beta(6, 1)", "mean": -0.51234, "sd": 0.25, "warnings": 2, "report": "a:b #1/report.html"}
+    done = {"prior": "Beta(6, 1)", "effect_median": -0.51234, "sd": 0.25, "warnings": 2, "report": "a:b #1/report.html"}
     source = index_page(
         [
             empty | done | {"name": NAME, "status": "done"},

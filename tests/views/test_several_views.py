@@ -122,7 +122,7 @@ def test_a_comparison_holds_rows_that_only_some_priors_have():
     table = found.table.set_index("parameter")
     assert np.isnan(table.sd_change[["tau", "delta"]]).all()
     assert np.isfinite(table.sd_change["theta"]).all()
-    assert str(found).count("95% HPDI") == 1
+    assert str(found).count("95% interval") == 1
     assert f"{found.posteriors['Uniform'].studies.mean_delta.mean():.2f}" in str(found)
 
 

@@ -87,6 +87,9 @@ def _doses(codes: pd.Series, doses: pd.Series) -> bool:
         return False
     if numbered not in (*_PAIRS, list(range(len(numbered))), list(range(1, len(numbered) + 1))):
         return False
+    # No dose is negative, and values that run on from the other study's are later years or periods.
+    if min(others) < 0 or (len(others) > 2 and set(np.diff(sorted({*numbered, *others}))) == {1}):
+        return False
     chance = chance_of_absence(others, doses, codes) * chance_of_absence([v for v in numbered if v], codes, doses)
     return chance < UNLIKELY or (len(doses) > 1 and min(others) > 10)
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from ..._core.diagnostics import Diagnostics
 from ..._core.estimate import Estimate
@@ -26,11 +27,12 @@ from ..._core.priors import (
 from ..._evidence.records import Curve, Evidence
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array, log_sum_exp, normalize
-from ..._math.conjugate import Components
+from ..._math.conjugate import Betas, Components
 from ..._math.distribution import Distribution, Tabulated, from_masses
 from ..._math.lattice import Lattice
 from ..._math.quadrature import Nodes, highest_delta
 from ..._work.run import Run
+from ..conflict import prior_conflict_sentence
 from ..mixing import curve_weights
 from ..model import Fit, HistoricalSize, Model
 from ..prior_influence import Shift
@@ -38,6 +40,7 @@ from ..prior_summary import PriorSummary
 from ..trials import AnalysisPlan
 from . import comparators, described
 from .operating import Operating, Truths
+from .rates import log_beta_binomial
 from .support import ExactEvidence, Support, lattice_diagnostics, posterior_diagnostics, settled
 from .updates import Blend, Mixture, Update
 
@@ -87,6 +90,23 @@ class ExactModel(Model):
         effect = effect if effect in ("theta", "theta_treated") else self.info.effect
         own, other = (model.tables(model.update_fixed(delta))[effect] for model in (self, vague))
         return [Shift(effect, own.central(0.95)[0], other.central(0.95)[0], own.sd)]
+
+    def conflict_under(self, prior: Prior) -> str:
+        """A pasted mixture stands in for the history, so the data are set against its heaviest component."""
+        pasted = getattr(prior, "informative", prior)
+        if not isinstance(pasted, ControlPrior):
+            return self.info.conflict
+        components, weights = self.pasted(pasted)
+        main = components.take(np.argmax(weights, keepdims=True))
+        # The p value is the predictive probability of the outcomes that are no likelier than the observed one.
+        if isinstance(main, Betas):
+            size = self.arm_sizes[0]
+            chances = np.exp(log_beta_binomial(np.arange(size + 1), size, main.a, main.b))
+            estimate, p_value = self.outcome / size, chances[chances <= chances[int(self.outcome)] * (1 + 1e-9)].sum()
+        else:
+            sd = np.hypot(self.standard_errors[1], main.variance[0] ** 0.5)
+            estimate, p_value = self.outcome, 2 * ndtr(-abs(self.outcome - main.mean[0]) / sd)
+        return prior_conflict_sentence(self.words, estimate, float(main.mean[0]), float(p_value))
 
     def vague_part(self, prior: Robust, informative: Update) -> Components:
         """Beside a MAP or a pasted prior."""

@@ -46,7 +46,7 @@ def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observ
     def warnings(studies: list[Rows], where: str) -> tuple[str, ...]:
         with np.errstate(all="ignore"):
             total = sum((excess(rows) for rows in studies if family.can_misfit(rows)), Excess())
-        overdispersed = total.ratio > _LEAST_RATIO and total.p_value < _LEVEL
+        overdispersed = total.ratio > family.largest_dispersion and total.p_value < _LEVEL
         dispersion = (
             f"The {where} outcomes are overdispersed: they vary {total.ratio:.2g} times as much as the model allows. "
             f"So its intervals are too narrow, by a factor of about {total.ratio**0.5:.2g}, its probabilities are too "

@@ -21,14 +21,20 @@ _MOST_PATTERNS = 24
 class MeanSurvival:
     """Of the current patients, with these rows (n, k) as their covariates. Each method takes values (p, S)."""
 
-    def __init__(self, family: Hazards, x: Array, offset: Array, horizon: float, span: float) -> None:
+    def __init__(self, family: Hazards, x: Array, design: Design, horizon: float, span: float) -> None:
         """`span` is a time by which the curve has made most of its fall. Both times are in the model's unit."""
         self.family, self.horizon, self.span = family, horizon, span
-        rows, place = distinct_rows(np.column_stack([x, offset]))
+        # The baseline and the relative hazard are computed apart. At a calendar year of 0, either alone would overflow.
+        self.to_centred = np.eye(len(design.names) + len(family.auxiliary))
+        self.to_centred[: len(design.names), : len(design.names)] = np.linalg.inv(design.coding)
+        rows, place = distinct_rows(np.column_stack([x @ design.coding, design.current.offset]))
         self.x, self.offset, self.share = rows[:, :-1], rows[:, -1], np.bincount(place) / len(place)
 
     def lasting(self, heights: Array, values: Array) -> Array:
-        """(S, T): the mean of exp(-exp(eta) × baseline), for the baseline at these heights (S, T)."""
+        """(S, T): the mean of exp(-exp(eta) × baseline), for the baseline at these heights (S, T).
+
+        These values, unlike the other methods', are for the centred covariates.
+        """
         found, step = np.empty(heights.shape), max(_BLOCK // len(self.x), 1)
         # A search for a true value needs every digit. Many draws need only speed.
         kind = np.float32 if values.shape[1] > 100 and len(self.x) > _MOST_PATTERNS else np.float64
@@ -46,6 +52,7 @@ class MeanSurvival:
 
     def curve(self, times: Array, values: Array) -> Array:
         """(S, times)"""
+        values = self.to_centred @ values
         return self.lasting(self.family.cumulative(times, values), values)
 
     def __call__(self, values: Array) -> Array:
@@ -68,11 +75,11 @@ class MeanSurvival:
         return self.curve(times, values) @ weights * self.family.time_unit
 
     def cured(self, values: Array) -> Array:
-        return self.lasting(np.ones((values.shape[1], 1)), values)[:, 0]
+        return self.lasting(np.ones((values.shape[1], 1)), self.to_centred @ values)[:, 0]
 
     def hazard(self, values: Array) -> Array:
         """The geometric mean of the relative hazards."""
-        eta = self.family.predictor(self.share[None] @ self.x, self.share[None] @ self.offset, values)
+        eta = self.family.predictor(self.share[None] @ self.x, self.share[None] @ self.offset, self.to_centred @ values)
         return np.exp(np.clip(eta[:, 0], -300, 300))
 
 
@@ -95,7 +102,7 @@ class SurvivalContrasts(Contrasts):
         time, event = design.historical.y
         span = float(min(time.max(), 8 * np.median(time[event > 0]) or np.inf))
         super().__init__(
-            lambda x: MeanSurvival(family, x, design.current.offset, horizon, span),
+            lambda x: MeanSurvival(family, x, design, horizon, span),
             f"survival at time {horizon * family.time_unit:.4g}",
             kinds,
             design,

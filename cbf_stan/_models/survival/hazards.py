@@ -23,8 +23,9 @@ class Hazards(Likelihood):
 
     support = "survival"
     ratio = "hazard ratio"
+    largest_dispersion = 1.4  # a few long survivors can raise the estimate by a fifth
     overdispersion_remedy = (
-        'The baseline hazard may have the wrong shape: use baseline="piecewise", with breaks where the hazard changes.'
+        'The baseline hazard may have the wrong shape: use baseline="piecewise", with more breaks where it changes.'
     )
 
     def __init__(self, time_unit: float) -> None:

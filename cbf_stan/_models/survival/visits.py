@@ -40,5 +40,6 @@ def visit_warnings(time: Array, event: Array, where: str) -> tuple[str, ...]:
         f"The {where} events were seen at only about {len(counts)} visit{'s' * (len(counts) > 1)}, at each of which "
         f"some {risk:.0%} of those at risk had one. The model takes each time as exact, which draws the hazard ratio "
         "toward 1. Give each patient a row for every visit attended while at risk, and use "
-        'GLM("event ~ C(visit) + treatment", family="cloglog"), whose coefficients are log hazard ratios too.',
+        'GLM("event ~ C(visit) + treatment", family="cloglog"), whose coefficients are log hazard ratios too. '
+        "Decide by the treatment's coefficient: that model's contrasts and patients borrowed count visits.",
     )

@@ -47,7 +47,7 @@ def test_extremes_against_quadrature(kind, at, current, historical):
     table, (null,) = cbf.calibrate(model, grid=grid).table, over_delta(log_evidence, UNIFORM)
     for prior, log_bf in zip(grid, table.log_bf, strict=True):
         posterior = cbf.fit(model, prior, draws=50)
-        (mean, sd, low, high), delta = posterior.summary().to_numpy()
+        (mean, sd, low, high), delta = posterior.summary().to_numpy()[:, :4]
         marginal, shift, square, mass, below, delta_mean = over_delta(
             log_evidence,
             prior,
@@ -116,7 +116,7 @@ def test_two_arms_against_simulation(control, treated, historical, initial):
         "odds_ratio": np.exp(new - old),
     }
     for name, values in draws.items():
-        mean, sd, low, high = posterior.summary().loc[name]
+        mean, sd, low, high = posterior.summary().loc[name, :"hpdi_high"]
         assert ((low <= values) & (values <= high + 1e-15)).mean() == approx(0.95, abs=4 * 0.22 / np.sqrt(size))
         for share in (0.025, 0.2) if name == "theta_treated" else (0.025, 0.5, 0.975):
             found = posterior.probability(name, below=np.quantile(values, share))

@@ -287,7 +287,8 @@ class TestPasted:
 
 class TestTwoNormalArms:
     def test_the_difference_at_a_fixed_weight(self):
-        posterior = cbf.fit(cbf.Normal((1, 1), (0, 0.5), treated=(4, 2), treated_initial=(0, 2)), cbf.Fixed(0.25))
+        with pytest.warns(cbf.ReliabilityWarning, match="initial prior moves"):
+            posterior = cbf.fit(cbf.Normal((1, 1), (0, 0.5), treated=(4, 2), treated_initial=(0, 2)), cbf.Fixed(0.25))
         assert_allclose(posterior.contrasts().loc["mean_difference", ["mean", "sd"]], [1.5, 2.5**0.5])
         assert posterior.probability("mean_difference", above=0) == pytest.approx(stats.norm.cdf(0.9**0.5), abs=1e-4)
 

@@ -93,7 +93,9 @@ def test_conflict_in_two_groups_gives_four_modes(tmp_path):
 def test_conflict_with_the_initial_prior_gives_log_c_two_modes(tmp_path):
     y, y0 = 12 + quantiles(5, 100), 12 + quantiles(10, 100)
     grid, model = Grid(y, y0, stats.t(10, 0, 0.3), 100), build(tmp_path, y, y0, "student_t(10, 0, 0.3)", 100)
-    assert_fit(cbf.fit(model, cbf.Fixed(0.06), draws=600, **RUN), grid.posterior(0.06), grid.evidence(0.06))
+    with pytest.warns(cbf.ReliabilityWarning, match="initial prior moves"):
+        posterior = cbf.fit(model, cbf.Fixed(0.06), draws=600, **RUN)
+    assert_fit(posterior, grid.posterior(0.06), grid.evidence(0.06))
 
 
 @pytest.fixture(scope="module")

@@ -56,7 +56,8 @@ def test_robust_map_weights_of_zero_and_one(posteriors, studies):
     vague, informative = posteriors["RMAP 0"], posteriors["RMAP 1"]
     studies.vague.check(vague, NAMES)
     studies.informative().check(informative, NAMES)
-    assert vague.summary().equals(posteriors["alone"].summary().loc[NAMES])
+    from_draws = vague.summary().drop(columns=["median", "low", "high"])  # no borrowing has weighted draws for those
+    assert from_draws.equals(posteriors["alone"].summary().loc[NAMES, from_draws.columns])
     assert (vague.patients_borrowed, vague.patients_borrowed.se) == (0, 0)
     assert [list(each.mixture.posterior_weight) for each in (vague, informative)] == [[0, 1], [1, 0]]
 

@@ -86,11 +86,11 @@ def timed(times, event=1, **columns):
 
 
 @pytest.mark.parametrize("horizon", [None, 5])
-def test_a_description_says_when_its_horizon_is_not_the_fit_s(horizon):
+def test_a_description_has_the_horizon_of_a_fit(horizon):
     now, past = timed(np.linspace(1, 10, 20)), timed(np.linspace(1, 14, 30))
     model = cbf.Survival("Surv(time, event) ~ arm", now, past, baseline="exponential", horizon=horizon)
     text = " ".join(str(cbf.describe_prior(model, cbf.Fixed(0), **QUIET)).split())
-    assert ("default horizon" in text) == (horizon is None)
+    assert f"control arm's survival at time {horizon or model._model.info.horizon:g} " in text
 
 
 def test_an_estimate_at_the_cut_off_keeps_its_interval():

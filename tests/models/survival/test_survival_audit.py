@@ -100,8 +100,8 @@ def test_more_names_of_censoring_flags_are_refused(name):
         cbf.Survival(f"Surv(time, {name}) ~ treatment", *(each.rename(columns={"event": name}) for each in (NEW, OLD)))
 
 
-def test_sam_refuses_a_difference_that_would_hide_any_fall_in_the_rate():
+def test_sam_warns_of_a_difference_above_the_historical_rate():
     model = cbf.Survival(FORMULA, NEW, OLD, "exponential")
     assert model._model.informative_weight(cbf.SAM(0.03)) < 0.01  # these studies conflict
-    with pytest.raises(cbf.InputError, match="events per unit of time"):
-        model._model.informative_weight(cbf.SAM(0.1))
+    assert any("events per unit of time" in text for text in model._model.assumption_warnings(cbf.SAM(0.1)).warnings)
+    assert not model._model.assumption_warnings(cbf.SAM(0.03)).warnings

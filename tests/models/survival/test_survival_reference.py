@@ -24,6 +24,8 @@ FROM_R = {
     "weibull": ([-0.21837, -0.25634, 0.012972, 0.55358], [0.13044, 0.13814, 0.005049, 0.16063]),
 }
 WEIBULL_SHAPE = 0.69571
+# The hazard falls in these trials, so the exponential baseline rightly warns.
+CONSTANT_HAZARD = pytest.mark.filterwarnings("ignore:The .* outcomes are overdispersed")
 
 
 @pytest.fixture
@@ -65,6 +67,7 @@ def test_observed_bayes_factors(study, baseline):
 @pytest.mark.parametrize(
     ("baseline", "shapes"), [("piecewise", "1,1"), ("exponential", "0.5,6"), ("weibull", "1,1"), ("cure", "6,0.5")]
 )
+@CONSTANT_HAZARD
 def test_posteriors(study, baseline, shapes):
     model, known = study(baseline)
     found = cbf.fit(model, cbf.Beta(*map(float, shapes.split(","))), **SHORT)
@@ -74,6 +77,7 @@ def test_posteriors(study, baseline, shapes):
 
 
 @pytest.mark.parametrize("baseline", FROM_R)
+@CONSTANT_HAZARD
 def test_no_borrowing_agrees_with_r(data, baseline):
     current = pd.read_csv(data / "E1690.csv")
     current = current if baseline == "piecewise" else current[current.failtime > 0]

@@ -32,6 +32,8 @@ class Likelihood(ABC):
     """Whether the posterior may have a thin ridge, which then gets proposals of its own."""
     possible_means = RATE
     """The lowest and the highest value that the mean outcome can have."""
+    largest_dispersion = 1.2
+    """The outcomes' variance, over the model's, up to which there is no warning."""
     overdispersion_remedy = ""
     """What to do where the outcomes vary more than this likelihood allows."""
 
