@@ -6,7 +6,7 @@ USER_ENV := .venv/user
 DEV_ENV := .venv/dev
 PYTEST := $(DEV_ENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint bench paper clean
+.PHONY: demo test test-slow test-lowest lint bench paper clean
 
 demo: $(USER_ENV)/installed
 	$(USER_ENV)/bin/cbf-stan demo
@@ -16,6 +16,13 @@ test: $(DEV_ENV)/installed
 
 test-slow: $(DEV_ENV)/installed
 	$(PYTEST) -m slow
+
+# Python 3.11 or 3.12, for which the oldest libraries have wheels.
+test-lowest:
+	$(PYTHON) -m venv .venv/lowest
+	$(PYTHON) .ci/lowest.py > .venv/lowest/pins.txt
+	.venv/lowest/bin/python -m pip install --quiet --constraint .venv/lowest/pins.txt --editable ".[dev]"
+	$(PYTEST:$(DEV_ENV)/%=.venv/lowest/%) -m "not slow" $(TESTS)
 
 lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .

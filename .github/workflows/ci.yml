@@ -53,6 +53,17 @@ jobs:
           key: ${{ steps.cache.outputs.cache-primary-key }}
       - run: bash .ci/run
 
+  lowest-versions:
+    name: The lowest declared versions
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-lowest
+
   # The default engine only. Remove continue-on-error once these have passed.
   other-systems:
     name: ${{ matrix.os }}

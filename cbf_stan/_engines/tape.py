@@ -14,6 +14,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from .interrupts import keep_interrupts
+
 Value = TypeVar("Value")
 
 PRINTER = "parameters { real x; } model { print(x); target += -x * x; }"
@@ -29,6 +31,7 @@ def library() -> Any:
             _thread.has_tape = True
         import stanli
 
+        keep_interrupts(stanli)
     return stanli
 
 

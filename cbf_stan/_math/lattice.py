@@ -16,6 +16,8 @@ from scipy import sparse
 from .arrays import Array
 
 _MOST_POINTS = 30_000
+_MOST_MOVES_KEPT = 2_000_000
+"""A move takes about 40 bytes."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,9 @@ class _Step:
     source: Array
     onto: sparse.csc_array
     """(points, moves)"""
+    rows_before: int
+    """How many of the lattice's rows can hold mass before this step."""
+    rows_after: int
 
     def forward(self, mass: Array, priors: Array) -> Array:
         """From (points, H) and (δ, H)."""
@@ -113,30 +118,39 @@ class Lattice:
         """Small studies come first, so that later ones dilute their error. The given order then changes nothing."""
         return np.lexsort((self.means, self.weights))
 
-    def _steps(self, delta: Array) -> Iterator[_Step]:
-        rows, size, reached = self.rows, len(self.rows), 1
+    def _step(self, delta: Array, study: int, reached: int) -> _Step:
+        """Return the step that adds one study to mass that lies in the first `reached` rows."""
+        rows, size, weight, mean = self.rows, len(self.rows), self.weights[study], self.means[study]
         low, spans = self._ends[0], np.maximum(self._ends[1] - self._ends[0], 1e-150)
-        for weight, mean in zip(self.weights[self._order], self.means[self._order], strict=True):
-            total = np.minimum(rows[:reached, None] + weight * delta, rows[-1])
-            below = np.minimum(np.searchsorted(rows, total, "right") - 1, size - 2)
-            part = (total - rows[below]) / (rows[below + 1] - rows[below])
-            keys = np.arange(reached)[:, None] * size + below
-            pairs, place = np.unique([keys, keys + 1], return_inverse=True)
-            nodes = np.tile(np.arange(len(delta)), 2 * reached)
-            by_delta = sparse.csr_array((np.ravel([1 - part, part]), (place.ravel(), nodes)))
-            before, after = np.divmod(pairs, size)
-            counts = self.counts[before]
-            pair = np.repeat(np.arange(len(pairs)), counts)
-            source = np.arange(len(pair)) + (self._starts[before] - (np.cumsum(counts) - counts))[pair]
-            moved = mean + (self.mean[source] - mean) * (rows[before] / np.maximum(rows[after], 1e-300))[pair]
-            steps = self.counts[after][pair] - 1
-            left = (_even(moved, self.rates) - low[after][pair]) / spans[after][pair] * steps
-            left = self._starts[after][pair] + np.clip(left, 0, steps - 1).astype(int)
-            part = np.clip((moved - self.mean[left]) / np.maximum(self.mean[left + 1] - self.mean[left], 1e-300), 0, 1)
-            entries = np.column_stack([1 - part, part]).ravel(), np.column_stack([left, left + 1]).ravel()
-            onto = sparse.csc_array((*entries, 2 * np.arange(len(pair) + 1)), shape=(len(self.mean), len(pair)))
-            yield _Step(by_delta, pair, source, onto)
-            reached = after.max() + 1
+        total = np.minimum(rows[:reached, None] + weight * delta, rows[-1])
+        below = np.minimum(np.searchsorted(rows, total, "right") - 1, size - 2)
+        part = (total - rows[below]) / (rows[below + 1] - rows[below])
+        keys = np.arange(reached)[:, None] * size + below
+        pairs, place = np.unique([keys, keys + 1], return_inverse=True)
+        nodes = np.tile(np.arange(len(delta)), 2 * reached)
+        by_delta = sparse.csr_array((np.ravel([1 - part, part]), (place.ravel(), nodes)))
+        before, after = np.divmod(pairs, size)
+        counts = self.counts[before]
+        pair = np.repeat(np.arange(len(pairs), dtype=np.int32), counts)
+        source = np.arange(len(pair)) + (self._starts[before] - (np.cumsum(counts) - counts))[pair]
+        source = source.astype(np.int32)
+        moved = mean + (self.mean[source] - mean) * (rows[before] / np.maximum(rows[after], 1e-300))[pair]
+        steps = self.counts[after][pair] - 1
+        left = (_even(moved, self.rates) - low[after][pair]) / spans[after][pair] * steps
+        left = self._starts[after][pair] + np.clip(left, 0, steps - 1).astype(int)
+        part = np.clip((moved - self.mean[left]) / np.maximum(self.mean[left + 1] - self.mean[left], 1e-300), 0, 1)
+        entries = np.column_stack([1 - part, part]).ravel(), np.column_stack([left, left + 1]).astype(np.int32).ravel()
+        onto = sparse.csc_array(
+            (*entries, 2 * np.arange(len(pair) + 1, dtype=np.int32)), shape=(len(self.mean), len(pair))
+        )
+        return _Step(by_delta, pair, source, onto, reached, int(after.max()) + 1)
+
+    def _steps(self, delta: Array) -> Iterator[_Step]:
+        """Yield each study's step in turn. One can take over 100 MB, so they are made as they are needed."""
+        reached = 1
+        for study in self._order:
+            yield (step := self._step(delta, study, reached))
+            reached = step.rows_after
 
     def _origin(self, priors: int) -> Array:
         mass = np.zeros((len(self.mean), priors))
@@ -154,12 +168,16 @@ class Lattice:
         self, delta: Array, prior: Array, posterior: Array, points: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """From a posterior on the points, each study's on the δ (K, δ); and the δ (K, ...) of the drawn points."""
-        steps, masses = list(self._steps(delta)), [self._origin(1)]
-        for step in steps:
+        # The steps are needed again in reverse. Those that do not fit in memory leave only their rows, to be made anew.
+        steps, masses, moves_made = list[_Step | int](), [self._origin(1)], 0
+        for step in self._steps(delta):
             masses.append(step.forward(masses[-1], prior[:, None]))
+            moves_made += len(step.pair)
+            steps.append(step if moves_made <= _MOST_MOVES_KEPT else step.rows_before)
         found, draws = np.empty((len(steps), len(delta))), np.empty((len(steps), *points.shape))
         for index in reversed(range(len(steps))):
-            step, study = steps[index], self._order[index]
+            kept, study = steps.pop(), self._order[index]
+            step = self._step(delta, study, kept) if isinstance(kept, int) else kept
             chances, targets = step.by_delta @ prior, step.onto.indices
             arriving = np.repeat(masses[index][step.source, 0] * chances[step.pair], 2) * step.onto.data
             flow = arriving / np.maximum(masses[index + 1][targets, 0], 1e-320) * posterior[targets]
@@ -169,6 +187,7 @@ class Lattice:
             found[study] = np.bincount(table.col, by_node, len(delta))
             draws[study] = delta[table.col[_given(table.row, by_node, step.pair[moves], rng)]]
             points, posterior = step.source[moves], np.bincount(step.source, by_move, len(posterior))
+            del step, targets, arriving, flow, by_move  # before the next step is made
         return found / found.sum(axis=1, keepdims=True), draws
 
 

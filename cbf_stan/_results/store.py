@@ -45,6 +45,14 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return {"$float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _refuse_blanks(kind: type, stored: dict[str, Any]) -> None:
+    """Raise `ValueError` if a stored field is null although its record declares no such value."""
+    for field in dataclasses.fields(kind):
+        optional = "None" in str(field.type) or field.type is Any
+        if field.name in stored and stored[field.name] is None and not optional:
+            raise ValueError(f"{field.name} is missing")
+
+
 def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
     def decode(value: Any) -> Any:
         match value:
@@ -55,7 +63,9 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
             case {"$record": name}:
                 # A field that an earlier format lacks takes its default.
                 fields = FIELDS[CLASSES[name]]
-                return CLASSES[name](**{field: decode(value[key]) for key, field in fields.items() if key in value})
+                stored = {field: decode(value[key]) for key, field in fields.items() if key in value}
+                _refuse_blanks(CLASSES[name], stored)
+                return CLASSES[name](**stored)
             case {"$tuple": items}:
                 return tuple(decode(items))
             case {"$float": text}:

@@ -45,8 +45,15 @@ class Journal:
         return self.steps.get(key)
 
     def put(self, key: str, value: Any) -> None:
-        with self.path.open("ab") as file:
-            file.write(_line([key, value]))
+        try:
+            with self.path.open("ab") as file:
+                file.write(_line([key, value]))
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write the checkpoint {self.path}: {error.strerror}. The steps that it holds are kept: free "
+                "some space or restore its folder, and run again to resume.",
+            ) from None
 
 
 def exclusive(file: Path, what: str) -> AbstractContextManager[object]:
@@ -57,6 +64,8 @@ def exclusive(file: Path, what: str) -> AbstractContextManager[object]:
         return FileLock(make_folder(file.parent) / f"{file.name}.lock").acquire(timeout=0)
     except Timeout:
         raise InputError(f"Another run is using {what}. Wait for it, or choose another.") from None
+    except OSError as error:
+        raise OSError(error.errno, f"Cannot lock {what}: {error.strerror}") from None
 
 
 @contextmanager

@@ -110,6 +110,8 @@ _idle: list[tuple[int, int, Any]] = []
 """A pool kept for the next call, whose workers have done their imports: its process, its size and itself."""
 _idle_lock = threading.Lock()
 _IDLE_SECONDS = 300
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+"""The workers' environment. threadpoolctl cannot limit Apple's Accelerate, which reads its variable when it loads."""
 
 
 @contextlib.contextmanager
@@ -125,7 +127,7 @@ def _processes(jobs: int) -> Iterator[futures.Executor]:
     if (owner, size) != (os.getpid(), jobs) or executor._flags.shutdown:  # noqa: SLF001
         # Ctrl-C reaches every process. The parent stops the workers, which would otherwise print tracebacks.
         quiet = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-        executor = ProcessPoolExecutor(jobs, timeout=_IDLE_SECONDS, env={"OPENBLAS_NUM_THREADS": "1"}, **quiet)
+        executor = ProcessPoolExecutor(jobs, timeout=_IDLE_SECONDS, env=_ONE_THREAD, **quiet)
     try:
         yield executor
     except BaseException:

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..._core.diagnostics import Diagnostics
-from ..._core.errors import InputError
 from ..._math.arrays import Array
 from ..._models.conjugate.exact import ExactModel
 from ..._models.conjugate.operating import ALPHA_SLACK, Chances, Operating, lowest_level
@@ -19,8 +18,6 @@ from . import levels
 from .question import Question, Values
 from .summary import Power, averages, summarize
 
-_WIDEST = 400
-"""A range of drift, in standard errors."""
 _BEYOND = 10
 """How far outside the range to look, in SDs of the gap between the studies' estimates."""
 
@@ -33,8 +30,7 @@ class ExactDesign:
     def __init__(self, model: ExactModel, question: Question, plan: AnalysisPlan, run: Run) -> None:
         self.model, self.question, self.plan, self.run = model, question, plan, run
         past, *own = model.standard_errors
-        if question.high - question.low > _WIDEST * min(own):
-            raise InputError(f"drift_range is over {_WIDEST} standard errors wide. Check its units, or narrow it.")
+        question.refuse_wide_range(min(own))
         self.inside, self.reach = question.grid(min(own) / 8, 80, 1600), _BEYOND * float(np.hypot(past, own[0]))
         possible, self.nulls = question.on_grid(model, True, self.inside)
         self.null_drifts = self.inside[possible]

@@ -19,6 +19,8 @@ from ..scenarios import checked_drifts
 Values = dict[str, float]
 Names = tuple[str, ...]
 MOST_DRAWS = 20_000
+_WIDEST = 400
+"""The widest range of drift, in standard errors."""
 
 
 def checked_draws(truth: Any) -> list[Values]:
@@ -202,6 +204,15 @@ class Question:
             middle = (good + bad) / 2
             good, bad = (middle, bad) if self.values(model, True, middle) else (good, middle)
         return good * (1 - 1e-9)
+
+    def refuse_wide_range(self, standard_error: float) -> None:
+        """Refuse a range of drift that is out of all proportion to the trial's standard error for what drifts."""
+        if self.high - self.low > _WIDEST * standard_error:
+            raise InputError(
+                f"drift_range is over {_WIDEST} standard errors wide: it runs from {self.low:g} to {self.high:g}, and "
+                f"the trial measures {self.drifting} to about {standard_error:.2g}. Check its units, or narrow it. In "
+                "a regression, drift is on the scale of the linear predictor, such as the log odds."
+            )
 
     def grid(self, spacing: float, fewest: int, most: int) -> np.ndarray:
         """Even drifts across the range, in a multiple of four steps; and no drift, if that is in the range."""

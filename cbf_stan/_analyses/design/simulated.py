@@ -51,6 +51,7 @@ class SimulatedDesign:
         self.banks: list[Bank] = []
         self.warnings: list[str] = []
         self.priors, self.scale = range(len(plan.priors)), self._scale()
+        question.refuse_wide_range(self.scale)
         self.inside = question.grid(self.scale / 4, 8, 160)
         possible, self.nulls = question.on_grid(model, True, self.inside)
         self.null_drifts, self.choosing = self.inside[possible], self._bank(True, self.nulls, "level")
