@@ -8,6 +8,10 @@ LEVELS = 100
 ARRAY_SIZE = 50_000_000
 """Rows times coefficients."""
 FILE_BYTES = 2_000_000_000
+LINES = 10_000_000
+"""Lines of a text file, with the empty ones, and the texts or objects in one vector of an R file."""
+LINE_LENGTH = 10_000_000
+"""Characters in one line of a text file."""
 GRID = 10_000
 REPLICATES = 20_000
 """Replicates for each hypothesis."""

@@ -8,6 +8,7 @@ import pandas as pd
 from .._core.errors import InputError, suggest
 from .arms import MOST_ARMS, control_of, named_like_control, named_like_treatment
 from .cells import find_column, fold, label, labels, listing
+from .files.encoding import encoding_advice
 from .fixes import OPEN, control_fix, recode_each_fix
 
 _BASELINE = re.compile(r"(age|sex|gender|(fe)?male|race|weight|height|bmi|stage|ecog|smok\w+|base(line)?)([_ .].*)?")
@@ -24,9 +25,17 @@ def fill_controls(
             "control must give a column and its value in the control arm, as in control={'treatment': 0} "
             f"(--control treatment=0), not {control!r}."
         )
-    frames, filled = dict(frames), dict[str, list[str]]()
+    with encoding_advice(frames.values()):
+        return _fill(dict(frames), control or {})
+
+
+def _fill(
+    frames: dict[str, pd.DataFrame], control: Mapping[str, object]
+) -> tuple[dict[str, pd.DataFrame], dict[str, list[str]]]:
+    """Fill in the controls' values, once each is found in the data."""
+    filled: dict[str, list[str]] = {}
     first, *others = frames
-    for name, value in (control or {}).items():
+    for name, value in control.items():
         column = find_column(frames[first], name, first)
         if column is None:
             raise InputError(f"The control column {name!r} is not in {first}. {suggest(name, _names(frames[first]))}")

@@ -2,8 +2,9 @@
 
 import bz2
 import gzip
+import io
 import lzma
-from collections.abc import Iterator
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,7 @@ def open_bytes(path: Path) -> Any:
     return path.open("rb")
 
 
-def blocks(path: Path) -> Iterator[bytes]:
+def blocks(path: Path) -> Generator[bytes, None, None]:
     """The expanded bytes, a block at a time, up to the limit on a file's size."""
     size = 0
     with open_bytes(path) as stream:
@@ -40,3 +41,26 @@ def blocks(path: Path) -> Iterator[bytes]:
                     "Save only the rows and columns to analyse."
                 )
             yield block
+
+
+def expanded(path: Path) -> io.BufferedReader:
+    """Return a stream of the expanded bytes, which is refused once it passes the limit on a file's size."""
+    return io.BufferedReader(_Blocks(path), 2**20)
+
+
+class _Blocks(io.RawIOBase):
+    def __init__(self, path: Path) -> None:
+        self._blocks, self._unread = blocks(path), memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._unread = self._unread or memoryview(next(self._blocks, b""))
+        size = min(len(buffer), len(self._unread))
+        buffer[:size], self._unread = self._unread[:size], self._unread[size:]
+        return size
+
+    def close(self) -> None:
+        self._blocks.close()
+        super().close()

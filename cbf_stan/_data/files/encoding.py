@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import pandas as pd
@@ -12,6 +13,8 @@ from .source import Source
 
 WESTERN = "cp1252"
 _LANGUAGES = {"gb18030": "Chinese", "cp932": "Japanese", "cp949": "Korean", "cp1251": "Cyrillic"}
+_MAC = "mac-roman"
+_NAMES = {**_LANGUAGES, _MAC: "Western text from a Mac"}
 # These are never chosen. They compete so that, say, Greek is not taken for Cyrillic.
 _RIVALS = (WESTERN, "big5hkscs", "euc_jis_2004", "koi8-r", "cp866", "cp1250", "cp1253", "cp1255", "cp1256", "cp874")
 _WORD = re.compile(rb"[@-~\x80-\xff]+")
@@ -25,6 +28,10 @@ _FOREIGN = re.compile(
 )
 # Korean and Chinese letters often come out as two of these signs, which Western text does not join.
 _SIGNS = re.compile("[¡-§©ª¬®-´¶-º¼-¿]{2}")
+# Mac Roman's small accented letters, where Windows-1252 would have a capital, a sign or nothing inside a word.
+_MAC_LETTER = re.compile(
+    rb"(?<![\x80-\xff])(?:[a-z][\x88\x8a-\x90\x98\x9f]|[A-Za-z][\x87-\x90\x98\x9f][a-z\x87-\x9f\xa7]|[a-z]\x99[a-z])"
+)
 
 
 class Guess(NamedTuple):
@@ -50,7 +57,7 @@ def stated(source: Source) -> str | None:
 
 
 def guess(texts: Iterable[bytes]) -> Guess:
-    """Windows-1252 if the words look Western, else what chardet finds by a clear margin.
+    """Mac Roman or Windows-1252 if the words look Western, else what chardet finds by a clear margin.
 
     A table has few distinct words. On so little, detectors often mistake Western text, so they never judge it.
     """
@@ -61,9 +68,12 @@ def guess(texts: Iterable[bytes]) -> Guess:
                 words.update(dict.fromkeys(word for word in _WORD.findall(line) if not word.isascii()))
         if len(words) > _MOST_WORDS:
             break
+    has_mac_letters = any(map(_MAC_LETTER.search, words))
+    if has_mac_letters and all(map(_suits_mac_roman, words)):
+        return Guess(_MAC, sure=True)
     foreign = sum(map(_is_foreign, words))
     if foreign <= len(words) / 10:
-        return Guess(WESTERN, sure=True)
+        return Guess(WESTERN, sure=not has_mac_letters)
     import chardet
 
     sample = b" ".join(list(words)[:_MOST_WORDS])
@@ -76,6 +86,13 @@ def guess(texts: Iterable[bytes]) -> Guess:
     if enough and encoding in _LANGUAGES and best > max(0.1, 1.5 * second):
         return Guess(encoding, sure=True)
     return Guess(WESTERN, sure=False)
+
+
+def _suits_mac_roman(word: bytes) -> bool:
+    """Return whether Mac Roman gives letters and punctuation, with no accented capital after a small letter."""
+    text = word.decode(_MAC)
+    letters_only = all(sign.isascii() or sign.isalpha() or sign in _PUNCTUATION + "≤≥" for sign in text)
+    return letters_only and not re.search("[a-zß-ÿ][À-Þ]|[^ -~]{4}", text)
 
 
 def _is_foreign(word: bytes) -> bool:
@@ -92,15 +109,20 @@ def _is_foreign(word: bytes) -> bool:
 def how_to_state(source: Source) -> str:
     return (
         f"State its encoding, as in '{source}#cp1251' (Cyrillic), '#gbk' (Chinese), '#cp932' (Japanese), "
-        "'#cp949' (Korean) or '#cp1252' (Western), or save it again in UTF-8."
+        "'#cp949' (Korean), '#cp1252' (Western) or '#macroman' (Mac), or save it again in UTF-8."
     )
 
 
 def remark_on(found: Guess, frame: pd.DataFrame, source: Source) -> None:
     """Say which encoding was guessed, or ask for it where it changes a column in use."""
+    source.remark(
+        "encoding",
+        f"The encoding of {source.path.name} was guessed to be {found.encoding}. If its text is garbled or does not "
+        f"match yours, that is the cause. {how_to_state(source)}",
+    )
     if found.sure:
-        if found.encoding in _LANGUAGES:
-            source.remark("note", f"{source.path.name} is read as {_LANGUAGES[found.encoding]} ({found.encoding}).")
+        if found.encoding in _NAMES:
+            source.remark("note", f"{source.path.name} is read as {_NAMES[found.encoding]} ({found.encoding}).")
         return
     for name in source.names:
         raw = name.encode(WESTERN, errors="replace")
@@ -115,6 +137,19 @@ def remark_on(found: Guess, frame: pd.DataFrame, source: Source) -> None:
                 f"may be garbled. {how_to_state(source)}",
                 column,
             )
+
+
+@contextmanager
+def encoding_advice(tables: Iterable[pd.DataFrame]) -> Iterator[None]:
+    """Add to an error that quotes text outside ASCII how to state the encodings that were guessed for these tables."""
+    try:
+        yield
+    except InputError as error:
+        if not str(error).isascii() and "State its encoding" not in str(error):
+            remarks = (remark for table in tables for remark in table.attrs.get("remarks", ()))
+            advice = dict.fromkeys(remark.text for remark in remarks if remark.kind == "encoding")
+            error.args = (" ".join([str(error), *advice]),)
+        raise
 
 
 def unreadable(source: Source, encoding: str | None) -> InputError:

@@ -1,5 +1,6 @@
 """Spreadsheets."""
 
+import datetime
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +12,8 @@ from .error_cells import error_cells
 from .parts import choose
 from .rows import TOP, Line, read_rows
 from .source import Source
+
+_DATED = (datetime.date, datetime.timedelta)
 
 
 def read_excel(source: Source) -> pd.DataFrame:
@@ -38,7 +41,18 @@ def read_excel(source: Source) -> pd.DataFrame:
         for position, value in enumerate(row[margin:])
         if isinstance(value, str) and value.strip().isdigit()
     }
-    return read_rows(lines, source, texts=texts)
+    return _restore_dates(read_rows(lines, source, texts=texts), rows)
+
+
+def _restore_dates(frame: pd.DataFrame, rows: list[list[Any]]) -> pd.DataFrame:
+    """Return the table with dates or durations again in each column that the sheet has nothing else in."""
+    stored = {str(value): value for row in rows for value in row if isinstance(value, _DATED)}
+    for position, (_, column) in enumerate(list(frame.items()) if stored else []):
+        if column.notna().any() and column.dropna().isin(list(stored)).all():
+            values = column.astype(object).map(stored)
+            if pd.api.types.infer_dtype(values) != "mixed":
+                frame.isetitem(position, values.array)
+    return frame
 
 
 def _restore_errors(rows: list[list[Any]], sheet: str, source: Source) -> None:

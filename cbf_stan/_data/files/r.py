@@ -1,31 +1,35 @@
-"""R's saved data frames. Only the wanted columns of one frame are converted."""
+"""R's saved data frames, and matrices with column names. Only the wanted columns of one frame are converted."""
 
 from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
+from ..._core import limits
 from ..._core.errors import InputError
-from .compression import blocks
+from ..cells import fold
+from .compression import expanded
 from .encoding import WESTERN, Guess, guess, is_encoding, remark_on, unreadable
 from .parts import choose
 from .r_columns import Decode, convert
-from .r_stream import NA_INTEGER, RObject, Text, unserialize, western
+from .r_stream import NA_INTEGER, Numerals, RObject, Text, TooLarge, unserialize, western
 from .rows import check_rows
 from .source import Source
 
 
 def read_r(source: Source) -> pd.DataFrame:
     try:
-        content, native = unserialize(b"".join(blocks(source.path)))
+        with expanded(source.path) as file:
+            content, native = unserialize(file)
+    except TooLarge as error:
+        raise InputError(
+            f"{source} holds {error}, which is too large to read. Save the data frame alone, by `saveRDS`, "
+            f"within the limit of {limits.ROWS:,} rows."
+        ) from None
     except RecursionError:
         raise InputError(
             f"{source} holds an R object that is nested too deeply to read. Save the data frame alone, by `saveRDS`."
         ) from None
-    frames = {name: value for name, value in _objects(content, source) if "data.frame" in value.attribute("class")}
-    part, stated = source.part, None
-    if part and part not in frames and is_encoding(part.rpartition("#")[2]):
-        part, _, stated = part.rpartition("#")
-    frame = frames[choose(frames, part or None, source.path, "data frame")]
+    frame, stated = _choose_table(dict(_objects(content, source)), source)
     rows = _count_rows(frame.attributes["row.names"])
     check_rows(rows, str(source))
     encoding, guessed = (stated, None) if stated else _encoding(frame, native, source)
@@ -40,6 +44,44 @@ def read_r(source: Source) -> pd.DataFrame:
     if guessed:
         remark_on(guessed, table.iloc[:, [column is not None for column in columns]], source)
     return table
+
+
+def _choose_table(objects: dict[str, RObject], source: Source) -> tuple[RObject, str | None]:
+    """Return the data frame to read, and any stated encoding. Beside a data frame, a matrix must be named."""
+    frames = {name: value for name, value in objects.items() if "data.frame" in value.attribute("class")}
+    matrices = {name: value for name, value in objects.items() if _matrix_columns(value)}
+    part, stated = source.part, None
+    if part and part not in frames | matrices and is_encoding(part.rpartition("#")[2]):
+        part, _, stated = part.rpartition("#")
+    if not frames and not matrices:
+        longest = max((len(value.value) for value in objects.values() if value.kind != "symbol"), default=0)
+        check_rows(longest, f"{source}, which has no data frame,")
+        if any(len(value.attribute("dim")) == 2 for value in objects.values()):
+            raise InputError(f"{source} has no data frame, and its matrix has no column names. Set its `colnames`.")
+    tables = frames | matrices if not frames or (part and fold(part) not in map(fold, frames)) else frames
+    name = choose(tables, part or None, source.path, "data frame")
+    return frames[name] if name in frames else _as_frame(matrices[name], source), stated
+
+
+def _matrix_columns(item: RObject) -> RObject | None:
+    """Return the column names of a matrix that has them."""
+    names = item.attribute("dimnames")
+    is_matrix = len(item.attribute("dim")) == len(names) == 2 and "data.frame" not in item.attribute("class")
+    return names[1] if is_matrix and names[1].kind == "character" else None
+
+
+def _as_frame(matrix: RObject, source: Source) -> RObject:
+    """Return the data frame of a matrix, whose values R stores one column after another."""
+    rows, width = map(int, matrix.attribute("dim"))
+    check_rows(rows, str(source))
+    if matrix.kind == "other" or rows * width > limits.ARRAY_SIZE:
+        raise InputError(
+            f"The matrix in {source} is too large, or holds neither real numbers nor text. "
+            "Save the columns to analyse as a data frame."
+        )
+    columns = [RObject(matrix.kind, matrix.value[column * rows : (column + 1) * rows]) for column in range(width)]
+    attributes = {"names": matrix.attribute("dimnames")[1], "row.names": RObject("integer", range(rows))}
+    return RObject("list", columns, attributes)
 
 
 def _objects(content: RObject, source: Source) -> Iterator[tuple[str, RObject]]:
@@ -75,7 +117,7 @@ def _encoding(frame: RObject, native: str | None, source: Source) -> tuple[str, 
 
 def _unmarked(item: RObject) -> Iterator[bytes]:
     """The strings whose encoding R did not record, in the values, names, levels and labels."""
-    if item.kind == "character":
+    if item.kind == "character" and not isinstance(item.value, Numerals):
         yield from (text for text in dict.fromkeys(item.value) if isinstance(text, bytes))
     inner = [value for name, value in item.attributes.items() if name in ("names", "levels", "labels")]
     for each in inner + (item.value if item.kind == "list" else []):

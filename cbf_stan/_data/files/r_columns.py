@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .dates import DAY, dates_from_seconds
 from .labelled import remark_on_codes
 from .r_stream import NA_INTEGER, RObject, Text
+from .rows import check_rows
 from .source import Source
 
 Decode = Callable[[Text], str | None]
@@ -26,6 +28,7 @@ def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source)
     if values is None:
         return None
     if "factor" in classes:
+        check_rows(len(item.attribute("levels")), f"the levels of {name!r} in {source}")
         levels = np.array([None, *map(decode, item.attribute("levels"))], dtype=object)
         # Some other programs write a missing value as the code 0.
         codes = values.fillna(0).to_numpy(dtype=int).clip(0)
@@ -34,10 +37,12 @@ def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source)
         return pd.Series(integer64(item.value))
     if "Date" in classes:
         source.remark("date", "days", name)
-        return _dates(values.astype(float) * 86_400, None)
+        return dates_from_seconds(values.astype(float) * DAY)
     if "POSIXct" in classes:
         source.remark("date", "seconds", name)
-        return _dates(values.astype(float), next(iter(item.attribute("tzone")), None))
+        return _in_zone(
+            dates_from_seconds(values.astype(float)), next(iter(item.attribute("tzone")), None), name, source
+        )
     if "difftime" in classes and "units" in about:
         source.remark("unit", item.attribute("units")[0], name)
     if "na_values" in about:
@@ -50,12 +55,29 @@ def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source)
     return values
 
 
-def _dates(seconds: pd.Series, zone: str | None) -> pd.Series:
-    """In their time zone, which decides the day that a condition sees."""
-    dates = pd.Series((seconds.where(seconds.abs() < 9e12) * 1e6).round().to_numpy().astype("datetime64[us]"))
-    with contextlib.suppress(KeyError, ValueError, OSError):  # R has names for zones that Python lacks
-        return dates.dt.tz_localize("UTC").dt.tz_convert(zone) if zone and zone != "UTC" else dates
-    return dates
+def _in_zone(times: pd.Series, zone: str | None, name: str, source: Source) -> pd.Series:
+    """Return UTC times in their own zone, which decides the day that a condition sees.
+
+    Times without a zone are shown in the computer's, as R shows them.
+    """
+    if zone == "UTC":
+        return times
+    times = times.dt.tz_localize("UTC")
+    if zone:
+        with contextlib.suppress(KeyError, ValueError, OSError):  # R has names for zones that Python lacks
+            return times.dt.tz_convert(zone)
+    times = times.dt.tz_convert("tzlocal()")
+    clock = times.dropna().dt.tz_localize(None)
+    # Midnights are dates that were entered in this very zone.
+    if (clock != clock.dt.normalize()).any():
+        source.remark(
+            "warning",
+            f"Column {name!r} of {source.path.name} has no known time zone, so it is read in this computer's, where "
+            f"its first value is {clock.iloc[0]}. If it was made in another zone, a condition can see the wrong day. "
+            f'Save it with its zone, as in attr(data${name}, "tzone") <- "Europe/Berlin", or as a Date.',
+            name,
+        )
+    return times
 
 
 def _listed(item: RObject, decode: Decode) -> list[Any]:

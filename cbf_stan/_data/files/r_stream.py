@@ -7,10 +7,13 @@ are kept. The rdata package stops at several objects that R saves, such as those
 import codecs
 import re
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
+
+from ..._core import limits
 
 Kind = Literal["logical", "integer", "double", "character", "list", "pairlist", "symbol", "other"]
 Text = str | bytes | None
@@ -38,6 +41,30 @@ class RObject:
         return self.attributes[name].value if name in self.attributes else ()
 
 
+class TooLarge(Exception):
+    """A vector is too long to pass over quickly. The argument says what it holds."""
+
+
+@dataclass
+class Numerals:
+    """R's `as.character(numbers)`, which a file holds as the numbers. They are spelled only if they are read."""
+
+    numbers: Any
+    are_integers: bool
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, index: int | slice) -> "Text | Numerals":
+        if isinstance(index, slice):
+            return Numerals(self.numbers[index], self.are_integers)
+        number = self.numbers[index]
+        return None if number != number or (self.are_integers and number == NA_INTEGER) else f"{number:.15g}"
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+
 def western(data: bytes) -> str:
     """Windows-1252, or Latin-1 for text with a byte that it lacks."""
     try:
@@ -46,50 +73,52 @@ def western(data: bytes) -> str:
         return data.decode("latin-1")
 
 
-def unserialize(data: bytes) -> tuple[RObject, str | None]:
+def unserialize(file: BinaryIO) -> tuple[RObject, str | None]:
     """The saved object, and the encoding of the session that saved it, if the file names that."""
-    start = re.match(rb"(?:RD[XAB][23]\r?\n)?([XAB])\r?\n", data)
+    line = file.readline(8)
+    start = re.fullmatch(rb"([XAB])\r?\n", file.readline(8) if re.fullmatch(rb"RD[XAB][23]\r?\n", line) else line)
     if not start:
         raise ValueError("it does not start as R's files do")
-    stream = _Lines(data, start.end()) if start[1] == b"A" else _Binary(data, start.end(), start[1] == b"X")
+    stream = _Lines(file) if start[1] == b"A" else _Binary(file, start[1] == b"X")
     version, _, _ = (stream.integer() for _ in range(3))
     if version not in (2, 3):
         raise ValueError(f"it is in version {version} of R's format")
     encoding = stream.string(stream.integer()).decode() if version == 3 else None
     content = _Parser(stream).item()
-    if stream.position != len(data):
+    if file.read(1):
         raise ValueError("its length does not match its content")
     return content, encoding
 
 
 class _Binary:
-    def __init__(self, data: bytes, position: int, big_endian: bool) -> None:
-        self.data, self.position, self.order = data, position, ">" if big_endian else "<"
-        self._unpack = struct.Struct(self.order + "i").unpack_from
+    def __init__(self, file: BinaryIO, big_endian: bool) -> None:
+        self._read, self.order = file.read, ">" if big_endian else "<"
+        self._unpack = struct.Struct(self.order + "i").unpack
 
     def integer(self) -> int:
-        self.position += 4
-        return self._unpack(self.data, self.position - 4)[0]
+        return self._unpack(self._read(4))[0]
 
     def numbers(self, code: str, count: int) -> np.ndarray:
-        values = np.frombuffer(self.data, self.order + code, count, self.position)
-        self.position += values.nbytes
-        return values
+        return np.frombuffer(self._read(count * np.dtype(code).itemsize), self.order + code, count)
 
     def string(self, length: int) -> bytes:
-        self.position += length
-        return self.data[self.position - length : self.position]
+        if length > limits.ARRAY_SIZE:
+            raise TooLarge(f"a text of {length:,} bytes")
+        if len(data := self._read(length)) != length:
+            raise ValueError("it ends inside a string")
+        return data
 
 
 class _Lines:
     """What `ascii = TRUE` writes: a value on each line."""
 
-    def __init__(self, data: bytes, position: int) -> None:
-        self.data, self.position = data, position
+    def __init__(self, file: BinaryIO) -> None:
+        self.file = file
 
     def _line(self) -> bytes:
-        start, self.position = self.position, self.data.index(b"\n", self.position) + 1
-        return self.data[start : self.position].strip()
+        if not (line := self.file.readline(limits.ARRAY_SIZE)).endswith(b"\n"):
+            raise ValueError("a line of it has no end")
+        return line.strip()
 
     def integer(self) -> int:
         return NA_INTEGER if (line := self._line()) == b"NA" else int(line)
@@ -110,6 +139,8 @@ class _Parser:
         self.stream = stream
         self.seen: list[RObject] = []
         """What later objects may refer to by its position."""
+        self.room = limits.ARRAY_SIZE
+        """How many more numbers may be kept from vectors that are too long for a column, as a matrix can be."""
 
     def item(self, flags: int | None = None) -> RObject:
         flags = self.stream.integer() if flags is None else flags
@@ -130,13 +161,13 @@ class _Parser:
     def _content(self, code: int, flags: int) -> RObject:
         stream = self.stream
         if code in (_LOGICAL, _INTEGER):
-            return RObject("logical" if code == _LOGICAL else "integer", stream.numbers("i4", self._length()))
+            return self._numbers("logical" if code == _LOGICAL else "integer", "i4")
         if code == _DOUBLE:
-            return RObject("double", stream.numbers("f8", self._length()))
+            return self._numbers("double", "f8")
         if code == _STRINGS:
-            return RObject("character", self._texts(self._length()))
+            return RObject("character", self._texts(self._short_length()))
         if code in _VECTORS:
-            return RObject("list", [self.item() for _ in range(self._length())])
+            return RObject("list", [self.item() for _ in range(self._short_length())])
         found = RObject("symbol", self._texts(1)[0]) if code == _SYMBOL else RObject("other")
         if code in (_SYMBOL, _ENVIRONMENT, _POINTER, _WEAK, *_NAMED_ENVIRONMENTS):
             self.seen.append(found)
@@ -150,13 +181,35 @@ class _Parser:
         elif code == _BYTE_CODE:
             self._skip_byte_code()
         elif code in (_COMPLEX, _RAW):
-            stream.numbers("u1" if code == _RAW else "f8", self._length() * (1 if code == _RAW else 2))
+            self._skip_numbers("u1" if code == _RAW else "f8", self._length() * (1 if code == _RAW else 2))
         elif code in (_STRING, *_PRIMITIVES):
             if (length := stream.integer()) >= 0:
                 stream.string(length)
         elif code not in (_SYMBOL, _WEAK, _S4, *_CONSTANTS):
             raise ValueError(f"it has an object of unknown type {code}")
         return found
+
+    def _numbers(self, kind: Kind, code: str) -> RObject:
+        """Return a vector of numbers or, if there is no room for it, an object that has only its length."""
+        count = self._length()
+        if count > limits.ROWS:
+            if count > self.room:
+                self._skip_numbers(code, count)
+                return RObject("other", range(count))
+            self.room -= count
+        return RObject(kind, self.stream.numbers(code, count))
+
+    def _skip_numbers(self, code: str, count: int) -> None:
+        if isinstance(self.stream, _Lines) and count > limits.LINES:
+            raise TooLarge(f"a vector of {count:,} values")
+        for start in range(0, count, 2**17):
+            self.stream.numbers(code, min(2**17, count - start))
+
+    def _short_length(self) -> int:
+        """Return the length of a vector whose values can only be read one at a time."""
+        if (length := self._length()) > limits.LINES:
+            raise TooLarge(f"a vector of {length:,} values")
+        return length
 
     def _length(self) -> int:
         if (length := self.stream.integer()) < 0:
@@ -230,5 +283,6 @@ def _expanded(name: str, state: RObject) -> RObject:
     inner = state.value[0][1] if state.kind == "pairlist" else state.value[0]
     if name != "deferred_string":
         return RObject(inner.kind, inner.value)
-    missing = NA_INTEGER if inner.kind == "integer" else None
-    return RObject("character", [None if x != x or x == missing else f"{x:.15g}" for x in np.asarray(inner.value)])
+    if inner.kind == "other":
+        return RObject("other", inner.value)
+    return RObject("character", Numerals(inner.value, inner.kind == "integer"))

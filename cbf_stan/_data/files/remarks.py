@@ -10,7 +10,7 @@ from ..._core.errors import InputError
 from ..cells import fold, listing
 from ..fixes import in_expression, recode_fix
 
-Kind = Literal["note", "warning", "error cells", "unit", "date", "code"]
+Kind = Literal["note", "warning", "error cells", "unit", "date", "code", "encoding"]
 _Found = dict[str, list[tuple[str, str]]]
 """For each column, the studies that have a remark on it, with its text."""
 
@@ -20,7 +20,10 @@ _SECONDS = {"secs": 1, "seconds": 1, "mins": 60, "hours": 3600, "days": 86_400, 
 class Remark(NamedTuple):
     kind: Kind
     text: str
-    """A sentence; or for a "unit" or a "date" what its numbers count; or for a "code" such as "1 = Active"."""
+    """A sentence; or for a "unit" or a "date" what its numbers count; or for a "code" such as "1 = Active".
+
+    An "encoding" says that the file's was guessed, and is told only with an error that it may explain.
+    """
     column: str | None
     """None for the whole table."""
 
@@ -37,13 +40,16 @@ def review(
     found: dict[Kind, _Found] = defaultdict(lambda: defaultdict(list))
     for where, frame in frames.items():
         names = {own: name for name, own in used[where].items()}
-        for kind, text, column in frame.attrs.get("remarks", ()):
-            if column is not None and column not in names:
+        remarks = frame.attrs.get("remarks", ())
+        dated = {column for kind, _, column in remarks if kind == "date"}
+        for kind, text, column in remarks:
+            if kind == "encoding" or (column is not None and column not in names):
                 continue
             if kind == "note":
                 notes.append(text)
             elif kind == "warning":
-                warnings.append(text)
+                # A date's warning is of its time zone, which matters to a condition but not to seconds since 1970.
+                warnings += [] if column in dated else [text]
             elif kind != "error cells":
                 found[kind][names[column]].append((where, text))
             elif frame[column].hasnans:

@@ -11,8 +11,10 @@ import pandas as pd
 from ..._core import limits
 from ..._core.errors import InputError
 from .compression import blocks
+from .dates import by_display_format
 from .encoding import guess, remark_on, stated, unreadable
 from .labelled import as_factor, remark_on_codes
+from .precision import as_typed, untruncated
 from .rows import check_rows
 from .source import Source
 
@@ -80,7 +82,25 @@ def _load(read: Any, source: Source, **options: str) -> tuple[pd.DataFrame, Any]
     about = read(str(source), metadataonly=True, **options)[1]
     check_rows(about.number_rows or _fewest_rows(source.path, about), str(source))
     names = [about.column_names[position] for position in source.select(about.column_names)]
-    return read(str(source), usecols=names or about.column_names[:1], row_limit=limits.ROWS + 1, **options)[0], about
+    # pyreadstat knows only some of the formats of dates, and takes DTDATE's seconds for days.
+    wanted = names or about.column_names[:1]
+    frame = read(str(source), usecols=wanted, row_limit=limits.ROWS + 1, disable_datetime_conversion=True, **options)[0]
+    for name in frame.columns:
+        if about.readstat_variable_types[name] != "string":
+            frame[name] = _read_numbers(pd.to_numeric(frame[name]), name, about, source)
+    return frame, about
+
+
+def _read_numbers(stored: pd.Series, name: str, about: Any, source: Source) -> pd.Series:
+    """Return what a variable's stored numbers stand for: dates, times, or the decimals that were typed."""
+    kind, width = _FORMATS[source.path.suffix.lower()], about.variable_storage_width[name]
+    if about.readstat_variable_types[name] == "float":
+        stored = as_typed(stored.astype("float32"))
+    elif kind in ("xport", "sas7bdat") and 0 < width < 8:
+        stored = untruncated(stored, width, transport=kind == "xport")
+    if about.variable_value_labels.get(name) and stored.dropna().isin(about.variable_value_labels[name]).all():
+        return stored
+    return by_display_format(stored, about.original_variable_types.get(name) or "", kind)
 
 
 def _fewest_rows(path: Path, about: Any) -> int:
@@ -96,7 +116,7 @@ def _fewest_rows(path: Path, about: Any) -> int:
 
 def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFrame:
     for name in frame.columns:
-        if labels := about.variable_value_labels.get(name):
+        if (labels := about.variable_value_labels.get(name)) and frame[name].dtype.kind not in "Mm":
             codes = frame[name].mask(frame[name].eq(""))
             factor = as_factor(codes, labels, name, source)
             if factor is None:
@@ -107,9 +127,6 @@ def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFra
         if frame[name].dtype.kind in "if" and (period := re.match(r"%-?t([wmqh])", shown)):
             text = f"Column {name!r} of {source.path.name} holds dates, read as {_PERIODS[period[1]]} since 1960."
             source.remark("note", text, name)
-        elif frame[name].dtype.kind in "if" and (unit := re.match(r"%-?(t[dcC]|d)", shown)):
-            # pyreadstat knows only the commonest ways to display a date.
-            frame[name] = pd.to_datetime(frame[name], unit="D" if "d" in unit[1] else "ms", origin="1960-01-01")
     return frame
 
 

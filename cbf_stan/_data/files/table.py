@@ -10,7 +10,9 @@ from ..._core import limits
 from ..._core.errors import InputError
 from ..cells import has_level_na, tidy
 from .arrow import from_polars, plain_dictionaries, read_parquet
+from .dates import plain_dates
 from .excel import read_excel
+from .precision import as_typed
 from .r import read_r
 from .rows import check_rows
 from .snapshot import read_once
@@ -49,7 +51,9 @@ def _read_source(source: object, keep: Callable[[str], bool] | None) -> pd.DataF
     frame.columns = pd.Index([tidy(name) for name in frame.columns], dtype=object)
     names = asked.names or [name for name in frame.columns if name]
     frame = plain_dictionaries(frame.loc[:, [asked.wants(name) for name in frame.columns]])
-    for name, column in frame.items():
+    for position, (name, column) in enumerate(list(frame.items())):
+        if (plain := plain_dates(as_typed(column))) is not column:
+            frame.isetitem(position, plain.array)
         if has_level_na(column):
             asked.remark("note", f"In column {name!r}, 'NA' is a declared level, so it is not missing.", name)
     frame.attrs = {"columns": names, "remarks": tuple(asked.remarks)}
@@ -82,8 +86,12 @@ def _read_file(source: Source) -> pd.DataFrame:
         raise InputError(f"The format of {path} is not known from its name. Use one of: {', '.join(_READERS)}.")
     try:
         return _READERS[suffix](source)
-    except (InputError, ImportError, MemoryError):
+    except (InputError, ImportError):
         raise
+    except MemoryError:
+        raise InputError(
+            f"{path} expands to more than there is memory for. Save only the rows and columns to analyse."
+        ) from None
     except PermissionError:
         raise InputError(f"{path} may not be read. Check its permissions, or close it elsewhere.") from None
     # The libraries signal a damaged file with almost any exception, from EOFError to AssertionError.

@@ -105,23 +105,42 @@ def _survey(source: Source, encoding: str) -> int:
 
     Gives the number of rows that are not empty, or 0 for a file whose lines are within the limit.
     """
-    lines, rows = 0, None
-    for text in codecs.iterdecode(blocks(source.path), encoding):
+    rows = None
+    for text, lines in _within_limits(source, encoding):
         if "\0" in text:
             raise InputError(
                 f"{source} has NUL bytes. It may be damaged, or of another format than its name says. "
                 "Save it again as CSV in UTF-8."
             )
-        lines += text.count("\n") or text.count("\r")
         if lines > limits.ROWS and rows is None:
             rows = _count_rows(source, encoding)
     return rows or 0
 
 
+def _within_limits(source: Source, encoding: str) -> Iterator[tuple[str, int]]:
+    """Yield each block of text with the number of lines so far. Refuse too many lines, or one that is too long."""
+    lines, line_length = 0, 0
+    for text in codecs.iterdecode(blocks(source.path), encoding):
+        lines += text.count("\n") or text.count("\r")
+        last_break = max(text.rfind("\n"), text.rfind("\r"))
+        line_length = line_length + len(text) if last_break < 0 else len(text) - last_break - 1
+        if line_length > limits.LINE_LENGTH:
+            raise InputError(
+                f"Line {lines + 1:,} of {source} is longer than the limit of {limits.LINE_LENGTH:,} characters. "
+                "Save the data with one row a line, and only the columns to analyse."
+            )
+        if lines > limits.LINES:
+            raise InputError(
+                f"{source} has more lines than the limit of {limits.LINES:,}, counting the empty ones. "
+                "Remove the empty lines, and keep only the rows to analyse."
+            )
+        yield text, lines
+
+
 def _count_rows(source: Source, encoding: str) -> int:
     """Refuse a file that has too many rows even without its empty lines, titles and breaks inside quotes."""
     rows, quoted = 0, False
-    for text in itertools.chain(codecs.iterdecode(blocks(source.path), encoding), "\n"):
+    for text, _ in itertools.chain(_within_limits(source, encoding), [("\n", 0)]):
         codes = np.frombuffer(text.encode().translate(bytes.maketrans(b"\r", b"\n"), b" \t,;|"), np.uint8)
         breaks = np.flatnonzero(codes == ord("\n"))
         quotes = np.flatnonzero(codes == ord('"'))

@@ -62,3 +62,19 @@ coded$score <- kinds$score
 write_sav(coded, "coded.sav")
 coded$score <- labelled(c(3, tagged_na("a"), NA), c(Refused = tagged_na("a")))
 write_dta(coded, "coded.dta")
+
+# The samples below need R alone.
+saveRDS(as.matrix(plain), "matrix.rds")
+scores <- cbind(y = c(1L, 0L, NA), visit = 4:6)
+words <- cbind(arm = c("Placebo", "Drug"), age = c(52.5, 41))
+unnamed <- matrix(1:6, 3)
+save(plain, scores, words, unnamed, file = "matrices.rda")
+saveRDS(unnamed, "unnamed.rds")
+
+Sys.setenv(TZ = "Europe/Berlin")
+saveRDS(transform(plain, seen = as.POSIXct(c("2020-01-01", "2019-12-31", "2020-07-01"))), "zoneless.rds")
+
+saveRDS(as.character(1:3e8), "numerals.rds")
+saveRDS(list2DF(list(id = as.character(1:3e8), y = 1:3e8)), "long.rds")
+numerals <- as.character(1:3e8)
+save(numerals, plain, file = "numerals.rda")
