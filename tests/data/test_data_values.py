@@ -107,6 +107,22 @@ def test_every_display_format_of_a_date(tmp_path, suffix, epoch, unit, formats):
         assert values(path) == DAYS and read_table(path)["x"].dtype.kind == "M", display
 
 
+def test_a_date_in_a_rare_format_still_serves_as_a_number(tmp_path):
+    path = tmp_path / "a.xpt"
+    pyreadstat.write_xport(pd.DataFrame({"x": [21915.0, 21946.0]}), str(path), variable_format={"x": "MONYY7."})
+    table = select_columns(load_studies(path, path), ["x"])
+    assert table.current["x"].tolist() == [18262, 18293] and "days since 1970" in table.warnings[0]
+
+
+def test_a_stored_date_is_the_same_label_as_its_text(tmp_path):
+    path, text = tmp_path / "a.xpt", pd.DataFrame({"x": ["2020-01-01", "2020-01-02"]})
+    pyreadstat.write_xport(pd.DataFrame({"x": [21915.0, 21916.0]}), str(path), variable_format={"x": "DATE9."})
+    table = select_columns(load_studies(path, text), ["x"], factors=["x"])
+    assert list(table.current["x"].cat.categories) == ["2020-01-01", "2020-01-02"]
+    recoded = load_studies(path, text, options={"recode": {"x": {"2020-01-01": 0, "2020-01-02": 1}}})
+    assert select_columns(recoded, ["x"]).current["x"].tolist() == [0, 1]
+
+
 def test_sas_times_are_not_wrapped_at_midnight(tmp_path):
     frame, path = pd.DataFrame({"clock": [37800.0, 0.0], "long": [90000.0, 60.0]}), tmp_path / "a.xpt"
     pyreadstat.write_xport(frame, str(path), variable_format={"clock": "TIME8.", "long": "TIME8."})

@@ -20,6 +20,11 @@ _SAS_DATE = re.compile(
 )
 _SAS_TIME = re.compile(r"TIME|HHMM|TIMEAMPM|([BE]|IS)8601TM")
 _SPSS_DATE = re.compile(r"[AEJS]?DATE|DATETIME|YMDHMS|QYR|MOYR|WKYR")
+_ONLY_DATES = re.compile(
+    r"[AEJS]?DATE|DTDATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|WEEKDAT[EX]|([BE]|IS)8601D[AT]|B8601DN|DATETIME|YMDHMS"
+    r"|DATEAMPM|MDYAMPM|%.*"
+)
+"""The formats that no released version read as numbers."""
 
 
 def dates_from_seconds(seconds: pd.Series, epoch: str = "1970-01-01") -> pd.Series:
@@ -40,7 +45,7 @@ def by_display_format(numbers: pd.Series, display: str, kind: str) -> pd.Series:
         if display in ("%tcHH:MM:SS", "%tcHH:MM") and numbers.abs().max() < 1000 * DAY:
             return _times(numbers.astype(float) / 1000)
         return dates_from_seconds(numbers / 1000, _SAS_EPOCH) if re.match(r"%-?t[cC]", display) else numbers
-    name = re.sub(r"\d*\.?\d*$", "", display.upper())
+    name = _without_width(display)
     if kind == "sav":
         if name in ("TIME", "DTIME"):
             return _times(numbers) if name == "TIME" else _durations(numbers)
@@ -52,6 +57,17 @@ def by_display_format(numbers: pd.Series, display: str, kind: str) -> pd.Series:
     if name == "TOD":
         return _times(numbers % DAY)
     return _times(numbers) if _SAS_TIME.fullmatch(name) else numbers
+
+
+def unit_as_number(display: str) -> str | None:
+    """Return what a date in this format counts in a model that takes it as a number, or None if no model may."""
+    if _ONLY_DATES.fullmatch(name := _without_width(display)):
+        return None
+    return "days" if _SAS_DATE.fullmatch(name) else "seconds"
+
+
+def _without_width(display: str) -> str:
+    return re.sub(r"\d*\.?\d*$", "", display.upper())
 
 
 def _times(seconds: pd.Series) -> pd.Series:

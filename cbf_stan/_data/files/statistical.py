@@ -11,7 +11,7 @@ import pandas as pd
 from ..._core import limits
 from ..._core.errors import InputError
 from .compression import blocks
-from .dates import by_display_format
+from .dates import by_display_format, unit_as_number
 from .encoding import guess, remark_on, stated, unreadable
 from .labelled import as_factor, remark_on_codes
 from .precision import as_typed, untruncated
@@ -127,6 +127,8 @@ def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFra
         if frame[name].dtype.kind in "if" and (period := re.match(r"%-?t([wmqh])", shown)):
             text = f"Column {name!r} of {source.path.name} holds dates, read as {_PERIODS[period[1]]} since 1960."
             source.remark("note", text, name)
+        elif shown and frame[name].dtype.kind == "M" and (unit := unit_as_number(shown)):
+            source.remark("date", unit, name)
     return frame
 
 
