@@ -1,5 +1,6 @@
 """The columns that a model uses, checked in every study."""
 
+import ast
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -9,13 +10,15 @@ import pandas as pd
 from .._core import checks
 from .._core.errors import InputError, suggest
 from .arms import possible_treatments
-from .cells import counted, find_column, fold, label
+from .cells import counted, find_column, fold, label, labels
 from .controls import absent_column_advice, control_warnings, fill_controls
+from .dates import holds_dates, read_days
 from .dropped import Watched, dependent_losses
 from .files.remarks import review
 from .files.rows import whole_if_possible
 from .flags import doubtful_blanks, read_flags
-from .formula.expression import Expression
+from .formula.expression import Expression, day_number
+from .formula.kinds import misused_date
 from .planned import check_plan
 from .reconcile import reconcile
 from .studies import Studies
@@ -40,6 +43,8 @@ class Table:
     """Which of the studies' stacked rows are here."""
     respelled: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """By column, what each study's own word for yes or no has become."""
+    dates: tuple[str, ...] = ()
+    """The columns whose numbers are dates, in days since 1970."""
 
 
 def select_columns(
@@ -51,12 +56,14 @@ def select_columns(
     factors: Collection[str] = (),
     flags: Collection[str] = (),
     outcomes: Sequence[Expression] = (),
+    covariates: Sequence[Expression] = (),
 ) -> Table:
     """The named columns or, with None, all that the studies share, unchecked for missing values.
 
     `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake. A blank in a
     Y/blank flag is read as no in the named columns or, with None, in `flags`. `outcomes` are the model's, on which
-    the rows that are dropped must not depend.
+    the rows that are dropped must not depend. The dates and durations that they and the `covariates` compute with
+    become days.
     """
     checks.choice(missing, "choice for missing values", ("error", "drop"))
     frames, filled = fill_controls(studies.titled, control)
@@ -69,6 +76,8 @@ def select_columns(
     names = _shared(frames) if columns is None else list(dict.fromkeys(columns))
     outcome_columns = [name for outcome in outcomes for name in outcome.columns]
     found = {where: _find(frames, names, where, outcome_columns) for where in frames}
+    dates, day_notes = _count_days(frames, found, outcomes, covariates) if columns is not None else ((), [])
+    notes += day_notes
     read_notes, read_warnings = review(frames, found, missing if columns is not None else None)
     titles = np.array(list(frames), dtype=object)
     study = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames.values()])
@@ -78,7 +87,12 @@ def select_columns(
         blanks = columns is not None or fold(name) in map(fold, flags)
         parts, read, respelled[name] = read_flags(name, parts, blanks=blanks, planned=studies.planned)
         notes += read
-        values[name] = reconcile(name, parts, codes=columns is None or name in factors)
+        try:
+            values[name] = reconcile(name, parts, codes=columns is None or name in factors)
+        except InputError:
+            if any(map(holds_dates, parts.values())):
+                raise misused_date(name) from None
+            raise
         _refuse_infinities(name, values[name], titles, study)
     stacked = pd.DataFrame(values, index=range(len(study)))
     keep, warnings = np.ones(len(study), bool), []
@@ -86,8 +100,8 @@ def select_columns(
         warnings = [doubt for name in names if (doubt := doubtful_blanks(name, stacked[name], study, titles))]
         if warnings and missing == "error":
             raise InputError(" ".join(warnings))
-        covariates = [name for name in names if name not in outcome_columns]
-        watched = Watched(outcomes, possible_treatments(stacked, len(studies.current), covariates, control))
+        others = [name for name in names if name not in outcome_columns]
+        watched = Watched(outcomes, possible_treatments(stacked, len(studies.current), others, control))
         real = {
             titles[index]: (stacked[study == index], studies.lost.get(titles[index], ()))
             for index in range(studies.planned, len(titles))
@@ -105,7 +119,48 @@ def select_columns(
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
     texts = (*read_notes, *notes), (*read_warnings, *warnings)
-    return Table(current, historical, *texts, study[study > 0] - 1, keep, respelled)
+    return Table(current, historical, *texts, study[study > 0] - 1, keep, respelled, dates)
+
+
+def _count_days(
+    frames: dict[str, pd.DataFrame],
+    spellings: Mapping[str, Mapping[str, str]],
+    outcomes: Sequence[Expression],
+    covariates: Sequence[Expression],
+) -> tuple[tuple[str, ...], list[str]]:
+    """Replace in `frames` the dates and durations that a model computes with by days. Return the dates, and notes."""
+    expressions = [*outcomes, *covariates]
+    wanted = {name for part in expressions for name in part.quantities}
+    wanted |= {str(part) for part in outcomes if isinstance(part.node, ast.Name)}
+    read, from_r = {}, set()
+    for name in dict.fromkeys(name for part in expressions for name in part.columns):
+        parts = {where: frame[spellings[where][name]] for where, frame in frames.items() if name in spellings[where]}
+        if name in wanted or any(part.dtype.kind == "m" for part in parts.values()):
+            read[name] = {where: days for where, part in parts.items() if (days := read_days(part, where))}
+        if all(part.dtype.kind in "Miuf" for part in parts.values()) and any(
+            (kind, column) == ("date", part.name)
+            for where, part in parts.items()
+            for kind, _, column in frames[where].attrs.get("remarks", ())
+        ):
+            from_r.add(name)
+    dates = [name for name, studies in read.items() if any(days.are_dates for days in studies.values())]
+    literals = [node for part in expressions for node in ast.walk(part.node) if isinstance(node, ast.Constant)]
+    if from_r.issuperset(dates) and all(day_number(node) is None for node in literals):
+        # Among themselves, R's dates are the plain numbers that R's own models see, and `review` makes those.
+        read, dates = {name: studies for name, studies in read.items() if name not in dates}, []
+    for name, studies in read.items():
+        for where, frame in frames.items() if studies else ():
+            column, days = spellings[where][name], studies.get(where)
+            if name in dates and not (days and days.are_dates) and labels(frame[column]).notna().any():
+                raise InputError(
+                    f"Column {name!r} holds dates in another study, but not in {where}. Save it as dates in every "
+                    "study, or as text such as 2020-01-15."
+                )
+            frames[where] = frame.copy(deep=False)
+            frames[where][column] = days.values if days else np.nan if name in dates else frame[column]
+    counted_in_days = [name for name, studies in read.items() if studies]
+    notes = [f"Dates and durations are counted in days: {', '.join(counted_in_days)}."]
+    return tuple(dates), notes if counted_in_days else []
 
 
 def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:

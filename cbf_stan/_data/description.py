@@ -2,10 +2,12 @@
 
 from collections.abc import Collection
 
+import numpy as np
 import pandas as pd
 
 from .cells import label
 from .columns import Table
+from .dates import as_dates
 
 # A longer list is hard to read, and may be a list of patients.
 _LISTED_LEVELS = 12
@@ -19,9 +21,14 @@ def describe(table: Table, *, unobserved: Collection[str] = ()) -> list[dict[str
     rows = [("Rows", f"{len(table.current):,}", f"{len(table.historical):,}")]
     for name in table.current.columns:
         pair = table.current[name], table.historical[name]
-        for variable, current, historical in _summaries(name, pair):
+        for variable, current, historical in _mean_dates(name, pair) if name in table.dates else _summaries(name, pair):
             rows.append((variable, "not yet observed" if name in unobserved else current, historical))
     return [dict(zip(("variable", "current", "historical"), row, strict=True)) for row in rows]
+
+
+def _mean_dates(name: str, pair: tuple[pd.Series, pd.Series]) -> list[tuple[str, str, str]]:
+    current, historical = as_dates(np.array([column.mean() for column in pair])).astype("datetime64[D]")
+    return [(f"{name}, mean", str(current), str(historical))]
 
 
 def _summaries(name: str, pair: tuple[pd.Series, pd.Series]) -> list[tuple[str, str, str]]:

@@ -1,5 +1,6 @@
 """The design matrices of both studies, encoded once on their stacked rows and then split."""
 
+import ast
 import itertools
 import math
 from collections import defaultdict
@@ -18,13 +19,16 @@ from .checks import check_data, formula_roles
 from .columns import select_columns
 from .derived import follow_arms, with_planned_arms
 from .description import describe
+from .fixes import in_expression
 from .formula.evaluate import Stack, too_many_levels, width
-from .formula.expression import Expression
+from .formula.expression import Expression, is_logical
+from .formula.gaps import with_gaps_resolved
+from .formula.kinds import misused_date
 from .formula.terms import Formula, parse_formula
 from .outcome import read_outcome
 from .recoding import Factors, arm_matrices, control_coding, factor_values
 from .studies import Studies
-from .survival import read_survival
+from .survival import censoring_warnings, read_survival
 
 _RESERVED = ("delta", "sigma", "Intercept")
 _RESERVED_IN_SURVIVAL = ("baseline", "shape", "latent_rate")
@@ -87,13 +91,26 @@ def build_design(
 ) -> Design:
     """Check and encode the studies, for outcomes whose `support` is "binary", "count", "real" or "survival"."""
     parsed = parse_formula(formula, checks.choice(support, "support", ("binary", "count", "real", "survival")))
+    event = parsed.event
+    parsed, studies = with_gaps_resolved(parsed, studies, control)
     parts = [*parsed.left, *parsed.right]
     columns = [column for part in parts for column in part.columns]
     factors = [column for part in parts for column in part.factors]
     _refuse_identifiers(parsed, studies)
-    table = select_columns(studies, columns, missing=missing, control=control, factors=factors, outcomes=parsed.left)
+    table = select_columns(
+        studies,
+        columns,
+        missing=missing,
+        control=control,
+        factors=factors,
+        outcomes=parsed.left,
+        covariates=parsed.right,
+    )
     frame = pd.concat([table.current, table.historical], ignore_index=True)
-    stack = Stack(frame, len(table.current), respelled=table.respelled)
+    stack = Stack(frame, len(table.current), respelled=table.respelled, dates=table.dates)
+    for part in parts:
+        if part.function != "C" and stack.gives_dates(part.node):
+            raise misused_date(part)
     covariates = list(dict.fromkeys(name for term in parsed.terms for factor in term for name in factor.columns))
     arms = find_arms(stack.frame, stack.split, covariates, control or {})
     derived = follow_arms(parsed, studies, table, stack, arms)
@@ -101,8 +118,9 @@ def build_design(
         stack = replace(stack, frame=with_planned_arms(stack.frame, stack.split, arms, derived.columns))
         table = replace(table, current=stack.frame[: stack.split])
     outcome_warnings: list[str] = []
-    if support == "survival":
+    if event is not None:
         (y, notes, outcome_warnings), trials = read_survival(parsed, stack), np.ones(len(stack.frame))
+        outcome_warnings += censoring_warnings(event, studies, table.kept, y[1])
     else:
         y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
     offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(trials)))
@@ -141,6 +159,7 @@ def build_design(
         *mismatches,
         *_absent_warnings(parts, stack),
         *_single_level_warnings(levels, terms),
+        *_logical_warnings(parsed, stack, levels),
         *_rank_warnings(names, x, {index for name in arms.columns for index in terms[name]} if arms else set()),
         *derived.warnings,
     ]
@@ -273,6 +292,27 @@ def _single_level_warnings(levels: dict[Expression, pd.Series], terms: dict[str,
         for factor, values in levels.items()
         if len(values.cat.categories) == 1 and not terms[str(factor)]
     ]
+
+
+def _logical_warnings(formula: Formula, stack: Stack, levels: Collection[Expression]) -> list[str]:
+    """R takes true and false as a factor, which gets a coefficient for each where the term lacks its margin."""
+    warnings = []
+    has_constant = any(len(term) <= 1 and set(term) <= set(levels) for term in formula.terms)
+    for place, term in enumerate(formula.terms):
+        for factor in (factor for factor in term if factor not in levels):
+            node = factor.node.args[0] if isinstance(factor.node, ast.Call) and factor.function == "I" else factor.node
+            if not (stack.frame[node.id].dtype.kind == "b" if isinstance(node, ast.Name) else is_logical(node)):
+                continue
+            margin = set(term) - {factor}
+            if any(margin <= set(earlier) for earlier in formula.terms[:place]) if margin else has_constant:
+                continue
+            inner = in_expression(node.id) if isinstance(node, ast.Name) else Expression(node)
+            fixed = ":".join(f"C({inner})" if other is factor else str(other) for other in term)
+            warnings.append(
+                f"In {':'.join(map(str, term))}, {factor} is read as 1 or 0, so the term is 0 where it is false. R "
+                f"fits one coefficient for true and another for false. For R's model, write {fixed}."
+            )
+    return warnings
 
 
 def _rank_warnings(names: tuple[str, ...], x: np.ndarray, treatment: Collection[int]) -> list[str]:

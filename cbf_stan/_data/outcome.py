@@ -52,7 +52,7 @@ def read_outcome(
         events, trials = _counts(outcome, stack), _counts(formula.trials, stack)
     else:
         plain = isinstance(outcome.node, ast.Name)
-        values = stack.frame[str(outcome)] if plain else pd.Series(stack.numbers(outcome))
+        values = stack.frame[str(outcome)] if plain else stack.values(outcome.node, outcome)
         current, historical, note = binary(values[: stack.split], values[stack.split :], str(outcome))
         return np.concatenate([current, historical]), ones, [note]
     if planned:

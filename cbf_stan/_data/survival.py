@@ -1,42 +1,29 @@
 """Times and events from Surv(time, event), never the wrong way round in silence."""
 
 import ast
-import re
 
 import numpy as np
-import pandas as pd
 
 from .._core.errors import InputError
-from .cells import labels, listing
+from .cells import find_column, fold, labels, listing
+from .censoring import censored_as_events, named_like_censoring, origins
 from .fixes import event_choices
 from .flags import EVENT_CODES
 from .formula.evaluate import Stack
 from .formula.expression import Expression
 from .formula.terms import Formula
-
-_CENSORING = re.compile(
-    r"(?:^|[^a-z])(?:is|right|r)?(?:cnsr|cnsor|cens|censor\w*|csr|alive|survived)(?:fl|flag|ind)?(?:$|[^a-z])"
-)
-_JOINED = re.compile(r"cnsr|censor(?:ed|ing)?(?:fl)?\d*$")
-
-
-def _named_like_censoring(name: str) -> bool:
-    """By whole words: failcens, in the ECOG trials, is an event flag."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).casefold()
-    return bool(_CENSORING.search(words) or _JOINED.search(words)) and not re.search(
-        "(?:un|not?_?)(?:cens|cnsr)", words
-    )
+from .studies import Studies
 
 
 def _flags(event: Expression, stack: Stack) -> np.ndarray:
     plain, name = isinstance(event.node, ast.Name), str(event)
-    values = labels(stack.frame[name] if plain else pd.Series(stack.numbers(event)))
+    values = labels(stack.frame[name] if plain else stack.values(event.node, event))
     levels = sorted(values.unique())
     if all(level.casefold() in EVENT_CODES for level in levels):
         return values.map({level: EVENT_CODES[level.casefold()] for level in levels}).to_numpy(dtype=float)
     if not plain:
         fix = "If censoring has several codes, name the event's, as in Surv(AVAL, CNSR == 0) for ADaM."
-    elif _named_like_censoring(name) and "0" in levels:
+    elif named_like_censoring(name) and "0" in levels:
         fix = f"Name the event's value, as in Surv(time, {name} == 0) if 0 is the event, as it is in ADaM."
     else:
         fix = event_choices(name, levels, "Surv(time, {})")
@@ -56,7 +43,7 @@ def read_survival(formula: Formula, stack: Stack) -> tuple[np.ndarray, list[str]
             f"{listing(np.unique(time[time < 0]), 3)}. Correct it, or leave it empty if it stands for a missing value."
         )
     flags = _flags(event, stack)
-    if isinstance(event.node, ast.Name) and _named_like_censoring(name := str(event)):
+    if isinstance(event.node, ast.Name) and named_like_censoring(name := str(event)):
         raise InputError(
             f"{name} is named like a censoring flag, but Surv(time, event) takes 1 for an event. If 1 means censored, "
             f"as in ADaM's CNSR, write Surv(time, {name} == 0). If it means an event, write Surv(time, {name} == 1)."
@@ -64,10 +51,25 @@ def read_survival(formula: Formula, stack: Stack) -> tuple[np.ndarray, list[str]
     warnings = []
     if set(np.unique(time)) <= {0, 1}:
         warnings.append(f"The time {formula.outcome} is only ever 0 or 1. Surv takes the time first, then the event.")
-    for column in event.columns:
-        # ADaM fixes the meaning of this name, so even an explicit reading can be seen to be reversed.
-        if column.casefold() == "cnsr" and (flags[labels(stack.frame[column]).to_numpy() == "1"] == 1).any():
-            warnings.append(
-                f"{event} counts {column} = 1 as an event, but in ADaM that is censoring. Use {column} == 0."
-            )
     return np.array([time, flags]), [f"The event is {event}{' = 1' * isinstance(event.node, ast.Name)}."], warnings
+
+
+def censoring_warnings(event: Expression, studies: Studies, kept: np.ndarray, flags: np.ndarray) -> list[str]:
+    """Return warnings of censored patients among the events, by the codes that the event reads or was recoded from.
+
+    `kept` marks which of the studies' stacked rows are analysed, and `flags` has the events in those.
+    """
+    events = np.zeros(len(kept))
+    events[kept] = flags
+    by_study = np.split(events, np.cumsum([len(frame) for frame in studies.titled.values()])[:-1])
+    warnings = []
+    for study, (title, frame) in list(enumerate(studies.titled.items()))[studies.planned :]:
+        for name in event.columns:
+            if named_like_censoring(name) and (column := find_column(frame, name, title)):
+                warnings += censored_as_events(str(event), name, frame[column], by_study[study], replaced=False)
+            for source, codes in origins(studies.before_recode[study] if studies.before_recode else None, name):
+                replaced = fold(source) == fold(name)
+                warnings += censored_as_events(
+                    f"{event}, as recoded,", source, codes, by_study[study], replaced=replaced
+                )
+    return list(dict.fromkeys(warnings))

@@ -1,8 +1,9 @@
 """The values of a checked expression on the stacked studies."""
 
 import ast
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ from ..._core import limits
 from ..._core.errors import InputError, suggest
 from ..cells import counted, fold, label, labels, listing
 from ..spelling import may_be
-from .expression import BASES, Expression, function_name, is_logical, is_text, lookup, options
+from .endpoints import USAGE, Cut, operands, switch
+from .expression import BASES, Expression, day_number, function_name, is_logical, is_text, lookup, options
+from .kinds import is_date
+from .rounding import snapped
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -50,6 +54,10 @@ class Stack:
     """Any rows past this many are hypothetical: they are transformed like the rest, but set no mean or knot."""
     respelled: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     """By column, what each study's own word for yes or no has become. A formula may use any of them."""
+    dates: Collection[str] = ()
+    """The columns whose numbers are dates, in days since 1970."""
+    unchecked: bool = False
+    """Whether undefined values may pass, as in a branch of ifelse, which some rows do not take."""
 
     def spelled(self, name: str, value: object) -> str:
         return self.respelled.get(name, {}).get(label(value), label(value))
@@ -60,7 +68,90 @@ class Stack:
         return " and ".join(f"{counted(n, 'row')} of the {study} data" for study, n in counts.items() if n)
 
     def numbers(self, expression: Expression) -> np.ndarray:
+        self.gives_dates(expression.node)
         return self._numbers(expression.node, expression)
+
+    def gives_dates(self, node: ast.expr) -> bool:
+        """Return whether an expression gives dates, and refuse arithmetic that dates do not allow."""
+        return is_date(node, self.is_date_column)
+
+    def is_date_column(self, name: str) -> bool:
+        return name in self.dates
+
+    def is_text_column(self, name: str) -> bool:
+        column = self.frame[name]
+        return isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind not in "iuf"
+
+    def gives_text(self, node: ast.expr) -> bool:
+        match node:
+            case ast.Name(id=name):
+                return self.is_text_column(name)
+            case ast.Call(func=ast.Name(id="cut")):
+                return not Cut.of(node).numbered
+            case ast.Call(func=ast.Name(id="ifelse")):
+                return any(map(self.gives_text, operands(node)[1:]))
+            case ast.Call(func=ast.Name(id="I")):
+                return function_name(node.args[0]) in USAGE and self.gives_text(node.args[0])
+        return is_text(node) and day_number(node) is None
+
+    def values(self, node: ast.expr, term: Expression) -> pd.Series:
+        """Return an expression's numbers or its text, indexed from 0. That of cut is categorical."""
+        if not self.gives_text(node):
+            return pd.Series(self._numbers(node, term))
+        if isinstance(node, ast.Name):
+            return labels(self.frame[node.id]).reset_index(drop=True)
+        if not isinstance(node, ast.Call):
+            return pd.Series([ast.literal_eval(node)] * len(self.frame), dtype=object)
+        if function_name(node) == "I":
+            return self.values(node.args[0], term)
+        if function_name(node) == "cut":
+            text = self._cut(node, term)
+        else:
+            test, *branches = operands(node)
+            yes, no = (labels(replace(self, unchecked=True).values(branch, term)) for branch in branches)
+            truth = self.test(test, term)
+            text = yes.where(truth == 1, no).where(~np.isnan(truth), None)
+        self.finite(np.where(text.isna(), np.nan, 0), term)
+        return text
+
+    def test(self, node: ast.expr, term: Expression) -> np.ndarray:
+        """Return the truth of the test in ifelse."""
+        return self.truth(node, term)
+
+    def _cut(self, call: ast.Call, term: Expression) -> pd.Series:
+        (operand,) = operands(call)
+        x, size = self._with_size(operand, term)
+        return Cut.of(call).intervals(x, x[: self.real], size)
+
+    def _endpoint(self, call: ast.Call, term: Expression) -> np.ndarray:
+        """Return the numbers that ifelse, pmin, pmax or cut gives."""
+        function, parts = function_name(call), operands(call)
+        if text := next(filter(self.gives_text, [call, *parts] if function != "ifelse" else [call]), None):
+            raise InputError(
+                f"{str(term)!r} needs numbers, but {Expression(text)} gives text. Compare it with a level."
+            )
+        if function == "cut":
+            return self._cut(call, term).to_numpy()
+        lenient = replace(self, unchecked=True)
+        values = [lenient.values(part, term).to_numpy() for part in parts[function == "ifelse" :]]
+        if function == "ifelse":
+            truth = self.test(parts[0], term)
+            return np.where(np.isnan(truth), np.nan, np.where(truth == 1, values[0], values[1]))
+        keeping, skipping = (np.minimum, np.fmin) if function == "pmin" else (np.maximum, np.fmax)
+        return functools.reduce(skipping if switch(call, "na.rm") else keeping, values)
+
+    def _with_size(self, node: ast.expr, term: Expression) -> tuple[np.ndarray, np.ndarray]:
+        """Return the numbers, and the largest term of a sum or difference, whose rounding stays when terms cancel."""
+        match node:
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                values, sizes = zip(*(self._with_size(side, term) for side in (node.left, node.right)), strict=True)
+                with np.errstate(all="ignore"):
+                    return self.finite(_OPERATORS[type(node.op)](*values), term), np.maximum(*sizes)
+            case ast.Call(func=ast.Name(id="I" | "abs" as function), args=[inner]):
+                numbers, size = self._with_size(inner, term)
+                return _FUNCTIONS[function](numbers), size
+        numbers = self._numbers(node, term)
+        return numbers, np.abs(numbers)
 
     def levels(self, factor: Expression, control: Mapping[str, object]) -> pd.Series | None:
         """A categorical factor with its baseline first, or None if the factor is numeric."""
@@ -68,10 +159,11 @@ class Stack:
         if isinstance(node, ast.Call) and factor.function == "C":
             baseline = options(node).get("baseline")
             node = node.args[0]
-        elif not isinstance(node, ast.Name) or not isinstance(self.frame[node.id].dtype, pd.CategoricalDtype):
+        elif not (self.frame[node.id].dtype == "category" if isinstance(node, ast.Name) else self.gives_text(node)):
             return None
-        values = self.frame[node.id] if isinstance(node, ast.Name) else pd.Series(self._numbers(node, factor))
+        values = self.frame[node.id] if isinstance(node, ast.Name) else self.values(node, factor)
         values = (values.astype(bool) if is_logical(node) else values).astype("category")
+        values = values.cat.remove_unused_categories() if function_name(node) else values
         if len(values.cat.categories) > limits.LEVELS:
             raise too_many_levels(factor, len(values.cat.categories))
         names = [label(level) for level in values.cat.categories]
@@ -111,7 +203,7 @@ class Stack:
         return {number: self.finite(np.asarray(column), factor) for number, column in enumerate(basis, 1)}
 
     def finite(self, values: np.ndarray, term: object) -> np.ndarray:
-        if not np.isfinite(values).all():
+        if not self.unchecked and not np.isfinite(values).all():
             raise InputError(
                 f"{str(term)!r} is infinite or undefined in {self.where(~np.isfinite(values))}. Look for the "
                 "log of zero or less, a division by zero, a constant inside scale(), or too large a power."
@@ -125,6 +217,10 @@ class Stack:
                 return self.column(name, term)
             case ast.Constant(value=int() | float() as value):
                 return np.full(len(self.frame), float(value))
+            case ast.Constant():
+                return np.full(len(self.frame), day_number(node), dtype=float)
+            case ast.Call() if function_name(node) in USAGE:
+                return self.finite(self._endpoint(node, term), term)
             case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
                 return self._logical(node, term)
             case ast.Call(func=ast.Name(id="is.na"), args=[ast.Name(id=name)]):
@@ -145,7 +241,7 @@ class Stack:
 
     def column(self, name: str, term: Expression) -> np.ndarray:
         column = self.frame[name]
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind not in "iuf":
+        if self.is_text_column(name):
             raise InputError(
                 f"{str(term)!r} needs numbers, but column {name!r} is text "
                 f"({listing(column.cat.categories, 3)}). Code it as numbers."
@@ -170,6 +266,15 @@ class Stack:
             parts, settles = np.array([self.truth(each, term) for each in node.values]), isinstance(node.op, ast.Or)
             return np.where((parts == settles).any(axis=0), float(settles), parts.max(axis=0))
         left, op, right = node.left, node.ops[0], node.comparators[0]
+        if isinstance(op, ast.Eq | ast.NotEq | ast.In):
+            if (same := self._same_day(node, term)) is not None:
+                return 1 - same if isinstance(op, ast.NotEq) else same
+            for call, other in ((left, right), (right, left)):
+                # A call's values are matched just as a column's are.
+                if function_name(call) not in (None, "c") and (self.gives_text(call) or isinstance(op, ast.In)):
+                    name = str(Expression(call))
+                    rows = replace(self, frame=self.frame.assign(**{name: self.values(call, term).array}))
+                    return rows.truth(ast.Compare(ast.Name(name), [op], [other]), term)
         found = lookup(node)
         if found and (isinstance(op, ast.In) or is_text(left) or is_text(right) or self.respelled.get(found[0])):
             same = self.among(*found, term)
@@ -179,12 +284,31 @@ class Stack:
             return self._compare(_OPERATORS[type(op)], left, right, term)
         return 1 - same if isinstance(op, ast.NotEq) else same
 
-    def _compare(self, function: Callable[..., Any], left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
-        ours, theirs = self.sides(left, right, term)
-        return np.where(np.isnan(ours) | np.isnan(theirs), np.nan, function(ours, theirs))
+    def _same_day(self, node: ast.Compare, term: Expression) -> np.ndarray | None:
+        """Return where dates match, however they are spelled, or None if the comparison is not of dates."""
+        left, right = node.left, node.comparators[0]
+        others = right.args if isinstance(right, ast.Call) and function_name(right) == "c" else [right]
+        if not all(map(self.gives_dates, [*others, left])):
+            return None
+        same = np.max([self._compare(np.equal, left, other, term) for other in others], axis=0)
+        return self.unmatched_blanks(same) if lookup(node) else same
 
-    def sides(self, left: ast.expr, right: ast.expr, term: Expression) -> list[np.ndarray]:
-        return [self._numbers(left, term), self._numbers(right, term)]
+    def unmatched_blanks(self, same: np.ndarray) -> np.ndarray:
+        """Return matches with text, once those of blank cells are settled. A formula's rows have none."""
+        return same
+
+    def _compare(self, function: Callable[..., Any], left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
+        """Compare without regard to rounding. Against a date in quotes that has no time, dates go by the day."""
+        (ours, our_size), (theirs, their_size) = self._with_size(left, term), self._with_size(right, term)
+        unknown = np.isnan(ours) | np.isnan(theirs)
+        if self.gives_dates(left) != self.gives_dates(right) and not unknown.all():
+            raise InputError(
+                f"{str(term)!r} needs dates on both sides of a comparison, or on neither. Save them as dates, or as "
+                'text such as 2019-06-30, and put a date in quotes, as in ADT <= "2019-06-30".'
+            )
+        if any((day := day_number(side)) is not None and day % 1 == 0 for side in (left, right)):
+            ours, theirs = np.floor(ours), np.floor(theirs)
+        return np.where(unknown, np.nan, function(snapped(ours, theirs, np.maximum(our_size, their_size)), theirs))
 
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
         return self._compare(np.equal, left, right, term)
@@ -227,5 +351,7 @@ def too_many_levels(factor: Expression, count: int) -> InputError:
 
 def width(factor: Expression) -> int:
     """The columns of a numeric factor, known before they are made."""
-    given: dict[str, Any] = options(factor.node) if isinstance(factor.node, ast.Call) else {}
+    given: dict[str, Any] = (
+        options(factor.node) if isinstance(factor.node, ast.Call) and factor.function in BASES else {}
+    )
     return given.get("df", given.get("degree", 3 if factor.function == "bs" else 1))

@@ -6,16 +6,19 @@ Nothing here or in `evaluate` hands text to Python's `eval`, so a formula reache
 import ast
 import copy
 import itertools
+import math
 import re
 from dataclasses import dataclass
-from datetime import date
 
 from ..._core import limits
 from ..._core.errors import InputError, suggest
+from ..dates import day_of
+from .endpoints import USAGE, Cut, is_na, operands, switch, with_constants
 
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
 TOKEN = re.compile(
-    rf"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`|(?P<call>{NAME})\s*\(|(?P<name>{NAME})"""
+    rf"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`"""
+    rf"|(?:(?:survival|splines|stats|base)::)?(?P<call>{NAME})\s*\(|(?P<name>{NAME})"
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|\*\*|[=!<>]=|%in%|&&|\|\||\S"
 )
 
@@ -38,6 +41,16 @@ _SIGNS = {"^": "**", "#": "?", "&": "and", "&&": "and", "|": "or", "||": "or", "
 _TRUTH = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_FIXED_EFFECT = "Use a fixed effect, such as C({}), or write the model in Stan and use CustomModel."
+_UNSUPPORTED = {
+    "cluster": f"Patients are taken as independent, so there are no cluster-robust errors. {_FIXED_EFFECT}",
+    "frailty": f"There are no frailties or other random effects. {_FIXED_EFFECT}",
+    "strata": f"There is no stratified baseline: all patients share one. {_FIXED_EFFECT}",
+    "tt": "There are no time-varying effects: hazards are proportional. Use {} itself, or write the model in Stan and "
+    "use CustomModel.",
+    "pspline": "There are no penalized splines. Use ns({}, df=3).",
+}
+"""The special terms of R's survival package, each with the limit and the way forward."""
 _MOST_TOKENS = 120
 _MOST_LISTED = 5_000
 
@@ -59,34 +72,60 @@ class Expression:
     @property
     def factors(self) -> list[str]:
         """The columns that it treats as labels: those inside `C()` or compared with text."""
-        found = self.columns if self.function == "C" else []
-        return found + [name for name, values in self.sought if any(isinstance(each, str) for each in values)]
+        inside = self.node.args[0] if isinstance(self.node, ast.Call) and self.function == "C" else None
+        compared = [pair for node in ast.walk(self.node) if (pair := lookup(node))]
+        return (
+            [inside.id]
+            if isinstance(inside, ast.Name)
+            else [name for name, values in compared if any(isinstance(value, str) for value in values)]
+        )
+
+    @property
+    def quantities(self) -> list[str]:
+        """The columns that it computes with, which may be dates: not one alone, in `C()` or matched with words."""
+        labelled = [
+            self.node,
+            *(self.node.args[:1] if isinstance(self.node, ast.Call) and self.function == "C" else []),
+        ]
+        for node in ast.walk(self.node):
+            if (pair := lookup(node)) and any(isinstance(value, str) for value in pair[1]):
+                labelled += [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.Name)]
+        return [name.id for name in _column_nodes(self.node) if name not in labelled]
 
     @property
     def sought(self) -> list[tuple[str, list[object]]]:
         """Each column that it compares by ==, != or %in%, with the values that it expects there.
 
-        A guard such as x != 0 expects nothing.
+        A guard such as x != 0 expects nothing, and a date need not occur in that spelling.
         """
         return [
             found
             for node in ast.walk(self.node)
             if isinstance(node, ast.Compare)
             and (found := lookup(node))
+            and not all(isinstance(value, str) and day_of(value) is not None for value in found[1])
             and (isinstance(found[1][0], str) or not isinstance(node.ops[0], ast.NotEq))
         ]
 
     @property
     def depends_on_all_rows(self) -> bool:
-        return any(function_name(node) in _POOLED for node in ast.walk(self.node))
+        return any(function_name(node) in _POOLED or _divides_range(node) for node in ast.walk(self.node))
 
     def __str__(self) -> str:
         if isinstance(self.node, ast.Name):
             return self.node.id
         node = copy.deepcopy(self.node)
         for name in _column_nodes(node):
-            name.id = name.id if re.fullmatch(NAME, name.id) else f"`{name.id}`"
+            name.id = _quoted(name.id)
         return _written(node)
+
+
+def _quoted(name: str) -> str:
+    return name if re.fullmatch(NAME, name) else f"`{name}`"
+
+
+def _divides_range(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and function_name(node) == "cut" and len(Cut.of(node).breaks) == 1
 
 
 def _written(node: ast.expr, bracketed: bool = False) -> str:
@@ -109,6 +148,8 @@ def _with_names(node: ast.expr) -> ast.expr:
         match part:
             case ast.BoolOp() | ast.UnaryOp(op=ast.Not()) | ast.Compare(ops=[ast.In()]):
                 return ast.Name(_written(part, not isinstance(node, ast.Call)))
+            case ast.Constant(value=float() as value) if not math.isfinite(value):
+                return ast.Name("NA" if is_na(part) else "Inf")
         return _with_names(part)
 
     for field, value in ast.iter_fields(node):
@@ -116,6 +157,9 @@ def _with_names(node: ast.expr) -> ast.expr:
             setattr(node, field, child(value))
         elif field in ("args", "comparators"):
             setattr(node, field, list(map(child, value)))
+        elif field == "keywords":
+            for word in value:
+                word.value = child(word.value)
     return node
 
 
@@ -127,18 +171,9 @@ def is_text(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
-def day_number(node: ast.expr) -> int | None:
-    """Of a text such as "2019-06-30"."""
-    text = ast.literal_eval(node) if is_text(node) else ""
-    return iso_day(text) if len(text) == len("2019-06-30") else None
-
-
-def iso_day(text: str) -> int | None:
-    """The day of a date, with or without a time of day."""
-    try:
-        return date.fromisoformat(text[:10]).toordinal() if re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d.*)?", text) else None
-    except ValueError:
-        return None
+def day_number(node: ast.expr) -> float | None:
+    """Return the days since 1970 of a text such as "2019-06-30", and None for anything else."""
+    return day_of(ast.literal_eval(node)) if is_text(node) else None
 
 
 def _is_literal(node: ast.expr) -> bool:
@@ -198,6 +233,9 @@ def parse_tree(text: str, place: str = "a formula") -> ast.expr:
         elif (name := token["quoted"] or token["call"] or token["name"]) and following != "=":
             names[f"_{len(names)}"] = name
             pieces.append(f"_{len(names) - 1}" + ("(" if token["call"] else ""))
+        elif token["name"]:
+            names[keyword := token["name"].replace(".", "_")] = token["name"]
+            pieces.append(keyword)
         else:
             pieces.append(_SIGNS.get(token[0], token[0]))
     try:
@@ -207,7 +245,17 @@ def parse_tree(text: str, place: str = "a formula") -> ast.expr:
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             node.id = names.get(node.id, node.id)
-    return tree
+        elif isinstance(node, ast.keyword) and node.arg:
+            node.arg = names.get(node.arg, node.arg)
+    return with_constants(_PlainDates().visit(tree))
+
+
+class _PlainDates(ast.NodeTransformer):
+    """R's as.Date("2019-06-30") is that date in quotes."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        is_date = function_name(node) == "as.Date" and len(node.args) == 1 and not node.keywords
+        return node.args[0] if is_date and day_number(node.args[0]) is not None else self.generic_visit(node)
 
 
 def checked(node: ast.expr, text: str, *, term: bool = False) -> Expression:
@@ -225,6 +273,8 @@ def row_expression(text: str, option: str) -> Expression:
     for each in ast.walk(node):
         if function_name(each) in (*_POOLED, *_WHOLE_TERMS):
             raise InputError(f"{function_name(each)}() is for a formula, and is not allowed in {option}. Remove it.")
+        if _divides_range(each):
+            raise InputError(f"In {option}, cut() would divide each study's own range. Give it a list of breaks.")
         if isinstance(each, ast.Name) and each.id == "NA":
             raise InputError(f"Nothing equals NA, as {text!r} in {option} would have it. Write is.na(x) or !is.na(x).")
     _check(node, text, option)
@@ -245,12 +295,15 @@ def _as_c(node: ast.expr, text: str) -> ast.expr:
     return ast.Call(ast.Name("C", ast.Load()), [*column, *rest], [])
 
 
-def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = False) -> None:
+def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = False, gaps: bool = False) -> None:
+    """With `gaps`, the node is inside a function that deals with missing values."""
     children: list[ast.expr]
     match node:
         case ast.Name():
             children = []
-        case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
+        case ast.Constant(value=int() | float() as value) if abs(value) < 1e308 or (gaps and value == math.inf):
+            children = []
+        case ast.Constant() if day_number(node) is not None:
             children = []
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() | ast.Not()):
             children = [node.operand]
@@ -258,8 +311,21 @@ def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = 
             children = node.values
         case ast.Compare(ops=[ast.In()]) if lookup(node):
             children = []
+        case ast.Compare(left=ast.Call(), ops=[ast.In()], comparators=[values]) if listed(values):
+            children = [node.left]
+        case ast.Call(func=ast.Name(id=function)) if function in USAGE:
+            children, gaps = operands(node), True
+            if function == "ifelse":
+                children[1:] = [branch for branch in children[1:] if not is_text(branch) and not is_na(branch)]
+            elif function == "cut":
+                Cut.of(node)
+            else:
+                switch(node, "na.rm")
+        case ast.Call(func=ast.Name(id=function)) if limit := _UNSUPPORTED.get(function.partition(".")[0]):
+            column = next(iter(_column_nodes(node)), ast.Name("x"))
+            raise InputError(f"{function}() is not supported. {limit.format(_quoted(column.id))}")
         case ast.Call(func=ast.Name(id="is.na"), args=[ast.Name()], keywords=[]):
-            if place == "a formula":
+            if place == "a formula" and not gaps:
                 raise InputError(
                     "is.na() is not allowed in a formula, whose rows have no missing values. Use it in where, or give "
                     "the missing cells a value with recode."
@@ -271,14 +337,14 @@ def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = 
             children = [node.left, node.right]
         case ast.Compare(ops=[op], comparators=[right]) if isinstance(op, _COMPARISONS):
             children = [node.left, right]
-            if isinstance(op, ast.Eq | ast.NotEq) and any(isinstance(side, ast.Name) for side in children):
+            if isinstance(op, ast.Eq | ast.NotEq) and any(
+                isinstance(side, ast.Name) or function_name(side) in USAGE for side in children
+            ):
                 children = [side for side in children if not is_text(side)]
-            elif place != "a formula" and any(isinstance(side, ast.Name) for side in children):
-                children = [side for side in children if day_number(side) is None]
         case ast.Call(func=ast.Name(id=function)):
             if function not in TRANSFORMS:
                 near = "C" if "factor" in function else function.rpartition(".")[2]
-                raise InputError(f"{function}() is not allowed in {place}. {suggest(near, TRANSFORMS)}")
+                raise InputError(f"{function}() is not allowed in {place}. {suggest(near, [*TRANSFORMS, *USAGE])}")
             if function in _WHOLE_TERMS and not term:
                 raise InputError(f"{function}() must be a whole term to the right of ~, unlike in {text!r}.")
             options(node)
@@ -286,7 +352,7 @@ def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = 
         case _:
             raise _not_allowed(text, place)
     for child in children:
-        _check(child, text, place)
+        _check(child, text, place, gaps=gaps)
 
 
 def options(call: ast.Call) -> dict[str, object]:
@@ -316,12 +382,13 @@ def _not_allowed(text: str, place: str) -> InputError:
     if place != "a formula":
         return InputError(
             f"Cannot read {text.strip()[:200]!r} in {place}. Use columns, numbers, quoted text, + - * / **, "
-            'single comparisons (== != < <= > >=), x %in% c("a", "b"), is.na(x), and the signs & | !. '
+            'single comparisons (== != < <= > >=), x %in% c("a", "b"), is.na(x), the signs & | !, '
+            "ifelse, pmin, pmax and cut. "
             "Text takes only ==, != and %in%, unless it is a date such as '2019-06-30'. Put a name with spaces or "
             "signs in backticks, as in `body weight`."
         )
     return InputError(
         f"{text.strip()!r} is not allowed in a formula. Use columns, numbers, + - * / **, single comparisons, "
-        f"& | ! %in% and the transforms {', '.join(TRANSFORMS)}. Put a name with spaces or signs in backticks, as in "
-        "`body weight`."
+        f"& | ! %in% and the transforms {', '.join([*TRANSFORMS, *USAGE])}. Put a name with spaces or signs in "
+        "backticks, as in `body weight`."
     )

@@ -93,8 +93,19 @@ def _surv(node: ast.expr, text: str) -> tuple[Expression, Expression]:
     if not isinstance(node, ast.Call) or function_name(node) != "Surv":
         raise InputError(f"A survival outcome is written Surv(time, event), as in Surv(AVAL, 1 - CNSR), not {text!r}.")
     named = {keyword.arg: keyword.value for keyword in node.keywords}
-    parts = [*node.args, *(named.pop(name) for name in ("time", "event")[len(node.args) :] if name in named)]
-    if named or len(parts) != 2:
+    match named.pop("type", ast.Constant("right")):
+        case ast.Constant(value="right"):
+            pass
+        case _:
+            raise InputError(
+                f'Cannot use {text!r}: only right censoring, type="right", is supported. For left or interval '
+                "censoring, late entry or competing risks, write the model in Stan and use CustomModel."
+            )
+    unnamed = list(node.args)
+    parts = [
+        named.pop(name) if name in named else unnamed.pop(0) for name in ("time", "event") if name in named or unnamed
+    ]
+    if named or unnamed or len(parts) != 2:
         raise InputError(
             f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). Late entry and "
             "interval censoring are not supported."

@@ -5,11 +5,11 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError, suggest
 from ..cells import counted, fold, label, labels, parse
+from ..censoring import named_like_censoring, origin_key, origins
 from ..files.remarks import unit_warnings
 from ..formula.expression import Expression
 from .options import Recoding
@@ -39,7 +39,7 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
         for study in having:
             new, words = _computed(study, how, option) if isinstance(how, Expression) else _mapped(study, name, how)
             study.pass_on_warnings(how.columns if isinstance(how, Expression) else [name])
-            outdated = ("code", "unit") if isinstance(how, Expression) else ("code",)
+            outdated = ("code", "unit", "date") if isinstance(how, Expression) else ("code",)
             study.remarks = [
                 each for each in study.remarks if each.kind not in outdated or each.column != study.find(name)
             ]
@@ -47,16 +47,33 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
     for study in studies:
         for lost in study.lost:
             lost.frame = _recoded_as_far_as_known(replace(study, frame=lost.frame), recodings, option)
+        kept = dict(study.before_recode.items()) if study.before_recode is not None else {}
+        kept |= _censoring_codes(
+            study, recodings, [column for own, column, _, words in changes if own is study and words]
+        )
         if option == "recode":
             read = [name for how in recodings.values() if isinstance(how, Expression) for name in how.columns]
             known = [name for name in read if study.find(name) or fold(name) in study.assumed]
-            study.before_recode = study.columns(known, option).reindex(study.frame.index)
+            kept |= dict(study.columns(known, option).items())
+        study.before_recode = pd.DataFrame(kept, index=study.frame.index)
     for study, column, values, words in changes:
         if words:
             study.frame = study.frame.copy(deep=False)
             study.frame[column] = values
             study.names += [] if column in study.names else [column]
             study.notes.append(f"Recoded {column} in {study.title}: {words}.")
+
+
+def _censoring_codes(study: Study, recodings: Mapping[str, Recoding], changed: list[str]) -> dict[str, pd.Series]:
+    """Return the censoring codes from which the `changed` columns are made, so that an event can be checked by them."""
+    codes = {}
+    for name, how in recodings.items():
+        inputs = how.columns if isinstance(how, Expression) else [name]
+        for source in filter(None, map(study.find, inputs)) if fold(name) in map(fold, changed) else ():
+            own = [(source, study.frame[source])] if named_like_censoring(source) else []
+            for origin, values in list(origins(study.before_recode, source)) or own:
+                codes[origin_key(name, origin)] = values
+    return codes
 
 
 def _recoded_as_far_as_known(lost: Study, recodings: Mapping[str, Recoding], option: str) -> pd.DataFrame:
@@ -87,12 +104,9 @@ def _differing_units(studies: Sequence[Study], expression: Expression) -> list[s
     return warnings
 
 
-def _computed(study: Study, expression: Expression, option: str) -> tuple[np.ndarray, str]:
-    inputs = study.columns(expression.columns, option)
-    values = RawRows(inputs, 0, title=study.title).numbers(expression)
-    gaps = np.any([holds(inputs[name], "") for name in inputs], axis=0)
-    # An undefined value must not pass for a missing one. As an infinity it is refused, if `where` keeps its row.
-    return np.where(np.isnan(values) & ~gaps, np.inf, values), f"it is now {expression}"
+def _computed(study: Study, expression: Expression, option: str) -> tuple[pd.Series, str]:
+    rows = RawRows(study.columns(expression.columns, option), 0, title=study.title)
+    return rows.new_column(expression), f"it is now {expression}"
 
 
 def _mapped(study: Study, name: str, codes: Mapping[str, Any]) -> tuple[pd.Series, str]:

@@ -1,15 +1,18 @@
 """Expressions on one study's rows as they were read, in which cells may be missing."""
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError
 from ..cells import distinct, labels, listing, parse, spell, tidy
+from ..dates import as_dates, day_of, holds_dates, read_days
+from ..flags import is_flag
+from ..formula.endpoints import is_na
 from ..formula.evaluate import Stack
-from ..formula.expression import Expression, day_number, is_text, iso_day
+from ..formula.expression import Expression, function_name, lookup
 
 _SAME = {"True": "1", "False": "0"}
 
@@ -33,6 +36,50 @@ class RawRows(Stack):
 
     title: str = ""
     strict: bool = False
+    in_test: bool = False
+    """Whether this is the test of ifelse. There, as in R, it is not known whether a missing value equals a text."""
+
+    def new_column(self, expression: Expression) -> pd.Series:
+        """Return an expression's numbers, dates or text, with the rows' own index."""
+        values = self.values(expression.node, expression).set_axis(self.frame.index)
+        if self.gives_text(expression.node):
+            return values
+        if self.gives_dates(expression.node):
+            return pd.Series(as_dates(values.to_numpy()), self.frame.index)
+        if any(is_na(node) or function_name(node) == "cut" for node in ast.walk(expression.node)):
+            return values
+        gaps = np.any([holds(self.frame[name], "") for name in expression.columns], axis=0)
+        # An undefined value must not pass for a missing one. As an infinity it is refused, if its row is kept.
+        return values.mask(values.isna() & ~gaps, np.inf)
+
+    def is_date_column(self, name: str) -> bool:
+        return holds_dates(self.frame[name])
+
+    def is_text_column(self, name: str) -> bool:
+        column = self.frame[name]
+        if column.dtype.kind in "iufb" or read_days(column, self.title):
+            return False
+        return any(isinstance(cell, str) for cell in distinct(column)[1])
+
+    def test(self, node: ast.expr, term: Expression) -> np.ndarray:
+        return replace(self, in_test=True).truth(node, term)
+
+    def _logical(self, node: ast.Compare | ast.BoolOp | ast.UnaryOp, term: Expression) -> np.ndarray:
+        truth = super()._logical(node, term)
+        if (
+            (pair := lookup(node))
+            and day_of(str(pair[1][0])) is not None
+            and not holds(self.frame[pair[0]], pair[1][0]).any()
+        ):
+            read_days(self.frame[pair[0]], self.title)  # dates that cannot be read must not pass for no match
+        if self.in_test and isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.In):
+            name, values = lookup(node) or ("", [""])
+            if tidy(values[0]) and not is_flag(self.frame[name]):
+                return np.where(self.is_missing(name), np.nan, truth)
+        return truth
+
+    def unmatched_blanks(self, same: np.ndarray) -> np.ndarray:
+        return same if self.strict else np.nan_to_num(same)
 
     def where(self, rows: np.ndarray) -> str:
         return f"{rows.sum():,} of the rows of {self.title}"
@@ -43,6 +90,8 @@ class RawRows(Stack):
     def column(self, name: str, term: Expression) -> np.ndarray:
         if self.frame[name].dtype.kind in "iuf":
             return self.frame[name].to_numpy(dtype=float, na_value=np.nan)
+        if days := read_days(self.frame[name], self.title):
+            return days.values
         index, cells = distinct(self.frame[name])
         if text := [cell for cell in cells if isinstance(cell, str)]:
             raise InputError(
@@ -50,24 +99,6 @@ class RawRows(Stack):
                 f'Compare it with text in quotes, as in {name} == "{text[0]}", or recode it.'
             )
         return np.array(cells, dtype=float)[index]
-
-    def sides(self, left: ast.expr, right: ast.expr, term: Expression) -> list[np.ndarray]:
-        if not is_text(left) and not is_text(right):
-            return super().sides(left, right, term)
-        return [
-            self._days(side.id, term) if isinstance(side, ast.Name) else np.array(day_number(side), dtype=float)
-            for side in (left, right)
-        ]
-
-    def _days(self, name: str, term: Expression) -> np.ndarray:
-        index, cells = distinct(self.frame[name])
-        days = [iso_day(spell(cell)) for cell in cells]
-        if other := [cell for cell, day in zip(cells, days, strict=True) if day is None and cell is not None]:
-            raise InputError(
-                f"{str(term)!r} needs dates, but column {name!r} has other values in {self.title} "
-                f"({listing(other, 3)}). Save them as dates, or as text such as 2019-06-30."
-            )
-        return np.array(days, dtype=float)[index]
 
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
         """Two columns may both be text, as the planned and the actual arm are."""

@@ -1,0 +1,51 @@
+"""Which expressions are dates, and the arithmetic that dates allow."""
+
+import ast
+from collections.abc import Callable
+
+from ..._core.errors import InputError
+from .endpoints import is_na, operands
+from .expression import BASES, Expression, day_number, function_name
+
+
+def is_date(node: ast.expr, is_date_column: Callable[[str], bool]) -> bool:
+    """Return whether an expression gives dates. One that would depend on the day from which they count is refused."""
+
+    def kinds(parts: list[ast.expr]) -> list[bool]:
+        return [is_date(part, is_date_column) for part in parts if not is_na(part)]
+
+    function = function_name(node)
+    match node:
+        case ast.Name(id=name):
+            return is_date_column(name)
+        case ast.Constant():
+            return day_number(node) is not None
+        case ast.BinOp():
+            parts = kinds([node.left, node.right])
+            if isinstance(node.op, ast.Sub) and parts[:1] == [True]:
+                return not all(parts)
+            if isinstance(node.op, ast.Add) and not all(parts):
+                return any(parts)
+        case ast.Call() if function in ("ifelse", "pmin", "pmax"):
+            parts = kinds(operands(node)[function == "ifelse" :])
+            if len(set(parts)) == 1:
+                return parts[0]
+        case ast.Call() if function in ("I", "center", "scale", *BASES):
+            return any(kinds(node.args[:1])) and function == "I"
+        case ast.Call() if function not in ("is.na", "c"):
+            parts = kinds(operands(node) if function == "cut" else node.args[:1])
+        case ast.UnaryOp(op=ast.USub()):
+            parts = kinds([node.operand])
+        case _:
+            return False
+    if any(parts):
+        raise misused_date(Expression(node))
+    return False
+
+
+def misused_date(term: object) -> InputError:
+    return InputError(
+        f"{str(term)!r} uses dates where it needs numbers. Subtract one date from another to get days, as in "
+        'Surv(ADT - STARTDT + 1, event), I(ADT - STARTDT) or I(ADT - "2020-01-01"). Both must be saved as dates, or '
+        "as text such as 2020-01-15."
+    )
