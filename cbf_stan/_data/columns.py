@@ -17,7 +17,7 @@ from .dropped import Watched, dependent_losses
 from .files.remarks import review
 from .files.rows import whole_if_possible
 from .flags import doubtful_blanks, read_flags
-from .formula.expression import Expression, day_number
+from .formula.expression import Expression, day_number, lookup
 from .formula.kinds import misused_date
 from .planned import check_plan
 from .reconcile import reconcile
@@ -132,10 +132,13 @@ def _count_days(
     expressions = [*outcomes, *covariates]
     wanted = {name for part in expressions for name in part.quantities}
     wanted |= {str(part) for part in outcomes if isinstance(part.node, ast.Name)}
+    matched = {pair[0] for part in expressions for node in ast.walk(part.node) if (pair := lookup(node))}
+    matched -= {name for part in expressions for name, _ in part.sought}
     read, from_r = {}, set()
     for name in dict.fromkeys(name for part in expressions for name in part.columns):
         parts = {where: frame[spellings[where][name]] for where, frame in frames.items() if name in spellings[where]}
-        if name in wanted or any(part.dtype.kind == "m" for part in parts.values()):
+        is_matched = name in matched and all(map(holds_dates, parts.values()))
+        if name in wanted or is_matched or any(part.dtype.kind == "m" for part in parts.values()):
             read[name] = {where: days for where, part in parts.items() if (days := read_days(part, where))}
         if all(part.dtype.kind in "Miuf" for part in parts.values()) and any(
             (kind, column) == ("date", part.name)

@@ -74,6 +74,19 @@ def test_studies_from_different_years_draw_no_warning():
     assert design("Surv(ADT - STARTDT + 1, y) ~ 1", study(2022), study(2005)).warnings == ()
 
 
+def test_a_formula_matches_a_date_by_its_day():
+    assert design('y ~ I(ADT == "2020-01-25")').current.x[:, 1].tolist() == [1, 0, 0, 0]
+
+
+def test_a_study_with_no_deaths_has_a_time():
+    assert recoded("pmin(DTHDT, ADT, na.rm=T) - STARTDT", TRIAL.assign(DTHDT=None)) == DAYS
+
+
+def test_an_interval_made_by_recode_is_a_factor():
+    names = design("y ~ x", recode={"x": "cut(x, c(-1, 10, 40))"}).names
+    assert names == ("Intercept", "x[T.(10,40]]")
+
+
 def test_durations_are_days():
     frame = TRIAL.assign(time=pd.to_timedelta([12, 24, 48, 60], unit="h"))
     assert design("Surv(time, y) ~ 1", frame).current.y[0].tolist() == [0.5, 1, 2, 2.5]

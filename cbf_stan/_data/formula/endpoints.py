@@ -20,6 +20,7 @@ USAGE = {
     "pmax": "pmax(a, b), with na.rm=TRUE to skip missing values",
     "cut": 'cut(x, c(0, 65, Inf)), with any of labels=c("young", "old"), right=FALSE and include.lowest=TRUE',
 }
+_SWITCHES = ("na.rm", "right", "include.lowest", "labels")
 _PARAMETERS = {"ifelse": ("test", "yes", "no"), "cut": ("x", "breaks", "labels", "include.lowest", "right")}
 
 
@@ -63,7 +64,10 @@ def switch(call: ast.Call, name: str, default: bool = False) -> bool:
 
 
 def with_constants(tree: ast.expr) -> ast.expr:
-    """Return the tree with NA and Inf as numbers inside these functions. Elsewhere they may be columns."""
+    """Return the tree with NA and Inf as numbers inside these functions, and T and F as their options.
+
+    Elsewhere those may be columns.
+    """
 
     class Constants(ast.NodeTransformer):
         def visit_Name(self, node: ast.Name) -> ast.expr:
@@ -72,6 +76,9 @@ def with_constants(tree: ast.expr) -> ast.expr:
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and node.func.id in USAGE:
             Constants().visit(node)
+            for word in node.keywords:
+                if isinstance(word.value, ast.Name) and word.value.id in ("T", "F") and word.arg in _SWITCHES:
+                    word.value = ast.Constant(word.value.id == "T")
     return tree
 
 

@@ -75,7 +75,7 @@ class Stack:
         """Return whether an expression gives dates, and refuse arithmetic that dates do not allow."""
         return is_date(node, self.is_date_column)
 
-    def is_date_column(self, name: str) -> bool:
+    def is_date_column(self, name: str) -> bool | None:
         return name in self.dates
 
     def is_text_column(self, name: str) -> bool:

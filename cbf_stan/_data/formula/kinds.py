@@ -8,16 +8,20 @@ from .endpoints import is_na, operands
 from .expression import BASES, Expression, day_number, function_name
 
 
-def is_date(node: ast.expr, is_date_column: Callable[[str], bool]) -> bool:
-    """Return whether an expression gives dates. One that would depend on the day from which they count is refused."""
+def is_date(node: ast.expr, is_date_column: Callable[[str], bool | None]) -> bool:
+    """Return whether an expression gives dates. One that would depend on the day from which they count is refused.
+
+    `is_date_column` gives None for a column with no values, which suits dates and numbers alike.
+    """
 
     def kinds(parts: list[ast.expr]) -> list[bool]:
-        return [is_date(part, is_date_column) for part in parts if not is_na(part)]
+        blank = [part for part in parts if isinstance(part, ast.Name) and is_date_column(part.id) is None]
+        return [is_date(part, is_date_column) for part in parts if not is_na(part) and part not in blank]
 
     function = function_name(node)
     match node:
         case ast.Name(id=name):
-            return is_date_column(name)
+            return bool(is_date_column(name))
         case ast.Constant():
             return day_number(node) is not None
         case ast.BinOp():

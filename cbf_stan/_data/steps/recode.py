@@ -47,7 +47,7 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
     for study in studies:
         for lost in study.lost:
             lost.frame = _recoded_as_far_as_known(replace(study, frame=lost.frame), recodings, option)
-        kept = dict(study.before_recode.items()) if study.before_recode is not None else {}
+        kept: dict[Any, pd.Series] = dict(study.before_recode.items()) if study.before_recode is not None else {}
         kept |= _censoring_codes(
             study, recodings, [column for own, column, _, words in changes if own is study and words]
         )

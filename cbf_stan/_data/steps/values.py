@@ -42,18 +42,18 @@ class RawRows(Stack):
     def new_column(self, expression: Expression) -> pd.Series:
         """Return an expression's numbers, dates or text, with the rows' own index."""
         values = self.values(expression.node, expression).set_axis(self.frame.index)
-        if self.gives_text(expression.node):
-            return values
         if self.gives_dates(expression.node):
             return pd.Series(as_dates(values.to_numpy()), self.frame.index)
+        if self.gives_text(expression.node):
+            return values
         if any(is_na(node) or function_name(node) == "cut" for node in ast.walk(expression.node)):
             return values
         gaps = np.any([holds(self.frame[name], "") for name in expression.columns], axis=0)
         # An undefined value must not pass for a missing one. As an infinity it is refused, if its row is kept.
         return values.mask(values.isna() & ~gaps, np.inf)
 
-    def is_date_column(self, name: str) -> bool:
-        return holds_dates(self.frame[name])
+    def is_date_column(self, name: str) -> bool | None:
+        return holds_dates(self.frame[name]) or (None if self.is_missing(name).all() else False)
 
     def is_text_column(self, name: str) -> bool:
         column = self.frame[name]
