@@ -53,7 +53,22 @@ def read(path: Path) -> str:
     return f"{outcome}, {time.process_time() - start:.1f} CPU s, {peak / 1e9:.2f} GB"
 
 
+def exclude_patients(listed: int = 1000, rows: int = 20_000) -> str:
+    """Return the CPU time of a model whose `where` lists many patients by their IDs."""
+    rng = np.random.default_rng(3)
+    current, history = (
+        pd.DataFrame({"USUBJID": [f"{study}-701-{row:05}" for row in range(size)], "y": rng.integers(2, size=size)})
+        for study, size in (("01", rows), ("02", 200))
+    )
+    ids = ", ".join(f'"{patient}"' for patient in current["USUBJID"].sample(listed, random_state=3))
+    cbf.GLM("y ~ 1", current.head(200), history, family="logistic")  # so that no import is timed
+    start = time.process_time()
+    cbf.GLM("y ~ 1", current, history, family="logistic", where=f"!(USUBJID %in% c({ids}))")
+    return f"%in% with {listed:,} IDs on {rows:,} rows: {time.process_time() - start:.2f} CPU s"
+
+
 def main() -> None:
+    print(exclude_patients(), flush=True)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "trial.csv"
         for name, shape in FILES.items():

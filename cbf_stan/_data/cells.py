@@ -15,6 +15,7 @@ from .._core.errors import InputError
 MISSING = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
 
+_is_number = re.compile(NUMBER).fullmatch
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
 
 Cell = bool | float | str | None
@@ -22,7 +23,10 @@ Cell = bool | float | str | None
 
 def tidy(text: object) -> str:
     """Text without the differences that nobody can see."""
-    return " ".join(unicodedata.normalize("NFC", str(text)).translate(_INVISIBLE).split())
+    plain = str(text)
+    if not plain.isascii():
+        plain = unicodedata.normalize("NFC", plain).translate(_INVISIBLE)
+    return " ".join(plain.split())
 
 
 def fold(name: object) -> str:
@@ -31,19 +35,25 @@ def fold(name: object) -> str:
 
 def parse(value: object) -> Cell:
     """The truth value, number or text that a cell stands for, or None if it is missing."""
+    if isinstance(value, str):
+        return _parse_text(value)
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, numbers.Real | Decimal):
         return None if value != value else float(value)
     if value is None or value is pd.NA or value is pd.NaT:
         return None
-    text = tidy(value.decode(errors="replace") if isinstance(value, bytes) else value)
+    return _parse_text(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def _parse_text(written: str) -> Cell:
+    text = tidy(written)
     if text in MISSING:
         return None
     if text.casefold() in ("true", "false"):
         return text.casefold() == "true"
     signed = text.replace("\u2212", "-")
-    return float(signed) if re.fullmatch(NUMBER, signed) else text
+    return float(signed) if _is_number(signed) else text
 
 
 def label(value: object) -> str:
@@ -64,6 +74,7 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[Cell]]:
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {column.name!r} holds lists. Give one value a row, or remove it.") from None
     # pandas gives missing values the position -1.
+    values = values.to_numpy(dtype=object) if values.dtype.kind == "O" else values
     level = "NA" if has_level_na(column) else None
     return index, [*(level if level and value == level else parse(value) for value in values), None]
 

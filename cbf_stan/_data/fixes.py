@@ -6,11 +6,14 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from .cells import label, parse
-from .formula.expression import NAME
+from .cells import label, parse, tidy
+from .formula.expression import NAME, TOKEN
 
 OPEN = "?"
 """In a fix, a level that the user must fill in. A wrong guess, once pasted, would end the warning."""
+
+# What a POSIX shell expands or unescapes there. An interactive one also looks up "!word" in its history.
+_ACTIVE_IN_DOUBLE_QUOTES = re.compile(r'[`\n]|\$(?! |$)|![^ =]|!$|\\(?:[\\"$]|$)')
 
 Change = Mapping[Any, Any] | str
 """A column's new value for each old one, or an expression."""
@@ -20,17 +23,37 @@ def in_expression(column: str) -> str:
     return column if re.fullmatch(NAME, column) else f"`{column}`"
 
 
-def condition(column: str, value: object, operator: str = "==") -> str:
+def condition(column: str, value: object, operator: str = "==", *, as_text: bool = False) -> str:
+    """Return a comparison with this value. A number is quoted `as_text`, or if it would lose digits."""
     if value == "":
         return f'{in_expression(column)} {operator} ""'
-    text = label(value)
+    as_text = as_text or (isinstance(value, str) and value.isdigit() and len(value) > 15)
+    text = tidy(value) if as_text else label(value)
     quoted = f"'{text}'" if '"' in text else f'"{text}"'
-    return f"{in_expression(column)} {operator} {quoted if isinstance(parse(value), str) else text}"
+    return f"{in_expression(column)} {operator} {quoted if as_text or isinstance(parse(value), str) else text}"
+
+
+def shell_word(text: str) -> str:
+    """Return text as one word for both a POSIX shell and cmd.exe or, if no spelling suits both, for the first."""
+    if re.fullmatch(r"[\w@+=:,./-]+", text, re.ASCII):
+        return text
+    # cmd.exe takes an escaped quote to end the quoting, and so would obey the signs that follow it.
+    exposed = re.search(r"[&|<>^]", "".join(text.split('"')[1::2]))
+    if exposed or text.count('"') % 2 or _ACTIVE_IN_DOUBLE_QUOTES.search(text):
+        return shlex.quote(text)
+    return '"' + text.replace('"', '\\"') + '"'
+
+
+def _single_quoted(expression: str) -> str:
+    """Return the expression with its texts in single quotes where they allow it, to go inside a flag's double ones."""
+    return TOKEN.sub(
+        lambda token: f"'{token[0][1:-1]}'" if token["text"] and "'" not in token[0] else token[0], expression
+    )
 
 
 def control_fix(column: str, level: str) -> str:
     value = level if level.lstrip("-").isdigit() else repr(level)
-    return f"control={{{column!r}: {value}}} (--control {shlex.quote(f'{column}={level}')})"
+    return f"control={{{column!r}: {value}}} (--control {shell_word(f'{column}={level}')})"
 
 
 def event_choices(column: str, levels: Sequence[str], form: str) -> str:
@@ -48,13 +71,15 @@ def event_choices(column: str, levels: Sequence[str], form: str) -> str:
 
 def where_fix(expression: str, *, historical: bool = False) -> str:
     name = "historical_where" if historical else "where"
-    return f"{name}={expression!r} (--{name.replace('_', '-')} {shlex.quote(expression)})"
+    return f"{name}={expression!r} (--{name.replace('_', '-')} {shell_word(_single_quoted(expression))})"
 
 
 def where_each_fix(expressions: list[str]) -> str:
     """With a condition for each historical study, which is empty where there is none."""
     flags = (
-        f"--historical-where {shlex.quote(f'{study}:{each}')}" for study, each in enumerate(expressions, 1) if each
+        f"--historical-where {shell_word(f'{study}:{_single_quoted(each)}')}"
+        for study, each in enumerate(expressions, 1)
+        if each
     )
     return f"historical_where={[each or None for each in expressions]} ({' '.join(flags)})"
 
@@ -75,14 +100,14 @@ def recode_each_fix(changes: Sequence[Mapping[str, Change]]) -> str:
 
 
 def _argument(name: str, value: str, flags: list[str]) -> str:
-    return f"{name}={value} ({' '.join(f'--{name} '.replace('_', '-') + shlex.quote(flag) for flag in flags)})"
+    return f"{name}={value} ({' '.join(f'--{name} '.replace('_', '-') + shell_word(flag) for flag in flags)})"
 
 
 def _flags(changes: Mapping[str, Change]) -> list[str]:
     flags = []
     for column, change in changes.items():
         if isinstance(change, str):
-            flags.append(f"{column}={change}")
+            flags.append(f"{column}={_single_quoted(change)}")
         else:
             pairs = (["" if each in ("", None) else label(each) for each in pair] for pair in change.items())
             flags += [f"{column}:{old}={new}" for old, new in pairs]

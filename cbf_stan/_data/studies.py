@@ -11,8 +11,9 @@ import pandas as pd
 
 from .._core.errors import InputError, suggest
 from .._core.model_info import RowCount
-from .cells import counted, find_column, fold, label, labels, listing, squeeze
+from .cells import counted, find_column, fold, label, listing, squeeze
 from .files.rows import check_rows
+from .identifiers import Spellings, identities
 from .planned import Planned, planned_rows, refuse_timing
 from .steps.join import matching_rows
 from .steps.lost import LostRows
@@ -43,6 +44,8 @@ class Studies:
     """For each study, what those recodings' expressions read in its rows. None for a planned trial."""
     lost: Mapping[str, Sequence[LostRows]] = field(default_factory=dict)
     """Under each study's title, the rows that a join or a missing value in a condition left out."""
+    requests: tuple[Sequence[Request], ...] = ()
+    """For each study, its own steps and then those for all studies. A planned trial has none."""
 
     @property
     def planned(self) -> bool:
@@ -127,7 +130,8 @@ def load_studies(
     check_rows(sum(map(len, frames)) + (plan.size if plan else 0), "the studies")
     if plan:
         plan = replace(plan, covariates=_finished(expected[0])) if expected else plan
-        frames.insert(0, planned_rows(plan, frames))
+        drawn = [frame.loc[:, [fold(name) not in steps.only_units for name in frame.columns]] for frame in frames]
+        frames.insert(0, planned_rows(plan, drawn))
         frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
     chosen_by = tuple(common.where.columns) if common.where else ()
     before = [None if own.before_recode is None else own.before_recode.loc[own.frame.index] for own in studies]
@@ -140,6 +144,7 @@ def load_studies(
         recodings=common.recode,
         before_recode=(None, *before) if plan else tuple(before),
         lost={own.title: own.lost for own in studies},
+        requests=((),) * bool(plan) + tuple(own.requests for own in studies),
     )
 
 
@@ -218,35 +223,42 @@ def _study_labels(steps: Steps, table: object, study: str, common: Request) -> p
     frame, names, _ = renamed(steps.read(table), [common], "the data")
     for each in (frame, steps.read(table)):
         if (column := find_column(each, study, "the data")) is not None:
-            return labels(each[column])
+            return each[column]
     if common.join is not None:
         other, more, _ = renamed(steps.read(common.join), [common], "the joined file")
         if (column := find_column(other, study, "the joined file")) is not None:
             rows = matching_rows(frame, other, "the data", steps.by)
-            return labels(other[column]).reindex(rows).set_axis(frame.index)
+            return other[column].astype(object).reindex(rows).set_axis(frame.index)
         names += more
     raise InputError(f"The data have no study column {study!r}. {suggest(study, dict.fromkeys(names))}")
 
 
-def _split(frame: pd.DataFrame, found: pd.Series, study: str, wanted: Sequence[object]) -> list[pd.DataFrame]:
+def _split(frame: pd.DataFrame, column: pd.Series, study: str, wanted: Sequence[object]) -> list[pd.DataFrame]:
     if not all(pd.api.types.is_scalar(value) for value in wanted):
         raise InputError(
             f"With table (--table), current is one label in column {study!r}, and historical is one or several."
         )
-    names = [label(value) for value in wanted]
+    spellings, found = Spellings(column), identities(column)[0]
+    matches = [np.isin(spellings.index, match) for match in spellings.matching(wanted)]
     if found.isna().any():
         raise InputError(
             f"The study column {study!r} has {counted(found.isna().sum(), 'missing value')}. "
             "Label those rows, or remove them."
         )
     known = list(found.unique())
-    for name in names:
-        if name not in known:
+    for value, rows in zip(wanted, matches, strict=True):
+        name = found[rows].iloc[0] if rows.any() else value if isinstance(value, str) else label(value)
+        if not rows.any():
             raise InputError(f"No row has {name!r} in the study column {study!r}. {suggest(name, known)}")
+        if found[rows].nunique() > 1:
+            raise InputError(
+                f"The number {label(value)} stands for {listing(found[rows].unique())} in the study column {study!r}. "
+                "Give the label as text or, if these are one study, spell it one way."
+            )
         alike = [other for other in known if squeeze(other) == squeeze(name)]
         if len(alike) > 1:
             raise InputError(
                 f"The labels {listing(alike)} in the study column {study!r} differ only in case or spaces. "
                 "Spell each study one way."
             )
-    return [frame[found == name] for name in names]
+    return [frame[rows] for rows in matches]

@@ -4,7 +4,8 @@ import re
 
 import pandas as pd
 
-from .cells import fold, labels
+from .cells import fold
+from .identifiers import identities
 
 _NAMES = (
     r"usubjid|unique subject identifier",
@@ -38,10 +39,15 @@ def subject_column(frame: pd.DataFrame) -> str | None:
     return named_column(frame, *_NAMES)
 
 
+def names_subjects(name: str) -> bool:
+    """Return whether a column is named like a patient's identifier."""
+    return any(re.fullmatch(pattern, fold(name)) for pattern in _NAMES)
+
+
 def count_subjects(frame: pd.DataFrame) -> int | None:
     """None if the rows do not say whose they are."""
     column = subject_column(frame)
-    if column is None or (found := labels(frame[column])).hasnans:
+    if column is None or (found := identities(frame[column])[0]).hasnans:
         return None
     return int(found.nunique())
 

@@ -70,7 +70,7 @@ class TestRepeats:
     def test_a_long_history_alone_is_filtered_alone(self):
         warning = only_warning("y ~ arm", NEW, [trial(3), long(OLD, visits=[1])])
         assert "historical study 2" in warning
-        assert """historical_where=[None, 'PARAMCD == "OS"'] (--historical-where '2:PARAMCD""" in warning
+        assert """historical_where=[None, 'PARAMCD == "OS"'] (--historical-where "2:PARAMCD""" in warning
         assert """historical_where='PARAMCD == "OS"'""" in only_warning("y ~ arm", NEW, long(OLD, visits=[1]))
         assert "the history needs those values too" in only_warning("y ~ arm", long(NEW), OLD)
 
@@ -193,7 +193,7 @@ class TestFlags:
         ("y ~ grade", "grade", {1: 54, 2: 81}, "{54: 1, 81: 2}"),
         ('y ~ I(resp == "CR")', "resp", {"CR": "Complete response"}, '{"Complete response": "CR"}'),
         ('y ~ I(resp == "CR")', "resp", {"CR": "Remission"}, '{"Remission": "CR"}'),
-        ("y ~ age", "age", lambda x: x * 12, '{"age": "age / 12"} (--historical-recode \'age=age / 12\')'),
+        ("y ~ age", "age", lambda x: x * 12, '{"age": "age / 12"} (--historical-recode "age=age / 12")'),
         ("y ~ log(age)", "age", lambda x: x * 365.25, "age / 365.25"),
         ("y ~ age", "age", lambda x: (x - x.mean()) / x.std(), "centred"),
         ("y ~ weight", "weight", lambda x: x * 2.2, "weight / 2.205"),

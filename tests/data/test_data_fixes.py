@@ -16,7 +16,7 @@ from cbf_stan._commands.models import model_maker
 from cbf_stan._commands.options import MODEL
 from cbf_stan._models.front import check_model
 
-FIX = re.compile(r"\b((?:historical_)?(?:where|recode))=(.*?) \((--(?:'[^']*'|[^')])*)\)")
+FIX = re.compile(r"""\b((?:historical_)?(?:where|recode))=(.*?) \((--(?:'[^']*'|"[^"]*"|[^'")])*)\)""")
 SPELLED_OUT = {"CR": "Complete response", "PR": "Partial response", "SD": "Stable disease"}
 
 

@@ -2,12 +2,13 @@
 
 from ..columns import Table
 from ..studies import Studies
-from .codes import code_warnings, slope_notes
+from .codes import code_warnings, merged_warnings, slope_notes
 from .constant import blank_warnings, constant_warnings, unanswered_warnings
 from .levels import level_warnings
 from .overlap import overlap_warnings
 from .repeats import repeat_warnings, visit_notes
 from .roles import Roles
+from .stated_units import stated_unit_warnings
 from .trial import Trial
 from .units import unit_warnings
 
@@ -18,7 +19,11 @@ def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str],
     warnings = repeat_warnings(trial)
     for name in roles.columns:
         # One cause gets one warning: codes that differ also look like units that differ.
-        warnings += level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
+        stated = stated_unit_warnings(trial, name)
+        warnings += stated or level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
+        warnings += merged_warnings(trial, name)
         warnings += blank_warnings(trial, name) + unanswered_warnings(trial, name)
-    warnings += [warning for name in trial.thresholds for warning in unit_warnings(trial, name)]
+    for name in trial.thresholds:
+        warnings += stated_unit_warnings(trial, name) or unit_warnings(trial, name)
+    warnings = list(dict.fromkeys(warnings))
     return slope_notes(trial) + visit_notes(trial), [*warnings, *constant_warnings(trial), *overlap_warnings(trial)]

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..arms import MOST_ARMS
-from ..cells import counted, find_column, listing, parse
+from ..cells import counted, find_column, labels, listing, parse
 from ..fixes import OPEN, in_expression, recode_fix
+from ..identifiers import identities
+from ..subjects import identifies_rows
 from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
 
 _SMALL = set(range(-1, 11))
@@ -114,6 +116,25 @@ def _shift(low: pd.Series, high: pd.Series) -> int:
     ours, theirs = low / low.sum(), high / high.sum()
     before, after = (ours.sub(theirs.set_axis(theirs.index - by), fill_value=0).abs().sum() for by in (0, 1))
     return int(after < before)
+
+
+def merged_warnings(trial: Trial, name: str) -> list[str]:
+    """Return a warning if labels that differ as text, such as "1.1" and "1.10", are one value in the model."""
+    are_labels = isinstance(trial.frame[name].dtype, pd.CategoricalDtype)
+    for study in trial.real if are_labels or name in trial.roles.factors or identifies_rows(name) else ():
+        column = find_column(trial.sources[study], name, trial.titles[study])
+        if column is None or trial.sources[study][column].dtype.kind in "fb":
+            continue
+        values = trial.source(study, column).drop_duplicates()
+        texts = identities(values)[0].dropna().drop_duplicates()
+        numbers = labels(texts)
+        if len(repeated := numbers[numbers.duplicated()].dropna()):
+            merged = texts[numbers == repeated.iloc[0]]
+            return [
+                f"Column {name!r} has {listing(merged, 3)} in {trial.titles[study]}, which the model reads as one "
+                "number. If they are different, give them labels that are not numbers, in the file or with recode."
+            ]
+    return []
 
 
 def slope_notes(trial: Trial) -> list[str]:

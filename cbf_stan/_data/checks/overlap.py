@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from ..cells import counted, fold, labels
+from ..cells import counted, fold
 from ..fixes import condition, where_fix
+from ..identifiers import Spellings, identities
 from ..subjects import SCOPE, identifies_rows, subject_column
+from .containment import is_contained, is_shared_design
 from .trial import Trial
 
 Pairs = dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]
@@ -38,9 +40,11 @@ def overlap_warnings(trial: Trial) -> list[str]:
 def _fix(trial: Trial, one: int, other: int) -> str:
     columns = [trial.named(study, SCOPE[0]) for study in (one, other)]
     if one == 0 and columns[0] and columns[1]:
-        ours, theirs = set(labels(trial.source(0, columns[0]))), set(labels(trial.source(other, columns[1])))
+        past = trial.source(other, columns[1])
+        ours, theirs = map(set, identities(trial.source(0, columns[0]), past))
         if len(ours) == 1 and ours < theirs:
-            return where_fix(condition(columns[1], ours.pop(), "!="), historical=True)
+            as_text = bool(Spellings(past).ambiguous)
+            return where_fix(condition(columns[1], ours.pop(), "!=", as_text=as_text), historical=True)
     return "historical_where (--historical-where)"
 
 
@@ -57,8 +61,8 @@ def _by_identifier(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple
         return
     parts = [trial.source(study, column) for study, column in columns.items()]
     parts = [part.set_axis(part.index + trial.rows[study].start) for study, part in zip(columns, parts, strict=True)]
-    if len({part.dtype.kind in "iuf" for part in parts}) > 1:
-        parts = [pd.to_numeric(part.astype(object), errors="coerce") for part in parts]
+    if len({part.dtype.kind for part in parts}) > 1:
+        parts = identities(*parts)
     ids = pd.concat(parts).dropna()
     keys, rows = pd.factorize(ids)[0], ids.index.to_numpy()
     order = np.argsort(keys, kind="stable")
@@ -144,6 +148,12 @@ def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tup
                 yield (one, other), f"all their {len(keys[own]):,} rows have {what}, in the same order"
             elif _same_table(keys[own], keys[rest], design[own]):
                 yield (one, other), f"all their {len(keys[own]):,} rows have {what}"
+            else:
+                part, whole = sorted(trial.comparable(one, other), key=len)
+                contained = is_contained(part, whole, list(codes.values()), keys)
+                if contained and not is_shared_design(part, whole, design, results):
+                    smaller = trial.titles[trial.study[part[0]]]
+                    yield (one, other), f"each of {len(part):,} rows of {smaller} has a row with {what} in the other"
 
 
 def _same_table(ours: np.ndarray, theirs: np.ndarray, design: np.ndarray) -> bool:

@@ -45,6 +45,8 @@ class Roles:
     """The treatment column, with its control arm if that is known."""
     control_is_given: bool = False
     formula: bool = True
+    factors: Collection[str] = ()
+    """The columns that a formula treats as labels."""
 
 
 def formula_roles(
@@ -75,6 +77,7 @@ def formula_roles(
         {column: texts for column, texts in compared.items() if column not in plain},
         {arms.name: arms.labels[0]} if arms and arms.reason else {},
         bool(arms and arms.reason == AS_GIVEN),
+        factors=[column for part in parts for column in part.factors],
     )
 
 

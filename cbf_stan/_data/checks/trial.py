@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..arms import named_like_treatment
-from ..cells import find_column, fold, labels
+from ..cells import find_column, fold
 from ..columns import Table
+from ..identifiers import identities
 from ..studies import Studies
 from ..subjects import identifies_rows, named_column
 from .roles import Roles
@@ -33,6 +34,7 @@ class Trial:
         self.frame = pd.concat([table.current, table.historical], ignore_index=True)
         self.study = np.concatenate([np.zeros(len(table.current), int), table.study + 1])
         self.sources = list(studies.titled.values())
+        self.requests = studies.requests
         self.real = list(range(int(self.planned), len(self.titles)))
         """The studies whose patients exist."""
         ends = np.cumsum(np.bincount(self.study))
@@ -61,7 +63,7 @@ class Trial:
         """Those of a column as it was read. Empty if there is no such column, or if they are too many for codes."""
         if column is None or len(found := self.source(study, column).drop_duplicates()) > _MOST_VALUES:
             return []
-        return list(labels(found).dropna().unique())
+        return list(identities(found)[0].dropna().unique())
 
     def uses(self, name: str | None) -> bool:
         return name is not None and fold(name) in map(fold, self.roles.columns)

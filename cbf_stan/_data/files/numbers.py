@@ -8,6 +8,8 @@ import pandas as pd
 
 from ..._core.errors import InputError
 from ..cells import MISSING, NUMBER
+from ..identifiers import LONG_NUMBER, Spellings
+from ..subjects import names_subjects
 
 _GROUPED = r"[-+]?[1-9][0-9]{{0,2}}(?:[{0}][0-9]{{3}})+(?:[{1}][0-9]*)?"
 _WITH_MARK = {
@@ -69,8 +71,26 @@ def shown_marks(columns: Iterable[Iterable[str]]) -> set[str]:
 
 
 def are_codes(cells: pd.Series, numbers: pd.Series, *, as_text: bool) -> bool:
-    """Whether whole numbers that repeat are written as site codes are. They stay text, so that the checks can tell."""
-    if numbers.dtype.kind not in "if" or (top := cells.head(10_000).dropna()).nunique() > len(top) / 2:
+    """Return whether a column of numbers must stay text: as identifiers, or as codes that the checks should see."""
+    if numbers.dtype.kind not in "if":
+        return False
+    return _needs_its_text(cells.dropna(), numbers.dropna()) or _are_site_codes(cells, as_text=as_text)
+
+
+def _needs_its_text(cells: pd.Series, numbers: pd.Series) -> bool:
+    """Return whether, as numbers, two cells would become one, or an identifier would lose digits."""
+    if not cells.str.fullmatch(r"[0-9]+(?:\.[0-9]+)?(?:[eE][0-9]+)?").all():
+        return False
+    if (numbers >= LONG_NUMBER).any() and cells.str.isdigit().all():
+        return True
+    if names_subjects(str(numbers.name)) and cells.str.fullmatch(r"0[0-9].*|.*\.[0-9]+0").any():
+        return True
+    return cells.nunique() > numbers.nunique() and bool(Spellings(cells).ambiguous)
+
+
+def _are_site_codes(cells: pd.Series, *, as_text: bool) -> bool:
+    """Return whether whole numbers repeat, and are written with leading zeros or were stored as text."""
+    if (top := cells.head(10_000).dropna()).nunique() > len(top) / 2:
         return False
     found = top.drop_duplicates()
     written = found.str.fullmatch("0[0-9]+").any() or (as_text and found.str.len().gt(2).all())

@@ -31,7 +31,7 @@ def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source)
         codes = values.fillna(0).to_numpy(dtype=int).clip(0)
         return pd.Series(pd.Categorical(levels[codes], categories=pd.unique(levels[pd.notna(levels)])))
     if "integer64" in classes:
-        return pd.Series(integer64(item.value))
+        return integer64(item.value)
     if "Date" in classes:
         source.remark("date", "days", name)
         return _dates(values.astype(float) * 86_400, None)
@@ -77,7 +77,10 @@ def _values(item: RObject, decode: Decode) -> pd.Series | None:
     return None
 
 
-def integer64(values: np.ndarray) -> np.ndarray:
+def integer64(values: np.ndarray) -> pd.Series:
     """The bit64 package, which data.table uses, stores integers in the bits of doubles."""
     integers = np.asarray(values, dtype=np.float64).view(np.int64)
-    return np.where(integers == np.iinfo(np.int64).min, np.nan, integers)
+    missing = integers == np.iinfo(np.int64).min
+    if (np.abs(integers[~missing]) < 2**53).all():
+        return pd.Series(np.where(missing, np.nan, integers))
+    return pd.Series(pd.arrays.IntegerArray(integers.copy(), missing))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from ..._core.errors import InputError
 from ..cells import counted, find_column, fold, labels, listing
+from ..identifiers import identities
 from ..subjects import subject_column
 from .lost import LostRows
 from .study import Study
@@ -24,10 +25,10 @@ def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequ
             + ". Give them one name with rename, as in rename={'PATNUM': 'USUBJID'}."
         )
     keys = [subject, *(name for name in shared if name not in subjects)]
-    ours, theirs = (
-        pd.DataFrame({key: labels(each[find_column(each, key, title)]).to_numpy() for key in keys})
-        for each, title in ((frame, where), (other, file))
-    )
+    pairs = {
+        key: identities(frame[find_column(frame, key, where)], other[find_column(other, key, file)]) for key in keys
+    }
+    ours, theirs = (pd.DataFrame({key: pair[side].to_numpy() for key, pair in pairs.items()}) for side in (0, 1))
     # In one table of several studies, a column that a study lacks shows as a blank one.
     keys = [key for key in keys if key == subject or (ours[key].notna().any() and theirs[key].notna().any())]
     theirs = theirs[keys].dropna()
@@ -56,7 +57,7 @@ def join(
     """
     rows = matching_rows(study.frame, other, study.title, by)
     if (lost := int(np.sum(rows < 0))) and not drop:
-        unknown = labels(study.frame[subject_column(study.frame)])[rows < 0].fillna("").unique()
+        unknown = identities(study.frame[subject_column(study.frame)])[0][rows < 0].fillna("").unique()
         raise InputError(
             f"The file joined to {study.title} lacks the subject of {counted(lost, 'row')} ({listing(unknown, 3)}). "
             "Check that it is the right file, and complete. If they are absent for reasons unrelated to the outcome "
@@ -104,7 +105,7 @@ def _unmatched(other: pd.DataFrame, rows: np.ndarray, by: Sequence[str]) -> pd.D
     matched = np.isin(np.arange(len(other)), rows)
     wanted = ~matched
     for column in (name for name in other.columns.drop_duplicates(keep=False) if fold(name) in map(fold, by)):
-        study_labels = labels(other[column])
+        study_labels = identities(other[column])[0]
         wanted &= study_labels.isin(study_labels[matched]).to_numpy()
     return other[wanted]
 

@@ -116,6 +116,8 @@ def _values(given: Mapping[Any, Any], column: object, name: str) -> dict[str, An
         if isinstance(new, str) and new == OPEN:
             raise InputError(f"In {name}, put the level that {old!r} stands for in place of {OPEN}, or leave it out.")
         key = label(old) if parse(old) is not None else tidy(old) if isinstance(old, str) else ""
+        if isinstance(old, str) and isinstance(parse(old), float) and parse(old) not in given:
+            key = tidy(old)  # "1.10" and "1.1" may be two patients
         if key in found:
             raise InputError(f"{name} gives the value {old!r} of {column!r} twice. Give it once.")
         found[key] = "" if pd.isna(new) else new.item() if isinstance(new, np.generic) else new

@@ -10,12 +10,13 @@ from ..._core.errors import InputError, suggest
 from ..cells import fold, label
 from ..files import read_table
 from ..subjects import identifies_rows
+from ..unit_columns import unit_column_names
 from .join import join
 from .options import Request
 from .recode import recode
 from .rename import old_names, renamed
 from .study import Study
-from .where import absent_values, keep_rows, refuse_unmet
+from .where import absent_values, keep_rows, refuse_unmet, text_columns
 
 
 def source_key(source: object) -> object:
@@ -37,11 +38,14 @@ class Steps:
         self.used = {fold(name) for name in (*(used or ()), *(name for each in requests for name in each.columns))}
         recoded = (name for each in requests for name in each.recode)
         self.wanted = self.used | old_names(requests) | {fold(name) for name in (*self.by, *recoded)}
+        unit_names = {unit for name in self.wanted for unit in unit_column_names(name)} - self.wanted
+        self.only_units = {name for name in unit_names if not (self.any_column or identifies_rows(name))}
+        """The columns that are read only because they may state the unit of one in use."""
         self.frames: dict[object, pd.DataFrame] = {}
 
     def read(self, source: object, whole: bool = False) -> pd.DataFrame:
         def keep(name: str) -> bool:
-            return fold(name) in self.wanted or identifies_rows(name)
+            return fold(name) in self.wanted or fold(name) in self.only_units or identifies_rows(name)
 
         if (key := (source_key(source), whole)) not in self.frames:
             frame = read_table(source, None if whole or self.any_column else keep)
@@ -83,8 +87,9 @@ class Steps:
                 refuse_unmet(group, condition)
             group[0].warnings += absent_values(group, condition, option)
         for option, condition, group in conditions:
+            as_text = text_columns(group, condition.columns, option)
             for study in group:
-                keep_rows(study, condition, option)
+                keep_rows(study, condition, option, as_text)
         for study in studies:
             for lost in study.lost:
                 lost.read_flags_as_in(study.frame)

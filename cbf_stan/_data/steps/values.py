@@ -7,21 +7,22 @@ import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError
-from ..cells import distinct, labels, listing, parse, spell, tidy
+from ..cells import distinct, listing, spell, tidy
 from ..formula.evaluate import Stack
-from ..formula.expression import Expression, day_number, is_text, iso_day
+from ..formula.expression import Expression, day_number, is_text, iso_day, lookup
+from ..identifiers import LONG_NUMBER, Spellings, identities
 
 _SAME = {"True": "1", "False": "0"}
 
 
-def holds(column: pd.Series, value: object) -> np.ndarray:
-    """Which cells have this value. "" is any missing cell, but "NA" only one that is spelled so."""
-    index, cells = distinct(column)
-    if (wanted := parse(value)) is not None:
-        return np.array([cell == wanted for cell in cells])[index]
-    if not tidy(value):
+def holds(column: pd.Series, *values: object, as_text: bool = False) -> np.ndarray:
+    """Return which cells have one of these values. "" is any missing cell, but "NA" only one that is spelled so."""
+    if values == ("",):
+        index, cells = distinct(column)
         return np.array([cell is None for cell in cells])[index]
-    return np.array([*(tidy(each) == tidy(value) for each in pd.factorize(column)[1]), False])[index]
+    spellings = Spellings(column)
+    matches = spellings.matching(values, as_text=as_text)
+    return np.isin(spellings.index % len(spellings.cells), [position for match in matches for position in match])
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class RawRows(Stack):
 
     title: str = ""
     strict: bool = False
+    as_text: tuple[str, ...] = ()
+    """The columns in which quoted digits match only the same text."""
 
     def where(self, rows: np.ndarray) -> str:
         return f"{rows.sum():,} of the rows of {self.title}"
@@ -72,17 +75,20 @@ class RawRows(Stack):
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
         """Two columns may both be text, as the planned and the actual arm are."""
         if isinstance(left, ast.Name) and isinstance(right, ast.Name):
-            ours, theirs = (labels(self.frame[side.id]).replace(_SAME) for side in (left, right))
+            ours, theirs = (own.replace(_SAME) for own in identities(self.frame[left.id], self.frame[right.id]))
             return np.where(ours.isna() | theirs.isna(), np.nan, ours == theirs)
+        sought = lookup(ast.Compare(left, [ast.Eq()], [right]))
+        if sought and isinstance(number := sought[1][0], int) and abs(number) >= LONG_NUMBER:
+            return np.where(self.is_missing(sought[0]), np.nan, self.among(*sought, term))
         return super().equal(left, right, term)
 
     def among(self, name: str, values: list[object], term: Expression) -> np.ndarray:
         column = self.frame[name]
         if not any(isinstance(value, str) for value in values):
             self.column(name, term)
-        found = np.any([holds(column, value) for value in values], axis=0)
+        found = holds(column, *values, as_text=name in self.as_text)
         asked = any(isinstance(value, str) and not tidy(value) for value in values)
-        return np.where(holds(column, "") & ~found & (self.strict and not asked), np.nan, found)
+        return np.where(self.strict and not asked and holds(column, "") & ~found, np.nan, found)
 
     def is_missing(self, name: str) -> np.ndarray:
         return holds(self.frame[name], "").astype(float)

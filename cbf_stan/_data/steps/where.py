@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,18 +12,35 @@ from ..cells import fold, label, listing, squeeze
 from ..fixes import in_expression, recode_each_fix
 from ..flags import EVENT_CODES, is_flag, says_no
 from ..formula.expression import Expression
+from ..identifiers import Spellings
 from ..spelling import alike
+from ..subjects import identifies_rows, names_subjects
 from .lost import LostRows
 from .study import Study
 from .values import RawRows, holds, present
 
 _MOST_CODES = 25
+_MOST_WARNINGS = 5
+_MOST_SEARCHED = 2000
 
 
-def keep_rows(study: Study, condition: Expression, option: str) -> None:
+def text_columns(studies: Sequence[Study], names: Iterable[str], option: str) -> tuple[str, ...]:
+    """Return the patients' IDs among these columns that must be compared as text, since they differ only in it.
+
+    The patient "1.10" of one study is not the patient "1.1" of another, whereas a dose or a site may be.
+    """
+
+    def is_ambiguous(name: str) -> bool:
+        parts = [study.columns([name], option)[name].astype(object) for study in studies]
+        return bool(Spellings(pd.concat(parts)).ambiguous)
+
+    return tuple(name for name in names if names_subjects(name) and is_ambiguous(name))
+
+
+def keep_rows(study: Study, condition: Expression, option: str, as_text: tuple[str, ...]) -> None:
     columns = study.columns(condition.columns, option)
     study.pass_on_warnings(condition.columns)
-    rows = RawRows(columns, 0, title=study.title)
+    rows = RawRows(columns, 0, title=study.title, as_text=as_text)
     keep = rows.truth(condition.node, condition) == 1
     if not keep.any():
         causes = absent_values([study], condition, option) or [
@@ -94,44 +110,67 @@ def value_warnings(
     studies: Sequence[Study], name: str, values: Sequence[object], option: str, targets: Iterable[object] = ()
 ) -> list[str]:
     """Of each value that no study has, or that one has only in another spelling. `targets` are a recoding's."""
-    columns, found = {study.title: study.columns([name], option)[name] for study in studies}, []
-    named, held = {label(each) for each in (*values, *targets)}, cache(lambda title: present(columns[title]))
-    for value in dict.fromkeys(each for each in values if str(each).strip()):
-        lacking = {title: held(title) for title, column in columns.items() if not holds(column, value).any()}
-        if len(lacking) == len(columns):
-            known = sorted(set().union(*lacking.values()))
-            if known or label(value) == "NA":
-                found.append(
-                    f"{option} looks for {value!r} in column {name!r}, but no row of {' or '.join(lacking)} has it. "
-                    + (f"For a missing value write is.na({name})." if label(value) == "NA" else _hint(value, known))
-                )
-            continue
-        for title, known in lacking.items():
-            beside = set().union(*map(held, columns.keys() - lacking))
-            unnamed = [each for each in known if each not in named]
-            spellings = [repr(each) for each in _spellings(name, label(value), unnamed, beside)]
-            if EVENT_CODES.get(fold(label(value))) == 0 and "NA" not in named and is_flag(columns[title]):
-                spellings.append("a blank")
-            if spellings:
-                found.append(
-                    f"{option} looks for {value!r} in column {name!r}, but {title} has it as {spellings[0]}, which "
+    columns = {study.title: study.columns([name], option)[name] for study in studies}
+    sought = list(dict.fromkeys(value for value in values if str(value).strip()))
+    if not sought:
+        return []
+    spellings = {title: Spellings(column) for title, column in columns.items()}
+    matches = {title: dict(zip(sought, own.matching(sought), strict=True)) for title, own in spellings.items()}
+    held = {title: set(filter(None, own.labels)) for title, own in spellings.items()}
+    named = {label(value) for value in (*values, *targets)}
+    absent = [value for value in sought if not any(match[value] for match in matches.values())]
+    warnings = _absent_warnings(name, absent, set().union(*held.values()), " or ".join(columns), option)
+    for title, column in columns.items():
+        unnamed = sorted(held[title] - named)
+        squeezed = {squeeze(level): level for level in reversed(unnamed)}
+        # The spellings of a number that no value finds. Among identifiers, those are other patients or sites.
+        own, matched = spellings[title], {position for match in matches[title].values() for position in match}
+        are_codes = own.ambiguous and len(own.cells) <= _MOST_CODES and not identifies_rows(name)
+        missed = {own.labels[at]: own.texts[at] for at in range(len(own.cells)) if are_codes and at not in matched}
+        for value in (value for value in sought if any(match[value] for match in matches.values())):
+            others = [repr(missed[label(value)])] if label(value) in missed else []
+            if not matches[title][value]:
+                others += [repr(squeezed[key])] if (key := squeeze(label(value))) in squeezed else []
+                if len(unnamed) <= _MOST_CODES:
+                    beside = [held[other] for other in columns if matches[other][value]]
+                    others += map(repr, _spellings(name, label(value), unnamed, beside))
+                if EVENT_CODES.get(fold(label(value))) == 0 and "NA" not in named and is_flag(column):
+                    others.append("a blank")
+            if others:
+                warnings.append(
+                    f"{option} looks for {value!r} in column {name!r}, but {title} has it as {others[0]}, which "
                     "does not match. Name both spellings, or recode one."
                 )
-    return found
+    return warnings
 
 
-def _spellings(name: str, value: str, known: list[str], beside: set[str]) -> list[str]:
-    """Those of `known` that seem to be this value. One that a study has `beside` the value is something else."""
+def _absent_warnings(name: str, absent: list[object], known: set[str], titles: str, option: str) -> list[str]:
+    """Return a warning for each value that no study has, or one for them all if they are many."""
+    if known and len(absent) > _MOST_WARNINGS:
+        return [
+            f"{option} looks for {len(absent):,} values in column {name!r} that no row of {titles} has "
+            f"({listing(absent, 3)}). Check them, or remove them."
+        ]
+    return [
+        f"{option} looks for {value!r} in column {name!r}, but no row of {titles} has it. "
+        + (f"For a missing value write is.na({name})." if label(value) == "NA" else _hint(value, sorted(known)))
+        for value in absent
+        if known or label(value) == "NA"
+    ]
+
+
+def _spellings(name: str, value: str, known: list[str], beside: list[set[str]]) -> list[str]:
+    """Return those of `known` that seem to be this value. One that a study has `beside` it is something else."""
     arms, code = bool(named_like_treatment([name])), EVENT_CODES.get(fold(value))
-    return [each for each in known if squeeze(each) == squeeze(value)] + [
-        each
-        for each in (known if len(known) <= _MOST_CODES else ())
-        if each not in beside
-        and ((code is not None and EVENT_CODES.get(fold(each)) == code) or alike(each, value, arms=arms))
+    return [
+        level
+        for level in known
+        if not any(level in levels for levels in beside)
+        and ((code is not None and EVENT_CODES.get(fold(level)) == code) or alike(level, value, arms=arms))
     ]
 
 
 def _hint(value: object, known: list[str]) -> str:
     """A result keeps its warnings, so they list a column's codes, but not every patient's ID or measurement."""
-    hint = suggest(value, known)
+    hint = suggest(value, known if len(known) <= _MOST_SEARCHED else [])
     return hint if len(known) <= _MOST_CODES else f"{hint.partition('Choose from')[0]}Check it, or remove it."

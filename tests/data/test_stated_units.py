@@ -1,0 +1,119 @@
+"""Units that the rows state, and a history that holds the current trial. All trials are simulated."""
+
+import ast
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cbf_stan as cbf
+from cbf_stan._data.checks.unit_names import read_unit
+from cbf_stan._models.front import check_model
+
+POUND = 0.45359237
+
+
+def weights(seed, name="AVAL", **columns):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame({name: rng.normal(50, 8, 60), "arm": ["Placebo", "Drug"] * 30, **columns})
+
+
+def build(formula, current, historical, family="gaussian", **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = check_model(cbf.GLM(formula, current, historical, family, **options))
+    return model.design, [str(warning.message) for warning in caught]
+
+
+def mended(formula, current, historical):
+    """Return the design after pasting the only warning's fix, which must end it."""
+    (warning,) = build(formula, current, historical)[1]
+    option, value = re.search(r"Convert it with (\w+)=(.*?) \(--", warning).groups()
+    design, left = build(formula, current, historical, **{option: ast.literal_eval(value)})
+    assert not left
+    return design
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "form"),
+    [("AVAL", "AVALU", "{}"), ("CHG", "PARAM", "Weight ({})"), ("VSSTRESN", "VSSTRESU", "{}"), ("wt", "wt_unit", "{}")],
+)
+def test_the_fix_between_studies_converts(name, column, form):
+    new, old = weights(1, name, **{column: form.format("kg")}), weights(2, name, **{column: form.format("lb")})
+    design = mended(f"{name} ~ arm", new, old.assign(**{name: old[name] / POUND}))
+    np.testing.assert_allclose(design.historical.y, old[name], rtol=1e-8)
+
+
+@pytest.mark.parametrize("study", [0, 1])
+def test_the_fix_within_a_study_converts_only_its_rows(study):
+    true = [weights(1, AVALU="kg"), weights(2, AVALU="KG")]
+    given = [frame.copy() for frame in true]
+    given[study].loc[:19, "AVAL"] /= POUND
+    given[study].loc[:19, "AVALU"] = "lb"
+    design = mended("AVAL ~ arm", *given)
+    np.testing.assert_allclose([design.current.y, design.historical.y], [frame["AVAL"] for frame in true], rtol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{"rename": {"AVAL": "y"}}, {"recode": {"y": "log(AVAL)"}}])
+def test_units_follow_a_column_through_the_steps(options):
+    (warning,) = build("y ~ arm", weights(1, AVALU="kg"), weights(2, AVALU="lb"), **options)[1]
+    assert "different units" in warning
+
+
+@pytest.mark.parametrize(
+    ("column", "ours", "theirs"),
+    [("AVALU", "Kg", "kilograms"), ("AVALU", "Days", "DAY"), ("AVALU", "kg", ""), ("PARAM", "PFS (IRC)", "PFS (INV)")],
+)
+def test_one_unit_is_quiet(column, ours, theirs):
+    assert not build("AVAL ~ arm", weights(1, **{column: ours}), weights(2, **{column: theirs}))[1]
+
+
+def test_rows_that_are_left_out_do_not_count():
+    old = weights(2, AVALU=["kg"] * 50 + ["lb"] * 10)
+    assert not build("AVAL ~ arm", weights(1, AVALU="kg"), old, where='AVALU == "kg"')[1]
+
+
+def test_compound_units():
+    assert read_unit("mg/L") == read_unit("µg/mL") != read_unit("mg/dL")
+    assert read_unit("10^9/L") == read_unit("GI/L") == read_unit("10*3/uL")
+    assert read_unit("mmol/L").dimension != read_unit("mg/dL").dimension
+
+
+def coarse_trial(rng, size, age=60, spread=10):
+    grade = rng.integers(1, 4, size)
+    return pd.DataFrame(
+        {
+            "y": rng.binomial(1, 0.15 + 0.1 * grade),
+            "arm": rng.choice(["Placebo", "Drug"], size),
+            "age": rng.normal(age, spread, size).round(),
+            "grade": grade,
+        }
+    )
+
+
+def overlap_is_warned(formula, current, historical):
+    return any("same patients" in text for text in build(formula, current, historical, "logistic")[1])
+
+
+def alarms_on_sound_trials(count, seed=0):
+    """Return how many pairs of independent trials are said to share patients."""
+    rng, alarms = np.random.default_rng(seed), 0
+    for _ in range(count):
+        size, formula = rng.integers(20, 301), rng.choice(["arm", "arm + grade", "arm + age", "arm + age + grade"])
+        history = coarse_trial(rng, int(size * rng.uniform(1, 10)), rng.uniform(55, 65), rng.uniform(3, 12))
+        alarms += overlap_is_warned(f"y ~ {formula}", coarse_trial(rng, size, 60, rng.uniform(3, 12)), history)
+    return alarms
+
+
+@pytest.mark.parametrize(("size", "others"), [(60, 120), (200, 600), (500, 1000)])
+def test_a_history_that_holds_the_current_trial_warns(size, others):
+    rng = np.random.default_rng(1)
+    current = coarse_trial(rng, size)
+    history = pd.concat([current, coarse_trial(rng, others)]).sample(frac=1, random_state=1)
+    assert overlap_is_warned("y ~ arm + age + grade", current, history)
+
+
+def test_sound_trials_do_not_warn():
+    assert alarms_on_sound_trials(20) == 0
