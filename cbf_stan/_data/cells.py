@@ -74,9 +74,9 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[Cell]]:
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {column.name!r} holds lists. Give one value a row, or remove it.") from None
     # pandas gives missing values the position -1.
-    values = values.to_numpy(dtype=object) if values.dtype.kind == "O" else values
+    plain = values.tolist()  # Arrow's strings are slow to take one by one
     level = "NA" if has_level_na(column) else None
-    return index, [*(level if level and value == level else parse(value) for value in values), None]
+    return index, [*(level if level and value == level else parse(value) for value in plain), None]
 
 
 def has_level_na(column: pd.Series) -> bool:

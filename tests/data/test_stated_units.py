@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import cbf_stan as cbf
+from cbf_stan._data.checks.containment import is_contained
 from cbf_stan._data.checks.unit_names import read_unit
 from cbf_stan._models.front import check_model
 
@@ -98,12 +99,18 @@ def overlap_is_warned(formula, current, historical):
 
 
 def alarms_on_sound_trials(count, seed=0):
-    """Return how many pairs of independent trials are said to share patients."""
+    """Return how many pairs of independent trials seem by chance to be contained one in the other."""
     rng, alarms = np.random.default_rng(seed), 0
     for _ in range(count):
-        size, formula = rng.integers(20, 301), rng.choice(["arm", "arm + grade", "arm + age", "arm + age + grade"])
+        size, names = (
+            rng.integers(20, 301),
+            rng.choice(["y arm", "y arm grade", "y arm age", "y arm age grade"]).split(),
+        )
         history = coarse_trial(rng, int(size * rng.uniform(1, 10)), rng.uniform(55, 65), rng.uniform(3, 12))
-        alarms += overlap_is_warned(f"y ~ {formula}", coarse_trial(rng, size, 60, rng.uniform(3, 12)), history)
+        both = pd.concat([coarse_trial(rng, size, 60, rng.uniform(3, 12)), history])
+        columns = [pd.factorize(both[name])[0] for name in names]
+        keys = np.ravel_multi_index(columns, [codes.max() + 1 for codes in columns])
+        alarms += is_contained(np.arange(size), np.arange(size, len(both)), columns, keys)
     return alarms
 
 
@@ -116,4 +123,5 @@ def test_a_history_that_holds_the_current_trial_warns(size, others):
 
 
 def test_sound_trials_do_not_warn():
-    assert alarms_on_sound_trials(20) == 0
+    # At the nominal rate of 1 in 1,000, more than two alarms in 200 have a chance of about 0.001.
+    assert alarms_on_sound_trials(200) <= 2

@@ -87,7 +87,7 @@ class Steps:
                 refuse_unmet(group, condition)
             group[0].warnings += absent_values(group, condition, option)
         for option, condition, group in conditions:
-            as_text = text_columns(group, condition.columns, option)
+            as_text = text_columns(group, condition, option)
             for study in group:
                 keep_rows(study, condition, option, as_text)
         for study in studies:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._core.errors import InputError, suggest
 from ..arms import named_like_treatment
-from ..cells import fold, label, listing, squeeze
+from ..cells import fold, label, listing, parse, squeeze
 from ..fixes import in_expression, recode_each_fix
 from ..flags import EVENT_CODES, is_flag, says_no
 from ..formula.expression import Expression
@@ -24,8 +24,8 @@ _MOST_WARNINGS = 5
 _MOST_SEARCHED = 2000
 
 
-def text_columns(studies: Sequence[Study], names: Iterable[str], option: str) -> tuple[str, ...]:
-    """Return the patients' IDs among these columns that must be compared as text, since they differ only in it.
+def text_columns(studies: Sequence[Study], condition: Expression, option: str) -> tuple[str, ...]:
+    """Return the patients' IDs in a condition that must be compared as text, since they differ only in it.
 
     The patient "1.10" of one study is not the patient "1.1" of another, whereas a dose or a site may be.
     """
@@ -34,6 +34,8 @@ def text_columns(studies: Sequence[Study], names: Iterable[str], option: str) ->
         parts = [study.columns([name], option)[name].astype(object) for study in studies]
         return bool(Spellings(pd.concat(parts)).ambiguous)
 
+    quoted = ((name, value) for name, values in condition.sought for value in values if isinstance(value, str))
+    names = dict.fromkeys(name for name, value in quoted if isinstance(parse(value), float))
     return tuple(name for name in names if names_subjects(name) and is_ambiguous(name))
 
 
