@@ -75,7 +75,7 @@ def _refuse_near_numbers(name: str, where: str, content: _Content) -> None:
     if all(map(_DATE.fullmatch, text)):
         raise InputError(
             f"Column {name!r} in {where} holds dates or times, such as {text[0]!r}. "
-            f"Convert them to numbers, such as days since entry. {as_factor}"
+            f"Save dates with the year first, as in 2020-01-15, and subtract one from another to get days."
         )
     if all(map(_FORMATTED.fullmatch, text)) or (len(text) > _MOST_DOSES and all(map(_WITH_UNIT.fullmatch, text))):
         raise InputError(

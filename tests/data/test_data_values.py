@@ -226,3 +226,12 @@ def test_text_that_expands_hugely(tmp_path, byte, cause):
     (tmp_path / "a.csv.gz").write_bytes(gzip.compress(b"y,x\n") + gzip.compress(byte * 10**6) * 16)
     with pytest.raises(cbf.InputError, match=cause):
         read_table(tmp_path / "a.csv.gz")
+
+
+def test_a_condition_may_give_a_sas_date_as_the_number_that_the_file_stores(tmp_path):
+    """Day 21,915 from 1960 is 1 January 2020."""
+    rows = pd.DataFrame({"y": [0, 1] * 10, "m": 21_905.0 + np.arange(20)})
+    pyreadstat.write_xport(rows, tmp_path / "months.xpt", variable_format={"m": "MONYY7."})
+    for condition in ("m >= 21915", "m >= '2020-01-01'"):
+        model = cbf.GLM("y ~ 1", rows.head(4), tmp_path / "months.xpt", "logistic", historical_where=condition)
+        assert len(model._model.design.historical.y) == 10

@@ -8,7 +8,7 @@ import pandas as pd
 DAY = 86_400
 """In seconds."""
 
-_SAS_EPOCH, _SPSS_EPOCH = "1960-01-01", "1582-10-14"
+SAS_EPOCH, SPSS_EPOCH = "1960-01-01", "1582-10-14"
 # SAS's formats by name, without their width. What matters is what they take: DTDATE shows a date, but takes seconds.
 _SAS_DATETIME = re.compile(
     r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC|WEEKV)|([BE]|IS)8601(D[NTXZ]|LX)|NLDATM[A-Z]*|[A-Z]{3}DFDT"
@@ -41,19 +41,19 @@ def by_display_format(numbers: pd.Series, display: str, kind: str) -> pd.Series:
     """Return the dates or times that a SAS, SPSS or Stata format shows, or the numbers if it shows neither."""
     if kind == "dta":
         if re.match(r"%-?t?d", display):
-            return dates_from_seconds(numbers.astype(float) * DAY, _SAS_EPOCH)
+            return dates_from_seconds(numbers.astype(float) * DAY, SAS_EPOCH)
         if display in ("%tcHH:MM:SS", "%tcHH:MM") and numbers.abs().max() < 1000 * DAY:
             return _times(numbers.astype(float) / 1000)
-        return dates_from_seconds(numbers / 1000, _SAS_EPOCH) if re.match(r"%-?t[cC]", display) else numbers
+        return dates_from_seconds(numbers / 1000, SAS_EPOCH) if re.match(r"%-?t[cC]", display) else numbers
     name = _without_width(display)
     if kind == "sav":
         if name in ("TIME", "DTIME"):
             return _times(numbers) if name == "TIME" else _durations(numbers)
-        return dates_from_seconds(numbers, _SPSS_EPOCH) if _SPSS_DATE.fullmatch(name) else numbers
+        return dates_from_seconds(numbers, SPSS_EPOCH) if _SPSS_DATE.fullmatch(name) else numbers
     if _SAS_DATETIME.fullmatch(name):
-        return dates_from_seconds(numbers, _SAS_EPOCH)
+        return dates_from_seconds(numbers, SAS_EPOCH)
     if _SAS_DATE.fullmatch(name):
-        return dates_from_seconds(numbers // 1 * DAY, _SAS_EPOCH)
+        return dates_from_seconds(numbers // 1 * DAY, SAS_EPOCH)
     if name == "TOD":
         return _times(numbers % DAY)
     return _times(numbers) if _SAS_TIME.fullmatch(name) else numbers

@@ -10,7 +10,7 @@ from ..._core.errors import InputError
 from ..cells import fold, listing
 from ..fixes import in_expression, recode_fix
 
-Kind = Literal["note", "warning", "error cells", "unit", "date", "code", "encoding"]
+Kind = Literal["note", "warning", "error cells", "unit", "date", "epoch", "code", "encoding"]
 _Found = dict[str, list[tuple[str, str]]]
 """For each column, the studies that have a remark on it, with its text."""
 
@@ -22,6 +22,7 @@ class Remark(NamedTuple):
     text: str
     """A sentence; or for a "unit" or a "date" what its numbers count; or for a "code" such as "1 = Active".
 
+    An "epoch" is the day from which the file itself counts a "date".
     An "encoding" says that the file's was guessed, and is told only with an error that it may explain.
     """
     column: str | None

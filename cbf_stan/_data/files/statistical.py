@@ -11,7 +11,7 @@ import pandas as pd
 from ..._core import limits
 from ..._core.errors import InputError
 from .compression import blocks
-from .dates import by_display_format, unit_as_number
+from .dates import SAS_EPOCH, SPSS_EPOCH, by_display_format, unit_as_number
 from .encoding import guess, remark_on, stated, unreadable
 from .labelled import as_factor, remark_on_codes
 from .precision import as_typed, untruncated
@@ -129,6 +129,7 @@ def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFra
             source.remark("note", text, name)
         elif shown and frame[name].dtype.kind == "M" and (unit := unit_as_number(shown)):
             source.remark("date", unit, name)
+            source.remark("epoch", SPSS_EPOCH if source.path.suffix.lower().endswith("sav") else SAS_EPOCH, name)
     return frame
 
 

@@ -121,7 +121,8 @@ def _mapped(study: Study, name: str, codes: Mapping[str, Any]) -> tuple[pd.Serie
     result = pd.Series(values, index=column.index, dtype=object)
     if is_factor:
         # The declared order gives the baseline, so each new level takes its old one's place.
-        order = [label(codes.get(label(level), level)) for level in column.cat.categories]
+        by_label = {label(old): new for old, new in codes.items()}
+        order = [label(by_label.get(label(level), level)) for level in column.cat.categories]
         found = list(result.dropna().unique())
         levels = [level for level in dict.fromkeys(order + sorted(found)) if level in found]
         result = pd.Series(pd.Categorical(result, categories=levels), index=column.index)

@@ -1,30 +1,33 @@
 """Expressions on one study's rows as they were read, in which cells may be missing."""
 
 import ast
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._core.errors import InputError
-from ..cells import distinct, labels, listing, parse, spell, tidy
+from ..cells import distinct, listing, spell, tidy
 from ..dates import as_dates, day_of, holds_dates, read_days
 from ..flags import is_flag
 from ..formula.endpoints import is_na
 from ..formula.evaluate import Stack
 from ..formula.expression import Expression, function_name, lookup
+from ..identifiers import LONG_NUMBER, Spellings, identities
 
 _SAME = {"True": "1", "False": "0"}
 
 
-def holds(column: pd.Series, value: object) -> np.ndarray:
-    """Which cells have this value. "" is any missing cell, but "NA" only one that is spelled so."""
-    index, cells = distinct(column)
-    if (wanted := parse(value)) is not None:
-        return np.array([cell == wanted for cell in cells])[index]
-    if not tidy(value):
+def holds(column: pd.Series, *values: object, as_text: bool = False) -> np.ndarray:
+    """Return which cells have one of these values. "" is any missing cell, but "NA" only one that is spelled so."""
+    if values == ("",):
+        index, cells = distinct(column)
         return np.array([cell is None for cell in cells])[index]
-    return np.array([*(tidy(each) == tidy(value) for each in pd.factorize(column)[1]), False])[index]
+    spellings = Spellings(column)
+    matches = spellings.matching(values, as_text=as_text)
+    return np.isin(spellings.index % len(spellings.cells), [position for match in matches for position in match])
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,8 @@ class RawRows(Stack):
 
     title: str = ""
     strict: bool = False
+    as_text: tuple[str, ...] = ()
+    """The columns in which quoted digits match only the same text."""
     in_test: bool = False
     """Whether this is the test of ifelse. There, as in R, it is not known whether a missing value equals a text."""
 
@@ -78,6 +83,18 @@ class RawRows(Stack):
                 return np.where(self.is_missing(name), np.nan, truth)
         return truth
 
+    def _compare(self, function: Callable[..., Any], left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
+        return super()._compare(function, self._as_date(left, right), self._as_date(right, left), term)
+
+    def _as_date(self, node: ast.expr, other: ast.expr) -> ast.expr:
+        """Return a number that is compared with a SAS or SPSS date as the date that the file stores in that way."""
+        remarks = {(kind, name): text for kind, text, name in self.frame.attrs.get("remarks", ())}
+        name = other.id if isinstance(other, ast.Name) else None
+        if isinstance(node, ast.Constant) and isinstance(node.value, int | float) and ("epoch", name) in remarks:
+            seconds = node.value * (86_400 if remarks["date", name] == "days" else 1)
+            return ast.Constant(str(np.datetime64(remarks["epoch", name]) + np.timedelta64(round(seconds), "s")))
+        return node
+
     def unmatched_blanks(self, same: np.ndarray) -> np.ndarray:
         return same if self.strict else np.nan_to_num(same)
 
@@ -103,17 +120,20 @@ class RawRows(Stack):
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
         """Two columns may both be text, as the planned and the actual arm are."""
         if isinstance(left, ast.Name) and isinstance(right, ast.Name):
-            ours, theirs = (labels(self.frame[side.id]).replace(_SAME) for side in (left, right))
+            ours, theirs = (own.replace(_SAME) for own in identities(self.frame[left.id], self.frame[right.id]))
             return np.where(ours.isna() | theirs.isna(), np.nan, ours == theirs)
+        sought = lookup(ast.Compare(left, [ast.Eq()], [right]))
+        if sought and isinstance(number := sought[1][0], int) and abs(number) >= LONG_NUMBER:
+            return np.where(self.is_missing(sought[0]), np.nan, self.among(*sought, term))
         return super().equal(left, right, term)
 
     def among(self, name: str, values: list[object], term: Expression) -> np.ndarray:
         column = self.frame[name]
         if not any(isinstance(value, str) for value in values):
             self.column(name, term)
-        found = np.any([holds(column, value) for value in values], axis=0)
+        found = holds(column, *values, as_text=name in self.as_text)
         asked = any(isinstance(value, str) and not tidy(value) for value in values)
-        return np.where(holds(column, "") & ~found & (self.strict and not asked), np.nan, found)
+        return np.where(self.strict and not asked and holds(column, "") & ~found, np.nan, found)
 
     def is_missing(self, name: str) -> np.ndarray:
         return holds(self.frame[name], "").astype(float)
