@@ -48,6 +48,8 @@ def parse(value: object) -> Cell:
 
 def _parse_text(written: str) -> Cell:
     text = tidy(written)
+    if text.endswith(" 00:00:00") and re.fullmatch(r"\d{4}-\d\d-\d\d", text[:-9]):  # a stored date
+        return text[:-9]
     if text in MISSING:
         return None
     if text.casefold() in ("true", "false"):

@@ -12,6 +12,7 @@ import pandas as pd
 from .._core.errors import InputError, suggest
 from .._core.model_info import RowCount
 from .cells import counted, find_column, fold, label, listing, squeeze
+from .files.encoding import encoding_advice
 from .files.rows import check_rows
 from .identifiers import Spellings, identities
 from .planned import Planned, planned_rows, refuse_timing
