@@ -48,7 +48,7 @@ class Study:
         return find_column(self.frame, name, self.title)
 
     def columns(self, names: list[str], option: str) -> pd.DataFrame:
-        """The columns that an option names, under its spellings."""
+        """The columns that an option names, under its spellings, with the readers' remarks on them."""
         found = {}
         for name in names:
             column = self.find(name)
@@ -61,7 +61,14 @@ class Study:
                     f"{suggest(name, self.names)} Put text in quotes, and join the file that holds a missing column."
                 )
             found[name] = self.frame[column]
-        return pd.DataFrame(found)
+        frame = pd.DataFrame(found)
+        frame.attrs["remarks"] = tuple(
+            remark._replace(column=name)
+            for name in names
+            for remark in self.remarks
+            if remark.column == self.find(name)
+        )
+        return frame
 
     def pass_on_warnings(self, names: list[str]) -> None:
         """The readers' warnings on columns that a step uses, which the model itself may never see."""
