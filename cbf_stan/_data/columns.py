@@ -101,7 +101,7 @@ def select_columns(
         if warnings and missing == "error":
             raise InputError(" ".join(warnings))
         others = [name for name in names if name not in outcome_columns]
-        watched = Watched(outcomes, possible_treatments(stacked, len(studies.current), others, control))
+        watched = Watched(outcomes, possible_treatments(stacked, len(studies.current), others, control), dates)
         real = {
             titles[index]: (stacked[study == index], studies.lost.get(titles[index], ()))
             for index in range(studies.planned, len(titles))

@@ -91,7 +91,7 @@ def build_design(
 ) -> Design:
     """Check and encode the studies, for outcomes whose `support` is "binary", "count", "real" or "survival"."""
     parsed = parse_formula(formula, checks.choice(support, "support", ("binary", "count", "real", "survival")))
-    event = parsed.event
+    time, event = parsed.outcome, parsed.event
     parsed, studies = with_gaps_resolved(parsed, studies, control)
     parts = [*parsed.left, *parsed.right]
     columns = [column for part in parts for column in part.columns]
@@ -119,8 +119,8 @@ def build_design(
         table = replace(table, current=stack.frame[: stack.split])
     outcome_warnings: list[str] = []
     if event is not None:
-        (y, notes, outcome_warnings), trials = read_survival(parsed, stack), np.ones(len(stack.frame))
-        outcome_warnings += censoring_warnings(event, studies, table.kept, y[1])
+        (y, notes, outcome_warnings), trials = read_survival(parsed, stack, event), np.ones(len(stack.frame))
+        outcome_warnings += censoring_warnings(time, event, studies, table.kept, y[1])
     else:
         y, trials, notes = read_outcome(parsed, stack, support, planned=studies.planned)
     offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(trials)))

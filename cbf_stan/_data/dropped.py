@@ -1,7 +1,8 @@
 """Whether the rows that are left out differ from the rest in their outcome or their arm.
 
 Each comparison is within one study: Fisher's exact test for a column with few values, and the rank-sum test for a
-measurement. All of a model's comparisons share one level, by Bonferroni's rule.
+measurement. All of a model's comparisons share one level, by Bonferroni's rule. No test can see an outcome that is
+missing for its own value, so a large share of missing outcomes is reported without one.
 """
 
 import ast
@@ -17,8 +18,10 @@ from scipy.special import gammaln, ndtr
 from .._core.errors import InputError
 from .arms import MOST_ARMS
 from .cells import counted, fold, labels
+from .fixes import in_expression
 from .flags import EVENT_CODES
-from .formula.expression import Expression
+from .formula.endpoints import operands
+from .formula.expression import Expression, function_name, parse_tree
 from .steps.lost import LostRows
 from .steps.values import RawRows
 
@@ -26,6 +29,8 @@ FALSE_ALARMS = 0.01
 """A bound on the chance of a warning, where rows are left out completely at random."""
 
 _MOST_OUTCOME_LEVELS = 5
+_SIZEABLE_SHARE = 0.1
+_SIZEABLE_COUNT = 5
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Watched:
 
     outcomes: Sequence[Expression]
     arms: Sequence[str]
+    dates: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -65,10 +71,60 @@ def dependent_losses(
                 f"In {title}, the {counted(dropped.sum(), 'row')} {cause} {plainest.words} "
                 f"(p = {max(plainest.p_value, 1e-99):.1g}).",
             )
+    for title, (frame, _) in studies.items():
+        if loss := _lost_in_one_branch(frame, watched) or _many_lost_outcomes(frame, watched):
+            sentences.setdefault((True, title), f"In {title}, {loss}")
     return (
         [text for (is_missing, _), text in sentences.items() if is_missing],
         [text for (is_missing, _), text in sentences.items() if not is_missing],
     )
+
+
+def _many_lost_outcomes(frame: pd.DataFrame, watched: Watched) -> str | None:
+    """Return a sentence if so many rows lack their outcome that the rest may not stand for them."""
+    gaps = frame[list(dict.fromkeys(name for outcome in watched.outcomes for name in outcome.columns))].isna()
+    count = int(gaps.any(axis=1).sum())
+    if count < _SIZEABLE_COUNT or count <= _SIZEABLE_SHARE * len(frame):
+        return None
+    sentence = (
+        f"{count:,} of the {len(frame):,} rows lack the outcome, and no test can tell whether they differ from the "
+        "rest."
+    )
+    if (name := str(gaps.sum().idxmax())) in watched.dates:
+        date = in_expression(name)
+        blank = "0" if len(watched.outcomes) == 1 else "last_follow_up"
+        sentence += f" If a blank {name} means that there was no event, write ifelse(is.na({date}), {blank}, ...)."
+    return sentence
+
+
+def _lost_in_one_branch(frame: pd.DataFrame, watched: Watched) -> str | None:
+    """Return a sentence if ifelse chooses the time by the event, and only events, or only the censored, lack it."""
+    if len(watched.outcomes) != 2:
+        return None
+    time, event = watched.outcomes
+    for name in time.columns:
+        lost = frame[name].isna()
+        if not lost.any() or not (tested := _tested_columns(name)):
+            continue
+        for title, values in _outcome_values(frame, [event]).items():
+            levels = labels(values[lost]).dropna()
+            # Where the test reads other columns than the event does, one or two rows may be alike by chance.
+            enough = 1 if tested & set(event.columns) else 3
+            if len(levels) >= enough and levels.nunique() == 1 and values.nunique() == 2:
+                return (
+                    f"the {counted(lost.sum(), 'row')} that lack {name!r} depend on the outcome: they all have "
+                    f"{title} = {levels.iloc[0]}."
+                )
+    return None
+
+
+def _tested_columns(name: str) -> set[str]:
+    """Return the columns that ifelse tests, in a column that is named after the call that computed it."""
+    with contextlib.suppress(InputError):
+        calls = [node for node in ast.walk(parse_tree(name)) if isinstance(node, ast.Call)]
+        tests = [Expression(operands(call)[0]) for call in calls if function_name(call) == "ifelse"]
+        return {column for test in tests for column in test.columns}
+    return set()
 
 
 def _missing_values(frame: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:

@@ -9,6 +9,7 @@ from .cells import find_column, fold, labels, listing
 from .censoring import censored_as_events, named_like_censoring, origins
 from .fixes import event_choices
 from .flags import EVENT_CODES
+from .formula.caps import events_after_cap
 from .formula.evaluate import Stack
 from .formula.expression import Expression
 from .formula.terms import Formula
@@ -33,8 +34,8 @@ def _flags(event: Expression, stack: Stack) -> np.ndarray:
     )
 
 
-def read_survival(formula: Formula, stack: Stack) -> tuple[np.ndarray, list[str], list[str]]:
-    """The stacked times and events (2, n), with notes and warnings."""
+def read_survival(formula: Formula, stack: Stack, written: Expression) -> tuple[np.ndarray, list[str], list[str]]:
+    """The stacked times and events (2, n), with notes and warnings. `written` is the event as the user gave it."""
     event, time = formula.event, stack.numbers(formula.outcome)
     assert event is not None
     if (time < 0).any():
@@ -43,7 +44,7 @@ def read_survival(formula: Formula, stack: Stack) -> tuple[np.ndarray, list[str]
             f"{listing(np.unique(time[time < 0]), 3)}. Correct it, or leave it empty if it stands for a missing value."
         )
     flags = _flags(event, stack)
-    if isinstance(event.node, ast.Name) and named_like_censoring(name := str(event)):
+    if isinstance(written.node, ast.Name) and named_like_censoring(name := str(event)):
         raise InputError(
             f"{name} is named like a censoring flag, but Surv(time, event) takes 1 for an event. If 1 means censored, "
             f"as in ADaM's CNSR, write Surv(time, {name} == 0). If it means an event, write Surv(time, {name} == 1)."
@@ -51,18 +52,22 @@ def read_survival(formula: Formula, stack: Stack) -> tuple[np.ndarray, list[str]
     warnings = []
     if set(np.unique(time)) <= {0, 1}:
         warnings.append(f"The time {formula.outcome} is only ever 0 or 1. Surv takes the time first, then the event.")
-    return np.array([time, flags]), [f"The event is {event}{' = 1' * isinstance(event.node, ast.Name)}."], warnings
+    return np.array([time, flags]), [f"The event is {written}{' = 1' * isinstance(written.node, ast.Name)}."], warnings
 
 
-def censoring_warnings(event: Expression, studies: Studies, kept: np.ndarray, flags: np.ndarray) -> list[str]:
+def censoring_warnings(
+    time: Expression, event: Expression, studies: Studies, kept: np.ndarray, flags: np.ndarray
+) -> list[str]:
     """Return warnings of censored patients among the events, by the codes that the event reads or was recoded from.
 
+    Events that come after a cap on the time are among them.
     `kept` marks which of the studies' stacked rows are analysed, and `flags` has the events in those.
     """
     events = np.zeros(len(kept))
     events[kept] = flags
     by_study = np.split(events, np.cumsum([len(frame) for frame in studies.titled.values()])[:-1])
-    warnings = []
+    real = list(zip(studies.titled.items(), by_study, strict=True))[studies.planned :]
+    warnings = events_after_cap(time, event, {title: frame[own == 1] for (title, frame), own in real})
     for study, (title, frame) in list(enumerate(studies.titled.items()))[studies.planned :]:
         for name in event.columns:
             if named_like_censoring(name) and (column := find_column(frame, name, title)):

@@ -217,3 +217,56 @@ def test_dates_in_files_make_a_time(suffix, tmp_path):
     writers = {".dta": pyreadstat.write_dta, ".sav": pyreadstat.write_sav, ".xpt": pyreadstat.write_xport}
     writers.get(suffix, pd.DataFrame.to_csv)(frame, path)
     assert design("Surv(ADT - STARTDT + 1, y) ~ 1", path).current.y[0].tolist() == [11, 46, 367, 8]
+
+
+def deaths(blank=0):
+    """Return 60 simulated patients, of whom two in three die, with the first `blank` dates of death left out."""
+    rows = pd.DataFrame({"AVAL": np.arange(1, 61) * 10, "CNSR": [0, 0, 1] * 20, "STARTDT": START[0]})
+    rows["LSTDT"] = rows.STARTDT + pd.to_timedelta(rows.AVAL, unit="D")
+    died = rows.CNSR == 0
+    return rows.assign(DTHFL=np.where(died, "Y", ""), DTHDT=rows.LSTDT.where(died & (died.cumsum() > blank)))
+
+
+HISTORY = deaths().assign(AVAL=lambda rows: rows.AVAL + 1, STARTDT=START[0] - pd.Timedelta(days=1))
+HISTORY[["LSTDT", "DTHDT"]] += pd.Timedelta(days=1)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "blank", "words"),
+    [
+        ("I(DTHDT - STARTDT <= 365)", 0, "ifelse(is.na(DTHDT), 0, "),
+        ('Surv(ifelse(DTHFL == "Y", DTHDT, LSTDT) - STARTDT + 1, DTHFL == "Y")', 2, "depend on the outcome"),
+    ],
+)
+def test_dropping_rows_for_their_outcome_is_not_advised(outcome, blank, words):
+    with pytest.raises(InputError) as error:
+        design(f"{outcome} ~ 1", deaths(blank))
+    assert words in str(error.value) and 'missing="drop"' not in str(error.value)
+    assert words in " ".join(design(f"{outcome} ~ 1", deaths(blank), missing="drop").warnings)
+
+
+def test_a_few_missing_outcomes_draw_no_warning():
+    frame = deaths().assign(AVAL=lambda rows: rows.AVAL.where(rows.index % 30 > 0))
+    for outcome in ("AVAL", "Surv(AVAL, CNSR == 0)"):
+        assert design(f"{outcome} ~ 1", frame, HISTORY, missing="drop").warnings == ()
+
+
+@pytest.mark.parametrize(
+    ("time", "event"),
+    [
+        ("pmin(AVAL, 365)", "CNSR == 0"),
+        ("pmin(365, AVAL) / 7", "DTHFL"),
+        ("ifelse(AVAL > 365, 365, AVAL)", "1 - CNSR"),
+        ("pmin(DTHDT, LSTDT, STARTDT + 365, na.rm=TRUE) - STARTDT", "!is.na(DTHDT)"),
+    ],
+)
+def test_events_after_a_cap_get_advice_that_works(time, event):
+    (warning,) = design(f"Surv({time}, {event}) ~ 1", deaths(), HISTORY).warnings
+    mended = design(f"Surv({time}, {warning.partition('Write the event as ')[2][:-1]}) ~ 1", deaths(), HISTORY)
+    assert mended.warnings == () and mended.current.y[1].tolist() == [1, 1, 0] * 12 + [0] * 24
+
+
+@pytest.mark.parametrize(("event", "count"), [("!is.na(DTHDT)", 40), ("!is.na(DTHDT) & DTHDT - STARTDT <= 365", 24)])
+def test_a_recorded_date_is_an_event(event, count):
+    flags = design(f"Surv(AVAL, {event}) ~ 1", deaths()).current.y[1]
+    assert (len(flags), flags.sum()) == (60, count)

@@ -258,10 +258,13 @@ class _PlainDates(ast.NodeTransformer):
         return node.args[0] if is_date and day_number(node.args[0]) is not None else self.generic_visit(node)
 
 
-def checked(node: ast.expr, text: str, *, term: bool = False) -> Expression:
-    """Refuse all but the listed syntax. A `term` may be a transform that does not give one plain column."""
+def checked(node: ast.expr, text: str, *, term: bool = False, gaps: bool = False) -> Expression:
+    """Refuse all but the listed syntax. A `term` may be a transform that does not give one plain column.
+
+    With `gaps`, it may use is.na() outside ifelse.
+    """
     node = _as_c(node, text)
-    _check(node, text, term=term)
+    _check(node, text, term=term, gaps=gaps)
     if not Expression(node).columns:
         raise InputError(f"{text.strip()!r} in the formula uses no column of the data. Name one, or remove it.")
     return Expression(node)

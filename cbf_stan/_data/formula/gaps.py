@@ -14,21 +14,23 @@ from ..flags import blank_as_no
 from ..steps.values import RawRows
 from ..studies import Studies
 from .endpoints import USAGE
-from .expression import Expression, function_name
+from .expression import Expression, function_name, is_logical
 from .terms import Formula
 
 
 def with_gaps_resolved(
     formula: Formula, studies: Studies, control: Mapping[str, object] | None
 ) -> tuple[Formula, Studies]:
-    """Return both with such calls of ifelse, pmin, pmax and cut as columns, whose gaps are treated like any other."""
+    """Return both with such calls of ifelse, pmin, pmax, cut and is.na as columns, whose gaps are like any other."""
     computed: dict[str, list[pd.Series]] = {}
 
     class Resolver(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> ast.AST:
+        def visit(self, node: Any) -> Any:
+            # A condition is taken whole, since !is.na(x) & x < 5 is known where x is not.
+            asks_for_gaps = function_name(node) == "is.na" or (is_logical(node) and _tests_gaps(node))
             is_wrapped = function_name(node) == "I" and function_name(node.args[0]) in USAGE
             call = Expression(node.args[0] if is_wrapped else node)
-            if call.function in USAGE and call.columns and not call.depends_on_all_rows:
+            if (asks_for_gaps or call.function in USAGE) and call.columns and not call.depends_on_all_rows:
                 if values := _values(call, fill_controls(studies.titled, control)[0]):
                     computed[str(call)] = values
                     return ast.Name(str(call), ast.Load())
@@ -53,6 +55,16 @@ def with_gaps_resolved(
     )
 
 
+def _asks_for_gaps(tree: ast.expr) -> bool:
+    return any(function_name(node) == "is.na" for node in ast.walk(tree))
+
+
+def _tests_gaps(node: ast.AST) -> bool:
+    """Return whether is.na() is used outside the functions that are resolved by themselves."""
+    function = function_name(node)
+    return function == "is.na" or (function not in USAGE and any(map(_tests_gaps, ast.iter_child_nodes(node))))
+
+
 def _values(call: Expression, frames: Mapping[str, pd.DataFrame]) -> list[pd.Series]:
     """Return the call's values in each study, or nothing if they are missing just where an input is."""
     inputs = {}
@@ -61,8 +73,7 @@ def _values(call: Expression, frames: Mapping[str, pd.DataFrame]) -> list[pd.Ser
         if None in columns:
             return []
         inputs[name] = [frame[column] for frame, column in zip(frames.values(), columns, strict=True)]
-    asks_for_gaps = any(function_name(node) == "is.na" for node in ast.walk(call.node))
-    values, differs = [], asks_for_gaps
+    values, differs = [], _asks_for_gaps(call.node)
     for study, title in enumerate(frames):
         rows = pd.DataFrame({name: parts[study] for name, parts in inputs.items()})
         values.append(RawRows(rows, 0, title=title).new_column(call))

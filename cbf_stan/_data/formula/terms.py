@@ -85,7 +85,7 @@ def _outcome(
         case _ if function_name(node) == "cbind":
             raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
         case _:
-            parts = checked(node, text), None, None
+            parts = checked(node, text, gaps=True), None, None
     return (str(Expression(node)), parts[0], parts[1], parts[2], None)
 
 
@@ -110,7 +110,7 @@ def _surv(node: ast.expr, text: str) -> tuple[Expression, Expression]:
             f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). Late entry and "
             "interval censoring are not supported."
         )
-    return checked(parts[0], text), checked(parts[1], text)
+    return checked(parts[0], text), checked(parts[1], text, gaps=True)
 
 
 def _is_count(node: ast.expr) -> bool:
