@@ -63,6 +63,22 @@ def test_a_patient_of_one_study_is_not_another_study_s():
     assert kept(patients(["1.10", "1.11"]), 'USUBJID != "1.10"', patients(["1.1", "1.2"]))[:2] == ([1], [0, 1])
 
 
+def test_a_site_of_one_study_is_not_another_study_s():
+    new, old = patients(["1.1", "1.2"], "SITEID"), patients(["1.10", "1.3"], "SITEID")
+    assert kept(new, 'SITEID != "1.10"', old) == ([0, 1], [1], ())
+
+
+@pytest.mark.parametrize(("name", "old"), [("cluster", ["1.10", "1.3"]), ("SITEID", [1.1, 1.3])])
+def test_a_code_that_is_matched_as_a_number_warns(name, old):
+    warning = kept(patients(["1.1", "1.2"], name), f'{name} != "1.10"', patients(old, name))[2][0]
+    assert "also matches '1.1'" in warning
+
+
+@pytest.mark.parametrize(("name", "new", "old"), [("dose", "0.5", "0.50"), ("SITEID", "01", "1")])
+def test_a_dose_or_a_padded_site_is_the_same_in_both_studies(name, new, old):
+    assert kept(patients([new, "2"], name), f'{name} != "{new}"', patients([old, "2"], name)) == ([1], [1], ())
+
+
 @pytest.mark.parametrize("doses", [[1, 2, 1], [1.0, 2.5, 1.0], ["1.0", "2", "1"], ["01", "02", "01"]])
 def test_quoted_digits_still_find_a_number(doses):
     assert kept(patients(doses, "dose"), 'dose == "1"')[0] == [0, 2]

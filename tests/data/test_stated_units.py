@@ -125,3 +125,54 @@ def test_a_history_that_holds_the_current_trial_warns(size, others):
 def test_sound_trials_do_not_warn():
     # At the nominal rate of 1 in 1,000, more than two alarms in 200 have a chance of about 0.001.
     assert alarms_on_sound_trials(200) <= 2
+
+
+def timed_trial(rng, size, mean=300):
+    time, end = rng.exponential(mean, size), rng.uniform(mean / 3, 2.3 * mean, size)
+    return pd.DataFrame(
+        {"AVAL": np.ceil(np.minimum(time, end)), "CNSR": 1 * (time > end), "arm": ["P", "D"] * (size // 2)}
+    )
+
+
+def survival_overlap_is_warned(current, historical, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cbf.Survival("Surv(AVAL, CNSR == 0) ~ arm", current, historical, baseline="exponential", **options)
+    return any("same patients" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("options", [{"historical_where": 'arm == "P"'}, {}])
+def test_a_history_that_holds_only_the_current_controls_warns(options):
+    rng = np.random.default_rng(1)
+    current, old = timed_trial(rng, 80), timed_trial(rng, 240)
+    assert survival_overlap_is_warned(current, pd.concat([current[current["arm"] == "P"], old]), **options)
+    assert not survival_overlap_is_warned(current, old, **options)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        *(("mL/min/1.73m2", f"mL/min{rest}") for rest in ("/1.73 m^2", "/1.73 m²", " per 1.73 m**2", "/{1.73_m2}")),
+        *((f"{prefix}M", f"{prefix}mol/L") for prefix in "muµn"),
+        ("micromolar", "nmol/mL"),
+        ("U/L", "IU/L"),
+        ("ug", "mcg"),
+        ("ug/m²/dose", "mcg/m^2/dose"),
+    ],
+)
+def test_laboratory_spellings_of_one_unit_are_quiet(ours, theirs):
+    assert not build("AVAL ~ arm", weights(1, AVALU=ours), weights(2, AVALU=theirs))[1]
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"), [("mM", "umol/L"), ("mM", "mm"), ("mL/min", "mL/min/1.73m2"), ("mg/dose", "mcg/dose")]
+)
+def test_laboratory_units_that_differ_warn(ours, theirs):
+    assert "different units" in build("AVAL ~ arm", weights(1, AVALU=ours), weights(2, AVALU=theirs))[1][0]
+
+
+def test_one_shared_arm_of_coarse_rows_warns():
+    rng = np.random.default_rng(1)
+    current = coarse_trial(rng, 200)
+    history = pd.concat([current[current["arm"] == "Placebo"], coarse_trial(rng, 600)])
+    assert overlap_is_warned("y ~ arm + age + grade", current, history)

@@ -18,6 +18,8 @@ from .trial import Trial
 Pairs = dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]
 """For two studies, the rows of each that are matched with one another."""
 
+_MOST_ARMS = 10
+
 # Two numbers alone are a site and a patient, which every study has.
 _GLOBAL_ID = re.compile(r"(?!\d+\W\d+$)(?=.{8})\w*\d\w*([-/ .]\w+)+|\w+([-/ .]\w+){2,}")
 
@@ -148,12 +150,34 @@ def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tup
                 yield (one, other), f"all their {len(keys[own]):,} rows have {what}, in the same order"
             elif _same_table(keys[own], keys[rest], design[own]):
                 yield (one, other), f"all their {len(keys[own]):,} rows have {what}"
-            else:
-                part, whole = sorted(trial.comparable(one, other), key=len)
-                contained = is_contained(part, whole, list(codes.values()), keys)
-                if contained and not is_shared_design(part, whole, design, results):
-                    smaller = trial.titles[trial.study[part[0]]]
-                    yield (one, other), f"each of {len(part):,} rows of {smaller} has a row with {what} in the other"
+            elif (part := _contained_rows(trial, codes, keys, design, results, one, other)) is not None:
+                holder = trial.titles[trial.study[part[0]]]
+                yield (one, other), f"each of {len(part):,} rows of {holder} has a row with {what} in the other"
+
+
+def _contained_rows(
+    trial: Trial,
+    codes: dict[str, np.ndarray],
+    keys: np.ndarray,
+    design: np.ndarray,
+    results: np.ndarray,
+    one: int,
+    other: int,
+) -> np.ndarray | None:
+    """Return the rows of one study, in all shared arms or in one, that the other includes beyond chance, or None."""
+    outcomes = [column for name, column in codes.items() if name in trial.roles.outcomes]
+    first, second = trial.comparable(one, other)
+    groups = [(first, second)]
+    if 1 < len(arms := np.intersect1d(trial.arm[first], trial.arm[second])) <= _MOST_ARMS:
+        groups += [(first[trial.arm[first] == arm], second[trial.arm[second] == arm]) for arm in arms]
+    for group in groups:
+        part, whole = sorted(group, key=len)
+        # A shared design explains equal covariates, but not outcomes that are all found again on their own.
+        if is_contained(part, whole, list(codes.values()), keys) and (
+            is_contained(part, whole, outcomes, results) or not is_shared_design(part, whole, design, results)
+        ):
+            return part
+    return None
 
 
 def _same_table(ours: np.ndarray, theirs: np.ndarray, design: np.ndarray) -> bool:

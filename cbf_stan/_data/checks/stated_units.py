@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from ..cells import fold, listing, parse, squeeze
+from ..cells import fold, listing, parse
 from ..fixes import condition, in_expression, recode_each_fix, recode_fix
 from ..formula.expression import Expression
 from ..steps.options import Request
@@ -106,8 +106,7 @@ def _units(trial: Trial, study: int, column: str) -> dict[str, Unit]:
             brackets = reversed(re.findall(r"[(\[]([^()\[\]]+)[)\]]", text))
             unit = next(filter(None, map(read_unit, brackets)), None)
         else:
-            unknown = Unit(squeeze(text).removesuffix("s"), 1) if _SURELY_UNITS.fullmatch(fold(column)) else None
-            unit = read_unit(text) or unknown
+            unit = read_unit(text, allow_unknown=bool(_SURELY_UNITS.fullmatch(fold(column))))
         if unit:
             units[text] = unit
     return units

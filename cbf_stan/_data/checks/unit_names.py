@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from ..cells import fold
+from ..cells import fold, squeeze
 
 
 class Unit(NamedTuple):
@@ -17,6 +17,8 @@ class Unit(NamedTuple):
 _DAY = 86_400
 _PREFIXES = {"": 1, "k|kilo": 1e3, "d|deci": 0.1, "c|centi": 0.01, "m|milli": 1e-3, "u|μ|mc|micro": 1e-6}
 _PREFIXES |= {"n|nano": 1e-9, "p|pico": 1e-12, "f|femto": 1e-15}
+# Only the case tells millimolar (mM) from millimetres (mm). "mM/L" is a common way to write mmol/L.
+_MOLAR = re.compile(r"(?:(?<=\b[muμnpf])M|(?i:molar))\b(?![*^])(?:/[lL]\b)?")
 _METRIC = {
     "mass": "g|gm|gram|gramme",
     "length": "m|meter|metre",
@@ -33,6 +35,7 @@ _SPELLINGS = {
     "in|inch|inche": Unit("length", 0.0254),
     "ft|foot|feet": Unit("length", 0.3048),
     "m2|sqm": Unit("area", 1),
+    "173(m2|sqm)": Unit("area", 1.73),
     "cm2": Unit("area", 1e-4),
     "mm2": Unit("area", 1e-6),
     "cc|cm3": Unit("volume", 1e-3),
@@ -61,10 +64,19 @@ _SPELLINGS = {
 }
 
 
-def read_unit(text: str) -> Unit | None:
-    """Return the unit that text such as "Kg", "DAYS" or "mg/dL" names, or None if it names no known one."""
-    plain = re.sub(r"[ .]", "", fold(unicodedata.normalize("NFKC", text)).replace(" per ", "/").replace("(s)", ""))
-    parts = [_simple_unit(part) for part in plain.split("/")] if plain.strip("1") else [None]
+def read_unit(text: str, *, allow_unknown: bool = False) -> Unit | None:
+    """Return the unit that text such as "Kg", "DAYS" or "mg/dL" names, or None if it names no known one.
+
+    With `allow_unknown`, an unknown part, such as the last of "mg/dose", is a dimension of its own.
+    """
+    text = _MOLAR.sub("mol/L", unicodedata.normalize("NFKC", text))
+    plain = re.sub(r"[ ._{}]", "", fold(text).replace(" per ", "/").replace("(s)", ""))
+    if not plain.strip("1"):
+        return None
+    parts = [
+        _simple_unit(part) or (Unit(squeeze(part.replace("^", "")).removesuffix("s"), 1) if allow_unknown else None)
+        for part in plain.split("/")
+    ]
     units = [part for part in parts if part]
     if len(units) < len(parts):
         return None

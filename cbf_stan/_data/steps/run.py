@@ -16,7 +16,7 @@ from .options import Request
 from .recode import recode
 from .rename import old_names, renamed
 from .study import Study
-from .where import absent_values, keep_rows, refuse_unmet, text_columns
+from .where import absent_values, keep_rows, merged_code_warnings, refuse_unmet, text_columns
 
 
 def source_key(source: object) -> object:
@@ -88,6 +88,7 @@ class Steps:
             group[0].warnings += absent_values(group, condition, option)
         for option, condition, group in conditions:
             as_text = text_columns(group, condition, option)
+            group[0].warnings += merged_code_warnings(group, condition, option, as_text)
             for study in group:
                 keep_rows(study, condition, option, as_text)
         for study in studies:

@@ -1,5 +1,6 @@
 """Keep the rows that meet a condition, and count those that a missing value decided."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from ..flags import EVENT_CODES, is_flag, says_no
 from ..formula.expression import Expression
 from ..identifiers import Spellings
 from ..spelling import alike
-from ..subjects import identifies_rows, names_subjects
+from ..subjects import SCOPE, identifies_rows, names_subjects
 from .lost import LostRows
 from .study import Study
 from .values import RawRows, holds, present
@@ -25,18 +26,53 @@ _MOST_SEARCHED = 2000
 
 
 def text_columns(studies: Sequence[Study], condition: Expression, option: str) -> tuple[str, ...]:
-    """Return the patients' IDs in a condition that must be compared as text, since they differ only in it.
+    """Return the identifiers in a condition that must be compared as text, since they differ only in it.
 
-    The patient "1.10" of one study is not the patient "1.1" of another, whereas a dose or a site may be.
+    The patient or site "1.10" of one study is not the "1.1" of another, whereas a dose may be, and so may the sites
+    "01" and "1".
     """
 
-    def is_ambiguous(name: str) -> bool:
-        parts = [study.columns([name], option)[name].astype(object) for study in studies]
-        return bool(Spellings(pd.concat(parts)).ambiguous)
+    def needs_text(name: str, value: str) -> bool:
+        if not names_subjects(name) and not (_names_scope(name) and "." in value):
+            return False
+        joint = Spellings(pd.concat([study.columns([name], option)[name].astype(object) for study in studies]))
+        return bool(joint.ambiguous and (names_subjects(name) or joint.matching([value], as_text=True)[0]))
 
+    return tuple(dict.fromkeys(name for name, value in _quoted_numbers(condition) if needs_text(name, value)))
+
+
+def merged_code_warnings(
+    studies: Sequence[Study], condition: Expression, option: str, as_text: tuple[str, ...]
+) -> list[str]:
+    """Return a warning for each quoted code, such as "1.10", that also matches what may be another, such as "1.1"."""
+    warnings = []
+    for name, value in _quoted_numbers(condition):
+        if name in as_text or "." not in value:
+            continue
+        spellings = [Spellings(study.columns([name], option)[name]) for study in studies]
+        exact = [own.matching([value], as_text=True)[0] for own in spellings]
+        writers = [set(own.labels) for own, match in zip(spellings, exact, strict=True) if match and not own.is_numeric]
+        for study, own, match in zip(studies, spellings, exact, strict=True):
+            if match or not (others := own.matching([value])[0]):
+                continue
+            # Studies that share their values, as they do doses, merely format them differently.
+            labels = set(own.labels)
+            if _names_scope(name) or any(not (labels <= theirs or theirs <= labels) for theirs in writers):
+                warnings.append(
+                    f"{option} looks for {value!r} in column {name!r}, which also matches {own.texts[others[0]]!r} in "
+                    f"{study.title}, as the same number. If that is meant, leave out the quotes. If they are "
+                    "different codes, give them labels that are not numbers, or filter each study on its own."
+                )
+    return warnings
+
+
+def _quoted_numbers(condition: Expression) -> list[tuple[str, str]]:
     quoted = ((name, value) for name, values in condition.sought for value in values if isinstance(value, str))
-    names = dict.fromkeys(name for name, value in quoted if isinstance(parse(value), float))
-    return tuple(name for name in names if names_subjects(name) and is_ambiguous(name))
+    return list(dict.fromkeys((name, value) for name, value in quoted if isinstance(parse(value), float)))
+
+
+def _names_scope(name: str) -> bool:
+    return any(re.fullmatch(pattern, fold(name)) for pattern in SCOPE)
 
 
 def keep_rows(study: Study, condition: Expression, option: str, as_text: tuple[str, ...]) -> None:
