@@ -13,8 +13,8 @@ from .._math.arrays import Array, log_sum_exp, normalize
 from .._math.quadrature import Nodes, make_nodes
 from .._models.conjugate.exact import ExactModel
 from .._models.front import PublicModel, check_model
-from .._models.glm.model import RegressionModel
 from .._models.model import Model
+from .._models.regression.model import RegressionModel
 from .._models.sampled_trials import true_point
 from .._work.run import Run
 from .._work.workers import one_blas_thread

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core import parse
-from .._models.glm.families import FAMILIES
+from .._models.glm import FAMILIES
 
 Values = dict[str, Any]
 

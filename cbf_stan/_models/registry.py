@@ -4,8 +4,8 @@ from .._core.model_info import ModelInfo
 from .conjugate.binomial import BinomialModel
 from .conjugate.normal import NormalModel
 from .custom.model import ProgramModel
-from .glm.model import RegressionModel
 from .model import Model
+from .regression.model import RegressionModel
 from .survival.model import SurvivalModel
 
 _MODELS: dict[str, type[Model]] = {

@@ -14,7 +14,7 @@ from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.estimate import Estimate
 from .._core.priors import UNIFORM, Fixed, Hypothesis, discretize
-from .._evidence.audit import BridgeEvidence
+from .._evidence.bridge_method import BridgeEvidence
 from .._evidence.curves import SampledCurve, error_limit, observed_curve
 from .._evidence.empirical import best_delta, is_flat
 from .._evidence.fixed import across_deltas, at_delta, log_integral

@@ -10,7 +10,7 @@ from scipy import special, stats
 import cbf_stan as cbf
 from benchmarks import accuracy
 from benchmarks.cases import Case, arms
-from cbf_stan._evidence import audit, normalizer, pooled, stan
+from cbf_stan._evidence import bridge_method, normalizer, pooled, stan
 from cbf_stan._work.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:The choice of prior is open")
@@ -65,7 +65,9 @@ def test_the_methods_agree_on_the_observed_data_and_on_the_same_replicates():
     for index, (outcome, log_bfs) in enumerate(
         [(CASE.current.y, evidence.observed), *zip(outcomes, fast, strict=True)]
     ):
-        *own, null = audit.marginals(model._model.problem, np.asarray(outcome, float), priors, log_c, run.fork(index))
+        *own, null = bridge_method.marginals(
+            model._model.problem, np.asarray(outcome, float), priors, log_c, run.fork(index)
+        )
         for marginal, log_bf in zip(own, log_bfs, strict=True):
             assert abs(marginal.value - null.value - log_bf) < 4 * np.linalg.norm([marginal.se, null.se, 0.005])
 
@@ -77,8 +79,8 @@ def test_the_bridge_method_counts_its_fits_first_and_resumes(tmp_path, capsys, m
     assert f"{whole.diagnostics['stan_fits']} Stan fits" in capsys.readouterr().err
     lines = (tmp_path / "fits.jsonl").read_bytes().splitlines(keepends=True)
     (tmp_path / "fits.jsonl").write_bytes(b"".join(lines[:-2]) + lines[-2][:20])
-    done, replicate = [], audit._replicate
-    monkeypatch.setattr(audit, "_replicate", lambda *arguments: done.append(1) or replicate(*arguments))
+    done, replicate = [], bridge_method._replicate
+    monkeypatch.setattr(bridge_method, "_replicate", lambda *arguments: done.append(1) or replicate(*arguments))
     resumed = cbf.calibrate(CASE.model(), **settings, checkpoint=tmp_path / "fits.jsonl")
     assert len(done) == 2
     pd.testing.assert_frame_equal(resumed.table, whole.table, check_exact=True)

@@ -15,7 +15,7 @@ import cbf_stan as cbf
 from benchmarks.cases import arms
 from cbf_stan._commands.batch import run as running
 from cbf_stan._commands.cli import main
-from cbf_stan._evidence import audit, normalizer
+from cbf_stan._evidence import bridge_method, normalizer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*choice of prior is open")
 DEFAULTS = """
@@ -139,7 +139,7 @@ def test_log_c_is_computed_once_for_a_history(tmp_path, monkeypatch):
 def test_a_bridge_analysis_resumes_within_itself(tmp_path, monkeypatch):
     plan = write_plan(tmp_path, 1, DEFAULTS.replace("replicates = 200", 'replicates = 2\nmethod = "bridge"'))
     batch(plan, tmp_path / "whole")
-    calls, real = [], audit._replicate
+    calls, real = [], bridge_method._replicate
 
     def interrupted_once(*arguments):
         calls.append(1)
@@ -147,7 +147,7 @@ def test_a_bridge_analysis_resumes_within_itself(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(*arguments)
 
-    monkeypatch.setattr(audit, "_replicate", interrupted_once)
+    monkeypatch.setattr(bridge_method, "_replicate", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         batch(plan, tmp_path / "out")
     batch(plan, tmp_path / "out")

@@ -10,7 +10,7 @@ from test_engines import needs_cmdstan
 
 import cbf_stan as cbf
 from cbf_stan._engines import ENGINES
-from cbf_stan._models.glm.families import FAMILIES
+from cbf_stan._models.glm import FAMILIES
 
 pytestmark = [needs_cmdstan, pytest.mark.slow]
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..front import PublicModel
-from .initial_prior import ByCoefficient
-from .model import RegressionModel
+from ..regression.initial_prior import ByCoefficient
+from ..regression.model import RegressionModel
 
 
 class GLM(PublicModel):

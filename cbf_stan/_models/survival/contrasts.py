@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._data import Design
 from ..._math.arrays import Array, distinct_rows
-from ..glm.contrasts import Contrasts
+from ..regression.contrasts import Contrasts
 from .hazards import Hazards
 from .piecewise import Piecewise
 from .weibull import Cure

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._data import Design
 from ..._math.arrays import Array
-from ..glm.contrasts import Contrasts
 from ..model import ArmCurves, SurvivalCurves
+from ..regression.contrasts import Contrasts
 from .censoring import kaplan_meier
 from .hazards import Hazards
 from .piecewise import Piecewise

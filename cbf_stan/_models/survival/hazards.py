@@ -10,8 +10,8 @@ from scipy.special import xlogy
 from ..._data import Rows
 from ..._math.arrays import Array
 from ..._math.dispersion import Excess
-from ..glm.families.base import Likelihood
-from ..glm.families.patterns import LARGEST_ETA, LARGEST_SINGLE, Patterns
+from ..regression.likelihood import Likelihood
+from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE, Patterns
 from .censoring import observed_censoring
 from .visits import visit_warnings
 

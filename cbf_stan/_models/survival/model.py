@@ -16,11 +16,11 @@ from ..._data.formula.terms import parse_formula
 from ..._data.steps.options import JOINS
 from ..._math.arrays import Array
 from ..._work.run import Run
-from ..glm.contrasts import Contrasts
-from ..glm.initial_prior import prior_arguments
-from ..glm.model import RegressionModel, read_design
-from ..glm.problem import GLMProblem
 from ..model import Predictive, SurvivalCurves
+from ..regression.contrasts import Contrasts
+from ..regression.initial_prior import prior_arguments
+from ..regression.model import RegressionModel, read_design
+from ..regression.problem import GLMProblem
 from . import curves, times
 from .censoring import Schedule
 from .contrasts import SurvivalContrasts

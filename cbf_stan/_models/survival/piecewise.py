@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._data import Rows
 from ..._math.arrays import Array
-from ..glm.families.patterns import Patterns, Study, weighted_products
+from ..regression.patterns import Patterns, Study, weighted_products
 from .hazards import Hazards, capped_exp
 
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..front import PublicModel
-from ..glm.initial_prior import ByCoefficient
+from ..regression.initial_prior import ByCoefficient
 from .model import SurvivalModel
 
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import cbf_stan as cbf
 from cbf_stan._evidence.stan import Sampling
-from cbf_stan._models.glm.heterogeneity import heterogeneity
+from cbf_stan._models.regression.heterogeneity import heterogeneity
 from cbf_stan._work.run import Run
 
 OPTIONS = {"seed": 1, "chains": 2, "draws": 1200, "warmup": 200, "jobs": 1}

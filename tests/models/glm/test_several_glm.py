@@ -8,8 +8,8 @@ from scipy import special, stats
 
 import cbf_stan as cbf
 from cbf_stan._math.normal_mixture import NormalMixtures
-from cbf_stan._models.glm import description
-from cbf_stan._models.glm.control import Control
+from cbf_stan._models.regression import description
+from cbf_stan._models.regression.control import Control
 
 QUIET = {"seed": 1, "jobs": 1, "progress": False}
 SHORT = QUIET | {"chains": 2, "draws": 200, "warmup": 150}

@@ -31,7 +31,7 @@ def test_stan_and_numpy_have_the_defined_density(baseline):
     data = target.stan_data() | {"centre": np.zeros(size), "basis": np.eye(size), "log_det": 0, "delta": 0.3}
     base, past = target.terms(target.basis.coordinates(theta.T).T[None])
     # Times are rounded to single precision, and NumPy's sums may be in it too.
-    np.testing.assert_allclose(Density(target.program("glm_fixed"), data).log_density(theta.T), expected, rtol=1e-5)
+    np.testing.assert_allclose(Density(target.program("fixed_delta"), data).log_density(theta.T), expected, rtol=1e-5)
     np.testing.assert_allclose((base + 0.3 * past)[0] - np.linalg.slogdet(target.basis.matrix)[1], expected, rtol=1e-5)
 
 

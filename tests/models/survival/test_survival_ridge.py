@@ -12,7 +12,7 @@ from benchmarks.survival import hard_cases
 from cbf_stan._evidence.pooled import PooledEvidence
 from cbf_stan._evidence.separate import SeparateEvidence
 from cbf_stan._math.arrays import group_error
-from cbf_stan._models.glm.separate import SeparateProblem
+from cbf_stan._models.regression.separate import SeparateProblem
 from cbf_stan._work.run import Run
 
 CASE, DELTA, PRIORS = hard_cases()["heavy ties, cure"], 0.1, [cbf.Beta(1, 6), cbf.Beta(1, 1)]

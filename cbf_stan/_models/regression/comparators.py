@@ -20,9 +20,9 @@ from ..conjugate.pairs import refuse_vague_sd
 from ..mixing import mix_fits
 from ..model import Fit
 from ..sam import sam_weight
-from .meta import Hierarchy
+from .density import GLMTarget, near_zero
+from .hierarchy import Hierarchy
 from .problem import GLMProblem
-from .target import GLMTarget, near_zero
 
 
 def _part(part: Callable[[GLMProblem, Sampling, Run], Fit], problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
@@ -82,8 +82,8 @@ def _sample(problem: GLMProblem, name: str, data: dict[str, Any], blocks: int, s
 
 def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     """The marginal likelihood given the history is that of both studies over that of the history."""
-    both = _sample(problem, "glm_map", _pair_data(problem, 0.5), 3, sampling, run.fork("both"))
-    past = _sample(problem, "glm_map", _pair_data(problem, 0.5, current=False), 3, sampling, run.fork("history"))
+    both = _sample(problem, "robust_map", _pair_data(problem, 0.5), 3, sampling, run.fork("both"))
+    past = _sample(problem, "robust_map", _pair_data(problem, 0.5, current=False), 3, sampling, run.fork("history"))
     marginal = None
     if both.sound and past.sound:
         marginal = Estimate(both.bridge.value - past.bridge.value, np.hypot(both.bridge.se, past.bridge.se))
@@ -94,7 +94,7 @@ def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
 def informative_prior(problem: GLMProblem, sampling: Sampling, run: Run) -> StanFit:
     """Before the trial, so in the units of the historical outcomes."""
     data = _pair_data(problem, 0.5, False, problem.historical.y - problem.historical.offset)
-    return _sample(problem, "glm_map", data, 3, sampling, run)
+    return _sample(problem, "robust_map", data, 3, sampling, run)
 
 
 def _vague(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
@@ -177,7 +177,7 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
     root = np.linalg.inv(square_root((data["gap_precision"] + np.diag(typical / data["unit"] ** 2))[None])[0]).T
     data |= {"K": len(tau), "tau": tau, "log_weight": log_weight}
     data |= {"gap_basis": root, "log_det_gap": np.linalg.slogdet(root)[1]}
-    both = _sample(problem, "glm_commensurate", data, 2, sampling, run.fork("commensurate"))
+    both = _sample(problem, "commensurate", data, 2, sampling, run.fork("commensurate"))
     past, _, of_history = log_integral(problem, problem.history_target(), 1.0, run.fork("history"))
     mixture, in_spike = {}, len(tables[0][0]) if prior.spike_weight else 0
     for name, index in zip(problem.names, problem.shown, strict=True):

@@ -9,8 +9,8 @@ from ..._core.errors import InputError, suggest
 from ..._data import Design, Rows, Studies
 from ..._data.subjects import count_subjects
 from ..._math.arrays import Array
+from ..glm import Likelihood
 from ..model import HistoricalSize
-from .families import Likelihood
 
 
 def not_borrowed_columns(wanted: str | Sequence[str], design: Design) -> list[int]:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
-from ...._math.arrays import Array
+from ..._math.arrays import Array
 from .binary import Binary
 
 

@@ -8,8 +8,8 @@ from scipy.special import expit, logit, ndtri
 
 from ..._data import Rows
 from ..._math.arrays import Array
+from ..glm import Family
 from ..prior_summary import StudyEstimate
-from .families import Family
 from .joint import by_study
 from .prior_draws import History
 

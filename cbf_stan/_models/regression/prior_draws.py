@@ -17,8 +17,8 @@ from ..._math.student import Student
 from ..._work.run import Run
 from .borrowing import separate
 from .comparators import informative_prior, outcome_units, precision_tables
+from .density import Basis
 from .joint import Joint, by_study, in_fixed_order
-from .target import Basis
 
 if TYPE_CHECKING:
     from .model import RegressionModel

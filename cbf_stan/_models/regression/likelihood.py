@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...._data import Rows
-from ...._math.arrays import Array
-from ...._math.dispersion import Excess
-from ...sam import RATE
+from ..._data import Rows
+from ..._math.arrays import Array
+from ..._math.dispersion import Excess
+from ..sam import RATE
 from .patterns import LARGEST_SINGLE, Patterns, Study, over_predictors, weighted_products
 
 

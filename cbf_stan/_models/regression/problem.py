@@ -20,13 +20,13 @@ from ..._math.target import Target
 from ..._work.hashing import digest
 from ..._work.run import Run
 from ..expected import MeanTarget
+from ..glm import Family, Likelihood, Patterns
 from ..mixing import mix_fits
 from ..model import Fit, HistoricalSize
 from ..sampled import SampledProblem
 from .borrowing import recoded, separate
 from .contrasts import Contrasts
-from .families import Family, Likelihood, Patterns
-from .target import Basis, GLMTarget, near_zero
+from .density import Basis, GLMTarget, near_zero
 
 _AVERAGED = 256
 
@@ -181,7 +181,7 @@ class GLMProblem(SampledProblem):
         data |= {"gain": np.maximum(gain, 0), "pull": (pooled_slope - slope)[0] @ root @ rotation}
         data |= {"reference": reference, "logit_centre": centre, "logit_scale": (high - low) / 2}
         inits = near_zero(sampling, self.dimension + 1, run)
-        return fit_program(target.program("glm_npp"), data, inits, sampling, run, True)
+        return fit_program(target.program("shared_delta"), data, inits, sampling, run, True)
 
     def marginal(self, fit: StanFit) -> Marginal:
         return Marginal.of(replace(fit, theta=self.basis.coordinates(fit.theta[..., :-1])))

@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from ..._data import Design
 from ..._math.arrays import Array
 from ..conflict import heterogeneity_warning
-from .families import Likelihood, Patterns
+from ..glm import Likelihood, Patterns
 from .joint import Joint
 from .standard import Standard
 

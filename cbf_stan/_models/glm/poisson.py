@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from ...._data import Rows
-from ...._math.arrays import Array
-from ...._math.dispersion import Excess
-from .base import Canonical
-from .patterns import LARGEST_ETA, LARGEST_SINGLE
+from ..._data import Rows
+from ..._math.arrays import Array
+from ..._math.dispersion import Excess
+from ..regression.likelihood import Canonical
+from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE
 
 
 class Poisson(Canonical):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...._math.arrays import Array
-from .base import Canonical
+from ..._math.arrays import Array
+from ..regression.likelihood import Canonical
+from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE
 from .binary import Binary
-from .patterns import LARGEST_ETA, LARGEST_SINGLE
 
 
 class Logistic(Canonical, Binary):

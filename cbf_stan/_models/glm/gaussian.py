@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...._core.errors import InputError
-from ...._math.arrays import Array, log_sum_exp
-from ...sam import MEAN
-from .base import Family
-from .patterns import Patterns
+from ..._core.errors import InputError
+from ..._math.arrays import Array, log_sum_exp
+from ..regression.likelihood import Family
+from ..regression.patterns import Patterns
+from ..sam import MEAN
 
 
 def _precision(log_sigma: Array) -> Array:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...._math.arrays import Array
+from ..._math.arrays import Array
+from ..regression.patterns import LARGEST_ETA
 from .binary import Binary
-from .patterns import LARGEST_ETA
 
 
 class Cloglog(Binary):

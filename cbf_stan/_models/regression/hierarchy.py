@@ -14,11 +14,11 @@ from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array
 from ..._work.run import Run
 from ..._work.sharing import shared
+from ..glm import Patterns
 from ..model import Fit
-from .families import Patterns
+from .density import near_zero
 from .joint import Joint
 from .standard import Standard
-from .target import near_zero
 
 if TYPE_CHECKING:
     from .model import RegressionModel
@@ -176,7 +176,7 @@ class Hierarchy:
             studies.append(standard.patterns(rows, problem.observed[None]))
         size, shared = len(self.mean), len(self.borrowed)
         inits = near_zero(sampling, 2 * shared + len(studies) * size, run)
-        program = Program.builtin("glm_meta", standard.family.name)
+        program = Program.builtin("map", standard.family.name)
         fit = fit_program(program, self._stan_data(studies), inits, sampling, run, True)
         centre = np.broadcast_to(self.mean, (*fit.theta.shape[:2], size)).copy()
         centre[..., self.borrowed] += fit.theta[..., shared : 2 * shared]

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from ...._data import Rows
-from ...._math.arrays import Array, distinct_rows
+from ..._data import Rows
+from ..._math.arrays import Array, distinct_rows
 
 LARGEST_ETA = 660.0
 """exp() of a linear predictor is capped here, as in the Stan programs, to stay finite."""

@@ -10,7 +10,7 @@ from ..._math.arrays import Array
 from ..._math.newton import laplace
 from ..._math.target import LOWEST_HISTORY
 from ..._work.hashing import digest
-from .families import Likelihood, Patterns
+from ..glm import Likelihood, Patterns
 
 
 def by_study(rows: Rows, study: Array) -> list[Rows]:

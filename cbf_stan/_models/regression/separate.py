@@ -21,9 +21,9 @@ from ..._math.newton import laplace, square_root
 from ..._math.target import LOWEST_HISTORY
 from ..._work.hashing import digest
 from ..._work.run import Run
-from .families import Patterns
+from ..glm import Patterns
+from .density import Basis, GLMTarget, near_zero
 from .problem import GLMProblem
-from .target import Basis, GLMTarget, near_zero
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,7 @@ class SeparateProblem:
         data |= {"gain": np.maximum(np.einsum("ip,sij,jp->ps", root, informations, root), 0), "pull": (slopes @ root).T}
         data |= {"reference": reference, "logit_centre": centre, "logit_scale": np.maximum((high - low) / 2, 1e-3)}
         inits = near_zero(sampling, self.problem.dimension + self.studies, run)
-        return fit_program(target.own.program("glm_each"), data, inits, sampling, run, True)
+        return fit_program(target.own.program("separate_deltas"), data, inits, sampling, run, True)
 
     def samples(
         self, prior: Hypothesis, surface: Surface, sampling: Sampling, run: Run

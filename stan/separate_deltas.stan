@@ -3,7 +3,7 @@
 functions {
 #include families/logistic.stan
 
-  // What each knot's value counts for in a cubic spline in asinh(log(delta) / 2). See glm_npp.stan.
+  // What each knot's value counts for in a cubic spline in asinh(log(delta) / 2). See shared_delta.stan.
   vector cardinal(real log_delta, vector knot, matrix c3, matrix c2, matrix c1, vector c0) {
     int pieces = cols(c1);
     vector[pieces + 1] away = abs(asinh(log_delta / 2) - knot);

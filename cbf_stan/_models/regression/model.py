@@ -38,6 +38,7 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
+from ..glm import FAMILIES, Family, Likelihood
 from ..model import GROUPED_PLAN, Fit, Predictive
 from ..origins import sources, study_labels
 from ..prior_summary import PriorSummary, StudyEstimate
@@ -50,10 +51,9 @@ from .contrasts import Contrasts, MeanOutcome, why_no_contrasts
 from .control import Control
 from .description import describe
 from .effect import default_effect, lacks_controls, unknown_control
-from .families import FAMILIES, Family, Likelihood
 from .heterogeneity import confounding, heterogeneity
+from .hierarchy import Hierarchy
 from .initial_prior import InitialPrior, informative_warning, parameter_names, prior_arguments
-from .meta import Hierarchy
 from .misfit import Misfit, find_misfit, unequal_variance_warnings
 from .problem import GLMProblem
 from .scenarios import Scenarios

@@ -10,8 +10,8 @@ import numpy as np
 from ..._data import Design
 from ..._math.arrays import Array, distinct_rows
 from ..._math.contrasts import CONTRASTS
-from .families import Family
-from .families.patterns import over_predictors
+from ..glm import Family
+from .patterns import over_predictors
 
 
 class MeanOutcome:

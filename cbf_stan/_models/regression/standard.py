@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._data import Design, Rows
 from ..._math.arrays import Array
+from ..glm import Family, Likelihood, Patterns
 from .borrowing import recoded, treatment_columns
-from .families import Family, Likelihood, Patterns
 from .joint import by_study, in_fixed_order
 
 

@@ -12,8 +12,8 @@ from ..._math.arrays import Array
 from ..._math.student import Student
 from ..._math.target import LOWEST_HISTORY
 from ..._work.run import Run
-from .families import Family, Likelihood, Patterns
-from .families.base import Canonical
+from ..glm import Family, Likelihood, Patterns
+from .likelihood import Canonical
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,7 @@ class GLMTarget:
     def sample(self, delta: float, guess: Student, sampling: Sampling, run: Run) -> StanFit:
         data = self.stan_data() | self.whitening(guess.mean[0], guess.root[0]) | {"delta": delta}
         fit = fit_program(
-            self.program("glm_fixed"), data, near_zero(sampling, self.dimension, run), sampling, run, True
+            self.program("fixed_delta"), data, near_zero(sampling, self.dimension, run), sampling, run, True
         )
         return replace(fit, theta=self.basis.coordinates(fit.theta))
 

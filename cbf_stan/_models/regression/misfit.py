@@ -11,8 +11,8 @@ import numpy as np
 
 from ..._data import Design, Rows
 from ..._math.dispersion import Excess
+from ..glm import Likelihood
 from .borrowing import recoded
-from .families import Likelihood
 from .heterogeneity import weak_prior
 from .joint import Joint
 from .standard import Standard

@@ -5,12 +5,12 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
-from ...._data import Rows
-from ...._math.arrays import Array
-from ...._math.dispersion import Excess
-from ...sam import PROPORTION
-from .base import Family
-from .patterns import Patterns, over_predictors
+from ..._data import Rows
+from ..._math.arrays import Array
+from ..._math.dispersion import Excess
+from ..regression.likelihood import Family
+from ..regression.patterns import Patterns, over_predictors
+from ..sam import PROPORTION
 
 
 class Binary(Family):
