@@ -2,8 +2,9 @@
 
 from .columns import Table, select_columns
 from .description import describe
-from .design import Design, Rows, build_design
+from .design import build_design
 from .files import read_table
+from .matrices import Design, Rows
 from .outcome import binary
 from .planned import Planned
 from .studies import Studies, load_studies

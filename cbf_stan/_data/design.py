@@ -5,7 +5,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from .formula.expression import Expression, is_logical
 from .formula.gaps import with_gaps_resolved
 from .formula.kinds import misused_date
 from .formula.terms import Formula, parse_formula
+from .matrices import Design, Rows
 from .outcome import read_outcome
 from .recoding import Factors, arm_matrices, control_coding, factor_values
 from .studies import Studies
@@ -32,53 +33,6 @@ from .survival import censoring_warnings, read_survival
 
 _RESERVED = ("delta", "sigma", "Intercept")
 _RESERVED_IN_SURVIVAL = ("baseline", "shape", "latent_rate")
-
-
-@dataclass(frozen=True)
-class Rows:
-    """One study as C-contiguous float64 arrays: `x` is (n, p), and the others are (n,).
-
-    For a time to an event, `y` is (2, n): the times, and 1 for each event.
-    """
-
-    x: np.ndarray
-    y: np.ndarray
-    trials: np.ndarray
-    offset: np.ndarray
-
-
-@dataclass(frozen=True)
-class Design:
-    """`terms` maps each term, and each column of the data, to the coefficients that involve it."""
-
-    names: tuple[str, ...]
-    terms: dict[str, tuple[int, ...]]
-    current: Rows
-    historical: Rows
-    outcome: str
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    description: list[dict[str, str]]
-    arms: Arms | None
-    by_arm: tuple[np.ndarray, ...]
-    """The current rows' `x`, had all been in each arm. It may be empty."""
-    coding: np.ndarray
-    """(p, p): x @ coding has the control arm as its zero."""
-    codes: dict[str, tuple[str, ...]]
-    """The values of each covariate that has few enough to be arms."""
-    study: np.ndarray
-    """Which study each historical row is from, counted from 0."""
-
-    @property
-    def intercepts(self) -> tuple[str, ...]:
-        """The intercept's name, or those of the coefficients that stand in for it."""
-        if "Intercept" in self.names:
-            return ("Intercept",)
-        return tuple(
-            self.names[index]
-            for index in self.terms.get("Intercept", ())
-            if self.names[index].startswith("log_hazard[")
-        )
 
 
 def build_design(
@@ -141,13 +95,8 @@ def build_design(
     terms = _with_derived(terms, arms, derived.columns) if arms else terms
     codes = {name: tuple(map(label, found)) for name in covariates if len(found := stack.frame[name].unique()) <= 3}
     current, historical = (
-        Rows(
-            *(
-                np.array(part, dtype=np.float64, order="C")
-                for part in (x[rows], y[..., rows], trials[rows], offset[rows])
-            )
-        )
-        for rows in (slice(stack.split), slice(stack.split, None))
+        Rows.of(x[rows], y[..., rows], trials[rows], offset[rows], study)
+        for rows, study in ((slice(stack.split), None), (slice(stack.split, None), table.study))
     )
     notes += [*table.notes, *_encoding_notes(parsed, levels, names), *_constant_notes(names, x, historical.x)]
     roles = formula_roles(parsed, support, y, trials, offset, arms)
@@ -171,7 +120,8 @@ def build_design(
     )
     warnings += _rival_warnings(arms, covariates)
     texts = tuple(notes), tuple(warnings), description
-    return Design(names, terms, current, historical, parsed.label, *texts, arms, by_arm, coding, codes, table.study)
+    intercepts = ("Intercept",) if "Intercept" in names else ()
+    return Design(names, terms, current, historical, parsed.label, *texts, arms, by_arm, coding, codes, intercepts)
 
 
 def _with_derived(terms: dict[str, tuple[int, ...]], arms: Arms, derived: Iterable[str]) -> dict[str, tuple[int, ...]]:

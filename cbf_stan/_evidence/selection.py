@@ -8,9 +8,10 @@ import numpy as np
 
 from .._core.priors import Hypothesis
 from .._math.arrays import Array
-from .._math.criterion import Criterion
+from .._math.criterion import NULL, Criterion
 from .._work.run import Run
 from .records import Evidence
+from .settings import CalibrationSettings
 
 MASSES = tuple(percent / 100 for percent in range(50, 100, 5))
 DIFFERENT_MEDIANS = 0.15
@@ -57,6 +58,25 @@ def least_evidence(observed: Array, se: Array, priors: Sequence[Hypothesis]) -> 
 def uninformative(evidence: Evidence, priors: Sequence[Hypothesis]) -> bool:
     """Return whether no hypothesis is clearly better than the null, so that the null is kept with no replicates."""
     return bool(evidence.observed.max() < least_evidence(evidence.observed, evidence.se, priors))
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The prior that calibration selects for one data set."""
+
+    index: int
+    """Its place in the grid, or `NULL`."""
+    unreliable: bool
+    """Whether any replicate failed to converge."""
+
+
+def select_prior(evidence: Evidence, settings: CalibrationSettings, run: Run, informs_delta: bool = True) -> Choice:
+    """Return CBF's choice. The null is kept, with no replicates, where the data cannot inform δ."""
+    if not informs_delta or uninformative(evidence, settings.priors):
+        return Choice(NULL, False)
+    pool = evidence.replicate(run.fork("replicates"))
+    index = Criterion(evidence.observed, pool.excess, pool.weights).select(settings.hpdi)
+    return Choice(index, bool(pool.routes["unreliable"]))
 
 
 def resampled(criterion: Criterion, hpdi: float, seed: int) -> Array:

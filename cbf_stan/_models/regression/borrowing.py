@@ -85,13 +85,13 @@ def study_sizes(design: Design, studies: Studies, apart: list[int], size: Histor
         return [float(count_subjects(frame) or 0) for frame in studies.historical]
     past = recoded(design.historical, design.coding)
     each = _borrowed_rows(design, past, apart) * (1.0 if counts else past.trials)
-    return list(map(float, np.bincount(design.study, each, len(studies.historical))))
+    return list(map(float, np.bincount(design.historical.study, each, len(studies.historical))))
 
 
 def study_events(design: Design, apart: list[int]) -> list[float]:
     """Among each study's borrowed patients, where a time to an event is the outcome."""
     past = recoded(design.historical, design.coding)
-    return list(map(float, np.bincount(design.study, _borrowed_rows(design, past, apart) * past.y[1])))
+    return list(map(float, np.bincount(design.historical.study, _borrowed_rows(design, past, apart) * past.y[1])))
 
 
 def historical_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:

@@ -10,7 +10,6 @@ from ..._data import Rows
 from ..._math.arrays import Array
 from ..glm import Family
 from ..prior_summary import StudyEstimate
-from .joint import by_study
 from .prior_draws import History
 
 if TYPE_CHECKING:
@@ -117,7 +116,7 @@ class Control:
 
     def estimates(self) -> list[StudyEstimate]:
         model, problem = self.model, self.model.problem
-        studies = by_study(problem.historical, model.design.study)
+        studies = problem.historical.by_study()
         labelled = list(zip(model.info.studies or ("Historical",), studies, strict=True))
         if not model.info.planned:
             rows = problem.current.rows

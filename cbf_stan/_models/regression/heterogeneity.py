@@ -24,7 +24,9 @@ _LARGEST_BIAS = 0.5
 
 def _testable(family: Likelihood, design: Design) -> bool:
     past = design.historical
-    return len(np.unique(design.study)) > 1 and not (family.support == "real" and np.ptp(past.y - past.offset) == 0)
+    return len(np.unique(design.historical.study)) > 1 and not (
+        family.support == "real" and np.ptp(past.y - past.offset) == 0
+    )
 
 
 def weak_prior(family: Likelihood, design: Design) -> tuple[Array, Array]:

@@ -13,15 +13,9 @@ from ..._work.hashing import digest
 from ..glm import Likelihood, Patterns
 
 
-def by_study(rows: Rows, study: Array) -> list[Rows]:
-    """In the user's order."""
-    masks = (study == index for index in np.unique(study))
-    return [Rows(rows.x[mask], rows.y[..., mask], rows.trials[mask], rows.offset[mask]) for mask in masks]
-
-
 def in_fixed_order(studies: list[Rows]) -> list[Rows]:
     """So that the user's order does not even change the random numbers."""
-    return sorted(studies, key=lambda rows: digest(*vars(rows).values()))
+    return sorted(studies, key=lambda rows: digest(*rows.content))
 
 
 @dataclass(frozen=True)

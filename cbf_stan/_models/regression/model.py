@@ -114,7 +114,10 @@ class RegressionModel(SampledModel):
         unshared = [design.names[index] for index in self.apart]
         ratios = [name for name in design.names if name not in design.intercepts] if design.intercepts else []
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
-        each, labels = has_separate_deltas(options["deltas"], design.study), study_labels(settings["historical"])
+        each, labels = (
+            has_separate_deltas(options["deltas"], design.historical.study),
+            study_labels(settings["historical"]),
+        )
         if each:
             notes = tuple(note.replace("are stacked under one delta", _EACH) for note in notes)
         if studies.planned and isinstance(kind, Family) and kind.support == "count":
@@ -125,8 +128,8 @@ class RegressionModel(SampledModel):
         self.info = ModelInfo(
             f"{kind.title}: {settings['formula']}",
             settings | {"not_borrowed": unshared} | ({"deltas": "each"} if each else {}),
-            {name: digest(*vars(getattr(design, name)).values()) for name in ("current", "historical")}
-            | ({"studies": digest(design.study)} if each else {}),
+            {name: digest(*getattr(design, name).content) for name in ("current", "historical")}
+            | ({"studies": digest(design.historical.study)} if each else {}),
             design.description,
             "",
             0.0,
@@ -141,7 +144,7 @@ class RegressionModel(SampledModel):
             study_sizes=tuple(sizes) if labels else (),
             study_events=tuple(study_events(design, self.apart)) if each and size.events else (),
             each=each,
-            rows_kept=studies.rows_kept(len(design.current.x), design.study),
+            rows_kept=studies.rows_kept(len(design.current.x), design.historical.study),
         )
         self.set_prior(design.historical if studies.planned else design.current)
         said = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT)
@@ -254,16 +257,18 @@ class RegressionModel(SampledModel):
                 'method="bridge" takes one delta for all the studies. With deltas="each" use method="auto", which '
                 "checks the selected prior's marginal likelihood by bridge sampling."
             )
-        return SeparateEvidence(SeparateProblem(self.problem, self.design.study), priors, replicates, run)
+        return SeparateEvidence(SeparateProblem(self.problem, self.design.historical.study), priors, replicates, run)
 
     def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
         if not self.info.each or isinstance(prior, Fixed):
             return super().fit_power(prior, sampling, run)
-        separate = SeparateProblem(self.problem, self.design.study)
+        separate = SeparateProblem(self.problem, self.design.historical.study)
         return self.with_cdfs(*fit_separate(separate, self.info, prior, sampling, run))
 
     def analyse_each(self, plan: AnalysisPlan, prior: Hypothesis | str, trial: Run) -> tuple[Weighted, float, bool]:
-        return analyse_separate(SeparateProblem(self.problem, self.design.study), self.info, plan, prior, trial)
+        return analyse_separate(
+            SeparateProblem(self.problem, self.design.historical.study), self.info, plan, prior, trial
+        )
 
     def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
         """A δ for each study still leaves them one copy of what is not borrowed."""

@@ -18,7 +18,7 @@ from ..._work.run import Run
 from .borrowing import separate
 from .comparators import informative_prior, outcome_units, precision_tables
 from .density import Basis
-from .joint import Joint, by_study, in_fixed_order
+from .joint import Joint, in_fixed_order
 
 if TYPE_CHECKING:
     from .model import RegressionModel
@@ -67,7 +67,7 @@ class History:
 
 def _history(model: "RegressionModel", each: bool) -> History:
     rows = model.problem.historical
-    return History(model, in_fixed_order(by_study(rows, model.design.study)) if each else [rows], model.apart)
+    return History(model, in_fixed_order(rows.by_study()) if each else [rows], model.apart)
 
 
 def _initial(model: "RegressionModel", share: float, run: Run) -> Part:

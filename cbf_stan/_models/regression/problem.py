@@ -69,7 +69,7 @@ class GLMProblem(SampledProblem):
         self.past_rows = historical, places
         self.past = family.study(historical, places).patterns(historical.y[None])
         self.basis = Basis.of(mean, covariance, [self.current.patterns(current.y[None]), self.past])
-        self.history_key = digest(family.key, mean, covariance, *vars(historical).values())
+        self.history_key = digest(family.key, mean, covariance, *historical.content)
 
     def target(self, outcomes: Array, rough: bool = False) -> GLMTarget:
         return GLMTarget.of(self.family, self.basis, self.current.patterns(outcomes), self.past, rough)

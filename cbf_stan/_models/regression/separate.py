@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import expit
 
 from ..._core.priors import Beta, Hypothesis, parts
-from ..._data import Rows
 from ..._evidence.check import mix
 from ..._evidence.problem import Marginal, Problem
 from ..._evidence.separate_surface import Surface, product_rule
@@ -92,11 +91,8 @@ class SeparateProblem:
     def __init__(self, problem: GLMProblem, study: Array) -> None:
         self.problem, self.studies, self.pooled = problem, int(study.max()) + 1, problem
         rows, places = problem.past_rows
-        apart = [
-            Rows(rows.x[own], rows.y[..., own], rows.trials[own], rows.offset[own])
-            for own in (study == index for index in range(self.studies))
-        ]
-        keys = [digest(*map(np.ascontiguousarray, vars(each).values())) for each in apart]
+        apart = rows.by_study()
+        keys = [digest(*map(np.ascontiguousarray, each.content)) for each in apart]
         self.order = np.argsort(keys, kind="stable")
         """The user's place of each study."""
         self.pasts = [problem.family.study(apart[k], places).patterns(apart[k].y[None]) for k in self.order]

@@ -10,7 +10,7 @@ from ..._data import Design, Rows
 from ..._math.arrays import Array
 from ..glm import Family, Likelihood, Patterns
 from .borrowing import recoded, treatment_columns
-from .joint import by_study, in_fixed_order
+from .joint import in_fixed_order
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Standard:
 
     @classmethod
     def of(cls, family: Likelihood, design: Design, apart: Sequence[int]) -> Self:
-        studies = in_fixed_order(by_study(recoded(design.historical, design.coding), design.study))
+        studies = in_fixed_order(recoded(design.historical, design.coding).by_study())
         x, y, trials, offset = (
             np.concatenate([getattr(rows, name) for rows in studies], axis=-1 if name == "y" else 0)
             for name in ("x", "y", "trials", "offset")

@@ -35,9 +35,9 @@ def time_unit(design: Design) -> float:
 
 
 def _each_study(design: Design, planned: bool) -> dict[str, Array]:
-    count = design.study.max() + 1
+    count = design.historical.study.max() + 1
     names = ["the historical data"] if count == 1 else [f"historical study {index + 1}" for index in range(count)]
-    studies = {name: design.historical.y[:, design.study == index] for index, name in enumerate(names)}
+    studies = {name: design.historical.y[:, design.historical.study == index] for index, name in enumerate(names)}
     return studies if planned else {"the current data": design.current.y} | studies
 
 
@@ -94,7 +94,7 @@ def plan_warnings(schedule: Schedule, longest: float, horizon: float, unit: floa
 def rescaled(design: Design, unit: float, continuous: bool, planned: bool) -> tuple[Design, list[str]]:
     """With times in the unit. A `continuous` baseline has no density at 0, so an event there is moved."""
     y = np.hstack([design.current.y, design.historical.y])
-    study, split = np.append(np.full(design.current.y.shape[1], -1), design.study), design.current.y.shape[1]
+    study, split = np.append(np.full(design.current.y.shape[1], -1), design.historical.study), design.current.y.shape[1]
     real = (study >= 0) | (not planned)
     at_zero, notes = (y[0] == 0) & (y[1] > 0), []
     if count := int(((y[0] == 0) & (y[1] == 0) & real).sum()):
@@ -175,4 +175,5 @@ def with_intervals(design: Design, count: int) -> Design:
         historical=replace(design.historical, x=widened(design.historical.x)),
         by_arm=tuple(map(widened, design.by_arm)),
         coding=coding,
+        intercepts=names,
     )

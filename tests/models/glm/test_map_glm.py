@@ -221,7 +221,7 @@ def test_false_alarms_in_small_studies():
     history = [patients(rng, size) for size in (30, 3, 8, 6)]
     model = cbf.GLM("score ~ age + treatment", patients(rng, 30), history, "gaussian")._model
     design = model.design
-    nulls = [replace(design.historical, y=y) for y in rng.normal(size=(40, len(design.study)))]
+    nulls = [replace(design.historical, y=y) for y in rng.normal(size=(40, len(design.historical.study)))]
     alarms = sum(bool(heterogeneity(model.family, replace(design, historical=rows), [])) for rows in nulls)
     assert alarms <= stats.binom.isf(0.001, len(nulls), 0.05)
 
