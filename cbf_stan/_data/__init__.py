@@ -5,7 +5,7 @@ from .description import describe
 from .design import build_design
 from .files import read_table
 from .matrices import Design, Rows
-from .outcome import binary
+from .outcomes.binary import binary
 from .planned import Planned
 from .studies import Studies, load_studies
 

@@ -26,10 +26,10 @@ from .formula.gaps import with_gaps_resolved
 from .formula.kinds import misused_date
 from .formula.terms import Formula, parse_formula
 from .matrices import Design, Rows
-from .outcome import read_outcome
+from .outcomes.binary import read_outcome
 from .recoding import Factors, arm_matrices, control_coding, factor_values
 from .studies import Studies
-from .survival import censoring_warnings, read_survival
+from .outcomes.time_to_event import censoring_warnings, read_survival
 
 _RESERVED = ("delta", "sigma", "Intercept")
 _RESERVED_IN_SURVIVAL = ("baseline", "shape", "latent_rate")

@@ -4,16 +4,16 @@ import ast
 
 import numpy as np
 
-from .._core.errors import InputError
-from .cells import find_column, fold, labels, listing
-from .censoring import censored_as_events, named_like_censoring, origins
-from .fixes import event_choices
-from .flags import EVENT_CODES
-from .formula.caps import events_after_cap
-from .formula.evaluate import Stack
-from .formula.expression import Expression
-from .formula.terms import Formula
-from .studies import Studies
+from ..._core.errors import InputError
+from ..cells import find_column, fold, labels, listing
+from ..censoring import censored_as_events, named_like_censoring, origins
+from ..fixes import event_choices
+from ..flags import EVENT_CODES
+from ..formula.caps import events_after_cap
+from ..formula.evaluate import Stack
+from ..formula.expression import Expression
+from ..formula.terms import Formula
+from ..studies import Studies
 
 
 def _flags(event: Expression, stack: Stack) -> np.ndarray:

@@ -5,13 +5,13 @@ import ast
 import numpy as np
 import pandas as pd
 
-from .._core.errors import InputError
-from .cells import labels, listing
-from .fixes import event_choices
-from .flags import EVENT_CODES
-from .formula.evaluate import Stack
-from .formula.expression import Expression
-from .formula.terms import Formula
+from ..._core.errors import InputError
+from ..cells import labels, listing
+from ..fixes import event_choices
+from ..flags import EVENT_CODES
+from ..formula.evaluate import Stack
+from ..formula.expression import Expression
+from ..formula.terms import Formula
 
 
 def binary(current: pd.Series, historical: pd.Series, name: str) -> tuple[np.ndarray, np.ndarray, str]:
