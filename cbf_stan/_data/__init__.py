@@ -5,12 +5,21 @@ from .description import describe
 from .design import build_design
 from .files import read_table
 from .matrices import Design, Rows
+from .outcomes import BINARY, CONTINUOUS, COUNT, TIME_TO_EVENT, LeftSide, Outcome, OutcomeData, OutcomeValues
 from .outcomes.binary import binary
 from .planned import Planned
 from .studies import Studies, load_studies
 
 __all__ = [
+    "BINARY",
+    "CONTINUOUS",
+    "COUNT",
+    "TIME_TO_EVENT",
     "Design",
+    "LeftSide",
+    "Outcome",
+    "OutcomeData",
+    "OutcomeValues",
     "Planned",
     "Rows",
     "Studies",

@@ -8,17 +8,14 @@ import pandas as pd
 
 from .._core.errors import InputError
 from .arms import MOST_ARMS, Arms, assigned
+from .encoding import Encoded, Factors
 from .formula.evaluate import Stack
-from .formula.expression import Expression
 from .formula.terms import Formula
-
-Factors = dict[Expression, pd.Series | np.ndarray | dict[int, np.ndarray]]
-"""Each factor's values: categorical, one column of numbers, or a basis."""
 
 ByArm = Mapping[str, list[pd.Series]]
 """For each covariate that is made from the arm, its stacked rows had they all been in each arm."""
 
-Encoder = Callable[[Factors, int], tuple[np.ndarray, tuple[str, ...]]]
+Encoder = Callable[[Factors, int], Encoded]
 """From factors and their number of rows to the design matrix and its columns' names."""
 
 
@@ -47,7 +44,7 @@ def arm_matrices(
         frame = pd.concat([stack.frame, hypothetical], ignore_index=True)
         try:
             factors = factor_values(formula, replace(stack, frame=frame, real=size), control)
-            x, _ = encode({factor: _from_row(values, size) for factor, values in factors.items()}, stack.split)
+            x = encode({factor: _from_row(values, size) for factor, values in factors.items()}, stack.split).x
         except InputError:  # such as the log of a dose times a covariate, where one arm makes that 0
             return ()
         if x.shape[1] != width or not np.isfinite(x).all():
@@ -76,7 +73,7 @@ def control_coding(
             recoded[factor] = _recoded(values, arms.rows)
         elif str(factor) in derived and isinstance(values, np.ndarray):
             recoded[factor] = values - derived[str(factor)][0].to_numpy(dtype=float)
-    wanted, renamed = encode(recoded, len(x))
+    wanted, renamed, _ = encode(recoded, len(x))
     # A term with a column for every arm has the same columns, in another order.
     wanted = wanted[:, [renamed.index(name) if name in renamed else place for place, name in enumerate(names)]]
     if np.array_equal(wanted, x):

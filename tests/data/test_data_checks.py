@@ -8,7 +8,7 @@ import pytest
 from conftest import ROOT
 
 from cbf_stan._core.errors import InputError
-from cbf_stan._data import Planned, build_design, load_studies
+from cbf_stan._data import BINARY, CONTINUOUS, COUNT, TIME_TO_EVENT, Planned, build_design, load_studies
 from cbf_stan._engines import Program
 from cbf_stan._models.custom.data import stan_data
 
@@ -42,8 +42,8 @@ NEW, OLD = trial(1), trial(2)
 
 def design(formula, current=NEW, historical=OLD, **options):
     left = formula.split(" ~")[0]
-    support = {"count": "count", "change": "real"}.get(left, "survival" if "Surv" in left else "binary")
-    return build_design(formula, load_studies(current, historical), support=support, **options)
+    outcome = {"count": COUNT, "change": CONTINUOUS}.get(left, TIME_TO_EVENT if "Surv" in left else BINARY)
+    return build_design(formula, load_studies(current, historical), outcome=outcome, **options)
 
 
 def only_warning(*arguments, **options):
@@ -362,7 +362,7 @@ def test_real_trials_get_no_warning(data):
             assert not design(formula, *pair).warnings
     for path in data.glob("poisson_current_*.csv"):
         studies = load_studies(path, data / "poisson_historical.csv")
-        assert not build_design("y ~ x1 + x2 + x3", studies, support="count").warnings
+        assert not build_design("y ~ x1 + x2 + x3", studies, outcome=COUNT).warnings
 
 
 class TestCustomModel:

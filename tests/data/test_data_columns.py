@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cbf_stan._core.errors import InputError
-from cbf_stan._data import Planned, binary, build_design, describe, load_studies, select_columns
+from cbf_stan._data import BINARY, Planned, binary, build_design, describe, load_studies, select_columns
 
 BOTH = pd.DataFrame({"Study": [1, 1, 2, 2, 3], "y": [0, 1, 1, 1, 0], "arm": [0, 1, None, None, 0]})
 PAST = pd.DataFrame({"y": [0, 1, 1, None], "Age": [40.0, 50, 60, 70], "sex": ["F", "M", "", "F"]})
@@ -106,7 +106,7 @@ def test_irreconcilable_columns(current, historical, cause):
 )
 def test_different_codes_are_warned_of(current, historical, warned):
     frames = [pd.DataFrame({"x": x, "y": np.arange(len(x)) % 2}) for x in (current, historical)]
-    warnings = build_design("y ~ x", load_studies(*frames), support="binary").warnings
+    warnings = build_design("y ~ x", load_studies(*frames), outcome=BINARY).warnings
     assert any("code them the same way" in warning for warning in warnings) == warned
 
 

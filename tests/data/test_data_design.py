@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 
 from cbf_stan._core import limits
 from cbf_stan._core.errors import InputError
-from cbf_stan._data import Planned, build_design, load_studies
+from cbf_stan._data import BINARY, CONTINUOUS, COUNT, Planned, build_design, load_studies
 from cbf_stan._data.formula.expression import TRANSFORMS
 
 RNG = np.random.default_rng(5)
@@ -34,8 +34,8 @@ ALL = pd.DataFrame(
 )
 
 
-def design(formula, frame=ALL, support="binary", **options):
-    return build_design(formula, load_studies(frame[:30], frame[30:]), support=support, **options)
+def design(formula, frame=ALL, outcome=BINARY, **options):
+    return build_design(formula, load_studies(frame[:30], frame[30:]), outcome=outcome, **options)
 
 
 def stacked(result, part="x"):
@@ -89,7 +89,7 @@ def test_baselines():
 
 def test_the_control_arm_is_the_baseline():
     studies = load_studies(ALL.assign(arm=["drug", "placebo"] * 30), ALL.drop(columns="arm"))
-    result = build_design("y ~ arm", studies, support="binary", control={"arm": "placebo"})
+    result = build_design("y ~ arm", studies, outcome=BINARY, control={"arm": "placebo"})
     assert result.names == ("Intercept", "arm[T.drug]")
     assert not result.historical.x[:, 1].any()
 
@@ -109,20 +109,20 @@ def test_awkward_names():
 
 
 @pytest.mark.parametrize(
-    ("formula", "support", "y", "trials", "offset"),
+    ("formula", "outcome", "y", "trials", "offset"),
     [
-        ("y/n ~ log(n)", "binary", ALL.y, ALL.n, 0),
-        ("y/4 ~ x", "binary", ALL.y, 4, 0),
-        ("cbind(y, n) ~ x", "binary", ALL.y, ALL.y + ALL.n, 0),
-        ("cbind(y, n - y) ~ x", "binary", ALL.y, ALL.n, 0),
-        ("I(site != 'b') ~ x", "binary", ALL.site != "b", 1, 0),
-        ("n ~ offset(log(x)) + arm + offset(-z)", "count", ALL.n, 1, np.log(ALL.x) - ALL.z),
-        ("log1p(abs(z)) ~ x", "real", np.log1p(abs(ALL.z)), 1, 0),
-        ("I(x - z) ~ z", "real", ALL.x - ALL.z, 1, 0),
+        ("y/n ~ log(n)", BINARY, ALL.y, ALL.n, 0),
+        ("y/4 ~ x", BINARY, ALL.y, 4, 0),
+        ("cbind(y, n) ~ x", BINARY, ALL.y, ALL.y + ALL.n, 0),
+        ("cbind(y, n - y) ~ x", BINARY, ALL.y, ALL.n, 0),
+        ("I(site != 'b') ~ x", BINARY, ALL.site != "b", 1, 0),
+        ("n ~ offset(log(x)) + arm + offset(-z)", COUNT, ALL.n, 1, np.log(ALL.x) - ALL.z),
+        ("log1p(abs(z)) ~ x", CONTINUOUS, np.log1p(abs(ALL.z)), 1, 0),
+        ("I(x - z) ~ z", CONTINUOUS, ALL.x - ALL.z, 1, 0),
     ],
 )
-def test_outcomes_and_offsets(formula, support, y, trials, offset):
-    result = design(formula, support=support)
+def test_outcomes_and_offsets(formula, outcome, y, trials, offset):
+    result = design(formula, outcome=outcome)
     assert len(result.names) == 2
     for part, expected in {"y": y, "trials": trials, "offset": offset}.items():
         np.testing.assert_allclose(stacked(result, part), np.asarray(expected, float))
@@ -136,7 +136,7 @@ def test_rows_are_dropped_before_scaling():
 
 def test_placeholders_fit_planned_groups_and_are_not_described():
     studies = load_studies(Planned(8, covariates=pd.DataFrame({"n": [1]})), ALL.assign(y=2))
-    result = build_design("y/n ~ 1", studies, support="binary")
+    result = build_design("y/n ~ 1", studies, outcome=BINARY)
     assert (result.current.y <= result.current.trials).all()
     assert result.description[1]["current"] == "not yet observed"
 
@@ -160,25 +160,25 @@ def test_poor_scaling_is_not_collinearity():
 
 
 @pytest.mark.parametrize(
-    ("formula", "support", "cause"),
+    ("formula", "outcome", "cause"),
     [
-        ("n ~ x", "binary", "must be 0/1"),
-        ("n/y ~ x", "binary", "more events than trials"),
-        ("y/y ~ x", "binary", "no trials"),
-        ("cbind(y, z) ~ x", "binary", "must be a count"),
-        ("x ~ z", "count", "must be a count"),
-        ("I(-n) ~ z", "count", "must be a count"),
-        ("n/x ~ z", "count", "offset"),
-        ("cbind(y, n) ~ z", "real", "binary outcomes"),
-        ("site ~ z", "real", "needs numbers"),
-        ("log(y) ~ z", "real", r"'log\(y\)' is infinite"),
-        ("log(x) ~ z:x", "real", "also used"),
-        ("y ~ Y", "binary", "same column"),
+        ("n ~ x", BINARY, "must be 0/1"),
+        ("n/y ~ x", BINARY, "more events than trials"),
+        ("y/y ~ x", BINARY, "no trials"),
+        ("cbind(y, z) ~ x", BINARY, "must be a count"),
+        ("x ~ z", COUNT, "must be a count"),
+        ("I(-n) ~ z", COUNT, "must be a count"),
+        ("n/x ~ z", COUNT, "offset"),
+        ("cbind(y, n) ~ z", CONTINUOUS, "binary outcomes"),
+        ("site ~ z", CONTINUOUS, "needs numbers"),
+        ("log(y) ~ z", CONTINUOUS, r"'log\(y\)' is infinite"),
+        ("log(x) ~ z:x", CONTINUOUS, "also used"),
+        ("y ~ Y", BINARY, "same column"),
     ],
 )
-def test_bad_outcomes(formula, support, cause):
+def test_bad_outcomes(formula, outcome, cause):
     with pytest.raises(InputError, match=cause):
-        design(formula, support=support)
+        design(formula, outcome=outcome)
 
 
 @pytest.mark.parametrize(
@@ -242,7 +242,7 @@ def test_bad_terms(right, cause):
 def test_a_patient_id_is_named_as_the_cause(size):
     frame = pd.DataFrame({"y": 1, "id": [f"P{number}" for number in range(size)]})
     with pytest.raises(InputError, match=f"{size:,} levels.*patient ID"):
-        build_design("y ~ id", load_studies(frame, frame), support="binary")
+        build_design("y ~ id", load_studies(frame, frame), outcome=BINARY)
 
 
 PIECES = ["x", "z", "site", "0", "1", "2", "'a'", "log(", "C(", "I(", "poly(", "offset(", *"()))++-*:/^,=`"]
@@ -339,18 +339,18 @@ def test_a_valid_formula_with_factors_spans_its_terms_with_no_spare_column(case)
 def test_limits_are_met_before_allocating():
     code = """
         import resource, formulaic, numpy as np, pandas as pd
-        from cbf_stan._data import build_design, load_studies
+        from cbf_stan._data import BINARY, build_design, load_studies
         from cbf_stan._core.errors import InputError
 
         i = np.arange(150_000)
         frame = pd.DataFrame({"y": i % 2, "id": i, "a": i % 97, "b": i % 89, "c": i % 83})
         studies = load_studies(frame, frame)
-        build_design("y ~ C(a)", load_studies(frame[:99], frame[:99]), support="binary")
+        build_design("y ~ C(a)", load_studies(frame[:99], frame[:99]), outcome=BINARY)
         cap = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + 300_000_000
         resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
         for right in ["C(id)", "C(a):C(b):C(c)", "C(a) + C(b)"]:
             try:
-                build_design("y ~ " + right, studies, support="binary")
+                build_design("y ~ " + right, studies, outcome=BINARY)
             except InputError as error:
                 print(error)
     """

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cbf_stan._core.errors import InputError
-from cbf_stan._data import Planned, build_design, load_studies
+from cbf_stan._data import CONTINUOUS, TIME_TO_EVENT, Planned, build_design, load_studies
 
 START = pd.Series(pd.to_datetime(["2020-01-15", "2020-02-20", "2020-03-01", "2020-12-25"]))
 DAYS = [10, 45, 366, 7]
@@ -24,8 +24,8 @@ TRIAL = pd.DataFrame(
 
 def design(formula, frame=TRIAL, past=None, missing="error", **steps):
     studies = load_studies(frame, frame if past is None else past, options=steps, timed=True)
-    support = "survival" if "Surv" in formula else "real"
-    return build_design(formula, studies, support=support, missing=missing)
+    outcome = TIME_TO_EVENT if "Surv" in formula else CONTINUOUS
+    return build_design(formula, studies, outcome=outcome, missing=missing)
 
 
 def kept(where, frame=TRIAL):

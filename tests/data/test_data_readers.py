@@ -10,17 +10,17 @@ from test_data_formats import SAMPLES, arms, sheet, used, values, write
 
 import cbf_stan as cbf
 from cbf_stan._core import limits
-from cbf_stan._data import build_design, load_studies, read_table, select_columns
+from cbf_stan._data import BINARY, CONTINUOUS, TIME_TO_EVENT, build_design, load_studies, read_table, select_columns
 from cbf_stan._data.files import text
 from cbf_stan._data.files.remarks import Remark
 from cbf_stan._data.formula.terms import parse_formula
 
 
-def design(formula, source, past=None, support="binary", **options):
+def design(formula, source, past=None, outcome=BINARY, **options):
     """Warnings that a study is given twice, or is too small, are left out."""
-    columns, timed = parse_formula(formula, support).columns, support == "survival"
+    columns, timed = parse_formula(formula, outcome).columns, outcome.is_timed
     studies = load_studies(source, past or source, used=columns, timed=timed, options=options)
-    found = build_design(formula, studies, support=support, missing=options.get("missing", "error"))
+    found = build_design(formula, studies, outcome=outcome, missing=options.get("missing", "error"))
     warned = (each for each in (*studies.warnings, *found.warnings) if "same patients" not in each)
     return found, " ".join(found.notes), " ".join(warned)
 
@@ -42,14 +42,14 @@ def test_a_frame_is_read_beside_any_r_object_and_never_from_part_of_a_file(tmp_p
 
 def test_r_dates_are_numbers_in_a_formula_and_dates_in_a_condition():
     path = SAMPLES / "dated.rds"
-    found, notes, warned = design("Surv(end - start, y) ~ 1", path, support="survival")
+    found, notes, warned = design("Surv(end - start, y) ~ 1", path, outcome=TIME_TO_EVENT)
     assert found.current.y[0].tolist() == [10, 14, 28]
     assert "days since 1970" in notes and not warned
     found, _, warned = design("y ~ start", path)
     assert found.current.x[:, 1].tolist() == [18262, 18263, 18264] and "days since 1970" in warned
     found, _, warned = design("y ~ I(seen - start)", path)
     assert found.current.x[0, 1] == 1577806200.5 - 18262 and "seconds since 1970" in warned
-    found, _, warned = design("age ~ 1", path, support="real", where='seen >= "2020-01-01"')
+    found, _, warned = design("age ~ 1", path, outcome=CONTINUOUS, where='seen >= "2020-01-01"')
     assert found.current.y.tolist() == [52.5, 63] and not warned
     table = select_columns(load_studies(path, path), None)
     assert table.current["start"].tolist() == [18262, 18263, 18264] and not table.warnings
@@ -97,7 +97,7 @@ def labelled(request, tmp_path):
 def test_a_labelled_indicator_is_an_outcome_and_an_event(labelled, words):
     path = labelled([0, 1, 1, 0, 1], dict(enumerate(words.split("/"))))
     for formula in ("coded ~ 1", "I(coded == 1) ~ 1", "Surv(time, coded) ~ 1"):
-        found, notes, warned = design(formula, path, support="survival" if "Surv" in formula else "binary")
+        found, notes, warned = design(formula, path, outcome=TIME_TO_EVENT if "Surv" in formula else BINARY)
         assert np.atleast_2d(found.current.y)[-1].tolist() == [0, 1, 1, 0, 1]
         assert f"1 = {words.split('/')[1]}" in notes and not warned
 
@@ -106,11 +106,11 @@ def test_other_labelled_codes_are_read_by_their_labels(labelled):
     found, notes, _ = design("coded ~ 1", labelled([0, 1, 1], {0: "Yes", 1: "No"}))
     assert found.current.y.tolist() == [1, 0, 0] and "read as its labels" in notes
     with pytest.raises(cbf.InputError, match='coded == "Event"'):
-        design("Surv(time, coded) ~ 1", labelled([0, 1, 1], {0: "Event", 1: "Censored"}), support="survival")
+        design("Surv(time, coded) ~ 1", labelled([0, 1, 1], {0: "Event", 1: "Censored"}), outcome=TIME_TO_EVENT)
     path = labelled([0, 1, 2, 1], {0: "None", 1: "Mild", 2: "Severe"})
-    assert design("time ~ coded", path, support="real")[0].names[1:] == ("coded[T.Mild]", "coded[T.Severe]")
+    assert design("time ~ coded", path, outcome=CONTINUOUS)[0].names[1:] == ("coded[T.Mild]", "coded[T.Severe]")
     score = {"coded": {"None": 0, "Mild": 1, "Severe": 2}}
-    assert design("time ~ I(coded)", path, support="real", recode=score)[0].current.x[:, 1].tolist() == [0, 1, 2, 1]
+    assert design("time ~ I(coded)", path, outcome=CONTINUOUS, recode=score)[0].current.x[:, 1].tolist() == [0, 1, 2, 1]
 
 
 @pytest.mark.parametrize(("code", "doubted"), [(-9, True), (999, True), (88, True), (0, False), (100, False)])
@@ -192,7 +192,7 @@ def test_a_footnote_under_a_single_column(tmp_path):
     ],
 )
 def test_rows_of_statistics_are_no_patients(tmp_path, below):
-    found, _, warned = design("age ~ 1", sheet(tmp_path, [HEADER, *PATIENTS, *below]), support="real")
+    found, _, warned = design("age ~ 1", sheet(tmp_path, [HEADER, *PATIENTS, *below]), outcome=CONTINUOUS)
     assert found.current.y.tolist() == list(range(40, 52)) and "totals or other statistics" in warned
 
 
@@ -320,8 +320,8 @@ def test_a_stated_unit_is_not_also_guessed():
     rng = np.random.default_rng(1)
     frames = [pd.DataFrame({"y": [0, 1] * 30, "time": rng.uniform(70, 90, 60) / days}) for days in (1, 7)]
     studies = load_studies(*frames)
-    assert "may be in different units" in build_design("y ~ time", studies, support="binary").warnings[0]
+    assert "may be in different units" in build_design("y ~ time", studies, outcome=BINARY).warnings[0]
     for frame, unit in zip((studies.current, *studies.historical), ("days", "weeks"), strict=True):
         frame.attrs["remarks"] = (Remark("unit", unit, "time"),)
-    (warning,) = build_design("y ~ time", studies, support="binary").warnings
+    (warning,) = build_design("y ~ time", studies, outcome=BINARY).warnings
     assert "time * 7" in warning

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cbf_stan import InputError, Planned
-from cbf_stan._data import build_design, load_studies, read_table, select_columns
+from cbf_stan._data import CONTINUOUS, TIME_TO_EVENT, build_design, load_studies, read_table, select_columns
 from cbf_stan._data.files.remarks import Remark
 from cbf_stan._data.formula.evaluate import Stack
 from cbf_stan._data.formula.expression import Expression, checked, parse_tree
@@ -135,7 +135,7 @@ def test_a_warning_lists_no_patients():
 def test_levels_that_no_row_keeps_disappear():
     frame = ROWS.assign(P=pd.Categorical(ROWS.P, ["TTR", "PFS", "OS"]))
     studies = load(frame, frame.copy(), where='P != "TTR"', recode={"P": {"PFS": "Z"}})
-    assert build_design("n ~ P", studies, support="real").names == ("Intercept", "P[T.OS]")
+    assert build_design("n ~ P", studies, outcome=CONTINUOUS).names == ("Intercept", "P[T.OS]")
 
 
 def test_a_condition_sees_the_controls_of_a_history_without_arms():
@@ -197,13 +197,15 @@ def test_a_plan_resamples_the_rows_that_are_kept():
     assert set(load(plan, where='P == "OS"', **steps).current.n) == {10, 20, 30}
 
 
-def design(formula, support="real"):
+def design(formula, outcome=CONTINUOUS):
     rows = ROWS.fillna({"A": 0, "B": 0}).assign(time=range(1, 7))
-    return build_design(formula, load(rows, rows[:4]), support=support)
+    return build_design(formula, load(rows, rows[:4]), outcome=outcome)
 
 
 def test_logic_in_formulas():
-    found = design('Surv(time, A == 1 | !(P %in% c("OS", "PFS"))) ~ I(A > 0 & B == 2) + C(!n %in% c(0, 1))', "survival")
+    found = design(
+        'Surv(time, A == 1 | !(P %in% c("OS", "PFS"))) ~ I(A > 0 & B == 2) + C(!n %in% c(0, 1))', TIME_TO_EVENT
+    )
     assert found.names[1:] == ("I(A > 0 & B == 2)", "C(!(n %in% c(0, 1)))[T.True]")
     assert found.current.y[1].tolist() == [1, 1, 0, 0, 0, 1]
     assert found.current.x.T[1:].tolist() == [[1, 0, 1, 0, 0, 0], [0, 0, 1, 1, 1, 1]]

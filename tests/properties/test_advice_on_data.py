@@ -11,7 +11,7 @@ from conftest import ROOT
 from scipy import stats
 
 import cbf_stan as cbf
-from cbf_stan._data import build_design, load_studies
+from cbf_stan._data import BINARY, CONTINUOUS, COUNT, TIME_TO_EVENT, build_design, load_studies
 from cbf_stan._data.dropped import _by_rank, _fisher
 from cbf_stan._models.front import check_model
 
@@ -193,12 +193,12 @@ class TestDroppedRows:
 def alarms_with_random_gaps(count):
     """Return how many trials warn, with 2% to 20% of every column's cells missing completely at random."""
     rng, alarms = np.random.default_rng(0), 0
-    outcomes = {"binary": "y", "real": "time", "count": "count", "survival": "Surv(time, y)"}
-    for support in np.resize(list(outcomes), count).tolist():
+    outcomes = {BINARY: "y", CONTINUOUS: "time", COUNT: COUNT, TIME_TO_EVENT: "Surv(time, y)"}
+    for outcome in np.resize(list(outcomes), count):
         frames = [trial(rng, rng.choice([30, 100, 400]), arms) for arms in (range(rng.choice([2, 3])), [0])]
         frames = [frame.mask(rng.random(frame.shape) < rng.uniform(0.02, 0.2)) for frame in frames]
-        formula = f"{outcomes[support]} ~ trt + age + severe"
-        design = build_design(formula, load_studies(*frames), support=support, missing="drop")
+        formula = f"{outcomes[outcome]} ~ trt + age + severe"
+        design = build_design(formula, load_studies(*frames), outcome=outcome, missing="drop")
         alarms += any("depend on the" in warning for warning in design.warnings)
     return alarms
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cbf_stan as cbf
-from cbf_stan._data import build_design, load_studies
+from cbf_stan._data import CONTINUOUS, build_design, load_studies
 from cbf_stan._models.front import check_model
 
 
@@ -183,7 +183,7 @@ def alarms_on_sound_trials(count):
             frame[["rare", "common", "nested"]] = np.column_stack([rare, common, common & nested]).astype(int)
             frame["packs"] = common * rng.integers(1, 40, len(frame))
         formula = "y ~ trt + age + sex + stage + rare + common + nested + packs"
-        built = build_design(formula, load_studies(*frames), support="real")
+        built = build_design(formula, load_studies(*frames), outcome=CONTINUOUS)
         alarms += any(re.search("made from the arm|computed anew", text) for text in built.notes + built.warnings)
     return alarms
 

@@ -7,7 +7,7 @@ import pyreadstat
 import pytest
 import rdata
 
-from cbf_stan._data import build_design, load_studies
+from cbf_stan._data import BINARY, build_design, load_studies
 
 FORMULA = "y ~ arm + C(dose) + weight"
 
@@ -58,7 +58,7 @@ def test_every_format_keeps_the_same_rows_and_gives_the_same_design(tmp_path, fo
     else:
         source = FRAMES[form](trial)
     where = 'dose <= 0.2 & weight != 61.3 & weight >= 60.3 & entry >= "2020-01-03"'
-    design = build_design(FORMULA, load_studies(source, history, options={"where": where}), support="binary")
+    design = build_design(FORMULA, load_studies(source, history, options={"where": where}), outcome=BINARY)
 
     for rows, whole in [(design.current, trial), (design.historical, history)]:
         kept = whole.query(where)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..cells import counted, find_column, label, labels
+from ..cells import counted, find_column, labels
 from ..fixes import in_expression, recode_fix
 from ..flags import is_flag
 from .trial import UNLIKELY, Trial, chance_of_none
@@ -12,16 +12,17 @@ _CAUSES = "Check how it is coded in each study (recode and historical_recode men
 
 
 def constant_warnings(trial: Trial) -> list[str]:
-    roles = trial.roles
-    if roles.support == "survival" and roles.formula:
-        return []  # the model counts its events itself
+    roles, outcome = trial.roles, trial.roles.outcome
+    if outcome.model_checks_events and roles.formula:
+        return []
     trials = np.ones(len(roles.y)) if roles.trials is None else roles.trials
     y, real = roles.y / trials, slice(trial.rows[trial.real[0]].start, None)
     if _is_constant(trial, y[real]):
         # A small history with no events is a fair start for a design.
         if trial.planned and not y[real][0] and trials[real].sum() < _FEW_PATIENTS:
             return []
-        return [f"The outcome {roles.label} is constant: {_state(trial, y[real][0])} in any study. {_CAUSES}"]
+        state = outcome.describe_constant(y[real][0])
+        return [f"The outcome {roles.label} is constant: {state} in any study. {_CAUSES}"]
     if roles.trials is not None:
         return []  # a count of 0 out of 40 was written down, and is no fault of coding
     found = []
@@ -33,7 +34,7 @@ def constant_warnings(trial: Trial) -> list[str]:
         ):
             found.append(
                 f"The outcome {roles.label} is constant in {trial.titles[study]} ({counted(len(own), 'row')}): "
-                f"{_state(trial, own[0])} there, unlike in {trial.titles[other]}. {_CAUSES}"
+                f"{outcome.describe_constant(own[0])} there, unlike in {trial.titles[other]}. {_CAUSES}"
             )
     return found
 
@@ -78,23 +79,8 @@ def unanswered_warnings(trial: Trial, name: str) -> list[str]:
 
 
 def _is_constant(trial: Trial, y: np.ndarray) -> bool:
-    if np.ptp(y):
-        return False
-    if trial.roles.support == "survival":
-        return not y[0]
-    if trial.roles.support == "binary":
-        return y[0] in (0, 1)
-    return len(y) >= 5 or (trial.roles.support == "count" and not y[0])
-
-
-def _state(trial: Trial, value: float) -> str:
-    if trial.roles.support != "real" and not value:
-        return "no patient has an event"
-    return (
-        "no patient is without an event"
-        if trial.roles.support == "binary"
-        else f"no value is other than {label(value)}"
-    )
+    """Return whether the outcomes per trial are all equal, at a value that suggests a fault of coding."""
+    return not np.ptp(y) and trial.roles.outcome.is_suspect_constant(y[0], len(y))
 
 
 def _differs(trial: Trial, y: np.ndarray, study: int, other: int) -> bool:

@@ -62,7 +62,7 @@ def _cause(trial: Trial, study: int, patients: np.ndarray | None) -> str:
 def _is_split(trial: Trial, study: int, patients: np.ndarray) -> bool:
     """Whether a patient's rows are parts of one record, whose likelihoods multiply."""
     roles, y = trial.roles, trial.roles.y[trial.rows[study]]
-    if roles.support == "survival" or roles.support == "real":
+    if not roles.outcome.adds_over_rows:
         return False
     by_patient = pd.Series(y).groupby(patients, sort=False)
     sizes = by_patient.size()
@@ -71,7 +71,7 @@ def _is_split(trial: Trial, study: int, patients: np.ndarray) -> bool:
         most = by_patient.max()
         with_events = (sizes > 1) & (most > 0)
         return bool(with_events.sum() < 5 or (most != by_patient.min())[with_events].any())
-    if roles.support != "binary" or y[pd.Series(patients).duplicated(keep="last").to_numpy()].any():
+    if not roles.outcome.has_periods_at_risk or y[pd.Series(patients).duplicated(keep="last").to_numpy()].any():
         return False
     # Periods at risk: an event is always a patient's last row, and cuts the record short.
     ended = sizes[by_patient.max() > 0]

@@ -12,6 +12,7 @@ from ..arms import AS_GIVEN, Arms
 from ..cells import fold, label
 from ..formula.expression import is_text
 from ..formula.terms import Formula
+from ..outcomes import BINARY, CONTINUOUS, COUNT, TIME_TO_EVENT, Outcome
 
 _EXPOSURE = re.compile(
     r"(log[_ .]?)?(expos\w*|offset|[te]|(fail|surv|obs|fu|event)?[_ .]?time|follow[_ .]?up|fu|pyr?s?"
@@ -26,8 +27,7 @@ class Roles:
 
     columns: Sequence[str]
     outcomes: Collection[str]
-    support: str
-    """The outcome's: "binary", "count", "real" or "survival"."""
+    outcome: Outcome
     label: str
     y: np.ndarray
     trials: np.ndarray | None = None
@@ -50,7 +50,7 @@ class Roles:
 
 
 def formula_roles(
-    formula: Formula, support: str, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, arms: Arms | None
+    formula: Formula, outcome: Outcome, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, arms: Arms | None
 ) -> Roles:
     parts = [*formula.left, *formula.right]
     compared: dict[str, set[str]] = {}
@@ -59,19 +59,17 @@ def formula_roles(
             texts = (node for node in ast.walk(part.node) if isinstance(node, ast.Constant) and is_text(node))
             compared.setdefault(column, set()).update(label(node.value) for node in texts)
     plain = {column for part in parts for column in part.columns if part.function == "C" or column not in part.factors}
-    grouped = formula.trials is not None or formula.failures is not None
-    sized = formula.left if grouped or support == "count" else formula.left[:1] if support == "survival" else []
-    exposures = [column for part in formula.offsets for column in part.columns if support in ("count", "binary")]
+    exposures = [column for part in formula.offsets for column in part.columns if outcome.offset_is_log_exposure]
     return Roles(
         list(dict.fromkeys(column for part in parts for column in part.columns)),
         [column for part in formula.left for column in part.columns],
-        support,
+        outcome,
         formula.label,
-        y[-1] if support == "survival" else y,
+        outcome.values_to_check(y),
         trials if (trials != 1).any() else None,
         np.exp(offset.clip(-300, 300)) if exposures else None,
         exposures,
-        [column for part in sized for column in part.columns],
+        [column for part in outcome.size_parts(formula.left_side) for column in part.columns],
         arms.columns if arms else (),
         [str(part) for part in formula.right if isinstance(part.node, ast.Name)],
         {column: texts for column, texts in compared.items() if column not in plain},
@@ -99,17 +97,25 @@ def program_roles(
     exposure = numbers[exposures[0]] if exposures else None
     if exposure is not None and (re.match("log|offset", fold(exposures[0])) or exposure.min() < 0):
         exposure = np.exp(exposure.clip(-300, 300))
-    support = "real" if not whole else "binary" if totals or y.max() <= 1 else "count"
+    outcome: Outcome
+    if not whole:
+        outcome = CONTINUOUS
+    elif totals:
+        outcome = BINARY
+    elif y.max() > 1:
+        outcome = COUNT
+    else:
+        outcome = TIME_TO_EVENT if len(outcomes) > 1 else BINARY
     return Roles(
         list(used),
         [each for each in used if used[each]],
-        "survival" if support == "binary" and len(outcomes) > 1 and not totals else support,
+        outcome,
         name,
         y,
         numbers[totals[0]] if totals and (numbers[totals[0]] > 1).any() else None,
         exposure,
         exposures,
-        [*totals, *(each for each in used if used[each] and whole and (totals or support == "count"))],
+        [*totals, *(each for each in used if used[each] and (totals or outcome is COUNT))],
         [each for each in used if fold(each) in map(fold, control)],
         [each for each in used if not used[each] and fold(each) in map(fold, slopes)],
         formula=False,

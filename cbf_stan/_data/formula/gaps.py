@@ -37,20 +37,21 @@ def with_gaps_resolved(
                 return node
             return self.generic_visit(node)
 
-    def resolved(part: Expression | None) -> Any:
-        return part and Expression(Resolver().visit(copy.deepcopy(part.node)))
+    def resolved(part: Expression) -> Expression:
+        return Expression(Resolver().visit(copy.deepcopy(part.node)))
 
     new = {part: resolved(part) for part in (*formula.left, *formula.right)}
     if not computed:
         return formula, studies
-    left: Any = {name: new.get(getattr(formula, name)) for name in ("outcome", "trials", "failures", "event")}
+    left = formula.left_side
+    left = replace(left, response=new[left.response], further={key: new[part] for key, part in left.further.items()})
     terms = tuple(tuple(new[factor] for factor in term) for term in formula.terms)
     current, *historical = (
         frame.assign(**{name: values[study] for name, values in computed.items()})
         for study, frame in enumerate(studies.titled.values())
     )
     return (
-        replace(formula, **left, terms=terms, offsets=tuple(new[part] for part in formula.offsets)),
+        Formula(left, terms, tuple(new[part] for part in formula.offsets)),
         replace(studies, current=current, historical=tuple(historical)),
     )
 

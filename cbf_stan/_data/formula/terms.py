@@ -7,7 +7,8 @@ from typing import Any
 
 from ..._core import limits
 from ..._core.errors import InputError
-from .expression import TOKEN, Expression, checked, function_name, parse_tree
+from ..outcomes import LeftSide, Outcome
+from .expression import TOKEN, Expression, checked, parse_tree
 
 _MOST_CHARACTERS = 10_000
 _MOST_PRODUCTS = 20_000
@@ -16,30 +17,41 @@ _HIGHEST_ORDER = 8
 
 @dataclass(frozen=True)
 class Formula:
-    """`failures` or `trials` is set for a grouped outcome, and `event` for a time. The intercept has no factors."""
+    """A formula's two sides, as checked expressions."""
 
-    label: str
-    outcome: Expression
-    trials: Expression | None
-    failures: Expression | None
-    event: Expression | None
+    left_side: LeftSide
     terms: tuple[tuple[Expression, ...], ...]
+    """Each term is the factors that it multiplies. The intercept is the term with none."""
     offsets: tuple[Expression, ...]
 
     @property
+    def label(self) -> str:
+        """The left side, as it is printed."""
+        return self.left_side.label
+
+    @property
+    def outcome(self) -> Expression:
+        """The main expression to the left of ~: the measurement, the events or the time."""
+        return self.left_side.response
+
+    @property
     def left(self) -> list[Expression]:
-        return [part for part in (self.outcome, self.trials, self.failures, self.event) if part is not None]
+        """Every expression to the left of ~."""
+        return self.left_side.parts
 
     @property
     def right(self) -> list[Expression]:
+        """The distinct factors of the terms, and then the offsets."""
         return [*dict.fromkeys(factor for term in self.terms for factor in term), *self.offsets]
 
     @property
     def columns(self) -> list[str]:
+        """The columns that both sides read, once for each expression that reads them."""
         return [column for part in (*self.left, *self.right) for column in part.columns]
 
 
-def parse_formula(text: object, support: str) -> Formula:
+def parse_formula(text: object, outcome: Outcome) -> Formula:
+    """Return the checked formula that the text states. `outcome` parses its left side."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text, such as 'y ~ age + treatment', not {text!r}.")
     if len(text) > _MOST_CHARACTERS:
@@ -50,71 +62,15 @@ def parse_formula(text: object, support: str) -> Formula:
             f"The formula needs an outcome, one ~ and the covariates, as in 'y ~ age + sex' or 'y ~ 1', not {text!r}."
         )
     left, right = text[: tildes[0]].strip(), text[tildes[0] + 1 :].strip()
-    formula = Formula(*_outcome(left, support), *_terms(right))
+    formula = Formula(outcome.parse(parse_tree(left), left), *_terms(right))
     used = {column for factor in formula.right for column in factor.columns}
     # All the columns, so that a change from baseline may be adjusted for the baseline.
-    for part in (formula.outcome, formula.failures, formula.event):
-        if part is not None and used.issuperset(part.columns):
+    for part in outcome.modelled_parts(formula.left_side):
+        if used.issuperset(part.columns):
             raise InputError(f"The outcome {str(part)!r} is also used to the right of ~. Remove it there.")
     if not formula.terms:
         raise InputError(f"The formula {text!r} has no coefficients. Keep the intercept, or add a covariate.")
     return formula
-
-
-def _outcome(
-    text: str, support: str
-) -> tuple[str, Expression, Expression | None, Expression | None, Expression | None]:
-    node = parse_tree(text)
-    if support == "survival":
-        time, event = _surv(node, text)
-        return str(Expression(node)), time, None, None, event
-    if function_name(node) == "Surv":
-        raise InputError("Surv(time, event) is a time to an event. Use cbf.Survival (--family survival).")
-    parts: tuple[Expression, Expression | None, Expression | None]
-    match node:
-        case ast.Call(func=ast.Name(id="cbind"), args=[events, failures], keywords=[]) if support == "binary":
-            parts = checked(events, text), None, checked(failures, text)
-        case ast.BinOp(op=ast.Div()) if support == "binary":
-            trials = Expression(node.right) if _is_count(node.right) else checked(node.right, text)
-            parts = checked(node.left, text), trials, None
-        case ast.BinOp(op=ast.Div()) if support == "count":
-            raise InputError(
-                f"The outcome {text!r} is a rate, not a count. Put the count to the left of ~, and add the "
-                "exposure to the right, as in 'events ~ treatment + offset(log(time))'."
-            )
-        case _ if function_name(node) == "cbind":
-            raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
-        case _:
-            parts = checked(node, text, gaps=True), None, None
-    return (str(Expression(node)), parts[0], parts[1], parts[2], None)
-
-
-def _surv(node: ast.expr, text: str) -> tuple[Expression, Expression]:
-    if not isinstance(node, ast.Call) or function_name(node) != "Surv":
-        raise InputError(f"A survival outcome is written Surv(time, event), as in Surv(AVAL, 1 - CNSR), not {text!r}.")
-    named = {keyword.arg: keyword.value for keyword in node.keywords}
-    match named.pop("type", ast.Constant("right")):
-        case ast.Constant(value="right"):
-            pass
-        case _:
-            raise InputError(
-                f'Cannot use {text!r}: only right censoring, type="right", is supported. For left or interval '
-                "censoring, late entry or competing risks, write the model in Stan and use CustomModel."
-            )
-    unnamed = list(node.args)
-    parts = [
-        named.pop(name) if name in named else unnamed.pop(0) for name in ("time", "event") if name in named or unnamed
-    ]
-    if named or unnamed or len(parts) != 2:
-        raise InputError(
-            f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). Late entry and "
-            "interval censoring are not supported."
-        )
-    return checked(parts[0], text), checked(parts[1], text, gaps=True)
-
-
-def _is_count(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and type(node.value) is int and node.value < 2**53
 
 
 def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Expression, ...]]:

@@ -1,1 +1,9 @@
-"""The kinds of outcome."""
+"""The kinds of outcome that a likelihood can have. A new kind is a subclass of `Outcome`, defined anywhere."""
+
+from .binary import BINARY
+from .continuous import CONTINUOUS
+from .count import COUNT
+from .outcome import LeftSide, Outcome, OutcomeData, OutcomeValues
+from .time_to_event import TIME_TO_EVENT
+
+__all__ = ["BINARY", "CONTINUOUS", "COUNT", "TIME_TO_EVENT", "LeftSide", "Outcome", "OutcomeData", "OutcomeValues"]

@@ -1,4 +1,4 @@
-"""Times and events from Surv(time, event), never the wrong way round in silence."""
+"""Right-censored times, written Surv(time, event). Events and censoring are never swapped in silence."""
 
 import ast
 
@@ -11,18 +11,102 @@ from ..fixes import event_choices
 from ..flags import EVENT_CODES
 from ..formula.caps import events_after_cap
 from ..formula.evaluate import Stack
-from ..formula.expression import Expression
-from ..formula.terms import Formula
-from ..studies import Studies
+from ..formula.expression import Expression, checked, function_name
+from .outcome import NO_EVENTS, LeftSide, Outcome, OutcomeData, OutcomeValues
 
 
-def _flags(event: Expression, stack: Stack) -> np.ndarray:
-    plain, name = isinstance(event.node, ast.Name), str(event)
-    values = labels(stack.frame[name] if plain else stack.values(event.node, event))
+class TimeToEvent(Outcome):
+    """A time to an event or to censoring. Its `y` is (2, rows): the time, and 1 for an event or 0 for censoring."""
+
+    is_timed = True
+    reserved_names = ("baseline", "shape", "latent_rate")
+    model_checks_events = True
+
+    def parse(self, node: ast.expr, text: str) -> LeftSide:
+        time, event = _surv_arguments(node, text)
+        return LeftSide(str(Expression(node)), time, {"event": event})
+
+    def read(self, data: OutcomeData) -> OutcomeValues:
+        time, event, written_event = data.left.response, data.left.further["event"], data.written.further["event"]
+        times = _read_times(time, data.stack)
+        flags = _read_flags(event, data.stack)
+        is_column = isinstance(written_event.node, ast.Name)
+        if is_column and named_like_censoring(name := str(event)):
+            raise InputError(
+                f"{name} is named like a censoring flag, but Surv(time, event) takes 1 for an event. If 1 means "
+                f"censored, as in ADaM's CNSR, write Surv(time, {name} == 0). If it means an event, write "
+                f"Surv(time, {name} == 1)."
+            )
+        warnings = []
+        if set(np.unique(times)) <= {0, 1}:
+            warnings.append(f"The time {time} is only ever 0 or 1. Surv takes the time first, then the event.")
+        warnings += _censoring_warnings(data, flags)
+        note = f"The event is {written_event} = 1." if is_column else f"The event is {written_event}."
+        return OutcomeValues(np.array([times, flags]), notes=[note], warnings=warnings)
+
+    def size_parts(self, left: LeftSide) -> list[Expression]:
+        return [left.response]
+
+    def values_to_check(self, y: np.ndarray) -> np.ndarray:
+        return y[-1]
+
+    def is_suspect_constant(self, value: float, rows: int) -> bool:
+        # A study in which nobody is censored is sound.
+        return not value
+
+    def describe_constant(self, value: float) -> str:
+        return super().describe_constant(value) if value else NO_EVENTS
+
+
+TIME_TO_EVENT = TimeToEvent()
+
+
+def _surv_arguments(node: ast.expr, text: str) -> tuple[Expression, Expression]:
+    """Return the checked time and event of a call of Surv, whose arguments may be named as in R."""
+    if not isinstance(node, ast.Call) or function_name(node) != "Surv":
+        raise InputError(f"A survival outcome is written Surv(time, event), as in Surv(AVAL, 1 - CNSR), not {text!r}.")
+    named = {keyword.arg: keyword.value for keyword in node.keywords}
+    match named.pop("type", ast.Constant("right")):
+        case ast.Constant(value="right"):
+            pass
+        case _:
+            raise InputError(
+                f'Cannot use {text!r}: only right censoring, type="right", is supported. For left or interval '
+                "censoring, late entry or competing risks, write the model in Stan and use CustomModel."
+            )
+    unnamed = list(node.args)
+    parts = [
+        named.pop(name) if name in named else unnamed.pop(0) for name in ("time", "event") if name in named or unnamed
+    ]
+    if named or unnamed or len(parts) != 2:
+        raise InputError(
+            f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). Late entry and "
+            "interval censoring are not supported."
+        )
+    return checked(parts[0], text), checked(parts[1], text, gaps=True)
+
+
+def _read_times(time: Expression, stack: Stack) -> np.ndarray:
+    """Return the times (rows,), and refuse a negative one."""
+    times = stack.numbers(time)
+    if (times < 0).any():
+        raise InputError(
+            f"The time {str(time)!r} is negative in {stack.where(times < 0)}: "
+            f"{listing(np.unique(times[times < 0]), 3)}. Correct it, or leave it empty if it stands for a missing "
+            "value."
+        )
+    return times
+
+
+def _read_flags(event: Expression, stack: Stack) -> np.ndarray:
+    """Return 1 for an event and 0 for censoring (rows,), and refuse codes that do not say which is which."""
+    name = str(event)
+    is_column = isinstance(event.node, ast.Name)
+    values = labels(stack.frame[name] if is_column else stack.values(event.node, event))
     levels = sorted(values.unique())
     if all(level.casefold() in EVENT_CODES for level in levels):
         return values.map({level: EVENT_CODES[level.casefold()] for level in levels}).to_numpy(dtype=float)
-    if not plain:
+    if not is_column:
         fix = "If censoring has several codes, name the event's, as in Surv(AVAL, CNSR == 0) for ADaM."
     elif named_like_censoring(name) and "0" in levels:
         fix = f"Name the event's value, as in Surv(time, {name} == 0) if 0 is the event, as it is in ADaM."
@@ -34,41 +118,19 @@ def _flags(event: Expression, stack: Stack) -> np.ndarray:
     )
 
 
-def read_survival(formula: Formula, stack: Stack, written: Expression) -> tuple[np.ndarray, list[str], list[str]]:
-    """The stacked times and events (2, n), with notes and warnings. `written` is the event as the user gave it."""
-    event, time = formula.event, stack.numbers(formula.outcome)
-    assert event is not None
-    if (time < 0).any():
-        raise InputError(
-            f"The time {str(formula.outcome)!r} is negative in {stack.where(time < 0)}: "
-            f"{listing(np.unique(time[time < 0]), 3)}. Correct it, or leave it empty if it stands for a missing value."
-        )
-    flags = _flags(event, stack)
-    if isinstance(written.node, ast.Name) and named_like_censoring(name := str(event)):
-        raise InputError(
-            f"{name} is named like a censoring flag, but Surv(time, event) takes 1 for an event. If 1 means censored, "
-            f"as in ADaM's CNSR, write Surv(time, {name} == 0). If it means an event, write Surv(time, {name} == 1)."
-        )
-    warnings = []
-    if set(np.unique(time)) <= {0, 1}:
-        warnings.append(f"The time {formula.outcome} is only ever 0 or 1. Surv takes the time first, then the event.")
-    return np.array([time, flags]), [f"The event is {written}{' = 1' * isinstance(written.node, ast.Name)}."], warnings
-
-
-def censoring_warnings(
-    time: Expression, event: Expression, studies: Studies, kept: np.ndarray, flags: np.ndarray
-) -> list[str]:
+def _censoring_warnings(data: OutcomeData, flags: np.ndarray) -> list[str]:
     """Return warnings of censored patients among the events, by the codes that the event reads or was recoded from.
 
-    Events that come after a cap on the time are among them.
-    `kept` marks which of the studies' stacked rows are analysed, and `flags` has the events in those.
+    Events that come after a cap on the time are among them. `flags` (rows,) has the events in the analysed rows.
     """
-    events = np.zeros(len(kept))
-    events[kept] = flags
-    by_study = np.split(events, np.cumsum([len(frame) for frame in studies.titled.values()])[:-1])
-    real = list(zip(studies.titled.items(), by_study, strict=True))[studies.planned :]
-    warnings = events_after_cap(time, event, {title: frame[own == 1] for (title, frame), own in real})
-    for study, (title, frame) in list(enumerate(studies.titled.items()))[studies.planned :]:
+    time, event, studies = data.written.response, data.written.further["event"], data.studies
+    all_flags = np.zeros(len(data.kept))
+    all_flags[data.kept] = flags
+    by_study = np.split(all_flags, np.cumsum([len(frame) for frame in studies.titled.values()])[:-1])
+    observed = list(enumerate(studies.titled.items()))[studies.planned :]
+    event_rows = {title: frame[by_study[study] == 1] for study, (title, frame) in observed}
+    warnings = events_after_cap(time, event, event_rows)
+    for study, (title, frame) in observed:
         for name in event.columns:
             if named_like_censoring(name) and (column := find_column(frame, name, title)):
                 warnings += censored_as_events(str(event), name, frame[column], by_study[study], replaced=False)

@@ -24,7 +24,7 @@ from ..._core.priors import (
     informative_part,
     pools_studies,
 )
-from ..._data import Design, Rows, Studies, build_design, load_studies
+from ..._data import BINARY, CONTINUOUS, COUNT, TIME_TO_EVENT, Design, Rows, Studies, build_design, load_studies
 from ..._data.formula.terms import parse_formula
 from ..._data.planned import planned_arms
 from ..._data.steps.options import step_settings
@@ -69,10 +69,11 @@ def read_design(
 ) -> tuple[Studies, Design, dict[str, Any]]:
     """With the settings that say how they were read."""
     table, study, control, missing = (options[name] for name in ("table", "study", "control", "missing"))
-    used, timed = parse_formula(formula, support).columns, support == "survival"
+    outcome = {"binary": BINARY, "count": COUNT, "real": CONTINUOUS, "survival": TIME_TO_EVENT}[support]
+    used, timed = parse_formula(formula, outcome).columns, outcome.is_timed
     studies = load_studies(current, historical, table=table, study=study, timed=timed, used=used, options=options)
     with one_blas_thread():
-        design = build_design(formula, studies, support=support, missing=missing, control=control)
+        design = build_design(formula, studies, outcome=outcome, missing=missing, control=control)
     warnings = tuple(dict.fromkeys(studies.warnings + design.warnings))
     design = replace(design, notes=studies.notes + design.notes, warnings=warnings)
     named = {str(name): str(value) for name, value in (control or {}).items()}

@@ -1,0 +1,123 @@
+"""What a kind of outcome must provide: how it is written, how it is read, and how the checks on data treat it."""
+
+import ast
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+
+from ..._core.errors import InputError
+from ..cells import label
+from ..formula.evaluate import Stack
+from ..formula.expression import Expression, checked, function_name
+from ..studies import Studies
+
+NO_EVENTS = "no patient has an event"
+"""How a warning describes events that are 0 in every row."""
+
+_FEWEST_EQUAL_VALUES = 5
+"""Fewer values than this may well all be equal by chance."""
+
+
+@dataclass(frozen=True)
+class LeftSide:
+    """The left side of a formula, split into expressions that each have a value in every row."""
+
+    label: str
+    """The whole side, as it is printed."""
+    response: Expression
+    """The main expression: the measurement, the events or the time."""
+    further: Mapping[str, Expression] = field(default_factory=dict)
+    """Any other expressions, such as the trials of events/trials, under names that their `Outcome` chooses."""
+
+    @property
+    def parts(self) -> list[Expression]:
+        """All the expressions, with the response first."""
+        return [self.response, *self.further.values()]
+
+
+@dataclass(frozen=True)
+class OutcomeData:
+    """The data from which an outcome's values are read."""
+
+    left: LeftSide
+    """The expressions to evaluate on `stack`. A call that fills or makes missing values has become a column."""
+    stack: Stack
+    """The rows that are analysed: the current ones, then the historical ones."""
+    written: LeftSide
+    """The expressions as the user wrote them, for advice."""
+    studies: Studies
+    """The studies with all their columns, before incomplete rows were dropped."""
+    kept: np.ndarray
+    """For each of the stacked rows of `studies`, whether it is in `stack`."""
+
+
+@dataclass(frozen=True)
+class OutcomeValues:
+    """An outcome's checked values in the stacked rows, with what the user should be told of them."""
+
+    y: np.ndarray
+    """The outcomes, with the rows on the last axis."""
+    trials: np.ndarray | None = None
+    """(rows,): the patients in each row, or None if each row is one patient."""
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+class Outcome(ABC):
+    """A kind of outcome, such as a count. It has no state, so one instance serves every model.
+
+    A subclass must define `read`. The defaults of the rest suit one measurement of each patient.
+    """
+
+    is_timed: ClassVar[bool] = False
+    """Whether patients are followed over time, so that a planned trial may state its accrual and follow-up."""
+    reserved_names: ClassVar[tuple[str, ...]] = ()
+    """Parameters of this outcome's models that no coefficient may be named like, besides those of every model."""
+    offset_is_log_exposure: ClassVar[bool] = False
+    """Whether an offset is the log of a time at risk, whose units can then be compared between studies."""
+    adds_over_rows: ClassVar[bool] = False
+    """Whether a patient's record may be split into rows that each have their own exposure or trials."""
+    has_periods_at_risk: ClassVar[bool] = False
+    """Whether a patient may have a row for each period at risk, of which only the last can have the event."""
+    model_checks_events: ClassVar[bool] = False
+    """Whether a model with a formula warns of too few events itself, so that the checks on data need not."""
+
+    def parse(self, node: ast.expr, text: str) -> LeftSide:
+        """Return the checked left side of a formula, from its syntax tree and, for errors, its text."""
+        if function_name(node) == "Surv":
+            raise InputError("Surv(time, event) is a time to an event. Use cbf.Survival (--family survival).")
+        if function_name(node) == "cbind":
+            raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
+        response = checked(node, text, gaps=True)
+        return LeftSide(str(Expression(node)), response)
+
+    @abstractmethod
+    def read(self, data: OutcomeData) -> OutcomeValues:
+        """Return the outcome's values in the stacked rows, or raise an `InputError` if it cannot have those."""
+
+    def modelled_parts(self, left: LeftSide) -> list[Expression]:
+        """Return the expressions that the likelihood models, which therefore cannot be covariates."""
+        return left.parts
+
+    def unobserved_parts(self, left: LeftSide) -> list[Expression]:
+        """Return the expressions whose columns a planned trial's description shows as not yet observed."""
+        return left.parts
+
+    def size_parts(self, left: LeftSide) -> list[Expression]:
+        """Return the expressions that are counts or times, which are not codes and differ freely between studies."""
+        return []
+
+    def values_to_check(self, y: np.ndarray) -> np.ndarray:
+        """Return the one number for each row (rows,) that the checks on data compare, from the `y` of `read`."""
+        return y
+
+    def is_suspect_constant(self, value: float, rows: int) -> bool:
+        """Return whether it suggests a fault of coding that this many rows all have this value per trial."""
+        return rows >= _FEWEST_EQUAL_VALUES
+
+    def describe_constant(self, value: float) -> str:
+        """Return a clause, for a warning, which says that every row has this value."""
+        return f"no value is other than {label(value)}"
