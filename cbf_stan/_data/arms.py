@@ -15,15 +15,19 @@ MOST_ARMS = 12
 """A column with more values is a measured dose, and has no contrasts."""
 
 AS_GIVEN = "as given"
+"""The `Arms.reason` of a control arm that the user named."""
 
 _TREATMENT = r"treat(ed|ments?)?|trt\d*[pa]?n?|(act|study_?)?arm(cd|n)?"
+"""Column names that plainly mean the treatment. Those of the next pattern may mean it."""
 _PERHAPS_TREATMENT = r"group|drug|therapy|intervention|rx|tx"
 _CONTROL = (
     r"placebo|pbo|controls?|ctrl|sham|vehicle|observation|obs|untreated|no treatment|usual care|standard of care|soc"
     r"|none|no|n"
 )
+"""Labels of a control arm."""
 
 _TREATED = r"(active|treated|treatment|experimental|test|new|drug|study drug|intervention)( arm| group)?|yes|y"
+"""Labels of a treated arm."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class Arms:
 
     @property
     def name(self) -> str:
+        """The treatment's column or columns, as messages name them."""
         return ", ".join(self.columns)
 
     @property
@@ -51,31 +56,41 @@ class Arms:
 
     @property
     def sentence(self) -> str:
+        """A sentence that names the treatment column and says what is known of its control arm."""
         if self.reason:
             return f"The treatment column is {self.name}, and the control arm is {self.labels[0]} ({self.reason})."
         return f"The treatment column is {self.name}, but nothing shows which of {listing(self.labels)} is the control."
 
 
 def named_like_treatment(names: Iterable[str]) -> list[str]:
-    """Names that say treatment and nothing else, unlike prior_treatment or age_group. Plain ones outrank the rest."""
+    """Return the names that say treatment and nothing else, unlike prior_treatment or age_group.
+
+    Doubtful ones, such as group, are returned only if there is no plain one.
+    """
     names = list(names)
     for stem in (_TREATMENT, _PERHAPS_TREATMENT):
         pattern = rf"(b_|beta_)?({stem})([_ .]?(effect|arm|group))?(\[\d+\])?"
-        if found := [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]:
-            return found
+        if matching := [name for name in names if re.fullmatch(pattern, name, re.IGNORECASE)]:
+            return matching
     return []
 
 
 def named_like_control(level: str) -> bool:
+    """Return whether a label names a control arm, as Placebo does."""
     return bool(re.fullmatch(rf"(matching )?({_CONTROL}|plc|plb|plac)( arm| group)?", fold(level)))
 
 
 def named_like_treated(level: str) -> bool:
+    """Return whether a label names a treated arm, as Active does."""
     return bool(re.fullmatch(_TREATED, fold(level)))
 
 
 def find_arms(frame: pd.DataFrame, split: int, covariates: Sequence[str], control: Mapping[str, object]) -> Arms | None:
-    """From the stacked studies, whose first `split` rows are current. None if no column is the treatment."""
+    """Return the arms of the stacked studies, or None if no column is the treatment.
+
+    The first `split` rows of `frame` are current. `control` is the user's, and maps a column to its value in the
+    control arm. Without it, both are inferred from the names and values of the `covariates`.
+    """
     given = {
         name: _spelled(value, frame[name])
         for name in covariates
@@ -118,14 +133,21 @@ def arm_of_rows(frame: pd.DataFrame, arms: Arms) -> np.ndarray:
 
 
 def _spelled(value: object, column: pd.Series) -> str:
-    """No, false and 0 are one value, and the studies may have been reconciled to any."""
+    """Return the label that the column has for this value.
+
+    No, false and 0 are one value, and the studies may have been reconciled to any.
+    """
     given, levels = label(value), set(labels(column).dropna())
     same = (level for level in levels if EVENT_CODES.get(level.casefold(), -1) == EVENT_CODES.get(given.casefold()))
     return given if given in levels else min(same, default=given)
 
 
 def _given_columns(frame: pd.DataFrame, given: Mapping[str, str]) -> list[str]:
-    """Of several: the one named like a treatment; else all, if each marks an arm of its own; else the first."""
+    """Return the treatment's columns among those that `control` names.
+
+    That is the one named like a treatment. Failing that it is all of them, if each marks an arm of its own, and
+    otherwise the first.
+    """
     if len(named := named_like_treatment(given)) == 1:
         return named
     treated = np.array([labels(frame[name]) != level for name, level in given.items()])
@@ -133,6 +155,7 @@ def _given_columns(frame: pd.DataFrame, given: Mapping[str, str]) -> list[str]:
 
 
 def _inferred_column(frame: pd.DataFrame, split: int, covariates: Sequence[str]) -> list[str]:
+    """Return the covariate whose name or levels show it to be the treatment, in a list that may be empty."""
     named = named_like_treatment(covariates)
     if len(named) != 1:
         return _with_placebo(frame, named or covariates)
@@ -142,18 +165,26 @@ def _inferred_column(frame: pd.DataFrame, split: int, covariates: Sequence[str])
 
 
 def _rank(column: pd.Series, row: int) -> float:
+    """Return the number by which a row's value sorts: its level's position, or the value itself."""
     return float(column.cat.codes[row] if isinstance(column.dtype, pd.CategoricalDtype) else column[row])
 
 
 def _with_placebo(frame: pd.DataFrame, names: Sequence[str]) -> list[str]:
-    """The one column with an arm called placebo, whatever the column's name."""
+    """Return the column with an arm called placebo, whatever its name, in a list.
+
+    It is empty unless there is just one.
+    """
     factors = [name for name in names if isinstance(frame[name].dtype, pd.CategoricalDtype)]
-    found = [name for name in factors if "placebo" in map(fold, frame[name].cat.categories)]
-    return found if len(found) == 1 else []
+    matching = [name for name in factors if "placebo" in map(fold, frame[name].cat.categories)]
+    return matching if len(matching) == 1 else []
 
 
 def control_of(levels: list[str], historical: set[str]) -> tuple[str, str]:
-    """The control among an arm column's labels, and the reason."""
+    """Return the control among an arm column's labels, and the reason for choosing it.
+
+    `historical` has the labels that occur in the history. If nothing shows which is the control, the first label is
+    returned with an empty reason.
+    """
     zero = [level for level in levels if level in ("0", "False")]
     if zero and not any(level.startswith("-") for level in levels):  # between -1 and 1, 0 is the middle of a scale
         return zero[0], "by its code"
@@ -170,6 +201,6 @@ def control_of(levels: list[str], historical: set[str]) -> tuple[str, str]:
 
 
 def assigned(frame: pd.DataFrame, split: int, arms: Arms, arm: int) -> pd.DataFrame:
-    """The current rows, as if every patient were in one arm."""
+    """Return the current rows, which are the first `split`, as if every patient were in the arm at this place."""
     rows = np.full(split, arms.rows[arm])
     return frame[:split].assign(**{name: frame[name].iloc[rows].array for name in arms.columns})

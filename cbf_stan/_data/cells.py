@@ -13,16 +13,20 @@ from .._core.errors import InputError
 
 # "None" is left out on purpose: in trial data it is a level, as in "prior therapy: None".
 MISSING = ("", ".", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null")
+"""The texts that stand for a missing value."""
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf(?:inity)?)"
+"""The pattern of a number, with a decimal point and no thousands separators."""
 
 _is_number = re.compile(NUMBER).fullmatch
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060"))
+"""A table for `str.translate` that deletes byte order marks, direction marks and characters of no width."""
 
 Cell = bool | float | str | None
+"""What a cell stands for. None is a missing value."""
 
 
 def tidy(text: object) -> str:
-    """Text without the differences that nobody can see."""
+    """Return text without the differences that nobody can see, such as repeated spaces."""
     plain = str(text)
     if not plain.isascii():
         plain = unicodedata.normalize("NFC", plain).translate(_INVISIBLE)
@@ -30,11 +34,12 @@ def tidy(text: object) -> str:
 
 
 def fold(name: object) -> str:
+    """Return a name tidied and without case, so that it can be compared with another."""
     return tidy(name).casefold()
 
 
 def parse(value: object) -> Cell:
-    """The truth value, number or text that a cell stands for, or None if it is missing."""
+    """Return the truth value, number or text that a cell stands for, or None if it is missing."""
     if isinstance(value, str):
         return _parse_text(value)
     if isinstance(value, bool | np.bool_):
@@ -47,6 +52,7 @@ def parse(value: object) -> Cell:
 
 
 def _parse_text(written: str) -> Cell:
+    """Return what a cell of text stands for. A date at midnight loses its time."""
     text = tidy(written)
     if text.endswith(" 00:00:00") and re.fullmatch(r"\d{4}-\d\d-\d\d", text[:-9]):  # a stored date
         return text[:-9]
@@ -59,18 +65,22 @@ def _parse_text(written: str) -> Cell:
 
 
 def label(value: object) -> str:
-    """One spelling for a value, so that 1, 1.0 and " 1" are the same label."""
+    """Return one spelling for a value, so that 1, 1.0 and " 1" are the same label."""
     return spell(parse(value))
 
 
 def spell(cell: Cell) -> str:
+    """Return the label of a cell that is already parsed. That of a missing one is "NA"."""
     if isinstance(cell, float):
         return repr(cell + 0.0).removesuffix(".0")
     return "NA" if cell is None else str(cell)
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[Cell]]:
-    """Each row's position in a list of the column's values, so that each value is parsed once."""
+    """Return each row's position (rows,) in a list of the column's parsed values, and that list.
+
+    Each value is thus parsed only once. The list always ends with None.
+    """
     try:
         index, values = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -82,19 +92,23 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[Cell]]:
 
 
 def has_level_na(column: pd.Series) -> bool:
-    """Whether "NA" is declared as a level among other words, as North America is among regions."""
+    """Return whether "NA" is declared as a level among other words, as North America is among regions."""
     levels = list(column.dtype.categories) if isinstance(column.dtype, pd.CategoricalDtype) else []
     return "NA" in levels and not any(isinstance(parse(level), float | bool) for level in levels)
 
 
 def labels(column: pd.Series) -> pd.Series:
+    """Return the `label` of each row's value, with None where it is missing."""
     index, cells = distinct(column)
     names = np.array([None if cell is None else spell(cell) for cell in cells], dtype=object)
     return pd.Series(names[index], index=column.index, dtype=object)
 
 
 def find_column(frame: pd.DataFrame, name: object, where: str) -> str | None:
-    """The column with this name or, failing that, with this name in another case."""
+    """Return the column with this name or, failing that, with this name in another case, or else None.
+
+    Several matches are refused. `where` names the frame in that error.
+    """
     matches = [column for column in frame.columns if column == tidy(name)]
     matches = matches or [column for column in frame.columns if fold(column) == fold(name)]
     if len(matches) > 1:
@@ -106,14 +120,16 @@ def find_column(frame: pd.DataFrame, name: object, where: str) -> str | None:
 
 
 def listing(values: Iterable[object], most: int = 6) -> str:
+    """Return the values as a list for a message, with text in quotes. Any beyond the first `most` are only counted."""
     shown = [repr(value) if isinstance(value, str) else label(value) for value in values]
     return ", ".join(shown[:most]) + (f" and {len(shown) - most:,} more" if len(shown) > most else "")
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def squeeze(level: str) -> str:
-    """Equal for labels that differ only in case or spaces."""
+    """Return a key that is equal for labels that differ only in case or spaces."""
     return level.casefold().replace(" ", "")

@@ -12,16 +12,20 @@ from .fixes import in_expression
 _CENSORING = re.compile(
     r"(?:^|[^a-z])(?:is|right|r)?(?:cnsr|cnsor|cens|censor\w*|csr|alive|survived)(?:fl|flag|ind)?(?:$|[^a-z])"
 )
+"""Words that name a censoring flag. The next pattern finds those that are joined to another word."""
 _JOINED = re.compile(r"cnsr|censor(?:ed|ing)?(?:fl)?\d*$")
 _MADE_FROM = "\n"
 """Joins a recoded column's name to its source's. No column of the data has it in its name."""
 
 
 def named_like_censoring(name: str) -> bool:
-    """By whole words: failcens, in the ECOG trials, is an event flag."""
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).casefold()
-    return bool(_CENSORING.search(words) or _JOINED.search(words)) and not re.search(
-        "(?:un|not?_?)(?:cens|cnsr)", words
+    """Return whether a column is named like a censoring flag.
+
+    It goes by whole words: failcens, in the ECOG trials, is an event flag.
+    """
+    separated = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).casefold()
+    return bool(_CENSORING.search(separated) or _JOINED.search(separated)) and not re.search(
+        "(?:un|not?_?)(?:cens|cnsr)", separated
     )
 
 

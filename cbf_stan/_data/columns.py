@@ -27,6 +27,7 @@ _BIASED = (
     "Leaving those rows out can bias the result. Supply their true values: for a censored patient, the time is that of "
     "the last follow-up. Or leave an incomplete covariate out of the model."
 )
+"""The advice that follows a finding that the rows left out differ from the rest."""
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,14 @@ def select_columns(
     outcomes: Sequence[Expression] = (),
     covariates: Sequence[Expression] = (),
 ) -> Table:
-    """The named columns or, with None, all that the studies share, unchecked for missing values.
+    """Return a table of the named columns or, with None, of all that the studies share.
 
-    `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake. A blank in a
-    Y/blank flag is read as no in the named columns or, with None, in `flags`. `outcomes` are the model's, on which
-    the rows that are dropped must not depend. The dates and durations that they and the `covariates` compute with
-    become days.
+    With None, missing values are not checked. Otherwise `missing` says whether an incomplete row is an "error" or one
+    to "drop". `control` fills in the treatment column of a history that lacks it.
+
+    `factors` names the columns known to hold labels, in which "1", "2" and "2b" is not a mistake. A blank in a Y/blank
+    flag is read as no in the named columns or, with None, in `flags`. `outcomes` are the model's, on which the rows
+    that are dropped must not depend. The dates and durations that they and the `covariates` compute with become days.
     """
     checks.choice(missing, "choice for missing values", ("error", "drop"))
     frames, filled = fill_controls(studies.titled, control)
@@ -75,18 +78,18 @@ def select_columns(
     ]
     names = _shared(frames) if columns is None else list(dict.fromkeys(columns))
     outcome_columns = [name for outcome in outcomes for name in outcome.columns]
-    found = {where: _find(frames, names, where, outcome_columns) for where in frames}
-    dates, day_notes = _count_days(frames, found, outcomes, covariates) if columns is not None else ((), [])
+    spellings = {where: _find(frames, names, where, outcome_columns) for where in frames}
+    dates, day_notes = _count_days(frames, spellings, outcomes, covariates) if columns is not None else ((), [])
     notes += day_notes
-    read_notes, read_warnings = review(frames, found, missing if columns is not None else None)
+    read_notes, read_warnings = review(frames, spellings, missing if columns is not None else None)
     titles = np.array(list(frames), dtype=object)
     study = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames.values()])
     values, respelled = {}, {}
     for name in names:
-        parts = {where: frame[found[where][name]] for where, frame in frames.items()}
+        parts = {where: frame[spellings[where][name]] for where, frame in frames.items()}
         blanks = columns is not None or fold(name) in map(fold, flags)
-        parts, read, respelled[name] = read_flags(name, parts, blanks=blanks, planned=studies.planned)
-        notes += read
+        parts, flag_notes, respelled[name] = read_flags(name, parts, blanks=blanks, planned=studies.planned)
+        notes += flag_notes
         try:
             values[name] = reconcile(name, parts, codes=columns is None or name in factors)
         except InputError:
@@ -95,31 +98,41 @@ def select_columns(
             raise
         _refuse_infinities(name, values[name], titles, study)
     stacked = pd.DataFrame(values, index=range(len(study)))
-    keep, warnings = np.ones(len(study), bool), []
+    keep = np.ones(len(study), bool)
+    warnings = []
     if columns is not None:
         warnings = [doubt for name in names if (doubt := doubtful_blanks(name, stacked[name], study, titles))]
         if warnings and missing == "error":
             raise InputError(" ".join(warnings))
         others = [name for name in names if name not in outcome_columns]
         watched = Watched(outcomes, possible_treatments(stacked, len(studies.current), others, control), dates)
-        real = {
+        observed = {
             titles[index]: (stacked[study == index], studies.lost.get(titles[index], ()))
             for index in range(studies.planned, len(titles))
         }
-        by_blanks, by_steps = dependent_losses(real, watched)
+        by_blanks, by_steps = dependent_losses(observed, watched)
         keep, dropped = _complete_rows(stacked, titles, study, missing, by_blanks)
         # A flag's blanks already have their warning, with a better fix.
         warnings += [f"{loss} {_BIASED}" for loss in ([] if warnings else by_blanks) + by_steps]
-        stacked, study, notes = _trim(stacked[keep]), study[keep], notes + dropped
+        stacked, study = _trim(stacked[keep]), study[keep]
+        notes += dropped
     warnings += control_warnings(frames, control, filled, names, outcome_columns)
     if studies.plan is not None:
-        planned, plan_warnings = check_plan(studies.plan, names, studies.historical)
-        notes, warnings = notes + planned, warnings + plan_warnings
+        plan_notes, plan_warnings = check_plan(studies.plan, names, studies.historical)
+        notes, warnings = notes + plan_notes, warnings + plan_warnings
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")
     current, historical = (stacked[rows].reset_index(drop=True) for rows in (study == 0, study > 0))
-    texts = (*read_notes, *notes), (*read_warnings, *warnings)
-    return Table(current, historical, *texts, study[study > 0] - 1, keep, respelled, dates)
+    return Table(
+        current,
+        historical,
+        notes=(*read_notes, *notes),
+        warnings=(*read_warnings, *warnings),
+        study=study[study > 0] - 1,
+        kept=keep,
+        respelled=respelled,
+        dates=dates,
+    )
 
 
 def _count_days(
@@ -128,7 +141,10 @@ def _count_days(
     outcomes: Sequence[Expression],
     covariates: Sequence[Expression],
 ) -> tuple[tuple[str, ...], list[str]]:
-    """Replace in `frames` the dates and durations that a model computes with by days. Return the dates, and notes."""
+    """Replace in `frames` the dates and durations that a model computes with by days.
+
+    Return the names of the columns of dates, and notes. `spellings` has each study's spelling of each name.
+    """
     expressions = [*outcomes, *covariates]
     wanted = {name for part in expressions for name in part.quantities}
     wanted |= {str(part) for part in outcomes if isinstance(part.node, ast.Name)}
@@ -167,6 +183,7 @@ def _count_days(
 
 
 def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:
+    """Return the current study's names of the columns that every study has."""
     current, *others = frames.values()
     common = set.intersection(*(set(map(fold, frame.columns)) for frame in others))
     names = [name for name in dict.fromkeys(current.columns) if fold(name) in common]
@@ -178,7 +195,7 @@ def _shared(frames: dict[str, pd.DataFrame]) -> list[str]:
 def _find(frames: dict[str, pd.DataFrame], names: list[str], where: str, outcomes: Collection[str]) -> dict[str, str]:
     """Return one study's spelling of each name. The current study must be searched first."""
     (first, current), frame = next(iter(frames.items())), frames[where]
-    found: dict[str, str] = {}
+    spellings: dict[str, str] = {}
     for name in names:
         column = find_column(frame, name, where)
         if column is None:
@@ -187,14 +204,15 @@ def _find(frames: dict[str, pd.DataFrame], names: list[str], where: str, outcome
                 values = current[find_column(current, name, first)]
                 hints.append(absent_column_advice(name, values, frame, names, outcomes))
             raise InputError(f"There is no column {name!r} in {where}. {' '.join(hints)}")
-        for other in found:
-            if found[other] == column:
+        for other in spellings:
+            if spellings[other] == column:
                 raise InputError(f"{other!r} and {name!r} are the same column of {where}. Use one spelling.")
-        found[name] = column
-    return found
+        spellings[name] = column
+    return spellings
 
 
 def _refuse_infinities(name: str, values: pd.Series, titles: np.ndarray, study: np.ndarray) -> None:
+    """Refuse a stacked column with an infinite value. `study` (rows,) has each row's place among the `titles`."""
     infinite = study[values.isin([np.inf, -np.inf])] if values.dtype.kind in "fO" else study[:0]
     if len(infinite):
         raise InputError(
@@ -206,6 +224,11 @@ def _refuse_infinities(name: str, values: pd.Series, titles: np.ndarray, study: 
 def _complete_rows(
     stacked: pd.DataFrame, titles: np.ndarray, study: np.ndarray, missing: str, dependent: list[str]
 ) -> tuple[np.ndarray, list[str]]:
+    """Return a mask (rows,) of the rows with no missing value, and notes on the others.
+
+    Incomplete rows are refused if `missing` is "error", or if a study has no others. `study` (rows,) has each row's
+    place among the `titles`, and `dependent` has sentences on losses that depend on the outcome or the arm.
+    """
     gaps = stacked.isna()
     keep = ~gaps.any(axis=1).to_numpy()
     problems, notes = [], []
@@ -233,7 +256,7 @@ def _complete_rows(
 
 
 def _trim(frame: pd.DataFrame) -> pd.DataFrame:
-    """The types that the columns would have had without the dropped rows."""
+    """Return the frame with the types and levels that its columns would have had without the dropped rows."""
 
     def trimmed(column: pd.Series) -> pd.Series:
         if isinstance(column.dtype, pd.CategoricalDtype):

@@ -12,6 +12,7 @@ from .files.encoding import encoding_advice
 from .fixes import OPEN, control_fix, recode_each_fix
 
 _BASELINE = re.compile(r"(age|sex|gender|(fe)?male|race|weight|height|bmi|stage|ecog|smok\w+|base(line)?)([_ .].*)?")
+"""Names of a patient's characteristics, which cannot be the treatment."""
 _FEWEST_CONTROLS = 0.1
 """The share of the patients that a measured dose must have at the control's value."""
 
@@ -19,7 +20,11 @@ _FEWEST_CONTROLS = 0.1
 def fill_controls(
     frames: Mapping[str, pd.DataFrame], control: Mapping[str, object] | None
 ) -> tuple[dict[str, pd.DataFrame], dict[str, list[str]]]:
-    """Return the studies with the control's value in each history that lacks the column, and those by column."""
+    """Return the studies with the control's value filled in wherever a history lacks the column.
+
+    Also return, for each column of `control`, the titles of the studies that were filled. `frames` has each study under
+    its title, with the current one first.
+    """
     if control is not None and not isinstance(control, Mapping):
         raise InputError(
             "control must give a column and its value in the control arm, as in control={'treatment': 0} "
@@ -32,7 +37,7 @@ def fill_controls(
 def _fill(
     frames: dict[str, pd.DataFrame], control: Mapping[str, object]
 ) -> tuple[dict[str, pd.DataFrame], dict[str, list[str]]]:
-    """Fill in the controls' values, once each is found in the data."""
+    """Do the work of `fill_controls`, and refuse a column or a value that is not in the data."""
     filled: dict[str, list[str]] = {}
     first, *others = frames
     for name, value in control.items():
@@ -40,8 +45,11 @@ def _fill(
         if column is None:
             raise InputError(f"The control column {name!r} is not in {first}. {suggest(name, _names(frames[first]))}")
         level, arms = label(value), sorted(labels(frames[first][column]).dropna().unique())
-        owns = {where: find_column(frames[where], name, where) for where in others}
-        past = {where: set(labels(frames[where][own]).dropna()) if own else set() for where, own in owns.items()}
+        spellings = {where: find_column(frames[where], name, where) for where in others}
+        past = {
+            where: set(labels(frames[where][spelling]).dropna()) if spelling else set()
+            for where, spelling in spellings.items()
+        }
         if level not in set(arms).union(*past.values()):
             # The nearest value to an age of 0 would be no better.
             hint = suggest(level, arms) if len(arms) <= MOST_ARMS else "control is for the treatment column alone."
@@ -50,7 +58,7 @@ def _fill(
         filled[name] = [where for where in others if not past[where]]
         for where in filled[name]:
             frames[where] = frames[where].copy(deep=False)
-            frames[where][owns[where] or column] = level
+            frames[where][spellings[where] or column] = level
     return frames, filled
 
 
@@ -61,7 +69,10 @@ def control_warnings(
     used: Sequence[str],
     outcomes: Collection[str],
 ) -> list[str]:
-    """Warn of each column in use that `control` names, and that cannot be the treatment."""
+    """Return a warning for each column in use that `control` names, and that cannot be the treatment.
+
+    `filled` is from `fill_controls`. `used` has the model's columns, and `outcomes` those of its outcome.
+    """
     (title, current), *_ = frames.items()
     values = {name: labels(current[find_column(current, name, title)]) for name in control}
     in_control = {name: values[name] == label(value) for name, value in control.items()}
@@ -100,7 +111,10 @@ def control_warnings(
 def absent_column_advice(
     name: str, current: pd.Series, history: pd.DataFrame, used: Sequence[str], outcomes: Collection[str]
 ) -> str:
-    """Say what to do about a column that a history lacks. Only a treatment can be filled in."""
+    """Return advice on a column that a history lacks. Only a treatment can be filled in.
+
+    `current` is that column in the current study. `used` has the model's columns, and `outcomes` those of its outcome.
+    """
     supply = "If that study has it under another name or in another file, use historical_rename or historical_join."
     if name in outcomes:
         return f"{supply} Nothing can stand in for an outcome."
@@ -109,10 +123,10 @@ def absent_column_advice(
     if not is_treatment and (treatments or len(levels) > MOST_ARMS or _BASELINE.fullmatch(fold(name))):
         return f"{supply} If it was not recorded, leave it out of the model, which then does not adjust for it."
     unused = [column for column in _names(history) if fold(column) not in map(fold, used)]
-    if own := named_like_treatment(unused):
+    if candidates := named_like_treatment(unused):
         return (
-            f"If {listing(own[:1])} holds its arms, write historical_rename={{{own[0]!r}: {name!r}}}. control "
-            "(--control) would take all its patients as controls, whatever their arm."
+            f"If {listing(candidates[:1])} holds its arms, write historical_rename={{{candidates[0]!r}: {name!r}}}. "
+            "control (--control) would take all its patients as controls, whatever their arm."
         )
     level, reason = control_of(levels, set()) if levels else (OPEN, "")
     if is_treatment and reason and (named_like_control(level) or reason == "by its code" or "placebo" in fold(level)):

@@ -25,8 +25,10 @@ _SPELLINGS = [
         r"(?P<first>\d\d?)[-/.](?P<middle>\d\d?)[-/.](?P<year>\d{4})",
     )
 ]
+"""Dates as in 2020-01-15, 15JAN2020, Jan 15, 2020 and 15/01/2020. In the last, the day or the month may be first."""
 _DURATION = re.compile(rf"(?P<days>-?\d+(?:\.\d+)?) days?(?:,? \+?{_CLOCK})?")
 _SHORT_YEAR = re.compile(r"\d\d?([-/.])\w{1,3}\1\d\d|\d\d[a-z]{3}\d\d")
+"""A date whose year has two digits. It is recognized only so that it can be refused."""
 
 
 class Days(NamedTuple):
@@ -50,7 +52,8 @@ def read_days(column: pd.Series, where: str = "the data") -> Days | None:
         return Days(column.to_numpy() / np.timedelta64(1, "D"), False)
     index, cells = distinct(column)
     known = np.array([cell is not None for cell in cells])
-    texts, days = [spell(cell) for cell in cells if cell is not None], np.full(len(cells), np.nan)
+    texts = [spell(cell) for cell in cells if cell is not None]
+    days = np.full(len(cells), np.nan)
     durations = [match for text in texts if (match := _DURATION.fullmatch(text))]
     if texts and len(durations) == len(texts):
         days[known] = [float(match["days"]) + _part_of_day(match.groupdict()) for match in durations]
@@ -82,7 +85,10 @@ def as_dates(days: np.ndarray) -> np.ndarray:
 
 
 def _text_dates(texts: Sequence[str], subject: str) -> list[float | None]:
-    """Return the days of each text, with the one order of day and month that suits them all."""
+    """Return the days of each text, with the one order of day and month that suits them all.
+
+    `subject` names the column in an error.
+    """
     fields = [_fields(text) for text in texts]
     day_first, month_first = ([_day(parts, order) for parts in fields] for order in (True, False))
     fix = "Save the dates with the year first, as in 2020-01-15."
@@ -110,6 +116,10 @@ def _fields(text: str) -> dict[str, str]:
 
 
 def _day(fields: dict[str, str], day_first: bool) -> float | None:
+    """Return the days since 1970 of a date's parts, or None if they make no date.
+
+    `day_first` settles the order of the day and the month where the spelling leaves it open.
+    """
     if not fields or _part_of_day(fields) > 1:
         return None
     if "first" in fields:
@@ -117,14 +127,14 @@ def _day(fields: dict[str, str], day_first: bool) -> float | None:
     else:
         day, month = fields["day"], fields["month"]
     try:
-        return (date(int(fields["year"]), _MONTHS.get(month) or int(month), int(day)) - _EPOCH).days + _part_of_day(
-            fields
-        )
+        since_epoch = date(int(fields["year"]), _MONTHS.get(month) or int(month), int(day)) - _EPOCH
+        return since_epoch.days + _part_of_day(fields)
     except ValueError:
         return None
 
 
 def _part_of_day(fields: dict[str, str]) -> float:
+    """Return the time of day among a date's parts as a fraction of a day, which is 0 if there is none."""
     hour, minute, second = (float(fields[name] or 0) for name in ("hour", "minute", "second"))
     if half := fields.get("half"):
         hour = hour % 12 + 12 * (half == "pm")

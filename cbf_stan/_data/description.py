@@ -14,7 +14,7 @@ _LISTED_LEVELS = 12
 
 
 def describe(table: Table, *, unobserved: Collection[str] = ()) -> list[dict[str, str]]:
-    """Rows of text with the keys "variable", "current" and "historical".
+    """Return a summary of each column, as rows of text with the keys "variable", "current" and "historical".
 
     `unobserved` names the columns whose current values are placeholders.
     """
@@ -27,11 +27,16 @@ def describe(table: Table, *, unobserved: Collection[str] = ()) -> list[dict[str
 
 
 def _mean_dates(name: str, pair: tuple[pd.Series, pd.Series]) -> list[tuple[str, str, str]]:
+    """Return the table's row for a column of dates. `pair` has its current and its historical days."""
     current, historical = as_dates(np.array([column.mean() for column in pair])).astype("datetime64[D]")
     return [(f"{name}, mean", str(current), str(historical))]
 
 
 def _summaries(name: str, pair: tuple[pd.Series, pd.Series]) -> list[tuple[str, str, str]]:
+    """Return the table's rows for one column, whose current and historical values are in `pair`.
+
+    A measurement gets its mean and SD, and a factor or a flag the share of each level.
+    """
     current, historical = (column.dropna() for column in pair)
     if isinstance(current.dtype, pd.CategoricalDtype):
         levels = list(current.cat.categories)
@@ -50,10 +55,12 @@ def _summaries(name: str, pair: tuple[pd.Series, pd.Series]) -> list[tuple[str, 
 
 
 def _moments(column: pd.Series) -> str:
+    """Return the text "mean (SD)"."""
     mean, sd = column.mean(), column.std()
     return " ".join(form.format("n/a" if pd.isna(v) else f"{v:.4g}") for form, v in (("{}", mean), ("({})", sd)))
 
 
 def _share(column: pd.Series, level: object) -> str:
+    """Return the text "count (percentage)" for the rows at this level."""
     count = int((column == level).sum())
     return f"{count:,} ({count / max(len(column), 1):.1%})"

@@ -29,31 +29,37 @@ FALSE_ALARMS = 0.01
 """A bound on the chance of a warning, where rows are left out completely at random."""
 
 _MOST_OUTCOME_LEVELS = 5
+"""An outcome with more values than this is compared by ranks."""
 _SIZEABLE_SHARE = 0.1
 _SIZEABLE_COUNT = 5
+"""Missing outcomes are reported without a test if there are this many, and more than the share above."""
 
 
 @dataclass(frozen=True)
 class Watched:
-    """What the loss of a row must not depend on."""
+    """The outcomes and the treatment columns, on which the loss of a row must not depend."""
 
     outcomes: Sequence[Expression]
     arms: Sequence[str]
     dates: Sequence[str] = ()
+    """The columns that hold dates."""
 
 
 @dataclass(frozen=True)
 class _Comparison:
+    """A test of the rows left out against the rest, with the clause that reports it."""
+
     p_value: float
-    words: str
+    clause: str
 
 
 def dependent_losses(
     studies: Mapping[str, tuple[pd.DataFrame, Sequence[LostRows]]], watched: Watched
 ) -> tuple[list[str], list[str]]:
-    """Describe the losses that depend on the outcome or the arm: for missing values, and then in the steps.
+    """Return sentences on the losses that depend on the outcome or the arm.
 
-    `studies` has, under each study's title, the model's columns before any row is dropped, and what the steps lost.
+    The first list is of rows with missing values, and the second of rows lost in the steps. `studies` has, under each
+    study's title, the model's columns before any row is dropped, and what the steps lost.
     """
     losses = []
     for title, (frame, lost) in studies.items():
@@ -68,7 +74,7 @@ def dependent_losses(
         if plainest := next((test for test in comparisons if test.p_value < level), None):
             sentences.setdefault(
                 (is_missing, title),
-                f"In {title}, the {counted(dropped.sum(), 'row')} {cause} {plainest.words} "
+                f"In {title}, the {counted(dropped.sum(), 'row')} {cause} {plainest.clause} "
                 f"(p = {max(plainest.p_value, 1e-99):.1g}).",
             )
     for title, (frame, _) in studies.items():
@@ -128,7 +134,10 @@ def _tested_columns(name: str) -> set[str]:
 
 
 def _missing_values(frame: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, np.ndarray]]:
-    """Yield each column's missing rows, and then all of them, since either can hide a pattern in the other."""
+    """Yield a cause, the frame and a mask of the rows lost, for each column's gaps and then for all together.
+
+    Either can hide a pattern in the other.
+    """
     gaps, seen = frame.isna(), set[bytes]()
     patterns = {repr(name): gaps[name].to_numpy() for name in frame} | {"a value": gaps.any(axis=1).to_numpy()}
     for what, dropped in patterns.items():
@@ -147,9 +156,9 @@ def _lost_in_steps(
     for loss in lost:
         if loss.frame.empty or (loss.blank and fold(loss.blank) not in needed):
             continue
-        own = {fold(name): column for name, column in loss.frame.items()}
+        lost_columns = {fold(name): column for name, column in loss.frame.items()}
         absent = pd.Series(None, loss.frame.index, dtype=object)
-        columns = {name: _stacked(frame[name], own.get(fold(name), absent)) for name in names}
+        columns = {name: _stacked(frame[name], lost_columns.get(fold(name), absent)) for name in names}
         rows = pd.DataFrame(columns, index=range(len(frame) + len(loss.frame)))
         dropped = np.arange(len(rows)) >= len(frame)
         relevant = np.ones(len(rows), bool)
@@ -201,7 +210,10 @@ def _outcome_values(frame: pd.DataFrame, outcomes: Sequence[Expression]) -> dict
 
 
 def _by_level(values: pd.Series, dropped: np.ndarray, start: str, name: str) -> Iterator[_Comparison]:
-    """Yield Fisher's exact test of each level against the rest. Two levels need only one."""
+    """Yield Fisher's exact test of each level against the rest. Two levels need only one.
+
+    `dropped` (rows,) marks the rows left out, and `start` begins the clause that reports the test.
+    """
     known = values.notna().to_numpy()
     values, dropped = values[known], dropped[known]
     levels = sorted(values.unique())
@@ -227,7 +239,10 @@ def _fisher(both: int, inside: int, dropped: int, size: int) -> float:
 
 
 def _by_rank(values: pd.Series, dropped: np.ndarray, start: str, name: str) -> Iterator[_Comparison]:
-    """Yield the rank-sum test, by its normal approximation with ties allowed for."""
+    """Yield the rank-sum test of the `dropped` rows against the rest, by its normal approximation with ties.
+
+    `start` begins the clause that reports the test.
+    """
     known = values.notna().to_numpy()
     values, dropped = values[known], dropped[known]
     if dropped.all() or not dropped.any() or values.nunique() < 2:

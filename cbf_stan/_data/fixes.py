@@ -20,6 +20,7 @@ Change = Mapping[Any, Any] | str
 
 
 def in_expression(column: str) -> str:
+    """Return a column's name as an expression must write it, in backticks if it has spaces or signs."""
     return column if re.fullmatch(NAME, column) else f"`{column}`"
 
 
@@ -52,6 +53,7 @@ def _single_quoted(expression: str) -> str:
 
 
 def control_fix(column: str, level: str) -> str:
+    """Return the argument, and in brackets the flag, that name this level as the control arm."""
     value = level if level.lstrip("-").isdigit() else repr(level)
     return f"control={{{column!r}: {value}}} (--control {shell_word(f'{column}={level}')})"
 
@@ -70,46 +72,55 @@ def event_choices(column: str, levels: Sequence[str], form: str) -> str:
 
 
 def where_fix(expression: str, *, historical: bool = False) -> str:
+    """Return the argument and the flag that keep the rows which meet a condition."""
     name = "historical_where" if historical else "where"
     return f"{name}={expression!r} (--{name.replace('_', '-')} {shell_word(_single_quoted(expression))})"
 
 
 def where_each_fix(expressions: list[str]) -> str:
-    """With a condition for each historical study, which is empty where there is none."""
+    """Return the argument and the flags that give each historical study its own condition, unless that is empty."""
     flags = (
-        f"--historical-where {shell_word(f'{study}:{_single_quoted(each)}')}"
-        for study, each in enumerate(expressions, 1)
-        if each
+        f"--historical-where {shell_word(f'{study}:{_single_quoted(expression)}')}"
+        for study, expression in enumerate(expressions, 1)
+        if expression
     )
-    return f"historical_where={[each or None for each in expressions]} ({' '.join(flags)})"
+    return f"historical_where={[expression or None for expression in expressions]} ({' '.join(flags)})"
 
 
 def recode_fix(column: str, change: Change, study: int = 0, studies: int = 2) -> str:
-    """For one historical study, counted from 1 among all the `studies`, or with 0 for every study."""
+    """Return the argument and the flags that change a column in one historical study, or in every study.
+
+    `study` is 0 for every study, and otherwise counts the historical ones from 1. `studies` is the number of all the
+    studies, with the current one.
+    """
     if study:
-        return recode_each_fix([{column: change} if each == study else {} for each in range(1, studies)])
+        return recode_each_fix([{column: change} if place == study else {} for place in range(1, studies)])
     return _argument("recode", _literal({column: change}), _flags({column: change}))
 
 
 def recode_each_fix(changes: Sequence[Mapping[str, Change]]) -> str:
-    """With the columns to change in each historical study."""
-    if all(each == changes[0] for each in changes):
+    """Return the argument and the flags that make these changes, of which each historical study has its own."""
+    if all(study_changes == changes[0] for study_changes in changes):
         return _argument("historical_recode", _literal(changes[0]), _flags(changes[0]))
-    flags = [f"{study}:{flag}" for study, each in enumerate(changes, 1) for flag in _flags(each)]
-    return _argument("historical_recode", f"[{', '.join(_literal(each or None) for each in changes)}]", flags)
+    flags = [f"{study}:{flag}" for study, study_changes in enumerate(changes, 1) for flag in _flags(study_changes)]
+    return _argument(
+        "historical_recode", f"[{', '.join(_literal(study_changes or None) for study_changes in changes)}]", flags
+    )
 
 
 def _argument(name: str, value: str, flags: list[str]) -> str:
+    """Return the text "name=value (--name flag ...)"."""
     return f"{name}={value} ({' '.join(f'--{name} '.replace('_', '-') + shell_word(flag) for flag in flags)})"
 
 
 def _flags(changes: Mapping[str, Change]) -> list[str]:
+    """Return the values of the --recode flags that make these changes."""
     flags = []
     for column, change in changes.items():
         if isinstance(change, str):
             flags.append(f"{column}={_single_quoted(change)}")
         else:
-            pairs = (["" if each in ("", None) else label(each) for each in pair] for pair in change.items())
+            pairs = (["" if value in ("", None) else label(value) for value in pair] for pair in change.items())
             flags += [f"{column}:{old}={new}" for old, new in pairs]
     return flags
 
@@ -117,28 +128,38 @@ def _flags(changes: Mapping[str, Change]) -> list[str]:
 def conversion(column: str, ratio: float, usual: tuple[float, ...]) -> str:
     """Return an expression for values that are `ratio` times too large, with the nearest of the `usual` factors."""
     size = max(ratio, 1 / ratio)
-    factor = min(usual, key=lambda each: max(each / size, size / each))
+    factor = min(usual, key=lambda candidate: max(candidate / size, size / candidate))
     factor = factor if max(factor / size, size / factor) < 2 else float(f"{size:.2g}")
     return f"{in_expression(column)} {'/' if ratio > 1 else '*'} {factor:g}"
 
 
 def unit_fix(column: str, ratio: float, study: int, studies: int, usual: tuple[float, ...]) -> str:
+    """Return the recoding that converts a column which is `ratio` times too large in one study.
+
+    `study` and `studies` are as in `recode_fix`, and `usual` has the factors that are common between units.
+    """
     return recode_fix(column, conversion(column, ratio, usual), study, studies)
 
 
 def open_unit_fix(column: str, too_large: bool, study: int, studies: int, *, logged: bool = False) -> str:
-    """Return the conversion of a time, less its factor. Risks differ too, so the data cannot tell weeks from months."""
+    """Return the recoding that converts a time, with its factor left for the user to fill in.
+
+    Risks differ too, so the data cannot tell weeks from months. `logged` says that the column is the log of the time.
+    `study` and `studies` are as in `recode_fix`.
+    """
     step = f"{'-' if too_large else '+'} log({OPEN})" if logged else f"{'/' if too_large else '*'} {OPEN}"
     return recode_fix(column, f"{in_expression(column)} {step}", study, studies)
 
 
 TIME_FACTORS = (4.348, 7, 12, 24, 30.44, 52.18, 365.25)
+"""Weeks in a month, days in a week, months in a year, hours in a day, days in a month, and weeks and days in a year."""
 TIME_CAUTION = "Take the factor from the studies' true units, such as 12 between months and years."
 
 
 def _literal(value: object) -> str:
+    """Return a value as Python source, with text in double quotes."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_literal(key)}: {_literal(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{_literal(key)}: {_literal(item)}" for key, item in value.items()) + "}"
     if value is None:
         return "None"
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else label(value)

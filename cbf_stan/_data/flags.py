@@ -10,13 +10,15 @@ from .fixes import recode_fix
 
 # Words such as "failure" or "dead" are not here: either level of those may be the event.
 EVENT_CODES = dict.fromkeys(["1", "true", "t", "yes", "y"], 1.0) | dict.fromkeys(["0", "false", "f", "no", "n"], 0.0)
+"""1 for each spelling of yes and 0 for each spelling of no, in lower case."""
 _NO = {"Y": "N", "y": "n", "Yes": "No", "yes": "no", "YES": "NO", "T": "F", "t": "f", "1": "0", "True": "False"}
+"""For each spelling of yes, the no that goes with it."""
 _YES = {no: yes for yes, no in _NO.items()}
 _MOST_SPELLINGS = 12
 
 
 def _few_values(part: pd.Series) -> list[str] | None:
-    """The values that are not missing, or None if there are too many for a flag."""
+    """Return the labels of the values that are not missing, or None if there are too many for a flag."""
     if len(distinct(part.head(200))[1]) > _MOST_SPELLINGS:
         return None
     index, cells = distinct(part)
@@ -24,60 +26,72 @@ def _few_values(part: pd.Series) -> list[str] | None:
 
 
 def _only_yes(values: list[str] | None) -> bool:
+    """Return whether there are labels, and all are Y or yes."""
     return bool(values) and all(value.casefold() in ("y", "yes") for value in values or ())
 
 
 def blank_as_no(parts: Sequence[pd.Series]) -> list[pd.Series]:
-    """Each study's column unchanged, unless it is a Y/blank flag, or is all blank beside such flags alone."""
-    found = [_few_values(part) if part.dtype.kind not in "iufb" or part.isna().all() else None for part in parts]
-    every = None if None in found else [value for each in found for value in each or ()]
+    """Return each study's column with its blanks as no, if it is a Y/blank flag or is all blank beside such flags.
+
+    Any other column is returned unchanged.
+    """
+    by_study = [_few_values(part) if part.dtype.kind not in "iufb" or part.isna().all() else None for part in parts]
+    every = None if None in by_study else [value for study_values in by_study for value in study_values or ()]
     return [
-        labels(part).fillna(_NO.get(values[0], "No")) if (values := own or every) and _only_yes(values) else part
-        for part, own in zip(parts, found, strict=True)
+        labels(part).fillna(_NO.get(values[0], "No"))
+        if (values := part_values or every) and _only_yes(values)
+        else part
+        for part, part_values in zip(parts, by_study, strict=True)
     ]
 
 
 def is_flag(part: pd.Series) -> bool:
-    """Whether it has Y, blanks and nothing else."""
+    """Return whether a column has Y, blanks and nothing else."""
     return part.dtype.kind not in "iufb" and _only_yes(_few_values(part)) and labels(part).hasnans
 
 
 def says_no(part: pd.Series) -> bool:
-    """Whether no is written out, so that a blank stands for something else."""
+    """Return whether a column has no written out, so that a blank stands for something else."""
     return part.dtype.kind == "O" and bool(part.isin(["N", "n", "No", "no", "NO"]).any())
 
 
 def read_flags(
     name: str, parts: Mapping[str, pd.Series], *, blanks: bool, planned: bool
 ) -> tuple[dict[str, pd.Series], list[str], dict[str, str]]:
-    """With yes and no spelled as in the first study, notes, and the new spelling of each old one.
+    """Return each study's column with yes and no spelled as in the first, notes, and the new spelling of each old one.
 
-    `blanks` lets a blank mean no beside Y alone. If `planned`, the first study's blanks were already filled.
+    A column that does not say yes or no is returned unchanged. `blanks` lets a blank mean no beside Y alone. If
+    `planned`, the first study's blanks were already filled.
     """
-    parts, notes, respelled = dict(parts), list[str](), dict[str, str]()
+    parts = dict(parts)
+    notes: list[str] = []
+    respelled: dict[str, str] = {}
     if all(part.dtype.kind in "iufb" for part in parts.values()):
         return parts, notes, respelled
-    found = {where: _few_values(part) for where, part in parts.items()}
-    if None in found.values():
+    few_values = {where: _few_values(part) for where, part in parts.items()}
+    if None in few_values.values():
         return parts, notes, respelled
-    values = {where: each or [] for where, each in found.items()}
-    every = [value for each in values.values() for value in each]
+    values = {where: present or [] for where, present in few_values.items()}
+    every = [value for present in values.values() for value in present]
     if not every or not all(value.casefold() in EVENT_CODES for value in every):
         return parts, notes, respelled
-    letters = [{value.casefold() for value in each} for each in values.values()]
+    letters = [{value.casefold() for value in present} for present in values.values()]
     # F alone may be a sex, and T or F beside N or Y is a level of its own.
-    if ({"f"} in letters and not {"T", "t"} & set(every)) or any(own & {*"tf"} and own & {*"yn"} for own in letters):
+    if ({"f"} in letters and not {"T", "t"} & set(every)) or any(
+        in_study & {*"tf"} and in_study & {*"yn"} for in_study in letters
+    ):
         return parts, notes, respelled
     yes = _YES.get(every[0], every[0] if EVENT_CODES[every[0].casefold()] else "Yes")
     spelled = {1.0: yes, 0.0: _NO.get(yes, "No")}
     spelled |= {EVENT_CODES[value.casefold()]: value for value in next(filter(None, values.values()))}
     if len({isinstance(parse(value), str) for value in spelled.values()}) > 1:
         spelled = {1.0: yes, 0.0: _NO.get(yes, "No")}
-    worded, filled = any(isinstance(parse(value), str) for value in every), []
-    real = [value for each in list(values.values())[planned:] for value in each]
-    for where, own in values.items():
-        change = {value: spelled[EVENT_CODES[value.casefold()]] for value in own}
-        flagged = blanks and (_only_yes(own) or (not own and _only_yes(real)))
+    worded = any(isinstance(parse(value), str) for value in every)
+    filled = []
+    observed = [value for present in list(values.values())[planned:] for value in present]
+    for where, in_study in values.items():
+        change = {value: spelled[EVENT_CODES[value.casefold()]] for value in in_study}
+        flagged = blanks and (_only_yes(in_study) or (not in_study and _only_yes(observed)))
         others = [old for old, new in change.items() if old != new and worded]
         if not (flagged or others):
             continue
@@ -87,14 +101,17 @@ def read_flags(
             notes.append(f"{name} in {where}: {', '.join(f'{old} is read as {change[old]}' for old in others)}.")
         if flagged and (gaps := int(parts[where].isna().sum())):
             parts[where] = parts[where].fillna(spelled[0.0])
-            filled.append(f"{'' if own else 'all '}{counted(gaps, 'row')} of {where}")
+            filled.append(f"{'' if in_study else 'all '}{counted(gaps, 'row')} of {where}")
     if filled:
         notes.append(f"{name} is a flag that is yes or blank, so a blank is read as no: {' and '.join(filled)}.")
     return parts, notes, respelled
 
 
 def doubtful_blanks(name: str, column: pd.Series, study: np.ndarray, titles: np.ndarray) -> str:
-    """Why dropping a column's blanks would drop one of its two answers, and the fix. Empty if it would not."""
+    """Return a warning if dropping a column's blanks would drop one of its two answers, and otherwise "".
+
+    `column` is stacked, and `study` (rows,) has each row's place among the `titles`.
+    """
     gaps = column.isna().to_numpy()
     if not gaps.any() or len(values := column.dropna().unique()) not in (1, 2):
         return ""

@@ -61,16 +61,16 @@ class Spellings:
 def identities(*columns: pd.Series) -> list[pd.Series]:
     """Return each column as labels that are equal, within and between the columns, where cells name the same thing."""
     spellings = list(map(Spellings, columns))
-    ambiguous = set().union(*(own.ambiguous for own in spellings))
+    ambiguous = set().union(*(spelling.ambiguous for spelling in spellings))
     # A column of numbers has no text to compare, so beside one only the ambiguous numbers are told apart.
-    all_text = bool(ambiguous) and not any(own.is_numeric for own in spellings)
+    all_text = bool(ambiguous) and not any(spelling.is_numeric for spelling in spellings)
     results = []
-    for column, own in zip(columns, spellings, strict=True):
+    for column, spelling in zip(columns, spellings, strict=True):
         names = [
             text if label is not None and (all_text or label in ambiguous) else label
-            for text, label in zip(own.texts, own.labels, strict=True)
+            for text, label in zip(spelling.texts, spelling.labels, strict=True)
         ]
-        results.append(pd.Series(np.array(names, dtype=object)[own.index], index=column.index, dtype=object))
+        results.append(pd.Series(np.array(names, dtype=object)[spelling.index], index=column.index, dtype=object))
     return results
 
 
@@ -85,10 +85,12 @@ def _text(value: object, cell: Cell) -> str:
 
 
 def _label(text: str, cell: Cell) -> str | None:
+    """Return a cell's label, with all the digits of a long whole number, or None if the cell is missing."""
     if isinstance(cell, float) and LONG_NUMBER <= abs(cell) < np.inf:
         return str(int(text) if re.fullmatch(r"-?[0-9]{1,400}", text) else int(cell))
     return None if cell is None else spell(cell)
 
 
 def _as_number(label: str | None) -> str | None:
+    """Return the label with true and false as 1 and 0."""
     return "1" if label == "True" else "0" if label == "False" else label

@@ -1,4 +1,4 @@
-"""A current trial that has not been run yet."""
+"""A current trial that has not been run yet, and the rows that stand in for its patients."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -14,7 +14,9 @@ from .files import read_table
 from .flags import blank_as_no
 
 _FEW_ROWS = 10
+"""A history with fewer rows than this may hold totals, and not patients."""
 TIMING = ("accrual", "follow_up", "dropout", "events")
+"""The arguments of `Planned` that only a time to an event can use."""
 
 
 @dataclass(frozen=True)
@@ -82,22 +84,28 @@ class Planned:
 
 
 def planned_arms(plan: Planned | None) -> tuple[int, ...]:
+    """Return the size of each planned arm: one size if there is no allocation, and none if there is no plan."""
     if plan is None:
         return ()
     return (plan.size,) if plan.allocation is None else tuple(_arms(plan.allocation, plan.size)[1].values())
 
 
 def resized_plan(plan: Planned, size: int) -> Planned:
-    """The events to stop at keep their share of the patients. Accrual takes as long as before."""
+    """Return the plan with another size.
+
+    The events to stop at keep their share of the patients, and accrual takes as long as before.
+    """
     return replace(plan, size=size, events=plan.events and max(round(plan.events * size / plan.size), 1))
 
 
 def refuse_timing(plan: Planned) -> None:
+    """Refuse a plan that states its timing, for a model whose outcome is not a time to an event."""
     if given := [name for name in TIMING if getattr(plan, name) is not None]:
         raise InputError(f"A planned trial's {given[0]} is for a Survival model. Leave it out.")
 
 
 def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Return a row for each planned patient. What the plan does not state is resampled from the history."""
     rng = np.random.default_rng(plan.seed)
     pool = _pool(historical)
     rows = pool.iloc[rng.integers(len(pool), size=plan.size)].reset_index(drop=True)
@@ -121,12 +129,15 @@ def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFr
 
 
 def check_plan(plan: Planned, used: Sequence[str], historical: Sequence[pd.DataFrame]) -> tuple[list[str], list[str]]:
-    """Notes and warnings on a plan, for a model that uses these columns."""
+    """Return notes and warnings on a plan, for a model that uses these columns.
+
+    An allocation or covariates of which the model uses no column are refused.
+    """
     given = [] if plan.covariates is None else list(read_table(plan.covariates).columns)
     allocated, known = list(plan.allocation or ()), set(map(fold, used))
-    for what, names in (("allocation", allocated), ("covariates", given)):
+    for argument, names in (("allocation", allocated), ("covariates", given)):
         if names and not known & {fold(tidy(name)) for name in names}:
-            raise InputError(f"The model uses no column of the planned {what}. {suggest(names[0], used)}")
+            raise InputError(f"The model uses no column of the planned {argument}. {suggest(names[0], used)}")
     stated = {fold(tidy(name)) for name in (*given, *allocated)}
     resampled, rows = [name for name in used if fold(name) not in stated], sum(map(len, historical))
     notes = [f"Planned columns resampled from the history: {', '.join(resampled)}."] if resampled else []
@@ -139,7 +150,7 @@ def check_plan(plan: Planned, used: Sequence[str], historical: Sequence[pd.DataF
 
 
 def _arms(allocation: object, size: int) -> tuple[str, dict[Any, int]]:
-    """The allocated column and the size of each arm, rounded by largest remainder."""
+    """Return the allocated column and the size of each arm, rounded by largest remainder."""
     entries = list(allocation.items()) if isinstance(allocation, Mapping) else []
     if len(entries) != 1 or not isinstance(entries[0][1], Mapping) or not entries[0][1]:
         raise InputError(
@@ -157,7 +168,7 @@ def _arms(allocation: object, size: int) -> tuple[str, dict[Any, int]]:
 
 
 def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The studies stacked, each column under its first spelling."""
+    """Return the studies stacked, each column under its first spelling."""
     spellings: dict[str, str] = {}
     frames = []
     for frame in historical:
@@ -174,9 +185,11 @@ def _pool(historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _present(column: pd.Series) -> pd.Series:
+    """Return a mask of the values that are not missing."""
     return column.notna() if pd.api.types.is_numeric_dtype(column) else labels(column).notna()
 
 
 def _replace(rows: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
+    """Return the `given` columns, followed by those of `rows` that have other names."""
     names = set(map(fold, given.columns))
     return pd.concat([given, rows.loc[:, [fold(name) not in names for name in rows.columns]]], axis=1)

@@ -20,6 +20,7 @@ Encoder = Callable[[Factors, int], Encoded]
 
 
 def factor_values(formula: Formula, stack: Stack, control: Mapping[str, object]) -> Factors:
+    """Return the values in the stacked rows of each factor to the right of ~, other than the offsets."""
     factors = [factor for factor in formula.right if factor not in formula.offsets]
     return {f: stack.columns(f) if (levels := stack.levels(f, control)) is None else levels for f in factors}
 
@@ -33,7 +34,10 @@ def arm_matrices(
     encode: Encoder,
     width: int,
 ) -> tuple[np.ndarray, ...]:
-    """For each arm, the current rows' design matrix (n, p) had they all been in it. Empty where that has no meaning."""
+    """Return, for each arm, the current rows' design matrix (n, p) had they all been in it.
+
+    `width` is p. The result is empty where such matrices have no meaning, as when an offset depends on the arm.
+    """
     in_offset = any(set(offset.columns) & set(arms.columns) for offset in formula.offsets)
     if in_offset or len(arms.labels) > MOST_ARMS:
         return ()
@@ -54,6 +58,7 @@ def arm_matrices(
 
 
 def _from_row(values: pd.Series | np.ndarray | dict[int, np.ndarray], start: int) -> pd.Series | np.ndarray | dict:
+    """Return a factor's values from row `start` on."""
     if isinstance(values, dict):
         return {key: column[start:] for key, column in values.items()}
     return values[start:].reset_index(drop=True) if isinstance(values, pd.Series) else values[start:]
@@ -62,10 +67,11 @@ def _from_row(values: pd.Series | np.ndarray | dict[int, np.ndarray], start: int
 def control_coding(
     factors: Factors, arms: Arms, derived: ByArm, x: np.ndarray, names: tuple[str, ...], encode: Encoder
 ) -> np.ndarray:
-    """T (p, p), such that x @ T codes the control as 0 or the baseline, and a second arm as 1.
+    """Return T (p, p), such that x @ T codes the control as 0 or the baseline, and a second arm as 1.
 
-    Coefficients in that coding are γ, with β = T γ. T is the identity where the model itself depends on
-    the coding, as with an interaction that lacks a main effect.
+    `x` (rows, p) is the design matrix of the `factors`, and `names` has its columns. Coefficients in that coding are γ,
+    with β = T γ. T is the identity where the model itself depends on the coding, as with an interaction that lacks a
+    main effect.
     """
     identity, recoded = np.eye(x.shape[1]), dict(factors)
     for factor, values in factors.items():
@@ -92,6 +98,10 @@ def control_coding(
 def _recoded(
     values: pd.Series | np.ndarray | dict[int, np.ndarray], rows: tuple[int, ...]
 ) -> pd.Series | np.ndarray | dict:
+    """Return a treatment factor's values with the control as 0 or the baseline.
+
+    `rows` has a row in each arm, with the control's first.
+    """
     if isinstance(values, dict):
         return {key: column - column[rows[0]] for key, column in values.items()}
     if isinstance(values, pd.Series):

@@ -18,6 +18,7 @@ _DATE = re.compile(
     r"|(-?\d+ days? )?\+?\d+:\d\d:.*"
 )
 _FORMATTED = re.compile(r"[-+(]?[$€£]? ?[-+]?\d+([,.'’ ]\d+)* ?[%$€£)]?")
+"""A number with separators, a currency, a percent sign or an accountant's brackets."""
 _WITH_UNIT = re.compile(r"-?[\d.,]+ ?[^\d.,].*")
 # Doses such as "10 mg" are levels, but more values than this with a unit are measurements.
 _MOST_DOSES = 10
@@ -33,9 +34,10 @@ class _Content(NamedTuple):
 
 
 def reconcile(name: str, parts: Mapping[str, pd.Series], *, codes: bool) -> pd.Series:
-    """The studies' values stacked, as numbers, truth values or a categorical.
+    """Return the studies' values stacked, as numbers, truth values or a categorical.
 
-    `codes` says that the values are labels, which may then mix numbers and text or look like dates.
+    `parts` has the column under each study's title. `codes` says that the values are labels, which may then mix numbers
+    and text or look like dates.
     """
     contents = {where: _content(part) for where, part in parts.items()}
     if any(content.text for content in contents.values()):
@@ -61,16 +63,20 @@ def reconcile(name: str, parts: Mapping[str, pd.Series], *, codes: bool) -> pd.S
 
 
 def _content(part: pd.Series) -> _Content:
+    """Return the numbers and the distinct texts in one study's column."""
     if part.dtype.kind in "iuf":
         return _Content(part.to_numpy(dtype=float, na_value=np.nan), [], bool(part.notna().any()), False)
     index, cells = distinct(part)
     numbers = np.array([None if isinstance(cell, str) else cell for cell in cells], dtype=float)
-    kinds = set(map(type, cells))
-    return _Content(numbers[index], [cell for cell in cells if isinstance(cell, str)], float in kinds, bool in kinds)
+    types = set(map(type, cells))
+    return _Content(numbers[index], [cell for cell in cells if isinstance(cell, str)], float in types, bool in types)
 
 
 def _refuse_near_numbers(name: str, where: str, content: _Content) -> None:
-    """Each of these would turn a measurement into a factor with a level for each value."""
+    """Refuse dates, formatted numbers, and numbers mixed with text.
+
+    Each of these would turn a measurement into a factor with a level for each value.
+    """
     text, as_factor = content.text, f"If the values are categories, write C({name}) in the formula."
     if all(map(_DATE.fullmatch, text)):
         raise InputError(
@@ -90,6 +96,7 @@ def _refuse_near_numbers(name: str, where: str, content: _Content) -> None:
 
 
 def _refuse_text_beside_numbers(name: str, contents: dict[str, _Content]) -> None:
+    """Refuse a column that is all text in one study and all numbers in another."""
     worded = [where for where, content in contents.items() if content.text and not content.has_numbers]
     numeric = [where for where, content in contents.items() if content.has_numbers and not content.text]
     if worded and numeric:
@@ -100,6 +107,7 @@ def _refuse_text_beside_numbers(name: str, contents: dict[str, _Content]) -> Non
 
 
 def _refuse_near_duplicates(name: str, values: pd.Series) -> None:
+    """Refuse levels that differ only in case or spaces, and give the recoding that merges them."""
     groups = defaultdict(list)
     for level in values.dropna().unique():
         groups[squeeze(level)].append(level)
@@ -116,12 +124,13 @@ def _refuse_near_duplicates(name: str, values: pd.Series) -> None:
 
 
 def _declared(parts: Mapping[str, pd.Series]) -> list[object]:
-    """The levels of R factors and pandas categoricals, in order: the first is the user's baseline."""
+    """Return the levels of R factors and pandas categoricals, in order: the first is the user's baseline."""
     factors = [part for part in parts.values() if isinstance(part.dtype, pd.CategoricalDtype)]
     return [level for part in factors for level in part.cat.categories]
 
 
 def _categorical(values: pd.Series, declared: list) -> pd.Series:
+    """Return the values as a categorical, with the `declared` levels that occur first and the others sorted."""
     present = set(values.dropna().unique())
     order = dict.fromkeys([*(level for level in declared if level in present), *sorted(present)])
     return pd.Series(pd.Categorical(values, categories=list(order)))

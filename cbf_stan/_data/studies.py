@@ -29,7 +29,10 @@ _PART_THEM = "Or give each historical study its own rows, with a list as histori
 
 @dataclass(frozen=True)
 class Studies:
-    """The tables after the steps. If `planned`, the current outcomes are placeholders."""
+    """The studies' tables after the steps: rename, join, where and recode.
+
+    If `planned`, the current outcomes are placeholders.
+    """
 
     current: pd.DataFrame
     historical: tuple[pd.DataFrame, ...]
@@ -37,6 +40,7 @@ class Studies:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     counts: tuple[RowCount, ...] = ()
+    """The rows that each study had after each step. It is empty if no step can lose any."""
     chosen_by: tuple[str, ...] = ()
     """The columns of the condition that applies to all studies."""
     recodings: Mapping[str, Recoding] = field(default_factory=dict)
@@ -50,6 +54,7 @@ class Studies:
 
     @property
     def planned(self) -> bool:
+        """Whether the current trial has not been run yet."""
         return self.plan is not None
 
     @property
@@ -59,16 +64,20 @@ class Studies:
         return dict(zip(titles, [self.current, *self.historical], strict=True))
 
     def rows_kept(self, current: int, study: np.ndarray) -> tuple[RowCount, ...]:
-        """`counts`, and last the rows analysed: so many current ones, and each historical one's `study`."""
+        """Return `counts`, with each study's rows analysed as its last step.
+
+        `current` is the number of current rows analysed, and `study` has the study of each historical one, counted from
+        0.
+        """
         sizes = [current, *np.bincount(study, minlength=len(self.historical)).tolist()]
-        last = {
-            title: (title, "analysed", size, f"{len(frame) - size:,} left out for missing values" * (size < len(frame)))
-            for (title, frame), size in zip(self.titled.items(), sizes, strict=True)
-        }
-        found: list[RowCount] = []
+        last = {}
+        for (title, frame), size in zip(self.titled.items(), sizes, strict=True):
+            remark = f"{len(frame) - size:,} left out for missing values" if size < len(frame) else ""
+            last[title] = (title, "analysed", size, remark)
+        with_analysed: list[RowCount] = []
         for title, counts in itertools.groupby(self.counts, lambda count: count[0]):
-            found += [*counts, *([last[title]] if title in last else [])]
-        return tuple(found)
+            with_analysed += [*counts, *([last[title]] if title in last else [])]
+        return tuple(with_analysed)
 
 
 def load_studies(
@@ -81,12 +90,14 @@ def load_studies(
     used: Collection[str] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Studies:
-    """Read sources or, given `table` and `study`, pick the rows with these labels in that column.
+    """Return the studies, read from their sources and taken through the steps.
 
+    Given `table` and `study`, `current` and `historical` are not sources but labels in that column of that table.
     `timed` allows a planned trial its accrual and follow-up. Given the columns `used`, others may be left unread.
     `options` are the model's, of which the steps, `control` and `missing` matter here.
     """
-    plan, options = current if isinstance(current, Planned) else None, options or {}
+    plan = current if isinstance(current, Planned) else None
+    options = options or {}
     if plan and not timed:
         refuse_timing(plan)
     past = list(historical) if isinstance(historical, list | tuple) else [historical]
@@ -99,15 +110,17 @@ def load_studies(
             "table (--table) and study (--study) go together: one table, and the name of its column that "
             "tells the studies apart. Give both, or neither."
         )
-    common, own = requests(options, len(past))
+    common, by_history = requests(options, len(past))
     paths = [source_key(source) for source in past if isinstance(source, str | os.PathLike)]
-    if study is None and len(set(paths)) < len(paths) and not any(request.where for request in own):
+    if study is None and len(set(paths)) < len(paths) and not any(request.where for request in by_history):
         raise InputError(f"{_GIVEN_TWICE} {_PART_THEM}.")
-    asked = bool(step_settings(options))
+    has_steps = bool(step_settings(options))
     control = given if isinstance(given := options.get("control"), Mapping) else {}
     used = None if used is None else [*used, *control]
     # A plan's seed is spent on the gaps of every column, and it must keep giving the trial that it gave.
-    steps = Steps([common, *own], None if plan and not asked else used, study, options.get("missing") == "drop")
+    steps = Steps(
+        [common, *by_history], None if plan and not has_steps else used, study, options.get("missing") == "drop"
+    )
     sources = past if plan else [current, *past]
     if study is None:
         frames = [steps.read(source) for source in sources]
@@ -115,20 +128,21 @@ def load_studies(
         frames = _split(steps.read(table), _study_labels(steps, table, study, common), study, sources)
     titles = ["the current data", *_historical_titles(len(past))][-len(frames) :]
     studies = []
-    for title, frame, request in zip(titles, frames, [None, *own][-len(frames) :], strict=True):
+    for title, frame, request in zip(titles, frames, [None, *by_history][-len(frames) :], strict=True):
         if frame.empty:
             raise InputError(f"There are no rows of data in {title}. Each study needs at least one.")
         joins = [("join", common.join)] if request is None or study is not None else []
         joins += [("historical_join", request.join)] if request else []
-        asks, names = [request, common] if request else [common], list(frame.attrs["columns"])
-        studies.append(Study(title, frame, names, asks, [each for each in joins if each[1] is not None]))
-    expected = _expected_patients(plan, steps, common, study is None) if plan and asked else []
+        joins = [(option, source) for option, source in joins if source is not None]
+        study_requests = [request, common] if request else [common]
+        studies.append(Study(title, frame, list(frame.attrs["columns"]), study_requests, joins))
+    expected = _expected_patients(plan, steps, common, study is None) if plan and has_steps else []
     with encoding_advice(steps.frames.values()):
         steps.run([*expected, *studies], control)
     _refuse_repeats(sources, studies, study is not None, bool(plan))
     if study is None and not plan:
         studies[0].warnings += _shared_with_current(sources, studies)
-    frames = [_finished(each) for each in studies]
+    frames = list(map(_finished, studies))
     check_rows(sum(map(len, frames)) + (plan.size if plan else 0), "the studies")
     if plan:
         plan = replace(plan, covariates=_finished(expected[0])) if expected else plan
@@ -136,7 +150,8 @@ def load_studies(
         frames.insert(0, planned_rows(plan, drawn))
         frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
     chosen_by = tuple(common.where.columns) if common.where else ()
-    before = [None if own.before_recode is None else own.before_recode.loc[own.frame.index] for own in studies]
+    before = [None if part.before_recode is None else part.before_recode.loc[part.frame.index] for part in studies]
+    study_steps = tuple(part.requests for part in studies)
     return Studies(
         frames[0],
         tuple(frames[1:]),
@@ -145,13 +160,17 @@ def load_studies(
         chosen_by,
         recodings=common.recode,
         before_recode=(None, *before) if plan else tuple(before),
-        lost={own.title: own.lost for own in studies},
-        requests=((),) * bool(plan) + tuple(own.requests for own in studies),
+        lost={part.title: part.lost for part in studies},
+        requests=((), *study_steps) if plan else study_steps,
     )
 
 
 def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[Study]:
-    """A plan's covariates are the current study's rows, but need not have the columns that choose historical ones."""
+    """Return the plan's covariates as a study for the steps, in a list that is empty if it has none.
+
+    They are the current study's rows, but need not have the columns that choose historical ones. `common` has the steps
+    for all studies, and `own_join` says that its join is for the current study alone.
+    """
     joins = [("join", common.join)] if own_join and common.join is not None else []
     if plan.covariates is None:
         if joins:
@@ -161,14 +180,17 @@ def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: b
         return []
     title = "the planned covariates"
     tables = [frame, *(steps.read(source) for _, source in joins)]
-    names = {fold(name) for each in tables for name in renamed(each, [common], title)[1]}
+    names = {fold(name) for table in tables for name in renamed(table, [common], title)[1]}
     if common.where and not names & set(map(fold, common.where.columns)):
         common = replace(common, where=None)
     return [Study(title, frame, list(frame.columns), [common], joins)]
 
 
 def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelled: bool, planned: bool) -> None:
-    """One source may give several historical studies, if their conditions share no row."""
+    """Refuse rows that would count in two studies. One source may give several, if their conditions share no row.
+
+    `labelled` says that the `sources` are labels in one table's study column.
+    """
     given = [*zip(sources, studies, strict=True)][0 if labelled or planned else 1 :]
     for (first, ours), (second, theirs) in itertools.combinations(given, 2):
         if labelled:
@@ -186,7 +208,10 @@ def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelle
 
 
 def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) -> list[str]:
-    """historical_where does not take its rows away from the current study, as one might think."""
+    """Return a warning for each history that shares rows of one file with the current study.
+
+    historical_where does not take its rows away from the current study, as one might think.
+    """
     return [
         f"The current data and {past.title} are from one file, and share {counted(shared, 'row')}, which count twice. "
         "To part one file into studies, use table (--table) and study (--study)."
@@ -197,35 +222,38 @@ def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) ->
 
 
 def _finished(study: Study) -> pd.DataFrame:
+    """Return a study's frame indexed from 0, with what was learned in reading it in its `attrs`."""
     frame = study.frame.reset_index(drop=True)
     frame.attrs = {"columns": study.names, "remarks": tuple(study.remarks), "answered": tuple(study.answered)}
     return frame
 
 
 def _account(studies: Sequence[Study]) -> tuple[tuple[str, ...], tuple[str, ...], tuple[RowCount, ...]]:
-    """Notes, warnings, and the rows kept at each step if any step can lose some."""
+    """Return the steps' notes and warnings, and the rows kept at each step if any step can lose some."""
     notes = [note for study in studies for note in study.notes]
-    for study in (each for each in studies if len(each.counts) > 1):
-        said = [
-            f"{rows:,} {'after ' * bool(place)}{step}" + f" ({remark})" * bool(remark)
-            for place, (step, rows, remark) in enumerate(study.counts)
-        ]
-        notes.append(f"Rows of {study.title}: {', then '.join(said)}.")
+    for study in studies:
+        if len(study.counts) > 1:
+            phrases = []
+            for place, (step, rows, remark) in enumerate(study.counts):
+                phrase = f"{rows:,} after {step}" if place else f"{rows:,} {step}"
+                phrases.append(f"{phrase} ({remark})" if remark else phrase)
+            notes.append(f"Rows of {study.title}: {', then '.join(phrases)}.")
     counts = [(study.title, *count) for study in studies for count in study.counts]
     warnings = dict.fromkeys(warning for study in studies for warning in study.warnings)
     return tuple(notes), tuple(warnings), tuple(counts) if len(counts) > len(studies) else ()
 
 
 def _historical_titles(count: int) -> list[str]:
+    """Return the words by which messages name each of this many historical studies."""
     return ["the historical data"] if count == 1 else [f"historical study {i + 1}" for i in range(count)]
 
 
 def _study_labels(steps: Steps, table: object, study: str, common: Request) -> pd.Series:
-    """The study column may have been renamed, or be in the joined file."""
+    """Return the table's study column, which may have been renamed, or be in the joined file."""
     frame, names, _ = renamed(steps.read(table), [common], "the data")
-    for each in (frame, steps.read(table)):
-        if (column := find_column(each, study, "the data")) is not None:
-            return each[column]
+    for candidate in (frame, steps.read(table)):
+        if (column := find_column(candidate, study, "the data")) is not None:
+            return candidate[column]
     if common.join is not None:
         other, more, _ = renamed(steps.read(common.join), [common], "the joined file")
         if (column := find_column(other, study, "the joined file")) is not None:
@@ -236,26 +264,27 @@ def _study_labels(steps: Steps, table: object, study: str, common: Request) -> p
 
 
 def _split(frame: pd.DataFrame, column: pd.Series, study: str, wanted: Sequence[object]) -> list[pd.DataFrame]:
+    """Return the rows of each `wanted` label. `column` has the rows' labels, and `study` is its name."""
     if not all(pd.api.types.is_scalar(value) for value in wanted):
         raise InputError(
             f"With table (--table), current is one label in column {study!r}, and historical is one or several."
         )
-    spellings, found = Spellings(column), identities(column)[0]
+    spellings, row_labels = Spellings(column), identities(column)[0]
     matches = [np.isin(spellings.index, match) for match in spellings.matching(wanted)]
-    if found.isna().any():
+    if row_labels.isna().any():
         raise InputError(
-            f"The study column {study!r} has {counted(found.isna().sum(), 'missing value')}. "
+            f"The study column {study!r} has {counted(row_labels.isna().sum(), 'missing value')}. "
             "Label those rows, or remove them."
         )
-    known = list(found.unique())
+    known = list(row_labels.unique())
     for value, rows in zip(wanted, matches, strict=True):
-        name = found[rows].iloc[0] if rows.any() else value if isinstance(value, str) else label(value)
+        name = row_labels[rows].iloc[0] if rows.any() else value if isinstance(value, str) else label(value)
         if not rows.any():
             raise InputError(f"No row has {name!r} in the study column {study!r}. {suggest(name, known)}")
-        if found[rows].nunique() > 1:
+        if row_labels[rows].nunique() > 1:
             raise InputError(
-                f"The number {label(value)} stands for {listing(found[rows].unique())} in the study column {study!r}. "
-                "Give the label as text or, if these are one study, spell it one way."
+                f"The number {label(value)} stands for {listing(row_labels[rows].unique())} in the study column "
+                f"{study!r}. Give the label as text or, if these are one study, spell it one way."
             )
         alike = [other for other in known if squeeze(other) == squeeze(name)]
         if len(alike) > 1:

@@ -1,4 +1,4 @@
-"""Counting patients, where a patient may have several rows."""
+"""The columns that say whose a row is, and the count of patients where a patient may have several rows."""
 
 import re
 
@@ -13,8 +13,11 @@ _NAMES = (
     r"id",
     r"(subj(ect)?|pat(ient)?|participant|pt)[_ .]?(nr|num|code|identifier)|subj|pid|person[_ .]?id|rand(no|num|id)",
 )
+"""Patterns of the names of a patient's identifier, with the surest first."""
 PARAMETER = (r"paramcd", r"param", r"paramn")
+"""Patterns of the names of the column that says which endpoint a row measures."""
 VISIT = (r"avisit", r"visit", r"avisitn", r"visit[_ .]?(n|no|num|number|id)")
+"""Patterns of the names of the column that says which visit a row is from."""
 OCCASION = (r"week", r"month", r"cycle", r"period", r"time[_ .]?point")
 """Like a visit, but taken for one only where a patient repeats."""
 NARROWING = (r"atpt", r"anl01fl", r"basetype", r"parcat1", r"aperiod", r"aoccfl", r"dtype")
@@ -24,7 +27,10 @@ SCOPE = (r"study[_ .]?(id)?|trial[_ .]?(id)?", r"(site|cent(er|re))[_ .]?(id|no)
 
 
 def named_column(frame: pd.DataFrame, *patterns: str) -> str | None:
-    """The column whose name fits the earliest pattern. The model may not use it, so it may hold anything."""
+    """Return the column whose name fits the earliest pattern, or None.
+
+    The model may not use it, so it may hold anything. One that holds lists is passed over.
+    """
     names = frame.columns.drop_duplicates(keep=False)
     fitting = (name for pattern in patterns for name in names if re.fullmatch(pattern, fold(name)))
     return next((name for name in fitting if not _holds_lists(frame[name])), None)
@@ -35,7 +41,7 @@ def _holds_lists(column: pd.Series) -> bool:
 
 
 def subject_column(frame: pd.DataFrame) -> str | None:
-    """The column that is named like a patient's identifier."""
+    """Return the column that is named like a patient's identifier, or None."""
     return named_column(frame, *_NAMES)
 
 
@@ -45,14 +51,17 @@ def names_subjects(name: str) -> bool:
 
 
 def count_subjects(frame: pd.DataFrame) -> int | None:
-    """None if the rows do not say whose they are."""
+    """Return the number of patients, or None if the rows do not all say whose they are."""
     column = subject_column(frame)
-    if column is None or (found := identities(frame[column])[0]).hasnans:
+    if column is None or (patients := identities(frame[column])[0]).hasnans:
         return None
-    return int(found.nunique())
+    return int(patients.nunique())
 
 
 def identifies_rows(name: str) -> bool:
-    """Whether a column may say whose a row is, or which of a patient's rows, so that it is read even if unused."""
+    """Return whether a column may say whose a row is, or which of a patient's rows it is.
+
+    Such a column is read even if the model does not use it.
+    """
     patterns = (*_NAMES, *PARAMETER, *VISIT, *OCCASION, *NARROWING, *SCOPE)
     return any(re.fullmatch(pattern, fold(name)) for pattern in patterns)

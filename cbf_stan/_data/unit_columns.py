@@ -5,6 +5,7 @@ import re
 from .cells import fold
 
 _IN_THE_UNIT_OF_AVAL = ("aval", "base", "chg")
+"""ADaM's analysis value, its baseline and its change, whose unit is in AVALU."""
 
 
 def unit_column_names(name: str) -> list[str]:

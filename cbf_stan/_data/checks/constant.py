@@ -1,4 +1,4 @@
-"""An outcome or a flag that never varies, in all the studies or, beyond chance, in one."""
+"""Warnings of an outcome or a flag that never varies, in all the studies or, beyond chance, in one."""
 
 import numpy as np
 
@@ -8,74 +8,86 @@ from ..flags import is_flag
 from .trial import UNLIKELY, Trial, chance_of_none
 
 _FEW_PATIENTS = 100
+"""Below this many patients, a history with no events is not warned of when a trial is being planned."""
 _CAUSES = "Check how it is coded in each study (recode and historical_recode mend that), and which rows were kept."
 
 
 def constant_warnings(trial: Trial) -> list[str]:
+    """Return warnings of an outcome that is constant in all the observed studies, or in one but not another."""
     roles, outcome = trial.roles, trial.roles.outcome
     if outcome.model_checks_events and roles.formula:
         return []
     trials = np.ones(len(roles.y)) if roles.trials is None else roles.trials
-    y, real = roles.y / trials, slice(trial.rows[trial.real[0]].start, None)
-    if _is_constant(trial, y[real]):
+    y = roles.y / trials
+    observed = slice(trial.rows[trial.real[0]].start, None)
+    if _is_constant(trial, y[observed]):
         # A small history with no events is a fair start for a design.
-        if trial.planned and not y[real][0] and trials[real].sum() < _FEW_PATIENTS:
+        if trial.planned and not y[observed][0] and trials[observed].sum() < _FEW_PATIENTS:
             return []
-        state = outcome.describe_constant(y[real][0])
+        state = outcome.describe_constant(y[observed][0])
         return [f"The outcome {roles.label} is constant: {state} in any study. {_CAUSES}"]
     if roles.trials is not None:
         return []  # a count of 0 out of 40 was written down, and is no fault of coding
-    found = []
+    warnings = []
     for study in trial.real:
-        own = y[trial.rows[study]]
+        study_y = y[trial.rows[study]]
         if (
-            _is_constant(trial, own)
-            and (other := next((each for each in trial.real if _differs(trial, y, study, each)), None)) is not None
+            _is_constant(trial, study_y)
+            and (other := next((candidate for candidate in trial.real if _differs(trial, y, study, candidate)), None))
+            is not None
         ):
-            found.append(
-                f"The outcome {roles.label} is constant in {trial.titles[study]} ({counted(len(own), 'row')}): "
-                f"{outcome.describe_constant(own[0])} there, unlike in {trial.titles[other]}. {_CAUSES}"
+            warnings.append(
+                f"The outcome {roles.label} is constant in {trial.titles[study]} ({counted(len(study_y), 'row')}): "
+                f"{outcome.describe_constant(study_y[0])} there, unlike in {trial.titles[other]}. {_CAUSES}"
             )
-    return found
+    return warnings
 
 
 def blank_warnings(trial: Trial, name: str) -> list[str]:
-    """A Y/blank flag that is blank throughout a study was read as no, but may not have been recorded."""
-    column, found = trial.frame[name], []
+    """Return a warning for each study in which this Y/blank flag is blank throughout, beyond chance.
+
+    It was read as no there, but may not have been recorded.
+    """
+    column = trial.frame[name]
+    warnings = []
     if column.dtype != "category" or len(column.cat.categories) != 2 or column.hasnans:
         return []
     if trial.is_arm(name) or name in trial.roles.outcomes:
         return []
     for study in trial.real:
-        size, own = len(column[trial.rows[study]]), find_column(trial.sources[study], name, trial.titles[study])
+        size = len(column[trial.rows[study]])
+        spelling = find_column(trial.sources[study], name, trial.titles[study])
         if (
-            own is None
+            spelling is None
             or len(counts := trial.counts(name)[study]) > 1
-            or labels(trial.source(study, own)).notna().any()
+            or labels(trial.source(study, spelling)).notna().any()
         ):
             continue
         if chance_of_none(np.sum(column != counts.index[0]), len(column) - size, size) < UNLIKELY:
-            found.append(
+            warnings.append(
                 f"Column {name!r} is blank in every row of {trial.titles[study]}, and is read as {counts.index[0]!r}. "
                 "If that study did not record it, leave it out of the model."
             )
-    return found
+    return warnings
 
 
 def unanswered_warnings(trial: Trial, name: str) -> list[str]:
-    """A column of Y, N and blank looks like a Y/blank flag, if a condition happens to leave no N."""
-    found = []
+    """Return a warning for each study whose blanks in this column were read as no, although other rows say no.
+
+    A column of Y, N and blank looks like a Y/blank flag, if a condition happens to leave no N.
+    """
+    warnings = []
     for study in trial.real:
         frame, title = trial.sources[study], trial.titles[study]
-        own = find_column(frame, name, title)
-        if own in frame.attrs.get("answered", ()) and is_flag(frame[own]) and not trial.frame[name].hasnans:
+        spelling = find_column(frame, name, title)
+        if spelling in frame.attrs.get("answered", ()) and is_flag(frame[spelling]) and not trial.frame[name].hasnans:
             fix = recode_fix(name, {"": "N"}, study, len(trial.titles))
-            found.append(
+            warnings.append(
                 f"A blank in column {name!r} of {title} is read as no, since the rows kept have only yes and blank. "
                 f"But other rows have no written out, so a blank may be missing. If it means no, say so with {fix}. "
                 f"If not, add !is.na({in_expression(name)}) to the condition."
             )
-    return found
+    return warnings
 
 
 def _is_constant(trial: Trial, y: np.ndarray) -> bool:
@@ -84,10 +96,13 @@ def _is_constant(trial: Trial, y: np.ndarray) -> bool:
 
 
 def _differs(trial: Trial, y: np.ndarray, study: int, other: int) -> bool:
-    """Whether the other study varies too much, in the same arms, for this one to be constant by chance."""
-    own, rest = trial.comparable(study, other)
-    value, exposure = y[own[0]], trial.roles.exposure
-    size = float(len(own))
-    if exposure is not None and not value and exposure[rest].mean() > 0:
-        size *= min(exposure[own].mean() / exposure[rest].mean(), 1)
-    return chance_of_none(np.sum(y[rest] != value), len(rest), size) < UNLIKELY
+    """Return whether the other study varies too much, in the same arms, for this one to be constant by chance.
+
+    `y` (rows,) has the stacked outcomes per trial.
+    """
+    rows, other_rows = trial.comparable(study, other)
+    value, exposure = y[rows[0]], trial.roles.exposure
+    size = float(len(rows))
+    if exposure is not None and not value and exposure[other_rows].mean() > 0:
+        size *= min(exposure[rows].mean() / exposure[other_rows].mean(), 1)
+    return chance_of_none(np.sum(y[other_rows] != value), len(other_rows), size) < UNLIKELY

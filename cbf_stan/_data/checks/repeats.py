@@ -1,4 +1,4 @@
-"""Patients with several rows, which a model counts as several patients."""
+"""Warnings of patients with several rows, which a model counts as several patients."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from .trial import Trial
 
 
 def repeat_warnings(trial: Trial) -> list[str]:
+    """Return a warning if a study has several rows for a patient or, failing that, if the studies' endpoints differ."""
     patients = {study: _patients(trial, study) for study in trial.real}
     causes = {study: cause for study in trial.real if (cause := _cause(trial, study, patients[study]))}
     if not causes:
@@ -21,7 +22,10 @@ def repeat_warnings(trial: Trial) -> list[str]:
 
 
 def _patients(trial: Trial, study: int) -> np.ndarray | None:
-    """A number for each row's patient. Sites, or the studies in a pooled file, may each count theirs from 1."""
+    """Return a number for each row's patient, or None if the study does not identify them.
+
+    Sites, or the studies in a pooled file, may each count theirs from 1.
+    """
     column = subject_column(trial.sources[study])
     if column is None:
         return None
@@ -30,7 +34,7 @@ def _patients(trial: Trial, study: int) -> np.ndarray | None:
         return index
     # Only an ID that repeats need be parsed, to see whether it is a blank.
     sizes = np.bincount(index[index >= 0], minlength=len(values))
-    blanks = [-1, *(each for each in np.argsort(-sizes)[:20] if parse(values[each]) is None)]
+    blanks = [-1, *(place for place in np.argsort(-sizes)[:20] if parse(values[place]) is None)]
     if (unknown := np.isin(index, blanks)).all():
         return None
     index = np.where(unknown, len(values) + np.arange(len(index)), index)
@@ -42,6 +46,10 @@ def _patients(trial: Trial, study: int) -> np.ndarray | None:
 
 
 def _cause(trial: Trial, study: int, patients: np.ndarray | None) -> str:
+    """Return a clause that says why a study's rows are not independent patients, or "" if they seem to be.
+
+    `patients` is from `_patients`.
+    """
     title, subject = trial.titles[study], subject_column(trial.sources[study])
     parameter, visit = trial.named(study, *PARAMETER), trial.named(study, *VISIT)
     varying = {name: values for name in (parameter, visit) if name and len(values := trial.values(study, name)) > 1}
@@ -60,7 +68,7 @@ def _cause(trial: Trial, study: int, patients: np.ndarray | None) -> str:
 
 
 def _is_split(trial: Trial, study: int, patients: np.ndarray) -> bool:
-    """Whether a patient's rows are parts of one record, whose likelihoods multiply."""
+    """Return whether a patient's rows are parts of one record, whose likelihoods multiply."""
     roles, y = trial.roles, trial.roles.y[trial.rows[study]]
     if not roles.outcome.adds_over_rows:
         return False
@@ -79,23 +87,30 @@ def _is_split(trial: Trial, study: int, patients: np.ndarray) -> bool:
 
 
 def _differing(trial: Trial, pattern: str) -> str:
-    """Words for a column that has one value in each study, but not the same one."""
+    """Return a phrase on a column that has one value in each study, but not the same one, and otherwise "".
+
+    `pattern` matches the column's name.
+    """
     columns = {study: trial.named(study, pattern) for study in trial.real}
-    found = {study: values[0] for study in columns if len(values := trial.values(study, columns[study])) == 1}
-    if len({fold(value) for value in found.values()}) <= 1:
+    by_study = {study: values[0] for study in columns if len(values := trial.values(study, columns[study])) == 1}
+    if len({fold(value) for value in by_study.values()}) <= 1:
         return ""
-    return " but ".join(f"{listing([parse(value)])} in {trial.titles[study]}" for study, value in found.items())
+    return " but ".join(f"{listing([parse(value)])} in {trial.titles[study]}" for study, value in by_study.items())
 
 
 def visit_notes(trial: Trial) -> list[str]:
-    """Sound studies may name one visit differently, or measure a little earlier."""
-    return [f"AVISIT is {each}."] if (each := _differing(trial, VISIT[0])) else []
+    """Return a note if the studies' visits differ.
+
+    Sound studies may name one visit differently, or measure a little earlier.
+    """
+    return [f"AVISIT is {visits}."] if (visits := _differing(trial, VISIT[0])) else []
 
 
 def _parameter_warnings(trial: Trial) -> list[str]:
-    if not (each := _differing(trial, PARAMETER[0])):
+    """Return a warning if each study has one endpoint by PARAMCD, but not the same one."""
+    if not (endpoints := _differing(trial, PARAMETER[0])):
         return []
     return [
-        f"PARAMCD is {each}. Choose one endpoint with where (--where) or, if these are the same one, give it one name "
-        "with recode (--recode)."
+        f"PARAMCD is {endpoints}. Choose one endpoint with where (--where) or, if these are the same one, give it "
+        "one name with recode (--recode)."
     ]

@@ -18,7 +18,9 @@ _EXPOSURE = re.compile(
     r"(log[_ .]?)?(expos\w*|offset|[te]|(fail|surv|obs|fu|event)?[_ .]?time|follow[_ .]?up|fu|pyr?s?"
     r"|(p(erson|atient)?[_ .]?)?(days|weeks|months|years))"
 )
+"""Names of a time at risk, or of its log."""
 _TRIALS = re.compile(r"n|m|size|total|trials|n[_ .]?(trials|patients|subjects|total|obs)|patients")
+"""Names of the number of patients in a group."""
 
 
 @dataclass(frozen=True)
@@ -27,24 +29,33 @@ class Roles:
 
     columns: Sequence[str]
     outcomes: Collection[str]
+    """The columns that the outcome comes from."""
     outcome: Outcome
+    """The kind of outcome."""
     label: str
+    """The outcome's name in messages."""
     y: np.ndarray
+    """One number for each row. For a time to an event it is 1 for an event and 0 for censoring."""
     trials: np.ndarray | None = None
     """Only where rows are groups of patients."""
     exposure: np.ndarray | None = None
+    """Each row's time at risk, if the model has one."""
     exposures: Sequence[str] = ()
     """The columns that `exposure` comes from."""
     sizes: Collection[str] = ()
     """Counts and times, which are not codes and differ freely between studies."""
     arms: Collection[str] = ()
+    """The treatment's columns."""
     slopes: Collection[str] = ()
+    """The columns that enter the model as they are, so that numbers in them get one slope."""
     compared: Mapping[str, Collection[str]] = field(default_factory=dict)
     """For a column that is only ever compared with text, those texts. Its other levels do not matter."""
     control: Mapping[str, str] = field(default_factory=dict)
     """The treatment column, with its control arm if that is known."""
     control_is_given: bool = False
+    """Whether the user named the control arm."""
     formula: bool = True
+    """Whether the roles were read from a formula, and not guessed."""
     factors: Collection[str] = ()
     """The columns that a formula treats as labels."""
 
@@ -52,6 +63,10 @@ class Roles:
 def formula_roles(
     formula: Formula, outcome: Outcome, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, arms: Arms | None
 ) -> Roles:
+    """Return the roles that a formula gives its columns.
+
+    `y`, `trials` and `offset` have the stacked rows on their last axis.
+    """
     parts = [*formula.left, *formula.right]
     compared: dict[str, set[str]] = {}
     for part in parts:
@@ -61,20 +76,20 @@ def formula_roles(
     plain = {column for part in parts for column in part.columns if part.function == "C" or column not in part.factors}
     exposures = [column for part in formula.offsets for column in part.columns if outcome.offset_is_log_exposure]
     return Roles(
-        list(dict.fromkeys(column for part in parts for column in part.columns)),
-        [column for part in formula.left for column in part.columns],
-        outcome,
-        formula.label,
-        outcome.values_to_check(y),
-        trials if (trials != 1).any() else None,
-        np.exp(offset.clip(-300, 300)) if exposures else None,
-        exposures,
-        [column for part in outcome.size_parts(formula.left_side) for column in part.columns],
-        arms.columns if arms else (),
-        [str(part) for part in formula.right if isinstance(part.node, ast.Name)],
-        {column: texts for column, texts in compared.items() if column not in plain},
-        {arms.name: arms.labels[0]} if arms and arms.reason else {},
-        bool(arms and arms.reason == AS_GIVEN),
+        columns=list(dict.fromkeys(formula.columns)),
+        outcomes=[column for part in formula.left for column in part.columns],
+        outcome=outcome,
+        label=formula.label,
+        y=outcome.values_to_check(y),
+        trials=trials if (trials != 1).any() else None,
+        exposure=np.exp(offset.clip(-300, 300)) if exposures else None,
+        exposures=exposures,
+        sizes=[column for part in outcome.size_parts(formula.left_side) for column in part.columns],
+        arms=arms.columns if arms else (),
+        slopes=[str(part) for part in formula.right if isinstance(part.node, ast.Name)],
+        compared={column: texts for column, texts in compared.items() if column not in plain},
+        control={arms.name: arms.labels[0]} if arms and arms.reason else {},
+        control_is_given=bool(arms and arms.reason == AS_GIVEN),
         factors=[column for part in parts for column in part.factors],
     )
 
@@ -86,37 +101,43 @@ def program_roles(
     control: Collection[str],
     slopes: Collection[str],
 ) -> Roles:
-    """From names and values. `used` has the columns that the program reads, and whether each gives an outcome."""
-    whole = [name for name, y in outcomes.items() if (y >= 0).all() and (y == np.round(y)).all()]
-    name = min(whole or outcomes, key=lambda each: outcomes[each].max())
-    y = outcomes[name]
-    numbers = {each: frame[each].to_numpy(dtype=float) for each in used if frame[each].dtype.kind in "iuf"}
-    numbers = {each: values for each, values in numbers.items() if not np.array_equal(values, y)}
-    exposures = [each for each in numbers if whole and _EXPOSURE.fullmatch(fold(each))][:1]
-    totals = [each for each, n in numbers.items() if whole and _TRIALS.fullmatch(fold(each)) and (n >= y.clip(1)).all()]
+    """Return the roles of the columns in a user's program, guessed from their names and values.
+
+    `frame` has the stacked rows. `used` has the columns that the program reads, and whether each gives an outcome.
+    `outcomes` has the values (rows,) of the program's outcomes, and `control` and `slopes` name columns.
+    """
+    # Of several outcomes, the whole-numbered one with the smallest maximum is taken to hold the events.
+    counts = [name for name, y in outcomes.items() if (y >= 0).all() and (y == np.round(y)).all()]
+    outcome_name = min(counts or outcomes, key=lambda name: outcomes[name].max())
+    y = outcomes[outcome_name]
+    numbers = {name: frame[name].to_numpy(dtype=float) for name in used if frame[name].dtype.kind in "iuf"}
+    numbers = {name: values for name, values in numbers.items() if counts and not np.array_equal(values, y)}
+    exposures = [name for name in numbers if _EXPOSURE.fullmatch(fold(name))][:1]
+    totals = [name for name, n in numbers.items() if _TRIALS.fullmatch(fold(name)) and (n >= y.clip(1)).all()]
     exposure = numbers[exposures[0]] if exposures else None
     if exposure is not None and (re.match("log|offset", fold(exposures[0])) or exposure.min() < 0):
         exposure = np.exp(exposure.clip(-300, 300))
+    outcome_columns = [name for name in used if used[name]]
     outcome: Outcome
-    if not whole:
-        outcome = CONTINUOUS
+    if not counts:
+        outcome, sizes = CONTINUOUS, []
     elif totals:
-        outcome = BINARY
+        outcome, sizes = BINARY, [*totals, *outcome_columns]
     elif y.max() > 1:
-        outcome = COUNT
+        outcome, sizes = COUNT, outcome_columns
     else:
-        outcome = TIME_TO_EVENT if len(outcomes) > 1 else BINARY
+        outcome, sizes = TIME_TO_EVENT if len(outcomes) > 1 else BINARY, []
     return Roles(
-        list(used),
-        [each for each in used if used[each]],
-        outcome,
-        name,
-        y,
-        numbers[totals[0]] if totals and (numbers[totals[0]] > 1).any() else None,
-        exposure,
-        exposures,
-        [*totals, *(each for each in used if used[each] and (totals or outcome is COUNT))],
-        [each for each in used if fold(each) in map(fold, control)],
-        [each for each in used if not used[each] and fold(each) in map(fold, slopes)],
+        columns=list(used),
+        outcomes=outcome_columns,
+        outcome=outcome,
+        label=outcome_name,
+        y=y,
+        trials=numbers[totals[0]] if totals and (numbers[totals[0]] > 1).any() else None,
+        exposure=exposure,
+        exposures=exposures,
+        sizes=sizes,
+        arms=[name for name in used if fold(name) in map(fold, control)],
+        slopes=[name for name in used if not used[name] and fold(name) in map(fold, slopes)],
         formula=False,
     )

@@ -55,9 +55,13 @@ class _Search:
     """One model's covariates, as numbers in the stacked rows, and what has been found of them so far."""
 
     def __init__(self, formula: Formula, stack: Stack, arms: Arms, study: np.ndarray, planned: bool) -> None:
+        """Prepare the search. `study` (rows,) is 0 in the current rows, and counts the historical studies from 1."""
         self.formula, self.stack, self.arms, self.study, self.planned = formula, stack, arms, study, planned
-        self.arm, self.derived = arm_of_rows(stack.frame, arms), Derived()
+        self.derived = Derived()
+        self.arm = arm_of_rows(stack.frame, arms)
+        """(rows,): each row's place among the arms' labels, or -1."""
         self.real = (study > 0) | (not planned)
+        """(rows,): whether each row is a patient who was observed, and not a planned one."""
         self.factors = [factor for factor in formula.right if factor not in formula.offsets]
         names = dict.fromkeys(name for factor in self.factors for name in factor.columns if name not in arms.columns)
         self.numbers = {name: _as_numbers(stack.frame[name]) for name in names}
@@ -110,7 +114,10 @@ class _Search:
         return True
 
     def _products(self, name: str) -> list[Product]:
-        """Search all the studies, and then the current one alone, since each may have centred at its own mean."""
+        """Return the partners that give this column within each arm.
+
+        All the studies are searched, and then the current one alone, since each may have centred at its own mean.
+        """
         column, taken = self.numbers[name], {name, *self.derived.columns}
         if self.stack.frame[name].dtype == "category" and column.max() > 1:
             return []
@@ -132,7 +139,10 @@ class _Search:
         return is_plain and imbalance(self.numbers[name]) < imbalance(self.partners[partner][1])
 
     def rebuild(self, name: str, values: np.ndarray, sign: str) -> None:
-        """Record a column's `values` (arms, rows). A real patient keeps the recorded one in the arm that they had."""
+        """Record a column's `values` (arms, rows). A real patient keeps the recorded one in the arm that they had.
+
+        `sign` is a clause that says what shows the column to follow the arm.
+        """
         column, columns = self.stack.frame[name], []
         for place, rebuilt in enumerate(values):
             numbers = np.where(self.real & (self.arm == place), self.numbers[name], rebuilt)
@@ -143,10 +153,15 @@ class _Search:
         self.derived.notes.append(f"{name} {sign}, so it is computed anew when the patients are put in each arm.")
 
     def warn(self, name: str, sign: str, partner: str | None = None) -> None:
-        """Record that a column follows the arm but stays fixed, with the formula that does without it."""
+        """Record that a column follows the arm but stays fixed, with the formula that does without it.
+
+        `sign` is a clause that says what shows it, and `partner` is the term by which the arm seems to be multiplied.
+        """
         terms = [term for term in self.formula.terms if not any(name in factor.columns for factor in term)]
         written = [":".join(map(str, term)) for term in terms if term] + list(map(str, self.formula.offsets))
-        without = f"{self.formula.label} ~ {' + '.join(['0'] * (() not in terms) + written) or '1'}"
+        if () not in terms:  # the formula has no intercept
+            written.insert(0, "0")
+        without = f"{self.formula.label} ~ {' + '.join(written) or '1'}"
         arm_terms = [str(factor) for factor in self.factors if set(factor.columns) <= set(self.arms.columns)]
         arm_terms = arm_terms or list(map(in_expression, self.arms.columns))
         treatment = arm_terms[0] if len(arm_terms) == 1 else f"({' + '.join(arm_terms)})"

@@ -13,6 +13,7 @@ import numpy as np
 from ..checks.trial import chance_of_none
 
 _SCREENED_ROWS = 2000
+"""The quick tests look at only this many rows of an arm."""
 _LEAST_CORRELATION = 0.998
 """Rounding to a sixth of an SD leaves more than this."""
 _FEWEST_ROWS = 3
@@ -28,12 +29,16 @@ class Product:
     values: np.ndarray
     """(arms, rows): the column with every row in each arm."""
     chance: float
+    """The chance that a random allocation would have put every row on its own arm's line."""
     is_reversible: bool
     """Whether no line is flat, so that the partner might as well have been made from this column."""
 
 
 def products(column: np.ndarray, partners: Mapping[str, np.ndarray], members: list[np.ndarray]) -> Iterator[Product]:
-    """Yield each partner that gives the column, up to rounding. `members` has the row numbers of each arm."""
+    """Yield each partner that gives the column, up to rounding.
+
+    `column` and each of the `partners` are (rows,), and `members` has the row numbers of each arm.
+    """
     if min(map(len, members)) < _FEWEST_ROWS:
         return
     flat = [not np.ptp(column[rows]) for rows in members]
@@ -61,21 +66,22 @@ def has_many_values(column: np.ndarray, members: list[np.ndarray]) -> bool:
 
 
 def _may_be_on_a_line(column: np.ndarray, partner: np.ndarray, rows: np.ndarray) -> bool:
+    """Return whether the column and the partner are almost perfectly correlated in these rows."""
     ours, theirs = column[rows] - column[rows].mean(), partner[rows] - partner[rows].mean()
     return bool(abs(ours @ theirs) >= _LEAST_CORRELATION * np.linalg.norm(ours) * np.linalg.norm(theirs))
 
 
 def _line(column: np.ndarray, partner: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
     """Return, for every row, the line through these rows. None if they miss it by more than rounding explains."""
-    own, centred = column[rows], partner - partner[rows].mean()
-    if not np.ptp(own):
-        return np.full(len(column), own[0])
+    in_rows, centred = column[rows], partner - partner[rows].mean()
+    if not np.ptp(in_rows):
+        return np.full(len(column), in_rows[0])
     if not np.ptp(partner[rows]):
         return None
-    slope = centred[rows] @ (own - own.mean()) / (centred[rows] @ centred[rows])
-    line = own.mean() + slope * centred
-    tolerance = _rounding(own) + abs(slope) * _rounding(partner[rows]) + 1e-3 * np.ptp(own)
-    return line if np.abs(line[rows] - own).max() <= tolerance else None
+    slope = centred[rows] @ (in_rows - in_rows.mean()) / (centred[rows] @ centred[rows])
+    line = in_rows.mean() + slope * centred
+    tolerance = _rounding(in_rows) + abs(slope) * _rounding(partner[rows]) + 1e-3 * np.ptp(in_rows)
+    return line if np.abs(line[rows] - in_rows).max() <= tolerance else None
 
 
 def _rounding(values: np.ndarray) -> float:

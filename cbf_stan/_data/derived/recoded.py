@@ -15,7 +15,11 @@ class Recodings:
     """The expressions of `recode`, with their inputs in the stacked rows that are analysed."""
 
     def __init__(self, studies: Studies, kept: np.ndarray, arms: Arms, arm: np.ndarray) -> None:
-        """`arm` has each row's place among the arms' labels, or -1."""
+        """Gather the recodings, and find the columns that the arms were made from.
+
+        `kept` marks which of the studies' stacked rows are analysed. `arm` has each analysed row's place among the
+        arms' labels, or -1.
+        """
         self.studies, self.kept, self.arms, self.arm = studies, kept, arms, arm
         self.rules = {fold(name): rule for name, rule in studies.recodings.items()}
         self.sources: set[str] = set()

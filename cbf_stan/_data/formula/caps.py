@@ -53,6 +53,7 @@ def _caps(time: ast.expr) -> Iterator[tuple[ast.expr, ast.expr]]:
 
 
 def _is_shifted(node: ast.expr) -> bool:
+    """Return whether the node is a column plus a constant, as in STARTDT + 365."""
     match node:
         case ast.BinOp(left=ast.Name(), op=ast.Add(), right=shift):
             return not Expression(shift).columns

@@ -20,8 +20,11 @@ USAGE = {
     "pmax": "pmax(a, b), with na.rm=TRUE to skip missing values",
     "cut": 'cut(x, c(0, 65, Inf)), with any of labels=c("young", "old"), right=FALSE and include.lowest=TRUE',
 }
+"""Each of these functions, with the way to call it that errors show."""
 _SWITCHES = ("na.rm", "right", "include.lowest", "labels")
+"""The options that may be TRUE or FALSE, and so T or F."""
 _PARAMETERS = {"ifelse": ("test", "yes", "no"), "cut": ("x", "breaks", "labels", "include.lowest", "right")}
+"""R's parameters, in order. pmin and pmax take any number, and so are not here."""
 
 
 def _function(call: ast.Call) -> str:
@@ -29,6 +32,7 @@ def _function(call: ast.Call) -> str:
 
 
 def _misused(call: ast.Call, cause: str) -> InputError:
+    """Return the error for a wrong call, with its cause and the function's usage."""
     return InputError(f"{_function(call)}() {cause}. Write {USAGE[_function(call)]}.")
 
 
@@ -83,6 +87,7 @@ def with_constants(tree: ast.expr) -> ast.expr:
 
 
 def is_na(node: ast.AST) -> bool:
+    """Return whether the node is the constant NA."""
     return isinstance(node, ast.Constant) and isinstance(node.value, float) and math.isnan(node.value)
 
 
@@ -93,7 +98,9 @@ class Cut:
     breaks: list[float]
     labels: list[str] | None
     numbered: bool
+    """Whether the intervals are numbered from 1 and not named, as with labels=FALSE."""
     right: bool
+    """Whether each interval includes its upper end, and not its lower one."""
     include_lowest: bool
 
     @classmethod
@@ -114,7 +121,11 @@ class Cut:
         return cls(sorted(breaks), labels, numbered, switch(call, "right", True), switch(call, "include.lowest"))
 
     def intervals(self, x: np.ndarray, real: np.ndarray, operands: np.ndarray) -> pd.Series:
-        """Return each value's interval, which is missing outside the breaks. `real` sets the range to divide."""
+        """Return the interval of each value of `x` (rows,), which is missing outside the breaks.
+
+        `real` has the values whose range is divided, if `breaks` is a number of intervals. `operands` (rows,) has the
+        size of the numbers that gave each value, by which rounding at a break is judged.
+        """
         breaks = np.array(self.breaks, dtype=float)
         if len(breaks) == 1:
             breaks = np.linspace(real.min(), real.max(), int(breaks[0]) + 1)
@@ -146,6 +157,7 @@ class Cut:
 
 
 def _literals(call: ast.Call, node: ast.expr | None, name: str) -> list[Any]:
+    """Return the values of an argument that must be one literal or c(...) of them. `name` is for the error."""
     is_list = isinstance(node, ast.Call) and _function(node) == "c" and not node.keywords
     try:
         items = node.args if isinstance(node, ast.Call) and is_list else [node] if node else []

@@ -42,11 +42,16 @@ _STANDARDIZERS: dict[str | None, Callable[[np.ndarray, np.ndarray], np.ndarray]]
     # Rounding leaves a constant column a tiny SD, which would scale it to noise.
     "scale": lambda x, real: (x - real.mean()) / (real.std(ddof=1) if np.ptp(real) else 0.0),
 }
+"""Each takes the values to transform, and those of the real rows, which set the mean and the SD."""
 
 
 @dataclass(frozen=True)
 class Stack:
-    """All studies in one frame, whose first `split` rows are the current ones."""
+    """All studies in one frame, whose first `split` rows are the current ones, on which expressions are evaluated.
+
+    Methods return a value for each row. Where one takes a `node` and a `term`, it evaluates the node, and the term is
+    the whole expression, which errors name.
+    """
 
     frame: pd.DataFrame
     split: int
@@ -60,14 +65,16 @@ class Stack:
     """Whether undefined values may pass, as in a branch of ifelse, which some rows do not take."""
 
     def spelled(self, name: str, value: object) -> str:
+        """Return the label that a value, as the user wrote it, now has in this column."""
         return self.respelled.get(name, {}).get(label(value), label(value))
 
     def where(self, rows: np.ndarray) -> str:
-        """Words for how many rows of each study a mask marks."""
+        """Return a phrase that says how many current and how many historical rows a mask marks."""
         counts = {"current": rows[: self.split].sum(), "historical": rows[self.split :].sum()}
         return " and ".join(f"{counted(n, 'row')} of the {study} data" for study, n in counts.items() if n)
 
     def numbers(self, expression: Expression) -> np.ndarray:
+        """Return an expression's numbers (rows,), and refuse text, undefined values and a misuse of dates."""
         self.gives_dates(expression.node)
         return self._numbers(expression.node, expression)
 
@@ -76,13 +83,16 @@ class Stack:
         return is_date(node, self.is_date_column)
 
     def is_date_column(self, name: str) -> bool | None:
+        """Return whether a column holds dates. A subclass returns None for a column with no values."""
         return name in self.dates
 
     def is_text_column(self, name: str) -> bool:
+        """Return whether a column is a factor whose levels are not numbers."""
         column = self.frame[name]
         return isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind not in "iuf"
 
     def gives_text(self, node: ast.expr) -> bool:
+        """Return whether an expression gives labels, and not numbers or dates."""
         match node:
             case ast.Name(id=name):
                 return self.is_text_column(name)
@@ -119,6 +129,7 @@ class Stack:
         return self.truth(node, term)
 
     def _cut(self, call: ast.Call, term: Expression) -> pd.Series:
+        """Return each row's interval in a call of cut."""
         (operand,) = operands(call)
         x, size = self._with_size(operand, term)
         return Cut.of(call).intervals(x, x[: self.real], size)
@@ -154,7 +165,10 @@ class Stack:
         return numbers, np.abs(numbers)
 
     def levels(self, factor: Expression, control: Mapping[str, object]) -> pd.Series | None:
-        """A categorical factor with its baseline first, or None if the factor is numeric."""
+        """Return a categorical factor's values with its baseline as the first level, or None if the factor is numeric.
+
+        Unless `C()` names a baseline, a column that is in `control` has the control arm as its baseline.
+        """
         node, baseline = factor.node, None
         if isinstance(node, ast.Call) and factor.function == "C":
             baseline = options(node).get("baseline")
@@ -168,10 +182,12 @@ class Stack:
             raise too_many_levels(factor, len(values.cat.categories))
         names = [label(level) for level in values.cat.categories]
         # With another baseline, the historical controls would inform the treatment's coefficient.
-        own = str(Expression(node))
-        arms = [self.spelled(own, arm) for column, arm in control.items() if fold(column) == fold(own)]
+        variable = str(Expression(node))
+        arms = [self.spelled(variable, arm) for column, arm in control.items() if fold(column) == fold(variable)]
         first = (
-            next(arm for arm in [*arms, *names] if arm in names) if baseline is None else self.spelled(own, baseline)
+            next(arm for arm in [*arms, *names] if arm in names)
+            if baseline is None
+            else self.spelled(variable, baseline)
         )
         if first not in names:
             raise InputError(f"The baseline in {factor} is not one of its levels. {suggest(first, names)}")
@@ -179,7 +195,7 @@ class Stack:
         return values.cat.rename_categories(names).cat.reorder_categories(order)
 
     def columns(self, factor: Expression) -> np.ndarray | dict[int, np.ndarray]:
-        """A numeric factor: one column, or a basis whose columns are numbered from 1."""
+        """Return a numeric factor's values: one column (rows,), or a basis whose columns are numbered from 1."""
         if not isinstance(factor.node, ast.Call) or factor.function not in BASES:
             return self.numbers(factor)
         from formulaic.transforms import basis_spline, poly
@@ -203,6 +219,7 @@ class Stack:
         return {number: self.finite(np.asarray(column), factor) for number, column in enumerate(basis, 1)}
 
     def finite(self, values: np.ndarray, term: object) -> np.ndarray:
+        """Return the values, and refuse any that is infinite or undefined, unless the stack is `unchecked`."""
         if not self.unchecked and not np.isfinite(values).all():
             raise InputError(
                 f"{str(term)!r} is infinite or undefined in {self.where(~np.isfinite(values))}. Look for the "
@@ -211,7 +228,10 @@ class Stack:
         return values
 
     def _numbers(self, node: ast.expr, term: Expression) -> np.ndarray:
-        """Every step is checked, since a comparison would turn an undefined value into false."""
+        """Return a node's numbers.
+
+        Every step is checked, since a comparison would turn an undefined value into false.
+        """
         match node:
             case ast.Name(id=name):
                 return self.column(name, term)
@@ -240,6 +260,7 @@ class Stack:
         return self.finite(values.astype(float), term)
 
     def column(self, name: str, term: Expression) -> np.ndarray:
+        """Return a column's numbers, and refuse one that is text."""
         column = self.frame[name]
         if self.is_text_column(name):
             raise InputError(
@@ -249,7 +270,7 @@ class Stack:
         return column.to_numpy(dtype=float)
 
     def truth(self, node: ast.expr, term: Expression) -> np.ndarray:
-        """1 and 0, and NaN where a missing value leaves it open."""
+        """Return a condition's values: 1 and 0, and NaN where a missing value leaves it open."""
         values = self._numbers(node, term)
         if (other := ~np.isin(values, (0, 1)) & ~np.isnan(values)).any():
             raise InputError(
@@ -259,11 +280,15 @@ class Stack:
         return values
 
     def _logical(self, node: ast.Compare | ast.BoolOp | ast.UnaryOp, term: Expression) -> np.ndarray:
+        """Return the truth of a comparison, or of a negation, conjunction or disjunction, as `truth` does."""
         if isinstance(node, ast.UnaryOp):
             return 1 - self.truth(node.operand, term)
         if isinstance(node, ast.BoolOp):
             # As in R, one false settles an &, and one true an |, whatever else is not known.
-            parts, settles = np.array([self.truth(each, term) for each in node.values]), isinstance(node.op, ast.Or)
+            parts, settles = (
+                np.array([self.truth(operand, term) for operand in node.values]),
+                isinstance(node.op, ast.Or),
+            )
             return np.where((parts == settles).any(axis=0), float(settles), parts.max(axis=0))
         left, op, right = node.left, node.ops[0], node.comparators[0]
         if isinstance(op, ast.Eq | ast.NotEq | ast.In):
@@ -275,9 +300,11 @@ class Stack:
                     name = str(Expression(call))
                     rows = replace(self, frame=self.frame.assign(**{name: self.values(call, term).array}))
                     return rows.truth(ast.Compare(ast.Name(name), [op], [other]), term)
-        found = lookup(node)
-        if found and (isinstance(op, ast.In) or is_text(left) or is_text(right) or self.respelled.get(found[0])):
-            same = self.among(*found, term)
+        comparison = lookup(node)
+        if comparison and (
+            isinstance(op, ast.In) or is_text(left) or is_text(right) or self.respelled.get(comparison[0])
+        ):
+            same = self.among(*comparison, term)
         elif isinstance(op, ast.Eq | ast.NotEq):
             same = self.equal(left, right, term)
         else:
@@ -298,7 +325,10 @@ class Stack:
         return same
 
     def _compare(self, function: Callable[..., Any], left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
-        """Compare without regard to rounding. Against a date in quotes that has no time, dates go by the day."""
+        """Return the truth of a comparison by `function`, without regard to rounding.
+
+        Against a date in quotes that has no time, dates go by the day.
+        """
         (ours, our_size), (theirs, their_size) = self._with_size(left, term), self._with_size(right, term)
         unknown = np.isnan(ours) | np.isnan(theirs)
         if self.gives_dates(left) != self.gives_dates(right) and not unknown.all():
@@ -311,25 +341,34 @@ class Stack:
         return np.where(unknown, np.nan, function(snapped(ours, theirs, np.maximum(our_size, their_size)), theirs))
 
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
+        """Return 1 where two expressions are equal but for rounding, 0 where not, and NaN where one is missing."""
         return self._compare(np.equal, left, right, term)
 
     def among(self, name: str, values: list[object], term: Expression) -> np.ndarray:
+        """Return 1 where a column has one of these values, and 0 elsewhere.
+
+        A text that no row has is refused if it looks like a slip for a level, or if no row has any of the values.
+        """
         if not any(isinstance(value, str) for value in values) and not self.respelled.get(name):
             return np.isin(self.column(name, term), np.array(values, dtype=float)).astype(float)
-        found, wanted = labels(self.frame[name]), [self.spelled(name, value) for value in values]
-        known, rows = list(found.dropna().unique()), found.isin(wanted)
-        others = [each for each in known[: 2 * limits.LEVELS] if each not in wanted]
+        row_labels, wanted = labels(self.frame[name]), [self.spelled(name, value) for value in values]
+        known, rows = list(row_labels.dropna().unique()), row_labels.isin(wanted)
+        others = [other for other in known[: 2 * limits.LEVELS] if other not in wanted]
         for level in (self.spelled(name, value) for value in values if isinstance(value, str)):
-            if level not in known and (not rows.any() or any(may_be(level, each) for each in others)):
+            if level not in known and (not rows.any() or any(may_be(level, other) for other in others)):
                 raise InputError(f"No row has {level!r} in column {name!r}. {suggest(level, known)}")
         return rows.to_numpy(dtype=float)
 
     def is_missing(self, name: str) -> np.ndarray:
+        """Return 1 where a column is missing, and 0 elsewhere."""
         return self.frame[name].isna().to_numpy(dtype=float)
 
 
 def natural_spline(x: np.ndarray, real: np.ndarray, df: int, factor: Expression) -> np.ndarray:
-    """The basis (n, df) of R's splines::ns, with knots from `real`. formulaic's spans the same curves by others."""
+    """Return the basis (n, df) of R's splines::ns at `x` (n,), with knots from the values in `real`.
+
+    formulaic's natural spline spans the same curves, but by another basis. `factor` is named in an error.
+    """
     from scipy.interpolate import BSpline
 
     knots = np.quantile(real, np.linspace(0, 1, df + 1))
@@ -343,6 +382,7 @@ def natural_spline(x: np.ndarray, real: np.ndarray, df: int, factor: Expression)
 
 
 def too_many_levels(factor: Expression, count: int) -> InputError:
+    """Return the error for a factor with more levels than the limit."""
     return InputError(
         f"{str(factor)!r} has {count:,} levels, more than the limit of {limits.LEVELS}. The usual cause is "
         "a patient ID used as a factor. Remove it from the formula, or merge its levels."
@@ -350,7 +390,7 @@ def too_many_levels(factor: Expression, count: int) -> InputError:
 
 
 def width(factor: Expression) -> int:
-    """The columns of a numeric factor, known before they are made."""
+    """Return the number of columns of a numeric factor, without making them."""
     given: dict[str, Any] = (
         options(factor.node) if isinstance(factor.node, ast.Call) and factor.function in BASES else {}
     )

@@ -16,11 +16,13 @@ from ..dates import day_of
 from .endpoints import USAGE, Cut, is_na, operands, switch, with_constants
 
 NAME = r"(?:[^\W\d]|\.(?=[^\W\d]))[\w.]*"
+"""The pattern of a name that needs no backticks. As in R, it may have dots."""
 TOKEN = re.compile(
     rf"""(?P<text>"[^"]*"|'[^']*')|`(?P<quoted>[^`]+)`"""
     rf"|(?:(?:survival|splines|stats|base)::)?(?P<call>{NAME})\s*\(|(?P<name>{NAME})"
     r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|\*\*|[=!<>]=|%in%|&&|\|\||\S"
 )
+"""One token: quoted text, a name in backticks, a function's name with its bracket, a name, a number or a sign."""
 
 TRANSFORMS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(["log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "scale", "center"], ()),
@@ -34,8 +36,11 @@ TRANSFORMS: dict[str, tuple[str, ...]] = {
 """Each transform, with the options that may follow its argument."""
 
 BASES = ("poly", "bs", "ns")
+"""The transforms that give several columns."""
 _WHOLE_TERMS = (*BASES, "C", "offset")
+"""The transforms that cannot be inside another expression."""
 _POOLED = ("scale", "center", *BASES)
+"""The transforms whose value in one row depends on all the rows."""
 # Python's words bind as R's signs do: comparisons first, then !, then &, then |. "#" would start a comment.
 _SIGNS = {"^": "**", "#": "?", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "%in%": "in"}
 _TRUTH = {"True": "True", "TRUE": "True", "False": "False", "FALSE": "False"}
@@ -53,6 +58,7 @@ _UNSUPPORTED = {
 """The special terms of R's survival package, each with the limit and the way forward."""
 _MOST_TOKENS = 120
 _MOST_LISTED = 5_000
+"""So many listed values, as in c(1, 2, 3), do not count towards the most tokens in an expression."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +69,12 @@ class Expression:
 
     @property
     def function(self) -> str | None:
+        """The name of the outermost function, or None if the expression is not a call."""
         return function_name(self.node)
 
     @property
     def columns(self) -> list[str]:
+        """The columns that it reads, each once."""
         return list(dict.fromkeys(name.id for name in _column_nodes(self.node)))
 
     @property
@@ -99,16 +107,17 @@ class Expression:
         A guard such as x != 0 expects nothing, and a date need not occur in that spelling.
         """
         return [
-            found
+            comparison
             for node in ast.walk(self.node)
             if isinstance(node, ast.Compare)
-            and (found := lookup(node))
-            and not all(isinstance(value, str) and day_of(value) is not None for value in found[1])
-            and (isinstance(found[1][0], str) or not isinstance(node.ops[0], ast.NotEq))
+            and (comparison := lookup(node))
+            and not all(isinstance(value, str) and day_of(value) is not None for value in comparison[1])
+            and (isinstance(comparison[1][0], str) or not isinstance(node.ops[0], ast.NotEq))
         ]
 
     @property
     def depends_on_all_rows(self) -> bool:
+        """Whether its value in one row depends on the other rows, as with scale()."""
         return any(function_name(node) in _POOLED or _divides_range(node) for node in ast.walk(self.node))
 
     def __str__(self) -> str:
@@ -121,15 +130,20 @@ class Expression:
 
 
 def _quoted(name: str) -> str:
+    """Return a column's name, in backticks if it needs them."""
     return name if re.fullmatch(NAME, name) else f"`{name}`"
 
 
 def _divides_range(node: ast.AST) -> bool:
+    """Return whether the node is a call of cut with a number of intervals, and not their breaks."""
     return isinstance(node, ast.Call) and function_name(node) == "cut" and len(Cut.of(node).breaks) == 1
 
 
 def _written(node: ast.expr, bracketed: bool = False) -> str:
-    """With R's logical signs. The parts that have those become names, so the tree is changed."""
+    """Return the tree as text, with R's logical signs.
+
+    The parts that have those become names, so the tree is changed.
+    """
     match node:
         case ast.BoolOp():
             sign = " & " if isinstance(node.op, ast.And) else " | "
@@ -144,6 +158,8 @@ def _written(node: ast.expr, bracketed: bool = False) -> str:
 
 
 def _with_names(node: ast.expr) -> ast.expr:
+    """Return the node, with each part that R writes otherwise than Python replaced by a name that holds R's text."""
+
     def child(part: ast.expr) -> ast.expr:
         match part:
             case ast.BoolOp() | ast.UnaryOp(op=ast.Not()) | ast.Compare(ops=[ast.In()]):
@@ -164,10 +180,12 @@ def _with_names(node: ast.expr) -> ast.expr:
 
 
 def function_name(node: ast.AST) -> str | None:
+    """Return the name of the function that the node calls, or None if it is not a call."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
 def is_text(node: ast.expr) -> bool:
+    """Return whether the node is text in quotes."""
     return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
@@ -177,6 +195,7 @@ def day_number(node: ast.expr) -> float | None:
 
 
 def _is_literal(node: ast.expr) -> bool:
+    """Return whether the node is text in quotes or a finite number, which may be negative."""
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub) and not is_text(node.operand):
         node = node.operand
     return is_text(node) or (
@@ -185,13 +204,13 @@ def _is_literal(node: ast.expr) -> bool:
 
 
 def listed(node: ast.expr) -> list[object]:
-    """The values of c(...) or of one literal. Empty for anything else."""
+    """Return the values of c(...) or of one literal, and an empty list for anything else."""
     items = node.args if isinstance(node, ast.Call) and function_name(node) == "c" and not node.keywords else [node]
     return list(map(ast.literal_eval, items)) if all(map(_is_literal, items)) else []
 
 
 def lookup(node: ast.AST) -> tuple[str, list[object]] | None:
-    """The column and the values of a comparison such as x == 1, "a" != x or x %in% c(1, 2)."""
+    """Return the column and the values of a comparison such as x == 1, "a" != x or x %in% c(1, 2), or else None."""
     match node:
         case ast.Compare(left=ast.Name(id=name), ops=[ast.In()], comparators=[other]) if listed(other):
             return name, listed(other)
@@ -204,18 +223,23 @@ def lookup(node: ast.AST) -> tuple[str, list[object]] | None:
 
 
 def is_logical(node: ast.expr) -> bool:
+    """Return whether the node is a comparison, a negation, a conjunction or a disjunction."""
     return isinstance(node, ast.Compare | ast.BoolOp) or (
         isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
     )
 
 
 def _column_nodes(tree: ast.expr) -> list[ast.Name]:
+    """Return the names in a tree that are columns, and not functions."""
     called = [node.func for node in ast.walk(tree) if isinstance(node, ast.Call)]
     return [node for node in ast.walk(tree) if isinstance(node, ast.Name) and node not in called]
 
 
 def parse_tree(text: str, place: str = "a formula") -> ast.expr:
-    """An unchecked tree. Names and text pass Python's parser as placeholders, since R allows more in them."""
+    """Return the unchecked syntax tree of an expression. `place` says, in an error, where it was written.
+
+    Names and text pass Python's parser as placeholders, since R allows more in them.
+    """
     tokens = list(TOKEN.finditer(text))
     # A list of values, such as the sites to keep, does not deepen the tree.
     flat = sum(
@@ -251,7 +275,7 @@ def parse_tree(text: str, place: str = "a formula") -> ast.expr:
 
 
 class _PlainDates(ast.NodeTransformer):
-    """R's as.Date("2019-06-30") is that date in quotes."""
+    """Replaces R's as.Date("2019-06-30") by that date in quotes."""
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         is_date = function_name(node) == "as.Date" and len(node.args) == 1 and not node.keywords
@@ -259,9 +283,10 @@ class _PlainDates(ast.NodeTransformer):
 
 
 def checked(node: ast.expr, text: str, *, term: bool = False, gaps: bool = False) -> Expression:
-    """Refuse all but the listed syntax. A `term` may be a transform that does not give one plain column.
+    """Return the tree as an expression of a formula, and refuse all but the listed syntax.
 
-    With `gaps`, it may use is.na() outside ifelse.
+    `text` is its source, for errors. A `term` may be a transform that does not give one plain column. With `gaps`, it
+    may use is.na() outside ifelse.
     """
     node = _as_c(node, text)
     _check(node, text, term=term, gaps=gaps)
@@ -271,14 +296,17 @@ def checked(node: ast.expr, text: str, *, term: bool = False, gaps: bool = False
 
 
 def row_expression(text: str, option: str) -> Expression:
-    """A condition or a recoding. Each row's value depends on that row alone, whose cells may be missing."""
+    """Return the checked expression of a condition or a recoding. `option` names the argument that gave it.
+
+    Each row's value depends on that row alone, whose cells may be missing.
+    """
     node = parse_tree(text, option)
-    for each in ast.walk(node):
-        if function_name(each) in (*_POOLED, *_WHOLE_TERMS):
-            raise InputError(f"{function_name(each)}() is for a formula, and is not allowed in {option}. Remove it.")
-        if _divides_range(each):
+    for part in ast.walk(node):
+        if function_name(part) in (*_POOLED, *_WHOLE_TERMS):
+            raise InputError(f"{function_name(part)}() is for a formula, and is not allowed in {option}. Remove it.")
+        if _divides_range(part):
             raise InputError(f"In {option}, cut() would divide each study's own range. Give it a list of breaks.")
-        if isinstance(each, ast.Name) and each.id == "NA":
+        if isinstance(part, ast.Name) and part.id == "NA":
             raise InputError(f"Nothing equals NA, as {text!r} in {option} would have it. Write is.na(x) or !is.na(x).")
     _check(node, text, option)
     if not Expression(node).columns:
@@ -287,7 +315,7 @@ def row_expression(text: str, option: str) -> Expression:
 
 
 def _as_c(node: ast.expr, text: str) -> ast.expr:
-    """R's factor(x), as.factor(x) and relevel(factor(x), ref) are C(x) and C(x, ref)."""
+    """Return the node with R's factor(x), as.factor(x) and relevel(factor(x), ref) written as C(x) and C(x, ref)."""
     if not isinstance(node, ast.Call) or (function := function_name(node)) not in ("factor", "as.factor", "relevel"):
         return node
     rest = [*node.args[1:], *(word.value for word in node.keywords if word.arg == "ref")]
@@ -299,7 +327,11 @@ def _as_c(node: ast.expr, text: str) -> ast.expr:
 
 
 def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = False, gaps: bool = False) -> None:
-    """With `gaps`, the node is inside a function that deals with missing values."""
+    """Refuse any syntax in the tree that is not allowed. `text` and `place` say what was written and where.
+
+    A `term` may be a transform that must stand alone. With `gaps`, the node is inside a function that deals with
+    missing values.
+    """
     children: list[ast.expr]
     match node:
         case ast.Name():
@@ -359,29 +391,30 @@ def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = 
 
 
 def options(call: ast.Call) -> dict[str, object]:
-    """The options of a transform, which must be literals."""
+    """Return the checked options of a transform by name. They must be literals."""
     function = str(function_name(call))
     allowed = TRANSFORMS[function]
     given = [*zip(allowed, call.args[1:], strict=False), *((word.arg, word.value) for word in call.keywords)]
-    found: dict[str, object] = {}
+    values: dict[str, object] = {}
     for name, node in given:
         negative = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
         literal = node.operand if negative and isinstance(node, ast.UnaryOp) else node
         if name in allowed and isinstance(literal, ast.Constant) and not (negative and is_text(literal)):
-            found[name] = ast.literal_eval(node)
-    if not call.args or len(found) != len(call.args) - 1 + len(call.keywords):
+            values[name] = ast.literal_eval(node)
+    if not call.args or len(values) != len(call.args) - 1 + len(call.keywords):
         usage = ", ".join(["x", *(f"{name}=..." for name in allowed)])
         literals = " Each option is a plain number or text in quotes." if allowed else ""
         raise InputError(f"Write {function}({usage}), not {Expression(call)}.{literals}")
-    for name, value in found.items():
+    for name, value in values.items():
         if name in ("df", "degree") and (type(value) is not int or not 1 <= value <= limits.COEFFICIENTS):
             raise InputError(f"In {Expression(call)}, {name} must be a whole number from 1 to {limits.COEFFICIENTS}.")
         if name == "raw" and not isinstance(value, bool):
             raise InputError(f"In {Expression(call)}, raw must be True or False.")
-    return found
+    return values
 
 
 def _not_allowed(text: str, place: str) -> InputError:
+    """Return the error for syntax that is not allowed, with a list of what is allowed in this `place`."""
     if place != "a formula":
         return InputError(
             f"Cannot read {text.strip()[:200]!r} in {place}. Use columns, numbers, quoted text, + - * / **, "

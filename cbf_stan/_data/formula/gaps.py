@@ -21,7 +21,11 @@ from .terms import Formula
 def with_gaps_resolved(
     formula: Formula, studies: Studies, control: Mapping[str, object] | None
 ) -> tuple[Formula, Studies]:
-    """Return both with such calls of ifelse, pmin, pmax, cut and is.na as columns, whose gaps are like any other."""
+    """Return the formula and the studies, with each call that fills or makes missing values turned into a column.
+
+    The calls are of ifelse, pmin, pmax, cut and is.na. Each column is named after its call, and its missing values are
+    then treated like any other's.
+    """
     computed: dict[str, list[pd.Series]] = {}
 
     class Resolver(ast.NodeTransformer):
@@ -57,6 +61,7 @@ def with_gaps_resolved(
 
 
 def _asks_for_gaps(tree: ast.expr) -> bool:
+    """Return whether is.na() is used anywhere in the tree."""
     return any(function_name(node) == "is.na" for node in ast.walk(tree))
 
 

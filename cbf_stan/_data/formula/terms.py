@@ -12,7 +12,9 @@ from .expression import TOKEN, Expression, checked, parse_tree
 
 _MOST_CHARACTERS = 10_000
 _MOST_PRODUCTS = 20_000
+"""The most terms that may be formed while a formula is expanded, before repeats are removed."""
 _HIGHEST_ORDER = 8
+"""The most factors in one interaction."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ def parse_formula(text: object, outcome: Outcome) -> Formula:
 
 
 def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Expression, ...]]:
+    """Return the terms of a formula's right side, in order of degree, and its offsets."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -97,7 +100,7 @@ def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Express
 
 
 def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
-    """The formula with a placeholder for each column or transform, and what the placeholders stand for."""
+    """Return the right side with a placeholder for each column or transform, and what the placeholders stand for."""
     keys: dict[str, str] = {}
     factors: dict[str, Expression] = {}
     pieces: list[str] = []
@@ -132,7 +135,10 @@ def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
 
 
 def _refuse_squares(pieces: list[str], factors: dict[str, Expression]) -> None:
-    """Between terms these signs cross factors, and a factor crossed with itself is only that factor."""
+    """Refuse x**2, x*x and x:x among the `pieces` of a skeleton.
+
+    Between terms these signs cross factors, and a factor crossed with itself is only that factor.
+    """
     for piece, sign, after in zip(pieces, pieces[1:], pieces[2:], strict=False):
         if piece in factors and (sign == "**" or (sign in ("*", ":") and after == piece)):
             raise InputError(
@@ -142,7 +148,10 @@ def _refuse_squares(pieces: list[str], factors: dict[str, Expression]) -> None:
 
 
 def _check_order(pieces: list[str], text: str) -> None:
-    """formulaic gives some slips a meaning, such as `2:x`, `x*0`, `x + (0)` and `x:-z`."""
+    """Refuse signs and numbers that are out of place among the `pieces` of a skeleton.
+
+    formulaic gives some slips a meaning, such as `2:x`, `x*0`, `x + (0)` and `x:-z`.
+    """
     depth = 0
     for before, piece, after in zip(["+", *pieces[:-1]], pieces, [*pieces[1:], "+"], strict=True):
         depth += (piece == "(") - (piece == ")")
@@ -161,7 +170,7 @@ def _check_order(pieces: list[str], text: str) -> None:
 
 
 def _count_products(node: Any) -> int:
-    """A bound on the terms that formulaic will form on the way, found without forming them."""
+    """Return a bound on the terms that formulaic will form from its tree, and refuse too many before it does."""
     if not hasattr(node, "operator"):
         return 1
     counts = [_count_products(argument) for argument in node.args]
