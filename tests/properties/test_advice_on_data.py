@@ -193,7 +193,7 @@ class TestDroppedRows:
 def alarms_with_random_gaps(count):
     """Return how many trials warn, with 2% to 20% of every column's cells missing completely at random."""
     rng, alarms = np.random.default_rng(0), 0
-    outcomes = {BINARY: "y", CONTINUOUS: "time", COUNT: COUNT, TIME_TO_EVENT: "Surv(time, y)"}
+    outcomes = {BINARY: "y", CONTINUOUS: "time", COUNT: "count", TIME_TO_EVENT: "Surv(time, y)"}
     for outcome in np.resize(list(outcomes), count):
         frames = [trial(rng, rng.choice([30, 100, 400]), arms) for arms in (range(rng.choice([2, 3])), [0])]
         frames = [frame.mask(rng.random(frame.shape) < rng.uniform(0.02, 0.2)) for frame in frames]
