@@ -7,39 +7,53 @@ from typing import Any
 
 from ..._core import limits
 from ..._core.errors import InputError
-from .expression import TOKEN, Expression, checked, function_name, parse_tree
+from ..outcomes import LeftSide, Outcome
+from .expression import TOKEN, Expression, checked, parse_tree
 
 _MOST_CHARACTERS = 10_000
 _MOST_PRODUCTS = 20_000
+"""The most terms that may be formed while a formula is expanded, before repeats are removed."""
 _HIGHEST_ORDER = 8
+"""The most factors in one interaction."""
 
 
 @dataclass(frozen=True)
 class Formula:
-    """`failures` or `trials` is set for a grouped outcome, and `event` for a time. The intercept has no factors."""
+    """A formula's two sides, as checked expressions."""
 
-    label: str
-    outcome: Expression
-    trials: Expression | None
-    failures: Expression | None
-    event: Expression | None
+    left_side: LeftSide
     terms: tuple[tuple[Expression, ...], ...]
+    """Each term is the factors that it multiplies. The intercept is the term with none."""
     offsets: tuple[Expression, ...]
 
     @property
+    def label(self) -> str:
+        """The left side, as it is printed."""
+        return self.left_side.label
+
+    @property
+    def outcome(self) -> Expression:
+        """The main expression to the left of ~: the measurement, the events or the time."""
+        return self.left_side.response
+
+    @property
     def left(self) -> list[Expression]:
-        return [part for part in (self.outcome, self.trials, self.failures, self.event) if part is not None]
+        """Every expression to the left of ~."""
+        return self.left_side.parts
 
     @property
     def right(self) -> list[Expression]:
+        """The distinct factors of the terms, and then the offsets."""
         return [*dict.fromkeys(factor for term in self.terms for factor in term), *self.offsets]
 
     @property
     def columns(self) -> list[str]:
+        """The columns that both sides read, once for each expression that reads them."""
         return [column for part in (*self.left, *self.right) for column in part.columns]
 
 
-def parse_formula(text: object, support: str) -> Formula:
+def parse_formula(text: object, outcome: Outcome) -> Formula:
+    """Return the checked formula that the text states. `outcome` parses its left side."""
     if not isinstance(text, str):
         raise InputError(f"The formula must be text, such as 'y ~ age + treatment', not {text!r}.")
     if len(text) > _MOST_CHARACTERS:
@@ -50,74 +64,19 @@ def parse_formula(text: object, support: str) -> Formula:
             f"The formula needs an outcome, one ~ and the covariates, as in 'y ~ age + sex' or 'y ~ 1', not {text!r}."
         )
     left, right = text[: tildes[0]].strip(), text[tildes[0] + 1 :].strip()
-    formula = Formula(*_outcome(left, support), *_terms(right))
+    formula = Formula(outcome.parse(parse_tree(left), left), *_terms(right))
     used = {column for factor in formula.right for column in factor.columns}
     # All the columns, so that a change from baseline may be adjusted for the baseline.
-    for part in (formula.outcome, formula.failures, formula.event):
-        if part is not None and used.issuperset(part.columns):
+    for part in outcome.modelled_parts(formula.left_side):
+        if used.issuperset(part.columns):
             raise InputError(f"The outcome {str(part)!r} is also used to the right of ~. Remove it there.")
     if not formula.terms:
         raise InputError(f"The formula {text!r} has no coefficients. Keep the intercept, or add a covariate.")
     return formula
 
 
-def _outcome(
-    text: str, support: str
-) -> tuple[str, Expression, Expression | None, Expression | None, Expression | None]:
-    node = parse_tree(text)
-    if support == "survival":
-        time, event = _surv(node, text)
-        return str(Expression(node)), time, None, None, event
-    if function_name(node) == "Surv":
-        raise InputError("Surv(time, event) is a time to an event. Use cbf.Survival (--family survival).")
-    parts: tuple[Expression, Expression | None, Expression | None]
-    match node:
-        case ast.Call(func=ast.Name(id="cbind"), args=[events, failures], keywords=[]) if support == "binary":
-            parts = checked(events, text), None, checked(failures, text)
-        case ast.BinOp(op=ast.Div()) if support == "binary":
-            trials = Expression(node.right) if _is_count(node.right) else checked(node.right, text)
-            parts = checked(node.left, text), trials, None
-        case ast.BinOp(op=ast.Div()) if support == "count":
-            raise InputError(
-                f"The outcome {text!r} is a rate, not a count. Put the count to the left of ~, and add the "
-                "exposure to the right, as in 'events ~ treatment + offset(log(time))'."
-            )
-        case _ if function_name(node) == "cbind":
-            raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
-        case _:
-            parts = checked(node, text, gaps=True), None, None
-    return (str(Expression(node)), parts[0], parts[1], parts[2], None)
-
-
-def _surv(node: ast.expr, text: str) -> tuple[Expression, Expression]:
-    if not isinstance(node, ast.Call) or function_name(node) != "Surv":
-        raise InputError(f"A survival outcome is written Surv(time, event), as in Surv(AVAL, 1 - CNSR), not {text!r}.")
-    named = {keyword.arg: keyword.value for keyword in node.keywords}
-    match named.pop("type", ast.Constant("right")):
-        case ast.Constant(value="right"):
-            pass
-        case _:
-            raise InputError(
-                f'Cannot use {text!r}: only right censoring, type="right", is supported. For left or interval '
-                "censoring, late entry or competing risks, write the model in Stan and use CustomModel."
-            )
-    unnamed = list(node.args)
-    parts = [
-        named.pop(name) if name in named else unnamed.pop(0) for name in ("time", "event") if name in named or unnamed
-    ]
-    if named or unnamed or len(parts) != 2:
-        raise InputError(
-            f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). Late entry and "
-            "interval censoring are not supported."
-        )
-    return checked(parts[0], text), checked(parts[1], text, gaps=True)
-
-
-def _is_count(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and type(node.value) is int and node.value < 2**53
-
-
 def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Expression, ...]]:
+    """Return the terms of a formula's right side, in order of degree, and its offsets."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -141,7 +100,7 @@ def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Express
 
 
 def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
-    """The formula with a placeholder for each column or transform, and what the placeholders stand for."""
+    """Return the right side with a placeholder for each column or transform, and what the placeholders stand for."""
     keys: dict[str, str] = {}
     factors: dict[str, Expression] = {}
     pieces: list[str] = []
@@ -176,7 +135,10 @@ def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
 
 
 def _refuse_squares(pieces: list[str], factors: dict[str, Expression]) -> None:
-    """Between terms these signs cross factors, and a factor crossed with itself is only that factor."""
+    """Refuse x**2, x*x and x:x among the `pieces` of a skeleton.
+
+    Between terms these signs cross factors, and a factor crossed with itself is only that factor.
+    """
     for piece, sign, after in zip(pieces, pieces[1:], pieces[2:], strict=False):
         if piece in factors and (sign == "**" or (sign in ("*", ":") and after == piece)):
             raise InputError(
@@ -186,7 +148,10 @@ def _refuse_squares(pieces: list[str], factors: dict[str, Expression]) -> None:
 
 
 def _check_order(pieces: list[str], text: str) -> None:
-    """formulaic gives some slips a meaning, such as `2:x`, `x*0`, `x + (0)` and `x:-z`."""
+    """Refuse signs and numbers that are out of place among the `pieces` of a skeleton.
+
+    formulaic gives some slips a meaning, such as `2:x`, `x*0`, `x + (0)` and `x:-z`.
+    """
     depth = 0
     for before, piece, after in zip(["+", *pieces[:-1]], pieces, [*pieces[1:], "+"], strict=True):
         depth += (piece == "(") - (piece == ")")
@@ -205,7 +170,7 @@ def _check_order(pieces: list[str], text: str) -> None:
 
 
 def _count_products(node: Any) -> int:
-    """A bound on the terms that formulaic will form on the way, found without forming them."""
+    """Return a bound on the terms that formulaic will form from its tree, and refuse too many before it does."""
     if not hasattr(node, "operator"):
         return 1
     counts = [_count_products(argument) for argument in node.args]
