@@ -11,10 +11,10 @@ import numpy as np
 
 from . import toolchain
 from .density import Density
-from .settings import Settings, Table
+from .settings import SamplerOutput, Settings
 
 
-def sample(source: str, density: Density, settings: Settings) -> Table:
+def sample(source: str, density: Density, settings: Settings) -> SamplerOutput:
     import cmdstanpy
 
     with _quiet(), toolchain.scratch() as name:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.errors import caught_warnings
 from . import syntax, tape
-from .settings import Settings, Table
+from .settings import SamplerOutput, Settings
 
 # The embedded compiler may not run in two threads at once.
 _LOCK = threading.RLock()
@@ -71,7 +71,7 @@ def why_unwritten(source: str, data: str) -> str:
     return found[1] if found else ""
 
 
-def sample(source: str, data: str, settings: Settings) -> Table:
+def sample(source: str, data: str, settings: Settings) -> SamplerOutput:
     model, _ = _sampler(source, data)
     # Parallel chains have tapes of their own. A chain's draws do not depend on the other chains.
     fewest = 1 if tape.has_tape() else 2

@@ -17,7 +17,7 @@ STATS = {
 }
 """Stan's column for each of ArviZ's sampler statistics."""
 
-Table = tuple[list[str], np.ndarray]
+SamplerOutput = tuple[list[str], np.ndarray]
 """Column names, Stan's statistics among them, and their values as (chains, draws, columns)."""
 
 

@@ -11,13 +11,13 @@ Value = TypeVar("Value")
 Item = TypeVar("Item")
 
 
-class _Part:
+class _SharedValue:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.values: list[Any] = []
 
 
-_done: ContextVar[dict[Hashable, _Part]] = ContextVar("done")
+_done: ContextVar[dict[Hashable, _SharedValue]] = ContextVar("done")
 
 
 @contextmanager
@@ -32,7 +32,7 @@ def sharing_parts() -> Iterator[None]:
 
 def shared(key: Hashable, work: Callable[[], Value]) -> Value:
     """The key must hold all that the value depends on. A thread waits for a part that another has begun."""
-    part = _done.get({}).setdefault(key, _Part())
+    part = _done.get({}).setdefault(key, _SharedValue())
     with part.lock:
         if not part.values:
             part.values.append(work())
