@@ -15,6 +15,10 @@ from .settings import SamplerOutput, Settings
 
 
 def sample(source: str, density: Density, settings: Settings) -> SamplerOutput:
+    """Run CmdStan's NUTS on a program's source with the density's data, and return its columns and draws.
+
+    A failure to sample raises RuntimeError, with Stan's own message if it gave one.
+    """
     import cmdstanpy
 
     with _quiet(), toolchain.scratch() as name:
@@ -41,11 +45,15 @@ def sample(source: str, density: Density, settings: Settings) -> SamplerOutput:
             )
             return list(fit.column_names), fit.draws().swapaxes(0, 1)
         except (RuntimeError, ValueError, OSError) as error:
-            raise RuntimeError(_complaints(folder) or str(error)) from None
+            raise RuntimeError(_failure_message(folder) or str(error)) from None
 
 
 def _write_inits(density: Density, points: np.ndarray, folder: Path) -> str | list[str]:
-    """A file of parameter values for each chain: CmdStan takes no unconstrained start."""
+    """Write each chain's starting values to a file in `folder`, and return the paths, or the path if there is one.
+
+    `points` (chains, dimension) are unconstrained. The files hold parameter values, since CmdStan takes no
+    unconstrained start.
+    """
     columns: dict[str, list[int]] = {}
     shapes = {}
     for column, name in enumerate(density.names()):
@@ -62,11 +70,14 @@ def _write_inits(density: Density, points: np.ndarray, folder: Path) -> str | li
     return paths if len(paths) > 1 else paths[0]
 
 
-def _complaints(folder: Path) -> str:
-    """Stan's own account of a failure. cmdstanpy's cites files that are about to be deleted."""
+def _failure_message(folder: Path) -> str:
+    """Return the last five distinct error lines in the console output that CmdStan left in `folder`.
+
+    cmdstanpy's own message cites files that are about to be deleted.
+    """
     console = "\n".join(path.read_text(errors="replace") for path in sorted(folder.glob("*stdout*.txt")))
-    found = re.findall(r"(?m)^.*(?:Exception|[Ee]rror|failed|evaluates to|not finite|improper).*$", console)
-    lines = dict.fromkeys(re.sub(r" \(in '.*", "", line).strip() for line in reversed(found))
+    errors = re.findall(r"(?m)^.*(?:Exception|[Ee]rror|failed|evaluates to|not finite|improper).*$", console)
+    lines = dict.fromkeys(re.sub(r" \(in '.*", "", line).strip() for line in reversed(errors))
     return " ".join(reversed(list(lines)[:5]))
 
 

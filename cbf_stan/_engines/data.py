@@ -1,7 +1,7 @@
-"""Python values as Stan data, with the checks that stanli leaves out.
+"""This module encodes Python values as Stan data, with the checks that stanli leaves out.
 
-stanli compares only the number of elements with a declaration: it would read a transposed matrix
-in the wrong order and say nothing.
+stanli compares only the number of elements with a declaration: it would read a transposed matrix in the wrong order and
+say nothing.
 """
 
 import functools
@@ -15,29 +15,30 @@ from . import syntax
 from .program import Program
 
 _SIZES = "cbf_stan_given_sizes"
+"""The name of an added data variable: the sizes, as given, of every variable with two or more dimensions."""
 
 
 def encode(program: Program, data: Mapping[str, object]) -> str:
-    """The variables that the program declares, and the sizes that `guarded` reads, as Stan's JSON."""
+    """Return Stan's JSON for the data that the program declares, and for the sizes that `guarded` reads."""
     declared = program.declarations("data")
     if missing := [name for name in declared if name not in data]:
         raise InputError(f"no value was given for {', '.join(missing)}.")
     values, sizes = {}, list[int]()
     for name, declaration in declared.items():
-        array = _array(name, data[name], declaration)
+        array = _checked_array(name, data[name], declaration)
         if declaration.dimensions > 1:
             # An empty list has no inner sizes to compare, which -1 stands for.
             sizes += (*array.shape, *[-1] * (declaration.dimensions - array.ndim))
         if not (finite := np.isfinite(array)).all():
-            words = np.where(np.isnan(array), "NaN", np.where(array > 0, "Inf", "-Inf"))
-            array = np.where(finite, array.astype(object), words.astype(object))
+            non_finite_text = np.where(np.isnan(array), "NaN", np.where(array > 0, "Inf", "-Inf"))
+            array = np.where(finite, array.astype(object), non_finite_text.astype(object))
         values[name] = array.tolist()
     return json.dumps(values | {_SIZES: sizes})
 
 
 @functools.lru_cache(maxsize=64)
 def guarded(program: Program) -> str:
-    """The source with statements that reject data of the wrong shape. Only Stan can evaluate a size."""
+    """Return the source with added statements that reject data of the wrong shape. Only Stan can evaluate a size."""
     checks: list[str] = []
     for name, declaration in program.declarations("data").items():
         for axis, size in enumerate(declaration.sizes if declaration.dimensions > 1 else (), 1):
@@ -52,7 +53,8 @@ def guarded(program: Program) -> str:
     return f"{source[:end]} array[{len(checks)}] int {_SIZES}; }} transformed data {{{''.join(checks)}{rest}"
 
 
-def _array(name: str, value: object, declaration: syntax.Declaration) -> np.ndarray:
+def _checked_array(name: str, value: object, declaration: syntax.Declaration) -> np.ndarray:
+    """Return the value as an array of the declared type and number of dimensions, or raise InputError."""
     try:
         array = np.asarray(value)
         if array.dtype == object:

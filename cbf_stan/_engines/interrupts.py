@@ -1,4 +1,4 @@
-"""Ctrl-C while stanli samples.
+"""This module makes Ctrl-C reliable while stanli samples.
 
 stanli replaces the handler of SIGINT with one that sets a flag, and its sampler polls that flag. It drops a signal that
 comes after the last poll, which in a short fit is a good share of them. It also stops for a signal that the process was

@@ -29,22 +29,22 @@ class Program:
     @staticmethod
     @functools.cache
     def builtin(name: str, family: str) -> "Program":
-        """One of the package's programs, with a family's functions in place of the logistic ones."""
+        """Return the package's program of this name, with a family's functions in place of the logistic ones."""
         folder = _PACKAGE / "stan" if (_PACKAGE / "stan").is_dir() else _PACKAGE.parent / "stan"
         swaps = {"families/logistic.stan": f"families/{family}.stan"}
         return _load(f"{name}_{family}", folder / f"{name}.stan", swaps)
 
     @property
     def code(self) -> str:
-        """The source with spaces in place of its comments and string literals."""
+        """Return the source with spaces in place of its comments and string literals."""
         return syntax.code(self.source)
 
     def body(self, block: str) -> str:
-        """The code between a block's braces; empty if there is no such block."""
+        """Return the code between a block's braces, or an empty string if there is no such block."""
         return self.code[syntax.blocks(self.source).get(block, slice(0))]
 
     def declarations(self, block: str) -> dict[str, syntax.Declaration]:
-        """The top-level variables of a block, in order."""
+        """Return the top-level variables of a block by name, in order."""
         checks.choice(block, "block", syntax.BLOCKS[1:])
         try:
             return dict(syntax.declarations(self.source, block))
@@ -52,15 +52,17 @@ class Program:
             raise InputError(f"Stan program {self.name!r}: {error}") from None
 
     def through(self, block: str) -> "Program":
-        """The program without the blocks that Stan's order puts after this one."""
+        """Return the program without the blocks that Stan's order puts after this one."""
         wanted = syntax.BLOCKS[: syntax.BLOCKS.index(block) + 1]
         ends = [body.stop + 1 for name, body in syntax.blocks(self.source).items() if name in wanted]
         return Program(self.name, self.source[: max(ends, default=0)])
 
     def for_density(self) -> "Program":
-        """With the transformed parameters as the model's local variables, so that Stan builds no code to write them.
+        """Return the program with its transformed parameters as local variables of the model block.
 
-        The program itself if that does not compile, as when one of them has a constraint.
+        Stan then builds no code to write them, and the generated quantities are dropped. The program is returned
+        unchanged if it has no transformed parameters, or if that form does not compile, as when one of them has a
+        constraint.
         """
         if not self.body("transformed parameters").strip():
             return self
@@ -75,6 +77,7 @@ class Program:
 
 
 def _load(name: str, path: Path, swaps: Mapping[str, str]) -> Program:
+    """Read a file with its includes, as `includes.expand` does, and return its program if that compiles."""
     lines = includes.expand(path, swaps)
     source = "\n".join(line.text for line in lines)
     try:

@@ -18,29 +18,34 @@ _LOCK = threading.RLock()
 
 @functools.lru_cache(maxsize=64)
 def mir(source: str) -> str:
-    """The compiled program, or a RuntimeError with Stan's message."""
+    """Return the program in stanc's middle intermediate representation, or raise RuntimeError with Stan's message."""
     stanli = tape.library()
     with _LOCK:
         return str(stanli.stan_to_mir(source))
 
 
 @functools.lru_cache(maxsize=64)
-def _silent(source: str) -> str:
+def _mir_without_prints(source: str) -> str:
     return mir(syntax.without_prints(source))
 
 
-def _built(build: Callable[[], Any]) -> Any:
-    """Building a model runs its transformed data, which may need a tape."""
+def _build_with_tape(build: Callable[[], Any]) -> Any:
+    """Call `build` under the compiler's lock and with an autodiff tape, and return its model.
+
+    Building a model runs its transformed data, which may need a tape.
+    """
     with _LOCK:
         return build() if tape.has_tape() else tape.lent(_printer(), build)
 
 
 @functools.cache
 def _printer() -> Any:
+    """Return the small model through which a thread borrows a tape, in `tape.lent`."""
     return _bridgestan(mir(tape.PRINTER), "{}")
 
 
 def _bridgestan(compiled: str, data: str) -> Any:
+    """Return the BridgeStan model of a program compiled by `mir`, with its JSON data."""
     from bridgestan import compile as setup
 
     # On Windows, BridgeStan would download its source to find libraries that stanli does not use.
@@ -52,30 +57,35 @@ def _bridgestan(compiled: str, data: str) -> Any:
 
 
 def bridgestan_model(source: str, data: str) -> Any:
-    return _built(functools.partial(_bridgestan, _silent(source), data))
+    """Return the BridgeStan model of a program's source and JSON data, without its `print` statements."""
+    return _build_with_tape(functools.partial(_bridgestan, _mir_without_prints(source), data))
 
 
 def _sampler(source: str, data: str) -> tuple[Any, str]:
-    """With stanli's warnings, such as that part of the program takes its slower interpreter."""
-    build = functools.partial(tape.library().Model, mir=_silent(source), data=data)
+    """Return stanli's sampler for a program and its JSON data, and the text of the warnings from building it.
+
+    One such warning is that part of the program takes stanli's slower interpreter.
+    """
+    build = functools.partial(tape.library().Model, mir=_mir_without_prints(source), data=data)
     with caught_warnings() as caught:
-        return _built(build), " ".join(str(each.message) for each in caught)
+        return _build_with_tape(build), " ".join(str(warning.message) for warning in caught)
 
 
 def why_unwritten(source: str, data: str) -> str:
-    """Why stanli leaves out a program's transformed parameters and generated quantities; empty if it does not.
+    """Return why stanli leaves out a program's transformed parameters and generated quantities, or "" if it does not.
 
     Its BridgeStan models drop them in silence. Only building a sampler gives the reason.
     """
-    found = re.search(r"failed at every probe point \((.*)\), so", _sampler(source, data)[1])
-    return found[1] if found else ""
+    reason = re.search(r"failed at every probe point \((.*)\), so", _sampler(source, data)[1])
+    return reason[1] if reason else ""
 
 
 def sample(source: str, data: str, settings: Settings) -> SamplerOutput:
+    """Run stanli's NUTS on a program's source and JSON data, and return its columns and draws."""
     model, _ = _sampler(source, data)
     # Parallel chains have tapes of their own. A chain's draws do not depend on the other chains.
-    fewest = 1 if tape.has_tape() else 2
-    chains = max(settings.chains, fewest)
+    fewest_chains = 1 if tape.has_tape() else 2
+    chains = max(settings.chains, fewest_chains)
     fit = model.sample(
         chains=chains,
         seed=settings.seed,
@@ -84,7 +94,7 @@ def sample(source: str, data: str, settings: Settings) -> SamplerOutput:
         delta=settings.adapt_delta,
         max_depth=settings.max_depth,
         inits=None if settings.inits is None else np.resize(settings.inits, (chains, settings.inits.shape[1])),
-        parallel_chains=max(settings.jobs, fewest),
+        parallel_chains=max(settings.jobs, fewest_chains),
         adapt_engaged=settings.warmup > 0,
         refresh=0,
     )

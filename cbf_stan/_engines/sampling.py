@@ -1,4 +1,4 @@
-"""NUTS draws from either engine, in one form and checked against the density."""
+"""This module runs the No-U-Turn Sampler (NUTS) in either engine, and checks its draws against the density."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,12 +23,15 @@ class Draws:
 
     names: tuple[str, ...]
     values: np.ndarray
+    """The values of the parameters that `names` lists (chains, draws, names)."""
     unconstrained: np.ndarray
+    """The same draws on the unconstrained scale (chains, draws, dimension)."""
     stats: dict[str, np.ndarray]
+    """The sampler's statistics under ArviZ's names, each (chains, draws)."""
 
 
 def require(engine: object) -> str:
-    """The engine's name, if it is known and can run here."""
+    """Return the engine's name if it is known and can run here, or else raise InputError."""
     name = checks.choice(engine, "engine", ENGINES)
     if name == "cmdstan":
         toolchain.find()
@@ -36,11 +39,11 @@ def require(engine: object) -> str:
 
 
 def versions(engine: str) -> dict[str, str]:
-    """The versions of the software that an engine's numbers depend on."""
-    found = {package: metadata.version(package) for package in ("stanli", "bridgestan")}
+    """Return, by name, the versions of the software that an engine's numbers depend on."""
+    installed = {package: metadata.version(package) for package in ("stanli", "bridgestan")}
     if require(engine) == "cmdstan":
-        found |= {"cmdstanpy": metadata.version("cmdstanpy"), "cmdstan": toolchain.find().version}
-    return found
+        installed |= {"cmdstanpy": metadata.version("cmdstanpy"), "cmdstan": toolchain.find().version}
+    return installed
 
 
 def sample(
@@ -57,7 +60,12 @@ def sample(
     inits: ArrayLike | None = None,
     jobs: int = 1,
 ) -> Draws:
-    """Run NUTS, `jobs` chains at a time, from `inits`: a row a chain on the unconstrained scale."""
+    """Run NUTS, `jobs` chains at a time, and return `draws` draws of each chain after `warmup` more.
+
+    `inits` (chains, dimension) are starting points on the unconstrained scale. `adapt_delta` is the target acceptance
+    rate, and `max_depth` the largest tree depth. SamplingError is raised if Stan fails, or if its draws do not agree
+    with the program's `Density`.
+    """
     require(engine)
     chains = checks.integer(chains, "chains", 1)
     settings = Settings(
@@ -89,15 +97,19 @@ def sample(
     names, position = density.names(), {column: index for index, column in enumerate(columns)}
     values = table.take([position[name] for name in names], axis=2)
     stats = {key: table[..., position[column]].copy() for key, column in STATS.items()}
-    for key, kind in (("tree_depth", int), ("n_steps", int), ("diverging", bool)):
-        stats[key] = stats[key].astype(kind)
+    for key, dtype in (("tree_depth", int), ("n_steps", int), ("diverging", bool)):
+        stats[key] = stats[key].astype(dtype)
     points = density.unconstrain(values.reshape(-1, len(names)))
     _cross_check(density, points, stats["lp"].ravel(), engine)
     return Draws(names, values, points.reshape(chains, settings.draws, -1), stats)
 
 
 def _cross_check(density: Density, points: np.ndarray, lp: np.ndarray, engine: str) -> None:
-    """Bridge sampling pairs the draws with the density, so the two must differ by a constant at most."""
+    """Raise SamplingError unless the sampler's `lp` (n,) is the log density at `points`, plus a constant.
+
+    Bridge sampling pairs the draws with the density, so the two must agree. At most 16 of the points (n, dimension) are
+    compared.
+    """
     rows = np.arange(0, len(points), max(len(points) // 64, 1))
     # Near a bound a value keeps few digits of its point. Use those that best survive a round trip.
     nearby = points[rows] + 1e-3

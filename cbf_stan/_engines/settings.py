@@ -27,6 +27,8 @@ class SamplingError(WorkFailed):
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """The checked arguments of `sampling.sample`, which describes them. `draws` and `warmup` are for each chain."""
+
     seed: int
     chains: int
     draws: int

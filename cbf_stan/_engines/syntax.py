@@ -1,4 +1,4 @@
-"""The blocks and top-level declarations of a valid program. stanli doesn't expose stanc's list of them."""
+"""This module finds the blocks and top-level declarations of a valid program. stanli doesn't expose stanc's list."""
 
 import functools
 import re
@@ -16,6 +16,7 @@ BLOCKS = (
     "model",
     "generated quantities",
 )
+"""The blocks of a Stan program, in the order that the language requires."""
 COMMENT_OR_STRING = r'//[^\n]*|/\*[\s\S]*?\*/|"[^"\n]*"'
 
 _VECTORS = "vector|row_vector|simplex|unit_vector|ordered|positive_ordered|sum_to_zero_vector"
@@ -42,12 +43,12 @@ class Declaration:
 
 
 def code(source: str) -> str:
-    """The source with comments and string literals blanked, so that positions and lines are kept."""
+    """Return the source with comments and string literals blanked, so that positions and lines are kept."""
     return re.sub(COMMENT_OR_STRING, lambda match: re.sub(r"[^\n]", " ", match[0]), source)
 
 
 def without_prints(source: str) -> str:
-    """With an empty block for each `print` statement. Positions and lines are kept."""
+    """Return the source with an empty block for each `print` statement. Positions and lines are kept."""
     for match in re.finditer(r"\bprint\s*\([^;]*;", code(source)):
         source = source[: match.start()] + "{}" + re.sub(r"[^\n]", " ", match[0][2:]) + source[match.end() :]
     return source
@@ -55,30 +56,31 @@ def without_prints(source: str) -> str:
 
 @functools.lru_cache(maxsize=64)
 def blocks(source: str) -> dict[str, slice]:
-    """Where each block's body, without its braces, lies in the source."""
-    found = re.finditer(r"([a-z]+(?:\s+[a-z]+)?)\s*\{(\s*)\}", _outermost(code(source)))
-    return {" ".join(match[1].split()): slice(*match.span(2)) for match in found}
+    """Return, by the block's name, the slice of the source that holds its body without the braces."""
+    matches = re.finditer(r"([a-z]+(?:\s+[a-z]+)?)\s*\{(\s*)\}", _outermost(code(source)))
+    return {" ".join(match[1].split()): slice(*match.span(2)) for match in matches}
 
 
 @functools.lru_cache(maxsize=256)
 def declarations(source: str, block: str) -> dict[str, Declaration]:
+    """Return the top-level variables of a block by name, in order. Tuples and complex types raise InputError."""
     body = code(source)[blocks(source).get(block, slice(0))]
-    result = {}
+    declared = {}
     for match in _DECLARATION.finditer(_outermost(body)):
-        kind = match["type"]
-        if re.fullmatch(_UNSUPPORTED, kind):
-            raise InputError(f"The {block} block declares a {kind}. Use integer and real types only.")
-        outer, inner = (_split(body[slice(*match.span(group))]) for group in ("array", "sizes"))
-        if re.fullmatch(_MATRICES, kind) and len(inner) == 1:
+        stan_type = match["type"]
+        if re.fullmatch(_UNSUPPORTED, stan_type):
+            raise InputError(f"The {block} block declares a {stan_type}. Use integer and real types only.")
+        outer, inner = (_split_at_commas(body[slice(*match.span(group))]) for group in ("array", "sizes"))
+        if re.fullmatch(_MATRICES, stan_type) and len(inner) == 1:
             inner *= 2
         sizes = (*outer, *inner)
         for name in re.findall(r"(?:^|,)\s*(\w+)", match["variables"]):
-            result[name] = Declaration("int" if kind == "int" else "real", len(sizes), sizes)
-    return result
+            declared[name] = Declaration("int" if stan_type == "int" else "real", len(sizes), sizes)
+    return declared
 
 
 def _outermost(text: str) -> str:
-    """The text with everything inside brackets of any kind blanked."""
+    """Return the text with everything inside brackets of any kind blanked."""
     kept, depth = [], 0
     for character in text:
         depth -= character in ")]}"
@@ -87,5 +89,6 @@ def _outermost(text: str) -> str:
     return "".join(kept)
 
 
-def _split(text: str) -> list[str]:
+def _split_at_commas(text: str) -> list[str]:
+    """Return the pieces of the text between the commas that are outside all brackets."""
     return [text[slice(*match.span())].strip() for match in re.finditer(r"[^,]+", _outermost(text))]

@@ -26,6 +26,7 @@ _loading = threading.Lock()
 
 
 def library() -> Any:
+    """Return the stanli module. If this call is the one that loads it, note that this thread has a tape."""
     with _loading:
         if "stanli" not in sys.modules:
             _thread.has_tape = True
@@ -36,13 +37,17 @@ def library() -> Any:
 
 
 def has_tape() -> bool:
-    """False if that is not known, as when another package loaded stanli."""
+    """Return whether this thread has a tape: False if that is not known, as when another package loaded stanli."""
     library()
     return getattr(_thread, "has_tape", False)
 
 
 def lent(printer: Any, work: Callable[[], Value]) -> Value:
-    """Do some work while a density is being evaluated, from within its `print`. The work must print nothing."""
+    """Return the value of `work`, run on the tape that stanli makes to evaluate a density.
+
+    `printer` is the BridgeStan model of `PRINTER`, and the work is done from within its `print`. The work must print
+    nothing.
+    """
     _handle().bs_set_print_callback(_callback, None)
     done: Future[Value] = Future()
     _thread.pending = work, done
@@ -51,6 +56,7 @@ def lent(printer: Any, work: Callable[[], Value]) -> Value:
 
 
 def _on_print(text: Any, size: int) -> None:
+    """Do the work that `lent` left for this thread, if there is any. Stan calls this in place of printing."""
     if pending := vars(_thread).pop("pending", None):
         work, done = pending
         try:
@@ -64,4 +70,5 @@ _callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)(_on_print)
 
 @functools.cache
 def _handle() -> ctypes.CDLL:
+    """Return stanli's shared library, for calls to its C interface."""
     return ctypes.CDLL(str(library()._runtime_lib_path()))  # noqa: SLF001

@@ -22,8 +22,10 @@ _INSTALL = (
     "The default engine, stanli, needs no installation."
 )
 _CONDA_FOLDERS = ("bin", "Library/mingw-w64/bin", "Library/usr/bin", "Library/bin")
+"""Where a conda environment keeps its programs, on Unix and on Windows."""
 _CONDA_COMPILERS = ("*-conda-linux-gnu-g++", "*-apple-darwin*-clang++", "*-w64-mingw32-g++.exe")
 _MISSING_RUNTIME = r"(?:undefined reference to|undefined symbol:) .?(?:__cxa_|std::)|GLIBCXX_|CXXABI_"
+"""Matches the linker's errors when parts of CmdStan were built against another C++ runtime."""
 _OTHER_COMPILER = (
     "\nCmdStan seems to have been built with another C++ compiler. Set the environment variable CXX to that one "
     "(for conda's CmdStan, unset CXX or activate its environment), or run `make clean-all build` in CmdStan's folder."
@@ -32,12 +34,14 @@ _OTHER_COMPILER = (
 
 @dataclass(frozen=True)
 class CmdStan:
+    """An installation of CmdStan."""
+
     folder: Path
     version: str
 
 
 def find() -> CmdStan:
-    """The CmdStan that cmdstanpy would use, if the two work together."""
+    """Return the CmdStan that cmdstanpy would use. Raise InputError if there is none, or the two are incompatible."""
     import cmdstanpy
 
     try:
@@ -58,7 +62,7 @@ def find() -> CmdStan:
 
 
 def executable(source: str) -> Path:
-    """The compiled program, from the cache if it is there."""
+    """Return the path of the compiled program, compiling it into the cache if it is not yet there."""
     import filelock
     import platformdirs
 
@@ -87,7 +91,7 @@ def executable(source: str) -> Path:
 
 
 def scratch() -> tempfile.TemporaryDirectory[str]:
-    """A temporary folder whose path has no space or other character that `make` gives a meaning to."""
+    """Return a temporary folder whose path has no space or other character that `make` gives a meaning to."""
     for parent in (tempfile.gettempdir(), "/tmp", str(find().folder)):
         if re.fullmatch(r"(\w:)?[\w./\\~+-]+", parent) and os.access(parent, os.W_OK):
             return tempfile.TemporaryDirectory(prefix="cbf_stan_", dir=parent)
@@ -95,7 +99,10 @@ def scratch() -> tempfile.TemporaryDirectory[str]:
 
 
 def _make(source: str, folder: Path, cmdstan: CmdStan) -> Path:
-    """Not cmdstanpy's compile, which changes the working folder of every thread while it runs."""
+    """Compile the source in `folder` with CmdStan's makefile, and return the executable's path.
+
+    cmdstanpy's own compilation is not used, since it changes the working folder of every thread while it runs.
+    """
     (folder / "model.stan").write_text(source, encoding="utf-8")
     environment = _environment(cmdstan)
     make = environment.get("MAKE") or _find_make(environment.get("PATH")) or "make"
@@ -120,7 +127,10 @@ def _make(source: str, folder: Path, cmdstan: CmdStan) -> Path:
 
 
 def _environment(cmdstan: CmdStan) -> dict[str, str]:
-    """The variables for `make`. conda's CmdStan comes partly built, and an older compiler cannot link it."""
+    """Return the environment variables for `make`, with conda's or Windows' toolchain added where it is needed.
+
+    conda's CmdStan comes partly built, and an older compiler cannot link it.
+    """
     environment = dict(os.environ)
     if tools := _conda_tools(cmdstan.folder):
         environment["PATH"] = os.pathsep.join([*map(str, tools), environment.get("PATH", os.defpath)])
@@ -137,7 +147,7 @@ def _environment(cmdstan: CmdStan) -> dict[str, str]:
 
 
 def _conda_tools(folder: Path) -> list[Path]:
-    """The folders of programs in the conda environment that installed this CmdStan, if one did."""
+    """Return the folders of programs in the conda environment that installed the CmdStan in `folder`, if one did."""
     for prefix in folder.parents:
         if folder in (prefix / "bin/cmdstan", prefix / "Library/bin/cmdstan") and (prefix / "conda-meta").is_dir():
             return [prefix / name for name in _CONDA_FOLDERS if (prefix / name).is_dir()]
@@ -145,10 +155,14 @@ def _conda_tools(folder: Path) -> list[Path]:
 
 
 def _find_make(path: str | None) -> str | None:
-    """A full path, since Windows does not search the PATH that a new process is given."""
-    found = shutil.which("mingw32-make", path=path) or shutil.which("make", path=path)
-    return found and os.path.abspath(found)
+    """Return the full path of `make` on this search path, or None.
+
+    The path must be full, since Windows does not search the PATH that a new process is given.
+    """
+    make = shutil.which("mingw32-make", path=path) or shutil.which("make", path=path)
+    return make and os.path.abspath(make)
 
 
 def _digest(*parts: str) -> str:
+    """Return a short hash of these texts, to name a folder of the cache."""
     return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()[:24]

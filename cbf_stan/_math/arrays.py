@@ -1,4 +1,4 @@
-"""Array types and sums on the log scale."""
+"""The array type, and small operations on weights, Monte Carlo groups and rows that many modules share."""
 
 from typing import Any
 
@@ -9,7 +9,10 @@ Array = NDArray[Any]
 
 
 def log_sum_exp(values: Array, axis: int = -1) -> Array:
-    """As SciPy's, which costs several times as much on the small arrays of the inner loops."""
+    """Return log Σ exp(values) along an axis, which is dropped, without overflow.
+
+    SciPy's `logsumexp` costs several times as much on the small arrays of the inner loops.
+    """
     top = np.max(values, axis=axis, keepdims=True)
     top = np.where(np.isfinite(top), top, 0.0)
     with np.errstate(divide="ignore"):
@@ -17,33 +20,39 @@ def log_sum_exp(values: Array, axis: int = -1) -> Array:
 
 
 def normalize(log_weight: Array, axis: int = -1) -> Array:
-    """Weights that sum to 1 along the axis."""
+    """Return weights that sum to 1 along the axis, from unnormalized log weights of the same shape."""
     return np.exp(log_weight - np.expand_dims(log_sum_exp(log_weight, axis), axis))
 
 
 def effective_size(weight: Array, axis: int = -1) -> Array:
-    """Kish's effective sample size; 0 where there is no weight."""
+    """Return Kish's effective sample size along an axis, which is dropped. It is 0 where there is no weight."""
     return weight.sum(axis=axis) ** 2 / np.maximum((weight * weight).sum(axis=axis), 1e-300)
 
 
 def group_error(deviations: Array, axis: int = 0) -> Array:
-    """Standard error of a mean, from the values of its independent groups."""
+    """Return the standard error of a mean, from its independent groups' values along an axis, which is dropped."""
     return deviations.std(axis=axis, ddof=1) / np.sqrt(deviations.shape[axis])
 
 
 def error_factors(*parts: Array) -> Array:
-    """Return F (K, H), where Fᵀ F is the covariance of a sum of independent means, from their groups (groups, H)."""
+    """Return a matrix F (all groups, H) for which Fᵀ F is the covariance of a sum of independent means.
+
+    Each part (groups, H) holds the independent groups of one mean.
+    """
     return np.vstack([(part - part.mean(axis=0)) / np.sqrt(len(part) * (len(part) - 1)) for part in parts])
 
 
 def resample(weight: Array, count: int, rng: np.random.Generator) -> Array:
-    """Indices in rising order, by systematic resampling."""
+    """Return `count` indices in rising order, drawn by systematic resampling from unnormalized weights (n,)."""
     total = np.cumsum(weight)
     return np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
 
 
 def distinct_rows(table: Array) -> tuple[Array, Array]:
-    """The sorted distinct rows, and each row's place among them. As `np.unique(axis=0)`, which is far slower."""
+    """Return the sorted distinct rows (m, columns) of a table (n, columns), and each row's index among them (n,).
+
+    `np.unique(axis=0)` gives the same, but is far slower.
+    """
     order = np.lexsort(table.T[::-1])
     ordered, first = table[order], np.ones(len(table), bool)
     first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)

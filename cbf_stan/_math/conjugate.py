@@ -1,4 +1,9 @@
-"""Mixtures of Beta or of normal distributions, as conjugate posteriors are, and differences of two of them."""
+"""Mixtures of Beta or of normal distributions, as conjugate posteriors are, and differences of two of them.
+
+`Betas`, `LogOdds`, `LogRates` and `Normals` each hold a mixture's components, in arrays (components,), and have the
+same methods. `mean` and `variance` have that shape, and `take` selects components. `cdf` and `quantile` broadcast, so
+that an argument (n, 1) gives (n, components). The mixture's weights are kept apart.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -10,10 +15,13 @@ from .arrays import Array
 from .distribution import SCORES, Tabulated
 
 _DEEP = 100.0
+"""The size of log odds beyond which a tail is taken to be exponential."""
 
 
 @dataclass(frozen=True)
 class Betas:
+    """Beta(a, b) distributions of a rate. Quantiles and draws are kept strictly between 0 and 1."""
+
     a: Array
     b: Array
 
@@ -35,12 +43,16 @@ class Betas:
         return np.clip(betaincinv(self.a, self.b, probability), 1e-300, 1 - 1e-16)
 
     def draw(self, rng: np.random.Generator) -> Array:
+        """Return one draw from each component (components,)."""
         return np.clip(rng.beta(self.a, self.b), 1e-300, 1 - 1e-16)
 
 
 @dataclass(frozen=True)
 class LogOdds:
-    """Of Beta(a, b) rates. Each tail is taken from its own end, since a rate near 1 keeps few digits."""
+    """The distributions of the log odds of Beta(a, b) rates.
+
+    Each tail is computed from its own end, since a rate near 1 keeps few digits.
+    """
 
     a: Array
     b: Array
@@ -72,7 +84,7 @@ class LogOdds:
 
 @dataclass(frozen=True)
 class LogRates:
-    """Of Beta(a, b) rates."""
+    """The distributions of the logs of Beta(a, b) rates."""
 
     a: Array
     b: Array
@@ -98,6 +110,8 @@ class LogRates:
 
 @dataclass(frozen=True)
 class Normals:
+    """Normal distributions, given by their means and variances."""
+
     mean: Array
     variance: Array
 
@@ -111,6 +125,7 @@ class Normals:
         return self.mean + np.sqrt(self.variance) * ndtri(probability)
 
     def draw(self, rng: np.random.Generator) -> Array:
+        """Return one draw from each component (components,)."""
         return rng.normal(self.mean, np.sqrt(self.variance))
 
 
@@ -118,41 +133,46 @@ Components = Betas | Normals
 
 
 def moments(weights: Array, mean: Array, variance: Array) -> tuple[float, float]:
-    """A mixture's mean and SD."""
+    """Return a mixture's mean and SD, from its components' weights, means and variances, each (components,)."""
     centre = weights @ mean
     return float(centre), float(np.sqrt(weights @ (variance + (mean - centre) ** 2)))
 
 
 def merged(components: Components, weights: Array) -> tuple[Components, Array]:
-    """A mixture with its alike components as one each, of the same mean and variance."""
+    """Return the components and weights of a smaller mixture, in which similar components are merged.
+
+    Components are binned by their precision and location, and each bin becomes one component by moment matching: it
+    keeps the bin's mean and variance. `weights` is (components,).
+    """
     components, weights = components.take(weights > 1e-16), weights[weights > 1e-16]
     mean, variance = components.mean, components.variance
     if isinstance(components, Betas):
-        size = np.round(5 * np.log(components.a + components.b))
+        size_bin = np.round(5 * np.log(components.a + components.b))
         # A tail depends on the smaller shape, however small that is. It is taken at the group's own size, since equal
         # shapes at sizes a fifth apart have means many SDs apart.
-        smaller = np.minimum(components.a, components.b) / (components.a + components.b) * np.exp(size / 5)
-        place = np.round(6 * np.sqrt(smaller) + 2 * np.log(smaller)) + 1e9 * (mean > 0.5)
+        smaller = np.minimum(components.a, components.b) / (components.a + components.b) * np.exp(size_bin / 5)
+        location_bin = np.round(6 * np.sqrt(smaller) + 2 * np.log(smaller)) + 1e9 * (mean > 0.5)
     else:
-        size = np.round(5 * np.log(variance))
-        place = np.round(3 * (mean - mean[np.argmax(weights)]) * np.exp(-size / 10))
-    group = np.unique(size + 1j * place, return_inverse=True)[1]
+        size_bin = np.round(5 * np.log(variance))
+        location_bin = np.round(3 * (mean - mean[np.argmax(weights)]) * np.exp(-size_bin / 10))
+    group = np.unique(size_bin + 1j * location_bin, return_inverse=True)[1]
     total = np.bincount(group, weights)
     centre = np.bincount(group, weights * mean) / total
-    spread = np.bincount(group, weights * (variance + (mean - centre[group]) ** 2)) / total
+    group_variance = np.bincount(group, weights * (variance + (mean - centre[group]) ** 2)) / total
     if not isinstance(components, Betas):
-        return Normals(centre, spread), total
-    rest = np.bincount(group, weights * components.b / (components.a + components.b)) / total
-    count = np.maximum(centre * rest / spread - 1, 1e-12)
-    return Betas(centre * count, rest * count), total
+        return Normals(centre, group_variance), total
+    complement = np.bincount(group, weights * components.b / (components.a + components.b)) / total
+    concentration = np.maximum(centre * complement / group_variance - 1, 1e-12)
+    return Betas(centre * concentration, complement * concentration), total
 
 
 def tabulate(
     components: Components | LogOdds | LogRates, weights: Array, scores: Array = SCORES, thorough: bool = False
 ) -> Tabulated:
-    """A mixture's distribution function: first roughly, to find where its quantiles lie, then there.
+    """Return the distribution of a mixture with these weights (components,), tabulated near the normal `scores` (n,).
 
-    That is enough for components on one path. `thorough` fills the gaps that any others leave.
+    The distribution function is first computed roughly, to find where the quantiles lie, and then at those quantiles.
+    That is enough for components on one path, such as those along δ. `thorough` bisects the gaps that any others leave.
     """
     mean, sd = moments(weights, components.mean, components.variance)
     # Neighbouring components that are all but equal, as at both ends of δ, are merged.
@@ -161,8 +181,8 @@ def tabulate(
     first = np.flatnonzero(np.append(True, np.diff(np.round(shape, 6)).any(axis=0)))
     components, weights = components.take(used[first]), np.add.reduceat(weights[used], first)
     extremes = [pick(part) for pick in (np.argmin, np.argmax) for part in (components.mean, components.variance)]
-    leaders = components.take(np.unique([*extremes, np.argmax(weights)]))
-    values = np.unique(leaders.quantile(ndtr(np.linspace(-7.5, 7.5, 21))[:, None]))
+    landmarks = components.take(np.unique([*extremes, np.argmax(weights)]))
+    values = np.unique(landmarks.quantile(ndtr(np.linspace(-7.5, 7.5, 21))[:, None]))
     rough = Tabulated.from_cdf(values, components.cdf(values[:, None]) @ weights, mean, sd)
     values = components.quantile(ndtr(scores)) if len(weights) == 1 else rough.quantile(ndtr(scores))
     cdf = components.cdf(values[:, None]) @ weights
@@ -180,13 +200,16 @@ def tabulate(
 
 
 def difference(first: Tabulated, second: Tabulated, scores: Array = SCORES) -> Tabulated:
-    """Of two independent quantities. The narrower is integrated over, which keeps the integrand smooth."""
+    """Return the distribution of `first` minus `second`, which are independent, by numerical convolution.
+
+    The narrower is integrated over, at the evenly spaced normal `scores` (n,), which keeps the integrand smooth.
+    """
     weights = np.exp(-(scores**2) / 2)
     weights /= weights.sum()
-    ones, others = first.quantile(ndtr(scores)), second.quantile(ndtr(scores))
-    values = ones - others[::-1]
+    first_quantiles, second_quantiles = first.quantile(ndtr(scores)), second.quantile(ndtr(scores))
+    values = first_quantiles - second_quantiles[::-1]
     if second.sd < first.sd:
-        cdf = first.cdf(values[:, None] + others) @ weights
+        cdf = first.cdf(values[:, None] + second_quantiles) @ weights
     else:
-        cdf = 1 - second.cdf(ones - values[:, None]) @ weights
+        cdf = 1 - second.cdf(first_quantiles - values[:, None]) @ weights
     return Tabulated.from_cdf(values, cdf, first.mean - second.mean, float(np.hypot(first.sd, second.sd)))

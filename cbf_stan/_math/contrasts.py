@@ -9,12 +9,15 @@ from .arrays import Array
 
 
 class Contrast(NamedTuple):
+    """A measure of the treatment's effect, and the value that it has when the arms are equal."""
+
     compare: Callable[[Array, Array], Array]
-    """Of (treated, control). It rises with the first."""
+    """Returns the contrast of (treated, control), element by element. It rises with the first."""
     no_effect: float
 
 
 def _ratio(treated: Array, control: Array) -> Array:
+    """Return treated / control element by element, kept positive and finite even where either is 0."""
     return np.exp(np.clip(np.log(np.maximum(treated, 1e-300)) - np.log(np.maximum(control, 1e-300)), -300, 300))
 
 

@@ -1,4 +1,4 @@
-"""Score tests of whether outcomes vary more than a model allows."""
+"""Score tests for overdispersion: whether outcomes vary more than a model allows."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -17,20 +17,21 @@ class Excess:
     expected: float = 0.0
     """The sum that the model expects."""
     variance: float = 0.0
-    """Of `value`, where the model is right."""
+    """The variance of `value`, where the model is right."""
     third_cumulant: float = 0.0
+    """The third cumulant of `value`, where the model is right."""
 
     def __add__(self, other: "Excess") -> "Excess":
         return Excess(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @property
     def ratio(self) -> float:
-        """The outcomes' variance over the model's."""
+        """Return the outcomes' variance over the model's, or 1 if it cannot be estimated."""
         return max(1 + self.value / self.expected, 0.0) if self.expected > 0 and np.isfinite(self.value) else 1.0
 
     @property
     def p_value(self) -> float:
-        """The chance of so large an excess, from the shifted gamma distribution that has the same three cumulants."""
+        """Return the chance of so large an excess, from the shifted gamma distribution with these three cumulants."""
         if not self.variance > 0:
             return 1.0
         score, skewness = self.value / self.variance**0.5, self.third_cumulant / self.variance**1.5
@@ -53,19 +54,23 @@ class Excess:
         v = variance[tested]
         z = basis[tested][:, singular > 1e-10] * np.sqrt(v)[:, None]
         lengths, inner = (z**2).sum(axis=1), z.T @ z
-        first = v.sum() - lengths.sum()
-        second = v @ v - 2 * v @ lengths + (inner**2).sum()
-        third = (v**3).sum() - 3 * v**2 @ lengths + np.trace((3 * (z.T * v) @ z - inner @ inner) @ inner)
-        if not first > 1e-6 * v.sum():  # as many coefficients as rows
+        trace = v.sum() - lengths.sum()
+        trace_of_square = v @ v - 2 * v @ lengths + (inner**2).sum()
+        trace_of_cube = (v**3).sum() - 3 * v**2 @ lengths + np.trace((3 * (z.T * v) @ z - inner @ inner) @ inner)
+        if not trace > 1e-6 * v.sum():  # as many coefficients as rows
             return cls()
-        value = (residual**2 - slope * residual)[tested].sum() - first
-        return cls(float(value), float(first), float(2 * second), float(8 * third + 4 * second))
+        value = (residual**2 - slope * residual)[tested].sum() - trace
+        return cls(
+            float(value), float(trace), float(2 * trace_of_square), float(8 * trace_of_cube + 4 * trace_of_square)
+        )
 
     @classmethod
     def of_hazards(cls, cumulative: Array, event: Array) -> Self:
         """Return the score for a shared frailty, from each patient's fitted cumulative hazard and event (1 or 0).
 
         The value estimates by how much the squared martingale residuals exceed the number of events.
+
+        Both arrays are (patients,).
         """
         if not event.sum() > 1:
             return cls()
@@ -78,9 +83,9 @@ class Excess:
 
     @classmethod
     def of_weighted_sum(cls, weights: Array, sample: Array, values: Array) -> Self:
-        """Return `weights @ values` as an excess over 1, were the values drawn independently from `sample`.
+        """Return `weights @ values` as an excess over 1, were the values (n,) drawn independently from `sample` (m,).
 
-        The weights sum to 0, and the sample has a mean near 1.
+        The weights (n,) sum to 0, and the sample has a mean near 1.
         """
         centred = sample - sample.mean()
         third = float((centred**3).mean() * (weights**3).sum())

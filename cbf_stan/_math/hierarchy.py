@@ -1,4 +1,8 @@
-"""A new study's parameter, where each study's is N(μ, τ²), μ is normal and τ half-normal. All is by quadrature."""
+"""The meta-analytic predictive (MAP) prior: the distribution of a new study's parameter, by quadrature.
+
+Each study's parameter is N(μ, τ²), where μ is N(`mean`, `mean_sd`²) and τ is half-normal. The K historical studies give
+either normal estimates, or binomial counts whose parameter is the logit of the rate.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +15,10 @@ from .conjugate import Normals
 
 
 def tau_nodes(scale: float, sharpest: float, span: float, studies: int) -> tuple[Array, Array]:
-    """Nodes and log prior masses. They are even below the `sharpest` SE, then geometric, then even again.
+    """Return quadrature nodes for τ and the log of their half-normal prior masses, each (nodes,).
+
+    `scale` is the half-normal's. The nodes are evenly spaced below `sharpest`, the smallest standard error that
+    matters, then geometric, then even again.
 
     The integrands are even functions of τ, so the midpoint rule in t is exact to high order. A study `span` from the
     others pulls τ up to about √(span × scale).
@@ -30,31 +37,42 @@ def tau_nodes(scale: float, sharpest: float, span: float, studies: int) -> tuple
 def normal_predictive(
     estimates: Array, errors: Array, mean: float, mean_sd: float, tau: Array, log_prior: Array
 ) -> tuple[Normals, Array]:
-    """A normal at each τ, and τ's log posterior masses. `mean_sd` may be infinite."""
+    """Return the normal predictive distribution at each τ, and the log posterior masses of τ (nodes,).
+
+    `estimates` and their standard `errors` are (K,). `tau` and `log_prior` (nodes,) come from `tau_nodes`. `mean_sd`
+    may be infinite.
+    """
     precisions = 1 / (errors**2 + tau[:, None] ** 2)
-    total = precisions.sum(axis=1) + mean_sd**-2
-    centre = mean + precisions @ (estimates - mean) / total
-    misses = (precisions * (estimates - centre[:, None]) ** 2).sum(axis=1) + ((centre - mean) / mean_sd) ** 2
-    log_mass = log_prior + (np.log(precisions).sum(axis=1) - np.log(total) - misses) / 2
-    return Normals(centre, 1 / total + tau**2), log_mass - log_sum_exp(log_mass)
+    mu_precision = precisions.sum(axis=1) + mean_sd**-2
+    centre = mean + precisions @ (estimates - mean) / mu_precision
+    squared_residuals = (precisions * (estimates - centre[:, None]) ** 2).sum(axis=1) + ((centre - mean) / mean_sd) ** 2
+    log_mass = log_prior + (np.log(precisions).sum(axis=1) - np.log(mu_precision) - squared_residuals) / 2
+    return Normals(centre, 1 / mu_precision + tau**2), log_mass - log_sum_exp(log_mass)
 
 
 def log_kernel(events: Array | float, size: Array | float, logit: Array) -> Array:
+    """Return the binomial log likelihood without its binomial coefficient. The arguments broadcast."""
     return events * logit - size * np.logaddexp(0, logit)
 
 
-def _rule(reach: float, count: int) -> tuple[Array, Array]:
-    """Points and log weights for a bump at 0 of SD 1: a trapezoid rule whose steps grow in the tails."""
+def _sinh_rule(reach: float, count: int) -> tuple[Array, Array]:
+    """Return the points and log weights, each (count,), that integrate a peak at 0 of SD 1 over ±`reach`.
+
+    This is the trapezoid rule after a sinh transformation, so its steps grow in the tails.
+    """
     t, step = np.linspace(-1, 1, count, retstep=True)
     stretch = np.arcsinh(reach / 3)
     return 3 * np.sinh(stretch * t), np.log(3 * stretch * step * np.cosh(stretch * t))
 
 
-def _peaks(events: Array, size: Array, mu: Array, tau: Array) -> tuple[Array, Array]:
-    """The mode in x of a study's likelihood times N(x | μ, τ²), and the likelihood's curvature there."""
+def _conditional_modes(events: Array, size: Array, mu: Array, tau: Array) -> tuple[Array, Array]:
+    """Return the mode in x of a study's likelihood times N(x | μ, τ²), and the likelihood's curvature there.
+
+    The mode is found by bisection. The arguments broadcast, and both results have their common shape.
+    """
     # The mode lies between μ and the study's own estimate, which with no events is as far as the slope can pull.
-    own = np.log(np.maximum(events, 1e-30)) - np.log(np.maximum(size - events, 1e-30))
-    low, high = np.minimum(mu, own), np.maximum(mu, own)
+    study_logit = np.log(np.maximum(events, 1e-30)) - np.log(np.maximum(size - events, 1e-30))
+    low, high = np.minimum(mu, study_logit), np.maximum(mu, study_logit)
     for _ in range(30):
         middle = (low + high) / 2
         rising = (events - size * expit(middle)) * tau**2 > middle - mu
@@ -63,11 +81,15 @@ def _peaks(events: Array, size: Array, mu: Array, tau: Array) -> tuple[Array, Ar
 
 
 def _log_likelihood(events: Array, size: Array, mu: Array, tau: Array) -> Array:
-    """Of each (τ, μ), with the studies' own logits integrated out."""
-    points, log_weight = _rule(16, 41)
+    """Return the log likelihood (nodes, m) of each pair (τ, μ), with the studies' own logits integrated out.
+
+    `events` and `size` are (K,), `mu` is (nodes, m) and `tau` is (nodes, 1). Each integral is by adaptive quadrature,
+    centred and scaled at its integrand's mode.
+    """
+    points, log_weight = _sinh_rule(16, 41)
     total = np.zeros(mu.shape)
     for count, trials in zip(events, size, strict=True):
-        mode, curvature = _peaks(count, trials, mu, tau)
+        mode, curvature = _conditional_modes(count, trials, mu, tau)
         sd = (curvature + tau**-2) ** -0.5
         x = mode[..., None] + sd[..., None] * points
         terms = log_kernel(count, trials, x) - ((x - mu[..., None]) / tau[..., None]) ** 2 / 2 + log_weight
@@ -75,12 +97,16 @@ def _log_likelihood(events: Array, size: Array, mu: Array, tau: Array) -> Array:
     return total
 
 
-def _centres(events: Array, size: Array, mean: float, mean_sd: float, tau: Array) -> tuple[Array, Array]:
-    """Near enough the mode and SD of μ at each τ (τ, 1): those of the joint density with the studies' logits."""
+def _laplace_of_mu(events: Array, size: Array, mean: float, mean_sd: float, tau: Array) -> tuple[Array, Array]:
+    """Return the approximate posterior mode and SD of μ, each (nodes, 1), given each τ (nodes, 1).
+
+    They are those of the joint density of μ and the studies' logits, which is near enough to place a quadrature rule.
+    `events` and `size` are (K,).
+    """
     low, high = np.full(tau.shape, min(mean, -25.0)), np.full(tau.shape, max(mean, 25.0))
     for _ in range(24):
         mu = (low + high) / 2
-        mode, curvature = _peaks(events, size, mu, tau)
+        mode, curvature = _conditional_modes(events, size, mu, tau)
         # Each study's slope has two forms. The bisection's last bit matters less in the one with the flatter curve.
         slopes = np.where(curvature * tau**2 < 1, events - size * expit(mode), (mode - mu) / tau**2)
         rising = slopes.sum(axis=1, keepdims=True) > (mu - mean) / mean_sd**2
@@ -95,54 +121,62 @@ class LogitPredictive:
     centre: float
     scale: float
     t: Array
+    """The spline's knots (knots,)."""
     log_density: Array
-    """The spline's coefficients."""
+    """The spline's coefficients (4, knots − 1)."""
     tau: Array
+    """The quadrature nodes of τ (nodes,)."""
     tau_given: Array
-    """(t, τ): the posterior mass of τ, given the new study's logit."""
+    """The posterior mass of τ, given the new study's logit at each knot (knots, nodes)."""
 
     @classmethod
     def of(cls, events: Array, size: Array, mean: float, mean_sd: float, tau_scale: float) -> "LogitPredictive":
+        """Return the predictive density, from the historical studies' `events` among `size` patients, each (K,)."""
         sharpest = float(((events + 0.5) * (size - events + 0.5) / (size + 1)).sum() + mean_sd**-2) ** -0.5
         tau, log_prior = tau_nodes(tau_scale, sharpest, 20, len(events))
-        centres, sds = _centres(events, size, mean, mean_sd, tau[:, None])
-        grid, log_weight = _rule(80, 81)
+        centres, sds = _laplace_of_mu(events, size, mean, mean_sd, tau[:, None])
+        grid, log_weight = _sinh_rule(80, 81)
         mu = centres + sds * grid
         joint = _log_likelihood(events, size, mu, tau[:, None]) - ((mu - mean) / mean_sd) ** 2 / 2 + log_prior[:, None]
         joint -= log_sum_exp((joint + log_weight + np.log(sds)).ravel())
         likeliest = np.argmax(log_sum_exp(joint + log_weight) + np.log(sds[:, 0]))
         centre, scale = float(centres[likeliest, 0]), float(sds.min())
         t = np.linspace(-1, 1, 401) * np.arcsinh((40 + 30 * tau_scale + 8 * sds[likeliest, 0]) / scale)
-        x, (points, log_weight) = centre + scale * np.sinh(t), _rule(16, 41)
+        x, (points, log_weight) = centre + scale * np.sinh(t), _sinh_rule(16, 41)
         terms = np.empty((len(t), len(tau)))
-        for index, (middle, sd, spread) in enumerate(zip(centres[:, 0], sds[:, 0], tau, strict=True)):
+        for index, (middle, sd, tau_value) in enumerate(zip(centres[:, 0], sds[:, 0], tau, strict=True)):
             # The nodes in μ lie where its posterior and N(x | μ, τ²) overlap.
-            pull = sd**2 / (sd**2 + spread**2)
-            at = (pull * (x - middle))[:, None] + spread * np.sqrt(pull) * points
+            shrinkage = sd**2 / (sd**2 + tau_value**2)
+            at = (shrinkage * (x - middle))[:, None] + tau_value * np.sqrt(shrinkage) * points
             inside = np.clip(at / sd, grid[0], grid[-1])
             values = spline.evaluate(grid, spline.cubic(grid, joint[index]), inside.ravel()).reshape(at.shape)
-            values += (inside**2 - (at / sd) ** 2) / 2 - (((x - middle)[:, None] - at) / spread) ** 2 / 2
-            terms[:, index] = log_sum_exp(values + log_weight) + np.log(pull / (2 * np.pi)) / 2
+            values += (inside**2 - (at / sd) ** 2) / 2 - (((x - middle)[:, None] - at) / tau_value) ** 2 / 2
+            terms[:, index] = log_sum_exp(values + log_weight) + np.log(shrinkage / (2 * np.pi)) / 2
         return cls(centre, scale, t, spline.cubic(t, log_sum_exp(terms)), tau, normalize(terms))
 
     def position(self, logit: Array) -> Array:
+        """Return the spline's abscissa t at each logit, in the same shape."""
         return np.arcsinh((logit - self.centre) / self.scale)
 
     def __call__(self, logit: Array) -> Array:
+        """Return the log density at each logit, in the same shape. It is −1e30 beyond the knots."""
         at = self.position(logit)
         return np.where(np.abs(at) <= self.t[-1], spline.evaluate(self.t, self.log_density, at), -1e30)
 
     def posterior(self, events: float, size: float) -> tuple[Array, Array]:
-        """Rising logits and the log of the mass at each. They are dense at the prior, the data and the posterior."""
-        own, sd = (
+        """Return rising logits (n,) and their unnormalized log posterior masses (n,), given the new study's counts.
+
+        The logits are dense around the prior, the data and the posterior.
+        """
+        focus, sd = (
             np.log((events + 0.5) / (size - events + 0.5)),
             np.sqrt(1 / (events + 0.5) + 1 / (size - events + 0.5)),
         )
         logit = self.centre + self.scale * np.sinh(np.linspace(self.t[0], self.t[-1], 1201))
         for _ in range(2):
-            more = own + sd * np.sinh(np.linspace(-3.5, 3.5, 701))
+            more = focus + sd * np.sinh(np.linspace(-3.5, 3.5, 701))
             logit = np.unique(np.append(logit, more[(logit[0] < more) & (more < logit[-1])]))
             log_mass = self(logit) + log_kernel(events, size, logit) + np.log(np.gradient(logit))
-            own = (mass := normalize(log_mass)) @ logit
-            sd = np.sqrt(mass @ (logit - own) ** 2)
+            focus = (mass := normalize(log_mass)) @ logit
+            sd = np.sqrt(mass @ (logit - focus) ** 2)
         return logit, log_mass

@@ -1,4 +1,9 @@
-"""Importance sampling in which one set of weighted draws gives Z(δ) at every δ."""
+"""Importance sampling in which one set of weighted draws gives Z(δ) at every δ.
+
+The integrand is a `Target`: exp(base(θ) + δ × history(θ)), where `history` is the historical log likelihood. Draws come
+from several Student-t proposals and are weighted against their mixture, which is multiple importance sampling with the
+balance heuristic. Proposals are adapted by moment matching.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
@@ -15,12 +20,17 @@ from .target import Target
 GROUPS = 16
 """Independent groups of draws, whose spread gives the standard errors."""
 _BLOCK = 2**17
+"""Roughly how many numbers are worked on at once, which bounds the memory of temporary arrays."""
 BLOCK_MAP: ContextVar[Callable[[Any, Any], Iterable[Any]]] = ContextVar("block_map", default=map)
 """Runs the blocks of a large sample. A caller may set one that uses threads: the numbers are the same."""
 
 
 def integrals(log_weight: Array, history: Array, log_delta: Array, groups: int) -> tuple[Array, Array, Array]:
-    """From draws (..., S): log Z (..., δ), each group's relative departure from it (..., groups, δ), and the ESS."""
+    """Return log Z (..., D), each group's relative departure from Z (..., groups, D) and the ESS (..., D).
+
+    `log_weight` and `history` (..., S) are as in `Sample`, with the draws in `groups` consecutive groups of equal size.
+    `log_delta` is (D,). The ESS is Kish's effective sample size.
+    """
     # Values of δ that round alike, as many do beside 1, are computed once.
     deltas, position = np.unique(np.exp(np.round(log_delta, 13)), return_inverse=True)
     batch = history.shape[:-1]
@@ -51,19 +61,25 @@ class Sample:
     """
 
     theta: Array
-    """(p, S)"""
+    """The draws (p, S)."""
     history: Array
+    """The historical log likelihood at each draw (S,)."""
     log_weight: Array
+    """The log importance weights at δ = 0, divided by the number of draws (S,)."""
 
     def weights(self, delta: float) -> Array:
-        """Weights of the posterior at a fixed δ."""
+        """Return the self-normalized weights (S,) of the posterior at a fixed δ."""
         return normalize(self.log_weight + delta * self.history)
 
     def integrals(self, log_delta: Array) -> tuple[Array, Array, Array]:
+        """Return log Z (D,), the groups' relative departures (GROUPS, D) and the ESS (D,), at `log_delta` (D,)."""
         return integrals(self.log_weight, self.history, log_delta, GROUPS)
 
     def mixed_weights(self, delta: Array, log_factor: Array) -> Array:
-        """Weights of the posterior with δ summed out: exp(log_factor) is its prior mass over C(δ)."""
+        """Return the self-normalized weights (S,) of the posterior with δ summed out.
+
+        `log_factor` (D,) is the log of the prior mass over C(δ), at each of `delta` (D,).
+        """
         step = max(_BLOCK // len(delta), 1)
         sums = [
             log_sum_exp(self.history[start : start + step, None] * delta + log_factor)
@@ -75,7 +91,11 @@ class Sample:
 def importance_weights(
     target: Target, proposals: Sequence[Student], shares: Array, theta: Array
 ) -> tuple[Array, Array]:
-    """Log weights and historical log likelihoods, each (R, S), of points drawn from a mixture."""
+    """Return the log weights and the historical log likelihoods, each (R, S), of points `theta` (R, p, S).
+
+    The points were drawn from the mixture of the proposals, in proportion to `shares` (proposals,). The weights are for
+    δ = 0, and are divided by S.
+    """
     log_weight, history = np.empty((2, theta.shape[0], theta.shape[2]))
     step = max(_BLOCK // 4 // (theta.shape[0] * theta.shape[1]), 2048)
 
@@ -91,7 +111,7 @@ def importance_weights(
 
 
 def draw(target: Target, proposals: Sequence[Student], counts: Array, rng: np.random.Generator) -> Sample:
-    """Draw `counts` points for each group from each proposal, for a target with one data set."""
+    """Return a sample of a target with one data set. Each group has `counts` (proposals,) points of each proposal."""
     parts = [
         proposal.place(standard_points(target.dimension, int(count), GROUPS, rng))
         for proposal, count in zip(proposals, counts, strict=True)
@@ -107,18 +127,23 @@ class Pilot:
 
     proposal: Student
     theta: Array
+    """The draws (R, p, S)."""
     history: Array
+    """The historical log likelihood at each draw (R, S)."""
     log_weight: Array
+    """The log importance weights at δ = 0 (R, S)."""
 
     def weights(self, delta: float) -> Array:
+        """Return the self-normalized weights (R, S) at δ. They are all 0 for a data set that has no usable draw."""
         with np.errstate(invalid="ignore"):
             return np.nan_to_num(normalize(self.log_weight + delta * self.history))
 
     def efficiency(self, delta: float) -> Array:
+        """Return each data set's effective sample size at δ, as a fraction of its draws (R,)."""
         return effective_size(self.weights(delta)) / self.history.shape[1]
 
     def where(self, condition: Array, other: "Pilot") -> "Pilot":
-        """This pilot for the data sets where the condition holds, and the other elsewhere."""
+        """Return this pilot for the data sets where `condition` (R,) holds, and the other pilot elsewhere."""
         return Pilot(
             self.proposal.where(condition, other.proposal),
             np.where(condition[:, None, None], self.theta, other.theta),
@@ -127,7 +152,10 @@ class Pilot:
         )
 
     def matched(self, delta: float) -> Student:
-        """The proposal with the draws' weighted moments, shrunk to the old one where the draws say little."""
+        """Return the proposal that matches the draws' weighted moments at δ.
+
+        Its scale is shrunk towards the old one where the effective sample size is small.
+        """
         weights = self.weights(delta)
         mean = (self.theta @ weights[..., None])[..., 0]
         standard = np.linalg.inv(self.proposal.root) @ (self.theta - mean[..., None])
@@ -139,21 +167,25 @@ class Pilot:
 
 
 def try_proposal(target: Target, proposal: Student, count: int, rng: np.random.Generator) -> Pilot:
+    """Return a pilot of `count` weighted draws from the proposal, for each data set."""
     theta = proposal.place(standard_points(target.dimension, count, 1, rng))
     log_weight, history = importance_weights(target, [proposal], np.ones(1), theta)
     return Pilot(proposal, theta, history, log_weight)
 
 
 def adapt(target: Target, delta: float, pilot: Pilot, rounds: int, rng: np.random.Generator) -> Pilot:
-    """Match moments until the proposals fit well or stop improving."""
+    """Return the pilot after up to `rounds` of adaptive importance sampling at δ, by moment matching.
+
+    It stops early once the proposals fit well or no longer improve.
+    """
     for _ in range(rounds):
         before = pilot.efficiency(delta)
         if before.min() > 0.8:
             break
-        new = try_proposal(target, pilot.matched(delta), pilot.history.shape[1], rng)
-        after = new.efficiency(delta)
+        candidate = try_proposal(target, pilot.matched(delta), pilot.history.shape[1], rng)
+        after = candidate.efficiency(delta)
         # Matched moments are trusted over a slightly higher efficiency: that can hide a missed tail.
-        pilot = new.where(after > 0.8 * before, pilot)
+        pilot = candidate.where(after > 0.8 * before, pilot)
         if ((after < 1.15 * before) & (before > 0.2)).all():
             break
     return pilot

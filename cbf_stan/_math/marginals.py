@@ -1,4 +1,4 @@
-"""A quantity's distribution function from importance-weighted draws, with the error at each value."""
+"""This module estimates a quantity's distribution function from importance-weighted draws, with its error."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,28 +9,32 @@ from scipy.special import ndtr, ndtri
 from .arrays import Array, group_error
 
 _SCORES = np.linspace(-4.5, 4.5, 181)
+"""The normal scores, Φ⁻¹(probability), near which a distribution function is estimated."""
 
 
 @dataclass(frozen=True)
 class EstimatedCDF:
-    """Normal scores at rising values, between which they are linear."""
+    """An estimated distribution function, as normal `scores` (n,) at rising `values` (n,), linear between them."""
 
     values: Array
     scores: Array
     se: Array
-    """Of the probability."""
+    """The standard error of the probability at each value (n,)."""
 
     @classmethod
     def from_groups(cls, values: Array, groups: Array) -> Self:
-        """From independent estimates (groups, values) of the probabilities."""
+        """Return the mean of independent estimates `groups` (groups, n) of the probabilities below `values` (n,)."""
         cdf = np.clip(np.maximum.accumulate(groups.mean(axis=0)), 1e-7, 1 - 1e-7)
         return cls(values, ndtri(cdf), group_error(groups))
 
     def below(self, threshold: float) -> tuple[float, float]:
-        """P(quantity < threshold), and its Monte Carlo error. Past the table, all is known to its last tail."""
+        """Return P(quantity < threshold), and its Monte Carlo error, which includes that of interpolation.
+
+        Beyond the table the probability is given as 0 or 1, and the tail beyond the table's end counts as error.
+        """
         if self.values[0] <= threshold <= self.values[-1]:
             score, se = (np.interp(threshold, self.values, column) for column in (self.scores, self.se))
-            return float(ndtr(score)), max(float(np.hypot(se, self._miss(threshold))), 1e-7)
+            return float(ndtr(score)), max(float(np.hypot(se, self._interpolation_error(threshold))), 1e-7)
         end = 0 if threshold < self.values[0] else -1
         return float(-end), float(np.hypot(ndtr(-abs(self.scores[end])), self.se[end]))
 
@@ -39,8 +43,8 @@ class EstimatedCDF:
         median, low, high = np.interp(ndtri([0.5, (1 - mass) / 2, (1 + mass) / 2]), self.scores, self.values).tolist()
         return median, low, high
 
-    def _miss(self, threshold: float) -> float:
-        """How far the line between two values may be off, from how it bends into its neighbours."""
+    def _interpolation_error(self, threshold: float) -> float:
+        """Return how far the interpolated probability may be off, from how the slope changes in the nearest pieces."""
         after = int(np.clip(np.searchsorted(self.values, threshold), 1, len(self.values) - 1))
         slopes = np.diff(self.scores) / np.diff(self.values)
         score, gaps = np.interp(threshold, self.values, self.scores), threshold - self.values[after - 1 : after + 1]
@@ -50,7 +54,10 @@ class EstimatedCDF:
 
 
 def _group_cdfs(values: Array, weights: Array, at: Array) -> Array:
-    """(groups, at), from values and weights (groups, draws)."""
+    """Return each group's weighted empirical distribution function (groups, n) at the rising points `at` (n,).
+
+    `values` and `weights` are (groups, draws).
+    """
     slot = np.searchsorted(at, values, side="right") + (len(at) + 1) * np.arange(len(values))[:, None]
     sums = (
         np.bincount(slot.ravel(), weights.ravel(), len(values) * (len(at) + 1)).reshape(len(values), -1).cumsum(axis=1)
@@ -66,6 +73,7 @@ class WeightedDraws:
     """
 
     def __init__(self, theta: Array, weights: Array, log_proposal: Array, groups: int) -> None:
+        """Take the draws (p, S), their weights (S,), which sum to 1, and the proposal's log density at each (S,)."""
         centred = theta - (theta @ weights)[:, None]
         self.standard = np.linalg.inv(np.linalg.cholesky((centred * weights) @ centred.T)) @ centred
         log_normal = -np.einsum("ps,ps->s", self.standard, self.standard) / 2 - log_proposal
@@ -75,6 +83,10 @@ class WeightedDraws:
         )
 
     def cdf(self, values: Array) -> EstimatedCDF:
+        """Return the distribution function of the quantity that has these `values` (S,) at the draws.
+
+        The control variate is used only if it lowers the error.
+        """
         order, weights = np.argsort(values), self.weights.ravel()
         total = np.cumsum(weights[order])
         at = values[order][np.minimum(np.searchsorted(total, ndtr(_SCORES)), len(values) - 1)]
@@ -86,8 +98,8 @@ class WeightedDraws:
         slope = self.standard @ (weights * np.interp(values, at, scores))
         linear = slope / (np.linalg.norm(slope) or 1) @ self.standard
         corrected = groups - _group_cdfs(linear.reshape(self.weights.shape), self.normal, scores) + ndtr(scores)
-        found = EstimatedCDF.from_groups(at, corrected), EstimatedCDF.from_groups(at, groups)
-        best = min(found, key=lambda each: (each.se**2).sum())
+        estimates = EstimatedCDF.from_groups(at, corrected), EstimatedCDF.from_groups(at, groups)
+        best = min(estimates, key=lambda estimate: (estimate.se**2).sum())
         # Sixteen groups give a noisy error, and in the far tails a few draws make it.
         se = np.sqrt(np.convolve(np.pad(best.se, 4, mode="edge") ** 2, np.ones(9) / 9, mode="valid"))
         return EstimatedCDF(at, best.scores, se)

@@ -1,4 +1,4 @@
-"""Modes and Laplace approximations of many densities at once."""
+"""This module finds the modes and Laplace approximations of many densities at once, by a damped Newton method."""
 
 import numpy as np
 
@@ -11,7 +11,11 @@ _CLOSE = 0.02
 
 
 def square_root(matrices: Array) -> Array:
-    """Lower Cholesky factors of (R, p, p), after repairing any that is not positive definite."""
+    """Return the lower Cholesky factors (R, p, p) of matrices (R, p, p), repairing any that is not positive definite.
+
+    A matrix that is not finite is replaced by the identity. Any other is scaled to a unit diagonal, and its eigenvalues
+    are replaced by their absolute values, with a floor.
+    """
     identity = np.eye(matrices.shape[-1])
     matrices = np.where(np.isfinite(matrices).all(axis=(1, 2), keepdims=True), matrices, identity)
     try:
@@ -27,7 +31,9 @@ def square_root(matrices: Array) -> Array:
 
 
 def laplace(target: Curved, delta: float, start: Array, iterations: int = _ITERATIONS) -> tuple[Array, Array]:
-    """Modes (R, p) by damped Newton steps, and roots (R, p, p) of the inverse curvature there.
+    """Return the modes (R, p) at δ, and square roots (R, p, p) of the covariances of Laplace's approximation.
+
+    The search takes damped Newton steps from `start` (R, p). `root @ root.T` is the inverse of the negative Hessian.
 
     A search that stalls returns its best point: importance weights then show whether that matters.
     """

@@ -12,14 +12,16 @@ from scipy.special import betaln
 from .arrays import Array, log_sum_exp, normalize
 
 _SPREAD = 6.0
+"""The factor in logit δ = 6 sinh t."""
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Rising values of δ, kept as logs so that neither end rounds to 0 or 1."""
+    """Rising values of δ, kept as logs so that neither end rounds to 0 or 1. Every array is (nodes,)."""
 
     log_delta: Array
     log_complement: Array
+    """The log of 1 − δ."""
     log_width: Array
     """The log of the stretch of logit δ that each node stands for."""
 
@@ -32,12 +34,15 @@ class Nodes:
         return self.log_delta - self.log_complement
 
     def beta(self, a: float, b: float) -> Array:
-        """The log of the mass that Beta(a, b) puts on each node."""
+        """Return the log of the mass that Beta(a, b) puts on each node (nodes,)."""
         return a * self.log_delta + b * self.log_complement + self.log_width - betaln(a, b)
 
 
 def make_nodes(a: Array, b: Array, dimension: int, refine: float = 1.0) -> Nodes:
-    """Nodes for the priors Beta(a, b), times the evidence curve of a model with this many parameters."""
+    """Return nodes that integrate each prior Beta(a, b) times the evidence curve of a model.
+
+    `a` and `b` are (H,), and `dimension` is the model's number of parameters. `refine` divides the step.
+    """
     # A bump of SD s is integrated to 1e-9 by a step of s. The prior makes one at logit δ = log(a/b);
     # conflict makes one of SD 1/sqrt(a + dimension/2) that can lie as low as logit δ = -15.
     prior_step = np.sqrt(1 / a + 1 / b) / np.hypot(_SPREAD, np.log(a / b)) / 1.5
@@ -51,7 +56,10 @@ def make_nodes(a: Array, b: Array, dimension: int, refine: float = 1.0) -> Nodes
 
 
 def log_marginals(log_curves: Array, log_priors: Array) -> Array:
-    """log ∫ m(δ) prior(δ) dδ, for curves (R, nodes) and priors (H, nodes), as (R, H)."""
+    """Return the log marginal likelihoods log ∫ m(δ) prior(δ) dδ, as (R, H).
+
+    `log_curves` (R, nodes) holds each data set's log evidence m(δ), and `log_priors` (H, nodes) the log prior masses.
+    """
     curve_top = log_curves.max(axis=1, keepdims=True)
     prior_top = log_priors.max(axis=1, keepdims=True)
     # Flooring both factors keeps subnormal numbers, which are slow, out of the product.
@@ -65,12 +73,12 @@ def log_marginals(log_curves: Array, log_priors: Array) -> Array:
 
 
 def posteriors(log_curve: Array, log_priors: Array) -> Array:
-    """The posterior mass of each node under each prior, as (H, nodes)."""
+    """Return the posterior masses (H, nodes), from the log evidence (nodes,) and log prior masses (H, nodes)."""
     return normalize(log_curve + log_priors)
 
 
 def highest_point(function: Callable[[Array], Array], points: Array) -> float:
-    """Where a function is highest: the best of these rising points, refined on finer grids."""
+    """Return where a vectorized function is highest: the best of the rising `points` (n,), refined on finer grids."""
     values = function(points)
     for _ in range(4):
         best = int(np.clip(np.argmax(values), 1, len(values) - 2))
@@ -80,7 +88,10 @@ def highest_point(function: Callable[[Array], Array], points: Array) -> float:
 
 
 def highest_delta(log_evidence: Callable[[Array], Array], log_delta: Array) -> float:
-    """The δ that maximizes a curve of log δ. A flat end counts as 0 or 1."""
+    """Return the δ that maximizes a vectorized function of log δ, by a grid search from rising `log_delta` (n,).
+
+    If an end of the grid is as high as any other point, the answer is exactly 1 or 0.
+    """
     values = log_evidence(log_delta)
     for end, delta in ((-1, 1.0), (0, 0.0)):
         if values[end] >= values.max() - 1e-7:

@@ -15,7 +15,7 @@ from .student import Student
 from .target import Target
 
 _CENTRES = np.array([3.0, 6.0, 11.0, 19.0, 32.0])
-"""Of the windows, in the mode's SDs. Each one's own SD is `_WIDTH` of its centre, so that neighbours overlap."""
+"""The windows' distances from the mode, in its SDs. A window's SD is `_WIDTH` of that, so that neighbours overlap."""
 _WIDTH = 0.3
 _SKEW = 0.1
 """A posterior whose mean is fewer SDs than this from its mode is taken to have no ridge."""
@@ -24,23 +24,24 @@ _THIN = 20
 _LEAST = 1e-4
 """The share of the mass that a window must find out of reach, to get a proposal."""
 _POINTS = 128
+"""The number of draws that test each window."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """The factor exp(-(slope @ θ - level)² / 2)."""
+    """The Gaussian factor exp(-(slope @ θ - level)² / 2), which picks out one stretch of a ridge. `slope` is (p,)."""
 
     slope: Array
     level: float
 
     def laplace(self, target: Target, delta: float, start: Array) -> Student:
-        """Laplace's approximation to each data set's density times this."""
+        """Return Laplace's approximation to each data set's density times this window, from `start` (R, p)."""
         return Student(*laplace(_Windowed(target, self), delta, start, 30))
 
 
 @dataclass(frozen=True)
 class _Windowed:
-    """See `Curved`."""
+    """A target's density times a window. It implements `Curved`, so that its mode can be found."""
 
     whole: Target
     window: Window
@@ -56,9 +57,10 @@ class _Windowed:
 
 
 def stretches(target: Target, delta: float, mode: Student, pilot: Pilot) -> list[tuple[Window, Student]]:
-    """The parts of a ridge that the pilot's proposal does not reach, each as a window and a proposal.
+    """Return a window and a proposal for each part of a ridge that the pilot's proposal does not reach.
 
-    The target has one data set. They are looked for where the mean lies.
+    The target has one data set, and is searched only if its attribute `ridged` is true. `mode` is its Laplace
+    approximation at δ. The search runs from the mode in the direction of the pilot's weighted mean.
     """
     if not getattr(target, "ridged", False):
         return []
@@ -67,7 +69,7 @@ def stretches(target: Target, delta: float, mode: Student, pilot: Pilot) -> list
     if not np.linalg.norm(skew) > _SKEW:
         return []
     slopes = skew / np.linalg.norm(skew) @ inverse / (_WIDTH * _CENTRES[:, None])
-    total, found = log_sum_exp(pilot.log_weight[0] + delta * pilot.history[0]), []
+    total, unreached = log_sum_exp(pilot.log_weight[0] + delta * pilot.history[0]), []
     # The choice has its own generator, so that a search that finds nothing changes no result.
     start, rng = mode.mean, np.random.default_rng(0)
     for window in map(Window, slopes, slopes @ mode.mean[0] + 1 / _WIDTH):
@@ -77,7 +79,7 @@ def stretches(target: Target, delta: float, mode: Student, pilot: Pilot) -> list
             log_mass = (draws.log_weight + delta * draws.history)[0] - total
             ratio = log_mass + (shape.log_density(draws.theta) - pilot.proposal.log_density(draws.theta))[0]
             if np.exp(log_mass[ratio > np.log(_THIN / _POINTS)]).sum() > _LEAST:
-                found.append((window, shape))
+                unreached.append((window, shape))
             elif not np.exp(log_mass).sum() > _LEAST:
                 break
-    return found
+    return unreached

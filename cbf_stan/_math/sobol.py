@@ -5,6 +5,7 @@ import numpy as np
 from .arrays import Array
 
 BITS = 30
+"""The binary digits of each coordinate."""
 _PLACES = np.arange(BITS - 1, -1, -1)
 _JOE_KUO = {
     3: [1],
@@ -43,7 +44,7 @@ _JOE_KUO = {
 
 
 def _directions(dimension: int) -> Array:
-    """(dimension, BITS), by the recurrence of Bratley and Fox."""
+    """Return the direction numbers (dimension, BITS), by the recurrence of Bratley and Fox."""
     rows = [[1] * BITS]
     for polynomial, start in list(_JOE_KUO.items())[: dimension - 1]:
         degree = polynomial.bit_length() - 1
@@ -59,7 +60,10 @@ def _directions(dimension: int) -> Array:
 
 
 def sobol(dimension: int, power: int) -> Array:
-    """(dimension, 2**power) integers below 2**BITS, under a linear scramble that depends only on the dimension."""
+    """Return 2**power Sobol points, as integers (dimension, 2**power) below 2**BITS.
+
+    They have a linear matrix scramble and a digital shift, which depend only on the dimension.
+    """
     if dimension > len(_JOE_KUO) + 1:
         from scipy.stats import qmc
 

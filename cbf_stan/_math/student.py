@@ -1,4 +1,4 @@
-"""Multivariate Student-t proposals, drawn by randomized Sobol points."""
+"""Multivariate Student-t proposals, drawn by randomized quasi-Monte Carlo with Sobol points."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,24 +11,31 @@ from .sobol import BITS, sobol
 
 
 def _degrees(dimension: int) -> int:
-    """Heavy enough to cover any log-concave tail, and light enough to stay efficient in many dimensions."""
+    """Return the degrees of freedom of a proposal.
+
+    The tails are heavy enough to cover any log-concave density, and light enough to stay efficient in many dimensions.
+    """
     return 5 + dimension
 
 
 @lru_cache(maxsize=32)
 def _sobol(dimension: int, count: int) -> Array:
+    """Return the first `count` Sobol points, as integers (dimension, count)."""
     return sobol(dimension, int(np.ceil(np.log2(count))))[:, :count]
 
 
 @lru_cache(maxsize=32)
 def _radius_table(degrees: int) -> tuple[Array, Array]:
-    """sqrt(degrees / chi-square) by normal score: interpolating it is 20 times as fast as the quantile."""
+    """Return normal scores (n,) and sqrt(degrees / chi-square) at each (n,).
+
+    Interpolating this table is 20 times as fast as computing the quantile.
+    """
     scores = np.linspace(-6.3, 6.3, 4001)
     return scores, np.sqrt(degrees / chdtri(degrees, ndtr(scores)))
 
 
 def standard_points(dimension: int, count: int, sets: int, rng: np.random.Generator) -> Array:
-    """Independent sets (sets, dimension, count) of standard t points, each a digitally shifted Sobol net."""
+    """Return independent sets (sets, dimension, count) of standard t points, each a digitally shifted Sobol net."""
     shift = rng.integers(2**BITS, size=(sets, dimension + 1, 1), dtype=np.uint32)
     normal = ndtri(((_sobol(dimension + 1, count) ^ shift) + 0.5) / 2**BITS)
     return normal[:, 1:] * np.interp(normal[:, :1], *_radius_table(_degrees(dimension)))
@@ -36,18 +43,19 @@ def standard_points(dimension: int, count: int, sets: int, rng: np.random.Genera
 
 @dataclass(frozen=True)
 class Student:
-    """One proposal for each of R data sets."""
+    """A multivariate Student-t proposal for each of R data sets, in p dimensions with 5 + p degrees of freedom."""
 
     mean: Array
-    """(R, p)"""
+    """The centres (R, p)."""
     root: Array
-    """(R, p, p), with root @ root.T the scale matrix."""
+    """Square roots (R, p, p) of the scale matrices, which are root @ root.T."""
 
     def place(self, points: Array) -> Array:
+        """Return draws (R, p, S), by scaling and shifting standard t `points` (R, p, S). Either R may be 1."""
         return self.mean[..., None] + self.root @ points
 
     def log_density(self, theta: Array) -> Array:
-        """At points (R, p, S)."""
+        """Return the normalized log density (R, S) at the points `theta` (R, p, S)."""
         dimension = self.mean.shape[-1]
         degrees = _degrees(dimension)
         standard = np.linalg.inv(self.root) @ (theta - self.mean[..., None])
@@ -57,6 +65,7 @@ class Student:
         return constant - (degrees + dimension) / 2 * np.log(1 + distance / degrees)
 
     def where(self, condition: Array, other: "Student") -> "Student":
+        """Return this proposal for the data sets where `condition` (R,) holds, and the other proposal elsewhere."""
         return Student(
             np.where(condition[:, None], self.mean, other.mean),
             np.where(condition[:, None, None], self.root, other.root),

@@ -1,4 +1,4 @@
-"""The densities that the evidence is an integral of."""
+"""The protocols of the unnormalized densities whose integrals give the evidence."""
 
 from typing import Protocol, Self
 
@@ -12,25 +12,26 @@ class Curved(Protocol):
     """What the search for a mode needs of a `Target`."""
 
     def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
-        """The log density (R,), its gradient and its negative Hessian, at points (R, dimension)."""
+        """Return the log density (R,), its gradient (R, p) and its negative Hessian (R, p, p), at `theta` (R, p)."""
 
     def take(self, index: Array) -> Self:
-        """The same for some of the data sets."""
+        """Return the density of the data sets at `index` (n,), which may repeat."""
 
 
 class Target(Curved, Protocol):
-    """exp(base(θ) + δ × history(θ)) for R data sets at once, with θ unbounded.
+    """The density exp(base(θ) + δ × history(θ)), for R data sets at once, with θ unbounded.
 
-    `base` is the log of the initial prior times the data set's likelihood, and `history` is the
-    historical log likelihood. The integral over θ is Z(δ). With no current data it is C(δ).
+    `base` is the log of the initial prior times the data set's likelihood, and `history` is the historical log
+    likelihood. The integral over θ is Z(δ). With no current data it is C(δ).
     """
 
     @property
-    def dimension(self) -> int: ...
+    def dimension(self) -> int:
+        """Return p, the number of parameters."""
 
     @property
     def cost(self) -> float:
-        """Roughly the nanoseconds that one point takes, to set budgets that do not depend on a clock."""
+        """Return roughly the nanoseconds that one point takes, to set budgets that do not depend on a clock."""
 
     def terms(self, theta: Array) -> tuple[Array, Array]:
-        """`base` and `history`, each (R, S), at points (R, dimension, S). Neither is ever NaN."""
+        """Return `base` and `history`, each (R, S), at the points `theta` (R, p, S). Neither is ever NaN."""

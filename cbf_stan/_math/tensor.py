@@ -1,4 +1,8 @@
-"""Functions of several δ, on a grid of knots that is the same along every axis, and their integrals."""
+"""Tensor-product splines and quadrature for functions of a δ for each of K studies.
+
+A grid has the same knots along every axis. In shapes, `*grid` stands for its K axes of equal length, S counts draws, R
+data sets and H priors.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -12,33 +16,39 @@ from .arrays import Array, log_sum_exp, normalize
 from .quadrature import Nodes
 
 _COARSEST = np.r_[spline.stretch(np.array(spline.LOG_DELTA_FLOOR)), -4.8, -3.8, -3.2, -2.8, np.linspace(-2.5, 0, 11)]
+"""The knots at level 0, on the scale of `spline.stretch`."""
 _FLOOR = -170.0
-"""Of each factor's log, so that a product of four is never subnormal."""
+"""The floor of each factor's log, so that a product of four is never subnormal."""
 _BLOCK = 2**18
+"""Roughly how many numbers are worked on at once, which bounds the memory of temporary arrays."""
 
 
 def knots(level: int) -> Array:
-    """Rising values of stretched log δ. Each level halves the pieces of the one before."""
+    """Return the rising knots (n,) of one axis, in stretched log δ. Each level halves the pieces of the one before."""
     pieces = len(_COARSEST) - 1
     return np.interp(np.linspace(0, pieces, pieces * 2**level + 1), np.arange(pieces + 1), _COARSEST)
 
 
 def deltas(positions: Array) -> Array:
+    """Return δ at each value of stretched log δ, in the same shape."""
     return np.exp(spline.unstretch(positions))
 
 
 def cells(axis: Array, studies: int) -> Array:
-    """(cells, studies): every point of the grid, in the order of its flattened values."""
+    """Return every point (n ** K, K) of the grid on `axis` (n,), in the order of the grid's flattened values."""
     return np.stack(np.meshgrid(*[axis] * studies, indexing="ij"), axis=-1).reshape(-1, studies)
 
 
 def cardinal(positions: Array, at: Array) -> Array:
-    """(at, knots): the matrix that takes values at the knots to their cubic spline's."""
+    """Return the cardinal spline basis (n, knots) at the points `at` (n,), for the knots `positions` (knots,).
+
+    This matrix takes values at the knots to those of their cubic spline at the points.
+    """
     return spline.evaluate(positions, spline.cubic(positions, np.eye(len(positions))), at)
 
 
 def along(values: Array, matrix: Array, studies: int) -> Array:
-    """Apply a matrix (new, old) along each of the last `studies` axes."""
+    """Return `values` (..., *grid) with a matrix (new, old) applied along each of the last `studies` axes."""
     for _ in range(studies):
         values = np.tensordot(values, matrix, (values.ndim - studies, 1))
     return values
@@ -49,13 +59,23 @@ class _Box:
     """A part of the grid, in which a draw's weight is exp(scale) × first × a factor for each axis."""
 
     where: tuple[slice, ...]
+    """The box's range along each axis of the grid."""
     scale: Array
+    """The log of a bound on the weights, at each point of the box (*box)."""
     first: Array
+    """Each draw's weight at the box's lowest corner, relative to the largest (S,)."""
     steps: list[Array]
+    """For each axis, the box's values of δ less the lowest."""
     depths: Array
+    """Each draw's historical log likelihoods less the largest (K, S). An axis' factor is exp(step × depth)."""
 
     def blocks(self, groups: int, width: int = 1) -> Iterator[tuple[int, slice, Array, Array]]:
-        """Each block's group and draws, the product of all but the last axis' factors, and those."""
+        """Yield, for each block of draws, its group, its slice and the two factors of its weights.
+
+        The first (points of the other axes, draws) is `first` times the factors of all axes but the last. The second
+        (points of the last axis, draws) is that axis' factor. `width` is the number of rows that the caller will make
+        for each draw, which also limits a block's size.
+        """
         size = len(self.first) // groups
         step = max(_BLOCK // max(self.scale.size // len(self.steps[-1]), width), 128)
         for group in range(groups):
@@ -79,18 +99,24 @@ class JointSample:
     """
 
     theta: Array
+    """The draws (p, S)."""
     histories: Array
-    """(studies, S)"""
+    """Each historical study's log likelihood at each draw (K, S)."""
     log_weight: Array
+    """The log importance weights where every δ is 0 (S,)."""
     groups: int
 
     def _boxes(self, axis: Array, where: tuple[slice, ...] = ()) -> Iterator[tuple[_Box, Array]]:
-        """With each group's sums. A box in which they would underflow, as under strong conflict, is split."""
+        """Yield boxes that cover the grid on `axis` (n,), or its part `where`, each with its sums of weights.
+
+        The sums (groups, *box) are relative to exp(box.scale). A box in which they would underflow, as under strong
+        conflict, is split.
+        """
         where = where or (slice(0, len(axis)),) * len(self.histories)
         low, high = (np.array([axis[part][end] for part in where]) for end in (0, -1))
         tilted, tops = self.log_weight + low @ self.histories, self.histories.max(axis=1)
         steps, top = [axis[part] - axis[part][0] for part in where], max(tilted.max(), -1e300)
-        scale = top + reduce(np.add.outer, [step * each for step, each in zip(steps, tops, strict=True)])
+        scale = top + reduce(np.add.outer, [step * highest for step, highest in zip(steps, tops, strict=True)])
         box = _Box(where, scale, np.exp(np.maximum(tilted - top, _FLOOR)), steps, self.histories - tops[:, None])
         # The best draw at the highest corner bounds every sum from below.
         best = np.argmax(tilted + (high - low) @ box.depths)
@@ -107,7 +133,7 @@ class JointSample:
         yield box, sums
 
     def integrals(self, axis: Array) -> tuple[Array, Array]:
-        """log Z on the grid of these rising δ, and each group's relative departure from it (groups, ...)."""
+        """Return log Z (*grid) and each group's relative departure from Z (groups, *grid), for rising δ `axis` (n,)."""
         value = np.empty((len(axis),) * len(self.histories))
         deviations = np.empty((self.groups, *value.shape))
         for box, sums in self._boxes(axis):
@@ -117,11 +143,15 @@ class JointSample:
         return value, deviations
 
     def ess(self, axis: Array, log_z: Array) -> Array:
+        """Return Kish's effective sample size (*grid), given `log_z` (*grid) from `integrals` on the same `axis` (n,)."""
         squares = JointSample(self.theta, 2 * self.histories, 2 * self.log_weight, 1)
         return np.exp(2 * log_z - squares.integrals(axis)[0])
 
     def mixed_weights(self, axis: Array, mass: Array) -> Array:
-        """(H, S): weights of the posteriors of θ, where those of δ have this mass (H, ...) on the grid."""
+        """Return the draws' weights (H, S) in the posteriors of θ, with the δ summed out.
+
+        `mass` (H, *grid) holds the posteriors of the δ on the grid of `axis` (n,).
+        """
         weights = np.zeros((len(mass), len(self.log_weight)))
         for box, sums in self._boxes(axis):
             shares = np.moveaxis(mass[:, *box.where] / sums.sum(axis=0), -1, 1)
@@ -134,16 +164,24 @@ class JointSample:
 
 @dataclass(frozen=True)
 class ProductRule:
-    """Quadrature for priors under which the δ are independent. Surfaces are given at its nodes."""
+    """A product quadrature rule, for priors under which the δ are independent.
+
+    A surface is the log evidence on the grid of its nodes (*grid).
+    """
 
     log_delta: Array
+    """The rising nodes of one axis (nodes,)."""
     log_priors: Array
-    """(H, nodes)"""
+    """The log mass of each prior at each node (H, nodes)."""
     studies: int
 
     @classmethod
     def of(cls, nodes: Nodes, log_priors: Array, studies: int, lowest: float, highest: float) -> Self:
-        """Nodes under log δ = `lowest` become one. Past logit δ = `highest`, the evidence is taken as linear in δ."""
+        """Return the rule on these nodes, with their log prior masses (H, nodes), and with both ends shortened.
+
+        The nodes under log δ = `lowest` become one. Past logit δ = `highest` the evidence is taken as linear in δ, so
+        the mass there is split between the last node kept and δ = 1.
+        """
         first = int(np.searchsorted(nodes.log_delta, lowest))
         last = min(int(np.searchsorted(nodes.logit, highest)), len(nodes.logit) - 2)
         share = nodes.log_complement[last + 1 :] - nodes.log_complement[last]
@@ -155,34 +193,41 @@ class ProductRule:
 
     @property
     def positions(self) -> Array:
+        """Return the nodes in stretched log δ (nodes,)."""
         return spline.stretch(self.log_delta)
 
     def at_nodes(self, values: Array, positions: Array) -> Array:
-        """The tensor spline through values at these knots."""
+        """Return the tensor-product spline through `values` (..., *grid), evaluated on the grid of nodes.
+
+        The values are given on the grid of the knots `positions` (knots,).
+        """
         return along(values, cardinal(positions, self.positions), self.studies)
 
     def terms(self, surface: Array, priors: Sequence[int]) -> Array:
-        """The log of each node's part in the marginal likelihood, under a prior for each study."""
+        """Return the log of each node's part in the marginal likelihood (*grid). `priors` indexes one for each study."""
         return surface + reduce(np.add.outer, self.log_priors[list(priors)])
 
     def marginals(self, surfaces: Array) -> Array:
-        """Log marginal likelihoods (R, H), from R surfaces of the log evidence."""
+        """Return the log marginal likelihoods (R, H) of surfaces (R, *grid), with the same prior for every study."""
         flat, size = surfaces.reshape(len(surfaces), -1), len(self.log_delta)
         top, prior_top = flat.max(axis=1, keepdims=True), self.log_priors.max(axis=1)
         priors = np.exp(np.maximum(self.log_priors.T - prior_top, _FLOOR))
         sums = np.exp(np.maximum(flat - top, _FLOOR)).reshape(-1, size) @ priors
         for _ in range(self.studies - 1):
             sums = np.einsum("rnh,nh->rh", sums.reshape(-1, *priors.shape), priors)
-        found = np.log(sums) + top + self.studies * prior_top
+        log_marginals = np.log(sums) + top + self.studies * prior_top
         for row, prior in np.argwhere(sums < np.exp(_FLOOR + 35)):  # prior and surface barely overlap
-            found[row, prior] = log_sum_exp(self.terms(surfaces[row], [prior] * self.studies).ravel())
-        return found
+            log_marginals[row, prior] = log_sum_exp(self.terms(surfaces[row], [prior] * self.studies).ravel())
+        return log_marginals
 
     def mass(self, surface: Array, priors: Sequence[int]) -> Array:
-        """The posterior of the δ at the nodes."""
+        """Return the posterior masses of the δ at the nodes (*grid). `priors` indexes one for each study."""
         terms = self.terms(surface, priors)
         return normalize(np.maximum(terms - terms.max(), _FLOOR).ravel()).reshape(surface.shape)
 
     def lumped(self, surface: Array, matrix: Array, priors: Sequence[int]) -> Array:
-        """Under each of these priors, the posterior shared out to knots by a matrix (nodes, knots)."""
-        return np.array([along(self.mass(surface, [each] * self.studies), matrix.T, self.studies) for each in priors])
+        """Return the posteriors of the δ on a grid of knots (len(priors), *grid), with the same prior for every study.
+
+        `matrix` (nodes, knots) shares each node's mass out between the knots, along every axis.
+        """
+        return np.array([along(self.mass(surface, [prior] * self.studies), matrix.T, self.studies) for prior in priors])

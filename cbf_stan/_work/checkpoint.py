@@ -1,4 +1,8 @@
-"""A checkpoint: the finished steps of a long run, one line each, appended as they finish."""
+"""A checkpoint: the finished steps of a long run, one line each, appended as they finish.
+
+Every line is the JSON list [CRC-32, value]. The first value is a header, with the run's seed and fingerprint, and each
+later one is a step's [key, value].
+"""
 
 import json
 import zlib
@@ -17,26 +21,30 @@ FORMAT_VERSION = 1
 _FORMAT = "cbf_stan checkpoint"
 
 
-def _line(value: Any) -> bytes:
+def _encode_line(value: Any) -> bytes:
+    """Return a JSON value as one line of the file, with its checksum."""
     text = json.dumps(value).encode()
     return b"[%d, %s]\n" % (zlib.crc32(text), text)
 
 
-def _read(path: Path) -> list[Any]:
-    """The lines whose checksums hold. A line torn by a crash is work to do again."""
+def _read_intact_lines(path: Path) -> list[Any]:
+    """Return the values of the lines whose checksums hold. A line torn by a crash is work to do again."""
     values = []
     for line in path.read_bytes().splitlines(keepends=True):
         try:
             value = json.loads(line)[1]
         except (ValueError, LookupError, TypeError):
             continue
-        if _line(value) == line:
+        if _encode_line(value) == line:
             values.append(value)
     return values
 
 
 class Journal:
-    """See `Checkpoint`."""
+    """A `Checkpoint` in a file.
+
+    `get` knows only the steps that were done when the file was opened, and `put` appends to the file.
+    """
 
     def __init__(self, path: Path, steps: dict[str, Any]) -> None:
         self.path, self.steps = path, steps
@@ -47,7 +55,7 @@ class Journal:
     def put(self, key: str, value: Any) -> None:
         try:
             with self.path.open("ab") as file:
-                file.write(_line([key, value]))
+                file.write(_encode_line([key, value]))
         except OSError as error:
             raise OSError(
                 error.errno,
@@ -57,7 +65,10 @@ class Journal:
 
 
 def exclusive(file: Path, what: str) -> AbstractContextManager[object]:
-    """A lock that the system frees when its process dies."""
+    """Take a lock beside `file`, and return the context that releases it. The system frees it if the process dies.
+
+    If another run holds the lock, the InputError names the thing locked as `what`.
+    """
     from filelock import FileLock, Timeout
 
     try:
@@ -70,7 +81,10 @@ def exclusive(file: Path, what: str) -> AbstractContextManager[object]:
 
 @contextmanager
 def resuming(path: object, run: Run, seed_given: bool, identity: dict[str, Any]) -> Iterator[Run]:
-    """The run with a checkpoint at `path`, if any. Steps are kept only from a run of the same identity.
+    """Yield the run with a checkpoint at `path`, or unchanged if `path` is None.
+
+    `identity` holds the JSON values that define the work. The steps in the file are kept only if they are from a run of
+    the same identity and seed.
 
     A run that was given no seed takes up the seed of the run that it resumes.
     """
@@ -81,17 +95,21 @@ def resuming(path: object, run: Run, seed_given: bool, identity: dict[str, Any])
     with exclusive(file, f"the checkpoint {file}"):
         header: dict[str, Any] = {"format": _FORMAT, "format_version": FORMAT_VERSION, "seed": run.seed}
         header["fingerprint"] = digest(json.dumps(identity, sort_keys=True))
-        old, *steps = (_read(file) if file.is_file() else []) or [None]
-        if file.exists() and not (isinstance(old, dict) and old.get("format") == _FORMAT):
+        old_header, *steps = (_read_intact_lines(file) if file.is_file() else []) or [None]
+        if file.exists() and not (isinstance(old_header, dict) and old_header.get("format") == _FORMAT):
             raise InputError(
                 f"{file} exists and is not a checkpoint, or is damaged. Remove it, or choose another path."
             )
-        if old and old["format_version"] > FORMAT_VERSION:
+        if old_header and old_header["format_version"] > FORMAT_VERSION:
             raise InputError(f"The checkpoint {file} is from a newer cbf_stan. Upgrade, or remove the file.")
-        if old and old["fingerprint"] == header["fingerprint"] and (not seed_given or old["seed"] == run.seed):
-            header = old
+        if (
+            old_header
+            and old_header["fingerprint"] == header["fingerprint"]
+            and (not seed_given or old_header["seed"] == run.seed)
+        ):
+            header = old_header
             run.say(f"Resuming from {file}: {len(steps):,} steps are done.")
         else:
             steps = []
-        write_atomically(file, b"".join(map(_line, [header, *steps])))
+        write_atomically(file, b"".join(map(_encode_line, [header, *steps])))
         yield replace(run, seed=header["seed"], checkpoint=Journal(file, dict(steps)))

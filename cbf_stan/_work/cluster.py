@@ -18,37 +18,38 @@ _WORKER_SECONDS = 60
 
 
 def _installed_version() -> str:
+    """Return the version of cbf_stan in the process that calls this, which may be a worker."""
     from .._core.version import __version__
 
     return __version__
 
 
-def _mismatch(needed: str, found: str) -> ClusterError:
-    return ClusterError(f"Every Dask worker needs cbf_stan {needed}, but they have {found}.")
+def _version_error(needed: str, installed: str) -> ClusterError:
+    return ClusterError(f"Every Dask worker needs cbf_stan {needed}, but they have {installed}.")
 
 
 def _on_worker(version: str, task: Callable[[], Any]) -> Any:
-    """A worker may join after the others were checked."""
+    """Run a task on a worker, if that has this version of cbf_stan. A worker may join after the others were checked."""
     if _installed_version() != version:
-        raise _mismatch(version, _installed_version())
+        raise _version_error(version, _installed_version())
     return task()
 
 
 class Cluster:
-    """See `Workers`."""
+    """The `Workers` of a Dask cluster, reached through a client of the scheduler at `address`."""
 
     def __init__(self, client: Any, address: str) -> None:
         self.client, self.address = client, address
 
     def count(self) -> int:
-        """It waits while there are no workers."""
+        """Return the number of the workers' threads, waiting up to `_WORKER_SECONDS` while there are none."""
         deadline = time.monotonic() + _WORKER_SECONDS
         while True:
             try:
                 if threads := sum(self.client.nthreads().values()):
                     return int(threads)
             except (OSError, AttributeError, RuntimeError, CancelledError):
-                raise self._lost() from None
+                raise self._connection_error() from None
             if time.monotonic() > deadline:
                 raise ClusterError(f"The Dask scheduler at {self.address} has no workers. Start some, and run again.")
             time.sleep(0.2)
@@ -72,15 +73,18 @@ class Cluster:
         except KilledWorker as error:
             raise WorkerDied(f"KilledWorker, on {error.allowed_failures + 1} Dask workers in turn") from error
         except CancelledError:
-            raise self._lost() from None
+            raise self._connection_error() from None
 
-    def _lost(self) -> ClusterError:
+    def _connection_error(self) -> ClusterError:
         return ClusterError(f"The connection to the Dask scheduler at {self.address} was lost. Run again to resume.")
 
 
 @contextmanager
 def on_cluster(scheduler: str | None, run: Run) -> Iterator[Run]:
-    """With a scheduler's address, the run whose work goes there, however few workers it has."""
+    """Yield the run with its work sent to the Dask scheduler at this address, or unchanged if there is no address.
+
+    The work goes there however few workers the cluster has. They must all have this version of cbf_stan.
+    """
     if scheduler is None:
         yield run
         return
@@ -100,7 +104,7 @@ def on_cluster(scheduler: str | None, run: Run) -> Iterator[Run]:
         except ImportError:
             versions = {"none"}
         if versions - {__version__}:
-            raise _mismatch(__version__, ", ".join(sorted(versions)))
+            raise _version_error(__version__, ", ".join(sorted(versions)))
         yield replace(run, cluster=cluster)
     finally:
         client.close()

@@ -14,12 +14,14 @@ from .._core.errors import InputError
 
 
 def as_path(path: object, what: str) -> Path:
+    """Return a user's path with `~` expanded. If it is no path, the InputError names the argument as `what`."""
     if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
         raise InputError(f"{what} must be a path, not {path!r:.60}.")
     return Path(path).expanduser()
 
 
 def make_folder(path: object) -> Path:
+    """Make a folder and its parents if they are missing, check that it is writable, and return it."""
     folder = as_path(path, "The output folder")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -31,6 +33,7 @@ def make_folder(path: object) -> Path:
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
+    """Write the content to a temporary file beside `path`, flush it to disk, and rename it to `path`. Text is UTF-8."""
     partial = make_folder(path.parent) / f".{secrets.token_hex(6)}.partial"
     try:
         with partial.open("wb") as file:
@@ -45,7 +48,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def plain(value: Any) -> Any:
-    """As strict JSON values: a number that is not finite becomes null."""
+    """Return the value with NumPy's types and tuples as strict JSON values. NaN and the infinities become None."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
@@ -58,11 +61,15 @@ def plain(value: Any) -> Any:
 
 
 def json_text(value: Any) -> str:
+    """Return the value as indented, strict JSON that ends in a newline."""
     return json.dumps(plain(value), indent=1, allow_nan=False) + "\n"
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """A quote mark goes before text that a spreadsheet would run as a formula."""
+    """Return the frame as CSV without its index.
+
+    A quote mark goes before text that a spreadsheet would run as a formula.
+    """
 
     def guarded(cell: Any) -> Any:
         risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))

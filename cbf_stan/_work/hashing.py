@@ -6,7 +6,7 @@ import numpy as np
 
 
 def digest(*parts: object) -> str:
-    """A SHA-256 hash of arrays and plain values."""
+    """Return the hexadecimal SHA-256 hash of the parts: of an array's shape and doubles, and of any other's `repr`."""
     state = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):

@@ -25,23 +25,32 @@ Value = TypeVar("Value")
 class Checkpoint(Protocol):
     """Finished steps of a long run, as JSON values, so that a rerun can skip them."""
 
-    def get(self, key: str) -> Any | None: ...
+    def get(self, key: str) -> Any | None:
+        """Return the value of a finished step, or None if the step is still to do."""
 
-    def put(self, key: str, value: Any) -> None: ...
+    def put(self, key: str, value: Any) -> None:
+        """Record the value of a finished step."""
 
 
 @dataclass(frozen=True)
 class Run:
+    """How a piece of work is to be run. Its random numbers depend only on `seed` and the labels of its steps."""
+
     seed: int
     engine: str = "stanli"
     jobs: int = 1
+    """How many threads or processes may work at once."""
     progress: bool = False
+    """Whether to show messages and progress bars."""
     checkpoint: Checkpoint | None = None
     cluster: Workers | None = None
 
     @classmethod
     def checked(cls, seed: int | None, engine: str, jobs: int | None, progress: bool) -> "Run":
-        """From a user's arguments. A missing seed is drawn here, so that the result can record it."""
+        """Return the run for a user's arguments, after checking them.
+
+        A missing seed is drawn here, so that the result can record it. `jobs` of None or -1 means every core.
+        """
         import joblib
 
         seed = secrets.randbelow(2**31) if seed is None else checks.integer(seed, "seed", 0, 2**63)
@@ -51,23 +60,25 @@ class Run:
         return cls(seed, _engines.require(engine), jobs, progress)
 
     def fork(self, *labels: object) -> "Run":
-        """The run for one named step. Its seed depends on the name, never on which worker takes it."""
+        """Return the run for one named step. Its seed depends on the labels, never on which worker takes it."""
         digest = hashlib.sha256(" ".join(map(str, (self.seed, *labels))).encode()).digest()
         return replace(self, seed=int.from_bytes(digest[:8]))
 
     def task(self, *labels: object) -> "Run":
-        """As `fork`, for a step that a worker does alone and silently."""
+        """Return a fork for a step that a worker does alone and silently, with no checkpoint or cluster."""
         return replace(self.fork(*labels), jobs=1, progress=False, checkpoint=None, cluster=None)
 
     def rng(self, *labels: object) -> np.random.Generator:
+        """Return a new generator for one named step. The same labels give the same numbers."""
         return np.random.default_rng(self.fork(*labels).seed)
 
     def say(self, message: str) -> None:
+        """Print a message to standard error, if the run shows its progress."""
         if self.progress:
             print(message, file=sys.stderr, flush=True)
 
     def bar(self, label: str, total: int, done: int = 0) -> Any:
-        """A progress bar that shows only on a terminal, and only if the work lasts."""
+        """Return a progress bar that starts at `done`. It shows only on a terminal, and only if the work lasts."""
         from tqdm import tqdm
 
         disable = None if self.progress else True
@@ -75,7 +86,7 @@ class Run:
 
     @contextmanager
     def threaded_blocks(self, wanted: bool) -> Iterator[None]:
-        """Within this, large importance samples are shared between the run's threads."""
+        """Share the blocks of large importance samples between the run's threads within this context, if `wanted`."""
         with ThreadPoolExecutor(self.jobs) as pool:
             token = BLOCK_MAP.set(
                 lambda work, starts: (pool.map if wanted and self.jobs > 1 < len(starts) else map)(work, starts)
@@ -87,7 +98,10 @@ class Run:
 
     @contextmanager
     def meanwhile(self, work: Callable[[], Value]) -> Iterator[Callable[[], Value]]:
-        """Gives a call for the work's value. The work starts now on a thread, or with one job waits for that call."""
+        """Yield a function that returns the work's value, so that the caller can do something else first.
+
+        The work starts now on a thread. With one job, it is done when that function is called.
+        """
         if self.jobs == 1:
             yield work
             return
@@ -95,9 +109,15 @@ class Run:
             yield executor.submit(work).result
 
     def side_by_side(self, tasks: Sequence[Callable[["Run"], Value]], label: str) -> list[Value]:
-        """Independent steps on threads. Each gets this run, silent and with its share of the workers."""
-        each = replace(self, jobs=-(-self.jobs // max(len(tasks), 1)), progress=False, checkpoint=None, cluster=None)
-        return self.map(lambda task: task(each), tasks, label, threads=True)
+        """Run independent tasks on threads, and return their values in order. `label` names the progress bar.
+
+        Each task gets this run with the same seed, silent, with its share of the jobs and with no checkpoint or
+        cluster.
+        """
+        task_run = replace(
+            self, jobs=-(-self.jobs // max(len(tasks), 1)), progress=False, checkpoint=None, cluster=None
+        )
+        return self.map(lambda task: task(task_run), tasks, label, threads=True)
 
     def map(
         self,
@@ -108,7 +128,7 @@ class Run:
         threads: bool = False,
         resumable: bool = False,
     ) -> list[Value]:
-        """Apply a function to each item, in order. Threads suit work that releases the interpreter's lock.
+        """Return the function's value for each item, in order. Threads suit work that releases the interpreter's lock.
 
         A resumable map keeps each value in the checkpoint: its label must be unique in the run.
         """

@@ -20,14 +20,16 @@ Value = TypeVar("Value")
 
 
 class Workers(Protocol):
+    """Anything that runs tasks at the same time: a pool of threads or processes, or a cluster."""
+
     def count(self) -> int:
-        """How many tasks can run at once, which may change."""
+        """Return how many tasks can run at once, which may change."""
 
     def submit(self, task: Callable[[], Any]) -> Any:
-        """A future."""
+        """Queue a task, and return its future."""
 
     def next_done(self, running: Collection[Any]) -> tuple[Any, Any]:
-        """One of these futures with its value, as soon as there is one. It raises what the task raised."""
+        """Wait for one of these futures, and return it with its value. Raise what its task raised."""
 
 
 def spread(
@@ -37,40 +39,43 @@ def spread(
     threads: bool = False,
     cluster: Workers | None = None,
 ) -> Iterator[tuple[Key, Value]]:
-    """Each key with its item's value, as the workers finish. Items are read only a little ahead of the work.
+    """Yield each key with the function's value for its item, in the order that the workers finish.
+
+    Items are read only a little ahead of the work.
 
     Threads suit work that releases the interpreter's lock, and such work never goes to the cluster.
     """
     if cluster and not threads:
-        yield from _fed(cluster, function, items)
+        yield from _feed_workers(cluster, function, items)
     elif jobs <= 1:
-        yield from ((key, _call(function, item)) for key, item in items)
+        yield from ((key, _call_with_one_blas_thread(function, item)) for key, item in items)
     else:
         # A daemon, as the workers of many pools are, may start no process.
         with _threads(jobs) if threads or multiprocessing.current_process().daemon else _processes(jobs) as executor:
-            yield from _fed(_Local(executor, jobs), function, items)
+            yield from _feed_workers(_LocalWorkers(executor, jobs), function, items)
 
 
-def _fed(
+def _feed_workers(
     workers: Workers, function: Callable[[Item], Value], items: Iterable[tuple[Key, Item]]
 ) -> Iterator[tuple[Key, Value]]:
+    """Yield each key with its item's value as it is done, keeping up to two tasks submitted for each worker."""
     waiting, running = iter(items), dict[Any, Key]()
     while True:
         for key, item in islice(waiting, max(2 * workers.count() - len(running), 0)):
-            running[workers.submit(partial(_call, function, item))] = key
+            running[workers.submit(partial(_call_with_one_blas_thread, function, item))] = key
         if not running:
             return
         future, value = workers.next_done(running)
         yield running.pop(future), value
 
 
-def _call(function: Callable[[Item], Value], item: Item) -> Value:
+def _call_with_one_blas_thread(function: Callable[[Item], Value], item: Item) -> Value:
     with one_blas_thread():
         return function(item)
 
 
-class _Local:
-    """See `Workers`."""
+class _LocalWorkers:
+    """The `Workers` of a pool of threads or processes on this machine."""
 
     def __init__(self, executor: futures.Executor, jobs: int) -> None:
         self.executor, self.jobs = executor, jobs
@@ -79,17 +84,18 @@ class _Local:
         return self.jobs
 
     def submit(self, task: Callable[[], Any]) -> Any:
-        with _naming_deaths():
+        with _reporting_dead_workers():
             return self.executor.submit(task)
 
     def next_done(self, running: Collection[Any]) -> tuple[Any, Any]:
         done = futures.wait(running, return_when=futures.FIRST_COMPLETED).done.pop()
-        with _naming_deaths():
+        with _reporting_dead_workers():
             return done, done.result()
 
 
 @contextlib.contextmanager
-def _naming_deaths() -> Iterator[None]:
+def _reporting_dead_workers() -> Iterator[None]:
+    """Turn a broken pool's error into `WorkerDied`, which names the signals that ended its workers."""
     try:
         yield
     except futures.BrokenExecutor as error:
@@ -99,6 +105,7 @@ def _naming_deaths() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _threads(jobs: int) -> Iterator[futures.Executor]:
+    """Yield a pool of threads. Tasks that have not started are cancelled when the context ends."""
     executor = futures.ThreadPoolExecutor(jobs)
     try:
         yield executor
@@ -110,13 +117,17 @@ _idle: list[tuple[int, int, Any]] = []
 """A pool kept for the next call, whose workers have done their imports: its process, its size and itself."""
 _idle_lock = threading.Lock()
 _IDLE_SECONDS = 300
+"""How long a worker process waits for a task before it ends."""
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
 """The workers' environment. threadpoolctl cannot limit Apple's Accelerate, which reads its variable when it loads."""
 
 
 @contextlib.contextmanager
 def _processes(jobs: int) -> Iterator[futures.Executor]:
-    """A pool serves one call at a time, so that a failure in one thread cannot kill another's work."""
+    """Yield a pool of `jobs` processes, which is the idle one if that is sound and of the right size.
+
+    A pool serves one call at a time, so that a failure in one thread cannot kill another's work.
+    """
     from joblib.externals.loky import ProcessPoolExecutor
 
     with _idle_lock:
@@ -143,6 +154,7 @@ def _processes(jobs: int) -> Iterator[futures.Executor]:
 
 @cache
 def _thread_pools() -> Any:
+    """Return the controller of the thread pools in NumPy's and SciPy's native libraries."""
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is limited too)
     from threadpoolctl import ThreadpoolController
 
@@ -151,11 +163,14 @@ def _thread_pools() -> Any:
 
 _lock = threading.Lock()
 _limits: list[Any] = []
+"""The limit on BLAS threads, once for each open `one_blas_thread`. `_lock` guards it."""
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Threads inside BLAS would fight the workers, and change the last bits of sums with their number.
+    """Limit BLAS to one thread within this context.
+
+    Threads inside BLAS would compete with the workers, and change the last bits of sums with their number.
 
     The limit is the whole process's, so it is lifted only when the last of its users is done.
     """
