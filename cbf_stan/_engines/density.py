@@ -78,7 +78,9 @@ class Density:
 
     def complaint(self, point: ArrayLike) -> str:
         """Return Stan's reason for rejecting a point (dimension,), or an empty string if it raises no error there."""
-        points, value, error = _checked_matrix(np.atleast_2d(point), self.dimension), np.empty(1), ctypes.c_char_p()
+        points = _checked_matrix(np.atleast_2d(point), self.dimension)
+        value = np.empty(1)
+        error = ctypes.c_char_p()
         pointers = (points.ctypes.data, value.ctypes.data, ctypes.addressof(error))
         if not self._log_density(self._model.model, True, True, *pointers):
             return ""

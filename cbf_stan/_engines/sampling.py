@@ -94,7 +94,8 @@ def sample(
     except RuntimeError as error:
         raise SamplingError(f"Stan could not sample from {program.name!r}: {error}") from None
 
-    names, position = density.names(), {column: index for index, column in enumerate(columns)}
+    names = density.names()
+    position = {column: index for index, column in enumerate(columns)}
     values = table.take([position[name] for name in names], axis=2)
     stats = {key: table[..., position[column]].copy() for key, column in STATS.items()}
     for key, dtype in (("tree_depth", int), ("n_steps", int), ("diverging", bool)):

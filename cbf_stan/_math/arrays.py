@@ -54,7 +54,8 @@ def distinct_rows(table: Array) -> tuple[Array, Array]:
     `np.unique(axis=0)` gives the same, but is far slower.
     """
     order = np.lexsort(table.T[::-1])
-    ordered, first = table[order], np.ones(len(table), bool)
+    ordered = table[order]
+    first = np.ones(len(table), bool)
     first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
     place = np.empty(len(table), np.intp)
     place[order] = np.cumsum(first) - 1

@@ -54,7 +54,9 @@ def _log_bridge_terms(posterior: Array, proposal: Array, estimate: Array, share:
     They have the shapes (..., draws) of the log ratios `proposal` and `posterior`. `estimate` (...) is the current log
     normalizing constant.
     """
-    log_share, log_other_share, level = np.log(share), np.log1p(-share), estimate[..., None]
+    log_share = np.log(share)
+    log_other_share = np.log1p(-share)
+    level = estimate[..., None]
     with np.errstate(invalid="ignore"):
         numerator = proposal - level - np.logaddexp(log_share + proposal - level, log_other_share)
         return numerator, -np.logaddexp(log_share + posterior - level, log_other_share)
@@ -68,7 +70,8 @@ def bridge_sample(log_density: Callable[[Array], Array], draws: Array, rng: np.r
     """
     chains, length, dimension = draws.shape
     # The first third of each chain shapes the normal proposal; reusing it would bias the estimate.
-    training, held_out = draws[:, : length // 3].reshape(-1, dimension), draws[:, length // 3 :]
+    training = draws[:, : length // 3].reshape(-1, dimension)
+    held_out = draws[:, length // 3 :]
     mean, covariance = training.mean(axis=0), np.atleast_2d(np.cov(training.T))
     root = np.linalg.cholesky(covariance + np.diag(1e-10 * np.diag(covariance) + 1e-300))
     constant = np.log(np.diag(root)).sum() + dimension / 2 * np.log(2 * np.pi)

@@ -40,8 +40,10 @@ def _slice_step(log_density: Callable[[Array], Array], point: Array, axis: Array
     def inside(step: float) -> bool:
         return bool(log_density((point + step * axis)[None])[0] > level)
 
-    low, steps_left = -rng.random(), int(rng.integers(_MOST_STEPS))
-    high, steps_right = low + 1, _MOST_STEPS - 1 - steps_left
+    low = -rng.random()
+    steps_left = int(rng.integers(_MOST_STEPS))
+    high = low + 1
+    steps_right = _MOST_STEPS - 1 - steps_left
     while steps_left and inside(low):
         low, steps_left = low - 1, steps_left - 1
     while steps_right and inside(high):

@@ -69,7 +69,9 @@ class LogOdds:
         return type(self)(self.a[index], self.b[index])
 
     def cdf(self, at: Array) -> Array:
-        near, far, depth = np.where(at < 0, self.a, self.b), np.where(at < 0, self.b, self.a), np.abs(at)
+        near = np.where(at < 0, self.a, self.b)
+        far = np.where(at < 0, self.b, self.a)
+        depth = np.abs(at)
         # Where the rate would underflow, the tail is exponential.
         tail = betainc(near, far, expit(-np.minimum(depth, _DEEP))) * np.exp(-near * np.maximum(depth - _DEEP, 0))
         return np.where(at < 0, tail, 1 - tail)
@@ -155,6 +157,7 @@ def merged(components: Components, weights: Array) -> tuple[Components, Array]:
     else:
         size_bin = np.round(5 * np.log(variance))
         location_bin = np.round(3 * (mean - mean[np.argmax(weights)]) * np.exp(-size_bin / 10))
+    # A complex number holds both bins, so that one sort finds the distinct pairs.
     group = np.unique(size_bin + 1j * location_bin, return_inverse=True)[1]
     total = np.bincount(group, weights)
     centre = np.bincount(group, weights * mean) / total
@@ -186,7 +189,8 @@ def tabulate(
     rough = Tabulated.from_cdf(values, components.cdf(values[:, None]) @ weights, mean, sd)
     values = components.quantile(ndtr(scores)) if len(weights) == 1 else rough.quantile(ndtr(scores))
     cdf = components.cdf(values[:, None]) @ weights
-    for _ in range(400 * (thorough and len(weights) > 1)):
+    most_rounds = 400 if thorough and len(weights) > 1 else 0
+    for _ in range(most_rounds):
         rises, gaps = np.diff(ndtri(np.clip(cdf, 1e-13, 1 - 1e-13))), np.diff(values)
         # A gap is too wide in probability, or far wider than its neighbour, as between two modes.
         wide = (rises > 2 * (scores[1] - scores[0])) | (gaps > 3 * np.minimum(np.roll(gaps, 1), np.roll(gaps, -1)))

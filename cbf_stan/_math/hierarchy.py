@@ -23,7 +23,8 @@ def tau_nodes(scale: float, sharpest: float, span: float, studies: int) -> tuple
     The integrands are even functions of τ, so the midpoint rule in t is exact to high order. A study `span` from the
     others pulls τ up to about √(span × scale).
     """
-    ratio, step = min(sharpest / scale, 0.5) / 3, min(0.08, 0.5 / np.sqrt(2 * studies))
+    ratio = min(sharpest / scale, 0.5) / 3
+    step = min(0.08, 0.5 / np.sqrt(2 * studies))
     top = (8 + 1.5 * np.sqrt(span * np.sqrt(studies) / scale)) / 3
     t = np.arange(step / 2, top - np.log(ratio), step)
     # asinh(ratio sinh t), by logs, so that nothing overflows.
@@ -142,7 +143,8 @@ class LogitPredictive:
         likeliest = np.argmax(log_sum_exp(joint + log_weight) + np.log(sds[:, 0]))
         centre, scale = float(centres[likeliest, 0]), float(sds.min())
         t = np.linspace(-1, 1, 401) * np.arcsinh((40 + 30 * tau_scale + 8 * sds[likeliest, 0]) / scale)
-        x, (points, log_weight) = centre + scale * np.sinh(t), _sinh_rule(16, 41)
+        x = centre + scale * np.sinh(t)
+        points, log_weight = _sinh_rule(16, 41)
         terms = np.empty((len(t), len(tau)))
         for index, (middle, sd, tau_value) in enumerate(zip(centres[:, 0], sds[:, 0], tau, strict=True)):
             # The nodes in μ lie where its posterior and N(x | μ, τ²) overlap.
@@ -168,10 +170,8 @@ class LogitPredictive:
 
         The logits are dense around the prior, the data and the posterior.
         """
-        focus, sd = (
-            np.log((events + 0.5) / (size - events + 0.5)),
-            np.sqrt(1 / (events + 0.5) + 1 / (size - events + 0.5)),
-        )
+        focus = np.log((events + 0.5) / (size - events + 0.5))
+        sd = np.sqrt(1 / (events + 0.5) + 1 / (size - events + 0.5))
         logit = self.centre + self.scale * np.sinh(np.linspace(self.t[0], self.t[-1], 1201))
         for _ in range(2):
             more = focus + sd * np.sinh(np.linspace(-3.5, 3.5, 701))

@@ -123,7 +123,9 @@ class LaplacePath:
 
         `start` (p,) is a point near its mode at the first δ.
         """
-        size, thinned, knots = reference.dimension, _thinned(reference), []
+        size = reference.dimension
+        thinned = _thinned(reference)
+        knots = []
         for delta in np.exp(log_deltas):
             exact = _Knot(delta, start, np.zeros(0), np.zeros(0), 0.0, np.zeros(size), np.zeros((size, size)))
             (start,), _, _ = _damped_newton(exact, reference, start[None].copy(), 1e-7)
@@ -150,15 +152,17 @@ class LaplacePath:
         The mismatch says how far a data set's curvature is from the reference data's: it is the Euclidean distance
         between the logs of their conditional SDs. Both are NaN where the search for the mode failed.
         """
-        target, score_shift = _thinned(target), np.zeros((size, target.dimension))
+        gradient_shift = np.zeros((size, target.dimension))
+        target = _thinned(target)
         log_z, curvature_mismatch = np.empty((2, size, len(self.knots)))
         with np.errstate(all="ignore"):
             for index, knot in enumerate(self.knots):
-                # Were the densities normal, a data set's pull on the mode would be the same at every δ.
-                start = knot.mode + score_shift @ np.linalg.pinv(knot.hessian, hermitian=True)
+                # Were the densities normal, a data set's shift in the gradient would be the same at every δ.
+                start = knot.mode + gradient_shift @ np.linalg.pinv(knot.hessian, hermitian=True)
                 modes, value, hessian = _damped_newton(knot, target, start, _CLOSE)
                 change = _log_diagonal(hessian) - knot.log_diagonal
                 log_z[:, index] = value - knot.value - change.sum(axis=1)
+                # Adding 0 × value passes on the NaN of a failed search.
                 curvature_mismatch[:, index] = np.linalg.norm(change, axis=1) + 0 * value
-                score_shift = np.where(np.isfinite(value)[:, None], modes - knot.mode, 0) @ knot.hessian
+                gradient_shift = np.where(np.isfinite(value)[:, None], modes - knot.mode, 0) @ knot.hessian
         return log_z, curvature_mismatch

@@ -45,8 +45,9 @@ class _Step:
     rows_after: int
 
     def forward(self, mass: Array, priors: Array) -> Array:
-        """Return the mass (points, H) after this study, from that before it (points, H) and the priors on its δ (D, H)."""
-        chances, after = self.by_delta @ priors, np.empty_like(mass)
+        """Return the mass (points, H) after this study, from that before it and the priors (D, H) on its δ."""
+        chances = self.by_delta @ priors
+        after = np.empty_like(mass)
         for start in range(0, mass.shape[1], 8):
             part = np.s_[:, start : start + 8]
             moved = np.ascontiguousarray(mass[part]).take(self.source, axis=0)
@@ -99,9 +100,12 @@ class Lattice:
         exp(−depth). For rates, the variances are on the arcsine scale. `fineness` divides the spacing in both
         directions.
         """
-        span, resolution = float(np.ptp(_stabilized(means, rates))), np.sqrt(len(means))
+        span = float(np.ptp(_stabilized(means, rates)))
+        resolution = np.sqrt(len(means))
         while True:
-            rows, log_share, above = [], -depth - 16, 0
+            rows = []
+            log_share = -depth - 16
+            above = 0
             while above < 5:  # split mass can spill past s = 1
                 rows.append(share := np.exp(log_share))
                 # The uncertain weights alone spread m over a thirtieth of its span or more.
@@ -133,11 +137,14 @@ class Lattice:
 
         A small study cannot move a large one's mean far.
         """
-        rows, largest_weights, reached = self.rows, np.empty(len(self.weights)), 1
+        rows = self.rows
+        largest_weights = np.empty(len(self.weights))
+        reached = 1
         for study in self._order:  # split mass rounds a weight up to the next row
             after = np.minimum(np.searchsorted(rows, rows[:reached] + self.weights[study], "right"), len(rows) - 1)
             largest_weights[study], reached = (rows[after] - rows[:reached]).max(), after.max() + 1
-        rising, ends = np.argsort(self.means), []
+        rising = np.argsort(self.means)
+        ends = []
         for order in (rising, rising[::-1]):
             taken = np.clip(
                 np.maximum(rows, rows[1])[:, None] - (np.cumsum(largest_weights[order]) - largest_weights[order]),
@@ -225,24 +232,32 @@ class Lattice:
         `points` (...) are indices drawn from it.
         """
         # The steps are needed again in reverse. Those that do not fit in memory leave only their rows, to be made anew.
-        steps, masses, moves_made = list[_Step | int](), [self._origin(1)], 0
+        steps = list[_Step | int]()
+        masses = [self._origin(1)]
+        moves_made = 0
         for step in self._steps(delta):
             masses.append(step.forward(masses[-1], prior[:, None]))
             moves_made += len(step.pair)
             steps.append(step if moves_made <= _MOST_MOVES_KEPT else step.rows_before)
-        marginals, draws = np.empty((len(steps), len(delta))), np.empty((len(steps), *points.shape))
+        marginals = np.empty((len(steps), len(delta)))
+        draws = np.empty((len(steps), *points.shape))
         for index in reversed(range(len(steps))):
-            kept, study = steps.pop(), self._order[index]
+            kept = steps.pop()
+            study = self._order[index]
             step = self._step(delta, study, kept) if isinstance(kept, int) else kept
-            chances, targets = step.by_delta @ prior, step.onto.indices
+            chances = step.by_delta @ prior
+            targets = step.onto.indices
             arriving = np.repeat(masses[index][step.source, 0] * chances[step.pair], 2) * step.onto.data
             flow = arriving / np.maximum(masses[index + 1][targets, 0], 1e-320) * posterior[targets]
-            moves, by_move = _draw_within_groups(targets, flow, points, rng) // 2, flow.reshape(-1, 2).sum(axis=1)
-            table, by_pair = step.by_delta.tocoo(), np.bincount(step.pair, by_move)
+            moves = _draw_within_groups(targets, flow, points, rng) // 2
+            by_move = flow.reshape(-1, 2).sum(axis=1)
+            table = step.by_delta.tocoo()
+            by_pair = np.bincount(step.pair, by_move)
             by_node = table.data * prior[table.col] / np.maximum(chances[table.row], 1e-320) * by_pair[table.row]
             marginals[study] = np.bincount(table.col, by_node, len(delta))
             draws[study] = delta[table.col[_draw_within_groups(table.row, by_node, step.pair[moves], rng)]]
-            points, posterior = step.source[moves], np.bincount(step.source, by_move, len(posterior))
+            points = step.source[moves]
+            posterior = np.bincount(step.source, by_move, len(posterior))
             del step, targets, arriving, flow, by_move  # before the next step is made
         return marginals / marginals.sum(axis=1, keepdims=True), draws
 

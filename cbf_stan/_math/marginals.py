@@ -47,7 +47,8 @@ class EstimatedCDF:
         """Return how far the interpolated probability may be off, from how the slope changes in the nearest pieces."""
         after = int(np.clip(np.searchsorted(self.values, threshold), 1, len(self.values) - 1))
         slopes = np.diff(self.scores) / np.diff(self.values)
-        score, gaps = np.interp(threshold, self.values, self.scores), threshold - self.values[after - 1 : after + 1]
+        score = np.interp(threshold, self.values, self.scores)
+        gaps = threshold - self.values[after - 1 : after + 1]
         bends = [abs(slopes[other] - slopes[after - 1]) for other in (after - 2, after) if 0 <= other < len(slopes)]
         width = min(max(bends, default=0) * np.abs(gaps).min() / 2, self.scores[after] - self.scores[after - 1])
         return float(ndtr(score + width / 2) - ndtr(score - width / 2))
@@ -77,17 +78,16 @@ class WeightedDraws:
         centred = theta - (theta @ weights)[:, None]
         self.standard = np.linalg.inv(np.linalg.cholesky((centred * weights) @ centred.T)) @ centred
         log_normal = -np.einsum("ps,ps->s", self.standard, self.standard) / 2 - log_proposal
-        self.weights, self.normal = (
-            weights.reshape(groups, -1),
-            np.exp(log_normal - log_normal.max()).reshape(groups, -1),
-        )
+        self.weights = weights.reshape(groups, -1)
+        self.normal = np.exp(log_normal - log_normal.max()).reshape(groups, -1)
 
     def cdf(self, values: Array) -> EstimatedCDF:
         """Return the distribution function of the quantity that has these `values` (S,) at the draws.
 
         The control variate is used only if it lowers the error.
         """
-        order, weights = np.argsort(values), self.weights.ravel()
+        order = np.argsort(values)
+        weights = self.weights.ravel()
         total = np.cumsum(weights[order])
         at = values[order][np.minimum(np.searchsorted(total, ndtr(_SCORES)), len(values) - 1)]
         # With few events a contrast has a cusp at no effect, which is also the usual threshold.

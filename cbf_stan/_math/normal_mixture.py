@@ -28,7 +28,8 @@ class NormalMixtures:
         quantiles = np.interp(np.linspace(0, 1, 51), np.cumsum(weights[0, order]) / weights[0].sum(), values[order])
         # The shortest interval with a fifth of the mass is half an SD wide in a normal.
         widths = quantiles[10:] - quantiles[:-10]
-        centre, core_sd = quantiles[np.argmin(widths) + 5], max(2 * widths.min(), 1e-6 * widths.mean())
+        centre = quantiles[np.argmin(widths) + 5]
+        core_sd = max(2 * widths.min(), 1e-6 * widths.mean())
         warped = np.arcsinh((values - centre) / core_sd)
         bins = ((warped - warped.min()) / np.ptp(warped) * (_BINS - 1)).round().astype(int)
         at = centre + core_sd * np.sinh(np.linspace(warped.min(), warped.max(), _BINS))

@@ -69,13 +69,16 @@ def stretches(target: Target, delta: float, mode: Student, pilot: Pilot) -> list
     if not np.linalg.norm(skew) > _SKEW:
         return []
     slopes = skew / np.linalg.norm(skew) @ inverse / (_WIDTH * _CENTRES[:, None])
-    total, unreached = log_sum_exp(pilot.log_weight[0] + delta * pilot.history[0]), []
+    total = log_sum_exp(pilot.log_weight[0] + delta * pilot.history[0])
+    unreached = []
     # The choice has its own generator, so that a search that finds nothing changes no result.
-    start, rng = mode.mean, np.random.default_rng(0)
+    start = mode.mean
+    rng = np.random.default_rng(0)
     for window in map(Window, slopes, slopes @ mode.mean[0] + 1 / _WIDTH):
         with np.errstate(all="ignore"):
             shape = window.laplace(target, delta, start)
-            draws, start = try_proposal(target, shape, _POINTS, rng), shape.mean
+            draws = try_proposal(target, shape, _POINTS, rng)
+            start = shape.mean
             log_mass = (draws.log_weight + delta * draws.history)[0] - total
             ratio = log_mass + (shape.log_density(draws.theta) - pilot.proposal.log_density(draws.theta))[0]
             if np.exp(log_mass[ratio > np.log(_THIN / _POINTS)]).sum() > _LEAST:

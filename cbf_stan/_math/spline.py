@@ -36,9 +36,12 @@ def cubic(knots: Array, values: Array) -> Array:
         from scipy.interpolate import CubicSpline
 
         return np.asarray(CubicSpline(knots, values).c)
-    gap, columns = np.diff(knots).astype(float), values.reshape(len(knots), -1)
+    gap = np.diff(knots).astype(float)
+    columns = values.reshape(len(knots), -1)
     step = gap[:, None]
-    chord, first, last = np.diff(columns, axis=0) / step, gap[0] + gap[1], gap[-2] + gap[-1]
+    chord = np.diff(columns, axis=0) / step
+    first = gap[0] + gap[1]
+    last = gap[-2] + gap[-1]
     # The slopes make the second derivative continuous, and the third too at the knot next to each end.
     bands = np.zeros((3, len(knots)))
     bands[0, 1:] = np.r_[first, gap[:-1]]

@@ -114,8 +114,10 @@ class JointSample:
         """
         where = where or (slice(0, len(axis)),) * len(self.histories)
         low, high = (np.array([axis[part][end] for part in where]) for end in (0, -1))
-        tilted, tops = self.log_weight + low @ self.histories, self.histories.max(axis=1)
-        steps, top = [axis[part] - axis[part][0] for part in where], max(tilted.max(), -1e300)
+        tilted = self.log_weight + low @ self.histories
+        tops = self.histories.max(axis=1)
+        steps = [axis[part] - axis[part][0] for part in where]
+        top = max(tilted.max(), -1e300)
         scale = top + reduce(np.add.outer, [step * highest for step, highest in zip(steps, tops, strict=True)])
         box = _Box(where, scale, np.exp(np.maximum(tilted - top, _FLOOR)), steps, self.histories - tops[:, None])
         # The best draw at the highest corner bounds every sum from below.
@@ -133,7 +135,7 @@ class JointSample:
         yield box, sums
 
     def integrals(self, axis: Array) -> tuple[Array, Array]:
-        """Return log Z (*grid) and each group's relative departure from Z (groups, *grid), for rising δ `axis` (n,)."""
+        """Return log Z (*grid) and each group's relative departure (groups, *grid), for rising δ `axis` (n,)."""
         value = np.empty((len(axis),) * len(self.histories))
         deviations = np.empty((self.groups, *value.shape))
         for box, sums in self._boxes(axis):
@@ -143,7 +145,7 @@ class JointSample:
         return value, deviations
 
     def ess(self, axis: Array, log_z: Array) -> Array:
-        """Return Kish's effective sample size (*grid), given `log_z` (*grid) from `integrals` on the same `axis` (n,)."""
+        """Return Kish's effective sample size (*grid), given `log_z` (*grid) from `integrals(axis)`."""
         squares = JointSample(self.theta, 2 * self.histories, 2 * self.log_weight, 1)
         return np.exp(2 * log_z - squares.integrals(axis)[0])
 
@@ -204,13 +206,15 @@ class ProductRule:
         return along(values, cardinal(positions, self.positions), self.studies)
 
     def terms(self, surface: Array, priors: Sequence[int]) -> Array:
-        """Return the log of each node's part in the marginal likelihood (*grid). `priors` indexes one for each study."""
+        """Return each node's log term in the marginal likelihood (*grid). `priors` indexes one for each study."""
         return surface + reduce(np.add.outer, self.log_priors[list(priors)])
 
     def marginals(self, surfaces: Array) -> Array:
         """Return the log marginal likelihoods (R, H) of surfaces (R, *grid), with the same prior for every study."""
-        flat, size = surfaces.reshape(len(surfaces), -1), len(self.log_delta)
-        top, prior_top = flat.max(axis=1, keepdims=True), self.log_priors.max(axis=1)
+        flat = surfaces.reshape(len(surfaces), -1)
+        size = len(self.log_delta)
+        top = flat.max(axis=1, keepdims=True)
+        prior_top = self.log_priors.max(axis=1)
         priors = np.exp(np.maximum(self.log_priors.T - prior_top, _FLOOR))
         sums = np.exp(np.maximum(flat - top, _FLOOR)).reshape(-1, size) @ priors
         for _ in range(self.studies - 1):

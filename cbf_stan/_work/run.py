@@ -89,7 +89,7 @@ class Run:
         """Share the blocks of large importance samples between the run's threads within this context, if `wanted`."""
         with ThreadPoolExecutor(self.jobs) as pool:
             token = BLOCK_MAP.set(
-                lambda work, starts: (pool.map if wanted and self.jobs > 1 < len(starts) else map)(work, starts)
+                lambda work, starts: (pool.map if wanted and self.jobs > 1 and len(starts) > 1 else map)(work, starts)
             )
             try:
                 yield
@@ -135,7 +135,8 @@ class Run:
         store = self.checkpoint if resumable else None
         values: list[Any] = [store.get(f"{label} {index}") if store else None for index in range(len(items))]
         todo = [index for index, value in enumerate(values) if value is None]
-        jobs, pairs = self.jobs if len(todo) > 1 else 1, ((index, items[index]) for index in todo)
+        jobs = self.jobs if len(todo) > 1 else 1
+        pairs = ((index, items[index]) for index in todo)
         with self.bar(label, len(items), len(items) - len(todo)) as bar:
             for index, value in spread(
                 still_sharing(function) if threads else function, pairs, jobs, threads, self.cluster

@@ -59,7 +59,8 @@ def _feed_workers(
     workers: Workers, function: Callable[[Item], Value], items: Iterable[tuple[Key, Item]]
 ) -> Iterator[tuple[Key, Value]]:
     """Yield each key with its item's value as it is done, keeping up to two tasks submitted for each worker."""
-    waiting, running = iter(items), dict[Any, Key]()
+    waiting = iter(items)
+    running = dict[Any, Key]()
     while True:
         for key, item in islice(waiting, max(2 * workers.count() - len(running), 0)):
             running[workers.submit(partial(_call_with_one_blas_thread, function, item))] = key
