@@ -17,7 +17,7 @@ STATS = {
 }
 """Stan's column for each of ArviZ's sampler statistics."""
 
-Table = tuple[list[str], np.ndarray]
+SamplerOutput = tuple[list[str], np.ndarray]
 """Column names, Stan's statistics among them, and their values as (chains, draws, columns)."""
 
 
@@ -27,6 +27,8 @@ class SamplingError(WorkFailed):
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """The checked arguments of `sampling.sample`, which describes them. `draws` and `warmup` are for each chain."""
+
     seed: int
     chains: int
     draws: int
