@@ -6,16 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core import limits
 from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.priors import UNIFORM, Hypothesis
 from .._evidence.records import Evidence, Pool, cannot_tell
 from .._evidence.replicates import ROUTES, TYPICAL_ERROR
-from .._evidence.selection import OPEN_SHARE, least_evidence, resampled, rival_share, select
+from .._evidence.selection import select_prior
 from .._evidence.settings import CalibrationSettings
-from .._math.arrays import Array, effective_size
-from .._math.criterion import Criterion
+from .._math.arrays import effective_size
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
 from .._results.calibration import CalibrationRecord
@@ -57,7 +55,7 @@ def calibrate(
         The effective number for each hypothesis. The default is 2,500 for a built-in model, or 1,000 where its
         shortcut fails, and 500 for a custom model. More are added while the choice is open. For "bridge" it is 100.
     method : {"auto", "bridge"}
-        "bridge" is the slow audit route, with a Stan fit for every marginal likelihood.
+        "bridge" is the slow route of the paper, with a Stan fit for every marginal likelihood.
         `Binomial` and `Normal` are exact under either.
     engine : {"stanli", "cmdstan"}
     jobs : int, optional
@@ -100,30 +98,27 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
             calibration_settings.replicates,
             run.fork("evidence"),
         )
-        least = (
-            least_evidence(evidence.observed, evidence.se, calibration_settings.priors)
-            if model.informs_delta
-            else np.inf
-        )
-        pool, criterion, choices = _replicate(evidence, calibration_settings, least, run)
-        selection = select(criterion, calibration_settings.hpdi, choices)
-        diagnostics = evidence.diagnostics + evidence.check(
-            calibration_settings.priors[selection.index], run.fork("check")
-        )
+        choice = select_prior(evidence, calibration_settings, run, model.informs_delta, settle=True)
+        self_check = evidence.check(calibration_settings.priors[choice.index], run.fork("check"))
+        diagnostics = evidence.diagnostics + self_check
+    scoring = choice.scoring
+    assert scoring is not None
     exact = evidence.replicates is None
     diagnostics = Diagnostics({"method": "exact" if exact else calibration_settings.method}) + diagnostics
     diagnostics += model.assumption_warnings(UNIFORM)
-    if criterion.undecided and (not model.informs_delta or _is_level(evidence)):
+    if scoring.criterion.undecided and (not model.informs_delta or _is_level(evidence)):
         diagnostics += Diagnostics(warnings=(f"{cannot_tell(model.informs_delta)} So the null is kept.",))
+    if not exact:
+        diagnostics += _pool_diagnostics(scoring.pool, calibration_settings.method)
     return CalibrationRecord(
         info=model.info,
         provenance=provenance(model, run, "calibrate", calibration_settings.settings()),
-        diagnostics=diagnostics if exact else diagnostics + _pool_diagnostics(pool, calibration_settings.method),
+        diagnostics=diagnostics,
         model=model,
         priors=calibration_settings.priors,
-        criterion=replace(criterion),  # without the sorted copies
+        criterion=replace(scoring.criterion),  # without the sorted copies
         se=evidence.se,
-        selection=selection,
+        selection=scoring.selection,
         curve=evidence.curve,
     )
 
@@ -131,35 +126,6 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
 def _is_level(evidence: Evidence) -> bool:
     """Return whether the evidence curve is level, but for weights so small that the history is worth no patient."""
     return bool(np.ptp(evidence.curve.log_evidence[evidence.curve.nodes.delta > 0.01]) < 0.1)
-
-
-def _replicate(
-    evidence: Evidence, calibration_settings: CalibrationSettings, least: float, run: Run
-) -> tuple[Pool, Criterion, Array]:
-    """Double the replicates, up to a cap, while resamples disagree on how much to borrow."""
-    pool, pools = evidence.replicate(run.fork("replicates", 0)), 1
-    shared_errors = None if evidence.replicates is None else evidence.shared_errors
-    while True:
-        error = _replicated_error(evidence, pool)
-        criterion = Criterion(
-            evidence.observed, pool.excess, pool.weights, error, least == np.inf, True, shared_errors, least
-        )
-        choices = resampled(criterion, calibration_settings.hpdi, run.seed)
-        settled = (
-            rival_share(criterion.select(calibration_settings.hpdi), choices, calibration_settings.priors) <= OPEN_SHARE
-        )
-        if settled or pools >= evidence.most_pools or 2 * pool.excess.size > limits.ARRAY_SIZE:
-            return pool, criterion, choices
-        for index in range(pools, 2 * pools):
-            pool += evidence.replicate(run.fork("replicates", index))
-        pools *= 2
-
-
-def _replicated_error(evidence: Evidence, pool: Pool) -> Array | None:
-    """The replicates' error is measured on a few priors, and shared out as the observed errors are."""
-    if evidence.replicates is None:
-        return None
-    return evidence.se * np.sqrt(1 + (pool.errors**2).mean() / max((evidence.se**2).mean(), 1e-20))
 
 
 def _pool_diagnostics(pool: Pool, method: str) -> Diagnostics:

@@ -1,16 +1,17 @@
 """The choice of prior from the replicated Bayes factors, and how sure it is."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
 
+from .._core import limits
 from .._core.priors import Hypothesis
 from .._math.arrays import Array
 from .._math.criterion import NULL, Criterion
 from .._work.run import Run
-from .records import Evidence
+from .records import Evidence, Pool
 from .settings import CalibrationSettings
 
 MASSES = tuple(percent / 100 for percent in range(50, 100, 5))
@@ -61,6 +62,15 @@ def uninformative(evidence: Evidence, priors: Sequence[Hypothesis]) -> bool:
 
 
 @dataclass(frozen=True)
+class Scoring:
+    """All that a settled choice rests on, for a calibration to report."""
+
+    pool: Pool
+    criterion: Criterion
+    selection: Selection
+
+
+@dataclass(frozen=True)
 class Choice:
     """The prior that calibration selects for one data set."""
 
@@ -68,15 +78,52 @@ class Choice:
     """Its place in the grid, or `NULL`."""
     unreliable: bool
     """Whether any replicate failed to converge."""
+    scoring: Scoring | None = None
+    """The replicates and every hypothesis' score, if `select_prior` was asked to settle the choice."""
 
 
-def select_prior(evidence: Evidence, settings: CalibrationSettings, run: Run, informs_delta: bool = True) -> Choice:
-    """Return CBF's choice. The null is kept, with no replicates, where the data cannot inform δ."""
-    if not informs_delta or uninformative(evidence, settings.priors):
+def select_prior(
+    evidence: Evidence, settings: CalibrationSettings, run: Run, informs_delta: bool = True, *, settle: bool = False
+) -> Choice:
+    """Return the prior that CBF selects: the hypothesis with the highest positive score, or else the null.
+
+    The null is also kept where no hypothesis is clearly better, and where the design cannot inform δ, which the caller
+    says with `informs_delta`. By default at most one pool of replicates is drawn, as suits a simulated trial.
+
+    With `settle`, as for the real data, replicates are always drawn and the choice is resampled. The pool is doubled,
+    up to a cap, while the resamples disagree on how much to borrow, and the choice comes with its `scoring`.
+    """
+    if not settle and (not informs_delta or uninformative(evidence, settings.priors)):
         return Choice(NULL, False)
-    pool = evidence.replicate(run.fork("replicates"))
-    index = Criterion(evidence.observed, pool.excess, pool.weights).select(settings.hpdi)
-    return Choice(index, bool(pool.routes["unreliable"]))
+    least = least_evidence(evidence.observed, evidence.se, settings.priors) if informs_delta else np.inf
+    pool = evidence.replicate(run.fork("replicates", 0) if settle else run.fork("replicates"))
+    pools = 1
+    while True:
+        criterion = Criterion(
+            evidence.observed, pool.excess, pool.weights, flat=least == np.inf, floored=True, least=least
+        )
+        if settle and evidence.replicates is not None:
+            error = _replicated_error(evidence, pool)
+            criterion = replace(criterion, error=error, shared_errors=evidence.shared_errors)
+        index = criterion.select(settings.hpdi)
+        unreliable = bool(pool.routes["unreliable"])
+        if not settle:
+            return Choice(index, unreliable)
+        choices = resampled(criterion, settings.hpdi, run.seed)
+        agreed = rival_share(index, choices, settings.priors) <= OPEN_SHARE
+        if agreed or pools >= evidence.most_pools or 2 * pool.excess.size > limits.ARRAY_SIZE:
+            return Choice(index, unreliable, Scoring(pool, criterion, select(criterion, settings.hpdi, choices)))
+        for number in range(pools, 2 * pools):
+            pool += evidence.replicate(run.fork("replicates", number))
+        pools *= 2
+
+
+def _replicated_error(evidence: Evidence, pool: Pool) -> Array:
+    """Return the numerical error (H,) of each hypothesis' replicated log Bayes factors.
+
+    The replicates' error is measured on a few priors, and shared out as the observed errors are.
+    """
+    return evidence.se * np.sqrt(1 + (pool.errors**2).mean() / max((evidence.se**2).mean(), 1e-20))
 
 
 def resampled(criterion: Criterion, hpdi: float, seed: int) -> Array:

@@ -63,12 +63,23 @@ class Criterion:
         return np.hypot(spread / self.weights.sum(axis=1), self._blur)
 
     @cached_property
-    def _sorted(self) -> tuple[Array, Array, Array]:
-        order = np.argsort(self.excess, axis=1).astype(np.int32)
-        return order, np.take_along_axis(self.excess, order, 1), np.take_along_axis(self.weights, order, 1)
+    def _sorted_rows(self) -> dict[int, tuple[Array, Array, Array]]:
+        """Return the store of the rows that `_sorted` has been asked for so far."""
+        return {}
+
+    def _sorted(self, index: int) -> tuple[Array, Array, Array]:
+        """Return the order (R,) that sorts one hypothesis' replicates, and its excesses and weights in that order.
+
+        A row is sorted only when it is first needed, since a selection seldom looks past the leading hypotheses.
+        """
+        if index not in self._sorted_rows:
+            excess = self.excess[index]
+            order = excess.argsort()
+            self._sorted_rows[index] = order.astype(np.int32), excess[order], self.weights[index][order]
+        return self._sorted_rows[index]
 
     def _interval(self, index: int, mass: float, counts: Array | None = None) -> tuple[float, float]:
-        order, values, weights = (part[index] for part in self._sorted)
+        order, values, weights = self._sorted(index)
         return sorted_hpdi(values, weights if counts is None else weights * counts[order], mass)
 
     def _inside(self, index: int, mass: float, counts: Array | None = None) -> bool:
@@ -88,11 +99,11 @@ class Criterion:
 
     def _survival_change(self, shift: Array) -> Array:
         """Return by how much each survival changes if all log Bayes factors move by `shift` (times, H)."""
-        _, values, weights = self._sorted
         change = np.empty_like(shift)
         for index, observed in enumerate(self.observed):
-            below = np.append(0, np.cumsum(weights[index], dtype=np.float64))
-            places = np.searchsorted(values[index], TIE - observed - np.append(0, shift[:, index]), side="right")
+            _, values, weights = self._sorted(index)
+            below = np.append(0, np.cumsum(weights, dtype=np.float64))
+            places = np.searchsorted(values, TIE - observed - np.append(0, shift[:, index]), side="right")
             change[:, index] = (below[places[0]] - below[places[1:]]) / below[-1]
         return change
 
