@@ -1,6 +1,5 @@
 """The default method with a δ for each historical study, and one joint C(δ₁, …, δ_K)."""
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
@@ -12,15 +11,14 @@ from .._core.priors import Hypothesis, discretize
 from .._math import spline, tensor
 from .._math.arrays import Array, error_factors, resample
 from .._math.importance import GROUPS
-from .._math.pool import pool_proposal
 from .._work.run import Run
+from .audit import AuditedShortcut
 from .check import self_check_by
 from .curves import error_limit, observed_curve
 from .normalizer import tolerance
-from .pooled import FEW, OUTCOMES_AT_ONCE, excesses
+from .pool_driver import FEWEST_FOR_AUDIT, LARGE_GRID, PoolDriver
 from .problem import Marginal
-from .records import Curve, Pool, check_pool_size
-from .replicates import ROUTES
+from .records import Curve, check_pool_size
 from .separate_replicates import JointShortcut, Reference
 from .separate_sampling import JointProblem
 from .separate_surface import Surface, observed_surface, product_rule
@@ -32,7 +30,7 @@ class CheckedProblem(JointProblem, Protocol):
         """The marginal likelihood by Stan and bridge sampling, with the surface's log C."""
 
 
-class SeparateEvidence:
+class SeparateEvidence(PoolDriver):
     """See `Evidence`."""
 
     def __init__(
@@ -45,8 +43,14 @@ class SeparateEvidence:
         slack: float = 1.0,
     ) -> None:
         """The null is the last of the priors. `slack` widens the errors that are aimed at and allowed."""
-        self.problem, self.priors, self.run, self.audited = problem, list(priors), run, audited
-        self.asked, self.most_pools, self.slack = replicates, 1 if replicates else 2, slack
+        self.problem = problem
+        self.simulator = problem.pooled
+        self.priors = list(priors)
+        self.run = run
+        self.audited = audited
+        self.slack = slack
+        self.requested_replicates = replicates
+        self.most_pools = 1 if replicates else 2
         check_pool_size(len(priors), replicates or 2500)
         with run.threaded_blocks(True):
             self.surface = observed_surface(problem, priors, slack * tolerance(problem.pooled), run.fork("observed"))
@@ -63,13 +67,13 @@ class SeparateEvidence:
     def diagnostics(self) -> Diagnostics:
         return self.of_observed + Diagnostics({"laplace_audit": self.shortcut.diagnostics()} if self.shortcut else {})
 
-    @property
+    @cached_property
     def replicates(self) -> int:
-        if self.asked:
-            return self.asked
-        if not (self.shortcut and self.shortcut.share > 0.9):
+        if self.requested_replicates:
+            return self.requested_replicates
+        if not (self.shortcut and self.shortcut.covers_most):
             return 1000
-        return 2500 if self.problem.studies == 2 and len(self.priors) <= 500 else 1000
+        return 2500 if self.problem.studies == 2 and len(self.priors) <= LARGE_GRID else 1000
 
     @cached_property
     def curve(self) -> Curve:
@@ -94,13 +98,13 @@ class SeparateEvidence:
         )
 
     @cached_property
-    def _posteriors(self) -> tuple[Array, Array, Array, float]:
+    def _weighted_draws(self) -> tuple[Array, Array]:
         """Draws of θ, each hypothesis' weights on them, and `pool_proposal` of those.
 
         A replicate depends on the δ only through θ, and posteriors of θ overlap far more than those of the δ.
         """
         surface, reference, problem = self.surface, self.reference, self.problem
-        size = np.clip(8 * (self.asked or 2500), 4096, 2e7 / len(self.priors))
+        size = np.clip(8 * (self.requested_replicates or 2500), 4096, 2e7 / len(self.priors))
         target, cover = problem.target(problem.pooled.observed[None]), surface.cover.above(1e-6)
         sample = cover.draw(target, cover.counts(size / GROUPS), self.run.rng("posteriors"))
         knots = surface.knots[::2][reference.first :]
@@ -108,48 +112,37 @@ class SeparateEvidence:
         mass = reference.rule.lumped(reference.log_evidence, matrix, range(len(self.observed)))
         weights = sample.mixed_weights(tensor.deltas(knots), mass)
         weights[weights < 1e-30] = 0
-        return sample.theta, weights, *pool_proposal(weights)
+        return sample.theta, weights
 
-    def _picks(self, size: int, rng: np.random.Generator) -> Array:
-        return rng.permutation(resample(self._posteriors[2], size, rng))
+    @property
+    def _posteriors(self) -> Array:
+        return self._weighted_draws[1]
+
+    def _draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        picks = rng.permutation(resample(self._proposal[0], size, rng))
+        return picks, self._weighted_draws[0][:, picks]
 
     @cached_property
-    def shortcut(self) -> JointShortcut | None:
-        if self.asked and self.asked < FEW:
+    def shortcut(self) -> AuditedShortcut | None:
+        """Return the audited Laplace shortcut, or None if too few replicates were requested for it to pay."""
+        if self.requested_replicates and self.requested_replicates < FEWEST_FOR_AUDIT:
             return None
-        pooled, run = self.problem.pooled, self.run.fork("audit")
-        size = int(np.clip(OUTCOMES_AT_ONCE // pooled.observed.size, 4 * self.audited, 16 * self.audited))
+        run = self.run.fork("audit")
+
+        def simulated(label: str, size: int) -> Array:
+            _, theta = self._draw(size, run.rng(label))
+            return self.simulator.simulate(theta, run.fork(label, "outcomes"))
+
         # The audit must not see the replicates that chose the skeleton.
-        training, pilot = (
-            pooled.simulate(self._posteriors[0][:, self._picks(count, run.rng(name))], run.fork(name, "outcomes"))
-            for name, count in (("training", 64 if self.slack > 1 else 128), ("pilot", size))
-        )
+        training = simulated("training", 64 if self.slack > 1 else 128)
+        pilot = simulated("pilot", self._pilot_size(self.audited))
         # Half the knots are tried first where that saves most: with three studies, and in a simulated trial.
-        for stride in (2, 1) if self.problem.studies > 2 or self.slack > 1 else (1,):
-            found = JointShortcut.of(self.reference, training, stride).audit(pooled, pilot, self.audited, run)
-            if found.share > 0.9:
-                break
-        return found
+        strides = (2, 1) if self.problem.studies > 2 or self.slack > 1 else (1,)
+        candidates = (JointShortcut.of(self.reference, training, stride) for stride in strides)
+        return self._audit(candidates, pilot, self.audited, run)
 
-    def replicate(self, run: Run) -> Pool:
-        theta, posteriors, proposal, efficiency = self._posteriors
-        size = int(np.ceil(1.03 * self.replicates / efficiency))
-        check_pool_size(len(posteriors), size)
-        picks, pooled = self._picks(size, run.rng("pool")), self.problem.pooled
-        step = max(OUTCOMES_AT_ONCE // pooled.observed.size, 64)
-        waves = [
-            excesses(pooled, self.log_bfs, self.observed, theta[:, picks[start : start + step]], run.fork(start))
-            for start in range(0, size, step)
-        ]
-        excess, errors, routes = (np.concatenate(parts) for parts in zip(*waves, strict=True))
-        weights = (posteriors[:, picks] / proposal[picks]).astype(np.float32)
-        weights[weights < 1e-20] = 0
-        return Pool(np.ascontiguousarray(excess.T), weights, errors, Counter(ROUTES[route] for route in routes))
-
-    def log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
-        if not (self.shortcut and self.shortcut.share):
-            return self.reference.replicated_log_bfs(outcomes, run)
-        return self.shortcut.or_else(self.reference.replicated_log_bfs, self.problem.pooled, outcomes, run)
+    def _sampled_log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
+        return self.reference.replicated_log_bfs(outcomes, run)
 
     def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         index, surface = self.priors.index(prior), self.surface

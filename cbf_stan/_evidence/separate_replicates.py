@@ -19,12 +19,12 @@ from .._math.newton import laplace
 from .._math.student import Student, standard_points
 from .._math.tensor import JointSample, ProductRule
 from .._work.run import Run
+from .audit import AuditedShortcut
 from .curves import SMALLEST_ESS
 from .ladder import pilot_size, shares
 from .replicates import LARGEST_ERROR, ROUTES, TYPICAL_ERROR
 from .separate_sampling import JointProblem
 from .separate_surface import Surface, halved, observed_surface, probes
-from .shortcut import Audited
 
 _BLOCKS = 8
 _AT_ONCE = 2**20
@@ -148,7 +148,7 @@ def _skeleton(pilot: Array, weight: Array) -> list[int]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class JointShortcut(Audited):
+class JointShortcut(AuditedShortcut):
     """Laplace's differences vary in few ways between replicates. So a skeleton of the grid's cells, chosen on the
     pilot, predicts the rest; a replicate in which that fails a test is computed at every cell."""
 
@@ -188,28 +188,28 @@ class JointShortcut(Audited):
         return replace(whole, skeleton=skeleton, prediction=prediction, test=test[order])
 
     def _differences(self, outcomes: Array, cells: list[int] | None) -> tuple[Array, Array]:
-        """At these cells or all, less that at the first cell of the grid; and the strain, as in `Shortcut`."""
+        """At these cells or all, less that at the first cell of the grid; and the mismatch, as in `Shortcut`."""
         chosen = np.arange(len(self.weight)) if cells is None else np.array([0, *cells])
         path = LaplacePath(tuple(self.path.knots[index] for index in chosen))
-        log_z, strain = path.differences(self.reference.problem.target(outcomes, rough=True), len(outcomes))
-        if cells is None and self.skeleton:  # the strain must mean the same in every replicate
+        log_z, mismatch = path.differences(self.reference.problem.target(outcomes, rough=True), len(outcomes))
+        if cells is None and self.skeleton:  # the mismatch must mean the same in every replicate
             chosen = np.array([0, *self.skeleton])
-            strain = strain[:, chosen]
-        strain = (strain * self.weight[chosen]).max(axis=1)
-        return (log_z - log_z[:, :1])[:, cells is not None :], strain
+            mismatch = mismatch[:, chosen]
+        mismatch = (mismatch * self.weight[chosen]).max(axis=1)
+        return (log_z - log_z[:, :1])[:, cells is not None :], mismatch
 
     def _chunk(self, outcomes: Array) -> tuple[Array, Array]:
-        reference, (values, strain) = self.reference, self._differences(outcomes, self.skeleton)
+        reference, (values, mismatch) = self.reference, self._differences(outcomes, self.skeleton)
         if self.prediction is not None and self.test is not None:
             redo = np.flatnonzero(np.abs(values @ self.test).max(axis=1) > 10 * _SKELETON_MISS)
             values = values @ self.prediction
             if len(redo):
-                values[redo], strain[redo] = self._differences(outcomes[redo], None)
-        found = np.isfinite(strain + values.sum(axis=1))
+                values[redo], mismatch[redo] = self._differences(outcomes[redo], None)
+        found = np.isfinite(mismatch + values.sum(axis=1))
         knots = self.knots
         values = np.where(found[:, None], values, 0)[:, ::-1].reshape(-1, *[len(knots)] * reference.problem.studies)
         log_bfs = reference.log_bfs(values, tensor.cardinal(knots, reference.rule.positions))
-        return log_bfs, np.where(found, strain, np.inf)
+        return log_bfs, np.where(found, mismatch, np.inf)
 
     def log_bfs(self, problem: object, outcomes: Array, run: Run) -> tuple[Array, Array]:
         return self.in_chunks(self._chunk, self.reference.problem.pooled.dimension, outcomes, run)

@@ -135,7 +135,7 @@ def test_another_null_shifts_every_bayes_factor(calibration):
 
 def test_reselecting_recomputes_nothing_and_equals_a_new_run(calibration, monkeypatch):
     fresh = cbf.calibrate(CASE.model(), hpdi=0.9, **QUICK)
-    monkeypatch.delattr(pooled.PooledEvidence, "replicate")
+    monkeypatch.setattr(pooled.PooledEvidence, "replicate", None)
     pd.testing.assert_frame_equal(calibration.reselect(0.9).table, fresh.table)
     assert calibration.provenance["settings"]["hpdi"] == 0.75
     for row in calibration.sensitivity.itertuples():
