@@ -1,4 +1,4 @@
-"""Choosing the prior on δ by calibrated Bayes factor."""
+"""`calibrate`, which chooses the prior on δ by calibrated Bayes factor and records what the choice rests on."""
 
 import os
 from collections.abc import Sequence
@@ -77,10 +77,8 @@ def calibrate(
     >>> print(calibration.prior, len(calibration.table))
     Beta(6, 0.5) 143
     """
-    checked, calibration_settings = (
-        check_model(model),
-        CalibrationSettings.checked(grid, null, hpdi, replicates, method),
-    )
+    checked = check_model(model)
+    calibration_settings = CalibrationSettings.checked(grid, null, hpdi, replicates, method)
     run = Run.checked(seed, engine, jobs, progress)
     with resuming(
         checkpoint, run, seed is not None, identity(checked, engine, "calibrate", calibration_settings.settings())
@@ -91,6 +89,10 @@ def calibrate(
 
 
 def run_calibration(model: Model, calibration_settings: CalibrationSettings, run: Run) -> CalibrationRecord:
+    """Return the record of a calibration: the evidence, CBF's choice, the self-check and the diagnostics.
+
+    Warnings are kept in the record, and the caller raises them.
+    """
     with one_blas_thread():
         evidence = model.evidence(
             calibration_settings.priors,
@@ -129,7 +131,9 @@ def _is_level(evidence: Evidence) -> bool:
 
 
 def _pool_diagnostics(pool: Pool, method: str) -> Diagnostics:
-    error, unreliable = float(np.sqrt((pool.errors**2).mean())), pool.routes["unreliable"]
+    """Return the size, error and routes of a pool, with a warning if replicates failed or are too rough."""
+    error = float(np.sqrt((pool.errors**2).mean()))
+    unreliable = pool.routes["unreliable"]
     warnings = []
     if unreliable:
         warnings.append(

@@ -1,4 +1,4 @@
-"""`method="bridge"`: the paper's Algorithm 1, with every marginal likelihood from Stan and bridge sampling."""
+"""`method="bridge"`, which is the paper's Algorithm 1: Stan and bridge sampling give every marginal likelihood."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -25,25 +25,38 @@ _SAMPLING = Sampling(draws=1000, attempts=2)
 def marginals(
     problem: Problem, outcome: Array, priors: Sequence[Hypothesis], log_c: Normalizer, run: Run
 ) -> list[Marginal]:
-    """Under each prior. What does not converge is redone with four times the draws."""
+    """Return the marginal likelihood of one outcome under each prior.
+
+    A mixture's comes from those of its components. What does not converge is redone with four times the draws.
+    """
     components = list(dict.fromkeys(part for prior in priors for _, part in parts(prior)))
-    found = dict(zip(components, problem.bridge(outcome, components, log_c, _SAMPLING, run), strict=True))
-    if again := [part for part, marginal in found.items() if not marginal.sound]:
-        found.update(
+    by_component = dict(zip(components, problem.bridge(outcome, components, log_c, _SAMPLING, run), strict=True))
+    if again := [part for part, marginal in by_component.items() if not marginal.sound]:
+        by_component.update(
             zip(
                 again,
                 problem.bridge(outcome, again, log_c, longer(_SAMPLING), run.fork("again")),
                 strict=True,
             )
         )
-    result = [mix([w for w, _ in parts(p)], [found[part] for _, part in parts(p)], run.rng(p)) for p in priors]
+    result = [
+        mix(
+            [weight for weight, _ in parts(hypothesis)],
+            [by_component[part] for _, part in parts(hypothesis)],
+            run.rng(hypothesis),
+        )
+        for hypothesis in priors
+    ]
     if not np.isfinite([marginal.value for marginal in result]).all():
         raise InputError("Bridge sampling gave no estimate for these data. Use a narrower initial prior.")
     return result
 
 
 def _observed(problem: Problem, log_c: Normalizer, size: int, job: tuple[Hypothesis, Run]) -> list:
-    """The marginal likelihood, and the posterior draws that the replicates will come from."""
+    """Return the observed log marginal likelihood under the job's prior, its error, its soundness and draws of θ.
+
+    The draws (p, size) are those that the replicates will come from. All are plain values, which a checkpoint can keep.
+    """
     prior, run = job
     (marginal,) = marginals(problem, problem.observed, [prior], log_c, run)
     picks = run.rng("picks").choice(marginal.theta.shape[1], size, replace=size > marginal.theta.shape[1])
@@ -51,23 +64,37 @@ def _observed(problem: Problem, log_c: Normalizer, size: int, job: tuple[Hypothe
 
 
 def _replicate(problem: Problem, log_c: Normalizer, null: Hypothesis, job: tuple[Hypothesis, Array, Run]) -> list:
-    """Whether the replicate ties with the observed data; its log Bayes factor, error and soundness."""
+    """Simulate one outcome from the job's θ (p,), and set the job's prior against the null on it.
+
+    Return whether the outcome ties with the observed data, and its log Bayes factor, error and soundness. All are plain
+    values, which a checkpoint can keep.
+    """
     prior, theta, run = job
     outcome = problem.simulate(theta[:, None], run.fork("outcome"))[0]
     if np.array_equal(*problem.statistics(np.array([outcome, problem.observed]))):
         return [True, 0.0, 0.0, True]
-    own, other = marginals(problem, outcome, [prior, null], log_c, run)
-    return [False, own.value - other.value, float(np.hypot(own.se, other.se)), own.sound and other.sound]
+    alternative, under_null = marginals(problem, outcome, [prior, null], log_c, run)
+    return [
+        False,
+        alternative.value - under_null.value,
+        float(np.hypot(alternative.se, under_null.se)),
+        alternative.sound and under_null.sound,
+    ]
 
 
 class BridgeEvidence:
-    """See `Evidence`. The default method's curve serves only to check this one, and to plot."""
+    """The `Evidence` of the bridge method, in which each hypothesis has replicates of its own.
+
+    The default method's curve serves only to check this one, to carry the error of log C, and to plot.
+    """
 
     most_pools = 1
 
     def __init__(self, problem: Problem, priors: Sequence[Hypothesis], replicates: int | None, run: Run) -> None:
-        """The null is the last of the priors."""
-        self.problem, self.priors, self.replicates = problem, list(priors), replicates or 100
+        """Fit the observed data under each prior. The null is the last of the priors."""
+        self.problem = problem
+        self.priors = list(priors)
+        self.replicates = replicates or 100
         check_pool_size(len(priors), self.replicates)
         nodes, log_priors = discretize(priors, problem.dimension)
         fits = self._count_fits(run)
@@ -98,8 +125,10 @@ class BridgeEvidence:
         self.diagnostics = Diagnostics({"stan_fits": fits, "unconverged": failed}, (warning,) if failed else ())
 
     def _count_fits(self, run: Run) -> int:
+        """Return how many Stan fits the calibration takes if none is redone."""
         sizes = Counter(len(parts(prior)) for prior in self.priors[:-1])
-        null, fits = len(parts(self.priors[-1])), partial(self.problem.bridge_fits, run=run)
+        null = len(parts(self.priors[-1]))
+        fits = partial(self.problem.bridge_fits, run=run)
         grid = sum(count * (fits(size) + self.replicates * fits(size + null)) for size, count in sizes.items())
         return len(history_ladder(self.problem)) + fits(null) + grid
 

@@ -1,4 +1,4 @@
-"""The self-check: the integral of the curve and bridge sampling are two routes to one marginal likelihood."""
+"""The self-check, which compares two routes to one marginal likelihood: the curve's integral and bridge sampling."""
 
 from collections.abc import Callable, Sequence
 
@@ -13,11 +13,14 @@ from .problem import Marginal, Problem
 from .stan import Sampling
 
 _LARGEST_GAP = 4
-"""In standard errors."""
+"""The routes may differ by this many standard errors."""
 
 
 def mix(weights: Sequence[float], marginals: Sequence[Marginal], rng: np.random.Generator) -> Marginal:
-    """The marginal likelihood and posterior under a mixture of priors."""
+    """Return the marginal likelihood and posterior draws under a mixture of priors, from its components'.
+
+    `weights` are the components' prior weights.
+    """
     terms = np.log(weights) + np.array([marginal.value for marginal in marginals])
     sound = all(marginal.sound for marginal in marginals)
     share = normalize(terms) if np.isfinite(terms).all() else np.asarray(weights)
@@ -28,6 +31,10 @@ def mix(weights: Sequence[float], marginals: Sequence[Marginal], rng: np.random.
 
 
 def compare_routes(value: float, se: float, bridge: Marginal) -> Diagnostics:
+    """Return the gap between the log marginal likelihood `value`, with its error `se`, and bridge sampling's.
+
+    There is a warning if the gap is too large, or if bridge sampling did not converge.
+    """
     gap, gap_se = float(bridge.value - value), float(np.hypot(se, bridge.se))
     warnings = []
     if not bridge.sound:
@@ -47,6 +54,7 @@ def compare_routes(value: float, se: float, bridge: Marginal) -> Diagnostics:
 def self_check(
     problem: Problem, prior: Hypothesis, normalizer: Normalizer, value: float, se: float, run: Run
 ) -> Diagnostics:
+    """Check the observed data's log marginal likelihood `value` under one prior against Stan and bridge sampling."""
     weights, components = zip(*parts(prior), strict=True)
 
     def bridge(sampling: Sampling) -> Marginal:
@@ -57,7 +65,7 @@ def self_check(
 
 
 def self_check_by(bridge: Callable[[Sampling], Marginal], problem: Problem, value: float, se: float) -> Diagnostics:
-    """A short Stan run, and a longer one if that disagrees."""
+    """Compare a log marginal likelihood with `bridge`'s: from a short Stan run, then a long one if needed."""
     # Many rows make each step slow, and the posterior so near normal that few are needed.
     draws, warmup = (250, 60) if problem.vectorized and problem.history_target().cost > 5000 else (600, 200)
     short = Sampling(chains=2, draws=draws, warmup=warmup, attempts=1)

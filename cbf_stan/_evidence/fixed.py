@@ -1,4 +1,4 @@
-"""The posterior and its integral at one fixed δ."""
+"""The posterior and its integral at one fixed δ, by importance sampling or else by Stan."""
 
 import numpy as np
 
@@ -16,10 +16,14 @@ from .stan import Health, Sampling, StanFit
 from .stan_ladder import climb_with_stan
 
 _MOST_RUNGS = 8
+"""With a longer ladder than this, one sample for every δ saves little."""
 
 
 def importance_at(problem: Problem, target: StanTarget, delta: float, run: Run) -> tuple[Rung, Sample, Estimate | None]:
-    """The estimate is None where importance sampling failed."""
+    """Return the proposal at this δ, weighted draws from it, and the log of the target's integral.
+
+    The estimate is None where importance sampling failed.
+    """
     log_delta = float(np.log(delta)) if delta else -np.inf
     rung, _ = explore(target, log_delta, None, run.rng("settle"))
     if rung.funnel:  # draws that miss its neck still agree with each other
@@ -31,11 +35,15 @@ def importance_at(problem: Problem, target: StanTarget, delta: float, run: Run) 
 
 
 def _cause(rung: Rung, health: Health) -> Diagnostics:
+    """Return the warning about a funnel, if one explains why Stan sampled badly."""
     return Diagnostics(warnings=(FUNNEL,) if rung.funnel and not health.good else ())
 
 
 def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run: Run) -> tuple[Sample, Diagnostics]:
-    """At least this many weighted draws: by importance sampling, or from Stan where that fails."""
+    """Return weighted draws of the posterior at this δ, and any warnings.
+
+    Importance sampling gives about `draws` of them or more. Where it fails, they come from Stan.
+    """
     rung, sample, estimate = importance_at(problem, target, delta, run)
     if estimate is not None:
         # A tail probability needs more draws than an integral does.
@@ -47,12 +55,12 @@ def at_delta(problem: Problem, target: StanTarget, delta: float, draws: int, run
 
 
 def across_deltas(target: StanTarget, draws: int, run: Run) -> Sample | None:
-    """One sample to reweight to any δ, with this many draws from each rung. None if that would save little."""
+    """Return one sample to reweight to any δ, with this many draws from each rung; None if that would save little."""
     ladder = climb(target, run.rng("climb"))
     if len(ladder) == 2:
         ladder.insert(1, explore(target, np.log(0.4), ladder[1].proposal, run.rng("middle"))[0])
     too_many = len(ladder) > _MOST_RUNGS or len(ladder) * draws * target.dimension > 1e7
-    if too_many or any(rung.funnel or rung.rivals for rung in ladder):
+    if too_many or any(rung.funnel or rung.secondary_modes for rung in ladder):
         return None
     return draw_from(target, ladder, np.full(len(ladder), draws // GROUPS), run.rng("across"))
 
@@ -60,9 +68,10 @@ def across_deltas(target: StanTarget, draws: int, run: Run) -> Sample | None:
 def log_integral(
     problem: Problem, target: StanTarget, delta: float, run: Run, sampling: Sampling | None = None
 ) -> tuple[Estimate, StanFit | None, Diagnostics]:
-    """Stan runs if `sampling` is given or importance sampling fails. Where both ran, they check each other.
+    """Return the log of the target's integral at this δ, Stan's fit if there was one, and the diagnostics.
 
-    The value is NaN if neither converged.
+    Stan runs if `sampling` is given or importance sampling fails. Where both ran, they check each other. The value is
+    NaN if neither converged.
     """
     rung, _, estimate = importance_at(problem, target, delta, run)
     if estimate is not None and sampling is None:

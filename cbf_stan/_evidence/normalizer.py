@@ -1,4 +1,4 @@
-"""log C(δ), computed once for each historical data set."""
+"""The power prior's normalizing constant log C(δ), as a spline that is computed once for each historical data set."""
 
 import threading
 from collections import OrderedDict
@@ -17,13 +17,15 @@ from .stan import Sampling
 from .stan_ladder import climb_with_stan
 
 STAN_SAMPLING = Sampling(attempts=2)
+"""How Stan samples where it stands in for importance sampling."""
 _KEPT = 64
+"""How many estimates the cache holds. The least recently used goes first."""
 _cache: OrderedDict[str, Normalizer] = OrderedDict()
 _lock = threading.Lock()
 
 
 def tolerance(problem: Problem) -> float:
-    """The standard error aimed at for each value of log Z and log C.
+    """Return the standard error aimed at for each value of log Z and log C.
 
     A log Bayes factor has four such terms, each accepted at 1.25 times this, and must stay under `error_limit`.
     """
@@ -31,11 +33,14 @@ def tolerance(problem: Problem) -> float:
 
 
 def _spline(sample: Sample) -> Normalizer:
+    """Return the spline of log C from weighted draws of the history's target."""
     # log C is nearly δ times the highest log likelihood; taking that out leaves a gentle curve.
     return fit_normalizer(sample.integrals, float(sample.weights(1.0) @ sample.history))
 
 
 def _exact_spline(log_c: Callable[[float], float]) -> Normalizer:
+    """Return the spline of a known function log C(δ), with no Monte Carlo error."""
+
     def integrals(log_delta: Array) -> tuple[Array, Array, Array]:
         values = np.array([log_c(delta) for delta in np.exp(log_delta)])
         return values, np.zeros((GROUPS, len(values))), np.full(len(values), 1e12)
@@ -44,50 +49,52 @@ def _exact_spline(log_c: Callable[[float], float]) -> Normalizer:
 
 
 def history_ladder(problem: Problem) -> Ladder:
+    """Return the proposals from δ = 0 to δ = 1 for the historical data alone."""
     return climb(problem.history_target(), _seeded(problem).rng("ladder"))
 
 
 def _seeded(problem: Problem) -> Run:
-    """Seeded by the data, so that one estimate serves every analysis whatever its seed."""
+    """Return a run that is seeded by the data, so that one estimate serves every analysis whatever its seed."""
     return Run(0).fork(problem.history_key)
 
 
 def normalizer(problem: Problem, thorough: bool = False) -> Normalizer:
-    """By importance sampling, unless the model can do without.
+    """Return log C(δ): from the cache, from the model's closed form, or else by importance sampling.
 
     At tiny δ the power prior is far from normal and takes most of the draws, yet few analyses have mass there. So the
     tolerance holds there only if `thorough`.
     """
-    key = problem.history_key + " thorough" * thorough
-    known = _cache.get(key)
-    if known is None and (log_c := problem.exact_log_c()):
-        known = _exact_spline(log_c)
-    if known is None:
-        rng, ladder = _seeded(problem).rng("draws"), history_ladder(problem)
+    key = f"{problem.history_key} thorough" if thorough else problem.history_key
+    estimate = _cache.get(key)
+    if estimate is None and (log_c := problem.exact_log_c()):
+        estimate = _exact_spline(log_c)
+    if estimate is None:
+        rng = _seeded(problem).rng("draws")
+        ladder = history_ladder(problem)
         relevance = np.clip(np.exp(heights(ladder)) / 0.1, 1.0 if thorough else 0.01, 1)
-        known = _spline(refine(problem.history_target(), ladder, tolerance(problem), rng, lambda _: relevance))
+        estimate = _spline(refine(problem.history_target(), ladder, tolerance(problem), rng, lambda _: relevance))
         # Draws that miss the neck of a funnel still agree with each other.
-        known = replace(known, ess=known.ess * (in_funnel(ladder, unstretch(known.knots)) < 0.5))
-    return remember(key, known)
+        estimate = replace(estimate, ess=estimate.ess * (in_funnel(ladder, unstretch(estimate.knots)) < 0.5))
+    return remember(key, estimate)
 
 
 def stan_normalizer(problem: Problem, run: Run) -> Normalizer:
-    """By Stan and bridge sampling. Where a fit is unsound, the ESS is set to 0 so that it is never trusted."""
+    """Return log C(δ) by Stan and bridge sampling. Where a fit is unsound its ESS is 0, so that it is never trusted."""
     key = f"{problem.history_key} {run.engine}"
-    known = _cache.get(key)
-    if known is None:
+    estimate = _cache.get(key)
+    if estimate is None:
         run = replace(run, seed=_seeded(problem).seed)
         ladder = climb_with_stan(problem.history_target(), history_ladder(problem), STAN_SAMPLING, run)
-        known = _spline(ladder.sample())
-        known = replace(known, ess=known.ess * (ladder.soundness(unstretch(known.knots)) > 0.99))
-    return remember(key, known)
+        estimate = _spline(ladder.sample())
+        estimate = replace(estimate, ess=estimate.ess * (ladder.soundness(unstretch(estimate.knots)) > 0.99))
+    return remember(key, estimate)
 
 
-def remember(key: str, known: Normalizer) -> Normalizer:
-    """Keep an estimate for later analyses in this process."""
+def remember(key: str, estimate: Normalizer) -> Normalizer:
+    """Keep an estimate under this key for later analyses in this process, and return it."""
     with _lock:
-        _cache[key] = known
+        _cache[key] = estimate
         _cache.move_to_end(key)
         while len(_cache) > _KEPT:
             _cache.popitem(last=False)
-    return known
+    return estimate

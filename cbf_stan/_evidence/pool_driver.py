@@ -36,12 +36,18 @@ class PoolDriver(ABC):
     """The problem that simulates the replicated outcomes."""
     observed: Array
     """(H,): the observed log Bayes factors."""
-    replicates: int
-    """The effective number of replicates that each hypothesis should get from one pool."""
-    shortcut: AuditedShortcut | None
-    """The Laplace shortcut with the verdict of its audit, or None if none was tried."""
     threaded_waves = False
     """Whether many waves run side by side on threads."""
+
+    @property
+    @abstractmethod
+    def replicates(self) -> int:
+        """Return the effective number of replicates that each hypothesis should get from one pool."""
+
+    @property
+    @abstractmethod
+    def shortcut(self) -> AuditedShortcut | None:
+        """Return the Laplace shortcut with the verdict of its audit, or None if none was tried."""
 
     @property
     @abstractmethod

@@ -1,4 +1,7 @@
-"""The default method: every Bayes factor from one curve, and every hypothesis' replicates from one pool."""
+"""The default method for one δ that all the historical data share.
+
+Every observed Bayes factor comes from one evidence curve, and every hypothesis' replicates come from one pool.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -23,16 +26,27 @@ _CHEAP = 300
 
 
 class PooledEvidence(PoolDriver):
-    """See `Evidence`."""
+    """The `Evidence` for a shared δ. Its pool draws δ from the quadrature's nodes, and then θ given δ.
+
+    `sampled` is the observed data's curve, with the draws and the errors behind it.
+    """
+
+    replicates: int = 500
+    """The default for a problem that is not vectorized. Cheaper problems get more."""
+    shortcut: AuditedShortcut | None = None
 
     def __init__(
         self, problem: Problem, priors: Sequence[Hypothesis], replicates: int | None, run: Run, audited: int = 24
     ) -> None:
-        """The null is the last of the priors. `audited` is the size of the random sample that checks the shortcut."""
+        """Compute the observed log Bayes factors, and audit the shortcut where it may pay.
+
+        The null is the last of the priors. `replicates` is None for the default. `audited` is the size of the random
+        sample that checks the shortcut.
+        """
         self.problem = self.simulator = problem
         self.priors = list(priors)
         self.threaded_waves = problem.vectorized
-        self.replicates = replicates or (1000 if problem.vectorized else 500)
+        self.replicates = replicates or (1000 if problem.vectorized else self.replicates)
         check_pool_size(len(priors), self.replicates)
         self.sampled = observed_curve(problem, *discretize(priors, problem.dimension), run.fork("observed"))
         self.curve = self.sampled.curve
@@ -40,7 +54,6 @@ class PooledEvidence(PoolDriver):
         self.se = self.sampled.errors(self.sampled.mass[:-1] - self.sampled.mass[-1])
         self.diagnostics = self.sampled.diagnostics(self.se, error_limit(problem), "log Bayes factors")
         self.most_pools = 1 if replicates else 4
-        self.shortcut = None
         if problem.vectorized and self.replicates >= FEWEST_FOR_AUDIT and not self.sampled.stan_used:
             self.shortcut = self._audited_shortcut(audited, run.fork("audit"))
             self.diagnostics += Diagnostics({"laplace_audit": self.shortcut.diagnostics()})
@@ -56,6 +69,7 @@ class PooledEvidence(PoolDriver):
 
     @cached_property
     def reference(self) -> ReferenceCurve:
+        """Return what the replicates' curves take from the observed one."""
         return ReferenceCurve.of(self.sampled)
 
     @property
@@ -76,7 +90,10 @@ class PooledEvidence(PoolDriver):
         return nodes, self._draw_theta(nodes, rng)
 
     def _draw_theta(self, nodes: Array, rng: np.random.Generator) -> Array:
-        """A draw from the posterior at each of these nodes' δ. The nodes are in rising order."""
+        """Return a draw of θ from the posterior at the δ of each of R nodes, as (p, R).
+
+        The nodes are given by their indices, in rising order.
+        """
         sample, picks = self.sampled.sample, []
         # Many nodes lie within a hair of 0 or 1, and have the same posterior to far within the weights' own noise.
         deltas = np.exp(np.maximum(np.round(self.sampled.nodes.log_delta[nodes], 2), self.reference.knots[0]))

@@ -21,11 +21,12 @@ AIM = 0.0004
 """The standard error aimed at, for any threshold on any quantity."""
 
 _FIRST, _MOST = 2**15, 2**20
+"""The number of draws at first and at most."""
 _BUDGET = 3e9
-"""Nanoseconds by the target's own estimate of its cost."""
+"""The most work for one sample, in nanoseconds by the target's own estimate of its cost."""
 
 Quantities = Callable[[Array], dict[str, Array]]
-"""Named values (S,) at points (p, S)."""
+"""A function that gives named values (S,) at points (p, S)."""
 
 
 def weighted_cdfs(
@@ -36,6 +37,11 @@ def weighted_cdfs(
     quantities: Quantities,
     run: Run,
 ) -> dict[str, EstimatedCDF]:
+    """Return each quantity's posterior distribution function, from draws of a ladder; empty if they fail.
+
+    The rungs get draws in proportion to `shares` (rungs,), and `importance_weights` gives a sample's posterior weights.
+    """
+
     def weighted(size: int) -> tuple[Array, Array, list[Student], Array]:
         counts = 2 ** np.round(np.log2(np.maximum(shares / shares.sum() * size / GROUPS, 8))).astype(int)
         modes, counts = spread(ladder, counts)
@@ -49,9 +55,10 @@ def weighted_cdfs(
 def cdfs_until(
     target: Target, weighted: Callable[[int], tuple[Array, Array, list[Student], Array]], quantities: Quantities
 ) -> dict[str, EstimatedCDF]:
-    """Draws are added until the errors meet `AIM`, within a budget. Empty if the weights cannot be trusted.
+    """Return the distribution function of each quantity that varies; empty if the weights cannot be trusted.
 
-    `weighted` gives about so many points, their weights, their proposals and each one's count.
+    Draws are added until the errors meet `AIM`, within a budget. `weighted` takes a size, and gives about so many
+    points (p, S), their weights (S,), their proposals and each proposal's count.
     """
     most = np.clip(_BUDGET / (2 * target.cost + 100 * target.dimension), 2**13, min(_MOST, 2e7 / target.dimension))
     size, before = min(_FIRST, 2 ** int(np.log2(most))), np.inf
@@ -63,11 +70,11 @@ def cdfs_until(
         draws = WeightedDraws(points, weights, log_sum_exp(densities + np.log(counts)[:, None], 0), GROUPS)
         # A point of no weight may be one where the model cannot be evaluated.
         theta = np.where(weights > 1e-9 / len(weights), points, points[:, [np.argmax(weights)]])
-        found = {name: draws.cdf(values) for name, values in quantities(theta).items() if np.ptp(values) > 0}
-        error = max((cdf.se.max() for cdf in found.values()), default=0.0)
+        cdfs = {name: draws.cdf(values) for name, values in quantities(theta).items() if np.ptp(values) > 0}
+        error = max((cdf.se.max() for cdf in cdfs.values()), default=0.0)
         # What more draws did not reduce is the error of log C.
         if error <= AIM or 2 * size > most or error > 0.9 * before:
-            return found
+            return cdfs
         doublings = np.clip(np.ceil(2 * np.log2(error / AIM)), 1, int(np.log2(most / size)))
         size, before = size << int(doublings), error
 
@@ -75,6 +82,7 @@ def cdfs_until(
 def fixed_cdfs(
     problem: Problem, target: StanTarget, delta: float, quantities: Quantities, run: Run
 ) -> dict[str, EstimatedCDF]:
+    """Return each quantity's posterior distribution function at a fixed δ; empty if importance sampling fails."""
     rung, _, estimate = importance_at(problem, target, delta, run)
     if estimate is None:
         return {}
@@ -82,7 +90,7 @@ def fixed_cdfs(
 
 
 def disagreeing(cdfs: dict[str, EstimatedCDF], draws: dict[str, Array]) -> list[str]:
-    """The quantities whose MCMC quantiles lie over 6 standard errors from where the weighted draws put them."""
+    """Return the quantities whose MCMC quantiles lie over 6 standard errors from where the weighted draws put them."""
 
     def missed(name: str, share: float) -> bool:
         threshold = float(np.quantile(draws[name], share))
@@ -98,17 +106,23 @@ def disagreeing(cdfs: dict[str, EstimatedCDF], draws: dict[str, Array]) -> list[
 
 
 def curve_cdfs(target: Target, curve: SampledCurve, quantities: Quantities, run: Run) -> dict[str, EstimatedCDF]:
-    """Under the curve's first prior, and of δ too."""
+    """Return the posterior distribution functions of the quantities and of δ, under the curve's first prior.
+
+    The result is empty if the weights cannot be trusted.
+    """
     relevance = curve.relevance()
     ladder = [rung for rung, share in zip(curve.ladder, relevance, strict=True) if share > 1e-5]
-    found = weighted_cdfs(
-        target, ladder, relevance[relevance > 1e-5], lambda each: _over_delta(each, curve), quantities, run
+    cdfs = weighted_cdfs(
+        target, ladder, relevance[relevance > 1e-5], lambda sample: _over_delta(sample, curve), quantities, run
     )
-    return found and found | {"delta": _delta_cdf(curve)}
+    return cdfs and cdfs | {"delta": _delta_cdf(curve)}
 
 
 def _over_delta(sample: Sample, curve: SampledCurve) -> Array:
-    """Weights with δ summed out. Each group of draws takes log C from one of its groups, so that its error shows."""
+    """Return the sample's posterior weights (S,) under the curve's first prior, with δ summed out.
+
+    Each group of draws takes log C from one of the normalizer's groups, so that its error shows.
+    """
     used = curve.mass[0] > 1e-10
     factors = (curve.log_priors[0] - curve.denominator.value - curve.denominator.deviations)[:, used]
     # The sum over δ is a smooth function of the historical log likelihood, so a spline stands in for it.
@@ -122,7 +136,10 @@ def _over_delta(sample: Sample, curve: SampledCurve) -> Array:
 
 
 def _delta_cdf(curve: SampledCurve) -> EstimatedCDF:
-    """The nodes suit an integral over all of δ. One up to a threshold needs finer steps."""
+    """Return the posterior distribution function of δ under the curve's first prior.
+
+    The nodes suit an integral over all of δ. One up to a threshold needs finer steps, which a spline gives.
+    """
     nodes, used = curve.nodes, np.flatnonzero(curve.mass[0] > 1e-14)
     coarse = np.arange(max(used[0] - 2, 0), min(used[-1] + 3, len(nodes.logit)))
     fine = np.linspace(coarse[0], coarse[-1], 16 * (len(coarse) - 1) + 1)

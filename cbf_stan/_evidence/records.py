@@ -1,4 +1,4 @@
-"""What a model hands to the calibration."""
+"""The `Evidence` protocol that a model hands to the calibration, and the records that it gives."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -34,6 +34,7 @@ class Curve:
 
     nodes: Nodes
     log_evidence: Array
+    """(nodes,)"""
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,9 @@ class Pool:
     """Replicated log Bayes factors, as `Criterion` takes them."""
 
     excess: Array
+    """(H, R): each replicated log Bayes factor less the observed one."""
     weights: Array
+    """(H, R): each hypothesis' weights on the replicates."""
     errors: Array = field(default_factory=lambda: np.zeros(0))
     """The estimated error of each simulated replicate's log Bayes factors."""
     routes: Counter[str] = field(default_factory=Counter)
@@ -57,6 +60,7 @@ class Pool:
 
 
 def check_pool_size(hypotheses: int, replicates: int) -> None:
+    """Raise an `InputError` if the table of replicated Bayes factors would be too large to hold."""
     if hypotheses * replicates > limits.ARRAY_SIZE:
         raise InputError(
             f"{hypotheses:,} hypotheses with {replicates:,} replicated outcomes make more than the limit of "
@@ -68,30 +72,35 @@ class Evidence(Protocol):
     """The observed Bayes factors of some hypotheses against a null, and the way to replicate them."""
 
     @property
-    def observed(self) -> Array: ...
+    def observed(self) -> Array:
+        """Return the observed log Bayes factors (H,) of the hypotheses against the null."""
 
     @property
-    def se(self) -> Array: ...
+    def se(self) -> Array:
+        """Return the standard errors (H,) of `observed`, which are 0 where it is exact."""
 
     @property
     def shared_errors(self) -> Array:
-        """(K, H): the errors of `observed` are distributed as K independent standard normals times this."""
+        """Return a matrix (K, H) such that the errors of `observed` are K independent standard normals times it."""
 
     @property
-    def curve(self) -> Curve: ...
+    def curve(self) -> Curve:
+        """Return the evidence curve of the observed data."""
 
     @property
-    def diagnostics(self) -> Diagnostics: ...
+    def diagnostics(self) -> Diagnostics:
+        """Return the diagnostics and warnings from computing the observed log Bayes factors."""
 
     @property
     def replicates(self) -> int | None:
-        """The replicates for each hypothesis, or None where every outcome is enumerated."""
+        """Return the number of replicates for each hypothesis, or None where every outcome is enumerated."""
 
     @property
     def most_pools(self) -> int:
-        """How many pools of replicates may be drawn to settle an open choice."""
+        """Return how many pools of replicates may be drawn to settle an open choice."""
 
-    def replicate(self, run: Run) -> Pool: ...
+    def replicate(self, run: Run) -> Pool:
+        """Return a pool of replicated log Bayes factors, from each hypothesis' posterior predictive distribution."""
 
     def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         """Compare the marginal likelihood under this prior with an independent route."""

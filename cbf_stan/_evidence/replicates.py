@@ -25,14 +25,24 @@ from .problem import Problem, StanTarget
 from .stan import Sampling
 
 ROUTES = ("first_pass", "more_draws", "own_ladder", "stan", "unreliable", "laplace")
+"""The ways in which a replicate is computed.
+
+The first four are tried in turn: importance sampling from the observed data's ladder, the same with more draws, a
+ladder of the replicate's own, and Stan. "unreliable" means that all failed, and "laplace" is the audited shortcut.
+"""
 TYPICAL_ERROR = 0.02
 """The root mean square error that replicated log Bayes factors are held to."""
 LARGEST_ERROR = 0.05
+"""The largest error that is accepted in any one replicate."""
 _SMALLEST_ESS = 25
+"""With fewer effective draws than this, a replicate's estimated error is not trusted."""
 _MOST_IN_A_FUNNEL = 200
-"""Replicates that need their own ladder. With no mode, each takes tens of Stan fits."""
+"""The most replicates that may need their own ladder where there is no mode, since each takes tens of Stan fits."""
 _BLOCKS = 4
-"""Consecutive blocks of one Sobol net. They are negatively correlated, so their spread overstates the error."""
+"""A replicate's draws come in this many consecutive blocks of one Sobol net.
+
+They are negatively correlated, so their spread overstates the error.
+"""
 
 
 @dataclass(frozen=True)
@@ -41,30 +51,35 @@ class ReferenceCurve:
 
     ladder: Ladder
     relevance: Array
+    """(rungs,): the most that any prior's posterior leans on each rung."""
     nodes: Nodes
     log_priors: Array
+    """(H + 1, nodes): the log mass of each prior."""
     log_evidence: Array
+    """(nodes,): the observed curve."""
     normalizer: Normalizer
     knots: Array
-    """Values of log δ."""
+    """The values of log δ at which a replicate's log Z is estimated."""
     log_z: Array
     """The observed log Z at the knots."""
     interpolation: Array
-    """(knots, nodes)"""
+    """(knots, nodes): takes values at the knots to their spline at the nodes."""
     lumping: Array
-    """(nodes, knots)"""
+    """(nodes, knots): shares each node's posterior mass between the knots beside it."""
     probes: Array
-    """Priors that span the grid, at which errors are measured; the null is last."""
+    """The indices of a few priors that span the grid, at which errors are measured; the null is last."""
 
     @classmethod
     def of(cls, curve: SampledCurve) -> "ReferenceCurve":
+        """Return the reference for an observed curve, with closer knots where the posterior has several modes."""
         lowest = spline.stretch(np.array(min(curve.ladder[1].log_delta, -2) - 8))
         positions = np.linspace(lowest, 0, int(-lowest / 0.11) + 2)
-        if several := [rung.log_delta for rung in curve.ladder if rung.rivals]:
+        if multimodal := [rung.log_delta for rung in curve.ladder if rung.secondary_modes]:
             # log Z bends sharply where one mode overtakes another, and at another δ in each replicate.
-            start = positions[max(int(np.searchsorted(positions, spline.stretch(np.array(several[0])))) - 2, 0)]
+            start = positions[max(int(np.searchsorted(positions, spline.stretch(np.array(multimodal[0])))) - 2, 0)]
             positions = np.append(positions[positions < start], np.linspace(start, 0, int(-start / 0.015) + 2))
-        knots, at = spline.unstretch(positions), curve.nodes.log_delta
+        knots = spline.unstretch(positions)
+        at = curve.nodes.log_delta
         interpolation = spline.evaluate(positions, spline.cubic(positions, np.eye(len(knots))), spline.stretch(at))
         order = np.argsort(curve.mass[:-1] @ np.maximum(at, knots[0]))
         probes = np.append(order[np.linspace(0, len(order) - 1, 5).astype(int)], len(order))
@@ -82,8 +97,12 @@ class ReferenceCurve:
             probes,
         )
 
-    def judge(self, log_z: Array, deviations: Array, ess: Array) -> tuple[Array, Array]:
-        """Curves (R, nodes) from log Z at the knots, and their errors: infinite where the ESS is too low."""
+    def curves_and_errors(self, log_z: Array, deviations: Array, ess: Array) -> tuple[Array, Array]:
+        """Return curves (R, nodes) from log Z at the knots (R, knots), and the errors (R,) of their Bayes factors.
+
+        `deviations` (R, blocks, knots) are the blocks' departures from log Z, and `ess` (R, knots) the effective
+        numbers of draws. An error is infinite where those are too few.
+        """
         finite = np.isfinite(log_z.sum(axis=1))
         curves = self.log_evidence + np.where(finite[:, None], log_z - self.log_z, 0) @ self.interpolation
         mass = normalize(curves[:, None] + self.log_priors[self.probes]) @ self.lumping
@@ -92,7 +111,10 @@ class ReferenceCurve:
         return curves, np.where(finite & enough, np.sqrt((errors**2).mean(axis=1)), np.inf)
 
     def counts(self, total: int, floor: float) -> Array:
-        """Draws for each rung, as powers of two; 0 for rungs of less relevance than `floor`."""
+        """Return the number of draws for each rung, as powers of two; 0 for rungs of less relevance than `floor`.
+
+        They sum to about `total`, or to more where many rungs matter.
+        """
         share = np.where(self.relevance > floor, self.relevance**0.25, 0)
         wanted = share / share.sum() * total * max(1, (share.sum() / 3) ** 0.7)
         return np.where(share > 0, 2 ** np.round(np.log2(np.maximum(wanted, 16))), 0).astype(int)
@@ -101,10 +123,15 @@ class ReferenceCurve:
 def _proposals(
     target: StanTarget, size: int, ladder: Ladder, tune: bool, rng: np.random.Generator
 ) -> tuple[list[Student], list[Student]]:
-    """Each replicate's Laplace approximation at each rung: corrected as the observed data's had to be, and plain."""
-    proposals, plain, moved = [], [], np.zeros((size, target.dimension))
+    """Return two lists with an entry for each rung: the proposals for `size` replicates, and their Laplace fits.
+
+    A proposal is the replicate's Laplace approximation, corrected as the observed data's had to be. With `tune`, it is
+    also tried against the observed data's proposal, and the better one is adapted to the replicate.
+    """
+    proposals, plain = [], []
+    moved = np.zeros((size, target.dimension))
     # How far a replicate moves one mode says nothing of another.
-    follow = 0.0 if any(rung.rivals for rung in ladder) else 0.5
+    follow = 0.0 if any(rung.secondary_modes for rung in ladder) else 0.5
     for rung in ladder:
         if rung.window:
             start = np.repeat(rung.laplace.mean, size, axis=0)
@@ -123,8 +150,8 @@ def _proposals(
         if tune:
             observed = Student(*(np.repeat(part, size, axis=0) for part in (rung.proposal.mean, rung.proposal.root)))
             count = pilot_size(target.dimension)
-            own, other = (try_proposal(target, start, count, rng) for start in (proposal, observed))
-            best = own.where(own.efficiency(rung.delta) >= other.efficiency(rung.delta), other)
+            carried, unmoved = (try_proposal(target, start, count, rng) for start in (proposal, observed))
+            best = carried.where(carried.efficiency(rung.delta) >= unmoved.efficiency(rung.delta), unmoved)
             proposal = adapt(target, rung.delta, best, 3, rng).proposal
         proposals.append(proposal)
     return proposals, plain
@@ -133,13 +160,20 @@ def _proposals(
 def sampled_curves(
     target: StanTarget, size: int, reference: ReferenceCurve, counts: Array, tune: bool, run: Run
 ) -> tuple[Array, Array]:
+    """Return the log evidence curves (R, nodes) of the target's `size` replicates, and their errors (R,).
+
+    They come from importance sampling with `counts` draws at each rung. `tune` adapts the proposals to each replicate.
+    """
     return _batch_with_modes(target, size, reference, counts, tune, run)[:2]
 
 
 def _batch_with_modes(
     target: StanTarget, size: int, reference: ReferenceCurve, counts: Array, tune: bool, run: Run
 ) -> tuple[Array, Array, dict[float, Student]]:
-    """Curves and errors; and by δ, the modes found on the way, if the observed data have only one throughout."""
+    """Return what `sampled_curves` does, and the replicates' Laplace approximations by δ.
+
+    The last is empty if the observed data have several modes at any δ.
+    """
     rng, dimension = run.rng(), target.dimension
     ladder = [rung for rung, count in zip(reference.ladder, counts, strict=True) if count]
     ladder, counts = spread(ladder, counts[counts > 0], 2 * _BLOCKS)
@@ -152,51 +186,64 @@ def _batch_with_modes(
     ]
     theta = np.concatenate(parts, axis=3).reshape(size, dimension, -1)
     weights = importance_weights(target, proposals, counts, theta)
-    found = {rung.delta: mode for rung, mode in zip(ladder, plain, strict=True) if not (rung.funnel or rung.window)}
-    several = any(rung.rivals for rung in reference.ladder)
-    return *reference.judge(*integrals(*weights, reference.knots, _BLOCKS)), {} if several else found
+    modes_by_delta = {
+        rung.delta: mode for rung, mode in zip(ladder, plain, strict=True) if not (rung.funnel or rung.window)
+    }
+    multimodal = any(rung.secondary_modes for rung in reference.ladder)
+    return *reference.curves_and_errors(
+        *integrals(*weights, reference.knots, _BLOCKS)
+    ), {} if multimodal else modes_by_delta
 
 
-def _strays(target: StanTarget, size: int, reference: ReferenceCurve, found: dict[float, Student]) -> Array:
-    """Replicates with a mode of weight that the observed data's modes do not lead to. They need their own ladder."""
-    strays = np.zeros(size, dtype=bool)
+def _has_new_mode(
+    target: StanTarget, size: int, reference: ReferenceCurve, modes_by_delta: dict[float, Student]
+) -> Array:
+    """Return whether (R,) each replicate has a mode of some weight that the observed data's modes do not lead to.
+
+    Such a replicate needs its own ladder. `modes_by_delta` holds the Laplace approximations that are known already.
+    """
+    has_new = np.zeros(size, dtype=bool)
     if not isinstance(target, Searchable) or reference.ladder[0].funnel:
-        return strays
+        return has_new
 
     def follow(rung: Rung) -> Student:
         start = np.repeat(rung.laplace.mean, size, axis=0)
-        return found.get(rung.delta) or Student(*laplace(target, rung.delta, start))
+        return modes_by_delta.get(rung.delta) or Student(*laplace(target, rung.delta, start))
 
     def mass(delta: float, modes: Student) -> Array:
         base, history = target.terms(modes.mean[..., None])
         return (base + delta * history)[:, 0] + np.linalg.slogdet(modes.root)[1]
 
-    alone, pooled = follow(reference.ladder[0]).mean, np.repeat(reference.ladder[-1].laplace.mean, size, axis=0)
+    alone = follow(reference.ladder[0]).mean
+    pooled = np.repeat(reference.ladder[-1].laplace.mean, size, axis=0)
 
     # With one mode throughout, the highest rungs are where conflict would first make another.
-    several = any(rung.rivals for rung in reference.ladder)
-    for rung in reference.ladder[1:] if several else reference.ladder[:-4:-2]:
+    multimodal = any(rung.secondary_modes for rung in reference.ladder)
+    for rung in reference.ladder[1:] if multimodal else reference.ladder[:-4:-2]:
         known = [follow(mode) for mode in rung.modes]
-        for start in (alone, pooled) if several else (alone,):
+        for start in (alone, pooled) if multimodal else (alone,):
             modes = Student(*laplace(target, rung.delta, start))
-            gaps = [np.linalg.solve(each.root, (modes.mean - each.mean)[..., None]) for each in known]
+            gaps = [np.linalg.solve(mode_fit.root, (modes.mean - mode_fit.mean)[..., None]) for mode_fit in known]
             apart = np.linalg.norm(gaps, axis=(2, 3)).min(axis=0) > 3
             if apart.any():
-                heaviest = np.max([mass(rung.delta, each) for each in known], axis=0)
-                strays |= apart & (mass(rung.delta, modes) > heaviest - 6)
-    return strays
+                heaviest = np.max([mass(rung.delta, mode_fit) for mode_fit in known], axis=0)
+                has_new |= apart & (mass(rung.delta, modes) > heaviest - 6)
+    return has_new
 
 
 def _failed(errors: Array) -> Array:
-    """Those past the largest error; or, if the rest are too rough on the whole, all but the clearly good."""
+    """Return which replicates (R,) must be redone, from their errors.
+
+    They are those past the largest error; or, if the rest are too rough on the whole, all but the clearly good.
+    """
     failed = errors > LARGEST_ERROR
     if (~failed).any() and np.sqrt((errors[~failed] ** 2).mean()) > 0.9 * TYPICAL_ERROR:
         return errors > TYPICAL_ERROR / 2
     return failed
 
 
-def _alone(problem: Problem, outcome: Array, reference: ReferenceCurve, run: Run) -> tuple[Array, float, str]:
-    """One replicate by the routes that the observed data take."""
+def _by_own_ladder(problem: Problem, outcome: Array, reference: ReferenceCurve, run: Run) -> tuple[Array, float, str]:
+    """Return one replicate's curve (nodes,), its error and its route's name, computed as the observed data's are."""
 
     def error(curve: SampledCurve) -> float:
         if curve.numerator.error(curve.mass) == np.inf:
@@ -204,7 +251,8 @@ def _alone(problem: Problem, outcome: Array, reference: ReferenceCurve, run: Run
         errors = group_error(curve.numerator.deviations @ (curve.mass[:-1] - curve.mass[-1]).T)
         return float(np.sqrt((errors**2).mean()))
 
-    target, probes = problem.target(outcome[None]), reference.log_priors[reference.probes]
+    target = problem.target(outcome[None])
+    probes = reference.log_priors[reference.probes]
     curve = importance_curve(target, reference.nodes, probes, reference.normalizer, TYPICAL_ERROR * 0.75, run)
     if error(curve) <= LARGEST_ERROR:
         return curve.log_evidence, error(curve), "own_ladder"
@@ -219,16 +267,20 @@ def _alone(problem: Problem, outcome: Array, reference: ReferenceCurve, run: Run
 def _chunk(
     problem: Problem, reference: ReferenceCurve, total: int, job: tuple[Array, Run]
 ) -> tuple[Array, Array, Array]:
+    """Return what `replicated_log_bfs` does for one job, which is a chunk of outcomes and its run.
+
+    `total` is the number of outcomes in all the chunks, from which the work that a funnel would take is foreseen.
+    """
     outcomes, run = job
     # Single precision cannot hold the huge log likelihoods that matter at tiny δ.
     target = problem.target(outcomes, rough=reference.ladder[1].log_delta > -30)
     draws = (64 if problem.vectorized else 40) * (problem.dimension + 2)
     counts = reference.counts(draws, 1e-3)
-    curves, errors, found = _batch_with_modes(target, len(outcomes), reference, counts, False, run.fork(0))
-    strays = _strays(target, len(outcomes), reference, found)
-    errors[strays] = np.inf
+    curves, errors, modes_by_delta = _batch_with_modes(target, len(outcomes), reference, counts, False, run.fork(0))
+    has_new = _has_new_mode(target, len(outcomes), reference, modes_by_delta)
+    errors[has_new] = np.inf
     routes = np.full(len(outcomes), ROUTES.index("first_pass"))
-    redo = np.flatnonzero(_failed(errors) & ~strays)
+    redo = np.flatnonzero(_failed(errors) & ~has_new)
     for factor in (4, 16):
         if len(redo):
             counts = reference.counts(factor * draws, 1e-3 / factor**4)
@@ -240,8 +292,10 @@ def _chunk(
     needed = total * len(redo) // len(outcomes)
     if needed > _MOST_IN_A_FUNNEL and np.any(reference.relevance[[rung.funnel for rung in reference.ladder]] > 0.1):
         raise InputError(f"About {needed:,} replicates would each need a series of Stan fits. {FUNNEL}")
-    for index in (*redo, *np.flatnonzero(strays)):
-        curves[index], errors[index], route = _alone(problem, outcomes[index], reference, run.fork("alone", index))
+    for index in (*redo, *np.flatnonzero(has_new)):
+        curves[index], errors[index], route = _by_own_ladder(
+            problem, outcomes[index], reference, run.fork("alone", index)
+        )
         routes[index] = ROUTES.index(route)
     marginals = log_marginals(curves, reference.log_priors)
     return marginals[:, :-1] - marginals[:, -1:], errors, routes
@@ -250,7 +304,7 @@ def _chunk(
 def replicated_log_bfs(
     problem: Problem, reference: ReferenceCurve, outcomes: Array, run: Run
 ) -> tuple[Array, Array, Array]:
-    """Log Bayes factors (R, H), their errors (R,), and the index in `ROUTES` of each one's route."""
+    """Return the log Bayes factors (R, H) of R outcomes, their errors (R,), and their indices in `ROUTES` (R,)."""
     size = int(np.clip(4e5 / problem.dimension**2 / len(reference.ladder), 4, 64 if problem.vectorized else 16))
     jobs = [(outcomes[start : start + size], run.task(start)) for start in range(0, len(outcomes), size)]
     chunks = run.map(partial(_chunk, problem, reference, len(outcomes)), jobs, "Replicates", threads=problem.vectorized)

@@ -1,4 +1,4 @@
-"""The choice of prior from the replicated Bayes factors, and how sure it is."""
+"""CBF's choice of prior from the replicated Bayes factors, and the measures of how sure that choice is."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,16 +15,22 @@ from .records import Evidence, Pool
 from .settings import CalibrationSettings
 
 MASSES = tuple(percent / 100 for percent in range(50, 100, 5))
+"""The masses of the HPDI at which the choice is repeated, to show how much it depends on that setting."""
 DIFFERENT_MEDIANS = 0.15
 """Priors whose medians differ by more than this borrow very differently."""
 OPEN_SHARE = 0.1
+"""The choice is open if more than this share of the resamples pick a prior that borrows very differently."""
 _ACCURACY = 0.01
 """The accuracy that is stated for an estimated log Bayes factor."""
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Indices are into the grid followed by the null, so that -1 is the null."""
+    """The selected prior and every hypothesis' score, for one mass `hpdi` of the intervals.
+
+    Indices are into the grid followed by the null, so that -1 is the null. The survivals, the ends of the intervals and
+    the scores are each (H,).
+    """
 
     hpdi: float
     index: int
@@ -127,18 +133,20 @@ def _replicated_error(evidence: Evidence, pool: Pool) -> Array:
 
 
 def resampled(criterion: Criterion, hpdi: float, seed: int) -> Array:
+    """Return the index selected in each bootstrap resample, or the one selection if the replicates are exact."""
     if criterion.error is None:
         return np.array([criterion.select(hpdi)])
     return criterion.resampled_selections(hpdi, Run(seed).rng("resamples"))
 
 
 def rival_share(index: int, choices: Array, priors: Sequence[Hypothesis]) -> float:
-    """How often resamples pick a prior that borrows very differently from this one."""
+    """Return the share of the resampled `choices` that borrow very differently from the prior at `index`."""
     picked, counts = np.unique(choices, return_counts=True)
-    medians = np.array([priors[each].quantile(0.5) for each in picked])
+    medians = np.array([priors[choice].quantile(0.5) for choice in picked])
     return float(counts[np.abs(medians - priors[index].quantile(0.5)) > DIFFERENT_MEDIANS].sum() / len(choices))
 
 
 def select(criterion: Criterion, hpdi: float, choices: Array) -> Selection:
+    """Return the table of scores and the selections at this and other masses. `choices` come from `resampled`."""
     by_mass = np.array([criterion.select(mass) for mass in MASSES])
     return Selection(hpdi, criterion.select(hpdi), criterion.survival, *criterion.scores(hpdi), choices, by_mass)

@@ -26,12 +26,18 @@ from .stan import Sampling
 
 
 class CheckedProblem(JointProblem, Protocol):
+    """A `JointProblem` that Stan can also fit, for the self-check."""
+
     def bridge(self, prior: Hypothesis, surface: Surface, sampling: Sampling, run: Run) -> Marginal:
-        """The marginal likelihood by Stan and bridge sampling, with the surface's log C."""
+        """Return the marginal likelihood under one prior by Stan and bridge sampling, with the surface's log C."""
 
 
 class SeparateEvidence(PoolDriver):
-    """See `Evidence`."""
+    """The `Evidence` for a δ for each study. Its pool draws θ from one weighted sample of all the posteriors.
+
+    `surface` is the observed data's evidence surface, and `of_observed` holds its diagnostics. Unlike `diagnostics`,
+    reading that does not set off the audit of the shortcut.
+    """
 
     def __init__(
         self,
@@ -42,7 +48,11 @@ class SeparateEvidence(PoolDriver):
         audited: int = 24,
         slack: float = 1.0,
     ) -> None:
-        """The null is the last of the priors. `slack` widens the errors that are aimed at and allowed."""
+        """Compute the observed log Bayes factors. What only the replicates need is computed when first used.
+
+        The null is the last of the priors. `replicates` is None for the default. `audited` is the size of the random
+        sample that checks the shortcut. `slack` widens the errors that are aimed at and allowed.
+        """
         self.problem = problem
         self.simulator = problem.pooled
         self.priors = list(priors)
@@ -67,8 +77,9 @@ class SeparateEvidence(PoolDriver):
     def diagnostics(self) -> Diagnostics:
         return self.of_observed + Diagnostics({"laplace_audit": self.shortcut.diagnostics()} if self.shortcut else {})
 
-    @cached_property
+    @property
     def replicates(self) -> int:
+        """Return the number of replicates for each hypothesis. The default is higher where they are cheap."""
         if self.requested_replicates:
             return self.requested_replicates
         if not (self.shortcut and self.shortcut.covers_most):
@@ -77,35 +88,37 @@ class SeparateEvidence(PoolDriver):
 
     @cached_property
     def curve(self) -> Curve:
-        """Where all the δ are equal."""
+        """Return the log evidence along δ₁ = … = δ_K."""
         pooled = self.problem.pooled
         return observed_curve(pooled, *discretize(self.priors, pooled.dimension), self.run.fork("curve")).curve
 
     @cached_property
     def reference(self) -> Reference:
+        """Return what the replicates take from the observed surface, with a coarser quadrature if that is accurate."""
         surface, mass = self.surface, self.surface.mass
         margins = [np.moveaxis(mass, axis, 1).reshape(*mass.shape[:2], -1).sum(axis=2) for axis in range(1, mass.ndim)]
         below = np.concatenate(margins).cumsum(axis=1).max(axis=0)
         first = min(int(np.argmax(below > 1e-4)), len(below) - 5)
         lowest = float(spline.unstretch(surface.knots[2 * max(first - 1, 0)]))
-        found = Reference(
+        coarse = Reference(
             self.problem, self.priors, surface, product_rule(self.priors, self.problem, 0.35, lowest), first
         )
         return (
-            found
-            if np.ptp(found.offset) < 0.003
+            coarse
+            if np.ptp(coarse.offset) < 0.003
             else Reference(self.problem, self.priors, surface, surface.rule, first)
         )
 
     @cached_property
     def _weighted_draws(self) -> tuple[Array, Array]:
-        """Draws of θ, each hypothesis' weights on them, and `pool_proposal` of those.
+        """Return draws of θ (p, S), and each hypothesis' posterior weights on them (H, S).
 
         A replicate depends on the δ only through θ, and posteriors of θ overlap far more than those of the δ.
         """
         surface, reference, problem = self.surface, self.reference, self.problem
         size = np.clip(8 * (self.requested_replicates or 2500), 4096, 2e7 / len(self.priors))
-        target, cover = problem.target(problem.pooled.observed[None]), surface.cover.above(1e-6)
+        target = problem.target(problem.pooled.observed[None])
+        cover = surface.cover.above(1e-6)
         sample = cover.draw(target, cover.counts(size / GROUPS), self.run.rng("posteriors"))
         knots = surface.knots[::2][reference.first :]
         matrix = tensor.cardinal(knots, reference.rule.positions)

@@ -1,4 +1,4 @@
-"""What a calibration is asked to do."""
+"""The settings of a calibration, and the checks on them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -19,7 +19,9 @@ class CalibrationSettings:
     priors: tuple[Hypothesis, ...]
     """The grid, then the null."""
     hpdi: float
+    """The mass of the replicates' interval that must hold the observed log Bayes factor."""
     replicates: int | None
+    """The effective number of replicates for each hypothesis, or None for the method's default."""
     method: str
 
     @classmethod
@@ -31,6 +33,7 @@ class CalibrationSettings:
         replicates: int | None = None,
         method: str = "auto",
     ) -> "CalibrationSettings":
+        """Return the settings for a user's arguments to `calibrate`, or raise an `InputError` that names the fault."""
         if not isinstance(null, Hypothesis):
             raise InputError(f"null must be a Beta or BetaMixture prior, such as cbf.Beta(1, 1), not {null!r}.")
         if grid is None:
@@ -50,6 +53,7 @@ class CalibrationSettings:
         )
 
     def settings(self) -> dict[str, Any]:
+        """Return the settings as a result's provenance records them. The default grid is recorded as None."""
         *grid, null = self.priors
         default = grid == [prior for prior in PAPER_GRID if prior != null]
         return {

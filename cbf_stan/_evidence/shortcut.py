@@ -22,20 +22,27 @@ from .problem import Problem
 from .replicates import ReferenceCurve, sampled_curves
 
 _SPACING = 0.25
+"""The widest gap between knots, on the stretched scale of log δ."""
 
 
 @dataclass(frozen=True)
 class Shortcut(AuditedShortcut):
+    """The Laplace shortcut for a shared δ. Its knots fall from δ = 1."""
+
     path: LaplacePath
+    """The observed data's modes at the knots."""
     interpolation: Array
-    """(knots, nodes)"""
+    """(knots, nodes): takes values at the knots to their spline at the quadrature's nodes."""
     relevance: Array
     """(knots,): the most that any prior's posterior leans on each."""
     reference: ReferenceCurve
 
     @classmethod
     def of(cls, problem: Problem, curve: SampledCurve, reference: ReferenceCurve) -> Self:
-        """Knots reach down to where no prior's posterior has mass left."""
+        """Return the shortcut around the observed curve, not yet audited.
+
+        Its knots reach down to where no prior's posterior has mass left.
+        """
         at = curve.nodes.log_delta
         lowest = max(at[np.argmax(curve.mass.cumsum(axis=1).max(axis=0) > 1e-5)], reference.knots[0])
         bottom = min(float(spline.stretch(np.array(lowest))), -3 * _SPACING)
@@ -46,10 +53,12 @@ class Shortcut(AuditedShortcut):
         return cls(path, interpolation.T[::-1], (curve.mass @ shares(knots, at)).max(axis=0)[::-1], reference)
 
     def _log_bfs(self, curves: Array) -> Array:
+        """Return the log Bayes factors (R, H) from log evidence curves (R, nodes)."""
         marginals = log_marginals(curves, self.reference.log_priors)
         return marginals[:, :-1] - marginals[:, -1:]
 
     def _chunk(self, problem: Problem, outcomes: Array) -> tuple[Array, Array]:
+        """Return what `log_bfs` does, for one chunk of outcomes."""
         log_z, mismatch = self.path.differences(problem.target(outcomes, rough=True), len(outcomes))
         curves = (
             self.reference.log_evidence + np.nan_to_num(log_z - log_z[:, :1], posinf=0, neginf=0) @ self.interpolation
@@ -61,7 +70,7 @@ class Shortcut(AuditedShortcut):
         return self.in_chunks(partial(self._chunk, problem), problem.dimension, outcomes, run)
 
     def sampled(self, problem: Problem, outcomes: Array, effort: int, run: Run) -> tuple[Array, Array]:
-        """Many rows are worth sharing between threads."""
+        """Return log Bayes factors (R, H) by importance sampling and their errors (R,), on threads if rows are many."""
         counts = self.reference.counts(effort * 64 * (problem.dimension + 2), 1e-3 / effort**4)
 
         def work(part: Array) -> tuple[Array, Array]:

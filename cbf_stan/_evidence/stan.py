@@ -1,4 +1,4 @@
-"""One Stan fit that checks its own sampling, and tries harder when that fails."""
+"""One Stan fit that checks its own sampling, tries harder when that fails, and bridge-samples its integral."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,18 +18,23 @@ from .._work.run import Run
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
 _ADAPT_DELTAS = (0.85, 0.95, 0.995)
+"""Stan's target acceptance rate in each attempt. A higher rate gives smaller steps and fewer divergences."""
 _MAX_DEPTH = 10
 
 
 @dataclass(frozen=True)
 class Sampling:
+    """How long Stan samples. `draws` and `warmup` are for each chain."""
+
     chains: int = 4
     draws: int = 2000
     warmup: int = 500
     attempts: int = len(_ADAPT_DELTAS)
+    """The most runs that are made, each with smaller steps, while the diagnostics are poor."""
 
     @classmethod
     def checked(cls, chains: int, draws: int, warmup: int) -> "Sampling":
+        """Return the settings for a user's arguments, or raise an `InputError` that names the fault."""
         chains = checks.integer(chains, "chains", 1, 64)
         draws = checks.integer(draws, "draws", 50)
         if chains * draws > limits.DRAWS:
@@ -37,6 +42,7 @@ class Sampling:
         return cls(chains, draws, checks.integer(warmup, "warmup", 20, limits.DRAWS))
 
     def settings(self) -> dict[str, int]:
+        """Return the settings as a result's provenance records them."""
         return {"chains": self.chains, "draws": self.draws, "warmup": self.warmup}
 
 
@@ -51,18 +57,20 @@ class Health:
 
     @classmethod
     def of(cls, diagnostics: Diagnostics, draws: int) -> "Health":
+        """Return the health that a fit's diagnostics record, for a fit with this many draws in all."""
         values = diagnostics.values
         return cls(values["r_hat"], values["ess"], values["divergences"], draws)
 
     @classmethod
     def of_draws(cls, theta: Array, divergences: int) -> "Health":
-        """From (chains, draws, p)."""
+        """Return the health of draws (chains, draws, p), with the smaller of the bulk and tail ESS."""
         rows = [diagnose(column) for column in np.moveaxis(theta, -1, 0)]
         ess = min(min(row["ess_bulk"], row["ess_tail"]) for row in rows)
         return cls(max(row["r_hat"] for row in rows), ess, divergences, theta.shape[0] * theta.shape[1])
 
     @classmethod
     def worst(cls, fits: Sequence["Health"]) -> "Health":
+        """Return the worst R-hat and ESS of several fits, with their divergences and draws summed."""
         return cls(
             max(fit.r_hat for fit in fits),
             min(fit.ess for fit in fits),
@@ -72,14 +80,16 @@ class Health:
 
     @property
     def good(self) -> bool:
+        """Return whether the draws are good enough to report as a posterior."""
         return self.r_hat <= LARGEST_R_HAT and self.ess >= SMALLEST_ESS and not self.divergences
 
     @property
     def usable(self) -> bool:
-        """Good enough for a normalizing constant, whose own error already reflects slow mixing."""
+        """Return whether the draws suffice for a normalizing constant, whose own error already reflects slow mixing."""
         return self.r_hat <= 1.05 and self.divergences <= 0.01 * self.draws
 
     def diagnostics(self) -> Diagnostics:
+        """Return these values, with a warning for divergences and one for poor mixing."""
         warnings = []
         if self.divergences:
             warnings.append(
@@ -96,18 +106,22 @@ class Health:
 
 @dataclass(frozen=True)
 class StanFit:
+    """Stan's draws from one density, their diagnostics, and the bridge-sampled log of its integral."""
+
     theta: Array
     """(chains, draws, p), in the coordinates of the target."""
     stats: dict[str, Array]
+    """The sampler's statistics by name, each (chains, draws)."""
     health: Health
     bridge: Bridge
 
     @property
     def sound(self) -> bool:
-        """Whether the bridge-sampled integral can be trusted."""
+        """Return whether the bridge-sampled integral can be trusted."""
         return self.bridge.converged and self.health.usable
 
     def bridge_diagnostics(self) -> Diagnostics:
+        """Return a warning if the bridge-sampled integral cannot be trusted."""
         warning = (
             "Stan or bridge sampling did not converge, so the marginal likelihood, and any mixture weight "
             "that rests on it, cannot be trusted and is withheld. Raise draws, or use a narrower initial prior."
@@ -115,6 +129,7 @@ class StanFit:
         return Diagnostics(warnings=() if self.sound else (warning,))
 
     def thinned(self, draws: int) -> "StanFit":
+        """Return the fit with evenly spaced draws, this many in each chain. The health and the integral are kept."""
         kept = np.s_[:, :: self.theta.shape[1] // draws]
         return replace(self, theta=self.theta[kept], stats={key: value[kept] for key, value in self.stats.items()})
 
@@ -127,11 +142,13 @@ def fit_program(
     run: Run,
     transformed: bool = False,
 ) -> StanFit:
-    """Sample, and bridge-sample the integral of the program's density. `inits` is (chains, dimension).
+    """Sample a program, bridge-sample the integral of its density, and return the best attempt.
 
-    The draws returned and diagnosed are the unconstrained parameters, or else the transformed parameters.
+    `inits` is (chains, dimension). The draws returned and diagnosed are the unconstrained parameters or, with
+    `transformed`, the transformed parameters.
     """
-    density, attempts = _engines.Density(program, data), []
+    density = _engines.Density(program, data)
+    attempts = []
     for attempt, adapt_delta in enumerate(_ADAPT_DELTAS[: sampling.attempts]):
         draws = _engines.sample(
             program,
@@ -161,4 +178,5 @@ def fit_program(
 
 
 def longer(sampling: Sampling) -> Sampling:
+    """Return the settings for a second try, with four times the draws and twice the warmup."""
     return replace(sampling, draws=4 * sampling.draws, warmup=2 * sampling.warmup)

@@ -1,4 +1,4 @@
-"""Z(δ) from Stan: a fit and a bridge at each rung, with all the draws reweighted to the δ between."""
+"""Z(δ) from Stan, with a fit and a bridge at each rung, and all the draws reweighted to the δ between."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -20,41 +20,51 @@ _MOST_RUNGS = 120
 
 @dataclass(frozen=True)
 class StanRung:
+    """Stan's fit at one δ."""
+
     log_delta: float
     fit: StanFit
     history: Array
-    """(chains, draws)"""
+    """(chains, draws): the historical log likelihood of each draw."""
 
     def group_values(self) -> Array:
-        """log Z from each group of draws alone, so that the bridge's error shows in the groups' spread."""
+        """Return log Z (groups,) from each group of draws alone, so that the bridge's error shows in their spread."""
         bridge = self.fit.bridge
         values, _ = iterate(_grouped(bridge.posterior_ratios.ravel()), _grouped(bridge.proposal_ratios.ravel()))
         return values - values.mean() + bridge.value
 
 
 def _grouped(values: Array) -> Array:
+    """Return values (S, ...) as (groups, S // groups, ...), dropping any that are left over."""
     return values[: len(values) // GROUPS * GROUPS].reshape(GROUPS, -1, *values.shape[1:])
 
 
 @dataclass(frozen=True)
 class StanLadder:
+    """Stan's fits at rising values of δ."""
+
     rungs: list[StanRung]
 
     def soundness(self, log_delta: Array) -> Array:
-        """The share of each δ's estimate that rests on converged fits."""
+        """Return the share (points,) of the estimate at each log δ that rests on converged fits."""
         at = np.array([rung.log_delta for rung in self.rungs])
         return shares(at, log_delta) @ np.array([rung.fit.sound for rung in self.rungs])
 
     @property
     def health(self) -> Health:
+        """Return the worst diagnostics over the rungs."""
         return Health.worst([rung.fit.health for rung in self.rungs])
 
     def log_weights(self, history: Array, log_z: Array) -> Array:
-        """Weights of draws that come equally from every rung. `log_z` has the rungs on its first axis."""
+        """Return the log weights of draws that come equally from every rung, up to a constant.
+
+        `history` holds the draws' historical log likelihoods, and `log_z` has the rungs on its first axis.
+        """
         densities = [np.exp(rung.log_delta) * history - value for rung, value in zip(self.rungs, log_z, strict=True)]
         return -log_sum_exp(np.array(densities), axis=0)
 
     def sample(self) -> Sample:
+        """Return all the rungs' draws as one weighted sample, which gives Z at any δ that the ladder spans."""
         dimension = self.rungs[0].fit.theta.shape[-1]
         theta = np.hstack([_grouped(rung.fit.theta.reshape(-1, dimension)) for rung in self.rungs])
         history = np.hstack([_grouped(rung.history.ravel()) for rung in self.rungs])
@@ -64,6 +74,7 @@ class StanLadder:
 
 
 def _fit_rung(target: StanTarget, sampling: Sampling, run: Run, place: tuple[float, Student]) -> StanRung:
+    """Return Stan's fit at a `place`, which is a log δ and a guess at the posterior. An unsound fit is run longer."""
     log_delta, guess = place
     for attempt, effort in enumerate((sampling, longer(sampling))):
         fit = target.sample(float(np.exp(log_delta)), guess, effort, run.task(log_delta, attempt))
@@ -76,7 +87,7 @@ def _fit_rung(target: StanTarget, sampling: Sampling, run: Run, place: tuple[flo
 
 
 def climb_with_stan(target: StanTarget, ladder: Ladder, sampling: Sampling, run: Run) -> StanLadder:
-    """Fit at the ladder's rungs, then wherever Stan's own draws show a gap between two of them."""
+    """Return Stan's fits at the ladder's rungs, and wherever Stan's own draws show a gap between two of them."""
     places = [(rung.log_delta, rung.proposal) for rung in ladder]
     rungs: list[StanRung] = []
     while places and len(rungs) < _MOST_RUNGS:

@@ -1,4 +1,9 @@
-"""The calibrated Bayes factor: score each hypothesis from its replicates, and select the best."""
+"""The calibrated Bayes factor, which scores each hypothesis from its replicates and selects the best.
+
+A hypothesis' survival is the probability that a replicated log Bayes factor is positive. Its score is the survival
+times the observed log Bayes factor, provided that the survival is over a half and the observed value lies in the
+highest posterior density interval (HPDI) of the replicates. Otherwise its score is 0.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +16,7 @@ from .intervals import sorted_hpdi
 NULL = -1
 """The selection when no hypothesis has a positive score."""
 TIE = 1e-9
-"""With discrete data the observed value is often an end of the HPDI, up to rounding."""
+"""Log Bayes factors this close are equal. With discrete data the observed one is often an end of the HPDI."""
 
 
 @dataclass(frozen=True)
@@ -19,11 +24,11 @@ class Criterion:
     """Observed and replicated log Bayes factors of H hypotheses. R replicates serve all of them."""
 
     observed: Array
-    """(H,)"""
+    """(H,): the observed log Bayes factors against the null."""
     excess: Array
     """(H, R): replicated minus observed, so that a tie is exactly 0 even in single precision."""
     weights: Array
-    """(H, R)"""
+    """(H, R): each hypothesis' weights on the replicates. They need not sum to 1."""
     error: Array | None = None
     """(H,): the numerical error of a replicated log Bayes factor. None where all outcomes are enumerated."""
     flat: bool = False
@@ -38,16 +43,20 @@ class Criterion:
 
     @cached_property
     def _favourable(self) -> Array:
+        """Return the weights (H, R), with 0 for each replicate whose log Bayes factor is not positive."""
         return np.where(self.excess > (TIE - self.observed)[:, None], self.weights, 0)
 
     @cached_property
     def survival(self) -> Array:
-        """P(replicated log BF > 0)."""
+        """Return each hypothesis' probability (H,) that a replicated log Bayes factor is positive."""
         return self._favourable.sum(axis=1, dtype=np.float64) / self.weights.sum(axis=1, dtype=np.float64)
 
     @cached_property
-    def _blur(self) -> Array:
-        """How far that error could move the survival: a likely outcome with a log Bayes factor near 0 can flip."""
+    def _numerical_survival_error(self) -> Array:
+        """Return how far (H,) the numerical `error` could move each survival.
+
+        A likely outcome with a log Bayes factor near 0 can change sides.
+        """
         if self.error is None:
             return np.zeros_like(self.survival)
         near = np.abs(self.excess + self.observed[:, None]) < 2 * self.error[:, None]
@@ -55,12 +64,13 @@ class Criterion:
 
     @property
     def survival_se(self) -> Array:
+        """Return the standard error (H,) of each survival, from the finite pool and from numerical error."""
         if self.error is None:
-            return self._blur
+            return self._numerical_survival_error
         spread = np.linalg.norm(self._favourable - self.weights * self.survival[:, None], axis=1)
         if self.floored:  # replicates that all fall on one side have no spread
             spread = np.maximum(spread, self.weights.max(axis=1))
-        return np.hypot(spread / self.weights.sum(axis=1), self._blur)
+        return np.hypot(spread / self.weights.sum(axis=1), self._numerical_survival_error)
 
     @cached_property
     def _sorted_rows(self) -> dict[int, tuple[Array, Array, Array]]:
@@ -79,22 +89,30 @@ class Criterion:
         return self._sorted_rows[index]
 
     def _interval(self, index: int, mass: float, counts: Array | None = None) -> tuple[float, float]:
+        """Return the ends of one hypothesis' HPDI of the excesses, which holds `mass` of the weight.
+
+        `counts` (R,) says how often a bootstrap resample holds each replicate.
+        """
         order, values, weights = self._sorted(index)
         return sorted_hpdi(values, weights if counts is None else weights * counts[order], mass)
 
     def _inside(self, index: int, mass: float, counts: Array | None = None) -> bool:
+        """Return whether one hypothesis' observed log Bayes factor lies in the HPDI that `_interval` gives."""
         low, high = self._interval(index, mass, counts)
         return low <= TIE and high >= -TIE
 
     def _potential(self, survival: Array, shift: Array | float = 0.0) -> Array:
-        """The score, if the observed value lies in the HPDI. `shift` is added to the observed log Bayes factors."""
+        """Return the scores (..., H) for these survivals (..., H), were each observed value to lie in its HPDI.
+
+        `shift` is added to the observed log Bayes factors.
+        """
         observed = self.observed + shift
         scoring = (observed.max(axis=-1, keepdims=True) >= self.least) & (not self.flat)
         return np.where((survival > 0.5) & scoring, survival * observed, 0.0)
 
     @property
     def undecided(self) -> bool:
-        """Whether no observed log Bayes factor is clearly above 0, nor all of them clearly below."""
+        """Return whether no observed log Bayes factor is clearly above 0, nor all of them clearly below."""
         return self.flat or bool(-self.least < self.observed.max() < self.least)
 
     def _survival_change(self, shift: Array) -> Array:
@@ -108,7 +126,7 @@ class Criterion:
         return change
 
     def scores(self, mass: float) -> tuple[Array, Array, Array]:
-        """The ends of each HPDI, and each score."""
+        """Return the lower and upper ends of the HPDIs of the log Bayes factors, and the scores, each (H,)."""
         low, high = np.array([self._interval(index, mass) for index in range(len(self.observed))]).T
         inside = (low <= TIE) & (high >= -TIE)
         return (
@@ -118,7 +136,7 @@ class Criterion:
         )
 
     def select(self, mass: float) -> int:
-        """The index of the highest positive score, or `NULL`."""
+        """Return the index of the highest positive score with HPDIs of this mass, or `NULL` if there is none."""
         potential = self._potential(self.survival)
         for index in np.argsort(-potential, kind="stable")[: (potential > TIE).sum()]:
             if self._inside(index, mass):
@@ -130,7 +148,7 @@ class Criterion:
         size = self.excess.shape[1]
         counts = rng.multinomial(size, np.full(size, 1 / size), times).astype(self.weights.dtype)
         survival = (counts @ self._favourable.T) / np.maximum(counts @ self.weights.T, 1e-30)
-        survival = survival + rng.standard_normal((times, 1)) * self._blur
+        survival = survival + rng.standard_normal((times, 1)) * self._numerical_survival_error
         potential = self._potential(survival)
         if self.shared_errors is not None:
             shift = rng.standard_normal((times, len(self.shared_errors))) @ self.shared_errors
@@ -139,9 +157,9 @@ class Criterion:
         # Resampling moves an interval's mass by far less than this margin.
         wider = min(mass + max(0.1, 4 / np.sqrt(size)), 1.0)
         for index in np.argsort(-potential.mean(axis=0), kind="stable"):
-            open_ = np.flatnonzero(potential[:, index] > best)
-            if len(open_) and (self._inside(index, mass) or self._inside(index, wider)):
-                for row in open_:
+            beatable = np.flatnonzero(potential[:, index] > best)
+            if len(beatable) and (self._inside(index, mass) or self._inside(index, wider)):
+                for row in beatable:
                     if self._inside(index, mass, counts[row]):
                         best[row], chosen[row] = potential[row, index], index
         return chosen
