@@ -1,6 +1,5 @@
 """The default method with a δ for each historical study, and one joint C(δ₁, …, δ_K)."""
 
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
@@ -12,15 +11,14 @@ from .._core.priors import Hypothesis, discretize
 from .._math import spline, tensor
 from .._math.arrays import Array, error_factors, resample
 from .._math.importance import GROUPS
-from .._math.pool import pool_proposal
 from .._work.run import Run
+from .audit import AuditedShortcut
 from .check import self_check_by
 from .curves import error_limit, observed_curve
 from .normalizer import tolerance
-from .pooled import FEW, OUTCOMES_AT_ONCE, excesses
+from .pool_driver import FEWEST_FOR_AUDIT, LARGE_GRID, PoolDriver
 from .problem import Marginal
-from .records import Curve, Pool, check_pool_size
-from .replicates import ROUTES
+from .records import Curve, check_pool_size
 from .separate_replicates import JointShortcut, Reference
 from .separate_sampling import JointProblem
 from .separate_surface import Surface, observed_surface, product_rule
@@ -28,12 +26,18 @@ from .stan import Sampling
 
 
 class CheckedProblem(JointProblem, Protocol):
+    """A `JointProblem` that Stan can also fit, for the self-check."""
+
     def bridge(self, prior: Hypothesis, surface: Surface, sampling: Sampling, run: Run) -> Marginal:
-        """The marginal likelihood by Stan and bridge sampling, with the surface's log C."""
+        """Return the marginal likelihood under one prior by Stan and bridge sampling, with the surface's log C."""
 
 
-class SeparateEvidence:
-    """See `Evidence`."""
+class SeparateEvidence(PoolDriver):
+    """The `Evidence` for a δ for each study. Its pool draws θ from one weighted sample of all the posteriors.
+
+    `surface` is the observed data's evidence surface, and `of_observed` holds its diagnostics. Unlike `diagnostics`,
+    reading that does not set off the audit of the shortcut.
+    """
 
     def __init__(
         self,
@@ -44,9 +48,19 @@ class SeparateEvidence:
         audited: int = 24,
         slack: float = 1.0,
     ) -> None:
-        """The null is the last of the priors. `slack` widens the errors that are aimed at and allowed."""
-        self.problem, self.priors, self.run, self.audited = problem, list(priors), run, audited
-        self.asked, self.most_pools, self.slack = replicates, 1 if replicates else 2, slack
+        """Compute the observed log Bayes factors. What only the replicates need is computed when first used.
+
+        The null is the last of the priors. `replicates` is None for the default. `audited` is the size of the random
+        sample that checks the shortcut. `slack` widens the errors that are aimed at and allowed.
+        """
+        self.problem = problem
+        self.simulator = problem.pooled
+        self.priors = list(priors)
+        self.run = run
+        self.audited = audited
+        self.slack = slack
+        self.requested_replicates = replicates
+        self.most_pools = 1 if replicates else 2
         check_pool_size(len(priors), replicates or 2500)
         with run.threaded_blocks(True):
             self.surface = observed_surface(problem, priors, slack * tolerance(problem.pooled), run.fork("observed"))
@@ -65,91 +79,83 @@ class SeparateEvidence:
 
     @property
     def replicates(self) -> int:
-        if self.asked:
-            return self.asked
-        if not (self.shortcut and self.shortcut.share > 0.9):
+        """Return the number of replicates for each hypothesis. The default is higher where they are cheap."""
+        if self.requested_replicates:
+            return self.requested_replicates
+        if not (self.shortcut and self.shortcut.covers_most):
             return 1000
-        return 2500 if self.problem.studies == 2 and len(self.priors) <= 500 else 1000
+        return 2500 if self.problem.studies == 2 and len(self.priors) <= LARGE_GRID else 1000
 
     @cached_property
     def curve(self) -> Curve:
-        """Where all the δ are equal."""
+        """Return the log evidence along δ₁ = … = δ_K."""
         pooled = self.problem.pooled
         return observed_curve(pooled, *discretize(self.priors, pooled.dimension), self.run.fork("curve")).curve
 
     @cached_property
     def reference(self) -> Reference:
+        """Return what the replicates take from the observed surface, with a coarser quadrature if that is accurate."""
         surface, mass = self.surface, self.surface.mass
         margins = [np.moveaxis(mass, axis, 1).reshape(*mass.shape[:2], -1).sum(axis=2) for axis in range(1, mass.ndim)]
         below = np.concatenate(margins).cumsum(axis=1).max(axis=0)
         first = min(int(np.argmax(below > 1e-4)), len(below) - 5)
         lowest = float(spline.unstretch(surface.knots[2 * max(first - 1, 0)]))
-        found = Reference(
+        coarse = Reference(
             self.problem, self.priors, surface, product_rule(self.priors, self.problem, 0.35, lowest), first
         )
         return (
-            found
-            if np.ptp(found.offset) < 0.003
+            coarse
+            if np.ptp(coarse.offset) < 0.003
             else Reference(self.problem, self.priors, surface, surface.rule, first)
         )
 
     @cached_property
-    def _posteriors(self) -> tuple[Array, Array, Array, float]:
-        """Draws of θ, each hypothesis' weights on them, and `pool_proposal` of those.
+    def _weighted_draws(self) -> tuple[Array, Array]:
+        """Return draws of θ (p, S), and each hypothesis' posterior weights on them (H, S).
 
         A replicate depends on the δ only through θ, and posteriors of θ overlap far more than those of the δ.
         """
         surface, reference, problem = self.surface, self.reference, self.problem
-        size = np.clip(8 * (self.asked or 2500), 4096, 2e7 / len(self.priors))
-        target, cover = problem.target(problem.pooled.observed[None]), surface.cover.above(1e-6)
+        size = np.clip(8 * (self.requested_replicates or 2500), 4096, 2e7 / len(self.priors))
+        target = problem.target(problem.pooled.observed[None])
+        cover = surface.cover.above(1e-6)
         sample = cover.draw(target, cover.counts(size / GROUPS), self.run.rng("posteriors"))
         knots = surface.knots[::2][reference.first :]
         matrix = tensor.cardinal(knots, reference.rule.positions)
         mass = reference.rule.lumped(reference.log_evidence, matrix, range(len(self.observed)))
         weights = sample.mixed_weights(tensor.deltas(knots), mass)
         weights[weights < 1e-30] = 0
-        return sample.theta, weights, *pool_proposal(weights)
+        return sample.theta, weights
 
-    def _picks(self, size: int, rng: np.random.Generator) -> Array:
-        return rng.permutation(resample(self._posteriors[2], size, rng))
+    @property
+    def _posteriors(self) -> Array:
+        return self._weighted_draws[1]
+
+    def _draw(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        picks = rng.permutation(resample(self._proposal[0], size, rng))
+        return picks, self._weighted_draws[0][:, picks]
 
     @cached_property
-    def shortcut(self) -> JointShortcut | None:
-        if self.asked and self.asked < FEW:
+    def shortcut(self) -> AuditedShortcut | None:
+        """Return the audited Laplace shortcut, or None if too few replicates were requested for it to pay."""
+        if self.requested_replicates and self.requested_replicates < FEWEST_FOR_AUDIT:
             return None
-        pooled, run = self.problem.pooled, self.run.fork("audit")
-        size = int(np.clip(OUTCOMES_AT_ONCE // pooled.observed.size, 4 * self.audited, 16 * self.audited))
+        run = self.run.fork("audit")
+
+        def simulated(label: str, size: int) -> Array:
+            _, theta = self._draw(size, run.rng(label))
+            return self.simulator.simulate(theta, run.fork(label, "outcomes"))
+
         # The audit must not see the replicates that chose the skeleton.
-        training, pilot = (
-            pooled.simulate(self._posteriors[0][:, self._picks(count, run.rng(name))], run.fork(name, "outcomes"))
-            for name, count in (("training", 64 if self.slack > 1 else 128), ("pilot", size))
-        )
+        training = simulated("training", 64 if self.slack > 1 else 128)
+        pilot = simulated("pilot", self._pilot_size(self.audited))
         # Half the knots are tried first where that saves most: with three studies, and in a simulated trial.
-        for stride in (2, 1) if self.problem.studies > 2 or self.slack > 1 else (1,):
-            found = JointShortcut.of(self.reference, training, stride).audit(pooled, pilot, self.audited, run)
-            if found.share > 0.9:
-                break
-        return found
+        strides = (2, 1) if self.problem.studies > 2 or self.slack > 1 else (1,)
+        candidates = (JointShortcut.of(self.reference, training, stride) for stride in strides)
+        return self._audit(candidates, pilot, self.audited, run)
 
-    def replicate(self, run: Run) -> Pool:
-        theta, posteriors, proposal, efficiency = self._posteriors
-        size = int(np.ceil(1.03 * self.replicates / efficiency))
-        check_pool_size(len(posteriors), size)
-        picks, pooled = self._picks(size, run.rng("pool")), self.problem.pooled
-        step = max(OUTCOMES_AT_ONCE // pooled.observed.size, 64)
-        waves = [
-            excesses(pooled, self.log_bfs, self.observed, theta[:, picks[start : start + step]], run.fork(start))
-            for start in range(0, size, step)
-        ]
-        excess, errors, routes = (np.concatenate(parts) for parts in zip(*waves, strict=True))
-        weights = (posteriors[:, picks] / proposal[picks]).astype(np.float32)
-        weights[weights < 1e-20] = 0
-        return Pool(np.ascontiguousarray(excess.T), weights, errors, Counter(ROUTES[route] for route in routes))
-
-    def log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
-        if not (self.shortcut and self.shortcut.share):
-            return self.reference.replicated_log_bfs(outcomes, run)
-        return self.shortcut.or_else(self.reference.replicated_log_bfs, self.problem.pooled, outcomes, run)
+    def _sampled_log_bfs(self, outcomes: Array, run: Run) -> tuple[Array, Array, Array]:
+        return self.reference.replicated_log_bfs(outcomes, run)
 
     def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         index, surface = self.priors.index(prior), self.surface
