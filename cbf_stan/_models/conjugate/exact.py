@@ -38,7 +38,7 @@ from ..model import Fit, HistoricalSize, Model
 from ..prior_influence import Shift
 from ..prior_summary import PriorSummary
 from ..trials import AnalysisPlan
-from . import comparators, described
+from . import comparators, effective_size as described
 from .operating import Operating, Truths
 from .rates import log_beta_binomial
 from .support import ExactEvidence, Support, lattice_diagnostics, posterior_diagnostics, settled
