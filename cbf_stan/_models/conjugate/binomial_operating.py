@@ -5,7 +5,7 @@ serves every outcome, so all the integrals are one product of matrices.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import expit, log_expit, logit
@@ -17,13 +17,11 @@ from ..._math.arrays import Array
 from ..._math.conjugate import Betas, LogOdds, LogRates
 from ..._work.run import Run
 from ..trials import TAILS, AnalysisPlan, Reversal
+from .binomial_algebra import BinomialAlgebra
 from .exact_trials import Analyst
 from .operating import TIE, Chances, Operating, Truths
 from .rates import RATIO_SCALES, log_binomial
 from .updates import Mixture, Update
-
-if TYPE_CHECKING:
-    from .binomial import BinomialModel
 
 EFFECTS = ("theta", "risk_difference", "log_odds_ratio", *RATIO_SCALES)
 _NEGLIGIBLE = 1e-9
@@ -83,7 +81,7 @@ def _possible(size: int, rates: list[float], whole: bool) -> Array:
     return events if whole and size <= _SMALL else np.arange(likely[0], likely[-1] + 1)
 
 
-def _treated_size(model: "BinomialModel", rule: Rule) -> int:
+def _treated_size(model: BinomialAlgebra, rule: Rule) -> int:
     """Return the treated patients, or 0 where the rule does not look at them."""
     return model.treated[1] if model.treated and rule.effect != "theta" else 0
 
@@ -91,12 +89,12 @@ def _treated_size(model: "BinomialModel", rule: Rule) -> int:
 class EventIntegral:
     """P(effect < threshold) under any posterior of the control rate, for each of some treated counts."""
 
-    def __init__(self, model: "BinomialModel", rule: Rule, treated: Array) -> None:
+    def __init__(self, model: BinomialAlgebra, rule: Rule, treated: Array) -> None:
         self.rule, self.arm = rule, None if rule.effect == "theta" else model.treated_posterior(treated)
-        history = model.past[1] if model.info.each else min(model.past[1], _LARGE_HISTORY)
+        history = model.deltas.patients_to_resolve(model.historical_counts[1], _LARGE_HISTORY)
         self.patients = max(model.size + history, 0.0 if self.arm is None else float(self.arm.a[0] + self.arm.b[0]))
         self.near_history: Array = np.zeros(0)
-        if history < model.past[1]:
+        if history < model.historical_counts[1]:
             pooled = LogOdds(*model.prior(np.ones(1)))
             distances = np.sqrt(pooled.variance) * np.sinh(np.arange(-40, 41) / 4)
             self.near_history = pooled.mean + distances[np.abs(distances) < 2]
@@ -127,7 +125,7 @@ class EventIntegral:
         raise InputError("Under one of the priors the posterior is too sharp to integrate. Use a wider prior.")
 
 
-def covers(model: "BinomialModel", rule: Rule, update: Update, treated: float, truth: float) -> bool:
+def covers(model: BinomialAlgebra, rule: Rule, update: Update, treated: float, truth: float) -> bool:
     """Return whether one outcome's equal-tailed interval holds the true effect."""
     (below,) = EventIntegral(model, replace(rule, threshold=truth), np.array([treated])).below(update)
     return bool(TAILS[0] <= below <= TAILS[1])
@@ -136,14 +134,14 @@ def covers(model: "BinomialModel", rule: Rule, update: Update, treated: float, t
 class BinomialOperating(Operating):
     """The posterior probability of the rule's event for every outcome, as `simulate` and `design` both use it."""
 
-    def __init__(self, model: "BinomialModel", rule: Rule, events: Array, treated: Array, below: Array) -> None:
+    def __init__(self, model: BinomialAlgebra, rule: Rule, events: Array, treated: Array, below: Array) -> None:
         """`below` is P(effect < threshold), as (priors, control counts, treated counts)."""
         self.rule, self.events, self.treated = rule, events, treated
         self.size, self.treated_size = model.size, _treated_size(model, rule)
         self.probabilities = np.asarray(rule.probability(below))
 
     @classmethod
-    def of(cls, model: "BinomialModel", plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Self:
+    def of(cls, model: BinomialAlgebra, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Self:
         """Analyse the outcomes. Without `whole`, those are left out that could not change a chance's sixth decimal."""
         checks.choice(plan.rule.effect, "effect to design for", EFFECTS)
         events = _possible(model.size, [truth["theta"] for truth in truths], whole)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 from scipy.special import expit, logit, ndtr
@@ -16,12 +16,10 @@ from ..._math.distribution import SCORES
 from ..._work.run import Run
 from ..trials import AnalysisPlan, Trials, tidy
 from . import comparators
+from .binomial_algebra import BinomialAlgebra
 from .binomial_operating import EFFECTS, BinomialOperating, EventIntegral, covers
 from .exact_trials import Analyst, summarize, theta_summaries
 from .rates import RATIO_SCALES, log_binomial
-
-if TYPE_CHECKING:
-    from .binomial import BinomialModel
 
 _NEGLIGIBLE = 1e-10
 _SCALES = {"log_odds_ratio": LogOdds, **RATIO_SCALES}
@@ -30,11 +28,11 @@ _DOUBTFUL = 5e-4
 """A truth within this share of an interval's width from its end is placed by the exact integral."""
 
 
-def true_values(model: "BinomialModel", truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+def true_values(model: BinomialAlgebra, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
     """Drift moves the control rate. The treated rate follows it, unless the truth gives that rate itself."""
     for name in (*truth, *drift):
         checks.choice(name, "true value", ("theta",) if name in drift else model.effects)
-    start = truth.get("theta", model.past[0] / model.past[1])
+    start = truth.get("theta", model.historical_counts[0] / model.historical_counts[1])
     theta = checks.number(tidy(start + drift.get("theta", 0), start), "The true rate theta, with its drift,", 0, 1)
     if not model.treated:
         return {"theta": theta}
@@ -102,7 +100,7 @@ def _contrasts(
             np.sqrt(arm.variance + control.sd**2),
         )
         if rule.effect in RATIO_SCALES:
-            model = cast("BinomialModel", analyst.model.with_outcome(outcome))
+            model = cast(BinomialAlgebra, analyst.model.with_outcome(outcome))
             summary[:, 0] = model.ratio_moment(rule.effect, Betas(arm.a, arm.b), update, 1)
             summary[:, 1:] = np.exp(summary[:, 1:])
         rest = np.tile((analyst.mean_delta(prior, update), 0), (len(summary), 1))
@@ -122,7 +120,7 @@ def _one_arm(analyst: Analyst, integral: EventIntegral, jobs: list[tuple[float, 
 
 
 def _treated_nodes(
-    model: "BinomialModel", plan: AnalysisPlan, events: Array, treated: Array
+    model: BinomialAlgebra, plan: AnalysisPlan, events: Array, treated: Array
 ) -> tuple[Betas | LogOdds | LogRates, tuple[Array, Array]]:
     """Return the treated posteriors on the effect's scale, and the nodes that `_contrasts` takes."""
     effect = plan.rule.effect
@@ -149,13 +147,13 @@ def _coverage(
     doubtful = (np.minimum(np.abs(low - truth), np.abs(high - truth)) < _DOUBTFUL * width) & (mass > 1e-6)
     for row, column in np.argwhere(doubtful):
         update = analyst.update(analyst.plan.priors[prior], *jobs[row])
-        model = cast("BinomialModel", analyst.model)
+        model = cast(BinomialAlgebra, analyst.model)
         covered[row, column] = covers(model, analyst.plan.rule, update, treated[column], truth)
     return float(mass[covered].sum() / mass.sum())
 
 
 def enumerate_trials(
-    model: "BinomialModel", plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
+    model: BinomialAlgebra, plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
 ) -> list[Trials]:
     """Return every outcome's analysis, and its probability under each truth."""
     analyst, effect = Analyst(model, plan), checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)

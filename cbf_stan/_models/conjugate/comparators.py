@@ -1,7 +1,6 @@
 """The priors with no δ on a rate or a mean: MAP, robust MAP, SAM and a pasted mixture."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,29 +9,27 @@ from ..._core.priors import MAP, SAM, ControlPrior, Prior, Robust, informative_p
 from ..._math import spline
 from ..._math.arrays import normalize
 from ..._math.distribution import Tabulated, from_masses
-from ..sam import MEAN, PROPORTION, sam_weight
+from ..sam import sam_weight
+from .algebra import ConjugateAlgebra
 from .updates import Blend, Mixture, Update
 
-if TYPE_CHECKING:
-    from .exact import ExactModel
 
-
-def informative(model: "ExactModel", part: MAP | ControlPrior, observed: bool) -> Update:
+def informative(model: ConjugateAlgebra, part: MAP | ControlPrior, observed: bool) -> Update:
     if isinstance(part, MAP):
-        return model.predictive(part, observed)[0]
-    components, weights = model.pasted(part)
+        return model.map_distribution(part, observed)[0]
+    components, weights = model.control_prior_mixture(part)
     return model.mixture(components.take(weights > 0), np.log(weights[weights > 0] / weights.sum()), observed)
 
 
-def informative_weight(model: "ExactModel", prior: Robust) -> float:
+def informative_weight(model: ConjugateAlgebra, prior: Robust) -> float:
     model.robust_deltas(prior)
     if not isinstance(prior, SAM):
         return prior.weight
     mean = model.historical_mean if prior.informative is None else informative(model, prior.informative, False).mean
-    return sam_weight(model.log_likelihood, mean, prior, PROPORTION if model.rates else MEAN)
+    return sam_weight(model.log_likelihood, mean, prior, model.possible_means)
 
 
-def update(model: "ExactModel", prior: Robust | ControlPrior, observed: bool = True) -> Update:
+def update(model: ConjugateAlgebra, prior: Robust | ControlPrior, observed: bool = True) -> Update:
     """The posterior under it, or the prior itself."""
     if isinstance(prior, ControlPrior):
         return informative(model, prior, observed)
@@ -49,9 +46,9 @@ def update(model: "ExactModel", prior: Robust | ControlPrior, observed: bool = T
     return Blend.of(informative(model, part, observed), vague, weight, before.node_mass())
 
 
-def tau_table(model: "ExactModel", prior: MAP, found: Update) -> Tabulated:
+def tau_table(model: ConjugateAlgebra, prior: MAP, found: Update) -> Tabulated:
     """The mass is a smooth, even function of the nodes' index, so a spline gives the finer steps that a table needs."""
-    tau, mass = model.predictive(prior, False)[1], found.node_mass()
+    tau, mass = model.map_distribution(prior, False)[1], found.node_mass()
     place = np.arange(-len(tau), len(tau)) + 0.5
     columns = [np.append(-tau[::-1], tau), np.log(np.append(mass[::-1], mass) + 1e-25 * mass.max())]
     fine = np.arange(1 / 32, len(tau) - 0.5, 1 / 16)
@@ -59,12 +56,12 @@ def tau_table(model: "ExactModel", prior: MAP, found: Update) -> Tabulated:
     return from_masses(values, normalize(log_mass))
 
 
-def settings_taken(model: "ExactModel", prior: Prior) -> Diagnostics:
+def map_diagnostics(model: ConjugateAlgebra, prior: Prior) -> Diagnostics:
     part = informative_part(prior) if isinstance(prior, Robust) else None
     if not isinstance(part, MAP):
         return Diagnostics()
     found = model.map_settings(part)
-    if not model.rates and getattr(prior, "weight", 0) < 1:
+    if getattr(prior, "weight", 0) < 1:
         assert isinstance(prior, Robust)
-        found["vague_sd"] = float(model.vague_part(prior, informative(model, part, False)).variance[0] ** 0.5)
+        found |= model.vague_settings(prior, part)
     return Diagnostics({"map_prior": found if found["mean_sd"] < np.inf else found | {"mean": None, "mean_sd": None}})

@@ -1,30 +1,18 @@
 """What a prior on a rate or a mean says before the trial, and how many patients it is worth."""
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.special import expit, ndtr
 
 from ..._core.estimate import Estimate
-from ..._core.priors import MAP, ControlPrior, Fixed, Hypothesis, Robust, informative_part, parts
+from ..._core.priors import MAP, ControlPrior
 from ..._math.arrays import Array
 from ..._math.conjugate import Betas, Components, LogOdds
 from ..._math.distribution import SCORES
-from ..prior_summary import PriorSummary
 from . import comparators
-from .support import Support
+from .algebra import ConjugateAlgebra
 from .updates import Grid, Mixture, Update
 
-if TYPE_CHECKING:
-    from .exact import ExactModel
-
-_ELIR = "the expected local information ratio (ELIR)"
-_NO_SD = "An effective sample size needs one patient's SD: give sd (--sd) or historical_patients."
-_DIVERGES = (
-    "This prior has no effective sample size: its tails are so heavy that the ELIR does not converge. A smaller "
-    "tau_scale, or an initial prior with shapes of at least 1, gives it one."
-)
+ELIR = "the expected local information ratio (ELIR)"
 
 
 def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
@@ -43,16 +31,16 @@ def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
     size = whole - 2 * prior.flat_weight()
     if not (abs(whole - central) < 0.2 + 0.02 * abs(central) and size > -0.01):
         return None
-    return Estimate(max(0.0, round(size, 6)), 0.0, _ELIR)
+    return Estimate(max(0.0, round(size, 6)), 0.0, ELIR)
 
 
-def patients_borrowed(model: "ExactModel", part: MAP | ControlPrior, weight: float) -> Estimate | None:
+def patients_borrowed(model: ConjugateAlgebra, part: MAP | ControlPrior, weight: float) -> Estimate | None:
     """Return the patients borrowed through an informative part that has this posterior weight.
 
     The part is itself a mixture, and the data can turn from its sharp components to its vague ones. Its effective
     sample size before the trial would then count patients that were not borrowed.
     """
-    if not model.rates and model.patient_sd is None:
+    if not model.has_patient_information:
         return None
     before, after = (comparators.informative(model, part, observed) for observed in (False, True))
     if isinstance(part, ControlPrior):
@@ -89,35 +77,3 @@ def _precisions_given_tau(prior: Update) -> Array:
     mass = np.maximum(joint.sum(axis=0), 1e-300)
     spread = ((prior.logit[:, None] - prior.logit @ joint / mass) ** 2 * joint).sum(axis=0) / mass
     return 1 / np.maximum(spread, prior.prior.tau**2)
-
-
-def _power_prior(model: "ExactModel", prior: Hypothesis | Fixed) -> Mixture:
-    if isinstance(prior, Fixed):
-        return Mixture(components=model.prior_components(np.array([prior.delta])), weights=np.ones(1))
-    support = Support.of(model, [prior], True)
-    weights = np.exp(support.log_priors[0])
-    # A flat prior has no place in a mixture. The lattice gives it only a trace of mass.
-    used = (weights > 1e-18) & (model.rates | (support.log_delta > -200))
-    components = support.at(model, used).prior_components(np.exp(support.log_delta[used]))
-    return Mixture(components=components, weights=weights[used] / weights[used].sum(), many=model.info.each)
-
-
-def describe(model: "ExactModel", prior: Hypothesis | Fixed | Robust | ControlPrior) -> PriorSummary:
-    if prior == Fixed(0) and not model.rates:
-        note = "With no borrowing the prior is flat, so it has no mean or quantiles."
-        return PriorSummary(model.words, {}, Estimate(0.0, 0.0, _ELIR), notes=(note,))
-    found = (
-        _power_prior(model, prior) if isinstance(prior, Hypothesis | Fixed) else comparators.update(model, prior, False)
-    )
-    table = found.table()
-    if isinstance(prior, Hypothesis) and not model.rates:
-        # Near 0 the total weight has a density like s^(order − 1), and θ's variance is in proportion to 1 / s.
-        order = min(part.a for _, part in parts(prior)) * (len(model.info.studies) if model.info.each else 1)
-        table = replace(table, mean=table.mean if order > 0.5 else np.nan, sd=table.sd if order > 1 else np.inf)
-    tables = {"theta": table}
-    if isinstance(prior, Robust) and isinstance(part := informative_part(prior), MAP):
-        tables["tau"] = comparators.tau_table(model, part, found)
-    known = model.rates or model.patient_sd is not None
-    size = effective_size(found, model.patient_sd) if known else None
-    notes = () if size is not None else (_DIVERGES if known else _NO_SD,)
-    return PriorSummary(model.words, tables, size, notes=notes, diagnostics=comparators.settings_taken(model, prior))

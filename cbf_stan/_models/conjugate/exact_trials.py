@@ -1,58 +1,42 @@
 """The analysis of every outcome of a conjugate model, many at a time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from ..._core.priors import Comparator, ControlPrior, EmpiricalBayes, Fixed, Hypothesis, Prior, Robust
+from ..._evidence.selection import select_prior
 from ..._math.arrays import Array
 from ..._math.conjugate import moments
-from ..._math.criterion import NULL, Criterion
+from ..._math.criterion import NULL
 from ..._math.distribution import SCORES
 from ..._math.quadrature import highest_delta
 from ..._work.run import Run
 from ..trials import TAILS, AnalysisPlan
 from . import comparators
-from .exact import ExactModel
-from .support import ExactEvidence, Support
+from .base import ConjugateModel
+from .evidence import ExactEvidence
 from .updates import Mixture, Update
-
-_BATCH = 12
 
 
 class Analyst:
     """Gives the posterior of any outcome under each of the plan's priors."""
 
-    def __init__(self, model: ExactModel, plan: AnalysisPlan) -> None:
+    def __init__(self, model: ConjugateModel, plan: AnalysisPlan) -> None:
         self.model, self.plan = model, plan
         self.calibrates = any(isinstance(prior, str) for prior in plan.priors)
-        grid = plan.calibration_settings.priors
-        # Each prior on a lattice has its cost, so the grid is left out unless it is used.
-        self.grid = grid if self.calibrates or not model.info.each else grid[-1:]
-        self.hypotheses = [*self.grid, *(prior for prior in plan.priors if isinstance(prior, Hypothesis))]
-        fineness = model.typical_support().fineness if model.info.each else 1
-        self.support = self.choosing = Support.of(model, self.hypotheses, True, fineness)
-        if model.info.each and self.calibrates:
-            self.choosing = replace(Support.of(model, grid, False), coarse=Support.of(model, grid, False, 0.5))
+        others = [prior for prior in plan.priors if isinstance(prior, Hypothesis)]
+        supports = model.deltas.trial_supports(model, plan.calibration_settings.priors, others, self.calibrates)
+        self.hypotheses, self.support, self.selection_support = supports
 
     def choose(self, outcome: float) -> int:
-        """The index among `hypotheses` of the prior that calibration selects."""
-        count = len(self.grid)
+        """Return the index among `hypotheses` of the prior that calibration selects, or 0 if no prior needs it."""
         if not self.calibrates:
-            return count - 1
-        evidence = ExactEvidence(self.model.with_outcome(outcome), self.choosing.first(count))
-        pool, observed = evidence.replicate(Run(0)), evidence.observed
-        # A score is at most its log Bayes factor, so most hypotheses never need their replicates sorted.
-        order, best, chosen = np.argsort(-observed, kind="stable"), 0.0, count - 1
-        for batch in np.split(order, range(_BATCH, len(order), _BATCH)):
-            if observed[batch[0]] <= best:
-                break
-            criterion = Criterion(observed[batch], pool.excess[batch], pool.weights[batch])
-            index = criterion.select(self.plan.calibration_settings.hpdi)
-            if index != NULL and (score := criterion.survival[index] * observed[batch[index]]) > best:
-                best, chosen = score, int(batch[index])
-        return chosen
+            return 0
+        settings = self.plan.calibration_settings
+        evidence = ExactEvidence(self.model.with_outcome(outcome), self.selection_support)
+        index = select_prior(evidence, settings, Run(0)).index  # nothing is drawn, so any seed serves
+        return len(settings.priors) - 1 if index == NULL else index
 
     def update(self, prior: Prior | str, outcome: float, chosen: int) -> Update:
         model = self.model.with_outcome(outcome)
@@ -64,7 +48,7 @@ class Analyst:
             return model.update_fixed(highest_delta(model.own_evidence, self.support.nodes.log_delta))
         assert isinstance(prior, str | Hypothesis)
         index = chosen if isinstance(prior, str) else self.hypotheses.index(prior)
-        return model.update_on(self.support, index)
+        return self.support.posterior(model, index)
 
     def mean_delta(self, prior: Prior | str, update: Update) -> float:
         if isinstance(prior, Comparator) or not isinstance(update, Mixture):
@@ -88,7 +72,7 @@ def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> A
 
 def theta_summaries(given: list[Update]) -> Array:
     """Return the mean of θ and the ends of its interval under each update, as (updates, 3)."""
-    updates = [each for each in given if isinstance(each, Mixture) and len(each.delta) and not each.many]
+    updates = [each for each in given if isinstance(each, Mixture) and each.has_one_delta]
     if not updates:  # they have no components in common
         tables = (each.table(None, SCORES[::2]) for each in given)
         return np.array([(table.mean, *table.quantile(TAILS)) for table in tables])

@@ -6,7 +6,6 @@ control estimate. So nothing is discrete, and the chance is continuous in the le
 """
 
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
@@ -18,12 +17,10 @@ from ..._work.run import Run
 from ..trials import AnalysisPlan, Reversal
 from .boundary import LEVEL_SCORES, Boundary, chance_of_runs, interpolated, normal_masses
 from .exact_trials import Analyst
+from .normal_algebra import NormalAlgebra
 from .normal_panels import Panel, covering_cells, ends_of, refined, selection_panels
 from .operating import Chances, Operating, Truths
 from .updates import Blend, Mixture, Update
-
-if TYPE_CHECKING:
-    from .normal import NormalModel
 
 EFFECTS = ("theta", "mean_difference")
 DESIGN_REACH = 6.5
@@ -71,20 +68,20 @@ def quantiles(components: Normals, weights: Array) -> Array:
 class NormalAnalysis:
     """The analyses of the control estimates that lie within `reach` standard errors of some truths."""
 
-    def __init__(self, model: "NormalModel", plan: AnalysisPlan, truths: Truths, reach: float, run: Run) -> None:
+    def __init__(self, model: NormalAlgebra, plan: AnalysisPlan, truths: Truths, reach: float, run: Run) -> None:
         self.model, self.rule, self.run = model, plan.rule, run
         self.sign = 1 if plan.rule.side == "above" else -1
-        centres = (np.array([truth["theta"] for truth in truths]) - model.past) / model.se
+        centres = (np.array([truth["theta"] for truth in truths]) - model.historical_estimate) / model.se
         # The truth farthest from the history sets the nodes of δ.
-        self.analyst = Analyst(model.with_outcome(model.past + model.se * np.abs(centres).max()), plan)
+        self.analyst = Analyst(model.with_outcome(model.historical_estimate + model.se * np.abs(centres).max()), plan)
         self.cells = covering_cells(centres, reach)
         self.selected = selection_panels(self.analyst, model, self.cells, run) if self.analyst.calibrates else []
         self.posterior = cache(self._posterior)
         self.treated_se = self.treated_variance = self.treated_shift = 0.0
         if model.treated and plan.rule.effect != "theta":
-            treated = model.treated_posterior(np.array([model.past]))
+            treated = model.treated_posterior(np.array([model.historical_estimate]))
             self.treated_se, self.treated_variance = model.treated[1], float(treated.variance[0])
-            self.treated_shift = float(treated.mean[0] - model.past)
+            self.treated_shift = float(treated.mean[0] - model.historical_estimate)
         self.treated_slope = self.treated_variance / self.treated_se**2 if self.treated_se else 0.0
         """From the history, the treated posterior's mean is `treated_shift` plus this times the estimate."""
 
@@ -106,9 +103,9 @@ class NormalAnalysis:
         With two arms each component is widened by the treated posterior's variance, so that the difference in means is
         the treated posterior's mean less a draw from this mixture.
         """
-        update = self.analyst.update(prior, self.model.past + self.model.se * place, choice)
+        update = self.analyst.update(prior, self.model.historical_estimate + self.model.se * place, choice)
         components, weights = as_normals(update)
-        widened = Normals(components.mean - self.model.past, components.variance + self.treated_variance)
+        widened = Normals(components.mean - self.model.historical_estimate, components.variance + self.treated_variance)
         return widened, weights, self.analyst.mean_delta(prior, update)
 
     def _boundary(self, prior: Prior | str) -> Boundary:
@@ -116,21 +113,21 @@ class NormalAnalysis:
 
         def score(job: tuple[float, int]) -> Array:
             components, weights, _ = self.posterior(prior, *job)
-            return self.sign * scores_above(components, weights, np.array([threshold - model.past]))[0]
+            return self.sign * scores_above(components, weights, np.array([threshold - model.historical_estimate]))[0]
 
         def hurdles(job: tuple[float, int]) -> Array:
             means = quantiles(*self.posterior(prior, *job)[:2])[:: self.sign] + threshold
             return self.sign * (means - self.treated_shift) / self.treated_slope
 
         if self.treated_se:
-            sd = np.hypot(self.treated_se, min(model.se, model.past_se) / self.treated_slope)
+            sd = np.hypot(self.treated_se, min(model.se, model.historical_se) / self.treated_slope)
             panels, values = refined(self._first_panels(prior), hurdles, lambda rows: rows[:, _CHECKED_LEVELS] / sd)
         else:
             # Scores that no level can reach need no accuracy.
             panels, values = refined(
                 self._first_panels(prior), score, lambda scores: scores * (scores.min() < 8 and scores.max() > -8)
             )
-        return Boundary(model.past, model.se, ends_of(panels), values, self.sign, self.treated_se)
+        return Boundary(model.historical_estimate, model.se, ends_of(panels), values, self.sign, self.treated_se)
 
     def operating(self) -> "NormalOperating":
         priors = self.analyst.plan.priors

@@ -6,7 +6,6 @@ stretches are covered, so every simulation and design of one model analyses the 
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from ..._math.arrays import Array
 from ..._work.run import Run
 from .boundary import POINTS
 from .exact_trials import Analyst
-
-if TYPE_CHECKING:
-    from .normal import NormalModel
+from .normal_algebra import NormalAlgebra
 
 Panel = tuple[float, float, int]
 """Its two ends, and the index of the prior that calibration selects on it."""
@@ -39,16 +36,15 @@ def _precision(change: float) -> float:
     return 2**-9 if change <= 0.15 else 2**-14
 
 
-def selection_panels(analyst: Analyst, model: "NormalModel", cells: list[int], run: Run) -> list[Panel]:
+def selection_panels(analyst: Analyst, model: NormalAlgebra, cells: list[int], run: Run) -> list[Panel]:
     """Return the cells, cut wherever calibration changes its choice of prior."""
     medians = np.array([prior.quantile(0.5) for prior in analyst.hypotheses])
-    # With one δ the choice depends only on the distance from the history.
-    mirrored = {cell: cell < 0 and not model.info.each for cell in cells}
+    mirrored = {cell: model.deltas.is_mirrored(cell) for cell in cells}
     starts = {-cell - 1 if mirror else cell for cell, mirror in mirrored.items()}
     todo = sorted({start + step for start in starts for step in np.arange(0, 1 + _STEP, _STEP).tolist()})
     known: dict[float, int] = {}
     while todo:
-        outcomes = [model.past + model.se * place for place in todo]
+        outcomes = [model.historical_estimate + model.se * place for place in todo]
         known.update(zip(todo, run.map(analyst.choose, outcomes, "Selections", threads=True), strict=True))
         todo = [
             (low + high) / 2

@@ -1,7 +1,6 @@
 """Trials that give a normal estimate, by quadrature over that estimate."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,21 +14,19 @@ from ..._work.run import Run
 from ..trials import FIELDS, TAILS, AnalysisPlan, Trials, tidy
 from .boundary import POINTS, Boundary, chance_of_runs, gauss_nodes, normal_masses, positive_runs
 from .exact_trials import summarize
+from .normal_algebra import NormalAlgebra
 from .normal_operating import EFFECTS, NormalAnalysis, scores_above
 from .normal_panels import ends_of, points_of
-
-if TYPE_CHECKING:
-    from .normal import NormalModel
 
 _REACH = 5.0
 """In standard errors. Estimates further from a truth have a chance under one in a million."""
 
 
-def true_values(model: "NormalModel", truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+def true_values(model: NormalAlgebra, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
     """Drift moves the control mean. The treated mean follows it, unless the truth gives that mean itself."""
     for name in (*truth, *drift):
         checks.choice(name, "true value", ("theta",) if name in drift else model.quantities)
-    theta = truth.get("theta", model.past)
+    theta = truth.get("theta", model.historical_estimate)
     if drift.get("theta"):
         theta = tidy(theta + drift["theta"], theta)
     model.check_reach(theta, "The true theta")
@@ -110,7 +107,7 @@ def _two_arm_coverage(analysis: NormalAnalysis, boundary: Boundary, truth: dict[
 
 
 def integrate_trials(
-    model: "NormalModel", plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
+    model: NormalAlgebra, plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
 ) -> list[Trials]:
     """Return each truth's operating characteristics, as integrals over the estimates."""
     checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)

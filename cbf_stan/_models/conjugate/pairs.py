@@ -27,11 +27,6 @@ def pairs(value: Any) -> list[Any]:
     return items if any(map(_items, items)) else [value]
 
 
-def several_note(studies: int, each: bool) -> tuple[str, ...]:
-    way = "have a delta each, under a Beta prior" if each else "are combined under one delta"
-    return (f"The {studies} historical studies {way}.",) if studies > 1 else ()
-
-
 def labels(studies: int) -> tuple[str, ...]:
     return tuple(f"Study {place}" for place in range(1, studies + 1)) if studies > 1 else ()
 

@@ -71,23 +71,30 @@ class Mixture(Update):
     weights: Array
     delta: Array = field(default_factory=lambda: np.zeros(0))
     """Of each component, if it is a power prior. With a δ for each study, their mean by information."""
-    many: bool = False
-    """Whether the components lie on a lattice, so that alike ones are worth merging."""
+
+    @property
+    def has_one_delta(self) -> bool:
+        """Whether the components come from the power priors of one history, at the values `delta`."""
+        return len(self.delta) > 0
 
     @property
     def mean(self) -> float:
         return float(self.weights @ self.components.mean)
 
     def compact(self) -> tuple[Components, Array]:
-        """Return the components and their weights, with a lattice's alike components merged."""
-        return merged(self.components, self.weights) if self.many else (self.components, self.weights)
+        """Return the components and their weights, merged where that is worth the work."""
+        return self.components, self.weights
+
+    def _negligible_weight(self, at_edge: Array) -> Array:
+        """Return the weight up to which each component is ignored, given which have a moment that just diverges."""
+        return np.zeros(at_edge.shape)
 
     def _on(self, scale: Scale) -> tuple[Components | LogOdds | LogRates, Array]:
         components, weights = self.compact()
         return scale(components.a, components.b) if scale and isinstance(components, Betas) else components, weights
 
     def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
-        return tabulate(*self._on(scale), scores, thorough=self.many or not len(self.delta))
+        return tabulate(*self._on(scale), scores, thorough=not self.has_one_delta)
 
     def sharpest(self, scale: Scale) -> float:
         components, weights = self._on(scale)
@@ -97,8 +104,7 @@ class Mixture(Update):
         """With i = 1..k, E[odds^−k] = Π (b + i − 1) / (a − i) and E[rate^−k] = Π (a + b − i) / (a − i)."""
         assert isinstance(self.components, Betas)
         steps, a, b = np.arange(1, power + 1)[:, None], self.components.a, self.components.b
-        # A lattice has a trace of mass at no borrowing, which the prior itself has not.
-        used = self.weights > np.where(self.many & (a == power), 1e-9, 0)
+        used = self.weights > self._negligible_weight(a == power)
         if (spare := a[used] - steps).min() <= 0:
             return np.inf
         return float(self.weights[used] @ ((b[used] + (steps - 1 if odds else spare)) / spare).prod(axis=0))
@@ -135,6 +141,22 @@ class Mixture(Update):
     def flat_weight(self) -> float:
         parts = self.components
         return float(self.weights @ ((parts.a == 1) & (parts.b == 1))) if isinstance(parts, Betas) else 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LatticeMixture(Mixture):
+    """A mixture with a component for each point of a lattice. They are so many that alike ones are worth merging."""
+
+    @property
+    def has_one_delta(self) -> bool:
+        return False
+
+    def compact(self) -> tuple[Components, Array]:
+        return merged(self.components, self.weights)
+
+    def _negligible_weight(self, at_edge: Array) -> Array:
+        # A lattice has a trace of mass at no borrowing, which the prior itself has not.
+        return np.where(at_edge, 1e-9, 0)
 
 
 _FROM_LOGIT: dict[Scale, Callable[[Array], Array]] = {None: expit, LogOdds: np.asarray, LogRates: log_expit}

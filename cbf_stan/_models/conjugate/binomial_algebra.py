@@ -1,0 +1,169 @@
+"""The Beta-binomial algebra of a response rate θ, and of a treated arm's rate beside it."""
+
+import copy
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+
+from ..._core import checks
+from ..._core.errors import InputError
+from ..._core.priors import MAP, Beta, ControlPrior, Robust
+from ..._evidence.records import check_pool_size
+from ..._math.arrays import Array, log_sum_exp
+from ..._math.conjugate import Betas, Components
+from ..._math.hierarchy import LogitPredictive
+from ..._math.lattice import Lattice
+from ..sam import PROPORTION
+from .base import ConjugateModel
+from .pairs import refuse_vague_sd
+from .rates import log_beta_binomial, log_binomial, log_choose
+from .updates import Grid, Mixture, Update
+
+
+@lru_cache(maxsize=16)
+def _predictive(studies: tuple[tuple[int, int], ...], mean: float, mean_sd: float, tau_scale: float) -> LogitPredictive:
+    events, sizes = np.array(studies, float).T
+    return LogitPredictive.of(events, sizes, mean, mean_sd, tau_scale)
+
+
+class BinomialAlgebra(ConjugateModel):
+    """The likelihood and the priors of counts. The outcome is the number of events among the current controls."""
+
+    possible_means = PROPORTION
+    size: int
+    """The current patients; with two arms, those of the control arm."""
+    studies: list[tuple[int, int]]
+    """The events and the patients of each historical study."""
+    historical_counts: tuple[Any, int]
+    """The pooled events and patients. On a lattice the events are an array, with a value for each point."""
+    treated: tuple[int, int] | None
+    """The events and the patients of the treated arm."""
+    initial: Beta
+    treated_initial: Beta
+
+    @property
+    def has_patient_information(self) -> bool:
+        return True
+
+    @property
+    def depth(self) -> float:
+        return float(np.log(self.historical_counts[1]))
+
+    @property
+    def historical_mean(self) -> float:
+        return float(Betas(*self.prior(np.ones(1))).mean[0])
+
+    def with_historical_mean(self, means: Array) -> Self:
+        other = copy.copy(self)
+        other.historical_counts = (means * self.historical_counts[1], self.historical_counts[1])
+        return other
+
+    def expected(self, theta: float) -> float:
+        return theta * self.size
+
+    def prior(self, delta: Array) -> tuple[Array, Array]:
+        events, trials = self.historical_counts
+        return self.initial.a + delta * events, self.initial.b + delta * (trials - events)
+
+    def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
+        return log_beta_binomial(outcomes[:, None], self.size, *self.prior(np.exp(log_delta)))
+
+    def log_likelihood(self, mean: float) -> float:
+        return float(log_binomial(np.array(self.outcome), self.size, np.array(mean))) if 0 <= mean <= 1 else -np.inf
+
+    def components(self, delta: Array) -> Betas:
+        a, b = self.prior(delta)
+        return Betas(a + self.outcome, b + (self.size - self.outcome))
+
+    def prior_components(self, delta: Array) -> Betas:
+        return Betas(*self.prior(delta))
+
+    def conjugate(self, prior: Components) -> tuple[Betas, Array]:
+        assert isinstance(prior, Betas)
+        posterior = Betas(prior.a + self.outcome, prior.b + (self.size - self.outcome))
+        return posterior, log_beta_binomial(np.array(self.outcome), self.size, prior.a, prior.b)
+
+    def robust_deltas(self, prior: Robust) -> Array:
+        refuse_vague_sd(prior)
+        return np.array([1.0, 0.0])
+
+    def control_prior_mixture(self, prior: ControlPrior) -> tuple[Betas, Array]:
+        if prior.beta is None:
+            raise InputError("A prior on a rate is a mixture of Betas: give ControlPrior(beta=[(weight, a, b), ...]).")
+        weights, a, b = np.array(prior.beta).T
+        return Betas(a, b), weights
+
+    def map_settings(self, prior: MAP) -> dict[str, float]:
+        """All are on the logit scale, where larger values would say only that every rate is 0 or 1."""
+        return {
+            "mean": checks.number(prior.mean or 0, "MAP's mean, which is a logit,", -20, 20),
+            "mean_sd": checks.number(prior.mean_sd or 2, "MAP's mean_sd, on the logit scale,", 1e-4, 1000),
+            "tau_scale": checks.number(prior.tau_scale or 1, "MAP's tau_scale, on the logit scale,", 1e-4, 10),
+        }
+
+    def map_distribution(self, prior: MAP, observed: bool) -> tuple[Grid, Array]:
+        found = _predictive(tuple(sorted(self.studies)), **self.map_settings(prior))
+        events, size = (self.outcome, self.size) if observed else (0, 0)
+        logits, log_mass = found.posterior(events, size)
+        total = float(log_sum_exp(log_mass))
+        marginal = total + float(log_choose(size, np.array(events))) if observed else 0.0
+        grid = Grid(prior=found, logit=logits, log_mass=log_mass - total, log_marginal=marginal, counts=(events, size))
+        return grid, found.tau
+
+    def lattice(self, posterior: bool, fineness: float) -> Lattice:
+        events, sizes = np.array(self.studies, float).T
+        # On the arcsine scale, n patients give a variance of 1 / 4n.
+        past, own = 0.25 / sizes.sum(), 0.0 if posterior else 0.25 / self.size
+        return Lattice.of(sizes / sizes.sum(), events / sizes, True, past, own, self.depth, fineness)
+
+    def replicates_on_nodes(self, delta: Array, mass: Array) -> tuple[Array, Array]:
+        check_pool_size(len(mass), self.size + 1)
+        return self._replicates(np.arange(self.size + 1.0), self.components(delta), mass, blocks=1)
+
+    def replicates_on_lattice(self, delta: Array, mass: Array) -> tuple[Array, Array]:
+        check_pool_size(len(mass), self.size + 1)
+        events, posterior = np.arange(self.size + 1.0), self.components(delta)
+        # A lattice has too many points to spend on counts that cannot occur.
+        sd = np.sqrt(self.size * posterior.variance * (posterior.a + posterior.b + self.size))
+        centre = self.size * posterior.mean
+        events = events[((centre - 8 * sd).min() - 20 <= events) & (events <= (centre + 8 * sd).max() + 20)]
+        return self._replicates(events, posterior, mass, blocks=1 + len(events) * len(delta) // 2**21)
+
+    def _replicates(self, events: Array, posterior: Betas, mass: Array, blocks: int) -> tuple[Array, Array]:
+        """Return those of the counts that can occur (R,), and their probabilities (H, R), computed in blocks."""
+        chances = (
+            np.exp(log_beta_binomial(block[:, None], self.size, posterior.a, posterior.b))
+            for block in np.array_split(events, blocks)
+        )
+        weights = np.hstack([mass @ chance.T for chance in chances])
+        possible = weights.max(axis=0) > 1e-16
+        return events[possible], weights[:, possible]
+
+    def treated_posterior(self, events: Array) -> Betas:
+        assert self.treated
+        return Betas(self.treated_initial.a + events, self.treated_initial.b + (self.treated[1] - events))
+
+    def ratio_moment(self, name: str, arm: Betas, update: Update, power: int) -> Array:
+        """For each treated posterior. With too few events it is infinite.
+
+        Under Beta(a, b), with i < k, E[odds^k] = Π (a + i) / (b − i − 1) and E[rate^k] = Π (a + i) / (a + b + i).
+        """
+        steps, odds = np.arange(1, power + 1)[:, None], name == "odds_ratio"
+        below = arm.b - steps if odds else arm.a + arm.b + steps - 1
+        with np.errstate(divide="ignore"):
+            return self.inverse_moment(update, odds, power) * ((arm.a + steps - 1) / np.maximum(below, 0)).prod(axis=0)
+
+    def inverse_moment(self, update: Update, odds: bool, power: int) -> float:
+        """As the update's own. Under one δ the history's events are added last, so that rounding loses no tiny δ."""
+        if not isinstance(update, Mixture) or not update.has_one_delta:
+            return update.inverse_moment(odds, power)
+        steps, used = np.arange(1, power + 1)[:, None], update.weights > 0
+        delta = update.delta[used]
+        spare = (self.initial.a + self.outcome - steps) + delta * self.historical_counts[0]
+        if spare.min() <= 1e-280:
+            return np.inf
+        failures = self.prior(delta)[1] + (self.size - self.outcome)
+        terms = update.weights[used] * ((failures + (steps - 1 if odds else spare)) / spare).prod(axis=0)
+        diverges = len(update.delta) > 2 and used[0] and terms[0] > 1e-6 * terms.sum()  # as δ goes to 0
+        return np.inf if diverges else float(terms.sum())

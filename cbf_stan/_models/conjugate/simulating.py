@@ -1,0 +1,32 @@
+"""What simulations and designs ask of a conjugate model."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Self
+
+from ..._core.diagnostics import Diagnostics
+from ..._math.arrays import Array
+from ..._work.run import Run
+from ..trials import AnalysisPlan
+from .base import ConjugateModel
+from .operating import Operating, Truths
+
+
+class ExactSimulating(ConjugateModel):
+    """The part of a conjugate model that `simulate`, `design` and `optimal_prior` call."""
+
+    @abstractmethod
+    def outcomes_at(self, theta: float) -> tuple[Array, Array]:
+        """Outcomes and their probabilities, for the mean of a smooth function of them."""
+
+    @property
+    @abstractmethod
+    def standard_errors(self) -> list[float]:
+        """Of the history's estimate of θ, of the current one, and of any treated arm's."""
+
+    @abstractmethod
+    def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Operating:
+        """With `whole`, for a table of the outcomes that succeed as well."""
+
+    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple[Self, Diagnostics]:
+        return self, self.deltas.scenario_diagnostics(self)
