@@ -33,35 +33,37 @@ class PowerPriorAlgebra(ABC):
 
     @abstractmethod
     def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
-        """(outcomes, δ)"""
+        """Return the log marginal likelihood of each outcome under the power prior at each δ, as (outcomes, δ)."""
 
     @abstractmethod
     def components(self, delta: Array) -> Components:
-        """The posterior of θ at each δ."""
+        """Return the posterior of θ at each δ."""
 
     @abstractmethod
     def prior_components(self, delta: Array) -> Components:
-        """The power prior at each δ."""
+        """Return the power prior of θ at each δ."""
 
     @property
     @abstractmethod
-    def historical_mean(self) -> float: ...
+    def historical_mean(self) -> float:
+        """The mean of θ given the whole history and no current data."""
 
     @abstractmethod
     def with_historical_mean(self, means: Array) -> Self:
-        """With a history of the same size that has this mean, or one of these for each δ."""
+        """Return the model with a history of the same size that has this mean, or one of these for each δ."""
 
     @abstractmethod
     def expected(self, theta: float) -> float:
-        """The mean outcome."""
+        """Return the mean outcome at this θ."""
 
     @property
     @abstractmethod
     def depth(self) -> float:
-        """Roughly how far below 0 conflict can push log δ."""
+        """Roughly how far below 0 a conflict with the history can push log δ."""
 
     @abstractmethod
-    def lattice(self, posterior: bool, fineness: float) -> Lattice: ...
+    def lattice(self, for_posterior: bool, fineness: float) -> Lattice:
+        """Return the lattice of the studies' δ. It resolves θ's posterior if `for_posterior`, and else the evidence."""
 
     @abstractmethod
     def replicates_on_nodes(self, delta: Array, mass: Array) -> tuple[Array, Array]:
@@ -83,10 +85,11 @@ class PowerPriorAlgebra(ABC):
         return np.ones(log_delta.shape, bool)
 
     def restore_peaks(self, excess: Array) -> None:
-        """Mend, in place, replicated less observed log Bayes factors (H, R) where outcomes stand for bins."""
+        """Restore, in place, the peaks that binning flattens in replicated less observed log Bayes factors (H, R)."""
         return None
 
     def with_outcome(self, outcome: float) -> Self:
+        """Return a copy of the model with another current outcome."""
         other = copy.copy(self)
         other.outcome = outcome
         return other
@@ -96,23 +99,32 @@ class PowerPriorAlgebra(ABC):
         return self.with_outcome(self.expected(self.historical_mean))
 
     def discretize(self, priors: Sequence[Hypothesis], refine: float = 1.0) -> tuple[Nodes, Array]:
-        """The usual nodes resolve a posterior down to log δ = −15, and spread in proportion below that."""
+        """Return nodes of δ that suit all these priors, and each prior's log mass on them (priors, nodes).
+
+        The usual nodes resolve a posterior down to log δ = −15. They are refined in proportion for a model that goes
+        deeper, and by at least the factor `refine`.
+        """
         return discretize(priors, 1, max(refine, self.depth / 15))
 
     def own_evidence(self, log_delta: Array) -> Array:
+        """Return the log marginal likelihood of the model's own outcome at each log δ."""
         return self.log_evidence(np.array([self.outcome]), log_delta)[0]
 
     def curve(self, nodes: Nodes) -> Curve:
+        """Return the evidence curve of the model's own outcome on these nodes."""
         return Curve(nodes, self.own_evidence(nodes.log_delta))
 
     def update_power(self, log_delta: Array, log_prior: Array) -> Mixture:
+        """Return the posterior of θ under a prior that has the log mass `log_prior` at each of `log_delta`."""
         terms = log_prior + self.own_evidence(log_delta)
-        weights, delta = normalize(terms) if len(terms) > 1 else np.ones(1), np.exp(log_delta)
+        weights = normalize(terms) if len(terms) > 1 else np.ones(1)
+        delta = np.exp(log_delta)
         return Mixture(
             components=self.components(delta), weights=weights, delta=delta, log_marginal=float(log_sum_exp(terms))
         )
 
     def update_fixed(self, delta: float) -> Mixture:
+        """Return the posterior of θ at a fixed δ."""
         with np.errstate(divide="ignore"):
             return self.update_power(np.log([delta]), np.zeros(1))
 
@@ -132,30 +144,33 @@ class ConjugateAlgebra(PowerPriorAlgebra):
 
     @abstractmethod
     def log_likelihood(self, mean: float) -> float:
-        """The log likelihood of θ = mean, up to a constant."""
+        """Return the log likelihood of θ = mean, up to a constant."""
 
     @abstractmethod
     def conjugate(self, prior: Components) -> tuple[Components, Array]:
-        """The posterior and the log marginal likelihood under each component."""
+        """Return the posterior and the log marginal likelihood under each component of a prior."""
 
     @abstractmethod
     def robust_deltas(self, prior: Robust) -> Array:
-        """Those at which the power prior is `RobustMAP`'s informative part and its vague part."""
+        """Return the two δ at which the power prior is `RobustMAP`'s informative part and its vague part.
+
+        A `vague_sd` that the model cannot use is refused.
+        """
 
     @abstractmethod
     def control_prior_mixture(self, prior: ControlPrior) -> tuple[Components, Array]:
-        """Its components and weights."""
+        """Return the components of a `ControlPrior` and their weights, or refuse one of the wrong family."""
 
     @abstractmethod
     def map_settings(self, prior: MAP) -> dict[str, float]:
-        """`mean`, `mean_sd` and `tau_scale`, with the defaults filled in."""
+        """Return a MAP prior's checked `mean`, `mean_sd` and `tau_scale`, with the defaults filled in."""
 
     @abstractmethod
     def map_distribution(self, prior: MAP, observed: bool) -> tuple[Update, Array]:
-        """The MAP prior, or the posterior under it; and its nodes of τ."""
+        """Return the MAP prior of θ, or if `observed` the posterior under it, and the nodes of the heterogeneity τ."""
 
     def vague_part(self, prior: Robust, informative: Update) -> Components:
-        """Beside a MAP or a pasted prior."""
+        """Return the one vague component that is mixed with `informative`, which is a MAP prior or a `ControlPrior`."""
         return self.prior_components(self.robust_deltas(prior)[1:])
 
     def vague_settings(self, prior: Robust, informative: MAP) -> dict[str, float]:
@@ -163,7 +178,7 @@ class ConjugateAlgebra(PowerPriorAlgebra):
         return {}
 
     def mixture(self, components: Components, log_weights: Array, observed: bool) -> Mixture:
-        """This prior, or the posterior under it."""
+        """Return the prior that mixes these components, or if `observed` the posterior under it."""
         if observed:
             components, log_evidence = self.conjugate(components)
             log_weights = log_weights + log_evidence

@@ -24,6 +24,7 @@ class ConjugateModel(ConjugateAlgebra, Model):
         return not isinstance(prior, Commensurate)
 
     def require(self, prior: Prior) -> None:
+        """Refuse a prior that does not apply, or whose settings do not suit this model."""
         super().require(prior)
         part = informative_part(prior) if isinstance(prior, Robust) else prior
         if isinstance(part, ControlPrior):

@@ -29,14 +29,15 @@ from .binomial_operating import BinomialOperating
 from .deltas import choose_deltas
 from .exact import ExactModel
 from .operating import Truths
-from .pairs import labels, pair, pairs
+from .pairs import pair, pairs, study_labels
 from .rates import RATIO_SCALES, corrected_deviance, deviance, log_beta_binomial, log_binomial
 from .updates import Update
 
 _CONTRASTS = ("risk_difference", "risk_ratio", "odds_ratio")
 
 
-def _counts(value: object, name: str, most: float = limits.BINOMIAL_SIZE) -> tuple[int, int]:
+def _checked_counts(value: object, name: str, most: float = limits.BINOMIAL_SIZE) -> tuple[int, int]:
+    """Return the events and trials of the argument `name`, with at most `most` trials. A planned arm has no events."""
     if isinstance(value, Planned) and name != "historical":
         if value.allocation or value.covariates is not None:
             raise InputError("A planned arm of a Binomial model has only a size, such as Planned(100).")
@@ -49,12 +50,13 @@ def _counts(value: object, name: str, most: float = limits.BINOMIAL_SIZE) -> tup
     return events, trials
 
 
-def _rate(counts: tuple[int, int], planned: bool) -> str:
+def _format_rate(counts: tuple[int, int], planned: bool) -> str:
+    """Return counts as text, such as "30/100 (30.0%)" or "100 planned"."""
     return f"{counts[1]} planned" if planned else f"{counts[0]}/{counts[1]} ({counts[0] / counts[1]:.1%})"
 
 
 class BinomialModel(BinomialAlgebra, ExactModel):
-    """See `Binomial`."""
+    """The model behind `Binomial`, whose docstring explains the arguments."""
 
     rates = True
     usual_contrasts = ("risk_difference",)
@@ -75,28 +77,28 @@ class BinomialModel(BinomialAlgebra, ExactModel):
                 raise InputError(f"{name} must be a Beta prior, such as cbf.Beta(0.5, 0.5), not {prior!r}.")
         if treated_initial is not None and treated is None:
             raise InputError("treated_initial is the prior on the treated arm's rate. Give treated too.")
-        own = _counts(current, "current")
-        studies = [_counts(study, "historical", 1e9) for study in pairs(historical)]
+        control = _checked_counts(current, "current")
+        studies = [_checked_counts(study, "historical", 1e9) for study in pairs(historical)]
         self.studies = studies
         self.deltas = choose_deltas(deltas, len(studies))
         self.parameter_label = "the rate" if treated is None else "the control rate"
-        self.outcome, self.size = own
+        self.outcome, self.size = control
         self.historical_counts = (sum(study[0] for study in studies), sum(study[1] for study in studies))
         self.patients = self.historical_counts[1]
-        self.treated = None if treated is None else _counts(treated, "treated")
+        self.treated = None if treated is None else _checked_counts(treated, "treated")
         self.initial = initial
         planned = isinstance(current, Planned) or isinstance(treated, Planned)
-        shown, past = _rate(own, planned), _rate(self.historical_counts, False)
-        description = [{"variable": "Events/trials", "current": shown, "historical": past}]
-        title = f"Binomial: current {shown}, historical {past}"
+        current_text, historical_text = _format_rate(control, planned), _format_rate(self.historical_counts, False)
+        description = [{"variable": "Events/trials", "current": current_text, "historical": historical_text}]
+        title = f"Binomial: current {current_text}, historical {historical_text}"
         if self.treated:
             description[0]["variable"] = "Control events/trials"
-            arm = _rate(self.treated, planned)
-            description.append({"variable": "Treated events/trials", "current": arm, "historical": ""})
-            title = f"Binomial: treated {arm}, controls {shown}, historical controls {past}"
+            treated_text = _format_rate(self.treated, planned)
+            description.append({"variable": "Treated events/trials", "current": treated_text, "historical": ""})
+            title = f"Binomial: treated {treated_text}, controls {current_text}, historical controls {historical_text}"
         settings = {
             "model": "Binomial",
-            "current": list(own),
+            "current": list(control),
             "historical": [list(study) for study in studies],
             "treated": self.treated and list(self.treated),
             "initial": [initial.a, initial.b],
@@ -106,24 +108,25 @@ class BinomialModel(BinomialAlgebra, ExactModel):
         self.info = ModelInfo(
             title,
             settings,
-            {"current": digest(own, self.treated), "historical": digest(studies)},
+            {"current": digest(control, self.treated), "historical": digest(studies)},
             description,
             "risk_difference" if self.treated else "theta",
             0.0 if self.treated else None,
             notes=self.deltas.notes,
             planned=planned,
             no_effect={name: CONTRASTS[name].no_effect for name in _CONTRASTS if self.treated},
-            conflict="" if planned else self.conflict(),
-            studies=labels(len(studies)),
+            conflict="" if planned else self._conflict_sentence(),
+            studies=study_labels(len(studies)),
             study_sizes=tuple(float(size) for _, size in studies) if len(studies) > 1 else (),
             each=self.deltas.per_study,
             heterogeneity=heterogeneity_warning(corrected_deviance(*np.array(studies, float).T), len(studies) - 1),
         )
 
-    def conflict(self) -> str:
+    def _conflict_sentence(self) -> str:
+        """Return a sentence if the current and the pooled historical rate conflict, and else nothing."""
         events, sizes = np.array([(self.outcome, self.size), self.historical_counts]).T
-        own, past = events / sizes
-        return conflict_sentence(f"the {'control ' * bool(self.treated)}rate", own, past, deviance(events, sizes))
+        current, historical = events / sizes
+        return conflict_sentence(self.parameter_label, current, historical, deviance(events, sizes))
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -131,7 +134,7 @@ class BinomialModel(BinomialAlgebra, ExactModel):
         return ("theta", *extra) if self.treated else ("theta",)
 
     def without_initial_prior(self) -> Self | None:
-        """A uniform prior counts as none, so only shapes above 1 are lowered."""
+        """Return the model with initial shapes above 1 lowered to 1, or None if there are none. Uniform is no prior."""
         other = copy.copy(self)
         priors = [self.initial, self.treated_initial]
         other.initial, other.treated_initial = lowered = [Beta(min(prior.a, 1), min(prior.b, 1)) for prior in priors]
@@ -143,7 +146,7 @@ class BinomialModel(BinomialAlgebra, ExactModel):
         return self.outcome / self.size, float(chances[chances <= chances[int(self.outcome)] * (1 + 1e-9)].sum())
 
     def study_estimates(self) -> list[StudyEstimate]:
-        """With Clopper–Pearson intervals."""
+        """Return each study's observed rate, with its Clopper–Pearson interval."""
         rows = list(zip(self.info.studies or ["Historical"], self.studies, strict=True))
         rows += [] if self.info.planned else [("Current", (int(self.outcome), self.size))]
         return [
@@ -188,15 +191,15 @@ class BinomialModel(BinomialAlgebra, ExactModel):
             return {}
         arm = self.treated_posterior(np.array([self.treated[0]]))
         treated = tabulate(arm, np.ones(1))
-        found = {"theta_treated": treated, "risk_difference": difference(treated, theta)}
+        tables = {"theta_treated": treated, "risk_difference": difference(treated, theta)}
         for name, scale in RATIO_SCALES.items():
             log_ratio = difference(tabulate(scale(arm.a, arm.b), np.ones(1)), update.table(scale))
             first, second = (float(self.ratio_moment(name, arm, update, power)[0]) for power in (1, 2))
             sd = np.sqrt(second - first**2) if second < np.inf else np.inf
-            found[name] = Tabulated(np.exp(np.clip(log_ratio.values, -700, 700)), log_ratio.scores, first, float(sd))
+            tables[name] = Tabulated(np.exp(np.clip(log_ratio.values, -700, 700)), log_ratio.scores, first, float(sd))
             if name == "odds_ratio":
-                found["log_odds_ratio"] = log_ratio
-        return found
+                tables["log_odds_ratio"] = log_ratio
+        return tables
 
     def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
         names = self.info.no_effect

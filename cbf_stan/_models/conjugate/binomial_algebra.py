@@ -22,7 +22,10 @@ from .updates import Grid, Mixture, Update
 
 
 @lru_cache(maxsize=16)
-def _predictive(studies: tuple[tuple[int, int], ...], mean: float, mean_sd: float, tau_scale: float) -> LogitPredictive:
+def _logit_predictive(
+    studies: tuple[tuple[int, int], ...], mean: float, mean_sd: float, tau_scale: float
+) -> LogitPredictive:
+    """Return the MAP prior of a new study's logit, given each study's events and patients."""
     events, sizes = np.array(studies, float).T
     return LogitPredictive.of(events, sizes, mean, mean_sd, tau_scale)
 
@@ -52,7 +55,7 @@ class BinomialAlgebra(ConjugateModel):
 
     @property
     def historical_mean(self) -> float:
-        return float(Betas(*self.prior(np.ones(1))).mean[0])
+        return float(Betas(*self.prior_shapes(np.ones(1))).mean[0])
 
     def with_historical_mean(self, means: Array) -> Self:
         other = copy.copy(self)
@@ -62,22 +65,23 @@ class BinomialAlgebra(ConjugateModel):
     def expected(self, theta: float) -> float:
         return theta * self.size
 
-    def prior(self, delta: Array) -> tuple[Array, Array]:
+    def prior_shapes(self, delta: Array) -> tuple[Array, Array]:
+        """Return the two shapes of the Beta power prior at each δ."""
         events, trials = self.historical_counts
         return self.initial.a + delta * events, self.initial.b + delta * (trials - events)
 
     def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
-        return log_beta_binomial(outcomes[:, None], self.size, *self.prior(np.exp(log_delta)))
+        return log_beta_binomial(outcomes[:, None], self.size, *self.prior_shapes(np.exp(log_delta)))
 
     def log_likelihood(self, mean: float) -> float:
         return float(log_binomial(np.array(self.outcome), self.size, np.array(mean))) if 0 <= mean <= 1 else -np.inf
 
     def components(self, delta: Array) -> Betas:
-        a, b = self.prior(delta)
+        a, b = self.prior_shapes(delta)
         return Betas(a + self.outcome, b + (self.size - self.outcome))
 
     def prior_components(self, delta: Array) -> Betas:
-        return Betas(*self.prior(delta))
+        return Betas(*self.prior_shapes(delta))
 
     def conjugate(self, prior: Components) -> tuple[Betas, Array]:
         assert isinstance(prior, Betas)
@@ -95,7 +99,7 @@ class BinomialAlgebra(ConjugateModel):
         return Betas(a, b), weights
 
     def map_settings(self, prior: MAP) -> dict[str, float]:
-        """All are on the logit scale, where larger values would say only that every rate is 0 or 1."""
+        """Return the settings on the logit scale, where larger values would say only that every rate is 0 or 1."""
         return {
             "mean": checks.number(prior.mean or 0, "MAP's mean, which is a logit,", -20, 20),
             "mean_sd": checks.number(prior.mean_sd or 2, "MAP's mean_sd, on the logit scale,", 1e-4, 1000),
@@ -103,19 +107,23 @@ class BinomialAlgebra(ConjugateModel):
         }
 
     def map_distribution(self, prior: MAP, observed: bool) -> tuple[Grid, Array]:
-        found = _predictive(tuple(sorted(self.studies)), **self.map_settings(prior))
+        predictive = _logit_predictive(tuple(sorted(self.studies)), **self.map_settings(prior))
         events, size = (self.outcome, self.size) if observed else (0, 0)
-        logits, log_mass = found.posterior(events, size)
+        logits, log_mass = predictive.posterior(events, size)
         total = float(log_sum_exp(log_mass))
         marginal = total + float(log_choose(size, np.array(events))) if observed else 0.0
-        grid = Grid(prior=found, logit=logits, log_mass=log_mass - total, log_marginal=marginal, counts=(events, size))
-        return grid, found.tau
+        grid = Grid(
+            prior=predictive, logit=logits, log_mass=log_mass - total, log_marginal=marginal, counts=(events, size)
+        )
+        return grid, predictive.tau
 
-    def lattice(self, posterior: bool, fineness: float) -> Lattice:
+    def lattice(self, for_posterior: bool, fineness: float) -> Lattice:
         events, sizes = np.array(self.studies, float).T
         # On the arcsine scale, n patients give a variance of 1 / 4n.
-        past, own = 0.25 / sizes.sum(), 0.0 if posterior else 0.25 / self.size
-        return Lattice.of(sizes / sizes.sum(), events / sizes, True, past, own, self.depth, fineness)
+        historical_variance, current_variance = 0.25 / sizes.sum(), 0.0 if for_posterior else 0.25 / self.size
+        return Lattice.of(
+            sizes / sizes.sum(), events / sizes, True, historical_variance, current_variance, self.depth, fineness
+        )
 
     def replicates_on_nodes(self, delta: Array, mass: Array) -> tuple[Array, Array]:
         check_pool_size(len(mass), self.size + 1)
@@ -141,11 +149,14 @@ class BinomialAlgebra(ConjugateModel):
         return events[possible], weights[:, possible]
 
     def treated_posterior(self, events: Array) -> Betas:
+        """Return the posterior of the treated rate for each of these counts of treated events."""
         assert self.treated
         return Betas(self.treated_initial.a + events, self.treated_initial.b + (self.treated[1] - events))
 
     def ratio_moment(self, name: str, arm: Betas, update: Update, power: int) -> Array:
-        """For each treated posterior. With too few events it is infinite.
+        """Return E[ratio^power] for each treated posterior in `arm`, given the control's posterior `update`.
+
+        `name` is "odds_ratio" or "risk_ratio". With too few events the moment is infinite.
 
         Under Beta(a, b), with i < k, E[odds^k] = Π (a + i) / (b − i − 1) and E[rate^k] = Π (a + i) / (a + b + i).
         """
@@ -155,7 +166,10 @@ class BinomialAlgebra(ConjugateModel):
             return self.inverse_moment(update, odds, power) * ((arm.a + steps - 1) / np.maximum(below, 0)).prod(axis=0)
 
     def inverse_moment(self, update: Update, odds: bool, power: int) -> float:
-        """As the update's own. Under one δ the history's events are added last, so that rounding loses no tiny δ."""
+        """Return `update.inverse_moment`, with more care where the update has one δ.
+
+        The history's events are then added last, so that rounding loses no tiny δ.
+        """
         if not isinstance(update, Mixture) or not update.has_one_delta:
             return update.inverse_moment(odds, power)
         steps, used = np.arange(1, power + 1)[:, None], update.weights > 0
@@ -163,7 +177,7 @@ class BinomialAlgebra(ConjugateModel):
         spare = (self.initial.a + self.outcome - steps) + delta * self.historical_counts[0]
         if spare.min() <= 1e-280:
             return np.inf
-        failures = self.prior(delta)[1] + (self.size - self.outcome)
+        failures = self.prior_shapes(delta)[1] + (self.size - self.outcome)
         terms = update.weights[used] * ((failures + (steps - 1 if odds else spare)) / spare).prod(axis=0)
         diverges = len(update.delta) > 2 and used[0] and terms[0] > 1e-6 * terms.sum()  # as δ goes to 0
         return np.inf if diverges else float(terms.sum())

@@ -24,19 +24,23 @@ from .rates import RATIO_SCALES, log_binomial
 from .updates import Mixture, Update
 
 EFFECTS = ("theta", "risk_difference", "log_odds_ratio", *RATIO_SCALES)
+"""The effects that a rule can be about."""
 _NEGLIGIBLE = 1e-9
+"""Counts that are less likely than this are left out of the table of those that succeed."""
 _SMALL = 120
 """Up to this size, an arm's every count is kept for the table of those that succeed."""
 _GAUSS = np.polynomial.legendre.leggauss(6)
+"""The nodes and weights of one panel, on (−1, 1)."""
 _LOST_MASS = 1e-5
+"""The nodes resolve a posterior once its total mass on them is this near 1."""
 _LARGE_HISTORY = 10_000
 """A history beyond this size gets finer panels around its own rate only."""
-_UNSEEN = 1e-7
+_LEAST_SUCCESS_MASS = 1e-7
 """A success less likely than this is not one that a better result is compared with."""
 
 
 def _kink(rule: Rule) -> float:
-    """The control rate at which the event becomes certain or impossible."""
+    """Return the control rate at which the event becomes certain or impossible."""
     if rule.effect == "risk_difference":
         return -rule.threshold % 1
     if rule.effect == "risk_ratio":
@@ -59,7 +63,7 @@ def _nodes(patients: float, kink: float, further: Array) -> tuple[Array, Array]:
 
 
 def _below(rule: Rule, arm: Betas | None, logits: Array) -> Array:
-    """(nodes, treated counts): P(effect < threshold), given the control rate."""
+    """Return P(effect < threshold) given each control logit, as (logits, treated counts). `arm` is None for θ."""
     at, threshold = logits[:, None], rule.threshold
     if arm is None:
         return (expit(at) < threshold).astype(float)
@@ -74,10 +78,12 @@ def _below(rule: Rule, arm: Betas | None, logits: Array) -> Array:
     )
 
 
-def _possible(size: int, rates: list[float], whole: bool) -> Array:
+def _possible_counts(size: int, rates: list[float], whole: bool) -> Array:
+    """Return the counts to analyse for rates in this range. With `whole` there are more, and all of a small arm."""
     events = np.arange(size + 1.0)
+    least_mass = _NEGLIGIBLE if whole else 100 * _NEGLIGIBLE
     ends = np.array([min(rates), max(rates)])
-    likely = events[np.exp(log_binomial(events, size, ends[:, None])).max(axis=0) > _NEGLIGIBLE * 10 ** (2 - 2 * whole)]
+    likely = events[np.exp(log_binomial(events, size, ends[:, None])).max(axis=0) > least_mass]
     return events if whole and size <= _SMALL else np.arange(likely[0], likely[-1] + 1)
 
 
@@ -87,25 +93,26 @@ def _treated_size(model: BinomialAlgebra, rule: Rule) -> int:
 
 
 class EventIntegral:
-    """P(effect < threshold) under any posterior of the control rate, for each of some treated counts."""
+    """The integral that gives P(effect < threshold) under any posterior of the control rate, by treated count."""
 
     def __init__(self, model: BinomialAlgebra, rule: Rule, treated: Array) -> None:
-        self.rule, self.arm = rule, None if rule.effect == "theta" else model.treated_posterior(treated)
+        self.rule = rule
+        self.arm = None if rule.effect == "theta" else model.treated_posterior(treated)
         history = model.deltas.patients_to_resolve(model.historical_counts[1], _LARGE_HISTORY)
         self.patients = max(model.size + history, 0.0 if self.arm is None else float(self.arm.a[0] + self.arm.b[0]))
         self.near_history: Array = np.zeros(0)
         if history < model.historical_counts[1]:
-            pooled = LogOdds(*model.prior(np.ones(1)))
+            pooled = LogOdds(*model.prior_shapes(np.ones(1)))
             distances = np.sqrt(pooled.variance) * np.sinh(np.arange(-40, 41) / 4)
             self.near_history = pooled.mean + distances[np.abs(distances) < 2]
-        self.known: dict[int, tuple[Array, Array, Array]] = {}
+        self.quadratures: dict[int, tuple[Array, Array, Array]] = {}
 
     def _quadrature(self, fineness: int) -> tuple[Array, Array, Array]:
         """Return the logits, their weights, and the probability given each (logits, treated counts)."""
-        if fineness not in self.known:
+        if fineness not in self.quadratures:
             logits, weights = _nodes(4**fineness * self.patients, _kink(self.rule), self.near_history)
-            self.known[fineness] = logits, weights, _below(self.rule, self.arm, logits)
-        return self.known[fineness]
+            self.quadratures[fineness] = logits, weights, _below(self.rule, self.arm, logits)
+        return self.quadratures[fineness]
 
     def below(self, update: Update) -> Array:
         """Return the probability for each treated count, rounded so that the order of a sum decides no outcome."""
@@ -113,7 +120,7 @@ class EventIntegral:
             components, weights = update.compact()
             return np.round(components.cdf(np.array([[self.rule.threshold]])) @ weights, 13).clip(0, 1)
         coarser = np.inf
-        for fineness in range(8):  # a pasted prior can be far sharper than the history
+        for fineness in range(8):  # a ControlPrior can be far sharper than the history
             logits, weights, below = self._quadrature(fineness)
             mass = update.density(logits) * weights
             total = mass.sum()
@@ -135,7 +142,9 @@ class BinomialOperating(Operating):
     """The posterior probability of the rule's event for every outcome, as `simulate` and `design` both use it."""
 
     def __init__(self, model: BinomialAlgebra, rule: Rule, events: Array, treated: Array, below: Array) -> None:
-        """`below` is P(effect < threshold), as (priors, control counts, treated counts)."""
+        """Keep the event's probabilities. `below` is P(effect < threshold), as (priors, control counts, treated
+        counts).
+        """
         self.rule, self.events, self.treated = rule, events, treated
         self.size, self.treated_size = model.size, _treated_size(model, rule)
         self.probabilities = np.asarray(rule.probability(below))
@@ -144,8 +153,10 @@ class BinomialOperating(Operating):
     def of(cls, model: BinomialAlgebra, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Self:
         """Analyse the outcomes. Without `whole`, those are left out that could not change a chance's sixth decimal."""
         checks.choice(plan.rule.effect, "effect to design for", EFFECTS)
-        events = _possible(model.size, [truth["theta"] for truth in truths], whole)
-        treated = _possible(_treated_size(model, plan.rule), [truth.get("theta_treated", 0) for truth in truths], whole)
+        events = _possible_counts(model.size, [truth["theta"] for truth in truths], whole)
+        treated = _possible_counts(
+            _treated_size(model, plan.rule), [truth.get("theta_treated", 0) for truth in truths], whole
+        )
         if len(events) * len(treated) * len(plan.priors) > limits.ARRAY_SIZE:
             raise InputError("These arms have too many pairs of outcomes to enumerate. Use Normal, or fewer priors.")
         analyst, integral = Analyst(model, plan), EventIntegral(model, plan.rule, treated)
@@ -169,18 +180,18 @@ class BinomialOperating(Operating):
 
     def reversal(self, prior: int, level: float, truths: Truths) -> Reversal | None:
         # Both axes are put in order from the worst result to the best.
-        way = 1 if self.rule.side == "above" else -1
-        rows, columns = np.s_[:: -way if self.treated_size else way], np.s_[::way]
+        direction = 1 if self.rule.side == "above" else -1
+        rows, columns = np.s_[:: -direction if self.treated_size else direction], np.s_[::direction]
         control, treated = self.masses(truths)
         control, treated = control[:, rows], treated[:, columns]
         succeeds = (self.probabilities[prior] > level)[rows, columns]
-        seen = succeeds & (np.outer(control.max(axis=0), treated.max(axis=0)) > _UNSEEN)
-        wronged = np.logical_or.accumulate(np.logical_or.accumulate(seen, axis=0), axis=1) & ~succeeds
-        chances = np.vecdot(control @ wronged, treated)
+        seen = succeeds & (np.outer(control.max(axis=0), treated.max(axis=0)) > _LEAST_SUCCESS_MASS)
+        reversed_ = np.logical_or.accumulate(np.logical_or.accumulate(seen, axis=0), axis=1) & ~succeeds
+        chances = np.vecdot(control @ reversed_, treated)
         if not chances[likeliest := int(np.argmax(chances))]:
             return None
         mass = np.outer(control[likeliest], treated[likeliest])
-        row, column = np.unravel_index(np.argmax(mass * wronged), mass.shape)
+        row, column = np.unravel_index(np.argmax(mass * reversed_), mass.shape)
         worse = np.flatnonzero(seen[: row + 1, : column + 1].any(axis=1))[-1]
         events, count = self.events[rows], self.treated[columns][column]
         subject = f"with a treated count of {count:.0f}, a control count" if self.treated_size else "a count"
@@ -188,7 +199,7 @@ class BinomialOperating(Operating):
         return Reversal(float(chances[likeliest]), example, bool(self.treated_size))
 
     def steps(self, prior: int) -> Array:
-        """Outcomes that tie, up to rounding, are one step at the highest of them."""
+        """Return the rising posterior probabilities. Outcomes that tie, up to rounding, are one step at the highest."""
         values = np.unique(self.probabilities[prior])
         return values[np.append(np.diff(values) > TIE, True)]
 

@@ -1,4 +1,4 @@
-"""Binomial trials, by enumerating the outcomes of one arm or two."""
+"""The operating characteristics of binomial trials, found by enumerating the outcomes of one arm or two."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -18,18 +18,24 @@ from ..trials import AnalysisPlan, Trials, tidy
 from . import comparators
 from .binomial_algebra import BinomialAlgebra
 from .binomial_operating import EFFECTS, BinomialOperating, EventIntegral, covers
-from .exact_trials import Analyst, summarize, theta_summaries
+from .exact_trials import Analyst, mean_and_interval, theta_summaries
 from .rates import RATIO_SCALES, log_binomial
 
 _NEGLIGIBLE = 1e-10
+"""Outcomes that are less likely than this are left out."""
 _SCALES = {"log_odds_ratio": LogOdds, **RATIO_SCALES}
+"""The scale of the rates on which each of these effects, or its log, is a difference."""
 _BATCH = 256
-_DOUBTFUL = 5e-4
+"""The number of outcomes of one arm that are summarized together."""
+_NEAR_AN_END = 5e-4
 """A truth within this share of an interval's width from its end is placed by the exact integral."""
 
 
 def true_values(model: BinomialAlgebra, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-    """Drift moves the control rate. The treated rate follows it, unless the truth gives that rate itself."""
+    """Return the true value of every quantity in a scenario. The control rate is by default the history's.
+
+    Drift moves the control rate. The treated rate follows it, unless the truth gives that rate itself.
+    """
     for name in (*truth, *drift):
         checks.choice(name, "true value", ("theta",) if name in drift else model.effects)
     start = truth.get("theta", model.historical_counts[0] / model.historical_counts[1])
@@ -47,17 +53,17 @@ def true_values(model: BinomialAlgebra, truth: Mapping[str, float], drift: Mappi
     rate = checks.number(tidy(rate, theta) if given else theta, "The true treated rate", 0, 1)
     with np.errstate(all="ignore"):
         ratio, relative = float(logit(rate) - logit(theta)), float(np.divide(rate, theta))
-    found = {
+    values = {
         "theta": theta,
         "theta_treated": rate,
         "risk_difference": tidy(rate - theta, theta),
         "log_odds_ratio": ratio,
     }
-    return found | {"risk_ratio": relative, "odds_ratio": float(np.exp(ratio))}
+    return values | {"risk_ratio": relative, "odds_ratio": float(np.exp(ratio))}
 
 
 def outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
-    """The counts that can occur, and their probabilities (rates, counts)."""
+    """Return the counts that can occur under any of these rates, and their probabilities (rates, counts)."""
     events = np.arange(size + 1.0)
     mass = np.exp(log_binomial(events, size, np.array(rates)[:, None]))
     possible = mass.max(axis=0) > _NEGLIGIBLE
@@ -65,12 +71,13 @@ def outcomes(size: int, rates: Sequence[float]) -> tuple[Array, Array]:
 
 
 def _on_scale(rates: Components, effect: str) -> Betas | LogOdds | LogRates:
+    """Return distributions of rates on the scale on which the effect, or its log, is a difference."""
     assert isinstance(rates, Betas)
     return _SCALES[effect](rates.a, rates.b) if effect in _SCALES else rates
 
 
 def _step(control_variance: float, arm: Betas | LogOdds | LogRates) -> float:
-    """The spacing, in normal scores of the treated arm, that resolves a control posterior this sharp."""
+    """Return the spacing, in normal scores of the treated arm, that resolves a control posterior this sharp."""
     return float(np.clip(0.5 * np.sqrt(control_variance / arm.variance.max()), 0.005, 0.1))
 
 
@@ -86,7 +93,8 @@ def _contrasts(
 
     `nodes` are K even normal scores, and the treated posteriors' quantiles (treated outcomes, K) at them.
     """
-    rule, (scores, quantiles) = analyst.plan.rule, nodes
+    rule = analyst.plan.rule
+    scores, quantiles = nodes
 
     def rows(prior: Prior | str) -> Array:
         update = analyst.update(prior, outcome, chosen)
@@ -94,7 +102,7 @@ def _contrasts(
         control = update.table(scale, SCORES[::4])
         stride = max(int(_step(update.sharpest(scale), arm) / (scores[1] - scores[0])), 1)
         values, weights = quantiles[:, ::stride], normalize(-(scores[::stride] ** 2) / 2)
-        summary = summarize(
+        summary = mean_and_interval(
             lambda at, which: 1 - control.cdf(values[which] - at[:, None]) @ weights,
             arm.mean - control.mean,
             np.sqrt(arm.variance + control.sd**2),
@@ -128,7 +136,7 @@ def _treated_nodes(
     arm = _on_scale(model.treated_posterior(treated), effect)
     controls = (model.with_outcome(end).components(np.array([0.0, 1.0])) for end in events[[0, -1]])
     sharpest = min(_on_scale(control, effect).variance.min() for control in controls)
-    for prior in plan.priors:  # a pasted prior, or one on μ, can be sharper than the history
+    for prior in plan.priors:  # a ControlPrior, or one on μ, can be sharper than the history
         if isinstance(prior, ControlPrior) or (isinstance(prior, Robust) and informative_part(prior)):
             ends = (comparators.update(model.with_outcome(end), prior) for end in events[[0, len(events) // 2, -1]])
             sharpest = min(sharpest, *(update.sharpest(_SCALES.get(effect)) for update in ends))
@@ -144,7 +152,7 @@ def _coverage(
     covered = (low <= truth) & (truth <= high)
     # A ratio's upper end can be vast, so its width says nothing of the error at the lower end.
     width = np.minimum(high - low, 10 * truth if analyst.plan.rule.effect in RATIO_SCALES else np.inf)
-    doubtful = (np.minimum(np.abs(low - truth), np.abs(high - truth)) < _DOUBTFUL * width) & (mass > 1e-6)
+    doubtful = (np.minimum(np.abs(low - truth), np.abs(high - truth)) < _NEAR_AN_END * width) & (mass > 1e-6)
     for row, column in np.argwhere(doubtful):
         update = analyst.update(analyst.plan.priors[prior], *jobs[row])
         model = cast(BinomialAlgebra, analyst.model)
@@ -156,8 +164,10 @@ def enumerate_trials(
     model: BinomialAlgebra, plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
 ) -> list[Trials]:
     """Return every outcome's analysis, and its probability under each truth."""
-    analyst, effect = Analyst(model, plan), checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
-    events, treated = outcomes(model.size, [truth["theta"] for truth in truths])[0], np.zeros(1)
+    analyst = Analyst(model, plan)
+    effect = checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
+    events = outcomes(model.size, [truth["theta"] for truth in truths])[0]
+    treated = np.zeros(1)
     if effect != "theta":
         assert model.treated
         if not all(np.isfinite(truth[effect]) for truth in truths):
@@ -177,7 +187,9 @@ def enumerate_trials(
         analyse = partial(_contrasts, analyst, integral, *_treated_nodes(model, plan, events, treated))
         results = np.stack(run.map(lambda job: analyse(*job), jobs, "Outcomes", threads=True), axis=1)
     operating = BinomialOperating(model, plan.rule, events, treated, results[..., 0])
-    priors, level, trials = range(len(plan.priors)), plan.rule.level, []
+    priors = range(len(plan.priors))
+    level = plan.rule.level
+    trials = []
     for truth in truths:
         mass, success = np.outer(*operating.masses([truth])), operating.chances([truth])
         measures = tuple(

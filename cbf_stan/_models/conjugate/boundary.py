@@ -17,7 +17,9 @@ from ..._math.distribution import SCORES
 POINTS = np.linspace(0, 1, 5)
 """Where a panel is analysed, as shares of its width."""
 LEVEL_SCORES = SCORES[::4]
+"""The normal scores of the levels at which a two-arm boundary is stored."""
 _FINE = np.linspace(0, 1, 33)
+"""Where a panel is searched for changes of sign, as shares of its width."""
 
 
 def _lagrange(points: Array, at: Array) -> Array:
@@ -79,14 +81,14 @@ def chance_of_runs(runs: Array, centres: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """All that the chance of success depends on. A stored simulation keeps it, to find thresholds from."""
+    """All that the chance of success under one prior depends on. A stored simulation keeps it, to find thresholds."""
 
     origin: float
     """The historical estimate."""
     se: float
-    """Of the control estimate."""
+    """The standard error of the control estimate."""
     panels: Array
-    """(panels, 2): their rising ends, in standard errors from the origin."""
+    """The panels' rising ends (panels, 2), in standard errors from the origin."""
     values: Array
     """With one arm, (panels, POINTS): the normal score of the event's posterior probability. With two,
     (panels, POINTS, LEVEL_SCORES): the treated estimate at which that probability reaches each level, as its
@@ -94,7 +96,7 @@ class Boundary:
     sign: int
     """1 if the event is that the effect is above its threshold, and -1 if below."""
     treated_se: float
-    """0 with one arm."""
+    """The standard error of the treated estimate, or 0 with one arm."""
 
     def centres(self, truths: Sequence[Mapping[str, float]]) -> Array:
         """Return each true control mean, in standard errors from the origin."""

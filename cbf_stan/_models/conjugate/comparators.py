@@ -1,4 +1,4 @@
-"""The priors with no δ on a rate or a mean: MAP, robust MAP, SAM and a pasted mixture."""
+"""The priors on a rate or a mean that have no δ: MAP, robust MAP, SAM and `ControlPrior`."""
 
 from dataclasses import replace
 
@@ -15,6 +15,7 @@ from .updates import Blend, Mixture, Update
 
 
 def informative(model: ConjugateAlgebra, part: MAP | ControlPrior, observed: bool) -> Update:
+    """Return an informative part alone as a distribution of θ, or if `observed` the posterior under it."""
     if isinstance(part, MAP):
         return model.map_distribution(part, observed)[0]
     components, weights = model.control_prior_mixture(part)
@@ -22,6 +23,7 @@ def informative(model: ConjugateAlgebra, part: MAP | ControlPrior, observed: boo
 
 
 def informative_weight(model: ConjugateAlgebra, prior: Robust) -> float:
+    """Return the prior weight of the informative part. SAM's depends on the current outcome."""
     model.robust_deltas(prior)
     if not isinstance(prior, SAM):
         return prior.weight
@@ -30,7 +32,7 @@ def informative_weight(model: ConjugateAlgebra, prior: Robust) -> float:
 
 
 def update(model: ConjugateAlgebra, prior: Robust | ControlPrior, observed: bool = True) -> Update:
-    """The posterior under it, or the prior itself."""
+    """Return the posterior of θ under this prior, or the prior itself if not `observed`."""
     if isinstance(prior, ControlPrior):
         return informative(model, prior, observed)
     weight, delta = informative_weight(model, prior), model.robust_deltas(prior)
@@ -39,16 +41,19 @@ def update(model: ConjugateAlgebra, prior: Robust | ControlPrior, observed: bool
             log_weights, log_delta = np.log([weight, 1 - weight]), np.log(delta)
         if not observed:
             return model.mixture(model.prior_components(delta), log_weights, False)
-        found: Mixture = model.update_power(log_delta, log_weights)
-        return replace(found, components=model.components(delta))
+        posterior: Mixture = model.update_power(log_delta, log_weights)
+        return replace(posterior, components=model.components(delta))
     before = informative(model, part, False)
     vague = model.mixture(model.vague_part(prior, before), np.zeros(1), observed)
     return Blend.of(informative(model, part, observed), vague, weight, before.node_mass())
 
 
-def tau_table(model: ConjugateAlgebra, prior: MAP, found: Update) -> Tabulated:
-    """The mass is a smooth, even function of the nodes' index, so a spline gives the finer steps that a table needs."""
-    tau, mass = model.map_distribution(prior, False)[1], found.node_mass()
+def tau_table(model: ConjugateAlgebra, prior: MAP, distribution: Update) -> Tabulated:
+    """Return the distribution of the heterogeneity τ that goes with a distribution of θ under this MAP prior.
+
+    The mass is a smooth, even function of the nodes' index, so a spline gives the finer steps that a table needs.
+    """
+    tau, mass = model.map_distribution(prior, False)[1], distribution.node_mass()
     place = np.arange(-len(tau), len(tau)) + 0.5
     columns = [np.append(-tau[::-1], tau), np.log(np.append(mass[::-1], mass) + 1e-25 * mass.max())]
     fine = np.arange(1 / 32, len(tau) - 0.5, 1 / 16)
@@ -57,11 +62,14 @@ def tau_table(model: ConjugateAlgebra, prior: MAP, found: Update) -> Tabulated:
 
 
 def map_diagnostics(model: ConjugateAlgebra, prior: Prior) -> Diagnostics:
+    """Return the settings that a MAP prior took, defaults included, as diagnostics. Other priors have none."""
     part = informative_part(prior) if isinstance(prior, Robust) else None
     if not isinstance(part, MAP):
         return Diagnostics()
-    found = model.map_settings(part)
+    settings = model.map_settings(part)
     if getattr(prior, "weight", 0) < 1:
         assert isinstance(prior, Robust)
-        found |= model.vague_settings(prior, part)
-    return Diagnostics({"map_prior": found if found["mean_sd"] < np.inf else found | {"mean": None, "mean_sd": None}})
+        settings |= model.vague_settings(prior, part)
+    return Diagnostics(
+        {"map_prior": settings if settings["mean_sd"] < np.inf else settings | {"mean": None, "mean_sd": None}}
+    )

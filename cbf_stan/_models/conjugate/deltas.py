@@ -90,7 +90,7 @@ class Deltas(ABC):
 
     @abstractmethod
     def prior_centres(self, pooled: float, estimates: Array) -> Array:
-        """Return the values on or between which a power prior is centred, from the pooled and the studies' own."""
+        """Return the values on or between which a power prior is centred, given the pooled and the study estimates."""
 
     @abstractmethod
     def patients_to_resolve(self, patients: int, limit: int) -> int:

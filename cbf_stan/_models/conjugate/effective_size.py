@@ -1,4 +1,4 @@
-"""What a prior on a rate or a mean says before the trial, and how many patients it is worth."""
+"""The effective sample size of a prior on a rate or a mean, and the patients that a fit borrows through it."""
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -16,7 +16,9 @@ ELIR = "the expected local information ratio (ELIR)"
 
 
 def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
-    """E[−(log density)″ / one patient's information]. With no `patient_sd` the prior is on a rate.
+    """Return the prior's expected local information ratio in patients, or None if that does not converge.
+
+    It is E[−(log density)″ / one patient's information]. With no `patient_sd` the prior is on a rate.
 
     For a rate it is taken in the logit, where Beta(a, b) is worth a + b. The value in the rate itself is the same for
     shapes above 1, but jumps at 1: a history with no events would be worth one patient, or less than none. Only a
@@ -24,9 +26,9 @@ def effective_size(prior: Update, patient_sd: float | None) -> Estimate | None:
     """
     scores = np.linspace(SCORES[0], SCORES[-1], 6 * len(SCORES))
     at = np.interp(scores, SCORES, prior.table(None if patient_sd else LogOdds).quantile(ndtr(SCORES)))
-    log_density, _, bend = prior.shape(at)
+    log_density, _, curvature = prior.shape(at)
     information = patient_sd**-2 if patient_sd else np.maximum(expit(at) * expit(-at), 1e-300)
-    terms = -bend / information * np.exp(log_density) * np.gradient(at)
+    terms = -curvature / information * np.exp(log_density) * np.gradient(at)
     whole, central = terms.sum(), terms[np.abs(scores) < 5.5].sum()
     size = whole - 2 * prior.flat_weight()
     if not (abs(whole - central) < 0.2 + 0.02 * abs(central) and size > -0.01):
@@ -48,11 +50,11 @@ def patients_borrowed(model: ConjugateAlgebra, part: MAP | ControlPrior, weight:
         size = float(after.node_mass() @ _component_sizes(before.components, model.patient_sd))
         definition = "the sum of each component's posterior weight times its effective sample size (ELIR)"
     else:
-        if (whole := effective_size(before, model.patient_sd)) is None:
+        if (prior_size := effective_size(before, model.patient_sd)) is None:
             return None
         precisions = _precisions_given_tau(before)
         kept = min(float(after.node_mass() @ precisions / (before.node_mass() @ precisions)), 1.0)
-        size, definition = whole * kept, f"the prior's effective sample size (ELIR), {whole:.1f}"
+        size, definition = prior_size * kept, f"the prior's effective sample size (ELIR), {prior_size:.1f}"
         if kept < 1:
             definition += f", times the share of its precision that the posterior of tau keeps, {kept:.3g}"
     if weight < 1:

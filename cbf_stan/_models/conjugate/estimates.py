@@ -1,4 +1,4 @@
-"""The arguments of `Normal`, checked."""
+"""Checking the arguments of `Normal`, and deriving the numbers of patients from them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +11,11 @@ from ..._data import Planned
 from .pairs import pair, pairs
 
 Pair = tuple[float, float]
+"""An estimate and its standard error, or a prior's mean and SD."""
 
 
-def _estimate(value: object, name: str, sd: float | None = None) -> Pair:
+def _checked_estimate(value: object, name: str, sd: float | None = None) -> Pair:
+    """Return the estimate and standard error of the argument `name`. A planned arm has the estimate 0."""
     if isinstance(value, Planned) and name != "historical":
         if value != Planned(value.size):
             raise InputError("A planned arm of a Normal model has only a size, such as Planned(100).")
@@ -26,24 +28,29 @@ def _estimate(value: object, name: str, sd: float | None = None) -> Pair:
     return checks.number(estimate, f"The {name} estimate", -1e50, 1e50), se
 
 
-def _patients(value: Any, studies: int) -> int | list[int] | None:
+def _checked_patients(value: Any, studies: int) -> int | list[int] | None:
+    """Return `historical_patients` as a total, as a number for each of several studies, or as None."""
     if not isinstance(value, list | tuple | np.ndarray):
         return None if value is None else checks.integer(value, "historical_patients", 1)
     if len(value) not in (1, studies):
         raise InputError(f"historical_patients has {len(value)} numbers. Give the total, or one for each of {studies}.")
-    sizes = [checks.integer(each, "Each of historical_patients", 1) for each in value]
+    sizes = [checks.integer(size, "Each of historical_patients", 1) for size in value]
     return sizes if len(sizes) > 1 else sizes[0]
 
 
 @dataclass(frozen=True)
 class Estimates:
+    """The data of a `Normal` model, whose docstring explains them."""
+
     current: Pair
     studies: list[Pair]
     treated: Pair | None
     treated_initial: Pair | None
     historical_patients: int | list[int] | None
     sd: float | None
+    """The SD of one patient's outcome, as the user gave it."""
     planned_sizes: dict[str, int]
+    """The patients in each arm that is only planned, by the name of its argument."""
 
     @classmethod
     def checked(
@@ -55,8 +62,12 @@ class Estimates:
         treated_initial: Any = None,
         sd: float | None = None,
     ) -> "Estimates":
+        """Return the user's arguments once they are checked, or raise an error that names the wrong one."""
         sd = None if sd is None else checks.number(checks.positive(sd, "sd"), "sd", 1e-40, 1e40)
-        own, studies = _estimate(current, "current", sd), [_estimate(each, "historical") for each in pairs(historical)]
+        control, studies = (
+            _checked_estimate(current, "current", sd),
+            [_checked_estimate(study, "historical") for study in pairs(historical)],
+        )
         if treated_initial is not None:
             if treated is None:
                 raise InputError("treated_initial is the prior on the treated arm's mean. Give treated too.")
@@ -64,11 +75,11 @@ class Estimates:
             treated_initial = checks.number(mean, "treated_initial's mean"), checks.positive(spread, "Its SD")
         arms = {"current": current, "treated": treated}
         return cls(
-            own,
+            control,
             studies,
-            None if treated is None else _estimate(treated, "treated", sd),
+            None if treated is None else _checked_estimate(treated, "treated", sd),
             treated_initial,
-            _patients(historical_patients, len(studies)),
+            _checked_patients(historical_patients, len(studies)),
             sd,
             {name: arm.size for name, arm in arms.items() if isinstance(arm, Planned)},
         )
@@ -79,7 +90,7 @@ class Estimates:
 
     @property
     def sizes(self) -> tuple[float, ...]:
-        """Each study's patients, if known. A total is shared out by precision."""
+        """The patients of each historical study, or nothing if they are not known. A total is shared by precision."""
         if isinstance(self.historical_patients, list):
             return tuple(map(float, self.historical_patients))
         precisions = np.array(self.studies)[:, 1] ** -2.0
@@ -89,19 +100,23 @@ class Estimates:
 
     @property
     def patients(self) -> float | None:
+        """The historical patients in all, if they are known."""
         return round(sum(self.sizes), 6) or None
 
     @property
     def patient_sd(self) -> float | None:
+        """One patient's SD, as given or else as the history's size and precision imply, if either is known."""
         if self.sd or not self.patients:
             return self.sd
         return float(self.patients / sum(se**-2 for _, se in self.studies)) ** 0.5
 
-    def shown(self, arm: Pair) -> str:
+    def format_arm(self, arm: Pair) -> str:
+        """Return an arm's estimate and standard error as text. A planned trial shows no estimate."""
         return f"{'planned' if self.planned else f'{arm[0]:.4g}'} (SE {arm[1]:.4g})"
 
     def settings(self) -> dict[str, Any]:
-        further = {
+        """Return the arguments as a result stores them."""
+        optional = {
             "treated": self.treated and list(self.treated),
             "treated_initial": self.treated_initial and list(self.treated_initial),
             "sd": self.sd,
@@ -111,5 +126,5 @@ class Estimates:
             "current": list(self.current),
             "historical": [list(study) for study in self.studies],
             "historical_patients": self.historical_patients,
-            **{name: value for name, value in further.items() if value},
+            **{name: value for name, value in optional.items() if value},
         }

@@ -20,7 +20,10 @@ from .updates import Mixture, Update
 
 
 class Analyst:
-    """Gives the posterior of any outcome under each of the plan's priors."""
+    """The analysis of a simulated trial, which gives the posterior of any outcome under each of the plan's priors.
+
+    A prior that is a string stands for the one that calibration selects.
+    """
 
     def __init__(self, model: ConjugateModel, plan: AnalysisPlan) -> None:
         self.model, self.plan = model, plan
@@ -39,6 +42,7 @@ class Analyst:
         return len(settings.priors) - 1 if index == NULL else index
 
     def update(self, prior: Prior | str, outcome: float, chosen: int) -> Update:
+        """Return the posterior of θ for this outcome. `chosen` is what `choose` returned for it."""
         model = self.model.with_outcome(outcome)
         if isinstance(prior, Robust | ControlPrior):
             return comparators.update(model, prior)
@@ -51,13 +55,17 @@ class Analyst:
         return self.support.posterior(model, index)
 
     def mean_delta(self, prior: Prior | str, update: Update) -> float:
+        """Return the posterior mean of δ, or NaN under a prior that has none."""
         if isinstance(prior, Comparator) or not isinstance(update, Mixture):
             return np.nan
         return float(update.weights @ update.delta)
 
 
-def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> Array:
-    """Return the mean and the interval's ends (distributions, 3), given cdf(points, which distribution)."""
+def mean_and_interval(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> Array:
+    """Return the mean and the ends of the 95% interval of several distributions, as (distributions, 3).
+
+    `cdf` takes some points, and for each the index of its distribution.
+    """
     from scipy.optimize.elementwise import find_root
 
     def miss(score: Array, index: Array, tail: Array) -> Array:
@@ -66,15 +74,15 @@ def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> A
 
     every = np.arange(len(mean))
     # By Chebyshev's inequality, the quantiles lie within 7 SD of the mean.
-    found = find_root(miss, (-7.0, 7.0), args=(every[:, None], TAILS), tolerances={"xatol": 1e-6})
-    return np.column_stack([mean, mean[:, None] + sd[:, None] * found.x])
+    roots = find_root(miss, (-7.0, 7.0), args=(every[:, None], TAILS), tolerances={"xatol": 1e-6})
+    return np.column_stack([mean, mean[:, None] + sd[:, None] * roots.x])
 
 
-def theta_summaries(given: list[Update]) -> Array:
+def theta_summaries(posteriors: list[Update]) -> Array:
     """Return the mean of θ and the ends of its interval under each update, as (updates, 3)."""
-    updates = [each for each in given if isinstance(each, Mixture) and each.has_one_delta]
+    updates = [update for update in posteriors if isinstance(update, Mixture) and update.has_one_delta]
     if not updates:  # they have no components in common
-        tables = (each.table(None, SCORES[::2]) for each in given)
+        tables = (update.table(None, SCORES[::2]) for update in posteriors)
         return np.array([(table.mean, *table.quantile(TAILS)) for table in tables])
     weights = np.array([update.weights for update in updates])
     used = weights.max(axis=0) > 1e-12
@@ -85,4 +93,4 @@ def theta_summaries(given: list[Update]) -> Array:
         return (components.take(which).cdf(at[:, None]) * weights[which][:, used]).sum(axis=1)
 
     mean, sd = np.array([moments(u.weights, u.components.mean, u.components.variance) for u in updates]).T
-    return summarize(cdf, mean, sd)
+    return mean_and_interval(cdf, mean, sd)

@@ -57,17 +57,23 @@ class ExactFitting(PosteriorQuantities, ConjugateModel):
         return comparators.informative_weight(self, prior)
 
     def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
+        """Return the fit under a prior that has no δ, with the prior and posterior weights of its parts."""
         assert not isinstance(prior, Commensurate)
         update = comparators.update(self, prior)
         assert isinstance(update, Mixture | Blend)
-        (draws, picks), tables = self.independent_draws(update, sampling, run), self.tables(update)
+        draws, picks = self.independent_draws(update, sampling, run)
+        tables = self.tables(update)
         if isinstance(prior, ControlPrior):
             names = [f"component {place + 1}" for place in np.flatnonzero(self.control_prior_mixture(prior)[1])]
-            before = comparators.informative(self, prior, False).node_mass()
+            prior_weights = comparators.informative(self, prior, False).node_mass()
         else:
-            names, before = ["informative", "vague"], np.array([weight := self.informative_weight(prior), 1 - weight])
-        mixture = {name: (float(w), float(v), 0.0) for name, w, v in zip(names, before, update.weights, strict=True)}
-        part, borrowed = prior if isinstance(prior, ControlPrior) else informative_part(prior), None
+            weight = self.informative_weight(prior)
+            names, prior_weights = ["informative", "vague"], np.array([weight, 1 - weight])
+        mixture = {
+            name: (float(w), float(v), 0.0) for name, w, v in zip(names, prior_weights, update.weights, strict=True)
+        }
+        part = prior if isinstance(prior, ControlPrior) else informative_part(prior)
+        borrowed = None
         if isinstance(part, MAP):
             draws["tau"] = self.map_distribution(part, False)[1][picks]
             tables["tau"] = comparators.tau_table(self, part, update)
@@ -79,8 +85,8 @@ class ExactFitting(PosteriorQuantities, ConjugateModel):
             borrowed = Estimate(update.weights[0] * self.patients, 0, definition)
         if len(mixture) == 1 or (isinstance(prior, MAP) and prior.weight == 1):
             mixture = {}
-        taken = comparators.map_diagnostics(self, prior)
-        return Fit(draws, self.marginal(update), borrowed, taken, exact=tables, mixture=mixture)
+        diagnostics = comparators.map_diagnostics(self, prior)
+        return Fit(draws, self.marginal(update), borrowed, diagnostics, exact=tables, mixture=mixture)
 
     @abstractmethod
     def without_initial_prior(self) -> Self | None:
@@ -91,5 +97,5 @@ class ExactFitting(PosteriorQuantities, ConjugateModel):
             return []
         # A ratio's SD can be infinite, so the arms are always compared by their difference.
         effect = effect if effect in ("theta", "theta_treated") else self.info.effect
-        own, other = (model.tables(model.update_fixed(delta))[effect] for model in (self, vague))
-        return [Shift(effect, own.central(0.95)[0], other.central(0.95)[0], own.sd)]
+        stated, without = (model.tables(model.update_fixed(delta))[effect] for model in (self, vague))
+        return [Shift(effect, stated.central(0.95)[0], without.central(0.95)[0], stated.sd)]

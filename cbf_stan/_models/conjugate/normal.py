@@ -1,4 +1,4 @@
-"""An effect from its estimate and standard error."""
+"""A mean or an effect from its estimate and standard error, with or without a treated arm."""
 
 import copy
 from collections.abc import Mapping
@@ -28,52 +28,62 @@ from .exact import ExactModel
 from .normal_algebra import NormalAlgebra, log_normal, normal_update
 from .normal_operating import DESIGN_REACH, EFFECTS, NormalAnalysis, NormalOperating
 from .operating import Truths
-from .pairs import labels
+from .pairs import study_labels
 from .updates import Update
 
 
 class NormalModel(NormalAlgebra, ExactModel):
-    """See `Normal`."""
+    """The model behind `Normal`, whose docstring explains the arguments."""
 
     rates = False
     usual_contrasts = ("mean_difference",)
 
     def __init__(self, current: Any, historical: Any, *, deltas: str = "shared", **options: Any) -> None:
-        self.estimates = given = Estimates.checked(current, historical, **options)
-        own, studies, self.treated = given.current, given.studies, given.treated
-        self.outcome, self.se = own
+        self.estimates = checked = Estimates.checked(current, historical, **options)
+        control, studies, self.treated = checked.current, checked.studies, checked.treated
+        self.outcome, self.se = control
         estimates, errors = np.array(studies).T
         self.historical_se = float((errors**-2.0).sum() ** -0.5)
         self.historical_estimate = float(np.average(estimates, weights=(self.historical_se / errors) ** 2))
-        if given.planned:
+        if checked.planned:
             self.outcome = self.historical_estimate
         self.check_reach(self.outcome, "The current estimate")
-        self.patients, self.patient_sd = given.patients, given.patient_sd
+        self.patients, self.patient_sd = checked.patients, checked.patient_sd
         self.parameter_label = "the control mean" if self.treated else "the mean"
         self.deltas = choose_deltas(deltas, len(studies))
-        shown, past = given.shown(own), f"{self.historical_estimate:.4g} (SE {self.historical_se:.4g})"
-        description = [{"variable": "Estimate", "current": shown, "historical": past}]
-        title = f"Normal: current {shown}, historical {past}"
+        current_text, historical_text = (
+            checked.format_arm(control),
+            f"{self.historical_estimate:.4g} (SE {self.historical_se:.4g})",
+        )
+        description = [{"variable": "Estimate", "current": current_text, "historical": historical_text}]
+        title = f"Normal: current {current_text}, historical {historical_text}"
         if self.treated:
-            description[0]["variable"], arm = "Control mean", given.shown(self.treated)
-            description.append({"variable": "Treated mean", "current": arm, "historical": ""})
-            title = f"Normal: treated {arm}, controls {shown}, historical controls {past}"
+            description[0]["variable"] = "Control mean"
+            treated_text = checked.format_arm(self.treated)
+            description.append({"variable": "Treated mean", "current": treated_text, "historical": ""})
+            title = f"Normal: treated {treated_text}, controls {current_text}, historical controls {historical_text}"
         distance = (self.outcome - self.historical_estimate) / np.hypot(self.se, self.historical_se)
         self.info = ModelInfo(
             title,
-            {"model": "Normal", **given.settings(), **self.deltas.settings},
-            {"current": digest(own, self.treated) if self.treated else digest(own), "historical": digest(studies)},
+            {"model": "Normal", **checked.settings(), **self.deltas.settings},
+            {
+                "current": digest(control, self.treated) if self.treated else digest(control),
+                "historical": digest(studies),
+            },
             description,
             "mean_difference" if self.treated else "theta",
             0.0,
             notes=self.deltas.notes,
-            planned=given.planned,
+            planned=checked.planned,
             no_effect={"mean_difference": 0.0} if self.treated else {},
             conflict=conflict_sentence(
-                self.parameter_label if self.treated else "the estimate", own[0], self.historical_estimate, distance**2
+                self.parameter_label if self.treated else "the estimate",
+                control[0],
+                self.historical_estimate,
+                distance**2,
             ),
-            studies=labels(len(studies)),
-            study_sizes=given.sizes if len(studies) > 1 else (),
+            studies=study_labels(len(studies)),
+            study_sizes=checked.sizes if len(studies) > 1 else (),
             each=self.deltas.per_study,
             heterogeneity=heterogeneity_warning(
                 (((estimates - self.historical_estimate) / errors) ** 2).sum(), len(studies) - 1
@@ -86,7 +96,7 @@ class NormalModel(NormalAlgebra, ExactModel):
 
     def without_initial_prior(self) -> Self | None:
         other = copy.copy(self)
-        other.given = replace(self.estimates, treated_initial=None)
+        other.estimates = replace(self.estimates, treated_initial=None)
         return None if self.estimates.treated_initial is None else other
 
     def predictive_check(self, component: Components) -> tuple[float, float]:
@@ -108,7 +118,10 @@ class NormalModel(NormalAlgebra, ExactModel):
         ]
 
     def treated_log_marginal(self) -> float:
-        """Under a flat prior the treated arm adds the same constant to every marginal likelihood, which is left out."""
+        """Return the treated arm's log marginal likelihood, or 0 under a flat prior.
+
+        The arm then adds the same constant to every marginal likelihood, which is left out.
+        """
         if not self.treated or self.estimates.treated_initial is None:
             return 0.0
         mean, sd = np.array(self.estimates.treated_initial)
@@ -167,8 +180,8 @@ class NormalModel(NormalAlgebra, ExactModel):
         if "treated" not in settings:
             return text
         prior = settings.get("treated_initial")
-        own = f"a normal prior with mean {prior[0]:g} and SD {prior[1]:g}" if prior else "a flat prior"
-        return f"{text} Only the control arm borrows. The treated arm has its own mean, with {own}."
+        treated_prior = f"a normal prior with mean {prior[0]:g} and SD {prior[1]:g}" if prior else "a flat prior"
+        return f"{text} Only the control arm borrows. The treated arm has its own mean, with {treated_prior}."
 
     @staticmethod
     def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:

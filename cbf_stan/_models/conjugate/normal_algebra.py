@@ -21,15 +21,18 @@ from .estimates import Estimates
 from .updates import Mixture, Update
 
 _BINS = 3000
+"""The number of bins into which the replicated estimates are grouped."""
 _FARTHEST = 1e7
-"""In historical standard errors. Conflict past this puts δ below the lowest quadrature node."""
+"""The largest conflict, in historical standard errors. More would put δ below the lowest quadrature node."""
 
 
 def log_normal(distance: Array, log_variance: Array) -> Array:
+    """Return the log density of a normal distribution at this distance from its mean."""
     return -(np.log(2 * np.pi) + log_variance) / 2 - distance**2 * (np.exp(-log_variance) / 2)
 
 
 def normal_update(prior: Normals, estimate: Array | float, se: float) -> tuple[Normals, Array]:
+    """Return the posterior and the log marginal likelihood of an estimate, under each component of the prior."""
     total = prior.variance + se**2
     posterior = Normals(estimate + (prior.mean - estimate) * (se**2 / total), prior.variance / total * se**2)
     return posterior, log_normal(estimate - prior.mean, np.log(total))
@@ -57,6 +60,7 @@ class NormalAlgebra(ConjugateModel):
         return log_delta > -200
 
     def check_reach(self, value: float, name: str) -> None:
+        """Refuse a value of θ, called `name`, that is too large or too far from the history to compute with."""
         if max(abs(value), abs(self.historical_estimate)) > 1e10 * self.se:
             raise InputError(
                 f"The current standard error, {self.se:g}, is lost in rounding beside values of "
@@ -71,7 +75,10 @@ class NormalAlgebra(ConjugateModel):
 
     @property
     def depth(self) -> float:
-        """The evidence peaks where the history's variance over δ equals the squared distance."""
+        """How far below 0 log δ can go.
+
+        The evidence peaks where the history's variance over δ equals the squared distance from the history.
+        """
         centres = self.deltas.prior_centres(self.historical_estimate, np.array(self.estimates.studies)[:, 0])
         distance = np.abs(self.outcome - centres).max() + 5 * self.se
         return float(2 * np.log(min(distance / self.historical_se, _FARTHEST)))
@@ -96,8 +103,10 @@ class NormalAlgebra(ConjugateModel):
         return -(((self.outcome - mean) / self.se) ** 2) / 2
 
     def components(self, delta: Array) -> Normals:
-        own = 1 / (1 + delta * (self.se / self.historical_se) ** 2)
-        return Normals(self.outcome + (1 - own) * (self.historical_estimate - self.outcome), own * self.se**2)
+        current_share = 1 / (1 + delta * (self.se / self.historical_se) ** 2)
+        return Normals(
+            self.outcome + (1 - current_share) * (self.historical_estimate - self.outcome), current_share * self.se**2
+        )
 
     def prior_components(self, delta: Array) -> Normals:
         return Normals(self.historical_estimate + 0 * delta, self.historical_se**2 / delta)
@@ -107,12 +116,16 @@ class NormalAlgebra(ConjugateModel):
         return normal_update(prior, self.outcome, self.se)
 
     def robust_deltas(self, prior: Robust) -> Array:
-        """The vague part is centred on the history too, so it is the power prior at some small δ."""
+        """Return 1 and a small δ. The vague part is centred on the history too, so it is also a power prior."""
         vague_sd = checks.number(prior.vague_sd or 10 * max(self.se, self.historical_se), "vague_sd", 1e-50, 1e51)
         return np.array([1.0, (self.historical_se / vague_sd) ** 2])
 
     def vague_part(self, prior: Robust, informative: Update) -> Normals:
-        """Ten standard errors of a large trial can be narrower than the informative part itself."""
+        """Return a wide normal around the informative part's mean.
+
+        By default it has at least three times that part's SD, since ten standard errors of a large trial can be
+        narrower than the part itself.
+        """
         historical_se = self.historical_se if isinstance(informative_part(prior), MAP) else 0.0
         assert isinstance(informative, Mixture)
         mean, sd = moments(informative.weights, informative.components.mean, informative.components.variance)
@@ -131,20 +144,29 @@ class NormalAlgebra(ConjugateModel):
         return Normals(means, sds**2), weights
 
     def map_settings(self, prior: MAP) -> dict[str, float]:
-        """The default `tau_scale` is half of one patient's SD. Without that, it is wide beside all that is seen."""
+        """Return the settings in the outcome's units.
+
+        The default `tau_scale` is half of one patient's SD. Without that SD, it is twice the larger of the studies'
+        largest standard error and the SD of their estimates.
+        """
         if prior.mean is not None and prior.mean_sd is None:
             raise InputError("For Normal, MAP's mean needs a mean_sd too. With neither, the prior on the mean is flat.")
         estimates, errors = np.array(self.estimates.studies).T
         usual = self.patient_sd / 2 if self.patient_sd else 2 * float(max(errors.max(), estimates.std()))
-        found = {"mean": prior.mean or 0.0, "mean_sd": prior.mean_sd or np.inf, "tau_scale": prior.tau_scale or usual}
-        if not self._span(found) / 1e5 < found["tau_scale"] < 1e50:
+        settings = {
+            "mean": prior.mean or 0.0,
+            "mean_sd": prior.mean_sd or np.inf,
+            "tau_scale": prior.tau_scale or usual,
+        }
+        if not self._span(settings) / 1e5 < settings["tau_scale"] < 1e50:
             raise InputError(
-                f"MAP's tau_scale, {found['tau_scale']:g}, is out of all proportion to the estimates, which span "
-                f"{self._span(found):g}. For Normal it is in the outcome's units."
+                f"MAP's tau_scale, {settings['tau_scale']:g}, is out of all proportion to the estimates, which span "
+                f"{self._span(settings):g}. For Normal it is in the outcome's units."
             )
-        return found
+        return settings
 
     def _span(self, settings: dict[str, float]) -> float:
+        """Return the range of all the estimates, stretched to come within three SDs of the MAP prior's `mean`."""
         known = [self.outcome, *(estimate for estimate, _ in self.estimates.studies)]
         nearest = settings["mean"] + np.clip(
             known[-1] - settings["mean"], -3 * settings["mean_sd"], 3 * settings["mean_sd"]
@@ -152,7 +174,8 @@ class NormalAlgebra(ConjugateModel):
         return float(np.ptp([*known, nearest]))
 
     def map_distribution(self, prior: MAP, observed: bool) -> tuple[Mixture, Array]:
-        settings, (estimates, errors) = self.map_settings(prior), np.array(sorted(self.estimates.studies)).T
+        settings = self.map_settings(prior)
+        estimates, errors = np.array(sorted(self.estimates.studies)).T
         sharpest = min(self.historical_se, self.se, settings["mean_sd"])
         tau, log_prior = tau_nodes(settings["tau_scale"], sharpest, self._span(settings), len(errors))
         mean = settings["mean"] if settings["mean_sd"] < np.inf else self.historical_estimate
@@ -160,15 +183,24 @@ class NormalAlgebra(ConjugateModel):
             *normal_predictive(estimates, errors, mean, settings["mean_sd"], tau, log_prior), observed
         ), tau
 
-    def lattice(self, posterior: bool, fineness: float) -> Lattice:
+    def lattice(self, for_posterior: bool, fineness: float) -> Lattice:
         estimates, errors = np.array(self.estimates.studies).T
-        own = 0.0 if posterior else self.se**2
+        current_variance = 0.0 if for_posterior else self.se**2
         return Lattice.of(
-            (self.historical_se / errors) ** 2, estimates, False, self.historical_se**2, own, self.depth, fineness
+            (self.historical_se / errors) ** 2,
+            estimates,
+            False,
+            self.historical_se**2,
+            current_variance,
+            self.depth,
+            fineness,
         )
 
     def replicates_on_nodes(self, delta: Array, mass: Array) -> tuple[Array, Array]:
-        """A Bayes factor depends only on the distance from the history, so the bins are of that distance."""
+        """Return an outcome for each bin, and the bins' probabilities.
+
+        A Bayes factor depends only on the distance from the history, so the bins are of that distance.
+        """
         check_pool_size(len(mass), _BINS)
         posterior = self.components(delta)
         centre, sd = np.abs(posterior.mean - self.historical_estimate), np.sqrt(posterior.variance + self.se**2)
@@ -202,15 +234,18 @@ class NormalAlgebra(ConjugateModel):
         return spline.evaluate(knots, spline.cubic(knots, function(knots)), outcomes)
 
     def restore_peaks(self, excess: Array) -> None:
-        """The density is infinite at a peak of the log Bayes factor too. Its nearest bins take the peak's value."""
+        """Give the bins nearest to a peak of the log Bayes factor the peak's value, since its density is infinite
+        there.
+        """
         peak = excess.argmax(axis=1)
         rows = np.flatnonzero((peak > 2) & (peak < excess.shape[1] - 2))[:, None]
         bins = peak[rows] + np.arange(-2, 3)
-        # A parabola through the top three bins rises above the highest by at most an eighth of its bend.
+        # A parabola through the top three bins rises above the highest by at most an eighth of its curvature.
         _, left, top, right, _ = excess[rows, bins].T
         excess[rows, bins] = (top + (2 * top - left - right) / 8)[:, None]
 
     def treated_posterior(self, estimates: Array) -> Normals:
+        """Return the posterior of the treated mean for each of these estimates of it."""
         assert self.treated
         if self.estimates.treated_initial is None:
             return Normals(estimates, np.full(estimates.shape, self.treated[1] ** 2))

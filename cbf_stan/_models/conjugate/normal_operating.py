@@ -18,17 +18,20 @@ from ..trials import AnalysisPlan, Reversal
 from .boundary import LEVEL_SCORES, Boundary, chance_of_runs, interpolated, normal_masses
 from .exact_trials import Analyst
 from .normal_algebra import NormalAlgebra
-from .normal_panels import Panel, covering_cells, ends_of, refined, selection_panels
+from .normal_panels import Panel, covering_cells, ends_of, refined_panels, selection_panels
 from .operating import Chances, Operating, Truths
 from .updates import Blend, Mixture, Update
 
 EFFECTS = ("theta", "mean_difference")
+"""The effects that a rule can be about."""
 DESIGN_REACH = 6.5
-"""In standard errors. A design analyses every estimate this near a truth."""
-_SEEN = 5.0
-"""In standard errors. A success further than this from a truth is not one that a better result is compared with."""
+"""A design analyses every estimate within this many standard errors of a truth."""
+_SUCCESS_REACH = 5.0
+"""A success more standard errors than this from a truth is not one that a better result is compared with."""
 _CHECKED_LEVELS = np.searchsorted(LEVEL_SCORES, [-2.0, 0.0, 2.0, 3.0])
+"""The indices of the levels at which the hurdles must be smooth across a panel."""
 _LISTED_PER_SE = 8
+"""The control estimates in each standard error that the table of successes lists."""
 
 
 def as_normals(update: Update) -> tuple[Normals, Array]:
@@ -49,8 +52,8 @@ def as_normals(update: Update) -> tuple[Normals, Array]:
 def scores_above(components: Normals, weights: Array, thresholds: Array) -> Array:
     """Return the normal score of the mixture's probability above each threshold, however far in a tail that is."""
     scores = (components.mean - thresholds[:, None]) / np.sqrt(components.variance)
-    way = np.where(ndtr(scores) @ weights < 0.5, 1, -1)
-    return way * ndtri_exp(log_sum_exp(log_ndtr(way[:, None] * scores) + np.log(weights)))
+    direction = np.where(ndtr(scores) @ weights < 0.5, 1, -1)
+    return direction * ndtri_exp(log_sum_exp(log_ndtr(direction[:, None] * scores) + np.log(weights)))
 
 
 def quantiles(components: Normals, weights: Array) -> Array:
@@ -86,6 +89,7 @@ class NormalAnalysis:
         """From the history, the treated posterior's mean is `treated_shift` plus this times the estimate."""
 
     def _first_panels(self, prior: Prior | str) -> list[Panel]:
+        """Return the panels before any halving: unit cells, which for CBF are also cut where its choice changes."""
         return self.selected if isinstance(prior, str) else [(cell, cell + 1, 0) for cell in self.cells]
 
     def smooth_panels(self, prior: Prior | str) -> list[Panel]:
@@ -95,7 +99,7 @@ class NormalAnalysis:
             components, weights, _ = self.posterior(prior, *job)
             return np.array(moments(weights, components.mean, components.variance))
 
-        return refined(self._first_panels(prior), mean_and_sd, lambda values: 4 * values / values[:, 1].min())[0]
+        return refined_panels(self._first_panels(prior), mean_and_sd, lambda values: 4 * values / values[:, 1].min())[0]
 
     def _posterior(self, prior: Prior | str, place: float, choice: int) -> tuple[Normals, Array, float]:
         """Return the control mean's posterior as a mixture, from the history, and the mean of δ.
@@ -109,6 +113,7 @@ class NormalAnalysis:
         return widened, weights, self.analyst.mean_delta(prior, update)
 
     def _boundary(self, prior: Prior | str) -> Boundary:
+        """Return the boundary between failure and success under one prior."""
         model, threshold = self.model, self.rule.threshold
 
         def score(job: tuple[float, int]) -> Array:
@@ -121,20 +126,25 @@ class NormalAnalysis:
 
         if self.treated_se:
             sd = np.hypot(self.treated_se, min(model.se, model.historical_se) / self.treated_slope)
-            panels, values = refined(self._first_panels(prior), hurdles, lambda rows: rows[:, _CHECKED_LEVELS] / sd)
+            panels, values = refined_panels(
+                self._first_panels(prior), hurdles, lambda rows: rows[:, _CHECKED_LEVELS] / sd
+            )
         else:
             # Scores that no level can reach need no accuracy.
-            panels, values = refined(
+            panels, values = refined_panels(
                 self._first_panels(prior), score, lambda scores: scores * (scores.min() < 8 and scores.max() > -8)
             )
         return Boundary(model.historical_estimate, model.se, ends_of(panels), values, self.sign, self.treated_se)
 
     def operating(self) -> "NormalOperating":
+        """Return the chances of success under all the plan's priors."""
         priors = self.analyst.plan.priors
         return NormalOperating(tuple(self.run.map(self._boundary, priors, "Priors", threads=True)))
 
 
 class NormalOperating(Operating):
+    """The chances of success of normal estimates, from one boundary for each prior."""
+
     def __init__(self, boundaries: tuple[Boundary, ...]) -> None:
         self.boundaries = boundaries
 
@@ -160,7 +170,7 @@ class NormalOperating(Operating):
         return (_two_arm_reversal if boundary.treated_se else _one_arm_reversal)(boundary, level, truths)
 
 
-def _estimates(boundary: Boundary, *places: float) -> list[str]:
+def _format_estimates(boundary: Boundary, *places: float) -> list[str]:
     """Write the estimates at these places with enough digits to tell them apart."""
     values = boundary.origin + boundary.se * np.array(places)
     digits = int(np.clip(np.ceil(np.log10(np.abs(values).max() / max(np.ptp(values), 1e-300))) + 2, 3, 15))
@@ -168,10 +178,11 @@ def _estimates(boundary: Boundary, *places: float) -> list[str]:
 
 
 def _one_arm_reversal(boundary: Boundary, level: float, truths: Truths) -> Reversal | None:
+    """Return the chance and an example of an estimate that fails although a worse one succeeds, or None."""
     # Places are signed so that a larger one is a better result.
     runs, centres = np.sort(boundary.sign * boundary.runs(level), axis=None), boundary.sign * boundary.centres(truths)
     runs = runs.reshape(-1, 2)
-    runs = runs[runs[:, 1] > centres.min() - _SEEN]
+    runs = runs[runs[:, 1] > centres.min() - _SUCCESS_REACH]
     gaps = np.append(runs.ravel()[1:], np.inf).reshape(-1, 2) if len(runs) else runs
     chances = chance_of_runs(gaps, centres)
     if chances.max() <= 0:
@@ -180,15 +191,18 @@ def _one_arm_reversal(boundary: Boundary, level: float, truths: Truths) -> Rever
     gap = int(np.argmax([chance_of_runs(ends[None], centre)[0] for ends in gaps]))
     edge = gaps[gap, 0]
     worse, better = (max(runs[gap, 0], edge - 1) + edge) / 2, (edge + min(gaps[gap, 1], edge + 1)) / 2
-    succeeds, fails = _estimates(boundary, boundary.sign * worse, boundary.sign * better)
+    succeeds, fails = _format_estimates(boundary, boundary.sign * worse, boundary.sign * better)
     return Reversal(float(chances.max()), f"an estimate of {succeeds} succeeds and one of {fails} fails", False)
 
 
 def _two_arm_reversal(boundary: Boundary, level: float, truths: Truths) -> Reversal | None:
+    """Return the chance and an example of a trial that fails but would succeed with a worse control result, or None."""
     nodes, weights, interpolate = boundary.quadrature
     centres = boundary.centres(truths)
     # The control estimates are put in order from the worst result to the best.
-    order = np.flatnonzero((centres.min() - _SEEN < nodes) & (nodes < centres.max() + _SEEN))[:: -boundary.sign]
+    order = np.flatnonzero((centres.min() - _SUCCESS_REACH < nodes) & (nodes < centres.max() + _SUCCESS_REACH))[
+        :: -boundary.sign
+    ]
     nodes, hurdles = nodes[order], interpolate(boundary.hurdles(level))[order]
     lowest, means = np.minimum.accumulate(hurdles), boundary.treated_means(truths)
     between = ndtr((means - lowest) / boundary.treated_se) - ndtr((means - hurdles) / boundary.treated_se)
@@ -200,8 +214,8 @@ def _two_arm_reversal(boundary: Boundary, level: float, truths: Truths) -> Rever
     worse = int(np.argmin(hurdles[:better]))
     # The treated estimate lies midway between the two hurdles, and is written to the precision of their gap.
     ends = boundary.sign * hurdles[[worse, better]] / boundary.se
-    treated = _estimates(boundary, float(ends.mean()), *ends)[0]
-    succeeds, fails = _estimates(boundary, nodes[worse], nodes[better])
+    treated = _format_estimates(boundary, float(ends.mean()), *ends)[0]
+    succeeds, fails = _format_estimates(boundary, nodes[worse], nodes[better])
     example = (
         f"with a treated estimate of {treated}, a control estimate of {succeeds} succeeds and one of {fails} fails"
     )

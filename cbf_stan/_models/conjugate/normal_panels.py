@@ -16,11 +16,12 @@ from .exact_trials import Analyst
 from .normal_algebra import NormalAlgebra
 
 Panel = tuple[float, float, int]
-"""Its two ends, and the index of the prior that calibration selects on it."""
+"""A panel's two ends, and the index of the prior that calibration selects on it."""
 
 _STEP = 1 / 16
-"""Between the places at which the selection is first made."""
+"""The distance between the places at which the selection is first made."""
 _NARROWEST = 1 / 256
+"""A panel this narrow is not halved again."""
 _ROUGHNESS = 4e-3
 """The largest fourth difference across a panel, in SDs. The interpolation's error is under a hundredth of it."""
 
@@ -42,30 +43,31 @@ def selection_panels(analyst: Analyst, model: NormalAlgebra, cells: list[int], r
     mirrored = {cell: model.deltas.is_mirrored(cell) for cell in cells}
     starts = {-cell - 1 if mirror else cell for cell, mirror in mirrored.items()}
     todo = sorted({start + step for start in starts for step in np.arange(0, 1 + _STEP, _STEP).tolist()})
-    known: dict[float, int] = {}
+    choice_at: dict[float, int] = {}
     while todo:
         outcomes = [model.historical_estimate + model.se * place for place in todo]
-        known.update(zip(todo, run.map(analyst.choose, outcomes, "Selections", threads=True), strict=True))
+        choice_at.update(zip(todo, run.map(analyst.choose, outcomes, "Selections", threads=True), strict=True))
         todo = [
             (low + high) / 2
-            for low, high in pairwise(sorted(known))
-            if known[low] != known[high]
-            and _precision(abs(medians[known[low]] - medians[known[high]])) < high - low <= _STEP
+            for low, high in pairwise(sorted(choice_at))
+            if choice_at[low] != choice_at[high]
+            and _precision(abs(medians[choice_at[low]] - medians[choice_at[high]])) < high - low <= _STEP
         ]
-    places = np.array(sorted(known))
-    choices = np.array([known[place] for place in places])
+    places = np.array(sorted(choice_at))
+    choices = np.array([choice_at[place] for place in places])
     changes = np.flatnonzero(np.diff(choices))
     cuts, choices = (places[changes] + places[changes + 1]) / 2, choices[np.append(changes, -1)]
     panels = []
     for cell, mirror in mirrored.items():
-        way = -1 if mirror else 1
-        inside = way * cuts[(cell < way * cuts) & (way * cuts < cell + 1)]
+        direction = -1 if mirror else 1
+        inside = direction * cuts[(cell < direction * cuts) & (direction * cuts < cell + 1)]
         for low, high in pairwise(sorted([cell, *inside.tolist(), cell + 1])):
-            panels.append((low, high, int(choices[np.searchsorted(cuts, way * (low + high) / 2)])))
+            panels.append((low, high, int(choices[np.searchsorted(cuts, direction * (low + high) / 2)])))
     return panels
 
 
 def ends_of(panels: list[Panel]) -> Array:
+    """Return the ends of the panels, as (panels, 2)."""
     return np.array([panel[:2] for panel in panels], float)
 
 
@@ -75,21 +77,21 @@ def points_of(panel: Panel) -> list[tuple[float, int]]:
     return [(low + (high - low) * share, choice) for share in POINTS.tolist()]
 
 
-def refined(
+def refined_panels(
     panels: list[Panel], analyse: Callable[[tuple[float, int]], Array], scale: Callable[[Array], Array]
 ) -> tuple[list[Panel], Array]:
     """Halve the panels until polynomials follow the analysis. Return them, and (panels, POINTS, values).
 
     `analyse` takes a place and a choice of prior. `scale` turns a panel's values into what must be smooth, in SDs.
     """
-    known: dict[tuple[float, int], Array] = {}
+    analysed: dict[tuple[float, int], Array] = {}
     done = []
     while panels:
         jobs = [points_of(panel) for panel in panels]
-        known |= {job: analyse(job) for job in {job for row in jobs for job in row} - known.keys()}
+        analysed |= {job: analyse(job) for job in {job for row in jobs for job in row} - analysed.keys()}
         halves = []
         for (low, high, choice), row in zip(panels, jobs, strict=True):
-            values = np.array([known[job] for job in row])
+            values = np.array([analysed[job] for job in row])
             if high - low > _NARROWEST and np.abs(np.diff(scale(values), 4, axis=0)).max() > _ROUGHNESS:
                 halves += [(low, (low + high) / 2, choice), ((low + high) / 2, high, choice)]
             else:

@@ -1,4 +1,4 @@
-"""Trials that give a normal estimate, by quadrature over that estimate."""
+"""The operating characteristics of trials that give a normal estimate, found by quadrature over that estimate."""
 
 from collections.abc import Mapping
 
@@ -13,17 +13,20 @@ from ..._math.conjugate import Normals
 from ..._work.run import Run
 from ..trials import FIELDS, TAILS, AnalysisPlan, Trials, tidy
 from .boundary import POINTS, Boundary, chance_of_runs, gauss_nodes, normal_masses, positive_runs
-from .exact_trials import summarize
+from .exact_trials import mean_and_interval
 from .normal_algebra import NormalAlgebra
 from .normal_operating import EFFECTS, NormalAnalysis, scores_above
 from .normal_panels import ends_of, points_of
 
 _REACH = 5.0
-"""In standard errors. Estimates further from a truth have a chance under one in a million."""
+"""The standard errors around a truth that are covered. Estimates beyond have a chance under one in a million."""
 
 
 def true_values(model: NormalAlgebra, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-    """Drift moves the control mean. The treated mean follows it, unless the truth gives that mean itself."""
+    """Return the true value of every quantity in a scenario. The control mean is by default the history's.
+
+    Drift moves the control mean. The treated mean follows it, unless the truth gives that mean itself.
+    """
     for name in (*truth, *drift):
         checks.choice(name, "true value", ("theta",) if name in drift else model.quantities)
     theta = truth.get("theta", model.historical_estimate)
@@ -39,15 +42,18 @@ def true_values(model: NormalAlgebra, truth: Mapping[str, float], drift: Mapping
 
 
 def _widths(posteriors: list[tuple[Normals, Array, float]]) -> Array:
-    """Return the width of each mixture's equal-tailed interval."""
+    """Return the width of the equal-tailed interval of each result of `NormalAnalysis.posterior`."""
     size = max(len(weights) for _, weights, _ in posteriors)
     means, variances, weights = np.zeros((3, len(posteriors), size))
     variances += 1
-    for row, (components, own, _) in enumerate(posteriors):
-        means[row, : len(own)], variances[row, : len(own)], weights[row, : len(own)] = *vars(components).values(), own
+    for row, (components, mixture_weights, _) in enumerate(posteriors):
+        filled = np.s_[row, : len(mixture_weights)]
+        means[filled], variances[filled], weights[filled] = components.mean, components.variance, mixture_weights
     mean, mixtures = np.vecdot(means, weights), Normals(means, variances)
     sd = np.sqrt(np.vecdot(variances + (means - mean[:, None]) ** 2, weights))
-    ends = summarize(lambda at, which: np.vecdot(mixtures.take(which).cdf(at[:, None]), weights[which]), mean, sd)
+    ends = mean_and_interval(
+        lambda at, which: np.vecdot(mixtures.take(which).cdf(at[:, None]), weights[which]), mean, sd
+    )
     return ends[:, 2] - ends[:, 1]
 
 
@@ -60,11 +66,15 @@ def _measures(
     ends = ends_of(panels)
     posteriors = [analysis.posterior(prior, *job) for panel in panels for job in points_of(panel)]
     nodes, weights, interpolate = gauss_nodes(ends)
-    means, deltas = np.array([(own @ components.mean, delta) for components, own, delta in posteriors]).T
+    means, deltas = np.array(
+        [(mixture_weights @ components.mean, delta) for components, mixture_weights, delta in posteriors]
+    ).T
     means, deltas, widths = (
         interpolate(values.reshape(len(ends), -1)) for values in (means, deltas, _widths(posteriors))
     )
-    masses, errors, noise = normal_masses(nodes, weights, centres), means - model.se * centres[:, None], 0.0
+    masses = normal_masses(nodes, weights, centres)
+    errors = means - model.se * centres[:, None]
+    noise = 0.0
     if analysis.treated_se:
         treated = boundary.sign * boundary.treated_means(truths)
         errors = analysis.treated_shift + (analysis.treated_slope - 1) * treated - errors
@@ -84,7 +94,11 @@ def _measures(
 def _one_arm_coverage(
     ends: Array, posteriors: list[tuple[Normals, Array, float]], centres: Array, se: float
 ) -> list[float]:
-    """Return the chance that the posterior probability above the truth is between the two tails, for each truth."""
+    """Return the chance that the interval holds the truth, for each of the true means `centres`.
+
+    It does so when the posterior probability above the truth is between the two tails. `ends` (panels, 2) and `centres`
+    are in standard errors from the history, and there is a posterior for each point of each panel.
+    """
     places = (ends[:, :1] + np.diff(ends) * POINTS).ravel()
     scores = np.zeros((len(centres), len(places)))
     for column, (place, (components, weights, _)) in enumerate(zip(places, posteriors, strict=True)):
@@ -100,7 +114,10 @@ def _one_arm_coverage(
 
 
 def _two_arm_coverage(analysis: NormalAnalysis, boundary: Boundary, truth: dict[str, float]) -> float:
-    """Return the same chance for a difference. A threshold at the truth moves every hurdle by one amount."""
+    """Return the chance that the interval holds the true difference.
+
+    A threshold at the truth moves every hurdle by one amount, so the rule's own boundary serves.
+    """
     shift = (truth["mean_difference"] - analysis.rule.threshold) / analysis.treated_slope
     chance = boundary.chances([truth | {"theta_treated": truth["theta_treated"] - shift}])
     return float(chance(TAILS[0])[0] - chance(TAILS[1])[0])

@@ -14,18 +14,26 @@ TIE = 1e-10
 """Outcomes whose posterior probabilities are this near succeed or fail together."""
 
 Truths = Sequence[dict[str, float]]
+"""The true values of the quantities in each of some scenarios."""
 Chances = Callable[[int, float], Array]
-"""From the index of a prior and a level, the chance of success under each of some truths."""
+"""A function from the index of a prior and a level to the chance of success under each of some truths."""
 
 
 class Operating(ABC):
-    """It serves the truths that it was made for, and those between near neighbours among them."""
+    """The chance that a trial succeeds, under each prior of a plan and at any level of posterior probability.
+
+    It serves the truths that it was made for, and those between near neighbours among them.
+    """
 
     @abstractmethod
-    def chances(self, truths: Truths) -> Chances: ...
+    def chances(self, truths: Truths) -> Chances:
+        """Return a function from a prior's index and a level to the chance of success under each of these truths."""
 
     def steps(self, prior: int) -> Array | None:
-        """For counts: the rising posterior probabilities that can occur. Between two, every level is the same rule."""
+        """Return the rising posterior probabilities that counts can give, or None if the outcomes are continuous.
+
+        Between two of them, every level is the same rule.
+        """
         return None
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""Arguments of the models that take their data as pairs of numbers."""
+"""Reading the arguments of the models that take their data as pairs of numbers."""
 
 from typing import Any
 
@@ -9,12 +9,13 @@ from ..._core.priors import Robust
 
 
 def _items(value: Any) -> list[Any]:
-    """Empty for anything but a list, a tuple or an array."""
+    """Return the items of a list, a tuple or an array, and an empty list for anything else."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
     return list(value) if isinstance(value, list | tuple) else []
 
 
 def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
+    """Return the two items of the argument `name`, or refuse it with a message that shows the right `form`."""
     items = _items(value)
     if len(items) != 2 or any(map(_items, items)):
         raise InputError(f"{name} must be {form}, not {value!r:.60}.")
@@ -22,15 +23,17 @@ def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
 
 
 def pairs(value: Any) -> list[Any]:
-    """One study, or a list of studies, as a list."""
+    """Return one study, or a list of studies, as a list."""
     items = _items(value)
     return items if any(map(_items, items)) else [value]
 
 
-def labels(studies: int) -> tuple[str, ...]:
+def study_labels(studies: int) -> tuple[str, ...]:
+    """Return "Study 1", "Study 2" and so on for this many studies, or nothing for a single one."""
     return tuple(f"Study {place}" for place in range(1, studies + 1)) if studies > 1 else ()
 
 
 def refuse_vague_sd(prior: Robust) -> None:
+    """Refuse a prior that sets `vague_sd`, on behalf of a model that cannot use it."""
     if prior.vague_sd is not None:
         raise InputError("vague_sd is for Normal only. In other models the vague part is the initial prior.")

@@ -1,4 +1,4 @@
-"""Counts and estimates as users see them."""
+"""The public classes for counts and for estimates, `Binomial` and `Normal`."""
 
 from collections.abc import Sequence
 
@@ -17,13 +17,14 @@ class Binomial(PublicModel):
     current : (int, int) or Planned
         Events and trials; in a two-arm trial, of the control arm.
     historical : (int, int), or a list of them
+        Events and trials of each historical study.
     treated : (int, int) or Planned, optional
         The treated arm, which borrows nothing. It adds `theta_treated`, `risk_difference`
         (treated minus control), `odds_ratio` and `log_odds_ratio` to the posterior, and gives it contrasts.
     initial : Beta
         The initial prior on each rate.
     treated_initial : Beta, optional
-        Another one for the treated rate.
+        A different initial prior for the treated rate.
     deltas : {"shared", "each"}
         Whether several historical studies share one δ, or each has its own, for up to 20 studies.
 
@@ -56,8 +57,9 @@ class Normal(PublicModel):
     current : (float, float) or Planned
         The estimate and its standard error; in a two-arm trial, of the control mean.
     historical : (float, float), or a list of them
+        The estimate and its standard error in each historical study.
     historical_patients : int or list of int, optional
-        In all, or by study. Needed only to count the patients borrowed.
+        The historical patients, in all or by study. They are needed only to count the patients borrowed.
     treated : (float, float) or Planned, optional
         The treated arm, which borrows nothing. It adds `theta_treated` and `mean_difference` (treated minus control).
     treated_initial : (float, float), optional
@@ -65,7 +67,7 @@ class Normal(PublicModel):
     sd : float, optional
         One patient's SD. A planned arm needs it. It also counts patients, where `historical_patients` is not given.
     deltas : {"shared", "each"}
-        As in `Binomial`.
+        Whether several historical studies share one δ, or each has its own, for up to 20 studies.
 
     Examples
     --------

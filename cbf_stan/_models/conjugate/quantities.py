@@ -21,26 +21,30 @@ class PosteriorQuantities(PowerPriorAlgebra):
     """The number of historical patients, if it is known."""
 
     def derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
+        """Return the posteriors of the treated arm and the contrasts, given θ's as a table and as an update."""
         return {}
 
     def derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
+        """Return draws of the treated arm's parameter and of the contrasts, in the shape of the draws `theta`."""
         return {}
 
     def treated_log_marginal(self) -> float:
-        """The log marginal likelihood of any current data that do not bear on θ."""
+        """Return the log marginal likelihood of the treated arm, whose data do not bear on θ, or 0 if there is none."""
         return 0.0
 
     def tables(self, update: Update) -> dict[str, Tabulated]:
+        """Return the posterior of every quantity by name, given that of θ."""
         theta = update.table()
         return {"theta": theta, **self.derived(theta, update)}
 
     def independent_draws(self, update: Update, sampling: Sampling, run: Run) -> tuple[dict[str, Array], Array]:
-        """With the index of each draw's δ or τ."""
+        """Return draws (chains, draws) of every quantity, and the index of each draw's δ or τ."""
         rng = run.rng("draws")
         theta, picks = update.draw((sampling.chains, sampling.draws), rng)
         return {"theta": theta, **self.derived_draws(theta, rng)}, picks
 
     def marginal(self, update: Update) -> Estimate | None:
+        """Return the log marginal likelihood of all the current data, or None if it is not finite."""
         value = update.log_marginal + self.treated_log_marginal()
         return Estimate(value, 0, "exact") if np.isfinite(value) else None
 

@@ -17,16 +17,19 @@ class ExactSimulating(ConjugateModel):
 
     @abstractmethod
     def outcomes_at(self, theta: float) -> tuple[Array, Array]:
-        """Outcomes and their probabilities, for the mean of a smooth function of them."""
+        """Return outcomes and their probabilities at this θ, which serve for the mean of a smooth function of them."""
 
     @property
     @abstractmethod
     def standard_errors(self) -> list[float]:
-        """Of the history's estimate of θ, of the current one, and of any treated arm's."""
+        """The standard errors of the history's estimate of θ, of the current one, and of any treated arm's."""
 
     @abstractmethod
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Operating:
-        """With `whole`, for a table of the outcomes that succeed as well."""
+        """Return the chances of success under the plan's priors, for these truths.
+
+        With `whole`, enough outcomes are analysed for a table of those that succeed as well.
+        """
 
     def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple[Self, Diagnostics]:
         return self, self.deltas.scenario_diagnostics(self)

@@ -108,7 +108,10 @@ class LatticeSupport(Support):
     def of(
         cls, model: PowerPriorAlgebra, priors: Sequence[Hypothesis], for_posterior: bool, fineness: float = 1
     ) -> Self:
-        """Return the support of these priors. A posterior can be far sharper than the evidence, so it gets more."""
+        """Return the support of these priors, on a lattice whose spacing is in proportion to 1 / `fineness`.
+
+        A posterior of θ can be far sharper than the evidence, so `for_posterior` asks for a finer lattice.
+        """
         nodes, node_priors = model.discretize(priors, 4 if len(priors) == 1 else 2)
         lattice = model.lattice(for_posterior, fineness)
         check_pool_size(len(priors), len(lattice.mean))
@@ -174,13 +177,19 @@ def refined_lattice(
 
 
 def _probability_error(model: PowerPriorAlgebra, fine: Support, coarse: Support) -> float:
-    """The error of θ's posterior probabilities under the first prior: a third of their change between the lattices."""
+    """Return the error of θ's posterior probabilities under the first prior.
+
+    It is a third of their largest change between the two lattices.
+    """
     first, second = (support.posterior(model, 0).table(None, SCORES[::8]) for support in (fine, coarse))
     return float(np.abs(first.cdf(first.values) - second.cdf(first.values)).max() / 3)
 
 
 def posterior_diagnostics(model: PowerPriorAlgebra, support: LatticeSupport) -> Diagnostics:
-    """A posterior can be too sharp for a lattice on which its marginal likelihood has settled."""
+    """Return the error of θ's posterior probabilities, with a warning if it is large.
+
+    A posterior can be too sharp for a lattice on which its marginal likelihood has settled.
+    """
     assert support.coarse is not None
     error = _probability_error(model, support, support.coarse)
     warning = (
@@ -191,14 +200,16 @@ def posterior_diagnostics(model: PowerPriorAlgebra, support: LatticeSupport) -> 
 
 
 def _too_inexact(values: Array, errors: Array) -> Array:
-    """Overwhelming evidence need only be known to a hundredth of itself."""
+    """Return whether each error is too large. Overwhelming evidence need only be known to a hundredth of itself."""
     return errors > _LARGEST_ERROR * np.maximum(np.abs(values), 1)
 
 
-def lattice_diagnostics(values: Array, errors: Array, what: str) -> Diagnostics:
-    loose = _too_inexact(values, errors)
+def lattice_diagnostics(values: Array, errors: Array, quantity: str) -> Diagnostics:
+    """Return the largest error of some values, with a warning that names their `quantity` if any is too large."""
+    inexact = _too_inexact(values, errors)
     warning = (
         f"The studies are so far apart that the quadrature over their deltas has an error of up to "
-        f"{errors[loose].max(initial=0):.2g} in the {what}. Use the MAP prior, or leave out the studies that conflict."
+        f"{errors[inexact].max(initial=0):.2g} in the {quantity}. Use the MAP prior, or leave out the studies "
+        "that conflict."
     )
-    return Diagnostics({"quadrature_error": float(errors.max())}, (warning,) if loose.any() else ())
+    return Diagnostics({"quadrature_error": float(errors.max())}, (warning,) if inexact.any() else ())

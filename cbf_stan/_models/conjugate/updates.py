@@ -14,63 +14,70 @@ from ..._math.hierarchy import LogitPredictive, log_kernel
 from .rates import log_choose
 
 Scale = type[LogOdds] | type[LogRates] | None
-"""Of a rate; None is θ itself."""
+"""The scale on which a rate is expressed. None stands for θ itself."""
 Shape = tuple[Array, Array, Array]
 """A log density with its first and second derivatives, in the logit of a rate or in a mean."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Update(ABC):
+    """A distribution of θ: a prior, or the posterior that it is updated to."""
+
     log_marginal: float = 0.0
+    """For a posterior, the log marginal likelihood of the outcome."""
 
     @property
     def mean(self) -> float:
         return self.table().mean
 
     @abstractmethod
-    def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated: ...
+    def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
+        """Return the distribution on this scale as a table. A mixture is tabulated near these normal scores."""
 
     @abstractmethod
     def sharpest(self, scale: Scale) -> float:
-        """The variance of its narrowest feature."""
+        """Return the variance of the distribution's narrowest feature on this scale."""
 
     @abstractmethod
     def inverse_moment(self, odds: bool, power: int) -> float:
-        """E[odds^−power], or E[rate^−power]. With too few events it is infinite."""
+        """Return E[odds^−power] if `odds`, and else E[rate^−power]. With too few events it is infinite."""
 
     @abstractmethod
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
-        """θ, and for each draw the index of its δ or τ."""
+        """Return draws of θ in this shape, and for each draw the index of its component: its δ or its τ."""
 
     @abstractmethod
     def node_mass(self) -> Array:
-        """The distribution of that index."""
+        """Return the probability of each of the indices that `draw` gives."""
 
     @abstractmethod
-    def shape(self, at: Array) -> Shape: ...
+    def shape(self, at: Array) -> Shape:
+        """Return the log density and its two derivatives at these points, which are logits for a rate."""
 
     @abstractmethod
     def density(self, logit: Array) -> Array:
-        """Of a rate's logit."""
+        """Return the density of a rate's logit at these points."""
 
     def flat_weight(self) -> float:
-        """Of the uniform components of a prior on a rate."""
+        """Return the total weight of the uniform components of a prior on a rate."""
         return 0.0
 
 
-def _mixed_shape(log_density: Array, slope: Array, bend: Array) -> Shape:
-    """From the parts' (points, parts)."""
+def _mixed_shape(log_density: Array, slope: Array, curvature: Array) -> Shape:
+    """Return a mixture's `Shape` from its parts', each (points, parts). The log densities include the weights."""
     share = normalize(log_density)
     mean = (share * slope).sum(axis=1)
-    return log_sum_exp(log_density), mean, (share * (bend + (slope - mean[:, None]) ** 2)).sum(axis=1)
+    return log_sum_exp(log_density), mean, (share * (curvature + (slope - mean[:, None]) ** 2)).sum(axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Mixture(Update):
+    """A weighted mixture of Beta distributions, or of normal ones."""
+
     components: Components
     weights: Array
     delta: Array = field(default_factory=lambda: np.zeros(0))
-    """Of each component, if it is a power prior. With a δ for each study, their mean by information."""
+    """Each component's δ, if it has one. With a δ for each study, it is their mean weighted by information."""
 
     @property
     def has_one_delta(self) -> bool:
@@ -89,19 +96,23 @@ class Mixture(Update):
         """Return the weight up to which each component is ignored, given which have a moment that just diverges."""
         return np.zeros(at_edge.shape)
 
-    def _on(self, scale: Scale) -> tuple[Components | LogOdds | LogRates, Array]:
+    def _on_scale(self, scale: Scale) -> tuple[Components | LogOdds | LogRates, Array]:
+        """Return the compact components on this scale, and their weights."""
         components, weights = self.compact()
         return scale(components.a, components.b) if scale and isinstance(components, Betas) else components, weights
 
     def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
-        return tabulate(*self._on(scale), scores, thorough=not self.has_one_delta)
+        return tabulate(*self._on_scale(scale), scores, thorough=not self.has_one_delta)
 
     def sharpest(self, scale: Scale) -> float:
-        components, weights = self._on(scale)
+        components, weights = self._on_scale(scale)
         return float(components.variance[weights > 1e-9].min())
 
     def inverse_moment(self, odds: bool, power: int) -> float:
-        """With i = 1..k, E[odds^−k] = Π (b + i − 1) / (a − i) and E[rate^−k] = Π (a + b − i) / (a − i)."""
+        """Return the moment from its closed form for each Beta(a, b).
+
+        With i = 1..k, E[odds^−k] = Π (b + i − 1) / (a − i) and E[rate^−k] = Π (a + b − i) / (a − i).
+        """
         assert isinstance(self.components, Betas)
         steps, a, b = np.arange(1, power + 1)[:, None], self.components.a, self.components.b
         used = self.weights > self._negligible_weight(a == power)
@@ -118,14 +129,16 @@ class Mixture(Update):
 
     def shape(self, at: Array) -> Shape:
         components, weights = self.compact()
-        parts, x, log_weight = components.take(weights > 1e-30), at[:, None], np.log(weights[weights > 1e-30])
+        used = weights > 1e-30
+        parts, log_weight = components.take(used), np.log(weights[used])
+        x = at[:, None]
         if isinstance(parts, Betas):
             log_density = parts.a * log_expit(x) + parts.b * log_expit(-x) - betaln(parts.a, parts.b)
-            slope, bend = parts.a * expit(-x) - parts.b * expit(x), -(parts.a + parts.b) * expit(x) * expit(-x)
+            slope, curvature = parts.a * expit(-x) - parts.b * expit(x), -(parts.a + parts.b) * expit(x) * expit(-x)
         else:
-            slope, bend = (parts.mean - x) / parts.variance, -1 / parts.variance
+            slope, curvature = (parts.mean - x) / parts.variance, -1 / parts.variance
             log_density = -(np.log(2 * np.pi * parts.variance) + slope**2 * parts.variance) / 2
-        return _mixed_shape(log_density + log_weight, slope, bend)
+        return _mixed_shape(log_density + log_weight, slope, curvature)
 
     def density(self, logit: Array) -> Array:
         components, weights = self.compact()
@@ -133,10 +146,10 @@ class Mixture(Update):
         assert isinstance(parts, Betas)
         logs = np.column_stack([log_expit(logit), log_expit(-logit), np.ones(len(logit))])
         terms = logs @ np.array([parts.a, parts.b, -betaln(parts.a, parts.b)])
-        matter = terms.max(axis=1) > -60
-        found = np.zeros(len(logit))
-        found[matter] = np.exp(np.maximum(terms[matter], -200)) @ weights[used]
-        return found
+        relevant = terms.max(axis=1) > -60
+        density = np.zeros(len(logit))
+        density[relevant] = np.exp(np.maximum(terms[relevant], -200)) @ weights[used]
+        return density
 
     def flat_weight(self) -> float:
         parts = self.components
@@ -209,7 +222,7 @@ class Grid(Update):
         return np.exp(self.log_mass) @ self.tau_given(self.logit)
 
     def shape(self, at: Array) -> Shape:
-        """Of the prior."""
+        """Return the `Shape` of the MAP prior, by finite differences. Any counts are ignored."""
         step = np.hypot(self.prior.scale, at - self.prior.centre) / 200
         left, middle, right = (self.prior(at + side * step) for side in (-1, 0, 1))
         inside = np.minimum(left, right) > -1e29
@@ -218,47 +231,55 @@ class Grid(Update):
 
 @dataclass(frozen=True, kw_only=True)
 class Blend(Update):
-    """An informative part and a vague one. The vague part says nothing of τ, which there keeps its mass `unmoved`."""
+    """A mixture of two distributions: an informative part, then a vague one."""
 
     parts: tuple[Update, Update]
     weights: Array
-    unmoved: Array
+    prior_node_mass: Array
+    """The distribution of τ in the vague part, which says nothing of τ and so leaves it as it was."""
 
     @classmethod
-    def of(cls, informative: Update, vague: Update, weight: float, unmoved: Array) -> "Blend":
+    def of(cls, informative: Update, vague: Update, weight: float, prior_node_mass: Array) -> "Blend":
+        """Return the blend whose prior weight on `informative` is `weight`, updated by the marginal likelihoods."""
         with np.errstate(divide="ignore"):
             terms = np.log([weight, 1 - weight]) + np.array([informative.log_marginal, vague.log_marginal])
         total = float(log_sum_exp(terms))
-        return cls(parts=(informative, vague), weights=np.exp(terms - total), unmoved=unmoved, log_marginal=total)
+        return cls(
+            parts=(informative, vague),
+            weights=np.exp(terms - total),
+            prior_node_mass=prior_node_mass,
+            log_marginal=total,
+        )
 
-    def _each(self) -> list[tuple[float, Update]]:
+    def _weighted_parts(self) -> list[tuple[float, Update]]:
+        """Return the parts that have any weight, each after its weight."""
         return [(float(weight), part) for weight, part in zip(self.weights, self.parts, strict=True) if weight > 0]
 
     def table(self, scale: Scale = None, scores: Array = SCORES) -> Tabulated:
-        return mix_tables([(weight, part.table(scale, scores)) for weight, part in self._each()])
+        return mix_tables([(weight, part.table(scale, scores)) for weight, part in self._weighted_parts()])
 
     def sharpest(self, scale: Scale) -> float:
-        return min(part.sharpest(scale) for weight, part in self._each() if weight > 1e-9)
+        return min(part.sharpest(scale) for weight, part in self._weighted_parts() if weight > 1e-9)
 
     def inverse_moment(self, odds: bool, power: int) -> float:
-        return sum(weight * part.inverse_moment(odds, power) for weight, part in self._each())
+        return sum(weight * part.inverse_moment(odds, power) for weight, part in self._weighted_parts())
 
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
         (theta, picks), (vague, _) = (part.draw(shape, rng) for part in self.parts)
         first = rng.random(shape) < self.weights[0]
-        others = rng.choice(len(self.unmoved), shape, p=self.unmoved / self.unmoved.sum())
+        others = rng.choice(len(self.prior_node_mass), shape, p=self.prior_node_mass / self.prior_node_mass.sum())
         return np.where(first, theta, vague), np.where(first, picks, others)
 
     def node_mass(self) -> Array:
-        return self.weights[0] * self.parts[0].node_mass() + self.weights[1] * self.unmoved
+        return self.weights[0] * self.parts[0].node_mass() + self.weights[1] * self.prior_node_mass
 
     def shape(self, at: Array) -> Shape:
-        weights, parts = zip(*self._each(), strict=True)
-        log_density, slope, bend = np.array([part.shape(at) for part in parts]).transpose(1, 2, 0)
-        return _mixed_shape(log_density + np.log(weights), slope, bend)
+        weights, parts = zip(*self._weighted_parts(), strict=True)
+        log_density, slope, curvature = np.array([part.shape(at) for part in parts]).transpose(1, 2, 0)
+        return _mixed_shape(log_density + np.log(weights), slope, curvature)
 
     def density(self, logit: Array) -> Array:
-        return np.sum([weight * part.density(logit) for weight, part in self._each()], axis=0)
+        return np.sum([weight * part.density(logit) for weight, part in self._weighted_parts()], axis=0)
 
     def flat_weight(self) -> float:
-        return sum(weight * part.flat_weight() for weight, part in self._each())
+        return sum(weight * part.flat_weight() for weight, part in self._weighted_parts())
