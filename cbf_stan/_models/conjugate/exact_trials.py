@@ -1,60 +1,48 @@
 """The analysis of every outcome of a conjugate model, many at a time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from ..._core.priors import Comparator, ControlPrior, EmpiricalBayes, Fixed, Hypothesis, Prior, Robust
+from ..._evidence.selection import select_prior
 from ..._math.arrays import Array
 from ..._math.conjugate import moments
-from ..._math.criterion import NULL, Criterion
+from ..._math.criterion import NULL
 from ..._math.distribution import SCORES
 from ..._math.quadrature import highest_delta
 from ..._work.run import Run
 from ..trials import TAILS, AnalysisPlan
 from . import comparators
-from .exact import ExactModel
-from .support import ExactEvidence, Support
+from .base import ConjugateModel
+from .evidence import ExactEvidence
 from .updates import Mixture, Update
-
-_BATCH = 12
 
 
 class Analyst:
-    """Gives the posterior of any outcome under each of the plan's priors."""
+    """The analysis of a simulated trial, which gives the posterior of any outcome under each of the plan's priors.
 
-    def __init__(self, model: ExactModel, plan: AnalysisPlan) -> None:
+    A prior that is a string stands for the one that calibration selects.
+    """
+
+    def __init__(self, model: ConjugateModel, plan: AnalysisPlan) -> None:
         self.model, self.plan = model, plan
         self.calibrates = any(isinstance(prior, str) for prior in plan.priors)
-        grid = plan.calibration_settings.priors
-        # Each prior on a lattice has its cost, so the grid is left out unless it is used.
-        self.grid = grid if self.calibrates or not model.info.each else grid[-1:]
-        self.hypotheses = [*self.grid, *(prior for prior in plan.priors if isinstance(prior, Hypothesis))]
-        fineness = model.typical_support().fineness if model.info.each else 1
-        self.support = self.choosing = Support.of(model, self.hypotheses, True, fineness)
-        if model.info.each and self.calibrates:
-            self.choosing = replace(Support.of(model, grid, False), coarse=Support.of(model, grid, False, 0.5))
+        others = [prior for prior in plan.priors if isinstance(prior, Hypothesis)]
+        supports = model.deltas.trial_supports(model, plan.calibration_settings.priors, others, self.calibrates)
+        self.hypotheses, self.support, self.selection_support = supports
 
     def choose(self, outcome: float) -> int:
-        """The index among `hypotheses` of the prior that calibration selects."""
-        count = len(self.grid)
+        """Return the index among `hypotheses` of the prior that calibration selects, or 0 if no prior needs it."""
         if not self.calibrates:
-            return count - 1
-        evidence = ExactEvidence(self.model.with_outcome(outcome), self.choosing.first(count))
-        pool, observed = evidence.replicate(Run(0)), evidence.observed
-        # A score is at most its log Bayes factor, so most hypotheses never need their replicates sorted.
-        order, best, chosen = np.argsort(-observed, kind="stable"), 0.0, count - 1
-        for batch in np.split(order, range(_BATCH, len(order), _BATCH)):
-            if observed[batch[0]] <= best:
-                break
-            criterion = Criterion(observed[batch], pool.excess[batch], pool.weights[batch])
-            index = criterion.select(self.plan.calibration_settings.hpdi)
-            if index != NULL and (score := criterion.survival[index] * observed[batch[index]]) > best:
-                best, chosen = score, int(batch[index])
-        return chosen
+            return 0
+        settings = self.plan.calibration_settings
+        evidence = ExactEvidence(self.model.with_outcome(outcome), self.selection_support)
+        index = select_prior(evidence, settings, Run(0)).index  # nothing is drawn, so any seed serves
+        return len(settings.priors) - 1 if index == NULL else index
 
     def update(self, prior: Prior | str, outcome: float, chosen: int) -> Update:
+        """Return the posterior of θ for this outcome. `chosen` is what `choose` returned for it."""
         model = self.model.with_outcome(outcome)
         if isinstance(prior, Robust | ControlPrior):
             return comparators.update(model, prior)
@@ -64,16 +52,20 @@ class Analyst:
             return model.update_fixed(highest_delta(model.own_evidence, self.support.nodes.log_delta))
         assert isinstance(prior, str | Hypothesis)
         index = chosen if isinstance(prior, str) else self.hypotheses.index(prior)
-        return model.update_on(self.support, index)
+        return self.support.posterior(model, index)
 
     def mean_delta(self, prior: Prior | str, update: Update) -> float:
+        """Return the posterior mean of δ, or NaN under a prior that has none."""
         if isinstance(prior, Comparator) or not isinstance(update, Mixture):
             return np.nan
         return float(update.weights @ update.delta)
 
 
-def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> Array:
-    """Return the mean and the interval's ends (distributions, 3), given cdf(points, which distribution)."""
+def mean_and_interval(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> Array:
+    """Return the mean and the ends of the 95% interval of several distributions, as (distributions, 3).
+
+    `cdf` takes some points, and for each the index of its distribution.
+    """
     from scipy.optimize.elementwise import find_root
 
     def miss(score: Array, index: Array, tail: Array) -> Array:
@@ -82,15 +74,15 @@ def summarize(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> A
 
     every = np.arange(len(mean))
     # By Chebyshev's inequality, the quantiles lie within 7 SD of the mean.
-    found = find_root(miss, (-7.0, 7.0), args=(every[:, None], TAILS), tolerances={"xatol": 1e-6})
-    return np.column_stack([mean, mean[:, None] + sd[:, None] * found.x])
+    roots = find_root(miss, (-7.0, 7.0), args=(every[:, None], TAILS), tolerances={"xatol": 1e-6})
+    return np.column_stack([mean, mean[:, None] + sd[:, None] * roots.x])
 
 
-def theta_summaries(given: list[Update]) -> Array:
+def theta_summaries(posteriors: list[Update]) -> Array:
     """Return the mean of θ and the ends of its interval under each update, as (updates, 3)."""
-    updates = [each for each in given if isinstance(each, Mixture) and len(each.delta) and not each.many]
+    updates = [update for update in posteriors if isinstance(update, Mixture) and update.has_one_delta]
     if not updates:  # they have no components in common
-        tables = (each.table(None, SCORES[::2]) for each in given)
+        tables = (update.table(None, SCORES[::2]) for update in posteriors)
         return np.array([(table.mean, *table.quantile(TAILS)) for table in tables])
     weights = np.array([update.weights for update in updates])
     used = weights.max(axis=0) > 1e-12
@@ -101,4 +93,4 @@ def theta_summaries(given: list[Update]) -> Array:
         return (components.take(which).cdf(at[:, None]) * weights[which][:, used]).sum(axis=1)
 
     mean, sd = np.array([moments(u.weights, u.components.mean, u.components.variance) for u in updates]).T
-    return summarize(cdf, mean, sd)
+    return mean_and_interval(cdf, mean, sd)
