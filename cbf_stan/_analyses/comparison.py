@@ -21,6 +21,7 @@ from .._core.priors import (
 )
 from .._evidence.settings import CalibrationSettings
 from .._evidence.stan import Sampling
+from .._models.base import ModelBase
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
 from .._models.sampled import SampledModel
@@ -36,7 +37,7 @@ from .provenance import provenance
 Priors = Sequence[Prior | str] | Mapping[str, Prior | str]
 
 
-def labelled(model: Model, priors: Priors) -> dict[str, Prior | str]:
+def labelled(model: ModelBase, priors: Priors) -> dict[str, Prior | str]:
     """Checked priors by their labels. The text "CBF" stands for the prior that calibration selects."""
     if isinstance(priors, str) or not isinstance(priors, Iterable) or not (given := list(priors)):
         raise InputError('priors must be a list of one or more priors, such as ["CBF", cbf.Beta(1, 1)].')
@@ -53,7 +54,7 @@ def labelled(model: Model, priors: Priors) -> dict[str, Prior | str]:
     return result
 
 
-def check_comparators(model: Model, priors: dict[str, Prior | str]) -> None:
+def check_comparators(model: ModelBase, priors: dict[str, Prior | str]) -> None:
     """Refuse unusable settings before any long work."""
     for prior in priors.values():
         if isinstance(prior, Robust):

@@ -9,6 +9,7 @@ from .._core.errors import warn
 from .._core.priors import Prior, as_typed, check_prior
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
+from .._models.fitting import FittingInterface
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
 from .._models.sampled import SampledModel
@@ -63,7 +64,7 @@ def fit(
     return Posterior(result)
 
 
-def weight_borrowed(model: Model, draws: dict[str, Array], borrowed: float | None) -> float:
+def weight_borrowed(model: FittingInterface, draws: dict[str, Array], borrowed: float | None) -> float:
     """Return the fixed δ that borrows about as much as a fit with these draws, at which its assumptions are checked."""
     if deltas := [draws[name].mean() for name in delta_rows(model.info, draws)]:
         return float(np.mean(deltas))

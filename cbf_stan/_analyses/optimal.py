@@ -13,9 +13,9 @@ from .._math.arrays import Array, log_sum_exp, normalize
 from .._math.quadrature import Nodes, make_nodes
 from .._models.conjugate.exact import ExactModel
 from .._models.front import PublicModel, check_model
-from .._models.model import Model
 from .._models.regression.model import RegressionModel
 from .._models.sampled_trials import true_point
+from .._models.simulating import SimulatingInterface
 from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .scenarios import checked_drifts
@@ -74,7 +74,7 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
     return _nearest(nodes, np.array([_expected_curve(checked, truth, nodes) for truth in truths]))
 
 
-def _truths(model: Model, difference: float) -> list[dict[str, float]]:
+def _truths(model: SimulatingInterface, difference: float) -> list[dict[str, float]]:
     drifting, _ = checked_drifts(model, [0])
     if not drifting:
         raise InputError("difference moves the intercept, and this formula has none. Remove its 0 or -1.")

@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import _engines
 from .._core.version import __version__
-from .._models.model import Model
+from .._models.base import ModelBase
 from .._work.files import plain
 from .._work.run import Run
 
@@ -23,7 +23,7 @@ def _versions(engine: str) -> dict[str, str]:
     }
 
 
-def identity(model: Model, engine: str, function: str, settings: dict[str, Any]) -> dict[str, Any]:
+def identity(model: ModelBase, engine: str, function: str, settings: dict[str, Any]) -> dict[str, Any]:
     """What a result depends on, apart from its seed."""
     # MAP has a default of its own for the intercept, so there it matters whether the same values were typed.
     typed = any(value is not None for value in model.info.initial_arguments.values()) and "MAP(" in str(settings)
@@ -38,5 +38,5 @@ def identity(model: Model, engine: str, function: str, settings: dict[str, Any])
     }
 
 
-def provenance(model: Model, run: Run, function: str, settings: dict[str, Any]) -> dict[str, Any]:
+def provenance(model: ModelBase, run: Run, function: str, settings: dict[str, Any]) -> dict[str, Any]:
     return {"seed": run.seed, **identity(model, run.engine, function, settings)}

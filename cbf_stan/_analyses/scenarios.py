@@ -10,11 +10,11 @@ from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.rule import Rule, check_effect, check_side, default_warnings
 from .._core.scales import threshold_warnings
-from .._models.model import Model
+from .._models.simulating import SimulatingInterface
 
 
 def trial_rule(
-    model: Model,
+    model: SimulatingInterface,
     truths: Sequence[Collection[str]],
     effect: str | None,
     below: float | None,
@@ -41,7 +41,7 @@ def trial_rule(
 
 
 def checked_drifts(
-    model: Model, drift: Any, argument: str = "drift", example: str = "[-0.2, 0, 0.2]"
+    model: SimulatingInterface, drift: Any, argument: str = "drift", example: str = "[-0.2, 0, 0.2]"
 ) -> tuple[str, list[float]]:
     """The parameter that drifts, and by how much."""
     # What can drift without being a parameter stands for all of the intercepts.

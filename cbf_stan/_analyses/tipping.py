@@ -13,6 +13,7 @@ from .._core.priors import Fixed
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
 from .._core.scales import threshold_warnings
 from .._math.arrays import Array
+from .._models.fitting import FittingInterface
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
 from .._models.registry import no_effect
@@ -79,7 +80,9 @@ def tipping_point(
     return TippingPoint(result)
 
 
-def _row(model: Model, effect: str, threshold: float, run: Run, delta: float) -> tuple[list[float], Diagnostics]:
+def _row(
+    model: FittingInterface, effect: str, threshold: float, run: Run, delta: float
+) -> tuple[list[float], Diagnostics]:
     """Every δ has the same seed, which keeps the curve smooth."""
     found, diagnostics = model.posterior_at(delta, effect, run.task("tipping"))
     return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold), *found.central(0.95)], diagnostics

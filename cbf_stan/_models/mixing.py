@@ -10,7 +10,7 @@ from .._core.priors import BetaMixture, Hypothesis
 from .._evidence.records import Curve
 from .._evidence.stan import Health
 from .._math.arrays import Array, log_sum_exp, normalize
-from .model import Fit
+from .fitting import Fit
 
 _UNWEIGHED = (
     "The mixture's posterior weights are not known, so these draws mix its parts by their prior weights and are not "

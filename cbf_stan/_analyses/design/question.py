@@ -12,7 +12,7 @@ import pandas as pd
 from ..._core import checks
 from ..._core.errors import InputError
 from ..._core.rule import Rule
-from ..._models.model import Model
+from ..._models.simulating import SimulatingInterface
 from ..._results.simulation import is_null
 from ..scenarios import checked_drifts
 
@@ -51,7 +51,7 @@ def checked_draws(truth: Any) -> list[Values]:
     return [{name: checks.number(value, f"The true {name}") for name, value in each.items()} for each in truth]
 
 
-def _moved_by_effect(model: Model, rule: Rule, truth: Values, true_effect: float) -> Values:
+def _moved_by_effect(model: SimulatingInterface, rule: Rule, truth: Values, true_effect: float) -> Values:
     """What a small change in the effect alone changes, and by how much. A treated arm's intercept is among them."""
     # A ratio has no value at a historical rate of 0, so the truth's own control rate is the second place to try.
     for control in ({}, {name: truth[name] for name in truth.keys() & {"theta"}}):
@@ -70,7 +70,7 @@ def _moves_alone(rule: Rule, name: str, by: float, start: Values, moved: Values)
     return held and (name not in start or abs(moved[name] - start[name]) > 1e-3 * abs(by))
 
 
-def _free_of_effect(model: Model, rule: Rule, truth: Values, true_effect: float) -> tuple[Names, Names]:
+def _free_of_effect(model: SimulatingInterface, rule: Rule, truth: Values, true_effect: float) -> tuple[Names, Names]:
     """See `Question.kept` and `shifted`. The other names are the effect on another scale."""
     moved, shifted = _moved_by_effect(model, rule, truth, true_effect), []
     others = [name for name in truth if name != rule.effect]
@@ -104,7 +104,7 @@ class Question:
 
     @classmethod
     def checked(
-        cls, model: Model, rule: Rule, fixed: bool, alpha: float, draws: list[Values], drift: Any
+        cls, model: SimulatingInterface, rule: Rule, fixed: bool, alpha: float, draws: list[Values], drift: Any
     ) -> "Question":
         drifting, ends = checked_drifts(model, (0, 0) if drift is None else drift, "drift_range", "(-0.2, 0.2)")
         if len(ends) != 2 or ends[0] > ends[1]:
@@ -130,14 +130,14 @@ class Question:
     def null(self, truth: Values) -> Values:
         return {name: truth[name] for name in self.kept} | {self.rule.effect: self.rule.threshold}
 
-    def _true_values(self, model: Model, null: bool, truth: Values, drift: float = 0.0) -> Values:
+    def _true_values(self, model: SimulatingInterface, null: bool, truth: Values, drift: float = 0.0) -> Values:
         drifts = {self.drifting: drift} if drift else {}
         for name in self.shifted if null else ():
             unset = model.true_values({other: value for other, value in truth.items() if other != name}, {})
             drifts[name] = drifts.get(name, 0) + truth[name] - unset[name]
         return model.true_values(self.null(truth) if null else truth, drifts)
 
-    def values(self, model: Model, null: bool, drift: float) -> Values | None:
+    def values(self, model: SimulatingInterface, null: bool, drift: float) -> Values | None:
         """None at a drift where the truth is impossible, or is no longer on its own side of the threshold."""
         try:
             found = self._true_values(model, null, self.truth, drift)
@@ -145,19 +145,19 @@ class Question:
             return None
         return found if np.isfinite(found[self.rule.effect]) and is_null(found, self.rule) == null else None
 
-    def on_grid(self, model: Model, null: bool, drifts: np.ndarray) -> tuple[np.ndarray, list[Values]]:
+    def on_grid(self, model: SimulatingInterface, null: bool, drifts: np.ndarray) -> tuple[np.ndarray, list[Values]]:
         """Which of the drifts have a truth, and those truths."""
         found = [self.values(model, null, drift) for drift in drifts.tolist()]
         return np.array([each is not None for each in found], bool), [each for each in found if each is not None]
 
-    def draw_values(self, model: Model, null: bool, places: Iterable[int] | None = None) -> list[Values]:
+    def draw_values(self, model: SimulatingInterface, null: bool, places: Iterable[int] | None = None) -> list[Values]:
         draws = self.draws if places is None else [self.draws[place] for place in places]
         try:
             return [self._true_values(model, null, each) for each in draws]
         except InputError as error:
             raise InputError(f"A draw in truth is impossible{' with no effect' * null}. {error}") from None
 
-    def possible(self, model: Model) -> "Question":
+    def possible(self, model: SimulatingInterface) -> "Question":
         """With the range cut to the drifts that can occur, as where a rate would pass 0."""
         if (centre := self.values(model, True, 0.0)) is None:
             raise self._no_null(model)
@@ -185,7 +185,7 @@ class Question:
             return self
         return replace(self, low=low, high=high, notes=(f"Only drifts from {low:.4g} to {high:.4g} are possible.",))
 
-    def _no_null(self, model: Model) -> InputError:
+    def _no_null(self, model: SimulatingInterface) -> InputError:
         cause = ""
         try:
             self._true_values(model, True, self.truth)
@@ -196,7 +196,7 @@ class Question:
             f"hold.{cause} Check effect, the threshold, and the control arm's value in truth."
         )
 
-    def _last_possible(self, model: Model, end: float) -> float:
+    def _last_possible(self, model: SimulatingInterface, end: float) -> float:
         if self.values(model, True, end):
             return end
         good, bad = 0.0, end

@@ -17,6 +17,7 @@ from ..._models.conjugate.exact import ExactModel
 from ..._models.front import PublicModel, check_model, resizer
 from ..._models.model import Model
 from ..._models.sampled import SampledModel
+from ..._models.simulating import SimulatingInterface
 from ..._models.trials import AnalysisPlan
 from ..._results.design import Assessment, DesignRecord, SizeSearch
 from ..._results.public import Design
@@ -191,7 +192,7 @@ def _prepared(model: Model, question: Question) -> tuple[Model, Diagnostics]:
     return model.for_scenarios(names, question.drifting, question.rule.effect)
 
 
-def _shown(model: Model, question: Question) -> dict[str, float]:
+def _shown(model: SimulatingInterface, question: Question) -> dict[str, float]:
     """The true values, with only the contrasts that the design speaks of."""
     unasked = set(model.info.no_effect).difference(question.truth, [question.rule.effect])
     return {name: value for name, value in model.true_values(question.truth, {}).items() if name not in unasked}

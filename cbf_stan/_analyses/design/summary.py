@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._core.diagnostics import Diagnostics
 from ..._math.arrays import Array
-from ..._models.model import Model
+from ..._models.simulating import SimulatingInterface
 from ..._results.design import Assessment
 from ..._results.simulation import is_null
 from .question import Question, Values
@@ -54,7 +54,7 @@ def averages(question: Question, truths: list[Values], success: Array, errors: A
 
 
 def summarize(
-    model: Model,
+    model: SimulatingInterface,
     row: dict[str, float],
     drifts: Array,
     inside: Array,

@@ -1,0 +1,63 @@
+"""The base of a model's three interfaces: its names, the priors that it accepts, and its assumptions."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from .._core.diagnostics import Diagnostics
+from .._core.errors import InputError
+from .._core.model_info import NOT_RANDOMIZED, ModelInfo
+from .._core.priors import USUAL, Comparator, Prior, Robust, pools_studies
+
+
+class ModelBase(ABC):
+    """What every analysis may ask of a model, whether it fits, simulates or describes it."""
+
+    info: ModelInfo
+    """The model's title, settings and notes, which every result keeps."""
+    exact: ClassVar[bool] = False
+    """Whether its results need no sampling. Its outcomes are then totals for each arm, and not rows."""
+
+    @property
+    @abstractmethod
+    def quantities(self) -> tuple[str, ...]:
+        """The names of the quantities that a fit draws, apart from delta."""
+
+    @property
+    def effects(self) -> tuple[str, ...]:
+        """The names that a conclusion can be about: the quantities, and then the contrasts between the arms."""
+        return tuple(dict.fromkeys((*self.quantities, *self.info.no_effect)))
+
+    def applies(self, prior: Prior) -> bool:
+        """Return whether the model can be fitted under this prior. By default, only the power priors apply."""
+        return not isinstance(prior, Comparator)
+
+    def require(self, prior: Prior) -> None:
+        """Raise an `InputError` that lists some usable priors, unless this one applies."""
+        if not self.applies(prior):
+            usable = [
+                type(usual).__name__ for usual in USUAL.values() if not isinstance(usual, str) and self.applies(usual)
+            ]
+            raise InputError(
+                f"{type(prior).__name__} does not apply to a {self.info.settings['model']}. "
+                f"Use one such as {', '.join(dict.fromkeys(usable))}."
+            )
+
+    def informative_weight(self, prior: Robust) -> float:
+        """Return the prior weight of a robust prior's informative part. A model that accepts one must define this."""
+        raise NotImplementedError
+
+    def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
+        """Return the warnings about the assumptions that an analysis makes under any of these priors."""
+        warnings = []
+        if self.info.uncontrolled:
+            warnings.append(
+                f"{NOT_RANDOMIZED} Any difference between the studies' patients, care or measurement is taken for an "
+                "effect of the treatment, and the outcomes cannot reveal it. Fix the prior before the trial, and show "
+                "with simulate how drift changes the type I error."
+            )
+        if self.info.heterogeneity and any(pools_studies(prior, self.info.each) for prior in priors):
+            warnings.append(self.info.heterogeneity)
+        return Diagnostics(warnings=tuple(warnings))
+
+    def __repr__(self) -> str:
+        return f"<{self.info.title}>"

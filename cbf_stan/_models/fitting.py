@@ -1,0 +1,174 @@
+"""What calibrating, fitting, comparing and the tipping point ask of a model, and the records that it returns."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._core.diagnostics import Diagnostics
+from .._core.estimate import Estimate
+from .._core.priors import Beta, BetaMixture, Comparator, EmpiricalBayes, Fixed, Hypothesis, Prior
+from .._evidence.records import Curve, Evidence
+from .._evidence.stan import Sampling
+from .._math.arrays import Array
+from .._math.distribution import Distribution, Tabulated
+from .._math.marginals import EstimatedCDF
+from .._math.spline import Normalizer
+from .._work.run import Run
+from .base import ModelBase
+from .prior_influence import Shift, influence_warnings
+
+
+@dataclass(frozen=True)
+class HistoricalSize:
+    """The size of the part of the history that δ = 1 borrows in full."""
+
+    count: float
+    words: str = "historical patients"
+    """What is counted, as the definition of the number borrowed names it."""
+    unit: str = "patients"
+    events: float | None = None
+    """The events among those patients, where a time to an event is the outcome."""
+
+    def borrowed(self, mean_delta: float, se: float = 0.0) -> Estimate:
+        """Return the number borrowed, from the posterior mean of δ and the Monte Carlo error of that mean."""
+        definition = f"the posterior mean of delta times the {self.count:,.0f} {self.words}"
+        return Estimate(mean_delta * self.count, se * self.count, definition)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model's posterior under one prior, before it is summarized."""
+
+    draws: dict[str, Array]
+    """The draws (chains, draws) of each quantity, by its name."""
+    log_marginal_likelihood: Estimate | None
+    """The log marginal likelihood of the current data, or None if it is not known."""
+    borrowed: Estimate | None
+    """The number of historical patients borrowed, or None if it is not known."""
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    stats: dict[str, Array] = field(default_factory=dict)
+    """Stan's sampler statistics. They are empty where there was no MCMC."""
+    exact: dict[str, Tabulated] = field(default_factory=dict)
+    """The marginal posteriors that are known without sampling, by name."""
+    curve: Curve | None = None
+    """The log evidence as a function of δ, where the fit computed it."""
+    mixture: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    """For each part of a mixture prior, its prior weight, its posterior weight, and the error of that."""
+    cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
+    """Marginal distribution functions that were estimated from weighted draws, where those are sound."""
+    delta_se: float = 0.0
+    """The error of a fixed δ that was estimated, as it is by empirical Bayes."""
+
+
+@dataclass(frozen=True, eq=False)
+class ArmCurves:
+    """One arm's fitted survival with its 95% band, and its Kaplan–Meier curve in each study.
+
+    `mean`, `low` and `high` are at `SurvivalCurves.times`. `current` and `historical` are at `SurvivalCurves.steps`.
+    """
+
+    label: str
+    mean: Array
+    low: Array
+    high: Array
+    current: Array
+    historical: Array
+    patients: list[int]
+    """The arm's patients in the current study, and then in the history. `events` has the same order."""
+    events: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class SurvivalCurves:
+    """Every arm's survival curves. They are on grids in the user's unit of time, so they hold no patient rows."""
+
+    times: Array
+    """The times of the fitted curves."""
+    steps: Array
+    """The times of the Kaplan–Meier curves."""
+    arms: list[ArmCurves]
+    horizon: float
+    """The time at which the arms are compared."""
+    controlled: bool
+    """Whether the first arm is known to be the control of the others."""
+    left_out: int
+    """The number of historical patients in arms that the current study lacks."""
+
+
+class FittingInterface(ModelBase):
+    """The methods by which a model's observed data are analysed."""
+
+    @abstractmethod
+    def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
+        """Return the Bayes factors of the priors against the last of them, and the means to replicate those.
+
+        `method` and `replicates` are as in `calibrate`.
+        """
+
+    @property
+    def informs_delta(self) -> bool:
+        """Whether the current study has patients like the history's, by whom agreement with it can be judged."""
+        return True
+
+    def fit(self, prior: Prior, sampling: Sampling, run: Run) -> Fit:
+        """Return the posterior under any prior that applies. Empirical Bayes estimates δ, and then holds it fixed."""
+        self.require(prior)
+        if isinstance(prior, Beta | BetaMixture | Fixed):
+            return self.fit_power(prior, sampling, run)
+        if isinstance(prior, EmpiricalBayes):
+            delta, curve, diagnostics = self.best_delta(run.fork("best"))
+            fit = self.fit_power(Fixed(delta), sampling, run)
+            if (borrowed := fit.borrowed) is not None and delta.se:
+                # At δ = 0 nothing is borrowed, and the count says nothing of its slope.
+                borrowed = Estimate(borrowed, borrowed * delta.se / (delta or np.inf), borrowed.definition)
+            return replace(
+                fit, curve=curve, diagnostics=diagnostics + fit.diagnostics, borrowed=borrowed, delta_se=delta.se
+            )
+        return self.fit_comparator(prior, sampling, run)
+
+    @abstractmethod
+    def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
+        """Return the posterior under a power prior, whose δ is fixed or has this prior."""
+
+    def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
+        """Return the posterior under a prior that has no δ. A model that accepts one must define this."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def best_delta(self, run: Run) -> tuple[Estimate, Curve, Diagnostics]:
+        """Return the δ at which the evidence curve is highest, that curve, and its diagnostics."""
+
+    @abstractmethod
+    def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
+        """Return the posterior of one effect at a fixed δ, found without MCMC if possible, and its diagnostics."""
+
+    def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
+        """Return the draws of each contrast between the arms, from a fit's draws of the quantities."""
+        return {}
+
+    def survival_curves(self, draws: dict[str, Array]) -> SurvivalCurves | None:
+        """Return the survival curves from a fit's draws, or None unless a time to an event is the outcome."""
+        return None
+
+    def conflict_under(self, prior: Prior) -> str:
+        """Return a sentence if the current data conflict with what this prior borrows from, and else nothing."""
+        return self.info.conflict
+
+    def initial_prior_shifts(self, delta: float, effect: str | None = None) -> list[Shift]:
+        """Return how far the initial prior moves an effect at this δ; by default, the model's own effect."""
+        return []
+
+    def fit_warnings(self, delta: float) -> tuple[str, ...]:
+        """Return the warnings about assumptions that depend on how much a fit borrows."""
+        return influence_warnings(self.initial_prior_shifts(delta))
+
+    @property
+    def history_key(self) -> str | None:
+        """A key that is equal for models with the same `log_c`, or None if there is no such work to share."""
+        return None
+
+    def log_c(self) -> Normalizer | None:
+        """Return log C(δ), the power prior's log normalizing constant, or None if there is no such work to share."""
+        return None

@@ -1,0 +1,54 @@
+"""What `simulate`, `design` and `optimal_prior` ask of a model: true values, and trials that arise from them."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+from .._core.diagnostics import Diagnostics
+from .._work.run import Run
+from .base import ModelBase
+from .trials import AnalysisPlan, Trials
+
+
+class SimulatingInterface(ModelBase):
+    """The methods by which a model serves as the design of a trial whose outcomes are not yet known."""
+
+    usual_contrasts: ClassVar[tuple[str, ...]] = ()
+    """The contrasts that a simulation lists among its true values without being asked."""
+
+    @property
+    def arm_sizes(self) -> tuple[int, ...]:
+        """The number of the current trial's patients, by arm or in all. It is empty if they are not known."""
+        return ()
+
+    @property
+    def driftable(self) -> tuple[str, ...]:
+        """The names whose true values a scenario can move away from the history's."""
+        return self.effects
+
+    def as_design(self) -> Self:
+        """Return the model for a simulation, in which nothing depends on the current outcomes."""
+        return self
+
+    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple[Self, Diagnostics]:
+        """Return the model that is ready for some scenarios, and the caveats with which to read their results.
+
+        `set_` has the names that each scenario sets. `drifting` is the name that drifts, or "" if none does, and
+        `effect` is the one in the success rule.
+        """
+        return self, Diagnostics()
+
+    @abstractmethod
+    def with_outcome(self, outcome: Any) -> Self:
+        """Return a model with the same design and history, and these current outcomes."""
+
+    @abstractmethod
+    def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+        """Return the true value of every quantity in a scenario.
+
+        `truth` sets some values by name, and the others take the history's estimates. `drift` has amounts to add.
+        """
+
+    @abstractmethod
+    def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
+        """Return the analysed trials of each scenario: all that can occur, or else `count` simulated ones."""
