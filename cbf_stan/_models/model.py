@@ -4,6 +4,9 @@ Its methods are in three interfaces, by who calls them: `fitting.py`, `simulatin
 share is in `base.py`. A function that needs only one of them is annotated with that one.
 """
 
+from collections.abc import Collection, Sequence
+
+from .._core.diagnostics import Diagnostics
 from .describing import DescribingInterface, Predictive
 from .fitting import ArmCurves, Fit, FittingInterface, HistoricalSize, SurvivalCurves
 from .simulating import SimulatingInterface
@@ -18,8 +21,19 @@ GROUPED_PLAN = (
 
 
 class Model(FittingInterface, SimulatingInterface, DescribingInterface):
-    """All that the analyses, the report and the commands know of a model."""
+    """All that the analyses, the report and the commands know of a model.
+
+    The two methods here return a model that need not be of the same class, which no single interface can name.
+    """
 
     def before_trial(self) -> "Model":
         """Return the model whose prior is described: a design that measures the same quantity as a fit does."""
         return self.as_design()
+
+    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple["Model", Diagnostics]:
+        """Return the model that is ready for some scenarios, and the caveats with which to read their results.
+
+        `set_` has the names that each scenario sets. `drifting` is the name that drifts, or "" if none does, and
+        `effect` is the one in the success rule.
+        """
+        return self, Diagnostics()

@@ -1,10 +1,9 @@
 """What `simulate`, `design` and `optimal_prior` ask of a model: true values, and trials that arise from them."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-from .._core.diagnostics import Diagnostics
 from .._work.run import Run
 from .base import ModelBase
 from .trials import AnalysisPlan, Trials
@@ -29,14 +28,6 @@ class SimulatingInterface(ModelBase):
     def as_design(self) -> Self:
         """Return the model for a simulation, in which nothing depends on the current outcomes."""
         return self
-
-    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple[Self, Diagnostics]:
-        """Return the model that is ready for some scenarios, and the caveats with which to read their results.
-
-        `set_` has the names that each scenario sets. `drifting` is the name that drifts, or "" if none does, and
-        `effect` is the one in the success rule.
-        """
-        return self, Diagnostics()
 
     @abstractmethod
     def with_outcome(self, outcome: Any) -> Self:
