@@ -1,4 +1,4 @@
-"""One model under many ways of borrowing."""
+"""The public function `compare`, which fits one model under many ways of borrowing."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -35,10 +35,14 @@ from .fitting import run_fit
 from .provenance import provenance
 
 Priors = Sequence[Prior | str] | Mapping[str, Prior | str]
+"""Priors as a user gives them: in a list, or in a dict by label."""
 
 
 def labelled(model: ModelBase, priors: Priors) -> dict[str, Prior | str]:
-    """Checked priors by their labels. The text "CBF" stands for the prior that calibration selects."""
+    """Return the checked priors by their labels. The text "CBF" stands for the prior that calibration selects.
+
+    A prior without a label takes its name in the default comparison, or else the text that it prints as.
+    """
     if isinstance(priors, str) or not isinstance(priors, Iterable) or not (given := list(priors)):
         raise InputError('priors must be a list of one or more priors, such as ["CBF", cbf.Beta(1, 1)].')
     pairs = list(priors.items()) if isinstance(priors, Mapping) else [(None, prior) for prior in given]
@@ -80,7 +84,7 @@ def compare(
 
     Parameters
     ----------
-    model : GLM, Binomial, Normal or CustomModel
+    model : GLM, Survival, Binomial, Normal or CustomModel
     priors : list of priors, or dict of them by label, optional
         "CBF" stands for the prior that `calibrate` selects with its defaults. The default is no
         borrowing, pooling, CBF, uniform, Jeffreys, the paper's Beta mixture, empirical Bayes, RMAP and
@@ -103,7 +107,8 @@ def compare(
     >>> list(comparison.posteriors)
     ['CBF', 'No borrowing', 'Uniform']
     """
-    checked, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
+    checked = check_model(model)
+    sampling = Sampling.checked(chains, draws, warmup)
     if priors is None:
         priors = {label: prior for label, prior in USUAL.items() if isinstance(prior, str) or checked.applies(prior)}
         priors = {label: prior for label, prior in priors.items() if label != "MAP" or checked.info.studies}
@@ -118,6 +123,7 @@ def compare(
 
 @sharing_parts()
 def _fit_each(model: Model, priors: list[Prior], sampling: Sampling, run: Run) -> dict[Prior, PosteriorRecord]:
+    """Return the posterior under each of these distinct priors, by prior."""
     # The priors on each study's own parameters take longest, so they start first.
     priors = sorted(priors, key=lambda prior: not isinstance(prior, Comparator))
     tasks = [partial(run_fit, model, prior, sampling) for prior in priors]
@@ -130,32 +136,37 @@ def _fit_each(model: Model, priors: list[Prior], sampling: Sampling, run: Run) -
 
 
 def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampling, run: Run) -> ComparisonRecord:
+    """Return the record behind `compare`, for checked priors by label. Its warnings are kept and not raised.
+
+    The uniform prior is added if it is missing, and "CBF" is calibrated with the defaults. Each warning starts with the
+    labels of the priors that it is about.
+    """
     if UNIFORM not in priors.values():
         priors = priors | {"Uniform" if "Uniform" not in priors else str(UNIFORM): UNIFORM}
     check_comparators(model, priors)
     fitted = {label: prior for label, prior in priors.items() if not isinstance(prior, str)}
-    inherited: dict[str, tuple[str, ...]] = {}
+    calibration_warnings: dict[str, tuple[str, ...]] = {}
     if calibrated := [label for label in priors if label not in fitted]:
-        selected = run_calibration(model, CalibrationSettings.checked(), run)
-        fitted |= dict.fromkeys(calibrated, selected.prior)
-        inherited = dict.fromkeys(calibrated, selected.own_warnings)
+        calibration = run_calibration(model, CalibrationSettings.checked(), run)
+        fitted |= dict.fromkeys(calibrated, calibration.prior)
+        calibration_warnings = dict.fromkeys(calibrated, calibration.own_warnings)
     fits = _fit_each(model, list(dict.fromkeys(fitted.values())), sampling, run)
     posteriors = {label: fits[fitted[label]] for label in priors}
-    pooling = {label: model.assumption_warnings(prior).warnings for label, prior in priors.items()}
+    assumption_warnings = {label: model.assumption_warnings(prior).warnings for label, prior in priors.items()}
     warnings = [
         f"{label}: {text}"
         for label in priors
-        for text in (*inherited.get(label, ()), *posteriors[label].own_warnings)
-        if text not in pooling[label]
+        for text in (*calibration_warnings.get(label, ()), *posteriors[label].own_warnings)
+        if text not in assumption_warnings[label]
     ]
     for text in model.assumption_warnings(*priors.values()).warnings:
-        warnings.append(f"{', '.join(label for label in priors if text in pooling[label])}: {text}")
+        warnings.append(f"{', '.join(label for label in priors if text in assumption_warnings[label])}: {text}")
     settings = {"priors": {label: as_typed(prior) for label, prior in priors.items()}}
     return ComparisonRecord(
         info=model.info,
         provenance=provenance(model, run, "compare", settings | sampling.settings()),
         diagnostics=Diagnostics(
-            {label: each.diagnostics.values for label, each in posteriors.items()}, tuple(warnings)
+            {label: posterior.diagnostics.values for label, posterior in posteriors.items()}, tuple(warnings)
         ),
         model=model,
         posteriors=posteriors,

@@ -13,7 +13,7 @@ from .._work.run import Run
 from .._work.workers import one_blas_thread
 from .fitting import run_fit, weight_borrowed
 
-_RIVAL_SHARE = 0.03
+_LIKELY_SHARE = 0.03
 """A prior that this share of the resamples select is one that another seed could well select."""
 
 
@@ -26,7 +26,8 @@ def conclusion_warnings(
     posterior: PosteriorRecord, rule: Rule, calibration: CalibrationRecord | None, run: Run
 ) -> tuple[str, ...]:
     """Return the warnings for deciding by this rule. `calibration` is the one that selected the prior, if any did."""
-    warnings, model = threshold_warnings(posterior.info, rule), posterior.model
+    model = posterior.model
+    warnings = threshold_warnings(posterior.info, rule)
     if model is not None and not (rule.effect == model.info.effect and model.info.effect_is_clear):
         with one_blas_thread():
             delta = weight_borrowed(model, posterior.draws, posterior.patients_borrowed)
@@ -38,13 +39,14 @@ def conclusion_warnings(
             f"{rule.event} is within Monte Carlo error of {rule.level:.15g}, so another seed could change the "
             "conclusion. Report it as borderline, and do not try other seeds.",
         )
-    for rival in _rivals(calibration) if model is not None and _near_level(probability, rule) else ():
-        assert model is not None
-        other = run_fit(model, rival, sampling_of(posterior), run).probability(rule)
+    if model is None or not _near_level(probability, rule):
+        return warnings
+    for other_prior in _other_likely_priors(calibration):
+        other = run_fit(model, other_prior, sampling_of(posterior), run).probability(rule)
         if rule.verdict(other) != rule.verdict(probability):
             return (
                 *warnings,
-                f"Another seed could change the conclusion: it could select {rival}, under which {rule.event} is "
+                f"Another seed could change the conclusion: it could select {other_prior}, under which {rule.event} is "
                 f"{other:.4f}, against {probability:.4f} under {posterior.prior}. Report both, and do not try other "
                 "seeds.",
             )
@@ -57,11 +59,11 @@ def _near_level(probability: float, rule: Rule) -> bool:
     return odds[1] / 2 < odds[0] < odds[1] * 2
 
 
-def _rivals(calibration: CalibrationRecord | None) -> list[Hypothesis]:
+def _other_likely_priors(calibration: CalibrationRecord | None) -> list[Hypothesis]:
     """Return the priors that borrow least and most among those that another seed could select, but for the choice."""
     if calibration is None:
         return []
     picked, counts = np.unique(calibration.selection.resampled, return_counts=True)
-    likely = [calibration.priors[index] for index in picked[counts >= _RIVAL_SHARE * counts.sum()]]
+    likely = [calibration.priors[index] for index in picked[counts >= _LIKELY_SHARE * counts.sum()]]
     ordered = sorted({*likely, calibration.prior}, key=lambda prior: (prior.quantile(0.5), str(prior)))
     return [prior for prior in dict.fromkeys([ordered[0], ordered[-1]]) if prior != calibration.prior]

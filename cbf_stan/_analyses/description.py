@@ -1,4 +1,4 @@
-"""What a prior says before the trial."""
+"""The public function `describe_prior`, which tells what a prior says before the trial."""
 
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
@@ -61,6 +61,7 @@ def describe_prior(
 
 @one_blas_thread()
 def run_description(model: Model, prior: Prior, run: Run) -> PriorDescriptionRecord:
+    """Return the record behind `describe_prior`, for checked arguments. Its warnings are kept and not raised."""
     model.require(prior)
     if model.info.planned and isinstance(prior, EmpiricalBayes | SAM):
         instead = "MAP or RobustMAP at a weight" if isinstance(prior, SAM) else "Fixed at a delta"
@@ -72,23 +73,23 @@ def run_description(model: Model, prior: Prior, run: Run) -> PriorDescriptionRec
     if isinstance(prior, EmpiricalBayes):
         # With the seed of `fit`, this is the same δ.
         delta, _, diagnostics = model.best_delta(run.fork("fit").fork("best"))
-        common = ", common to all the studies," * bool(model.info.studies)
+        common = ", common to all the studies," if model.info.studies else ""
         notes.append(f"Empirical Bayes puts delta{common} at {with_error(delta)}. {_NOT_PRIOR}")
-        found = model.describe(Fixed(delta), Sampling(), run.fork("describe"))
+        summary = model.describe(Fixed(delta), Sampling(), run.fork("describe"))
     else:
-        found = model.describe(prior, Sampling(), run.fork("describe"))
+        summary = model.describe(prior, Sampling(), run.fork("describe"))
     if isinstance(prior, SAM):
         notes.append(f"SAM gives the informative part a weight of {model.informative_weight(prior):.3g}. {_NOT_PRIOR}")
     return PriorDescriptionRecord(
         info=model.info,
         provenance=provenance(model, run, "describe_prior", {"prior": as_typed(prior)}),
-        diagnostics=diagnostics + found.diagnostics + model.assumption_warnings(prior),
+        diagnostics=diagnostics + summary.diagnostics + model.assumption_warnings(prior),
         model=model,
         prior=prior,
-        words=found.words,
-        distributions=found.distributions,
-        effective_sample_size=found.effective_sample_size,
-        errors=found.errors,
-        notes=(*notes, *found.notes),
+        words=summary.words,
+        distributions=summary.distributions,
+        effective_sample_size=summary.effective_sample_size,
+        errors=summary.errors,
+        notes=(*notes, *summary.notes),
         estimates=tuple(model.study_estimates()),
     )

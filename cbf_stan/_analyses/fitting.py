@@ -1,4 +1,4 @@
-"""The posterior under one way of borrowing."""
+"""The public function `fit`, which gives the posterior under one way of borrowing."""
 
 from dataclasses import replace
 
@@ -37,7 +37,7 @@ def fit(
 
     Parameters
     ----------
-    model : GLM, Binomial, Normal or CustomModel
+    model : GLM, Survival, Binomial, Normal or CustomModel
     prior : Beta, BetaMixture, Fixed, EmpiricalBayes, MAP, RobustMAP, SAM, Commensurate or ControlPrior
         Usually ``calibration.prior``.
     chains, draws, warmup : int
@@ -58,14 +58,18 @@ def fit(
     >>> print(round(posterior.summary().loc["theta", "mean"], 4))
     0.2525
     """
-    checked, sampling = check_model(model), Sampling.checked(chains, draws, warmup)
+    checked = check_model(model)
+    sampling = Sampling.checked(chains, draws, warmup)
     result = run_fit(checked, check_prior(prior), sampling, Run.checked(seed, engine, jobs, progress))
     warn(result.own_warnings)
     return Posterior(result)
 
 
 def weight_borrowed(model: FittingInterface, draws: dict[str, Array], borrowed: float | None) -> float:
-    """Return the fixed δ that borrows about as much as a fit with these draws, at which its assumptions are checked."""
+    """Return the fixed δ that borrows about as much as a fit with these draws, at which its assumptions are checked.
+
+    That is the mean of the draws of δ. For a prior with no δ, it is the patients `borrowed` as a share of the history.
+    """
     if deltas := [draws[name].mean() for name in delta_rows(model.info, draws)]:
         return float(np.mean(deltas))
     size = model.problem.historical_size.count if isinstance(model, SampledModel) else getattr(model, "patients", 0)
@@ -73,30 +77,31 @@ def weight_borrowed(model: FittingInterface, draws: dict[str, Array], borrowed: 
 
 
 def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> PosteriorRecord:
+    """Return the record behind `fit`, for checked arguments. Its warnings are kept and not raised."""
     with one_blas_thread():
-        found = model.fit(prior, sampling, run.fork("fit"))
-        contrasts = model.contrast_draws(found.draws)
-        survival = model.survival_curves(found.draws)
-        assumptions = Diagnostics(warnings=model.fit_warnings(weight_borrowed(model, found.draws, found.borrowed)))
-    summary = summarize(found.draws, found.exact)
-    if found.delta_se:
-        summary["delta"]["mcse_mean"] = found.delta_se
+        fitted = model.fit(prior, sampling, run.fork("fit"))
+        contrasts = model.contrast_draws(fitted.draws)
+        survival = model.survival_curves(fitted.draws)
+        assumptions = Diagnostics(warnings=model.fit_warnings(weight_borrowed(model, fitted.draws, fitted.borrowed)))
+    summary = summarize(fitted.draws, fitted.exact)
+    if fitted.delta_se:
+        summary["delta"]["mcse_mean"] = fitted.delta_se
     return PosteriorRecord(
         info=replace(model.info, conflict=model.conflict_under(prior)),
         provenance=provenance(model, run, "fit", {"prior": as_typed(prior), **sampling.settings()}),
-        diagnostics=found.diagnostics + model.assumption_warnings(prior) + assumptions,
+        diagnostics=fitted.diagnostics + model.assumption_warnings(prior) + assumptions,
         model=model,
         prior=prior,
-        log_marginal_likelihood=found.log_marginal_likelihood,
-        patients_borrowed=found.borrowed,
+        log_marginal_likelihood=fitted.log_marginal_likelihood,
+        patients_borrowed=fitted.borrowed,
         summary=summary,
-        contrasts=summarize_contrasts(contrasts, found.exact, model.info),
+        contrasts=summarize_contrasts(contrasts, fitted.exact, model.info),
         contrast_draws=contrasts,
-        cdfs=found.cdfs,
-        draws=found.draws,
-        stats=found.stats,
-        exact=found.exact,
-        curve=found.curve,
-        mixture=found.mixture,
+        cdfs=fitted.cdfs,
+        draws=fitted.draws,
+        stats=fitted.stats,
+        exact=fitted.exact,
+        curve=fitted.curve,
+        mixture=fitted.mixture,
         survival=survival,
     )

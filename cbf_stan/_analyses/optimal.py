@@ -21,13 +21,14 @@ from .._work.workers import one_blas_thread
 from .scenarios import checked_drifts
 
 _SHAPES = (0.05, 100.0)
-_AIMS = ((10, 1), (1, 10))
-"""What δ's posterior should look like when the trial agrees with the history, and when it does not."""
+"""The lowest and the highest Beta shape that are searched."""
+_TARGET_SHAPES = ((10, 1), (1, 10))
+"""The Beta shapes that δ's posterior should have when the trial agrees with the history, and when it does not."""
 
 
 @one_blas_thread()
 def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl") -> Beta:
-    """The Beta prior on δ that best tells a trial like the history from one that is `difference` away.
+    """Return the Beta prior on δ that best tells a trial like the history from one that is `difference` away.
 
     It uses no current outcomes, so a protocol can name it. The definitions are ours, after Shen et al.
 
@@ -42,6 +43,11 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
         "kl" brings δ's posterior nearest to Beta(10, 1) on the first trial's expected data, and to Beta(1, 10) on
         the second's. "mse", for `Binomial` and `Normal`, is the prior of the default grid under which the posterior
         mean of θ has the least squared error, averaged over both trials' outcomes.
+
+    Returns
+    -------
+    Beta
+        The prior, which `fit`, `simulate` and `design` accept.
 
     Examples
     --------
@@ -65,16 +71,19 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
         # The farther trial sets the nodes.
         checked = checked.with_outcome(checked.expected(thetas[1]))
         if criterion == "mse":
-            return _least_error(checked, thetas)
+            return _least_mse_prior(checked, thetas)
         nodes = _nodes(1, checked.depth / 15)
-        return _nearest(nodes, checked.log_evidence(np.array(list(map(checked.expected, thetas))), nodes.log_delta))
+        return _least_divergence_prior(
+            nodes, checked.log_evidence(np.array(list(map(checked.expected, thetas))), nodes.log_delta)
+        )
     if criterion == "mse":
         raise InputError('The criterion "mse" is for Binomial and Normal. For a regression use "kl".')
     nodes = _nodes(checked.problem.dimension, 1)
-    return _nearest(nodes, np.array([_expected_curve(checked, truth, nodes) for truth in truths]))
+    return _least_divergence_prior(nodes, np.array([_expected_curve(checked, truth, nodes) for truth in truths]))
 
 
 def _truths(model: SimulatingInterface, difference: float) -> list[dict[str, float]]:
+    """Return the true values of two trials: one like the history, and one that has drifted by `difference`."""
     drifting, _ = checked_drifts(model, [0])
     if not drifting:
         raise InputError("difference moves the intercept, and this formula has none. Remove its 0 or -1.")
@@ -82,10 +91,12 @@ def _truths(model: SimulatingInterface, difference: float) -> list[dict[str, flo
 
 
 def _nodes(dimension: int, refine: float) -> Nodes:
+    """Return quadrature nodes on δ that suit every shape searched, for a model with `dimension` parameters."""
     return make_nodes(np.array(_SHAPES), np.array(_SHAPES), dimension, max(refine, 1))
 
 
-def _least_error(model: ExactModel, thetas: list[float]) -> Beta:
+def _least_mse_prior(model: ExactModel, thetas: list[float]) -> Beta:
+    """Return the prior of the default grid whose posterior mean of θ has the least squared error over these θ."""
     grid = list(dict.fromkeys([*PAPER_GRID, UNIFORM]))
     nodes, log_priors = model.discretize(grid)
     total = np.zeros(len(grid))
@@ -98,36 +109,43 @@ def _least_error(model: ExactModel, thetas: list[float]) -> Beta:
 
 
 def _expected_curve(model: RegressionModel, truth: dict[str, float], nodes: Nodes) -> Array:
-    """With a fixed seed, since the prior must be the same whenever it is asked for."""
+    """Return the log evidence (nodes,) at each δ, for a regression's expected data under this truth.
+
+    The seed is fixed, since the prior must be the same whenever it is asked for.
+    """
     problem, run = model.problem, Run(0)
-    target, log_priors = (
-        problem.expected_target(true_point(model, truth), run),
-        np.array([nodes.beta(*aim) for aim in ((1, 1), *_AIMS)]),
-    )
+    target = problem.expected_target(true_point(model, truth), run)
+    log_priors = np.array([nodes.beta(*shapes) for shapes in ((1, 1), *_TARGET_SHAPES)])
     curve = importance_curve(target, nodes, log_priors, normalizer(problem), tolerance(problem), run)
     warn(curve.diagnostics(curve.errors(curve.mass), 5 * error_limit(problem), "expected evidence").warnings)
     return curve.log_evidence
 
 
 def _divergence(nodes: Nodes, curves: Array) -> Callable[[Array], float]:
-    aims = np.array([nodes.beta(*aim) for aim in _AIMS])
+    """Return the function to minimize over a Beta prior's log shapes (2,).
+
+    It is the Kullback–Leibler divergence of δ's posterior from its target, averaged over the two trials whose log
+    evidence is in `curves` (2, nodes).
+    """
+    log_targets = np.array([nodes.beta(*shapes) for shapes in _TARGET_SHAPES])
 
     def mean(log_shapes: Array) -> float:
-        terms = curves + nodes.beta(*np.exp(log_shapes))
-        terms -= log_sum_exp(terms)[:, None]
-        return float((np.exp(terms) * (terms - aims)).sum() / 2)
+        log_posteriors = curves + nodes.beta(*np.exp(log_shapes))
+        log_posteriors -= log_sum_exp(log_posteriors)[:, None]
+        return float((np.exp(log_posteriors) * (log_posteriors - log_targets)).sum() / 2)
 
     return mean
 
 
-def _nearest(nodes: Nodes, curves: Array) -> Beta:
+def _least_divergence_prior(nodes: Nodes, curves: Array) -> Beta:
+    """Return the Beta prior that minimizes `_divergence`, and warn if it is at the edge of the shapes searched."""
     from scipy.optimize import minimize
 
     objective, bounds = _divergence(nodes, curves), np.log(_SHAPES)
     starts = np.linspace(bounds[0], bounds[1], 12)
     start = min((np.array([a, b]) for a in starts for b in starts), key=objective)
-    found = minimize(objective, start, method="L-BFGS-B", bounds=[tuple(bounds)] * 2, options={"ftol": 1e-14})
-    prior = Beta(*np.exp(found.x).round(3).tolist())
+    optimum = minimize(objective, start, method="L-BFGS-B", bounds=[tuple(bounds)] * 2, options={"ftol": 1e-14})
+    prior = Beta(*np.exp(optimum.x).round(3).tolist())
     if {prior.a, prior.b} & set(_SHAPES):
         warn(
             [

@@ -1,4 +1,4 @@
-"""All that is needed to get a result again."""
+"""The record of all that is needed to get a result again: its seed, settings, data hashes and versions."""
 
 import platform
 from functools import cache
@@ -14,6 +14,7 @@ from .._work.run import Run
 
 @cache
 def _versions(engine: str) -> dict[str, str]:
+    """Return the versions of this package, Python, the numerical libraries and the Stan engine, by name."""
     libraries = {name: metadata.version(name) for name in ("numpy", "scipy", "pandas", "formulaic")}
     return {
         "cbf_stan": __version__,
@@ -24,7 +25,11 @@ def _versions(engine: str) -> dict[str, str]:
 
 
 def identity(model: ModelBase, engine: str, function: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """What a result depends on, apart from its seed."""
+    """Return all that a result depends on apart from its seed, as plain JSON values.
+
+    `function` is the name of the public function, and `settings` are its arguments. Saved work is resumed only under
+    the same identity.
+    """
     # MAP has a default of its own for the intercept, so there it matters whether the same values were typed.
     typed = any(value is not None for value in model.info.initial_arguments.values()) and "MAP(" in str(settings)
     return {
@@ -39,4 +44,5 @@ def identity(model: ModelBase, engine: str, function: str, settings: dict[str, A
 
 
 def provenance(model: ModelBase, run: Run, function: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return a result's provenance, which is the run's seed together with the result's `identity`."""
     return {"seed": run.seed, **identity(model, run.engine, function, settings)}

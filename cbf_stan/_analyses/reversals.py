@@ -7,7 +7,10 @@ from .._models.trials import Reversal
 
 
 def reversal_warning(label: str, reversals: Iterable[Reversal | None], pointer: str) -> Diagnostics:
-    """Return a warning on the likeliest of one prior's reversals, unless even that is too unlikely to matter."""
+    """Return a warning on the likeliest of one prior's reversals, unless even that is too unlikely to matter.
+
+    `label` names the prior, and `pointer` is a sentence that says where to find the region of success.
+    """
     worst = max(filter(None, reversals), key=lambda reversal: reversal.chance, default=None)
     if worst is None or not worst.matters:
         return Diagnostics()

@@ -1,4 +1,4 @@
-"""What `simulate` and `design` both make of a success rule, a drift and trials that went wrong."""
+"""What `simulate` and `design` share: the checks of a success rule and a drift, and warnings on failed trials."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -21,15 +21,19 @@ def trial_rule(
     above: float | None,
     level: float,
 ) -> tuple[Rule, Diagnostics]:
-    """With any warning about a default effect. `truths` has the names that each scenario sets."""
+    """Return the checked success rule, and any warnings about its default effect or its threshold.
+
+    `truths` has the names that each scenario sets. If no effect is named and they set just one contrast, that can
+    become the effect.
+    """
     info = model.info
-    contrasts = {name for each in truths for name in each} & info.no_effect.keys()
+    contrasts = {name for names in truths for name in names} & info.no_effect.keys()
     # A default contrast has a caveat if it points the other way from a coefficient, as a difference in survival does.
     opposed = info.effect in info.no_effect and info.effect_is_clear and bool(info.effect_caveat)
     if effect is None and len(contrasts) == 1 and (opposed or info.effect not in info.no_effect):
         (effect,) = contrasts
     # A reversed coefficient is no surprise here, where the table shows its true value beside the success.
-    further = Diagnostics(warnings=() if info.no_effect and not opposed else default_warnings(info, effect, True))
+    cautions = Diagnostics(warnings=() if info.no_effect and not opposed else default_warnings(info, effect, True))
     effect = check_effect(info, effect, model.effects, True)
     rule = Rule(effect, *check_side(below, above), checks.fraction(level, "level"))
     if info.no_effect.get(effect) == 1 and rule.threshold <= 0:
@@ -37,13 +41,17 @@ def trial_rule(
             f"{effect} is always above 0, and 1 means no effect. A threshold of 0 suits a difference, a coefficient "
             "or log_odds_ratio."
         )
-    return rule, further + Diagnostics(warnings=threshold_warnings(info, rule))
+    return rule, cautions + Diagnostics(warnings=threshold_warnings(info, rule))
 
 
 def checked_drifts(
     model: SimulatingInterface, drift: Any, argument: str = "drift", example: str = "[-0.2, 0, 0.2]"
 ) -> tuple[str, list[float]]:
-    """The parameter that drifts, and by how much."""
+    """Return the name of the parameter that drifts, and the amounts by which it does.
+
+    `drift` is the amounts, or a dict of one name to them. The name is "" if the model has no default and every amount
+    is 0. `argument` and `example` are the argument's name and a valid value, for the errors.
+    """
     # What can drift without being a parameter stands for all of the intercepts.
     usual = (*(name for name in model.driftable if name not in model.effects), "Intercept", "intercept", "theta")
     name = next((name for name in usual if name in model.driftable), "")
@@ -59,6 +67,10 @@ def checked_drifts(
 
 
 def trial_warnings(failed: int, flagged_share: float, pointer: str = "") -> list[str]:
+    """Return the warnings on analyses that failed or were flagged as unreliable.
+
+    `flagged_share` is the highest share flagged in any scenario. `pointer` is a clause that says where to see them.
+    """
     warnings = []
     if failed:
         warnings.append(

@@ -1,4 +1,4 @@
-"""From scenarios and a success rule to a table of operating characteristics."""
+"""The public function `simulate`, which turns scenarios and a success rule into operating characteristics."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -49,7 +49,7 @@ def simulate(
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
 ) -> Simulation:
-    """Type I error, power, bias and coverage of a design, with CBF choosing its prior in every trial.
+    """Find the type I error, power, bias and coverage of a design, with CBF choosing its prior in every trial.
 
     Parameters
     ----------
@@ -91,33 +91,36 @@ def simulate(
     2  No borrowing    0.3      0.95
     """
     checked = check_model(model, planned=True).as_design()
-    settings_list = _truths(truth)
-    rule, further = trial_rule(checked, settings_list, effect, below, above, level)
-    chosen = labelled(checked, priors)
-    check_comparators(checked, chosen)
-    plan = AnalysisPlan(tuple(chosen.values()), rule, CalibrationSettings.checked(grid, null, hpdi, replicates))
-    count, run = checks.integer(trials, "trials", 2, limits.TRIALS), Run.checked(seed, engine, jobs, progress)
+    given_truths = _checked_truths(truth)
+    rule, cautions = trial_rule(checked, given_truths, effect, below, above, level)
+    labelled_priors = labelled(checked, priors)
+    check_comparators(checked, labelled_priors)
+    plan = AnalysisPlan(
+        tuple(labelled_priors.values()), rule, CalibrationSettings.checked(grid, null, hpdi, replicates)
+    )
+    count = checks.integer(trials, "trials", 2, limits.TRIALS)
+    run = Run.checked(seed, engine, jobs, progress)
     drifting, drifts = checked_drifts(checked, drift)
-    cases = [(index, amount) for index in range(len(settings_list)) for amount in drifts]
+    cases = [(index, amount) for index in range(len(given_truths)) for amount in drifts]
     if len(cases) > _MOST_SCENARIOS or len(cases) * count > 10 * limits.TRIALS:
         raise InputError(f"The limits are {_MOST_SCENARIOS:,} scenarios and {10 * limits.TRIALS:,} trials in all.")
     with one_blas_thread():
         truths = [
-            checked.true_values(settings_list[index], {drifting: amount} if amount else {}) for index, amount in cases
+            checked.true_values(given_truths[index], {drifting: amount} if amount else {}) for index, amount in cases
         ]
-        names = [list(settings_list[index]) for index, _ in cases]
+        names = [list(given_truths[index]) for index, _ in cases]
         checked, caveats = checked.for_scenarios(names, drifting if any(drifts) else "", rule.effect)
     # A contrast joins the true values where the simulation speaks of it.
     unasked = set(checked.info.no_effect) - set(checked.usual_contrasts)
     unasked = unasked.difference([rule.effect, drifting], *names)
-    truths = [{name: value for name, value in each.items() if name not in unasked} for each in truths]
+    truths = [{name: value for name, value in values.items() if name not in unasked} for values in truths]
     settings = {
-        "truth": settings_list,
+        "truth": given_truths,
         "drift": {drifting: drifts} if drifting else drifts,
         "effect": rule.effect,
         rule.side: rule.threshold,
         "level": rule.level,
-        "priors": {label: as_typed(prior) for label, prior in chosen.items()},
+        "priors": {label: as_typed(prior) for label, prior in labelled_priors.items()},
         "trials": count,
         **{name: value for name, value in plan.calibration_settings.settings().items() if name != "method"},
     }
@@ -126,48 +129,60 @@ def simulate(
         on_cluster(scheduler, run) as run,
         one_blas_thread(),
     ):
-        found = checked.run_trials(plan, truths, count, run)
-    exact, rows = checked.exact, []
-    for number, ((setting, amount), each) in enumerate(zip(cases, found, strict=True)):
-        true = each.values[rule.effect]
-        head = {
+        by_scenario = checked.run_trials(plan, truths, count, run)
+    exact = checked.exact
+    rows = []
+    for number, ((setting, amount), scenario) in enumerate(zip(cases, by_scenario, strict=True)):
+        true_effect = scenario.values[rule.effect]
+        scenario_columns = {
             "scenario": number,
             "setting": setting,
             "drift": amount,
-            "truth": true,
-            "null": is_null(each.values, rule),
+            "truth": true_effect,
+            "null": is_null(scenario.values, rule),
         }
-        for prior, (label, results) in enumerate(zip(chosen, each.results, strict=True)):
-            measures = characteristics(results, each.weights, true, rule, exact)
-            rows.append({**head, "prior": label, **measures, **(each.measures[prior] if each.measures else {})})
-    for label, reversals in zip(chosen, zip(*(each.reversals for each in found), strict=True), strict=False):
-        further += reversal_warning(label, reversals, "cbf.design with this level gives the region of success.")
+        for prior, (label, results) in enumerate(zip(labelled_priors, scenario.results, strict=True)):
+            measures = characteristics(results, scenario.weights, true_effect, rule, exact)
+            rows.append(
+                {
+                    **scenario_columns,
+                    "prior": label,
+                    **measures,
+                    **(scenario.measures[prior] if scenario.measures else {}),
+                }
+            )
+    for label, reversals in zip(
+        labelled_priors, zip(*(scenario.reversals for scenario in by_scenario), strict=True), strict=False
+    ):
+        cautions += reversal_warning(label, reversals, "cbf.design with this level gives the region of success.")
     result = SimulationRecord(
         info=checked.info,
         provenance=provenance(checked, run, "simulate", settings),
-        diagnostics=_diagnostics(rows, exact, count) + caveats + further + checked.assumption_warnings(*plan.priors),
+        diagnostics=_diagnostics(rows, exact, count) + caveats + cautions + checked.assumption_warnings(*plan.priors),
         model=checked,
         rule=rule,
-        labels=tuple(chosen),
+        labels=tuple(labelled_priors),
         scenarios=tuple(
-            Scenario(amount, each.values, probabilities(each.results, rule), each.weights)
-            for (_, amount), each in zip(cases, found, strict=True)
+            Scenario(amount, scenario.values, probabilities(scenario.results, rule), scenario.weights)
+            for (_, amount), scenario in zip(cases, by_scenario, strict=True)
         ),
         rows=rows,
-        boundaries=found[0].boundaries,
+        boundaries=by_scenario[0].boundaries,
     )
     warn(result.own_warnings)
     return Simulation(result)
 
 
-def _truths(truth: Any) -> list[dict[str, float]]:
+def _checked_truths(truth: Any) -> list[dict[str, float]]:
+    """Return the user's `truth` as a list of dicts of numbers. None gives one dict that sets nothing."""
     given = [truth or {}] if truth is None or isinstance(truth, Mapping) else truth
-    if not isinstance(given, list | tuple) or not given or not all(isinstance(each, Mapping) for each in given):
+    if not isinstance(given, list | tuple) or not given or not all(isinstance(values, Mapping) for values in given):
         raise InputError(f"truth must be a dict of true values by name, or a list of such dicts, not {truth!r:.60}.")
-    return [{name: checks.number(value, f"The true {name}") for name, value in each.items()} for each in given]
+    return [{name: checks.number(value, f"The true {name}") for name, value in values.items()} for values in given]
 
 
 def _diagnostics(rows: list[dict[str, Any]], exact: bool, count: int) -> Diagnostics:
+    """Return the totals of failed and flagged analyses in the table's rows, of `count` trials each, with warnings."""
     failed, flagged = (sum(row[name] for row in rows) for name in ("failed", "flagged"))
     warnings = trial_warnings(failed, max(row["flagged"] for row in rows) / count, "; see the column 'flagged'")
     return Diagnostics(

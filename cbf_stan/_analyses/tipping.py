@@ -1,4 +1,4 @@
-"""How the conclusion depends on a fixed weight δ."""
+"""The public function `tipping_point`, which shows how a conclusion depends on a fixed weight δ."""
 
 from dataclasses import replace
 from functools import partial
@@ -45,7 +45,7 @@ def tipping_point(
 
     Parameters
     ----------
-    model : GLM, Binomial, Normal or CustomModel
+    model : GLM, Survival, Binomial, Normal or CustomModel
     effect : str, optional
         A row of the posterior summary, or a contrast. The default is the one that looks like the treatment effect.
     below, above : float, optional
@@ -70,12 +70,12 @@ def tipping_point(
     checked = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
-    further = Diagnostics(warnings=default_warnings(checked.info, effect, side is not None))
-    further += checked.assumption_warnings(Fixed(1))
+    cautions = Diagnostics(warnings=default_warnings(checked.info, effect, side is not None))
+    cautions += checked.assumption_warnings(Fixed(1))
     effect = check_effect(checked.info, effect, checked.effects, True)
     result = run_tipping(checked, effect, side, checks.fraction(level, "level"), run)
-    further += Diagnostics(warnings=threshold_warnings(checked.info, result.rule) if result.rule else ())
-    result = replace(result, diagnostics=result.diagnostics + further)
+    cautions += Diagnostics(warnings=threshold_warnings(checked.info, result.rule) if result.rule else ())
+    result = replace(result, diagnostics=result.diagnostics + cautions)
     warn(result.own_warnings)
     return TippingPoint(result)
 
@@ -83,13 +83,27 @@ def tipping_point(
 def _row(
     model: FittingInterface, effect: str, threshold: float, run: Run, delta: float
 ) -> tuple[list[float], Diagnostics]:
-    """Every δ has the same seed, which keeps the curve smooth."""
-    found, diagnostics = model.posterior_at(delta, effect, run.task("tipping"))
-    return [delta, found.mean, found.sd, *found.hpdi(0.95), *found.below(threshold), *found.central(0.95)], diagnostics
+    """Return the effect's posterior at one δ as a row of `_COLUMNS`, and its diagnostics.
+
+    The probability is that of being below the threshold. Every δ has the same seed, which keeps the curve smooth.
+    """
+    posterior, diagnostics = model.posterior_at(delta, effect, run.task("tipping"))
+    return [
+        delta,
+        posterior.mean,
+        posterior.sd,
+        *posterior.hpdi(0.95),
+        *posterior.below(threshold),
+        *posterior.central(0.95),
+    ], diagnostics
 
 
 def _favoured_side(below: Array) -> str:
-    """That of the current trial alone, at δ = 0; or, where that leans to neither side, of the first δ that does."""
+    """Return "below" or "above", from the probability (deltas,) that the effect is below its threshold.
+
+    It is the side that the current trial favours alone, at δ = 0. Where that leans to neither side, it is the side of
+    the first δ that does.
+    """
     return "below" if below[np.argmax(np.abs(below - 0.5) > 0.005)] > 0.5 else "above"
 
 
@@ -97,33 +111,32 @@ def _favoured_side(below: Array) -> str:
 def run_tipping(
     model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run
 ) -> TippingPointRecord:
-    """With no side and no value that means no effect, there is no conclusion: only the effect is followed."""
+    """Return the record behind `tipping_point`, for checked arguments. Its warnings are kept and not raised.
+
+    `side` is "below" or "above" with the threshold, or None for the favoured side of no effect. With no side and no
+    value that means no effect, there is no conclusion: only the effect is followed.
+    """
     from scipy.optimize import brentq
 
     threshold = side[1] if side else no_effect(model.info, effect)
     row = partial(_row, model, effect, threshold or 0.0, run.task())
     rows, diagnostics = zip(*run.map(row, _DELTAS.tolist(), "Tipping point", threads=True), strict=True)
-    table, rule, deltas = dict(zip(_COLUMNS, np.array(rows).T, strict=True)), None, []
+    table = dict(zip(_COLUMNS, np.array(rows).T, strict=True))
+    rule, deltas = None, []
     if threshold is None:
         del table["probability"], table["probability_se"]
     else:
         below = table["probability"]
-        rule = Rule(
-            effect,
-            side[0] if side else _favoured_side(below),
-            threshold,
-            level,
-        )
+        rule = Rule(effect, side[0] if side else _favoured_side(below), threshold, level)
         table["probability"] = rule.probability(below)
         margin = table["probability"] - level
         known = dict(zip(_DELTAS.tolist(), margin, strict=True))
 
         def margin_at(delta: float) -> float:
-            return (
-                known[delta]
-                if delta in known
-                else float(rule.probability(row(delta)[0][_COLUMNS.index("probability")]) - level)
-            )
+            """Return by how much the probability of the rule's event exceeds the level at this δ."""
+            if delta in known:
+                return known[delta]
+            return float(rule.probability(row(delta)[0][_COLUMNS.index("probability")]) - level)
 
         with one_blas_thread():
             for index in np.flatnonzero(np.diff(margin > 0)):

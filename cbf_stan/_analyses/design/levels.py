@@ -1,4 +1,4 @@
-"""Levels as a protocol can state them."""
+"""Rounding of a success rule's level, the posterior probability to exceed, to a number that a protocol can state."""
 
 import math
 
@@ -10,7 +10,7 @@ TRADE_OFF = ndtr(np.linspace(-0.5, 6, 131))
 
 
 def shortest(low: float, high: float) -> float:
-    """The lowest number from `low` to `high` that has the fewest decimals, from four up."""
+    """Return the lowest number from `low` to `high` that has the fewest decimals, from four up."""
     for places in range(4, 16):
         if (rounded := math.ceil(low * 10**places) / 10**places) <= high:
             return rounded
@@ -18,10 +18,13 @@ def shortest(low: float, high: float) -> float:
 
 
 def just_above(level: float) -> float:
-    """Rounded up by at most a thousandth of its distance from 0 or 1."""
+    """Return the level rounded up, by at most a thousandth of its distance from 0 or 1."""
     return shortest(level, level + min(level, 1 - level) / 1000)
 
 
 def within_step(low: float, high: float) -> float:
-    """Every level from one outcome's probability to the next is the same rule. This one is clear of both."""
+    """Return a short level between two neighbouring outcomes' posterior probabilities, and clear of both.
+
+    Every level from one outcome's probability to the next gives the same rule.
+    """
     return shortest(low + 0.2 * (high - low), low + 0.7 * (high - low))

@@ -17,14 +17,16 @@ from ..._results.simulation import is_null
 from ..scenarios import checked_drifts
 
 Values = dict[str, float]
+"""True values, by the names of their quantities."""
 Names = tuple[str, ...]
 MOST_DRAWS = 20_000
+"""The most draws from a design prior that `truth` may hold."""
 _WIDEST = 400
 """The widest range of drift, in standard errors."""
 
 
 def checked_draws(truth: Any) -> list[Values]:
-    """One set of true values is one draw."""
+    """Return the user's `truth` as a list of draws with the same names. One set of true values is one draw."""
     if isinstance(truth, pd.DataFrame):
         truth = truth.to_dict("records")
     elif isinstance(truth, Mapping):
@@ -34,11 +36,11 @@ def checked_draws(truth: Any) -> list[Values]:
                 f"In truth, every name needs one value or the same number of draws, not {sorted(lengths)}."
             )
         count = lengths.pop() if lengths else 1
-        truth = [{name: each[place % len(each)] for name, each in columns.items()} for place in range(count)]
+        truth = [{name: column[place % len(column)] for name, column in columns.items()} for place in range(count)]
     if (
         not isinstance(truth, list | tuple)
         or not truth
-        or not all(isinstance(each, Mapping) and each for each in truth)
+        or not all(isinstance(draw, Mapping) and draw for draw in truth)
     ):
         raise InputError(
             "truth must give the effect that the trial is to detect, such as {'risk_difference': 0.15}, or draws of it "
@@ -46,58 +48,78 @@ def checked_draws(truth: Any) -> list[Values]:
         )
     if len(truth) > MOST_DRAWS:
         raise InputError(f"truth has {len(truth):,} draws, and the limit is {MOST_DRAWS:,}. Give a sample of them.")
-    if any(each.keys() != truth[0].keys() for each in truth):
+    if any(draw.keys() != truth[0].keys() for draw in truth):
         raise InputError("Every draw in truth must give the same names.")
-    return [{name: checks.number(value, f"The true {name}") for name, value in each.items()} for each in truth]
+    return [{name: checks.number(value, f"The true {name}") for name, value in draw.items()} for draw in truth]
 
 
 def _moved_by_effect(model: SimulatingInterface, rule: Rule, truth: Values, true_effect: float) -> Values:
-    """What a small change in the effect alone changes, and by how much. A treated arm's intercept is among them."""
+    """Return the true values that a small change in the effect alone changes, each with the size of its change.
+
+    A treated arm's intercept is among them. `true_effect` is the effect's value under `truth`.
+    """
     # A ratio has no value at a historical rate of 0, so the truth's own control rate is the second place to try.
     for control in ({}, {name: truth[name] for name in truth.keys() & {"theta"}}):
         with suppress(InputError):
             start = model.true_values(control, {})
-            way = max(true_effect - start[rule.effect], rule.threshold - start[rule.effect], key=abs)
-            moved = model.true_values(control | {rule.effect: start[rule.effect] + way / 1000}, {})
-            changes = {name: moved[name] - at for name, at in start.items()}
-            return {name: by for name, by in changes.items() if abs(by) > 1e-14 * abs(start[name]) + 1e-11 * abs(way)}
+            distance = max(true_effect - start[rule.effect], rule.threshold - start[rule.effect], key=abs)
+            moved = model.true_values(control | {rule.effect: start[rule.effect] + distance / 1000}, {})
+            changes = {name: moved[name] - value for name, value in start.items()}
+            return {
+                name: change
+                for name, change in changes.items()
+                if abs(change) > 1e-14 * abs(start[name]) + 1e-11 * abs(distance)
+            }
     return {}
 
 
-def _moves_alone(rule: Rule, name: str, by: float, start: Values, moved: Values) -> bool:
-    """Whether a drift took place, and left the effect where it was."""
-    held = isclose(start[rule.effect], moved[rule.effect], rel_tol=1e-7, abs_tol=1e-7 * abs(by))
-    return held and (name not in start or abs(moved[name] - start[name]) > 1e-3 * abs(by))
+def _moves_alone(rule: Rule, name: str, amount: float, start: Values, moved: Values) -> bool:
+    """Return whether a drift of `name` by `amount` took place from `start` to `moved`, and left the effect alone."""
+    held = isclose(start[rule.effect], moved[rule.effect], rel_tol=1e-7, abs_tol=1e-7 * abs(amount))
+    return held and (name not in start or abs(moved[name] - start[name]) > 1e-3 * abs(amount))
 
 
 def _free_of_effect(model: SimulatingInterface, rule: Rule, truth: Values, true_effect: float) -> tuple[Names, Names]:
-    """See `Question.kept` and `shifted`. The other names are the effect on another scale."""
-    moved, shifted = _moved_by_effect(model, rule, truth, true_effect), []
+    """Return the names in `truth` that the effect leaves alone, and those that it moves but that can also drift.
+
+    They become `Question.kept` and `Question.shifted`. Any other name is the effect on another scale.
+    """
+    moved = _moved_by_effect(model, rule, truth, true_effect)
+    shifted = []
     others = [name for name in truth if name != rule.effect]
     kept = tuple(name for name in others if name not in moved)
     null = {name: truth[name] for name in kept} | {rule.effect: rule.threshold}
     for name in (name for name in others if name in moved):
         with suppress(InputError):
             ends = model.true_values(null, {}), model.true_values(null, {name: moved[name]})
-            shifted += [name] * _moves_alone(rule, name, moved[name], *ends)
+            if _moves_alone(rule, name, moved[name], *ends):
+                shifted.append(name)
     return kept, tuple(shifted)
 
 
 @dataclass(frozen=True)
 class Question:
+    """The checked arguments of `design`, which give the true values at any drift and for a model of any size.
+
+    Where a method takes `null`, True asks for the true values with the effect on the rule's threshold, under which
+    success is a type I error. False asks for those with the effect that the trial is to detect.
+    """
+
     rule: Rule
-    """Its level counts only if `fixed`."""
+    """The success rule. Its level counts only if `fixed`."""
     fixed: bool
+    """Whether the user gave the level, so that none is to be chosen."""
     alpha: float
     truth: Values
-    """With draws, their mean."""
+    """The true values that the user gave or, with draws, their mean."""
     draws: list[Values]
-    """Empty for one truth."""
+    """The draws from a design prior. The list is empty for one truth."""
     kept: Names
     """Those of the truth's names that keep their values when the effect is put on its threshold."""
     shifted: Names
     """Parameters that the effect moves. With it on the threshold, they keep their distance from the history's."""
     drifting: str
+    """The name that drifts from `low` to `high`, or "" if the model has none that does by default."""
     low: float
     high: float
     notes: tuple[str, ...] = ()
@@ -106,31 +128,40 @@ class Question:
     def checked(
         cls, model: SimulatingInterface, rule: Rule, fixed: bool, alpha: float, draws: list[Values], drift: Any
     ) -> "Question":
+        """Return the question, with `drift`, the user's `drift_range`, cut to what is possible.
+
+        A truth that is not on the rule's side of its threshold is refused, since it has no power.
+        """
         drifting, ends = checked_drifts(model, (0, 0) if drift is None else drift, "drift_range", "(-0.2, 0.2)")
         if len(ends) != 2 or ends[0] > ends[1]:
             raise InputError(f"drift_range must be a range from low to high, such as (-0.05, 0.05), not {drift!r:.60}.")
-        truth = {name: float(np.mean([each[name] for each in draws])) for name in draws[0]}
+        truth = {name: float(np.mean([draw[name] for draw in draws])) for name in draws[0]}
         if is_null(values := model.true_values(truth, {}), rule):
             other = "below" if rule.side == "above" else "above"
+            on_average = " on average" if len(draws) > 1 else ""
             raise InputError(
-                f"The truth makes {rule.effect} {values[rule.effect]:.4g}{' on average' * (len(draws) > 1)}, which is "
+                f"The truth makes {rule.effect} {values[rule.effect]:.4g}{on_average}, which is "
                 f"not {rule.side} {rule.threshold:g}, so there is no power to find. Give the effect that the trial is "
                 f"to detect, or use {other}."
             )
         kept, shifted = _free_of_effect(model, rule, truth, values[rule.effect])
-        return cls(
-            rule, fixed, alpha, truth, draws * (len(draws) > 1), kept, shifted, drifting, ends[0], ends[1]
-        ).possible(model)
+        several = draws if len(draws) > 1 else []
+        return cls(rule, fixed, alpha, truth, several, kept, shifted, drifting, ends[0], ends[1]).possible(model)
 
     @property
     def moves_effect(self) -> bool:
-        """As in a trial of one arm, whose type I error is highest with the effect on its threshold."""
+        """Whether it is the effect itself that drifts.
+
+        That is so in a trial of one arm, whose type I error is highest with the effect on its threshold.
+        """
         return self.drifting == self.rule.effect
 
     def null(self, truth: Values) -> Values:
+        """Return the values to set for no effect: the effect on its threshold, and the `kept` values of `truth`."""
         return {name: truth[name] for name in self.kept} | {self.rule.effect: self.rule.threshold}
 
     def _true_values(self, model: SimulatingInterface, null: bool, truth: Values, drift: float = 0.0) -> Values:
+        """Return every quantity's true value under `truth` at this drift, or raise `InputError` if impossible."""
         drifts = {self.drifting: drift} if drift else {}
         for name in self.shifted if null else ():
             unset = model.true_values({other: value for other, value in truth.items() if other != name}, {})
@@ -138,27 +169,32 @@ class Question:
         return model.true_values(self.null(truth) if null else truth, drifts)
 
     def values(self, model: SimulatingInterface, null: bool, drift: float) -> Values | None:
-        """None at a drift where the truth is impossible, or is no longer on its own side of the threshold."""
+        """Return every quantity's true value at this drift.
+
+        Return None where the truth is impossible, or is no longer on its own side of the threshold.
+        """
         try:
-            found = self._true_values(model, null, self.truth, drift)
+            values = self._true_values(model, null, self.truth, drift)
         except InputError:
             return None
-        return found if np.isfinite(found[self.rule.effect]) and is_null(found, self.rule) == null else None
+        return values if np.isfinite(values[self.rule.effect]) and is_null(values, self.rule) == null else None
 
     def on_grid(self, model: SimulatingInterface, null: bool, drifts: np.ndarray) -> tuple[np.ndarray, list[Values]]:
-        """Which of the drifts have a truth, and those truths."""
-        found = [self.values(model, null, drift) for drift in drifts.tolist()]
-        return np.array([each is not None for each in found], bool), [each for each in found if each is not None]
+        """Return a mask (drifts,) of the drifts that have true values, and the values at those drifts."""
+        truths = [self.values(model, null, drift) for drift in drifts.tolist()]
+        return np.array([truth is not None for truth in truths], bool), [truth for truth in truths if truth is not None]
 
     def draw_values(self, model: SimulatingInterface, null: bool, places: Iterable[int] | None = None) -> list[Values]:
+        """Return every quantity's true value under each draw, or under the draws with the indices `places`."""
         draws = self.draws if places is None else [self.draws[place] for place in places]
         try:
-            return [self._true_values(model, null, each) for each in draws]
+            return [self._true_values(model, null, draw) for draw in draws]
         except InputError as error:
-            raise InputError(f"A draw in truth is impossible{' with no effect' * null}. {error}") from None
+            condition = " with no effect" if null else ""
+            raise InputError(f"A draw in truth is impossible{condition}. {error}") from None
 
     def possible(self, model: SimulatingInterface) -> "Question":
-        """With the range cut to the drifts that can occur, as where a rate would pass 0."""
+        """Return the question with its range cut to the drifts that can occur, as where a rate would pass 0."""
         if (centre := self.values(model, True, 0.0)) is None:
             raise self._no_null(model)
         if self.moves_effect:
@@ -186,6 +222,7 @@ class Question:
         return replace(self, low=low, high=high, notes=(f"Only drifts from {low:.4g} to {high:.4g} are possible.",))
 
     def _no_null(self, model: SimulatingInterface) -> InputError:
+        """Return the error for a threshold at which the effect cannot be, with the model's reason if it has one."""
         cause = ""
         try:
             self._true_values(model, True, self.truth)
@@ -197,13 +234,14 @@ class Question:
         )
 
     def _last_possible(self, model: SimulatingInterface, end: float) -> float:
+        """Return the drift nearest to `end`, on the way there from 0, at which the effect can be on its threshold."""
         if self.values(model, True, end):
             return end
-        good, bad = 0.0, end
+        possible, impossible = 0.0, end
         for _ in range(40):
-            middle = (good + bad) / 2
-            good, bad = (middle, bad) if self.values(model, True, middle) else (good, middle)
-        return good * (1 - 1e-9)
+            middle = (possible + impossible) / 2
+            possible, impossible = (middle, impossible) if self.values(model, True, middle) else (possible, middle)
+        return possible * (1 - 1e-9)
 
     def refuse_wide_range(self, standard_error: float) -> None:
         """Refuse a range of drift that is out of all proportion to the trial's standard error for what drifts."""
@@ -215,13 +253,19 @@ class Question:
             )
 
     def grid(self, spacing: float, fewest: int, most: int) -> np.ndarray:
-        """Even drifts across the range, in a multiple of four steps; and no drift, if that is in the range."""
+        """Return evenly spaced drifts across the range, and a drift of 0 if that is in the range.
+
+        The steps are about `spacing` wide, and their number is a multiple of four from `fewest` to `most`.
+        """
         steps = 4 * int(np.clip(np.ceil((self.high - self.low) / spacing / 4), fewest // 4, most // 4))
         drifts = np.linspace(self.low, self.high, steps + 1)
         drifts[np.abs(drifts) < 1e-9 * (self.high - self.low)] = 0
         return np.unique(np.append(drifts, [0.0] * (self.low < 0 < self.high)))
 
     def beyond(self, reach: float, count: int) -> np.ndarray:
-        """Drifts on both sides of the range."""
+        """Return `count` rising drifts on each side of the range, out to `reach` from its ends.
+
+        There are none if nothing drifts, or if the effect itself does.
+        """
         steps = np.linspace(0, reach, count + 1)[1:] if self.drifting and not self.moves_effect else np.zeros(0)
         return np.concatenate([self.low - steps[::-1], self.high + steps])

@@ -1,4 +1,4 @@
-"""`design`: from its arguments to its result."""
+"""The public function `design`, which checks its arguments, assesses each prior, and assembles the result."""
 
 import math
 import os
@@ -38,11 +38,15 @@ from .size import Search, arms_at
 from .summary import Assessor, Power
 
 _PRIORS = (CBF, UNIFORM, Fixed(0))
-_LARGEST = 10_000
-"""Patients in all, or ten times the planned size if that is more. `Normal` goes ten times as far."""
+_LARGEST_SIZE = 10_000
+"""A search goes up to this many patients, or ten times the planned size if that is more.
+
+`Normal` goes to ten times this number.
+"""
 _FEWEST_SIMULATED = 5
-"""Patients in an arm."""
+"""The fewest patients in an arm that a simulated search tries, or half of the fewest with one arm."""
 _LISTED_DRAWS = 10
+"""The most draws of the truth that a result's settings list. More are kept only as a hash."""
 
 
 @sharing_parts()
@@ -71,7 +75,7 @@ def design(
     checkpoint: str | os.PathLike[str] | None = None,
     scheduler: str | None = None,
 ) -> Design:
-    """For each prior, the level that holds the type I error over a range of drift, and the power or size there.
+    """Find each prior's level that holds the type I error over a range of drift, and the power or size there.
 
     Parameters
     ----------
@@ -107,116 +111,126 @@ def design(
     --------
     >>> import cbf_stan as cbf
     >>> planned = cbf.Binomial(cbf.Planned(50), historical=(40, 200), treated=cbf.Planned(100))
-    >>> found = design(planned, truth={"risk_difference": 0.15}, above=0, drift_range=(-0.05, 0.05))
-    >>> found.table[["prior", "type_i_error", "power"]].round(3)
+    >>> result = design(planned, truth={"risk_difference": 0.15}, above=0, drift_range=(-0.05, 0.05))
+    >>> result.table[["prior", "type_i_error", "power"]].round(3)
               prior  type_i_error  power
     0           CBF         0.024  0.632
     1       Uniform         0.024  0.627
     2  No borrowing         0.024  0.488
     """
-    checked, draws = check_model(model, planned=True).as_design(), checked_draws(truth)
-    rule, further = trial_rule(checked, draws[:1], effect, below, above, LEVEL if level is None else level)
-    chosen, alpha = labelled(checked, priors), checks.fraction(alpha, "alpha")
-    check_comparators(checked, chosen)
-    plan = AnalysisPlan(tuple(chosen.values()), rule, CalibrationSettings.checked(grid, null, hpdi, replicates))
-    count, run = checks.integer(trials, "trials", 10, limits.TRIALS), Run.checked(seed, engine, jobs, progress)
+    checked = check_model(model, planned=True).as_design()
+    draws = checked_draws(truth)
+    rule, cautions = trial_rule(checked, draws[:1], effect, below, above, LEVEL if level is None else level)
+    labelled_priors = labelled(checked, priors)
+    alpha = checks.fraction(alpha, "alpha")
+    check_comparators(checked, labelled_priors)
+    plan = AnalysisPlan(
+        tuple(labelled_priors.values()), rule, CalibrationSettings.checked(grid, null, hpdi, replicates)
+    )
+    count = checks.integer(trials, "trials", 10, limits.TRIALS)
+    run = Run.checked(seed, engine, jobs, progress)
     question = Question.checked(checked, rule, level is not None, alpha, draws, drift_range)
     if power is not None and checks.fraction(power, "power") <= alpha:
         raise InputError(f"power must be above alpha, {alpha:g}, such as 0.8.")
     resized = None if power is None else resizer(model)
-    checked, caveats = _prepared(checked, question)
-    listed = draws[0] if len(draws) == 1 else draws if len(draws) <= _LISTED_DRAWS else "<draws>"
+    checked, caveats = _for_scenarios(checked, question)
+    recorded_truth = draws[0] if len(draws) == 1 else draws if len(draws) <= _LISTED_DRAWS else "<draws>"
     span = [question.low, question.high]
     settings = {
-        "truth": listed,
+        "truth": recorded_truth,
         "effect": rule.effect,
         rule.side: rule.threshold,
         "alpha": alpha,
         "drift_range": {question.drifting: span} if question.drifting else span,
-        "priors": {label: as_typed(prior) for label, prior in chosen.items()},
+        "priors": {label: as_typed(prior) for label, prior in labelled_priors.items()},
         "power": power,
         "level": level,
         **({} if checked.exact else {"trials": count}),
         **{name: value for name, value in plan.calibration_settings.settings().items() if name != "method"},
     }
-    hashes = {"draws": digest([list(each.items()) for each in draws])} if listed == "<draws>" else {}
+    hashes = {"draws": digest([list(draw.items()) for draw in draws])} if recorded_truth == "<draws>" else {}
     with (
         resuming(checkpoint, run, seed is not None, identity(checked, engine, "design", settings | hashes)) as run,
         on_cluster(None if checked.exact else scheduler, run) as run,
     ):
-        assessor, searches, baseline = partial(_assessor, question, count), [], None
+        assessor = partial(_assessor, question, count)
+        searches, baseline = [], None
         if power is None or resized is None:
-            work = assessor(checked, plan, run, "Trials")
-            found, diagnostics = work.assessments(), work.diagnostics
+            as_planned = assessor(checked, plan, run, "Trials")
+            assessments = as_planned.assessments()
+            diagnostics = as_planned.diagnostics
         else:
-            sized = cache(lambda arms: _prepared(resized(arms).as_design(), question)[0])
-            one = partial(_at_its_size, assessor, sized, checked, plan, power, alpha)
-            tasks = [partial(one, prior, True) for prior in plan.priors]
-            tasks += [partial(one, Fixed(0), False)] * (Fixed(0) not in plan.priors)
-            each = _each(tasks, run, checked.exact)
-            searches, found = (
-                [search for search, _, _ in each],
-                [assessment for _, parts, _ in each for assessment in parts],
-            )
+            sized = cache(lambda arms: _for_scenarios(resized(arms).as_design(), question)[0])
+            search_under = partial(_search_size, assessor, sized, checked, plan, power, alpha)
+            tasks = [partial(search_under, prior, True) for prior in plan.priors]
+            if Fixed(0) not in plan.priors:
+                # The size with no borrowing is the baseline, whether or not it was asked for.
+                tasks.append(partial(search_under, Fixed(0), False))
+            searched = _run_searches(tasks, run, checked.exact)
+            searches = [search for search, _, _ in searched]
+            assessments = [assessment for _, parts, _ in searched for assessment in parts]
             baseline = searches[[*plan.priors, Fixed(0)].index(Fixed(0))]
-            diagnostics = _together([diagnostics for _, _, diagnostics in each])
+            diagnostics = _total_diagnostics([diagnostics for _, _, diagnostics in searched])
     if not checked.exact and alpha * count < 10:
-        further += Diagnostics(
+        cautions += Diagnostics(
             warnings=(f"Fewer than 10 trials lie beyond each level. Raise trials to at least {10 / alpha:,.0f}.",)
         )
-    for place, (label, assessment) in enumerate(zip(chosen, found, strict=True)):
+    for place, (label, assessment) in enumerate(zip(labelled_priors, assessments, strict=True)):
         if not searches or not math.isnan(searches[place].size):
-            further += reversal_warning(label, [assessment.reversal], "`successes` gives the region of success.")
+            cautions += reversal_warning(label, [assessment.reversal], "`successes` gives the region of success.")
     origin = provenance(checked, run, "design", settings)
     origin["data_hashes"] |= hashes
     result = DesignRecord(
         info=checked.info,
         provenance=origin,
-        diagnostics=diagnostics + caveats + further + checked.assumption_warnings(*plan.priors),
+        diagnostics=diagnostics + caveats + cautions + checked.assumption_warnings(*plan.priors),
         model=checked,
         rule=rule,
-        labels=tuple(chosen),
-        truth=_shown(checked, question),
+        labels=tuple(labelled_priors),
+        truth=_reported_truth(checked, question),
         draws=len(question.draws),
         notes=question.notes,
-        assessments=tuple(found),
-        searches=tuple(searches[: len(chosen)]),
+        assessments=tuple(assessments),
+        searches=tuple(searches[: len(labelled_priors)]),
         baseline=baseline,
     )
     warn(result.own_warnings)
     return Design(result)
 
 
-def _prepared(model: Model, question: Question) -> tuple[Model, Diagnostics]:
+def _for_scenarios(model: Model, question: Question) -> tuple[Model, Diagnostics]:
+    """Return the model that is ready for the question's null and its truth, and the caveats on their results."""
     names = [list(question.null(question.truth)), list(question.truth)]
     return model.for_scenarios(names, question.drifting, question.rule.effect)
 
 
-def _shown(model: SimulatingInterface, question: Question) -> dict[str, float]:
-    """The true values, with only the contrasts that the design speaks of."""
+def _reported_truth(model: SimulatingInterface, question: Question) -> dict[str, float]:
+    """Return the true values to report, with only the contrasts that the truth or the rule names."""
     unasked = set(model.info.no_effect).difference(question.truth, [question.rule.effect])
     return {name: value for name, value in model.true_values(question.truth, {}).items() if name not in unasked}
 
 
 def _assessor(question: Question, trials: int, model: Model, plan: AnalysisPlan, run: Run, name: str) -> Assessor:
+    """Return the exact assessor for a conjugate model, or else a simulated one whose seeds `name` labels."""
     if isinstance(model, ExactModel):
         return ExactDesign(model, question, plan, run)
     assert isinstance(model, SampledModel)
     return SimulatedDesign(model, question, plan, trials, run, name)
 
 
-Found = tuple[SizeSearch, list[Assessment], Diagnostics]
+SearchResult = tuple[SizeSearch, list[Assessment], Diagnostics]
+"""One prior's search for a size, its assessment at that size if one was asked for, and the diagnostics there."""
 
 
-def _each(tasks: Sequence[Callable[[Run], Found]], run: Run, exact: bool) -> list[Found]:
-    """Exact searches run side by side. A simulated one has work for every worker."""
+def _run_searches(tasks: Sequence[Callable[[Run], SearchResult]], run: Run, exact: bool) -> list[SearchResult]:
+    """Return each search's result. Exact ones run side by side, while a simulated one has work for every worker."""
     if not exact:
         return [task(run) for task in tasks]
     alone = replace(run, jobs=1, progress=False)
     return run.map(lambda task: task(alone), tasks, "Sizes for each prior", threads=True)
 
 
-def _at_its_size(
+def _search_size(
     assessor: Callable[[Model, AnalysisPlan, Run, str], Assessor],
     sized: Callable[[tuple[int, ...]], Model],
     model: Model,
@@ -226,34 +240,40 @@ def _at_its_size(
     prior: Prior | str,
     assessed: bool,
     run: Run,
-) -> Found:
-    planned, plan = model.arm_sizes, replace(plan, priors=(prior,))
+) -> SearchResult:
+    """Search for the smallest size that has this power under one prior, and assess it there if `assessed`.
+
+    `model` has the planned size, and `sized` makes the same model with other arms' sizes.
+    """
+    planned = model.arm_sizes
+    plan = replace(plan, priors=(prior,))
 
     @cache
-    def at(step: int) -> Assessor:
+    def assessor_at(step: int) -> Assessor:
         arms = arms_at(planned, step)
         return assessor(sized(arms), plan, run, f"{as_typed(prior)}, {sum(arms):,} patients")
 
     def power_at(step: int) -> Power:
-        """A simulation keeps its trials in the checkpoint, and an exact search its powers."""
-        key, store = f"Power under {as_typed(prior)} at step {step}", run.checkpoint if model.exact else None
+        """Return the step's power. A simulation keeps its trials in the checkpoint, and an exact search its powers."""
+        key = f"Power under {as_typed(prior)} at step {step}"
+        store = run.checkpoint if model.exact else None
         if store and (known := store.get(key)):
             return Power(*known)
-        found = at(step).power()
+        computed = assessor_at(step).power()
         if store:
-            store.put(key, astuple(found))
-        return found
+            store.put(key, astuple(computed))
+        return computed
 
-    largest = max(10 * _LARGEST, 10 * sum(planned))
+    largest = max(10 * _LARGEST_SIZE, 10 * sum(planned))
     if not isinstance(model, ExactModel) or model.rates:
-        largest = max(min(10 * sum(planned), limits.BINOMIAL_SIZE), _LARGEST, sum(planned))
+        largest = max(min(10 * sum(planned), limits.BINOMIAL_SIZE), _LARGEST_SIZE, sum(planned))
     fewest = 1 if model.exact else min(_FEWEST_SIMULATED * (1 + (len(planned) == 1)), min(planned))
-    step, search = Search(
-        power_at, planned, power, alpha, range(fewest, largest * min(planned) // sum(planned) + 1)
-    ).run()
-    return search, at(step).assessments() if assessed else [], at(step).diagnostics
+    steps = range(fewest, largest * min(planned) // sum(planned) + 1)
+    step, search = Search(power_at, planned, power, alpha, steps).run()
+    return search, assessor_at(step).assessments() if assessed else [], assessor_at(step).diagnostics
 
 
-def _together(parts: list[Diagnostics]) -> Diagnostics:
-    counts = {name: sum(each.values[name] for each in parts) for name in parts[0].values if name != "method"}
-    return Diagnostics(parts[0].values | counts, tuple(dict.fromkeys(text for each in parts for text in each.warnings)))
+def _total_diagnostics(parts: list[Diagnostics]) -> Diagnostics:
+    """Return several searches' diagnostics as one, with their counts added and each warning given once."""
+    counts = {name: sum(part.values[name] for part in parts) for name in parts[0].values if name != "method"}
+    return Diagnostics(parts[0].values | counts, tuple(dict.fromkeys(text for part in parts for text in part.warnings)))

@@ -1,4 +1,4 @@
-"""What the exact and the simulated route both give."""
+"""What the exact and the simulated route of `design` share: their interface, and the summaries of their results."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -15,28 +15,31 @@ from .question import Question, Values
 
 @dataclass(frozen=True)
 class Power:
+    """The power of one design, with what the search for a size must know of its precision."""
+
     value: float
     se: float = 0.0
-    """Of a simulation."""
+    """The Monte Carlo error, which is 0 on the exact route."""
     jump: float = 0.0
-    """For counts, about the most that one more successful outcome adds to its normal score."""
+    """For counts, about the most that one more successful outcome adds to the normal score of the power."""
 
 
 class Assessor(Protocol):
-    """One model at one size, under the priors of a plan."""
+    """The operating characteristics of one model at one size, under the priors of a plan."""
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """Of the work done so far."""
+        """The diagnostics of the work done so far."""
 
     def power(self) -> Power:
-        """Under the first prior, at its level, with no more work than that needs."""
+        """Return the power under the first prior at its level, with no more work than that needs."""
 
-    def assessments(self) -> list[Assessment]: ...
+    def assessments(self) -> list[Assessment]:
+        """Return each prior's level, type I error and power, with their curves over the drift."""
 
 
 def mean_of(values: Array) -> tuple[float, float]:
-    """With its standard error. For successes, one extra of each outcome keeps that above 0."""
+    """Return the mean and its standard error. For booleans, one extra of each outcome keeps the error above 0."""
     if values.dtype == bool:
         share = (values.sum() + 1) / (len(values) + 2)
         return float(values.mean()), float(np.sqrt(share * (1 - share) / len(values)))
@@ -44,13 +47,19 @@ def mean_of(values: Array) -> tuple[float, float]:
 
 
 def averages(question: Question, truths: list[Values], success: Array, errors: Array | None = None) -> dict[str, float]:
-    """From the success under each truth, and under each with its effect on the threshold."""
-    real = np.array([not is_null(each, question.rule) for each in truths])
-    parts = {"power": success[real]} | (
-        {} if errors is None else {"assurance": success, "average_type_i_error": errors}
-    )
-    found = {name: mean_of(values) for name, values in parts.items()}
-    return {name + ending: value for name in found for ending, value in zip(("", "_se"), found[name], strict=True)}
+    """Return the power and its error; and, given `errors`, also the assurance and the average type I error.
+
+    `success` (truths,) is the success, or its chance, under each truth. `errors` is the same with each truth's effect
+    put on the threshold. The power averages only over the truths that have a real effect.
+    """
+    has_effect = np.array([not is_null(truth, question.rule) for truth in truths])
+    measures = {"power": success[has_effect]}
+    if errors is not None:
+        measures |= {"assurance": success, "average_type_i_error": errors}
+    row = {}
+    for name, values in measures.items():
+        row[name], row[f"{name}_se"] = mean_of(values)
+    return row
 
 
 def summarize(
@@ -62,9 +71,14 @@ def summarize(
     trade_off: Array,
     successes: Array | None = None,
 ) -> Assessment:
-    """`curves` is (type I error and power, value and its error, drifts), and NaN where a drift has no truth."""
+    """Return one prior's `Assessment`, after adding the extremes of its curves to `row`.
+
+    `inside` (drifts,) marks the drifts in the range asked for. `curves` is (type I error and power, value and its
+    error, drifts), and NaN where a drift has no truth. `trade_off` and `successes` are as `Assessment` keeps them.
+    """
 
     def extreme(name: str, curve: Array, where: Array, sign: int) -> float:
+        """Put the curve's highest (sign 1) or lowest (sign -1) value among `where` in `row`, and return its drift."""
         known = np.flatnonzero(where & ~np.isnan(curve[0]))
         place = known[np.argmax(sign * curve[0, known])] if len(known) else None
         row[name], row[f"{name}_se"] = (np.nan, np.nan) if place is None else curve[:, place].tolist()
