@@ -6,7 +6,10 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """JSON values, and the warnings that they lead to."""
+    """A computation's diagnostic values, which are plain JSON, and the warnings that they lead to.
+
+    Two can be added. The second's values then replace the first's of the same name, and each warning is kept once.
+    """
 
     values: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()

@@ -1,4 +1,4 @@
-"""The error and the warning that users catch."""
+"""The errors and the warning that users catch, and the helpers that raise them."""
 
 import difflib
 import sys
@@ -18,6 +18,8 @@ class WorkFailed(InputError):
 
 
 class WorkerDied(WorkFailed):
+    """A worker process ended before it finished its task. `cause` says how."""
+
     def __init__(self, cause: str) -> None:
         super().__init__(cause)
 
@@ -39,7 +41,7 @@ _filters = threading.RLock()
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """Within this, `warn` is silent in this thread alone. A filter would silence every thread."""
+    """Silence `warn` within this context, in this thread alone. A warnings filter would silence every thread."""
     token = _muted.set(True)
     try:
         yield
@@ -65,7 +67,7 @@ def warn(messages: Iterable[str]) -> None:
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest choice, if one is near, and lists the choices."""
+    """Return a sentence that offers the choice nearest to `name`, if one is near, and lists the choices."""
     names = [str(choice) for choice in choices]
     folded = {choice.casefold(): choice for choice in names}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1)

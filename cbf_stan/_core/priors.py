@@ -16,23 +16,31 @@ CBF = "CBF"
 """In a list of priors, this stands for the one that calibration selects."""
 
 
-def _written(value: Any, digits: int) -> str:
-    if isinstance(value, _Written):
+def _format_value(value: Any, digits: int) -> str:
+    """Return a prior's argument as text: a number, another prior, or the rows of a mixture's components."""
+    if isinstance(value, _PrintedPrior):
         return value._write(digits)  # noqa: SLF001
     if isinstance(value, tuple):
-        return "[" + ", ".join("(" + ", ".join(_written(each, digits) for each in row) + ")" for row in value) + "]"
+        return (
+            "["
+            + ", ".join("(" + ", ".join(_format_value(number, digits) for number in row) + ")" for row in value)
+            + "]"
+        )
     return f"{value:.{digits}g}"
 
 
-class _Written:
-    """A prior prints as it is typed on the command line."""
+class _PrintedPrior:
+    """The base of every prior, which makes it print as it is typed on the command line."""
 
     def _write(self, digits: int) -> str:
-        """The first fields by position, and keyword fields by name where they are not the default."""
+        """Return the prior as text, with this many significant digits.
+
+        The first fields are given by position, and keyword fields by name where they are not the default.
+        """
         arguments = [
-            f"{each.name}=" * each.kw_only + _written(getattr(self, each.name), digits)  # type: ignore[operator]
-            for each in fields(self)  # type: ignore[arg-type]
-            if not each.kw_only or getattr(self, each.name) != each.default
+            (f"{field.name}=" if field.kw_only else "") + _format_value(getattr(self, field.name), digits)
+            for field in fields(self)  # type: ignore[arg-type]
+            if not field.kw_only or getattr(self, field.name) != field.default
         ]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
@@ -41,7 +49,7 @@ class _Written:
 
 
 @dataclass(frozen=True)
-class Beta(_Written):
+class Beta(_PrintedPrior):
     """A Beta(a, b) prior on the weight δ of the historical data.
 
     Parameters
@@ -63,12 +71,12 @@ class Beta(_Written):
             object.__setattr__(self, name, checks.positive(getattr(self, name), f"Beta's shape {name}"))
 
     def quantile(self, probability: float) -> float:
-        """The δ below which the prior has this probability."""
+        """Return the δ below which the prior has this probability."""
         return float(betaincinv(self.a, self.b, checks.number(probability, "probability", 0, 1)))
 
 
 @dataclass(frozen=True)
-class BetaMixture(_Written):
+class BetaMixture(_PrintedPrior):
     """A mixture of Beta priors on δ. It can also stand in a calibration grid.
 
     Parameters
@@ -101,7 +109,7 @@ class BetaMixture(_Written):
         object.__setattr__(self, "weights", weights)
 
     def quantile(self, probability: float) -> float:
-        """The δ below which the prior has this probability."""
+        """Return the δ below which the prior has this probability."""
         ends = [component.quantile(probability) for component in self.components]
         low, high = min(ends), max(ends)
         for _ in range(60):
@@ -116,8 +124,13 @@ class BetaMixture(_Written):
 
 
 @dataclass(frozen=True)
-class Fixed(_Written):
+class Fixed(_PrintedPrior):
     """A power prior with a fixed weight: 0 ignores the historical data, and 1 pools it.
+
+    Parameters
+    ----------
+    delta : float
+        The power, from 0 to 1, to which the historical likelihood is raised.
 
     Examples
     --------
@@ -132,7 +145,7 @@ class Fixed(_Written):
 
 
 @dataclass(frozen=True)
-class EmpiricalBayes(_Written):
+class EmpiricalBayes(_PrintedPrior):
     """A power prior with δ fixed where the evidence for the current data is highest.
 
     Examples
@@ -145,7 +158,7 @@ class EmpiricalBayes(_Written):
 
 
 @dataclass(frozen=True)
-class RobustMAP(_Written):
+class RobustMAP(_PrintedPrior):
     """The robust meta-analytic-predictive prior: an informative part mixed with a vague one.
 
     Parameters
@@ -172,7 +185,7 @@ class RobustMAP(_Written):
 
 
 @dataclass(frozen=True)
-class MAP(_Written):
+class MAP(_PrintedPrior):
     """The meta-analytic-predictive prior, which estimates how much the studies vary.
 
     Each study's parameter is N(μ, τ²), on the logit scale for a rate, and the new study's is one more draw.
@@ -185,8 +198,8 @@ class MAP(_Written):
         The scale of τ's half-normal prior. The default is 1 for a rate. For `Normal` it is half of one patient's SD
         where that is known; every result says what it took.
     mean, mean_sd : float, optional
-        Of μ's normal prior. The defaults are 0 and 2 for a rate, a flat prior for `Normal`, and the initial prior for
-        a regression.
+        The mean and SD of μ's normal prior. The defaults are 0 and 2 for a rate, a flat prior for `Normal`, and the
+        initial prior for a regression.
     vague_sd : float, optional
         As in `RobustMAP`. The vague part is centred on the MAP prior's mean, and by default is at least 3 times
         as wide as that prior.
@@ -216,7 +229,7 @@ class MAP(_Written):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ControlPrior(_Written):
+class ControlPrior(_PrintedPrior):
     """A mixture given as the prior on the control rate or mean, such as one that RBesT fitted.
 
     It stands in for the historical data, which are then not used again.
@@ -242,15 +255,15 @@ class ControlPrior(_Written):
             raise InputError(
                 "Give ControlPrior one of beta=[(weight, a, b), ...] and normal=[(weight, mean, sd), ...]."
             )
-        kind, form = ("normal", "(weight, mean, sd)") if self.beta is None else ("beta", "(weight, a, b)")
-        given = np.array(getattr(self, kind), dtype=object)
+        family, form = ("normal", "(weight, mean, sd)") if self.beta is None else ("beta", "(weight, a, b)")
+        given = np.array(getattr(self, family), dtype=object)
         if given.ndim != 2 or given.shape[1] != 3 or not 0 < len(given) <= 100:
-            raise InputError(f"ControlPrior's {kind} must be a list of 1 to 100 components, each {form}.")
-        second = checks.number if kind == "normal" else checks.positive
+            raise InputError(f"ControlPrior's {family} must be a list of 1 to 100 components, each {form}.")
+        check_second = checks.number if family == "normal" else checks.positive
         rows = tuple(
             (
                 checks.number(weight, f"The weight in {form}", 0, 1),
-                second(first, f"The second value in {form}"),
+                check_second(first, f"The second value in {form}"),
                 checks.positive(last, f"The last value in {form}"),
             )
             for weight, first, last in given
@@ -258,11 +271,11 @@ class ControlPrior(_Written):
         # Printed weights are rounded.
         if abs((total := sum(row[0] for row in rows)) - 1) > 0.0101:
             raise InputError(f"ControlPrior's weights must sum to 1, not {total:g}. Each component is {form}.")
-        object.__setattr__(self, kind, rows)
+        object.__setattr__(self, family, rows)
 
 
 @dataclass(frozen=True)
-class SAM(_Written):
+class SAM(_PrintedPrior):
     """The self-adapting mixture: `RobustMAP` with a weight that falls as the outcomes conflict.
 
     Parameters
@@ -301,7 +314,7 @@ class SAM(_Written):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Commensurate(_Written):
+class Commensurate(_PrintedPrior):
     """The commensurate prior for a GLM: each coefficient is normal around its historical value.
 
     Its precision has a prior with two parts, each a normal cut off at zero: a spike at high precision,
@@ -312,6 +325,7 @@ class Commensurate(_Written):
     spike_weight : float
         The prior probability of the spike.
     spike_mean, spike_sd, slab_mean, slab_sd : float
+        The mean and SD of each part's normal distribution of the precision, before it is cut off.
 
     Examples
     --------
@@ -334,6 +348,7 @@ class Commensurate(_Written):
 
 
 Hypothesis = Beta | BetaMixture
+"""A prior on δ, such as a calibration can select."""
 Robust = RobustMAP | SAM | MAP
 """An informative part mixed with a vague one."""
 Comparator = Robust | Commensurate | ControlPrior
@@ -342,6 +357,7 @@ Prior = Hypothesis | Fixed | EmpiricalBayes | Comparator
 
 UNIFORM = Beta(1, 1)
 PAPER_GRID = tuple(Beta(a / 2, b / 2) for b in range(1, 13) for a in range(1, 13))
+"""The default hypotheses of a calibration: every Beta(a, b) with a and b in 0.5, 1, ..., 6."""
 
 USUAL: dict[str, Prior | str] = {
     "No borrowing": Fixed(0),
@@ -359,12 +375,18 @@ USUAL: dict[str, Prior | str] = {
 
 
 def informative_part(prior: Robust) -> MAP | ControlPrior | None:
-    """None stands for that of `RobustMAP`, which takes all the history as one study."""
+    """Return the informative part of a robust prior.
+
+    None stands for that of `RobustMAP`, which takes all the history as one study.
+    """
     return replace(prior, weight=1.0, vague_sd=None) if isinstance(prior, MAP) else getattr(prior, "informative", None)
 
 
 def pools_studies(prior: Prior | str, each: bool) -> bool:
-    """Whether it borrows from several studies as if they were one. With `each`, a Beta gives each study its own δ."""
+    """Return whether the prior borrows from several studies as if they were one.
+
+    `each` says that a Beta prior, or "CBF", gives each study its own δ.
+    """
     if isinstance(prior, Robust):
         return informative_part(prior) is None and getattr(prior, "weight", 1) > 0
     if isinstance(prior, str | Hypothesis):
@@ -373,12 +395,12 @@ def pools_studies(prior: Prior | str, each: bool) -> bool:
 
 
 def as_typed(prior: Prior | str) -> str:
-    """With all the digits needed to get the same prior again."""
+    """Return the prior as it is typed, with all the digits needed to get the same prior again."""
     return prior if isinstance(prior, str) else prior._write(15)  # noqa: SLF001
 
 
 def parts(prior: Hypothesis) -> list[tuple[float, Beta]]:
-    """The components that have weight, with their weights."""
+    """Return (weight, component) for each component that has weight. A single Beta is its own only component."""
     if isinstance(prior, Beta):
         return [(1.0, prior)]
     total = sum(prior.weights)
@@ -386,6 +408,7 @@ def parts(prior: Hypothesis) -> list[tuple[float, Beta]]:
 
 
 def check_prior(prior: object) -> Prior:
+    """Return the argument if it is a prior, and else raise an `InputError`."""
     if not isinstance(prior, Prior):
         raise InputError(
             f"{prior!r:.60} is not a prior. Use calibration.prior, or one such as cbf.Beta(1, 1), "
@@ -395,7 +418,10 @@ def check_prior(prior: object) -> Prior:
 
 
 def discretize(priors: Sequence[Hypothesis], dimension: int, refine: float = 1.0) -> tuple[Nodes, Array]:
-    """Quadrature nodes that suit all these priors, and each prior's log mass on them (H, nodes)."""
+    """Return quadrature nodes on δ that suit all these priors, and each prior's log mass on them (priors, nodes).
+
+    `dimension` is the model's number of parameters, and a higher `refine` gives finer nodes.
+    """
     a, b = np.array([(part.a, part.b) for prior in priors for _, part in parts(prior)]).T
     low, high = limits.SHAPES
     if min(a.min(), b.min()) < low or max(a.max(), b.max()) > high:
@@ -408,5 +434,6 @@ def discretize(priors: Sequence[Hypothesis], dimension: int, refine: float = 1.0
 
 
 def log_mass(prior: Hypothesis, nodes: Nodes) -> Array:
+    """Return the log of the mass (nodes,) that the prior puts on each node."""
     rows = [np.log(weight) + nodes.beta(part.a, part.b) for weight, part in parts(prior)]
     return rows[0] if len(rows) == 1 else log_sum_exp(np.array(rows), 0)

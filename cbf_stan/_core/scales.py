@@ -18,9 +18,13 @@ _CONTRASTS = {
     "cure_difference": "the treated arm's cured proportion less the control arm's",
     "hazard_ratio": "the treated arm's hazard over the control arm's",
 }
+"""What each kind of contrast means. A survival model's horizon takes the place of "{at}"."""
 _OF_PROPORTIONS = ("risk_difference", "survival_difference", "cure_difference")
+"""The contrasts that are differences of proportions, and so lie between -1 and 1."""
 _POSITIVE = ("sigma", "shape", "latent_rate")
+"""The built-in models' parameters that are always above 0."""
 _LEAST_LIKE_A_RATIO = 0.6
+"""The lowest threshold that is suspected of being a ratio, where the effect is on another scale."""
 
 
 def contrast_kind(info: ModelInfo, effect: str) -> str:
@@ -36,14 +40,16 @@ def ratio_name(info: ModelInfo, effect: str) -> str:
 
 
 def _is_proportion(info: ModelInfo, effect: str) -> bool:
+    """Return whether the effect is an arm's rate in a `Binomial` model."""
     return info.settings["model"] == "Binomial" and effect in ("theta", "theta_treated")
 
 
-def _with_article(words: str) -> str:
-    return f"{'an' if words[0] in 'aeiou' else 'a'} {words}"
+def _with_article(noun: str) -> str:
+    return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
 
 
 def _ratio_at(threshold: float) -> str:
+    """Return, as text, the ratio whose logarithm is this threshold."""
     return f"{math.exp(min(threshold, 700)):.3g}"
 
 
@@ -51,14 +57,16 @@ def scale_sentence(info: ModelInfo, rule: Rule) -> str:
     """Return a sentence that names the scale of the rule's effect, and so of its threshold."""
     effect, model = rule.effect, info.settings["model"]
     if ratio := ratio_name(info, effect):
-        kind = "conditional " * (len(info.ratios) > 1)
+        conditional = "conditional " if len(info.ratios) > 1 else ""
         threshold = f"{rule.threshold:g} is {_with_article(ratio)} of {_ratio_at(rule.threshold)}"
-        return f"{effect} is a {kind}log {ratio}, on which scale {threshold}."
-    if kind := contrast_kind(info, effect):
-        words = _CONTRASTS[kind].format(at="" if info.horizon is None else f" to time {info.horizon:.4g}")
+        return f"{effect} is a {conditional}log {ratio}, on which scale {threshold}."
+    if contrast := contrast_kind(info, effect):
+        meaning = _CONTRASTS[contrast].format(at="" if info.horizon is None else f" to time {info.horizon:.4g}")
         if len(info.ratios) > 1 and info.no_effect[effect] == 1:
-            words += ", conditional on the covariates" if kind == "hazard_ratio" else ", marginal over the patients"
-        return f"{effect} is {words}."
+            meaning += (
+                ", conditional on the covariates" if contrast == "hazard_ratio" else ", marginal over the patients"
+            )
+        return f"{effect} is {meaning}."
     if _is_proportion(info, effect):
         return f"{effect} is a proportion, and not a percentage."
     scales = {"Normal": "in the units of the estimates", "CustomModel": "on the scale that the Stan program gives it"}
@@ -69,19 +77,19 @@ def scale_sentence(info: ModelInfo, rule: Rule) -> str:
 
 def qualifiers(info: ModelInfo, rule: Rule) -> str:
     """Return what must be said with every conclusion: its scale, and whether the comparison is not randomized."""
-    return " ".join(filter(None, [scale_sentence(info, rule), NOT_RANDOMIZED * info.uncontrolled]))
+    return " ".join(filter(None, [scale_sentence(info, rule), NOT_RANDOMIZED if info.uncontrolled else ""]))
 
 
 def _possible_range(info: ModelInfo, effect: str) -> tuple[float, float, str]:
     """Return the ends of the effect's range, which it never reaches, and advice for a threshold outside them."""
-    kind = contrast_kind(info, effect)
-    if kind in _OF_PROPORTIONS:
+    contrast = contrast_kind(info, effect)
+    if contrast in _OF_PROPORTIONS:
         return -1, 1, "Give a difference of proportions, such as 0.1 for 10 percentage points; 0 means no effect."
     if _is_proportion(info, effect):
         return 0, 1, "Give a proportion, such as 0.2 for 20%."
-    if kind == "rmst_difference" and info.horizon is not None:
+    if contrast == "rmst_difference" and info.horizon is not None:
         return -info.horizon, info.horizon, "Give a difference in the data's unit of time."
-    if kind and info.no_effect[effect] == 1:
+    if contrast and info.no_effect[effect] == 1:
         return 0, math.inf, "Give the ratio itself, and not its logarithm; 1 means no effect."
     if effect in _POSITIVE and info.settings["model"] != "CustomModel":
         return 0, math.inf, "Give its value, and not its logarithm."

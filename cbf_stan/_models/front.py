@@ -16,16 +16,20 @@ from .model import Model
 class PublicModel:
     """A model as users see it: a thin front on a `Model`."""
 
-    def __init__(self, kind: Callable[..., Model], **arguments: Any) -> None:
+    def __init__(self, model_class: Callable[..., Model], **arguments: Any) -> None:
         # A search for the size makes a planned model again, and must see the data as they are now.
-        self._snapshot, arguments = Snapshot(), _copied(arguments)
+        self._snapshot = Snapshot()
+        arguments = _copied(arguments)
         with self._snapshot.in_use() if isinstance(arguments.get("current"), Planned) else nullcontext():
-            self._model = kind(**arguments)
+            self._model = model_class(**arguments)
         resizable = self._model.exact or self._model.info.planned
-        self._maker = partial(kind, **arguments) if resizable else None
+        self._maker = partial(model_class, **arguments) if resizable else None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A user's `data` function may not pickle, and only a search for the size needs it."""
+        """Return the state to pickle, without the means to resize if the user's `data` function does not pickle.
+
+        Only a search for the size needs that function.
+        """
         try:
             pickle.dumps(self._maker and self._maker.keywords.get("data"))
         except (pickle.PicklingError, AttributeError, TypeError):
@@ -44,7 +48,7 @@ def _copied(value: Any) -> Any:
 
 
 def check_model(model: object, planned: bool = False) -> Model:
-    """What is behind a user's model."""
+    """Return the `Model` behind a user's model. One whose trial is only planned is refused, unless `planned`."""
     if not isinstance(model, PublicModel):
         raise InputError(f"Expected a model, such as cbf.GLM or cbf.Binomial, not {type(model).__name__}.")
     if model._model.info.planned and not planned:  # noqa: SLF001
@@ -53,8 +57,9 @@ def check_model(model: object, planned: bool = False) -> Model:
 
 
 def resizer(public: PublicModel) -> Callable[[tuple[int, ...]], Model]:
-    """What makes the same planned trial with other `arm_sizes`."""
-    model, maker = check_model(public, planned=True), public._maker  # noqa: SLF001
+    """Return a function that makes the same planned trial with other `arm_sizes`, from the data as first read."""
+    model = check_model(public, planned=True)
+    maker = public._maker  # noqa: SLF001
     if maker is None or not model.arm_sizes:
         raise InputError(
             "To find a size, give the current trial as Planned (--size), at the allocation that you want"
@@ -73,5 +78,6 @@ def resizer(public: PublicModel) -> Callable[[tuple[int, ...]], Model]:
         return other
 
     if not model.exact:
+        # Making it once at its own size shows whether the history has changed.
         resized(model.arm_sizes)
     return resized

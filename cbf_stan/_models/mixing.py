@@ -12,13 +12,14 @@ from .._evidence.stan import Health
 from .._math.arrays import Array, log_sum_exp, normalize
 from .fitting import Fit
 
-_UNWEIGHED = (
+_UNKNOWN_WEIGHTS = (
     "The mixture's posterior weights are not known, so these draws mix its parts by their prior weights and are not "
     "its posterior. Raise chains and draws."
 )
 
 
-def _terms(weights: Sequence[float], values: Sequence[float] | Sequence[Array]) -> Array:
+def _log_weighted(weights: Sequence[float], values: Sequence[float] | Sequence[Array]) -> Array:
+    """Return each part's log prior weight plus its log marginal likelihood (parts,)."""
     with np.errstate(divide="ignore"):
         return np.log(np.array(weights) / sum(weights)) + np.array(values)
 
@@ -29,8 +30,11 @@ def mixture_weights(
     values: Sequence[float] | Sequence[Array],
     errors: Sequence[float],
 ) -> dict[str, tuple[float, float, float]]:
-    """From each part's log marginal likelihood and its error: see `Fit.mixture`."""
-    share = normalize(_terms(weights, values))
+    """Return each part's prior weight, its posterior weight and the error of that, by the part's label.
+
+    `weights` are the prior weights, `values` the log marginal likelihoods, and `errors` the standard errors of those.
+    """
+    share = normalize(_log_weighted(weights, values))
     se = np.linalg.norm((np.diag(share) - np.outer(share, share)) * errors, axis=1)
     # Parts with the same name are told apart by their place.
     labels = [name if names.count(name) == 1 else f"{name} #{place}" for place, name in enumerate(names, 1)]
@@ -38,7 +42,10 @@ def mixture_weights(
 
 
 def curve_weights(prior: Hypothesis, curve: Curve, se: float) -> dict[str, tuple[float, float, float]]:
-    """`mixture_weights` of a Beta mixture's parts, from the evidence curve; empty for a single Beta."""
+    """Return the `mixture_weights` of a Beta mixture from the evidence curve, or nothing for a single Beta.
+
+    `se` is taken as the error of each part's log marginal likelihood.
+    """
     if not isinstance(prior, BetaMixture):
         return {}
     values = [log_sum_exp(curve.log_evidence + curve.nodes.beta(part.a, part.b)) for part in prior.components]
@@ -48,7 +55,11 @@ def curve_weights(prior: Hypothesis, curve: Curve, se: float) -> dict[str, tuple
 def mix_fits(
     names: Sequence[str], weights: Sequence[float], fits: Sequence[Fit | None], rng: np.random.Generator
 ) -> Fit:
-    """A part with no weight needs no fit. Each draw is taken from one part, at the same chain and iteration."""
+    """Return the fit under a mixture of priors, from the parts' names, prior weights and fits.
+
+    A part with no weight needs no fit, and may have None. Each draw is taken from one part, at the same chain and
+    iteration, and the parts are picked in proportion to their posterior weights.
+    """
     marginals = [fit.log_marginal_likelihood if fit else None for fit in fits]
     unknown = any(fit and fit.log_marginal_likelihood is None for fit in fits)
     values = [0.0 if marginal is None or unknown else float(marginal) for marginal in marginals]
@@ -61,6 +72,7 @@ def mix_fits(
     picks = np.searchsorted(edges, (rng.permutation(np.prod(shape)) + 0.5) / np.prod(shape)).reshape(shape)
 
     def combine(tables: list[dict[str, Array]]) -> dict[str, Array]:
+        """Return the picked draws (chains, draws) of each name that all the parts have."""
         shared = [key for key in tables[0] if all(key in table for table in tables)]
         return {key: np.take_along_axis(np.array([t[key] for t in tables]), picks[None], 0)[0] for key in shared}
 
@@ -68,12 +80,12 @@ def mix_fits(
     diagnostics = sum((fit.diagnostics for fit in present), Diagnostics())
     diagnostics += Diagnostics(Health.worst(healths).diagnostics().values)
     marginal = Estimate(
-        float(log_sum_exp(_terms(weights, values))),
+        float(log_sum_exp(_log_weighted(weights, values))),
         float(np.linalg.norm(share * errors)),
         "the parts' marginal likelihoods, by their prior weights",
     )
     draws, stats = combine([fit.draws for fit in present]), combine([fit.stats for fit in present])
     if unknown and len(present) > 1:
         mixture = {name: (row[0], np.nan, np.nan) for name, row in mixture.items()}
-        diagnostics += Diagnostics(warnings=(_UNWEIGHED,))
+        diagnostics += Diagnostics(warnings=(_UNKNOWN_WEIGHTS,))
     return Fit(draws, None if unknown else marginal, None, diagnostics, stats, mixture=mixture)

@@ -11,7 +11,7 @@ from .._work.files import plain
 
 @dataclass(frozen=True)
 class Code:
-    """Python source, among the `arguments` of a model."""
+    """Python source that stands among the `arguments` of a model, and prints without quotes."""
 
     text: str
 
@@ -20,26 +20,32 @@ class Code:
 
 
 def sources(current: object, historical: object, table: object, study: str | None) -> dict[str, Any]:
-    """Where the data came from, for the provenance: paths and labels as given, and frames by their kind."""
+    """Return where the data came from, for the provenance: paths and labels as given, and frames by their type.
+
+    `table` is the one table that holds all the studies, if there is one, and `study` is its column of their labels.
+    """
 
     def name(source: object) -> Any:
         if isinstance(source, list | tuple):
-            return [name(each) for each in source]
+            return [name(item) for item in source]
         return str(source) if isinstance(source, str | int | float | os.PathLike) else f"<{type(source).__name__}>"
 
     named = {"current": name(current), "historical": name(historical)}
     if isinstance(current, Planned):
-        named["planned"] = plain(
-            {name: each for name, each in vars(current).items() if each is not None or name not in TIMING}
-        ) | {"covariates": None if current.covariates is None else name(current.covariates)}
+        plan = {field: value for field, value in vars(current).items() if value is not None or field not in TIMING}
+        covariates = None if current.covariates is None else name(current.covariates)
+        named["planned"] = plain(plan) | {"covariates": covariates}
     return named if table is None else named | {"table": name(table), "study": study}
 
 
 def study_labels(named: object) -> tuple[str, ...]:
-    """From the historical `sources`: files' names or a table's labels, where they tell the studies apart."""
+    """Return a label for each historical study, from the "historical" entry of `sources`; none for one study.
+
+    They are the files' names or a table's labels where those tell the studies apart, and else "Study 1" and so on.
+    """
     if not isinstance(named, list) or len(named) < 2:
         return ()
-    for labels in ([os.path.basename(str(each)) for each in named], list(map(str, named))):
-        if len(set(labels)) == len(named) and all(isinstance(each, str) and each[:1] != "<" for each in named):
+    for labels in ([os.path.basename(str(source)) for source in named], list(map(str, named))):
+        if len(set(labels)) == len(named) and all(isinstance(source, str) and source[:1] != "<" for source in named):
             return tuple(labels)
     return tuple(f"Study {place}" for place in range(1, len(named) + 1))

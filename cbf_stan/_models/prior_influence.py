@@ -40,6 +40,7 @@ class _Widened:
     history: Curved
 
     def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
+        """Return the log density (R,), its gradient and its negative Hessian, at points (R, p)."""
         parts = zip(self.posterior.curvature(theta, delta), self.history.curvature(theta, 0.0), strict=True)
         value, gradient, hessian = (whole - (1 - _WIDENING) * prior for whole, prior in parts)
         return np.where(np.isfinite(value), value, -np.inf), gradient, hessian

@@ -1,4 +1,4 @@
-"""Each model by its public name, which is all that a stored result keeps of it."""
+"""The class of each model by its public name, which is all that a stored result keeps of it."""
 
 from .._core.model_info import ModelInfo
 from .conjugate.binomial import BinomialModel
@@ -18,11 +18,12 @@ _MODELS: dict[str, type[Model]] = {
 
 
 def kind_of(info: ModelInfo) -> type[Model]:
+    """Return the class of the model that a result came from, whose static methods serve even a loaded result."""
     return _MODELS[info.settings["model"]]
 
 
 def no_effect(info: ModelInfo, effect: str) -> float | None:
-    """The value that means no effect, where that is clear."""
+    """Return the value of this effect that means no effect, or None where that is not clear."""
     if effect in info.no_effect:
         return info.no_effect[effect]
     return info.threshold if effect == info.effect else kind_of(info).usual_null(effect)

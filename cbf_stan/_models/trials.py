@@ -12,14 +12,18 @@ from .._math.arrays import Array
 from .conjugate.boundary import Boundary
 
 FIELDS = ("below", "mean", "low", "high", "delta", "flagged")
-"""P(effect < threshold), the effect's mean and equal-tailed 95% interval, the mean of δ, and 1 if a
-diagnostic warned. All are NaN where the analysis failed."""
+"""What is kept of one trial's analysis, in order.
+
+They are P(effect < threshold), the effect's mean and equal-tailed 95% interval, the mean of δ, and 1 if a diagnostic
+warned. All are NaN where the analysis failed.
+"""
 TAILS = np.array([0.025, 0.975])
+"""The probabilities at the ends of the equal-tailed 95% interval."""
 
 
 @dataclass(frozen=True)
 class AnalysisPlan:
-    """How every trial is analysed."""
+    """How every trial is analysed: the priors, the success rule, and the settings with which "CBF" is calibrated."""
 
     priors: tuple[Prior | str, ...]
     rule: Rule
@@ -28,10 +32,10 @@ class AnalysisPlan:
 
 @dataclass(frozen=True)
 class Reversal:
-    """Under one prior and level, results that fail although a worse one succeeds."""
+    """The results that fail although a worse one succeeds, under one prior and level."""
 
     chance: float
-    """Of such a result, under the truth that makes it likeliest."""
+    """The chance of such a result, under the truth that makes it likeliest."""
     example: str
     """A result that succeeds and a better one that fails, in words."""
     two_arms: bool
@@ -52,14 +56,15 @@ class Trials:
     values: dict[str, float]
     """The true value of every quantity."""
     results: Array
-    """(priors, trials, FIELDS)"""
+    """The analyses (priors, trials, FIELDS) of each trial under each prior."""
     weights: Array
+    """The weight (trials,) of each trial: its probability if enumerated, and an equal share if simulated."""
     measures: tuple[dict[str, float], ...] = ()
     """For each prior, exact measures that take the place of averages over `results`."""
     reversals: tuple[Reversal | None, ...] = ()
-    """For each prior, where every outcome was analysed."""
+    """Each prior's reversal, if it has one. They are known only where every outcome was analysed."""
     boundaries: tuple[Boundary, ...] = ()
-    """For each prior, where the outcomes are continuous. There are then no `results`."""
+    """Each prior's boundary of success, where the outcomes are continuous. There are then no `results`."""
 
 
 def tidy(value: float, beside: float) -> float:
@@ -69,17 +74,26 @@ def tidy(value: float, beside: float) -> float:
 
 
 def probabilities(results: Array, rule: Rule) -> Array:
-    """Of the rule's event. A failed analysis never succeeds."""
+    """Return the posterior probability (...) of the rule's event, from results (..., FIELDS).
+
+    It is 0 for a failed analysis, which therefore never succeeds.
+    """
     return np.nan_to_num(rule.probability(results[..., 0]))
 
 
 def characteristics(results: Array, weights: Array, truth: float, rule: Rule, exact: bool) -> dict[str, float]:
-    """From one prior's results (trials, FIELDS)."""
+    """Return the success, bias, RMSE, coverage, interval width and mean δ, each with its error as "NAME_se".
+
+    `results` (trials, FIELDS) are one prior's, `weights` (trials,) are the trials', and `truth` is the true effect. The
+    errors are 0 if `exact`, as for enumerated trials. The row also counts the failed and the flagged analyses. A
+    failed one is no success, and is left out of the other measures.
+    """
     done = ~np.isnan(results[:, 0])
     _, mean, low, high, delta, flagged = results[done].T
     row: dict[str, float] = {}
 
     def average(name: str, values: Array, mass: Array) -> None:
+        """Add the weighted mean of the values (trials,) to the row, with its error."""
         row[name] = float(values[mass > 0] @ mass[mass > 0] / mass.sum()) if len(values) else np.nan
         row[f"{name}_se"] = 0.0 if exact else values.std(ddof=1) / np.sqrt(len(values)) if len(values) > 1 else np.nan
         if values.dtype == bool and not exact:
