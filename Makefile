@@ -28,6 +28,7 @@ lint: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/ruff check .
 	$(DEV_ENV)/bin/mypy
 	$(DEV_ENV)/bin/lint-imports
+	$(DEV_ENV)/bin/python .ci/import_circles.py
 
 bench: $(DEV_ENV)/installed
 	$(if $(DATA),,$(error The benchmarks need the trial data: make bench DATA=FOLDER))

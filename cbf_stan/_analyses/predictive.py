@@ -1,35 +1,20 @@
 """A posterior predictive check on aggregates. No statistic is one patient's value, as a maximum would be."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..._math.arrays import Array
-from ..._models.model import Model, Predictive
-from ..._work.run import Run
-from ..._work.workers import one_blas_thread
+from .._math.arrays import Array
+from .._models.model import Model, Predictive
+from .._results.report import Statistic
+from .._work.run import Run
+from .._work.workers import one_blas_thread
 
 _REPLICATES = 1000
 _RANKING_DRAWS = 200
 _AT_ONCE = 1_000_000
 """The replicated outcomes that are held at once."""
 _SMALLEST_GROUP = 10
-MISFIT = 0.01
-
-
-@dataclass(frozen=True)
-class Statistic:
-    name: str
-    observed: float
-    replicated: Array
-
-    @property
-    def p_value(self) -> float:
-        """Twice the smaller tail. Ties count in both, and the observed value counts as one more replicate."""
-        tie = np.isclose(self.replicated, self.observed, rtol=1e-12, atol=0)
-        tails = ((tie | side).sum() for side in (self.replicated < self.observed, self.replicated > self.observed))
-        return float(min(2 * (min(tails) + 1) / (len(self.replicated) + 1), 1))
 
 
 def _replicates(model: Model, draws: dict[str, Array], count: int, run: Run) -> Iterator[Predictive]:
@@ -93,15 +78,4 @@ def predictive_check(model: Model, draws: dict[str, Array], run: Run) -> tuple[S
     return tuple(
         Statistic(name, float(first[0]), np.concatenate([piece[name][1:] for piece in pieces]))
         for name, first in pieces[0].items()
-    )
-
-
-def misfit_warnings(statistics: Sequence[Statistic], guide: str = "") -> tuple[str, ...]:
-    if not (missed := [each.name for each in statistics if each.p_value < MISFIT]):
-        return ()
-    return (
-        f"The posterior predictive check fails (p below {MISFIT:g}) for: {'; '.join(missed)}. The model may not suit "
-        "the current data, or the historical data may pull it away from them. Compare with no borrowing."
-        + f" {guide}"
-        * bool(guide),
     )

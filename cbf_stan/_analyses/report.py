@@ -1,86 +1,84 @@
 """What a report shows: the result, and the further analyses that its model allows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from ..._analyses.comparison import run_comparison
-from ..._analyses.conclusion import conclusion_warnings, sampling_of
-from ..._analyses.description import run_description
-from ..._analyses.fitting import run_fit
-from ..._analyses.tipping import run_tipping
-from ..._core import checks
-from ..._core.errors import InputError
-from ..._core.priors import CBF, UNIFORM, USUAL, Fixed, as_typed
-from ..._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
-from ..._engines import SamplingError
-from ..._evidence.stan import Sampling
-from ..._models.model import Model
-from ..._models.registry import kind_of, no_effect
-from ..._results.calibration import CalibrationRecord
-from ..._results.comparison import ComparisonRecord
-from ..._results.description import PriorDescriptionRecord
-from ..._results.design import DesignRecord
-from ..._results.posterior import PosteriorRecord
-from ..._results.result import ResultRecord
-from ..._results.simulation import SimulationRecord
-from ..._results.text import Block
-from ..._results.tipping import TippingPointRecord
-from ..._work.run import Run
-from .predictive import Statistic, misfit_warnings, predictive_check
+from .._core import checks
+from .._core.errors import InputError, warn
+from .._core.priors import CBF, UNIFORM, USUAL, Fixed, as_typed
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._engines import SamplingError
+from .._evidence.stan import Sampling
+from .._models.model import Model
+from .._models.registry import no_effect
+from .._results.calibration import CalibrationRecord
+from .._results.comparison import ComparisonRecord
+from .._results.description import PriorDescriptionRecord
+from .._results.design import DesignRecord
+from .._results.posterior import PosteriorRecord
+from .._results.report import ReportContent
+from .._results.result import ResultRecord
+from .._results.simulation import SimulationRecord
+from .._results.text import Block
+from .._results.tipping import TippingPointRecord
+from .._work.run import Run
+from .._work.workers import one_blas_thread
+from .comparison import run_comparison
+from .conclusion import conclusion_warnings, sampling_of
+from .description import run_description
+from .fitting import run_fit
+from .predictive import predictive_check
+from .tipping import run_tipping
 
 Side = tuple[str, float]
 _YARDSTICKS = (Fixed(0), UNIFORM, Fixed(1))
 
 
-@dataclass(frozen=True)
-class ReportContent:
-    """A part is None where it does not apply, or needs a model that a loaded result lacks."""
-
-    result: ResultRecord
-    effect: str
-    command: str | None
-    rule: Rule | None = None
-    asked: bool = True
-    """False if the rule's side was taken from the data."""
-    guessed: bool = False
-    """True if the effect was neither named nor clear, so that no conclusion is drawn."""
-    calibration: CalibrationRecord | None = None
-    posterior: PosteriorRecord | None = None
-    comparison: ComparisonRecord | None = None
-    tipping: TippingPointRecord | None = None
-    simulation: SimulationRecord | None = None
-    design: DesignRecord | None = None
-    description: PriorDescriptionRecord | None = None
-    thresholds: tuple[Block, ...] = ()
-    statistics: tuple[Statistic, ...] = ()
-    new_warnings: tuple[str, ...] = ()
-    """Of the analyses that were run for the report."""
-
-    @property
-    def warnings(self) -> list[str]:
-        own = self.posterior.warnings if self.calibration and self.posterior else ()
-        misfit = misfit_warnings(self.statistics, kind_of(self.result.info).check_guide)
-        return list(dict.fromkeys((*self.result.warnings, *own, *self.new_warnings, *misfit)))
-
-
-def gather(
+@one_blas_thread()
+def gather_report(
     result: ResultRecord,
-    effect: str | None,
-    below: float | None,
-    above: float | None,
-    level: float | None,
-    posterior: PosteriorRecord | None,
-    tipping: TippingPointRecord | None,
-    command: str | None,
-    jobs: int | None,
+    *,
+    effect: str | None = None,
+    below: float | None = None,
+    above: float | None = None,
+    level: float | None = None,
+    posterior: PosteriorRecord | None = None,
+    tipping: TippingPointRecord | None = None,
+    thresholds: tuple[Block, ...] = (),
+    command: str | None = None,
+    jobs: int | None = None,
 ) -> ReportContent:
-    """Every further analysis has the result's seed and engine, so it is the one that its own function gives."""
+    """Run the further analyses that a result's report shows, issue their warnings, and return them with the result.
+
+    `effect`, `below`, `above` and `level` state the conclusion, as in `tipping_point`. A given `posterior` or `tipping`
+    point is not computed again. `thresholds` and `command` go into the `ReportContent` as they are.
+    Every further analysis has the result's seed and engine, so it is the one that its own function gives.
+    """
     side = None if below is None and above is None else check_side(below, above)
     if isinstance(result, PriorDescriptionRecord):
         if (effect, side, level) != (None, None, None):
             raise InputError("A prior's description draws no conclusion. Leave out effect, below, above and level.")
-        return ReportContent(result, result.info.effect, command, description=result)
-    if isinstance(result, TippingPointRecord | SimulationRecord | DesignRecord):
-        return _finished(result, effect, side, level, command)
+        content = ReportContent(result, result.info.effect, None, description=result)
+    elif isinstance(result, TippingPointRecord | SimulationRecord | DesignRecord):
+        content = _with_stored_rule(result, effect, side, level)
+    else:
+        content = _with_posterior(result, effect, side, level, posterior, tipping, jobs)
+    warn(content.new_warnings)
+    return replace(content, command=command, thresholds=thresholds)
+
+
+def _with_posterior(
+    result: ResultRecord,
+    effect: str | None,
+    side: Side | None,
+    level: float | None,
+    posterior: PosteriorRecord | None,
+    tipping: TippingPointRecord | None,
+    jobs: int | None,
+) -> ReportContent:
+    """Return the content for a calibration, a fit or a comparison, whose report centres on one posterior.
+
+    For a comparison that is the posterior under CBF, or else under the first prior. A calibration's is fitted here.
+    """
     level = LEVEL if level is None else checks.fraction(level, "level")
     if isinstance(result, ComparisonRecord):
         asked = result.provenance["settings"]["priors"]
@@ -90,10 +88,10 @@ def gather(
     content = ReportContent(
         result,
         _checked_effect(result, posterior, effect, side is not None),
-        command,
-        asked=side is not None,
+        None,
+        side_was_given=side is not None,
         new_warnings=default_warnings(result.info, effect, side is not None),
-        guessed=effect is None and not result.info.effect_is_clear,
+        effect_is_guessed=effect is None and not result.info.effect_is_clear,
         calibration=result if isinstance(result, CalibrationRecord) else None,
         posterior=posterior,
         comparison=result if isinstance(result, ComparisonRecord) else None,
@@ -105,6 +103,8 @@ def gather(
     if model is not None and content.calibration and posterior is None:
         posterior = run_fit(model, content.calibration.prior, Sampling(), run)
         content = replace(content, posterior=posterior, new_warnings=content.new_warnings + posterior.own_warnings)
+    if content.calibration and posterior:
+        content = replace(content, sampling=sampling_of(posterior))
     content = replace(content, rule=_rule(content, side, level))
     if content.rule and posterior:
         warnings = conclusion_warnings(posterior, content.rule, content.calibration, run)
@@ -113,12 +113,11 @@ def gather(
     return content if model is None else _with_analyses(content, model, level, run)
 
 
-def _finished(
+def _with_stored_rule(
     result: TippingPointRecord | SimulationRecord | DesignRecord,
     effect: str | None,
     side: Side | None,
     level: float | None,
-    command: str | None,
 ) -> ReportContent:
     """These results were computed for one conclusion, and cannot speak of another."""
     rule, own = result.rule, result.provenance["settings"]
@@ -130,10 +129,10 @@ def _finished(
             f"or run {result.provenance['function']} again with them."
         )
     if isinstance(result, DesignRecord):
-        return ReportContent(result, own["effect"], command, rule, design=result)
+        return ReportContent(result, own["effect"], None, rule, design=result)
     if isinstance(result, SimulationRecord):
-        return ReportContent(result, own["effect"], command, rule, simulation=result)
-    return ReportContent(result, own["effect"], command, rule, tipping=result)
+        return ReportContent(result, own["effect"], None, rule, simulation=result)
+    return ReportContent(result, own["effect"], None, rule, tipping=result)
 
 
 def _checked_effect(
@@ -149,7 +148,7 @@ def _checked_effect(
 def _rule(content: ReportContent, side: Side | None, level: float) -> Rule | None:
     """Unless one was asked for, the side of no effect that the posterior favours."""
     effect, result, posterior = content.effect, content.result, content.posterior
-    if posterior is None or content.guessed:
+    if posterior is None or content.effect_is_guessed:
         return None
     if side is None:
         threshold = no_effect(result.info, effect)

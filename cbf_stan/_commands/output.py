@@ -67,6 +67,7 @@ class Output:
         return record | self.extra | ending | {"provenance": provenance}
 
     def page(self, conclusion: Values, command: str | None, jobs: int) -> str:
+        from .._analyses.report import gather_report
         from .._views.report.pages import page
 
         done: Values = {
@@ -74,7 +75,7 @@ class Output:
         }
         if self.command == "simulate":
             done["thresholds"] = self.blocks
-        return page(self.results[0], **conclusion, **done, command=command, jobs=jobs)
+        return page(gather_report(self.results[0], **conclusion, **done, command=command, jobs=jobs))
 
     def files(self) -> dict[str, bytes]:
         files = {}

@@ -1,7 +1,10 @@
 """A model in words and settings."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
+
+from .priors import Prior, pools_studies
 
 NO_CONTRASTS = "This result has no contrasts. They come from a new fit of a built-in model with a treated arm."
 
@@ -11,6 +14,98 @@ NOT_RANDOMIZED = (
 
 RowCount = tuple[str, str, int, str]
 """A study, a step, the rows that the step kept, and a remark."""
+
+
+@dataclass(frozen=True)
+class Weighting(ABC):
+    """How a prior on δ weights the historical studies, with the names and the sentences that depend on that.
+
+    A sentence is empty where there is nothing to say.
+    """
+
+    studies: tuple[str, ...]
+    """The historical studies' labels, where there are several."""
+
+    delta_label: ClassVar[str]
+    """What a selected prior is said to be a prior on."""
+    methods_sentence: ClassVar[str]
+    """What a report's methods add to the definition of the power prior."""
+    fixed_sentence: ClassVar[str]
+    """What a report's methods say of a fixed δ."""
+    empirical_bayes_sentence: ClassVar[str]
+    """What a printout and a report's methods say of a δ that empirical Bayes estimates."""
+    comparison_note: ClassVar[str]
+    """What explains the mean δ in a comparison of priors."""
+    events_definition: ClassVar[str]
+    """What defines the events borrowed in a comparison of priors."""
+    fixed_title: ClassVar[str]
+    """The title of the figure of a fixed δ, with places for the `prior` and `delta`."""
+    delta_caption: ClassVar[str]
+    evidence_title: ClassVar[str]
+    evidence_caption: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """Return the names of the δ in a posterior under a Beta prior or a mixture of them."""
+
+    @abstractmethod
+    def pools(self, prior: Prior | str) -> bool:
+        """Return whether this prior borrows from several studies as if they were one."""
+
+
+class SharedDelta(Weighting):
+    """One δ weights all the historical data, whether they come from one study or from several."""
+
+    delta_label = "delta"
+    methods_sentence = ""
+    fixed_sentence = ""
+    empirical_bayes_sentence = ""
+    comparison_note = ""
+    events_definition = "Borrowed events are those patients times the history's events per patient."
+    fixed_title = "Under {prior}, δ is fixed at {delta:.3g}"
+    delta_caption = "A weight of 0 ignores the historical data, and 1 pools them with the current data."
+    evidence_title = "The evidence of the current data for each weight"
+    evidence_caption = "The log marginal likelihood of the current data at each fixed weight, whatever its prior."
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("delta",)
+
+    def pools(self, prior: Prior | str) -> bool:
+        return pools_studies(prior, False)
+
+
+class SeparateDeltas(Weighting):
+    """Each historical study has its own δ under a Beta prior or a mixture. A fixed or estimated δ is common to all."""
+
+    delta_label = "each study's delta"
+    methods_sentence = (
+        "Under a Beta prior or a mixture of them, each historical study has its own delta. The deltas are independent "
+        "draws from that prior, and the product of the studies' weighted likelihoods has one joint normalizing "
+        "constant."
+    )
+    fixed_sentence = "A fixed delta is common to all the historical studies."
+    empirical_bayes_sentence = "Empirical Bayes estimates one delta, common to all the historical studies."
+    comparison_note = (
+        "Under a Beta prior or a mixture of them each study has its own delta, and their average is shown. "
+        "A fixed or empirical Bayes delta is common to all."
+    )
+    events_definition = (
+        "Borrowed events are those patients times the history's events per patient, or each study's where it has its "
+        "own delta."
+    )
+    fixed_title = f"{SharedDelta.fixed_title} for all the studies"
+    delta_caption = "A weight of 0 ignores a historical study, and 1 pools it with the current data."
+    evidence_title = "The evidence with all the studies held at one weight"
+    evidence_caption = f"{SharedDelta.evidence_caption} All the historical studies have that one weight here."
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"delta[{place}]" for place in range(1, len(self.studies) + 1))
+
+    def pools(self, prior: Prior | str) -> bool:
+        return pools_studies(prior, True)
 
 
 @dataclass(frozen=True)
@@ -69,8 +164,19 @@ class ModelInfo:
     """A regression's `initial_mean` and `initial_sd` as far as the user set them, and None where they are defaults."""
 
     @property
+    def weighting(self) -> Weighting:
+        """Return how the studies are weighted. Results and views use this, and never read the stored flag `each`."""
+        return SeparateDeltas(self.studies) if self.each else SharedDelta(self.studies)
+
+    @property
     def delta_names(self) -> tuple[str, ...]:
-        return tuple(f"delta[{place}]" for place in range(1, len(self.studies) + 1)) if self.each else ("delta",)
+        """Return the names of the δ under a Beta prior: "delta", or "delta[1]", "delta[2]" and so on."""
+        return self.weighting.names
+
+    @property
+    def counts_events(self) -> bool:
+        """Return whether the outcome is a time to an event, so that events are borrowed along with patients."""
+        return self.events_per_patient is not None
 
     @property
     def all_notes(self) -> tuple[str, ...]:

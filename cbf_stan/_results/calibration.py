@@ -15,7 +15,7 @@ from .._math.arrays import Array
 from .._math.criterion import NULL, TIE, Criterion
 from .._work.workers import one_blas_thread
 from .result import ResultRecord
-from .text import Block, Table, chance, number
+from .text import Block, TextTable, chance, number
 
 _ROUTE_WORDS = {
     "laplace": "by an audited Laplace approximation",
@@ -128,8 +128,7 @@ class CalibrationRecord(ResultRecord):
                 "It leaves the weight of the historical data to the data, with all values from 0 to 1 equally likely."
             )
         spread = f"median {median:.2f} and quartiles {low:.2f} to {high:.2f}"
-        whose = "each study's " * self.info.each
-        return f"Selected prior on {whose}delta: {self.prior}, with {spread}. {meaning}"
+        return f"Selected prior on {self.info.weighting.delta_label}: {self.prior}, with {spread}. {meaning}"
 
     def null_sentence(self) -> str:
         if self.criterion.undecided and self.info.uncontrolled:
@@ -152,7 +151,7 @@ class CalibrationRecord(ResultRecord):
             return np.argsort(-self.criterion.observed, kind="stable")[:count]
         return np.argsort(-score, kind="stable")[: min(count, (score > 0).sum())]
 
-    def leaders_table(self) -> Table:
+    def leaders_table(self) -> TextTable:
         table, rows = self.table, []
         for index in self.leaders(5):
             row, prior = table.iloc[index], self.priors[index]
@@ -166,7 +165,9 @@ class CalibrationRecord(ResultRecord):
             )
             rows.append((str(prior), number(prior.quantile(0.5), 2), *values))
         first = "Closest hypotheses" if self.selection.index == NULL else "Selected and runners-up"
-        return Table((first, "Median", "Log BF", "SE", "P(rep > 0)", f"{self.selection.hpdi:.0%} HPDI", "Score"), rows)
+        return TextTable(
+            (first, "Median", "Log BF", "SE", "P(rep > 0)", f"{self.selection.hpdi:.0%} HPDI", "Score"), rows
+        )
 
     def stability_sentence(self) -> str:
         if self.exact:

@@ -13,7 +13,7 @@ from .intervals import Row, interval_text
 from .posterior import PosteriorRecord
 from .result import ResultRecord
 from .studies import map_sentence
-from .text import Block, Table, chance, decimals, number
+from .text import Block, TextTable, chance, decimals, number
 
 
 def _sd_error(posterior: PosteriorRecord, name: str) -> float:
@@ -55,7 +55,7 @@ class ComparisonRecord(ResultRecord):
         table, last = pd.DataFrame(rows), ["median", "low", "high"]
         return table[[*table.columns.drop(last), *last]]
 
-    def effect_table(self, effect: str, table: pd.DataFrame) -> Table:
+    def effect_table(self, effect: str, table: pd.DataFrame) -> TextTable:
         chosen = table[table.parameter == effect]
         places = decimals(np.fmin(chosen.sd.max(), (chosen.high - chosen.low).max()))
         rows = [
@@ -72,10 +72,10 @@ class ComparisonRecord(ResultRecord):
             for row in chosen.to_dict("records")
         ]
         change = "SD against uniform" + (" (SE)" if chosen.sd_change_se.any() else "")
-        return Table((effect, "Median", "95% interval", "Mean", "SD", change), rows)
+        return TextTable((effect, "Median", "95% interval", "Mean", "SD", change), rows)
 
-    def priors_table(self) -> Table:
-        rows, timed = [], self.info.events_per_patient is not None
+    def priors_table(self) -> TextTable:
+        rows = []
         for label, posterior in self.posteriors.items():
             events = posterior.events_borrowed
             borrowed, weights = posterior.patients_borrowed, posterior.mixture.get("informative")
@@ -86,11 +86,11 @@ class ComparisonRecord(ResultRecord):
                     number(posterior.mean_delta, 2),
                     " to ".join(_weight(each, weights[0]) for each in weights[:2]) if weights else "-",
                     "-" if borrowed is None else number(borrowed, 0),
-                    *["-" if events is None else number(events, 0)] * timed,
+                    *(["-" if events is None else number(events, 0)] if self.info.counts_events else []),
                 )
             )
-        counts = ("Patients borrowed", "Events borrowed") if timed else ("Borrowed",)
-        return Table(("", "Prior", "Mean delta", "Informative weight", *counts), rows, labels=2)
+        counts = ("Patients borrowed", "Events borrowed") if self.info.counts_events else ("Borrowed",)
+        return TextTable(("", "Prior", "Mean delta", "Informative weight", *counts), rows, labels=2)
 
     def definitions(self) -> str:
         with_delta_first = sorted(self.posteriors.values(), key=lambda each: not each.delta_rows)
@@ -103,16 +103,14 @@ class ComparisonRecord(ResultRecord):
         for place, (definition, has_delta) in enumerate(definitions.items()):
             start = "; or, with no delta, " if not has_delta else "; or "
             borrowed += (start if place else f"Borrowed {self.info.unit} are ") + definition
-        borrowed += ". " * bool(borrowed)
-        if definitions and self.info.events_per_patient is not None:
-            own = ", or each study's where it has its own delta" * self.info.each
-            borrowed += f"Borrowed events are those patients times the history's events per patient{own}. "
-        if self.info.each:
-            borrowed += (
-                "Under a Beta prior or a mixture of them each study has its own delta, and their average is shown. "
-                "A fixed or empirical Bayes delta is common to all. "
-            )
-        return f"{borrowed}An informative weight is shown before and after the data."
+        weighting = self.info.weighting
+        sentences = [
+            f"{borrowed}." if borrowed else "",
+            weighting.events_definition if definitions and self.info.counts_events else "",
+            weighting.comparison_note,
+            "An informative weight is shown before and after the data.",
+        ]
+        return " ".join(filter(None, sentences))
 
     def blocks(self) -> list[Block]:
         table = self.table

@@ -13,7 +13,7 @@ from .._models.prior_summary import StudyEstimate
 from .posterior import frame
 from .result import ResultRecord
 from .studies import map_sentence
-from .text import Block, Table, decimals, number, with_error
+from .text import Block, TextTable, decimals, number, with_error
 
 _QUANTILES = {"low": 0.025, "median": 0.5, "high": 0.975}
 _COLUMNS = ["mean", "sd", *_QUANTILES, "hpdi_low", "hpdi_high"]
@@ -81,7 +81,7 @@ class PriorDescriptionRecord(ResultRecord):
     def lead(self) -> str:
         return f"{self.prior_sentence()} {self.size_sentence()}".strip()
 
-    def summary_table(self) -> Table:
+    def summary_table(self) -> TextTable:
         rows = []
         for name, row in self.rows.items():
             cells = _cells(row)
@@ -90,7 +90,9 @@ class PriorDescriptionRecord(ResultRecord):
                 self.errors
             )
             rows.append((name, cells["mean"], cells["sd"], cells["median"], *intervals, *error))
-        return Table(("", "Mean", "SD", "Median", "Central 95%", "95% HPDI", *["SE of mean"] * bool(self.errors)), rows)
+        return TextTable(
+            ("", "Mean", "SD", "Median", "Central 95%", "95% HPDI", *["SE of mean"] * bool(self.errors)), rows
+        )
 
     def blocks(self) -> list[Block]:
         seed = f"Seed {self.provenance['seed']}." if self.errors else ""

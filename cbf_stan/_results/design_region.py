@@ -1,14 +1,10 @@
 """A design's region of success, as tables."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._math.arrays import Array
-from .text import Block, Table
-
-if TYPE_CHECKING:
-    from .design import DesignRecord
+from .design_tables import DesignTables
+from .text import Block, TextTable
 
 _PRINTED_ROWS = 24
 
@@ -34,16 +30,16 @@ def _digits(values: Array) -> int:
     return int(np.clip(np.ceil(np.log10(np.abs(values).max() / np.diff(values).min())) + 1, 4, 15))
 
 
-def _one_arm(design: "DesignRecord") -> list[Block]:
+def _one_arm(design: DesignTables) -> list[Block]:
     rows = []
     for label, assessment in design.reached.items():
         runs = assessment.successes[:, 1:]
         digits = _digits(runs) if design.has_estimates else 0
         rows.append((label, ", ".join(_run(first, last, digits) for first, last in runs) or "none"))
-    return [Table(("Prior", f"{'Estimates' if design.has_estimates else 'Events'} that succeed"), rows, labels=2)]
+    return [TextTable(("Prior", f"{'Estimates' if design.has_estimates else 'Events'} that succeed"), rows, labels=2)]
 
 
-def _two_arms(design: "DesignRecord", labels: list[str], controls: Array) -> list[Block]:
+def _two_arms(design: DesignTables, labels: list[str], controls: Array) -> list[Block]:
     """Return a row for each of these control results, with a column for each of these priors."""
     digits = _digits(controls) if design.has_estimates else 0
     rows = []
@@ -55,19 +51,19 @@ def _two_arms(design: "DesignRecord", labels: list[str], controls: Array) -> lis
         rows.append((_write(control, digits), *cells))
     if design.has_estimates:
         opening = "At each of these control estimates, the treated estimates with which the trial succeeds."
-        return [opening, Table(("Control estimate", *labels), rows, labels=0)]
+        return [opening, TextTable(("Control estimate", *labels), rows, labels=0)]
     opening = (
         "For each number of events in the control arm, the numbers of events in the treated arm with which the trial "
         "succeeds, ends included. With a dash, or a number of control events that has no row, none does."
     )
-    return [opening, Table(("Control events", *labels), rows, labels=0)]
+    return [opening, TextTable(("Control events", *labels), rows, labels=0)]
 
 
-def whole(design: "DesignRecord") -> list[Block]:
+def whole(design: DesignTables) -> list[Block]:
     """Return the whole region of success, or nothing where the design was simulated or nothing succeeds."""
     if design.successes.empty:
         return []
-    if design.rule.effect == "theta":
+    if design.one_arm:
         return _one_arm(design)
     if design.has_estimates and design.searches:  # each prior has its own size, and so its own control estimates
         own = design.reached.items()
@@ -83,9 +79,9 @@ def _out_of_order(successes: Array, above: bool) -> Array:
     return (controls if above else controls[::-1])[needed > lowest]
 
 
-def printed(design: "DesignRecord") -> list[Block]:
+def printed(design: DesignTables) -> list[Block]:
     """Return what a printout shows: the region with one arm, and with two the part where a better result can fail."""
-    if design.rule.effect == "theta":
+    if design.one_arm:
         return whole(design)
     blocks: list[Block] = []
     for label, assessment in design.reached.items():

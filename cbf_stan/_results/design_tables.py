@@ -9,9 +9,7 @@ import pandas as pd
 from .._core.rule import Rule
 from .._math.arrays import Array
 from .._models.trials import Reversal
-from . import design_region, design_text
 from .result import ResultRecord
-from .text import Block
 
 _FIRST = ("prior", "level", "type_i_error", "worst_drift", "power", "size")
 
@@ -45,7 +43,7 @@ class SizeSearch:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class DesignRecord(ResultRecord):
+class DesignTables(ResultRecord):
     """See `Design`."""
 
     rule: Rule
@@ -126,28 +124,14 @@ class DesignRecord(ResultRecord):
         if not self.has_estimates:
             columns = ["control_events", "events_from", "events_to"]
         table = pd.DataFrame(rows, columns=["prior", *columns])
-        return table.drop(columns=columns[0]) if self.rule.effect == "theta" else table
+        return table.drop(columns=columns[0]) if self.one_arm else table
+
+    @property
+    def one_arm(self) -> bool:
+        """Return whether the rule is about a single arm's rate or mean, so that the region has no control results."""
+        return self.rule.effect == "theta"
 
     @property
     def has_estimates(self) -> bool:
         """Whether the results that succeed are normal estimates, and not counts."""
         return self.assessments[0].successes.dtype.kind == "f"
-
-    def heading(self) -> list[Block]:
-        """The current outcomes play no part, so neither does their conflict with the history."""
-        return [block for block in super().heading() if block != self.info.conflict]
-
-    def blocks(self) -> list[Block]:
-        text = design_text
-        return [
-            text.question(self),
-            *text.verdict(self),
-            *text.tables(self),
-            *design_region.printed(self),
-            text.computation(self),
-        ]
-
-    def json_record(self) -> dict[str, Any]:
-        tables = {"by_drift": self.by_drift, "by_size": self.by_size, "successes": self.successes}
-        found = {name: table.to_dict("records") for name, table in tables.items()}
-        return {"event": self.rule.event, "truth": self.truth, "design": self.rows, **found}

@@ -1,14 +1,12 @@
 """A design in plain words."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._core.scales import qualifiers
-from .text import Block, Table, number
-
-if TYPE_CHECKING:
-    from .design import DesignRecord
+from .design_tables import DesignTables
+from .text import Block, TextTable, number
 
 Row = dict[str, Any]
 _ALIKE = 0.01
@@ -28,7 +26,7 @@ def _drift(value: float) -> str:
     return "-" if np.isnan(value) else f"{value + 0.0:.3g}"
 
 
-def span(design: "DesignRecord") -> str:
+def span(design: DesignTables) -> str:
     name, low, high = design.drift_range
     if name == design.rule.effect:
         return "at the threshold"
@@ -37,7 +35,7 @@ def span(design: "DesignRecord") -> str:
     return f"at every drift in {name} from {low:.4g} to {high:.4g}"
 
 
-def question(design: "DesignRecord") -> str:
+def question(design: DesignTables) -> str:
     rule, settings = design.rule, design.settings
     how = f"Each prior's level is the lowest that holds the type I error at {settings['alpha']:g} {span(design)}."
     if settings["level"] is not None:
@@ -64,7 +62,7 @@ def _alike(best: Row, rows: list[Row], name: str, least: float) -> str:
     return f" {', '.join(near)} {'does' if len(near) == 1 else 'do'} about as well." if near else ""
 
 
-def _on_power(design: "DesignRecord", rows: list[Row]) -> str:
+def _on_power(design: DesignTables, rows: list[Row]) -> str:
     best = max(rows, key=lambda row: row["power"])
     if len(rows) == 1:
         return f"{best['prior']} has a power of {_with_se(best, 'power')}."
@@ -76,7 +74,7 @@ def _on_power(design: "DesignRecord", rows: list[Row]) -> str:
     return f"{sentence}.{_alike(best, rows, 'power', _ALIKE)}{gain}"
 
 
-def _on_size(design: "DesignRecord", rows: list[Row]) -> str:
+def _on_size(design: DesignTables, rows: list[Row]) -> str:
     target, sentences = design.settings["power"], []
     if rows:
         best = min(rows, key=lambda row: row["size"])
@@ -104,7 +102,7 @@ def _on_size(design: "DesignRecord", rows: list[Row]) -> str:
     return " ".join(sentences)
 
 
-def verdict(design: "DesignRecord") -> list[str]:
+def verdict(design: DesignTables) -> list[str]:
     rows, alpha = [row for row in design.rows if row["prior"] in design.reached], design.settings["alpha"]
     cautions = [
         f"Under {row['prior']}, no level below 1 holds the type I error, so no trial succeeds."
@@ -132,7 +130,7 @@ def verdict(design: "DesignRecord") -> list[str]:
     return list(filter(None, [(_on_size if design.searches else _on_power)(design, rows), " ".join(cautions)]))
 
 
-def tables(design: "DesignRecord") -> list[Block]:
+def tables(design: DesignTables) -> list[Block]:
     rows, (_, low, high) = design.rows, design.drift_range
     first = {
         "Level": lambda row: level(row["level"]),
@@ -162,13 +160,13 @@ def tables(design: "DesignRecord") -> list[Block]:
             sizes["Stays reached from"] = lambda row: number(row["stays_from"], 0)
         groups.insert(0, sizes | {"Patients saved": lambda row: _with_se(row, "patients_saved", 0)})
     return [
-        Table(("Prior", *group), [(row["prior"], *(write(row) for write in group.values())) for row in rows])
+        TextTable(("Prior", *group), [(row["prior"], *(write(row) for write in group.values())) for row in rows])
         for group in groups
         if group
     ]
 
 
-def computation(design: "DesignRecord") -> str:
+def computation(design: DesignTables) -> str:
     sentences = ["Computed over every outcome, with no simulation."]
     if not design.exact:
         sentences = [

@@ -27,7 +27,7 @@ from .inference_data import inference_data
 from .intervals import MASS, interval_text, places_for, ratio_text
 from .result import ResultRecord
 from .studies import delta_rows, map_sentence, studies_frame, studies_table
-from .text import Block, Table, chance, number, with_error
+from .text import Block, TextTable, chance, number, with_error
 
 
 def frame(rows: dict[str, dict[str, float]]) -> pd.DataFrame:
@@ -162,7 +162,7 @@ class PosteriorRecord(ResultRecord):
             groups["observed_data"] = predictive.observed
         return inference_data(groups)
 
-    def summary_table(self, contrasts: bool = False) -> Table:
+    def summary_table(self, contrasts: bool = False) -> TextTable:
         """Return the printed table of the parameters, or of the contrasts that are not among them."""
         ratios, sampled = {} if contrasts else self.info.ratios, bool(self.stats)
         rows = []
@@ -177,7 +177,7 @@ class PosteriorRecord(ResultRecord):
             rows.append(cells)
         ratio = [("conditional " * (len(ratios) > 1) + name).capitalize() for name in dict.fromkeys(ratios.values())]
         header = ["Contrast" * contrasts, "Median", "95% interval", "Mean", "SD", *ratio]
-        return Table([*header, *(["R-hat", "ESS"] if sampled else [])], rows)
+        return TextTable([*header, *(["R-hat", "ESS"] if sampled else [])], rows)
 
     def contrasts_caption(self) -> str:
         """Return the sentences that say which of a regression's contrasts are marginal and which conditional."""
@@ -222,6 +222,10 @@ class PosteriorRecord(ResultRecord):
         return (
             f"{rule.event} {shown}, which is {verdict} {rule.level:.15g}.{close} {qualifiers(self.info, rule)}".strip()
         )
+
+    def depends_on_horizon(self, effect: str) -> bool:
+        """Return whether this effect compares the arms' survival at the horizon, or up to it."""
+        return self.survival is not None and effect.startswith(("survival_difference", "rmst_difference"))
 
     def horizon_sentence(self) -> str:
         if self.survival is None:
@@ -270,12 +274,12 @@ class PosteriorRecord(ResultRecord):
             )
         return " ".join(sentences)
 
-    def mixture_table(self) -> Table:
+    def mixture_table(self) -> TextTable:
         rows = [
             (name, number(before), chance(after, 3) if 0 < before < 1 else number(after), number(se))
             for name, (before, after, se) in self.mixture.items()
         ]
-        return Table(("Mixture part", "Prior weight", "Posterior weight", "SE"), rows)
+        return TextTable(("Mixture part", "Prior weight", "Posterior weight", "SE"), rows)
 
     def blocks(self) -> list[Block]:
         blocks: list[Block] = [
@@ -290,8 +294,8 @@ class PosteriorRecord(ResultRecord):
             blocks.append(self.mixture_table())
         if self.separate:
             blocks.append(studies_table(self.info, self.summary))
-        elif self.info.each and isinstance(self.prior, EmpiricalBayes):
-            blocks.append("Empirical Bayes estimates one delta, common to all the historical studies.")
+        elif isinstance(self.prior, EmpiricalBayes):
+            blocks += filter(None, [self.info.weighting.empirical_bayes_sentence])
         ending = (map_sentence(self.diagnostics), self.borrowed_sentence(), self.checks_sentences())
         return [*blocks, *filter(None, ending)]
 

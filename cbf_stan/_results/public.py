@@ -14,6 +14,7 @@ from .._core.model_info import NO_CONTRASTS
 from .._core.priors import Hypothesis, Prior
 from .._core.rule import LEVEL, Rule, check_effect, check_side
 from .._core.scales import threshold_warnings
+from .._work.files import write_atomically
 from . import store
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
@@ -77,9 +78,11 @@ class Result(Generic[Record]):
         effect : str, optional
             For a comparison, the quantity to show.
         """
-        from .._views.plots import plot
+        from .._analyses.plot import gather_plot
+        from .._views.plots import checked_kind, plot
 
-        return plot(self._record, kind, effect)
+        kind = checked_kind(self._record, kind, effect)
+        return plot(gather_plot(self._record, kind), kind, effect)
 
     def report(
         self,
@@ -91,9 +94,14 @@ class Result(Generic[Record]):
         level: float | None = None,
     ) -> Path:
         """Write one self-contained HTML page. The other arguments are those of `tipping_point`."""
-        from .._views.report.pages import report
+        from .._analyses.report import gather_report
+        from .._views.report import check_path
+        from .._views.report.pages import page
 
-        return report(self._record, path, effect=effect, below=below, above=above, level=level)
+        file = check_path(path)
+        content = gather_report(self._record, effect=effect, below=below, above=above, level=level)
+        write_atomically(file, page(content))
+        return file
 
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Store the result for `cbf.load`, as JSON and NumPy arrays in one zip file, such as "result.npz"."""

@@ -16,7 +16,7 @@ from .._math.arrays import Array
 from .._models.conjugate.boundary import Boundary
 from .._models.conjugate.operating import ALPHA_SLACK, TIE, lowest_level
 from .result import ResultRecord
-from .text import Block, Table, decimals, number
+from .text import Block, TextTable, decimals, number
 
 MEASURES = ("success", "bias", "rmse", "coverage", "width", "mean_delta")
 
@@ -157,7 +157,7 @@ class SimulationRecord(ResultRecord):
             f"are of the equal-tailed 95% interval, and Truth is the true {self.rule.effect}. "
             "CBF selects its prior again in every trial."
         )
-        return [opening, Table(header, rows, labels=4 + len(varied)), how]
+        return [opening, TextTable(header, rows, labels=4 + len(varied)), how]
 
     def json_record(self) -> dict[str, Any]:
         return {

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._core.diagnostics import Diagnostics
 from .._core.model_info import ModelInfo
-from .text import Table, decimals, number
+from .text import TextTable, decimals, number
 
 Summary = dict[str, dict[str, float]]
 
@@ -28,7 +28,7 @@ def studies_frame(info: ModelInfo, summary: Summary) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(info.studies, name="study", dtype=object))
 
 
-def studies_table(info: ModelInfo, summary: Summary) -> Table:
+def studies_table(info: ModelInfo, summary: Summary) -> TextTable:
     """Of a fit with a δ for each study."""
     found = studies_frame(info, summary)
     shown = {"Mean delta": ("mean_delta", decimals(found.mean_delta.max()))}
@@ -40,7 +40,7 @@ def studies_table(info: ModelInfo, summary: Summary) -> Table:
         (label, name, *(number(row[column], places) for column, places in shown.values()))
         for label, name, row in zip(info.studies, info.delta_names, found.to_dict("records"), strict=True)
     ]
-    return Table(("Study", "Weight", *shown), rows, labels=2)
+    return TextTable(("Study", "Weight", *shown), rows, labels=2)
 
 
 def _taken(value: Any) -> str:

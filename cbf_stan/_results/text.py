@@ -12,7 +12,7 @@ _WIDTH = 100
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The first `labels` columns are text, and the rest numbers."""
 
     header: Sequence[str]
@@ -20,7 +20,11 @@ class Table:
     labels: int = 1
 
 
-Block = str | Table
+Block = str | TextTable
+"""A paragraph or a table."""
+
+Table = TextTable
+"""The name under which `_commands` imports `TextTable`."""
 
 
 def decimals(scale: float) -> int:
@@ -60,7 +64,7 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _lines(table: Table) -> str:
+def _lines(table: TextTable) -> str:
     rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pad = [str.ljust if index < table.labels else str.rjust for index in range(len(widths))]

@@ -11,7 +11,7 @@ from .._core.scales import qualifiers
 from .._math.arrays import Array
 from .intervals import Row, interval_text
 from .result import ResultRecord
-from .text import Block, Table, chance, decimals, number
+from .text import Block, TextTable, chance, decimals, number
 
 _SHOWN = (0, 0.1, 0.25, 0.5, 0.75, 1)
 
@@ -54,7 +54,7 @@ class TippingPointRecord(ResultRecord):
         stored = {"median": "mean", "low": "hpdi_low", "high": "hpdi_high"}
         return {name: self.columns[column] for name, column in stored.items()}, "mean", "95% HPDI"
 
-    def short_table(self) -> Table:
+    def short_table(self) -> TextTable:
         (shown, estimate, interval), rule = self.estimates, self.rule
         table = self.table.assign(**shown)
         places = decimals(min(table.sd.max(), (table.high - table.low).max()))
@@ -73,7 +73,7 @@ class TippingPointRecord(ResultRecord):
             for row in table[table.delta.isin(_SHOWN)].to_dict("records")
         ]
         extra = (rule.event, "SE") if rule else ()
-        return Table(("Fixed delta", f"{estimate.capitalize()} of {self.effect}", interval, "SD", *extra), rows)
+        return TextTable(("Fixed delta", f"{estimate.capitalize()} of {self.effect}", interval, "SD", *extra), rows)
 
     def blocks(self) -> list[Block]:
         return [

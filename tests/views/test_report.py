@@ -15,9 +15,10 @@ import pytest
 from scipy import stats
 
 import cbf_stan as cbf
+from cbf_stan._analyses.predictive import predictive_check
+from cbf_stan._analyses.report import gather_report
 from cbf_stan._engines import SamplingError
-from cbf_stan._views.report import check_path, content, index_page, pages
-from cbf_stan._views.report.predictive import predictive_check
+from cbf_stan._views.report import check_path, index_page, pages
 from cbf_stan._work.run import Run
 
 NAME = "<script>$x$</script>"
@@ -27,7 +28,7 @@ RUN = {"seed": 1, "jobs": 1, "progress": False}
 
 
 def page(result, posterior=None, **options):
-    return pages.page(result._record, posterior=posterior and posterior._record, **options)
+    return pages.page(gather_report(result._record, posterior=posterior and posterior._record, **options))
 
 
 def sections(source):
@@ -185,8 +186,8 @@ generated quantities { array[N] real y_rep = normal_rng(shift + mu, 1); }""")
     def fail(*_):
         raise SamplingError("Stan gave up.")
 
-    monkeypatch.setattr(content, "run_tipping", fail)
-    monkeypatch.setattr(content, "run_comparison", fail)
+    monkeypatch.setattr("cbf_stan._analyses.report.run_tipping", fail)
+    monkeypatch.setattr("cbf_stan._analyses.report.run_comparison", fail)
     with pytest.warns(cbf.ReliabilityWarning, match="left out of the report. Stan gave up"):
         words = sections(page(cbf.fit(model, cbf.Fixed(1), **RUN), jobs=1))
     assert list(words)[:2] == ["warnings", "conclusion"]

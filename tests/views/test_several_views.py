@@ -10,10 +10,11 @@ import pytest
 from scipy import stats
 
 import cbf_stan as cbf
+from cbf_stan._analyses.report import gather_report
 from cbf_stan._commands.cli import main
 from cbf_stan._results.public import record_of
+from cbf_stan._results.report import ReportContent
 from cbf_stan._views.report import pages, reproduce
-from cbf_stan._views.report.content import ReportContent
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbf_stan.ReliabilityWarning")
 
@@ -33,7 +34,7 @@ def two_arms(**options):
 
 
 def text_of(result, **options):
-    page = pages.page(record_of(result), **options)
+    page = pages.page(gather_report(record_of(result), **options))
     return html.unescape(re.sub(r"<[^>]*>", " ", page))
 
 

@@ -11,8 +11,10 @@ import pytest
 from scipy import stats
 
 import cbf_stan as cbf
+from cbf_stan._analyses.predictive import predictive_check
+from cbf_stan._analyses.report import gather_report
+from cbf_stan._results.report import MISFIT, misfit_warnings
 from cbf_stan._views.report import pages, reproduce
-from cbf_stan._views.report.predictive import MISFIT, misfit_warnings, predictive_check
 from cbf_stan._work.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbf_stan.ReliabilityWarning")
@@ -112,7 +114,7 @@ def test_a_loaded_posterior_draws_the_same_curves(posterior, tmp_path):
     assert len(after) == 8 and loaded.events_borrowed == pytest.approx(PAST.died.sum() / 2)
     record = json.loads(json.dumps(loaded._record.json_record()["survival"], allow_nan=False))
     assert not np.isin([*CURRENT.days, *PAST.days], record["times"] + record["steps"]).any()
-    assert "Survival curves" in pages.page(loaded._record)
+    assert "Survival curves" in pages.page(gather_report(loaded._record))
 
 
 def test_other_models_have_no_survival_plot():
@@ -150,7 +152,7 @@ def test_arviz_has_times_and_their_density_in_the_users_unit(posterior):
 
 
 def test_the_report(posterior):
-    source = html.unescape(pages.page(posterior._record, jobs=1))
+    source = html.unescape(pages.page(gather_report(posterior._record, jobs=1)))
     for words in ("Survival curves", "Hazard ratio trend (z), arm = 1", "Events borrowed</th>", "compared at time 365"):
         assert words in source
     assert "Mean of time" not in source and "predictive check fails" not in source

@@ -1,5 +1,5 @@
 """Figures of results. Nothing here touches pyplot, so no figure needs a display or stays open."""
 
-from .kinds import plot
+from .kinds import checked_kind, plot
 
-__all__ = ["plot"]
+__all__ = ["checked_kind", "plot"]

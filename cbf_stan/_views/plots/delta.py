@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit, log_expit, logit
 
 from ..._core.errors import InputError
+from ..._core.model_info import SeparateDeltas, SharedDelta
 from ..._core.priors import Hypothesis, log_mass
 from ..._evidence.records import Curve
 from ..._math import spline
@@ -45,7 +46,7 @@ def _fixed_figure(posterior: PosteriorRecord) -> Figure:
     axes.plot([delta, delta], [0, 1], "o-", color=BLUE, linewidth=2, markevery=[1], clip_on=False)
     axes.set(ylim=(0, 1.1), yticks=[0, 1], ylabel="Probability")
     delta_axis(axes)
-    title(figure, f"Under {posterior.prior}, δ is fixed at {delta:.3g}" + " for all the studies" * posterior.info.each)
+    title(figure, posterior.info.weighting.fixed_title.format(prior=posterior.prior, delta=delta))
     return figure
 
 
@@ -62,14 +63,17 @@ def _prior_figure(prior: Hypothesis) -> Figure:
     return figure
 
 
-def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
-    """The posterior is the prior times the evidence curve, so it is smooth and needs no draws."""
-    prior, curve = result.prior, result.curve
-    if not isinstance(prior, Hypothesis):
-        assert isinstance(result, PosteriorRecord)
-        return _fixed_figure(result)
-    if result.info.each:
-        return weights_figure(result, prior) if isinstance(result, PosteriorRecord) else _prior_figure(prior)
+def _separate_figure(result: CalibrationRecord | PosteriorRecord, prior: Hypothesis) -> Figure:
+    """Draw the posterior of each study's δ for a fit, or only their common prior for a calibration."""
+    return weights_figure(result, prior) if isinstance(result, PosteriorRecord) else _prior_figure(prior)
+
+
+def _shared_figure(result: CalibrationRecord | PosteriorRecord, prior: Hypothesis) -> Figure:
+    """Draw the prior and posterior densities of one δ, on a log axis if its posterior median is small.
+
+    The posterior is the prior times the evidence curve, so it is smooth and needs no draws.
+    """
+    curve = result.curve
     assert curve is not None
     terms = curve.log_evidence + log_mass(prior, curve.nodes)
     low, median = expit(np.interp([0.02, 0.5], np.cumsum(normalize(terms)), curve.nodes.logit))
@@ -89,6 +93,17 @@ def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     legend(figure, handles)
     title(figure, "How much is borrowed: the prior and posterior of δ")
     return figure
+
+
+_DELTA_FIGURES = {SharedDelta: _shared_figure, SeparateDeltas: _separate_figure}
+
+
+def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
+    """Draw what the result says of δ: its distribution under a Beta prior or a mixture, or else its one value."""
+    if isinstance(result.prior, Hypothesis):
+        return _DELTA_FIGURES[type(result.info.weighting)](result, result.prior)
+    assert isinstance(result, PosteriorRecord)
+    return _fixed_figure(result)
 
 
 def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
@@ -115,6 +130,5 @@ def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     axes.grid(axis="y", color="#e2e6ea")
     delta_axis(axes, "log" if lowest else "linear", lowest)
     legend(figure, handles)
-    words = "with all the studies held at one weight" if result.info.each else "of the current data for each weight"
-    title(figure, f"The evidence {words}")
+    title(figure, result.info.weighting.evidence_title)
     return figure

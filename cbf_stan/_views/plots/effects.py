@@ -32,9 +32,9 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
         axes.plot(row["median"], place, marker, color=colour, mec="white", ms=8)
     if (threshold := info.threshold if effect == info.effect else info.no_effect.get(effect)) is not None:
         axes.axvline(threshold, **_REFERENCE)
-    name, curves = _named(info, effect), next(iter(comparison.posteriors.values())).survival
-    if curves and effect.startswith(("survival_difference", "rmst_difference")):
-        name += f" at time {curves.horizon:.4g}"
+    name, posterior = _named(info, effect), next(iter(comparison.posteriors.values()))
+    if posterior.survival and posterior.depends_on_horizon(effect):
+        name += f" at time {posterior.survival.horizon:.4g}"
     axes.set_yticks(range(len(rows)), labels)
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=literal(name, 36))
     axes.locator_params(axis="x", nbins=5)

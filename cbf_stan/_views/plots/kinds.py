@@ -21,10 +21,10 @@ from .effects import forest_figure, tipping_figure
 from .grid import grid_figure
 from .operating import operating_figure
 from .replicates import replicates_figure
-from .studies import prior_figure, studies_figure
+from .studies import prior_figure
 from .survival import survival_figure
 
-_BORROWING = {"delta": delta_figure, "evidence": evidence_figure, "forest": studies_figure}
+_BORROWING = {"delta": delta_figure, "evidence": evidence_figure, "forest": prior_figure}
 _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
     CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_BORROWING},
     PosteriorRecord: {**_BORROWING, "survival": survival_figure},
@@ -36,16 +36,26 @@ _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
 }
 
 
-def plot(result: ResultRecord, kind: str | None = None, effect: str | None = None) -> Figure:
-    """The default kind is the result's first that its prior has."""
+def checked_kind(result: ResultRecord, kind: str | None, effect: str | None = None) -> str:
+    """Return the kind of plot to draw, or raise `InputError` if the result has no such plot or takes no `effect`.
+
+    The default is the result's first kind, or "forest" for a posterior whose prior has no δ.
+    """
     kinds = _KINDS[type(result)]
     if isinstance(result, PosteriorRecord) and result.survival is None and kind != "survival":
         kinds = {**_BORROWING}
     if kind is None and isinstance(result, PosteriorRecord) and not result.delta_rows:
         kind = "forest"
-    draw = kinds[next(iter(kinds)) if kind is None else checks.choice(kind, "kind of plot", kinds)]
-    if effect is None:
-        return draw(result)
-    if not isinstance(result, ComparisonRecord):
+    kind = next(iter(kinds)) if kind is None else checks.choice(kind, "kind of plot", kinds)
+    if effect is not None and not isinstance(result, ComparisonRecord):
         raise InputError("Only a comparison's plot takes an effect. Leave it out.")
-    return draw(result, effect)
+    return kind
+
+
+def plot(result: ResultRecord, kind: str | None = None, effect: str | None = None) -> Figure:
+    """Return a figure of the result. `effect` is the quantity that a comparison's figure shows.
+
+    For the "forest" plot of a calibration or a fit, pass the description of its prior, which `gather_plot` returns.
+    """
+    draw = _KINDS[type(result)][checked_kind(result, kind, effect)]
+    return draw(result) if effect is None else draw(result, effect)

@@ -8,15 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ..._analyses.description import run_description
-from ..._core.errors import InputError, warn
+from ..._core.errors import InputError
 from ..._core.priors import Hypothesis
 from ..._math.arrays import Array
-from ..._results.calibration import CalibrationRecord
 from ..._results.description import PriorDescriptionRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.text import decimals, number
-from ..._work.run import Run
 from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _MOST_NAMED = 50
@@ -82,19 +79,6 @@ def prior_figure(description: PriorDescriptionRecord) -> Figure:
     name = str(description.prior) if len(str(description.prior)) < 45 else f"the {type(description.prior).__name__}"
     title(figure, f"The studies and {name}{worth if prior else ', an improper prior that cannot be drawn'}")
     return figure
-
-
-def studies_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
-    """The prior is described only now, so that a fit does not wait for it."""
-    if result.model is None:
-        raise InputError(
-            "A loaded result has no model, which the forest plot needs. "
-            "Plot describe_prior(model, prior), whose result keeps the plot when it is saved."
-        )
-    run = Run.checked(result.provenance["seed"], result.provenance["settings"]["engine"], None, False)
-    description = run_description(result.model, result.prior, run)
-    warn([text for text in description.own_warnings if text not in result.warnings])
-    return prior_figure(description)
 
 
 def weights_figure(posterior: PosteriorRecord, prior: Hypothesis) -> Figure:

@@ -32,7 +32,7 @@ class Picture:
     caption: str
 
 
-Part = Block | Styled | Picture
+ReportBlock = Block | Styled | Picture
 
 
 def picture(draw: "Callable[..., Figure]", *arguments: Any, caption: str) -> Picture:

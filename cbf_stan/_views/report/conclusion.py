@@ -9,11 +9,11 @@ from ..._math.criterion import NULL
 from ..._models.registry import kind_of
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
+from ..._results.report import ReportContent
 from ..._results.simulation import SimulationRecord
 from ..._results.text import number, with_error
 from . import design
-from .blocks import Part, Styled
-from .content import ReportContent
+from .blocks import ReportBlock, Styled
 
 _CAUTION = (
     "A narrower interval is then not always a better one: where the studies differ moderately, intervals can cover "
@@ -29,18 +29,18 @@ def reached(posterior: PosteriorRecord, rule: Rule) -> str:
 
 def _estimate(posterior: PosteriorRecord, effect: str, rule: Rule | None = None) -> str:
     sentence = posterior.estimate_sentence(effect, rule)
-    if posterior.survival and effect.startswith(("survival_difference", "rmst_difference")):
+    if posterior.depends_on_horizon(effect):
         sentence += f" {posterior.horizon_sentence()}"
     return sentence
 
 
-def _finding(content: ReportContent, posterior: PosteriorRecord) -> list[Part]:
+def _finding(content: ReportContent, posterior: PosteriorRecord) -> list[ReportBlock]:
     rule, estimate = content.rule, _estimate(posterior, content.effect, content.rule)
     if content.result is content.comparison:
         estimate += f" This is under {posterior.prior}."
     not_randomized = f" {NOT_RANDOMIZED}" * posterior.info.uncontrolled
     if rule is None:
-        lacking = "No effect was named" if content.guessed else "No threshold was given (below or above)"
+        lacking = "No effect was named" if content.effect_is_guessed else "No threshold was given (below or above)"
         return [Styled("lead", estimate + not_randomized), f"{lacking}, so no conclusion is tested."]
     claim = f"that {rule.effect} is {rule.side} {rule.threshold:g}"
     verdict = {
@@ -49,7 +49,7 @@ def _finding(content: ReportContent, posterior: PosteriorRecord) -> list[Part]:
         "borderline": f"The conclusion {claim} is too close to call: Monte Carlo error could decide it.",
     }[reached(posterior, rule)]
     sentence = posterior.probability_sentence(rule)
-    unasked = " No direction was given, so this is the one that the data favour." * (not content.asked)
+    unasked = " No direction was given, so this is the one that the data favour." * (not content.side_was_given)
     return [Styled("lead", f"{verdict} {estimate}{not_randomized}"), sentence.removesuffix(not_randomized) + unasked]
 
 
@@ -65,7 +65,7 @@ def _agreement(comparison: ComparisonRecord, rule: Rule) -> str:
     return f"{start} is {listed}."
 
 
-def _caution(content: ReportContent) -> list[Part]:
+def _caution(content: ReportContent) -> list[ReportBlock]:
     prior = content.posterior.prior if content.posterior else None
     priors = content.result.provenance["settings"].get("priors", {})
     twice = "chosen from the same data that it is used to analyse"
@@ -76,7 +76,7 @@ def _caution(content: ReportContent) -> list[Part]:
     return ["Borrowing can raise the type I error when the studies differ. cbf.simulate measures that for a design."]
 
 
-def _design(simulation: SimulationRecord) -> list[Part]:
+def _design(simulation: SimulationRecord) -> list[ReportBlock]:
     """The worst cases over the scenarios that were run."""
     table, sentences = simulation.table, []
     for label in simulation.labels:
@@ -101,7 +101,7 @@ def _design(simulation: SimulationRecord) -> list[Part]:
     return [Styled("lead", lead), *sentences[1:], f"{qualifiers(simulation.info, simulation.rule)} {limits}".strip()]
 
 
-def _left_out(content: ReportContent) -> list[Part]:
+def _left_out(content: ReportContent) -> list[ReportBlock]:
     if content.result.model is not None or content.result is content.tipping:
         return []
     missing = [
@@ -116,7 +116,7 @@ def _left_out(content: ReportContent) -> list[Part]:
     ]
 
 
-def conclusion(content: ReportContent) -> list[Part]:
+def conclusion(content: ReportContent) -> list[ReportBlock]:
     if content.design:
         return design.conclusion(content.design)
     if content.simulation:

@@ -2,15 +2,15 @@
 
 from ..._results import design_region, design_text
 from ..._results.design import Assessment, DesignRecord
-from ..._results.text import Table, number
+from ..._results.report import ReportContent
+from ..._results.text import TextTable, number
 from ..plots import plot
-from .blocks import Part, Styled, picture
-from .content import ReportContent
+from .blocks import ReportBlock, Styled, picture
 
 _DRIFTS = 5
 
 
-def conclusion(design: DesignRecord) -> list[Part]:
+def conclusion(design: DesignRecord) -> list[ReportBlock]:
     lead, *cautions = design_text.verdict(design)
     return [Styled("lead", lead), design_text.question(design), *cautions]
 
@@ -19,7 +19,7 @@ def _size(each: Assessment) -> str:
     return " + ".join(f"{size:,}" for size in each.arms) or "as given"
 
 
-def rule(content: ReportContent) -> list[Part]:
+def rule(content: ReportContent) -> list[ReportBlock]:
     if (design := content.design) is None:
         return []
     event, priors = design.rule.event, design.settings["priors"]
@@ -27,19 +27,19 @@ def rule(content: ReportContent) -> list[Part]:
         (label, priors[label], f"{event} > {design_text.level(each.row['level'])}", _size(each))
         for label, each in design.reached.items()
     ]
-    truth = Table(("Quantity", "True value"), [(name, f"{value:.4g}") for name, value in design.truth.items()])
+    truth = TextTable(("Quantity", "True value"), [(name, f"{value:.4g}") for name, value in design.truth.items()])
     drifting, null = design.drift_range[0], f"For the type I error, {design.rule.effect} is {design.rule.threshold:g}."
     drift = f" Drift is an amount added to the true {drifting}." if drifting else ""
     return [
         "The protocol should name one row of this table before any outcome is seen. Quote its level with every digit.",
-        Table(("Label", "Prior", "The trial succeeds if", "Patients by arm"), rows, labels=3),
+        TextTable(("Label", "Prior", "The trial succeeds if", "Patients by arm"), rows, labels=3),
         Styled("heading", "The truth for power" + ", at the draws' mean" * bool(design.draws)),
         truth,
         Styled("note", f"Values that were not given are the history's estimates. {null}{drift}"),
     ]
 
 
-def _by_drift(design: DesignRecord) -> list[Part]:
+def _by_drift(design: DesignRecord) -> list[ReportBlock]:
     table, rows = design.by_drift.query("in_range"), []
     for label, own in table.groupby("prior", sort=False):
         places = dict.fromkeys(round(step * (len(own) - 1) / (_DRIFTS - 1)) for step in range(_DRIFTS))
@@ -48,11 +48,11 @@ def _by_drift(design: DesignRecord) -> list[Part]:
     if len(rows) <= len(design.labels):
         return []
     note = "These type I errors are from the trials that chose each level. The figure shows their Monte Carlo error."
-    shown = Table(("Prior", "Drift", "Type I error", "Power"), rows)
+    shown = TextTable(("Prior", "Drift", "Type I error", "Power"), rows)
     return [Styled("heading", "Across the range of drift"), shown, *[Styled("note", note)] * (not design.exact)]
 
 
-def operating(content: ReportContent) -> list[Part]:
+def operating(content: ReportContent) -> list[ReportBlock]:
     if (design := content.design) is None:
         return []
     captions = {
@@ -64,7 +64,7 @@ def operating(content: ReportContent) -> list[Part]:
     return [*design_text.tables(design), design_text.computation(design), *figures, *_by_drift(design)]
 
 
-def successes(content: ReportContent) -> list[Part]:
+def successes(content: ReportContent) -> list[ReportBlock]:
     if (design := content.design) is None or not (region := design_region.whole(design)):
         return []
     if design.has_estimates:

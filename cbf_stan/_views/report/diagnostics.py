@@ -5,10 +5,10 @@ from typing import Any
 
 from ..._evidence.stan import LARGEST_R_HAT, SMALLEST_ESS
 from ..._models.registry import kind_of
+from ..._results.report import ReportContent
 from ..._results.result import ResultRecord
-from ..._results.text import Table, number
-from .blocks import Part, Styled
-from .content import ReportContent
+from ..._results.text import TextTable, number
+from .blocks import ReportBlock, Styled
 
 
 def _self_check(check: dict[str, Any]) -> str:
@@ -37,7 +37,7 @@ def _computations(content: ReportContent) -> dict[str, ResultRecord]:
     return found | ({"Fit": content.posterior} if content.posterior else {})
 
 
-def _table(content: ReportContent) -> list[Part]:
+def _table(content: ReportContent) -> list[ReportBlock]:
     found = {name: each.diagnostics.values for name, each in _computations(content).items()}
     columns = {key: column for key, column in _COLUMNS.items() if any(key in each for each in found.values())}
     if not columns:
@@ -47,12 +47,12 @@ def _table(content: ReportContent) -> list[Part]:
         for name, each in found.items()
     ]
     headers, _, notes = zip(*columns.values(), strict=True)
-    return [Table(("", *headers), rows), Styled("note", " ".join(notes).strip())]
+    return [TextTable(("", *headers), rows), Styled("note", " ".join(notes).strip())]
 
 
-def diagnostics(content: ReportContent) -> list[Part]:
+def diagnostics(content: ReportContent) -> list[ReportBlock]:
     count, calibration, posterior = len(content.warnings), content.calibration, content.posterior
-    parts: list[Part] = [f"Warnings: {count}, at the top of this page." if count else "No check drew a warning."]
+    parts: list[ReportBlock] = [f"Warnings: {count}, at the top of this page." if count else "No check drew a warning."]
     if kind_of(content.result.info).exact:
         parts.append("This model needs no MCMC: its results come from closed forms, sums and quadrature.")
     elif content.simulation or content.design:

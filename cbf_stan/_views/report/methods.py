@@ -3,14 +3,15 @@
 from typing import Any
 
 from ..._core import parse
+from ..._core.model_info import Weighting
 from ..._core.priors import CBF, MAP, SAM, ControlPrior, EmpiricalBayes, Fixed, Hypothesis, Prior
 from ..._data.steps.options import STEPS
 from ..._models.registry import kind_of
 from ..._results.calibration import CalibrationRecord
+from ..._results.report import ReportContent
 from ..._results.studies import map_sentence
-from ..._results.text import Table
-from .blocks import Part, Styled
-from .content import ReportContent
+from ..._results.text import TextTable
+from .blocks import ReportBlock, Styled
 from .reproduce import model_settings, python_code
 
 _CITATION = (
@@ -20,10 +21,6 @@ _CITATION = (
 _POWER_PRIOR = (
     "The normalized power prior raises the historical likelihood to a weight delta between 0 and 1, multiplies it by "
     "the initial prior, and divides by the integral of that product."
-)
-_SEPARATE = (
-    "Under a Beta prior or a mixture of them, each historical study has its own delta. The deltas are independent "
-    "draws from that prior, and the product of the studies' weighted likelihoods has one joint normalizing constant."
 )
 _MAP = (
     "In the meta-analytic-predictive (MAP) prior, each study's parameter (for a rate, its logit) is normal around a "
@@ -40,17 +37,17 @@ _INTERVALS = "An effect is given by its posterior median and its equal-tailed in
 _MOST_LISTED = 20
 
 
-def _definitions(prior: Prior | str, each: bool) -> list[str]:
+def _definitions(prior: Prior | str, weighting: Weighting) -> list[str]:
     """What a reader must be told of a prior beyond its name."""
     if isinstance(prior, SAM) and prior.informative:
         mixed = "SAM mixes its informative part with a vague one, at a weight that falls as the outcomes conflict."
-        return [mixed, *_definitions(prior.informative, each)]
+        return [mixed, *_definitions(prior.informative, weighting)]
     if isinstance(prior, MAP):
         return [_MAP, *["With a weight below 1, the rest of the prior is a vague part."] * (prior.weight < 1)]
-    if each and isinstance(prior, EmpiricalBayes):
-        return ["Empirical Bayes estimates one delta, common to all the historical studies."]
-    if each and isinstance(prior, Fixed):
-        return ["A fixed delta is common to all the historical studies."]
+    if isinstance(prior, EmpiricalBayes):
+        return [weighting.empirical_bayes_sentence]
+    if isinstance(prior, Fixed):
+        return [weighting.fixed_sentence]
     return [_PASTED] if isinstance(prior, ControlPrior) else []
 
 
@@ -77,8 +74,8 @@ def _paragraph(content: ReportContent) -> str:
     alone = content.description if content.result is content.description else None
     if alone and not isinstance(alone.prior, Hypothesis | Fixed | EmpiricalBayes):
         sentences.remove(_POWER_PRIOR)
-    elif info.each:
-        sentences.append(_SEPARATE)
+    else:
+        sentences.append(info.weighting.methods_sentence)
     if alone:
         sentences.append(f"The prior described is {alone.prior}.")
     elif content.calibration:
@@ -91,7 +88,7 @@ def _paragraph(content: ReportContent) -> str:
         sentences.append(f"The prior on delta is {posterior.prior}.")
     elif posterior:
         sentences.append(f"The main analysis borrows through {posterior.prior}.")
-    sentences += dict.fromkeys(text for prior in used for text in _definitions(prior, info.each))
+    sentences += dict.fromkeys(text for prior in used for text in _definitions(prior, info.weighting))
     if main := posterior or alone:
         sentences += filter(None, [map_sentence(main.diagnostics)])
     if content.description and content.description.effective_sample_size is not None:
@@ -103,7 +100,8 @@ def _paragraph(content: ReportContent) -> str:
         intervals = "An HPDI is the shortest interval of its mass" if alone else _INTERVALS
         sentences.append(f"{intervals}, and logarithms are natural.")
     version = provenance["versions"]["cbf_stan"]
-    return " ".join([*sentences, f"The software is cbf_stan {version}, and the seed {provenance['seed']}."])
+    sentences.append(f"The software is cbf_stan {version}, and the seed {provenance['seed']}.")
+    return " ".join(filter(None, sentences))
 
 
 def _words(value: Any) -> str:
@@ -120,7 +118,7 @@ def _words(value: Any) -> str:
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
-def _settings(content: ReportContent) -> Table:
+def _settings(content: ReportContent) -> TextTable:
     provenance = content.result.provenance
     info, model = content.result.info, model_settings(content.result)
     # The stored counts of a planned arm are placeholders.
@@ -139,10 +137,10 @@ def _settings(content: ReportContent) -> Table:
     rows = [(name, _words(value)) for name, value in (settings | defaults).items() if value not in (None, [], {}, [{}])]
     rows.append(("versions", ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())))
     rows += [(f"SHA-256, {name}", value) for name, value in provenance["data_hashes"].items()]
-    return Table(("Setting", "Value"), rows, labels=2)
+    return TextTable(("Setting", "Value"), rows, labels=2)
 
 
-def methods(content: ReportContent) -> list[Part]:
+def methods(content: ReportContent) -> list[ReportBlock]:
     return [
         _paragraph(content),
         Styled("note", _CITATION),

@@ -1,21 +1,10 @@
 """The report of a result, as one page."""
 
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
-
-from ..._core.errors import warn
-from ..._results.posterior import PosteriorRecord
-from ..._results.result import ResultRecord
-from ..._results.text import Block
-from ..._results.tipping import TippingPointRecord
-from ..._work.files import write_atomically
+from ..._results.report import ReportContent
 from ..._work.workers import one_blas_thread
 from . import design, sections
 from .conclusion import conclusion
-from .content import ReportContent, gather
 from .diagnostics import diagnostics
-from .file import check_path
 from .methods import methods
 from .render import render
 
@@ -35,7 +24,9 @@ _SECTIONS = (
 )
 
 
-def _html(content: ReportContent) -> str:
+@one_blas_thread()
+def page(content: ReportContent) -> str:
+    """Return the report as one self-contained HTML page. Sections with nothing to show are left out."""
     written = [(anchor, heading, write(content)) for anchor, heading, write in _SECTIONS]
     title = (
         "A prior from historical data" if content.result is content.description else "Borrowing from historical data"
@@ -47,32 +38,3 @@ def _html(content: ReportContent) -> str:
         warnings=content.warnings,
         sections=[section for section in written if section[2]],
     )
-
-
-@one_blas_thread()
-def page(
-    result: ResultRecord,
-    *,
-    effect: str | None = None,
-    below: float | None = None,
-    above: float | None = None,
-    level: float | None = None,
-    posterior: PosteriorRecord | None = None,
-    tipping: TippingPointRecord | None = None,
-    thresholds: tuple[Block, ...] = (),
-    command: str | None = None,
-    jobs: int | None = None,
-) -> str:
-    """A given `posterior` or `tipping` point is not computed again. Without a `command`, Python code is shown."""
-    content = replace(
-        gather(result, effect, below, above, level, posterior, tipping, command, jobs), thresholds=thresholds
-    )
-    warn(content.new_warnings)
-    return _html(content)
-
-
-def report(result: ResultRecord, path: object, **options: Any) -> Path:
-    """The options are those of `page`."""
-    file = check_path(path)
-    write_atomically(file, page(result, **options))
-    return file

@@ -3,15 +3,14 @@
 import re
 from typing import Any
 
-from ..._analyses.conclusion import sampling_of
 from ..._core import parse
 from ..._core.priors import BetaMixture, as_typed
 from ..._data.steps.options import JOINS
 from ..._evidence.stan import Sampling
 from ..._models.origins import Code
 from ..._models.registry import kind_of
+from ..._results.report import ReportContent
 from ..._results.result import ResultRecord
-from .content import ReportContent
 
 _WIDTH = 88
 _LONGEST_GRID = 150
@@ -105,12 +104,12 @@ def python_code(content: ReportContent) -> str:
     provenance, rule, posterior = content.result.provenance, content.rule, content.posterior
     supplied: list[str] = []
     lines = [_model(content.result, supplied), *_analysis(provenance, supplied)]
-    if content.calibration and posterior and (sampling := sampling_of(posterior)) != Sampling():
+    if (sampling := content.sampling) and sampling != Sampling():
         lines.append("# This page's posterior. The last line fits one with the default chains, draws and warmup.")
         run = {"seed": provenance["seed"], "engine": provenance["settings"]["engine"]}
         lines.append(_call("posterior = cbf.fit", Code("model"), Code("result.prior"), **sampling.settings(), **run))
-    options: dict[str, Any] = {"effect": content.effect} if posterior and not content.guessed else {}
+    options: dict[str, Any] = {"effect": content.effect} if posterior and not content.effect_is_guessed else {}
     if posterior and rule:
-        options |= ({rule.side: rule.threshold} if content.asked else {}) | {"level": rule.level}
+        options |= ({rule.side: rule.threshold} if content.side_was_given else {}) | {"level": rule.level}
     first = [f"# First define, as in the original analysis: {', '.join(supplied)}"] if supplied else []
     return "\n".join(["import cbf_stan as cbf", "", *first, *lines, _call("result.report", "report.html", **options)])

@@ -5,27 +5,26 @@ from itertools import groupby
 import numpy as np
 
 from ..._core.model_info import ModelInfo
-from ..._core.priors import CBF, Hypothesis, pools_studies
+from ..._core.priors import CBF, Hypothesis
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
 from ..._models.registry import kind_of
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
+from ..._results.report import MISFIT, ReportContent, Statistic
 from ..._results.simulation import SimulationRecord
 from ..._results.studies import map_sentence
-from ..._results.text import Table, chance, decimals, number, standard_error
+from ..._results.text import TextTable, chance, decimals, number, standard_error
 from ..plots import plot
 from ..plots.replicates import predictive_figure
-from .blocks import Part, Styled, picture
+from .blocks import ReportBlock, Styled, picture
 from .conclusion import reached
-from .content import ReportContent
-from .predictive import MISFIT, Statistic
 
 _MOST_RIVALS = 8
 
 
-def studies(content: ReportContent) -> list[Part]:
+def studies(content: ReportContent) -> list[ReportBlock]:
     info = content.result.info
     rows = [(row["variable"], row["current"], row["historical"]) for row in info.description]
     trials = content.simulation or content.design
@@ -34,23 +33,28 @@ def studies(content: ReportContent) -> list[Part]:
         ignored = ["The size here gave the allocation and the start of the search. Each prior's own size is below."]
     if trials and trials.diagnostics.values.get("uses_outcomes"):
         source = "placeholders copied from the history" if info.planned else "the current study's outcomes"
-        timed = info.settings["model"] == "Survival"
-        reason = "they take their censoring from them" if timed else "the program's replicates read the outcomes"
+        reason = (
+            "they take their censoring from them"
+            if info.counts_events
+            else "the program's replicates read the outcomes"
+        )
         ignored = [f"The simulated trials depend on {source}, since {reason}."]
-    return [Table(("", "Current", "Historical"), rows), *content.result.heading()[1:], *ignored, *_rows_kept(info)]
+    return [TextTable(("", "Current", "Historical"), rows), *content.result.heading()[1:], *ignored, *_rows_kept(info)]
 
 
-def _rows_kept(info: ModelInfo) -> list[Part]:
+def _rows_kept(info: ModelInfo) -> list[ReportBlock]:
     rows = [
         (study.removeprefix("the ").capitalize(), step + f" ({remark})" * bool(remark), f"{count:,}")
         for study, step, count, remark in info.rows_kept
     ]
     return (
-        [Styled("heading", "Rows kept at each step"), Table(("Study", "Step", "Rows"), rows, labels=2)] if rows else []
+        [Styled("heading", "Rows kept at each step"), TextTable(("Study", "Step", "Rows"), rows, labels=2)]
+        if rows
+        else []
     )
 
 
-def _stability(calibration: CalibrationRecord) -> list[Part]:
+def _stability(calibration: CalibrationRecord) -> list[ReportBlock]:
     if calibration.exact:
         return [calibration.stability_sentence()]
     frame = calibration.stability
@@ -61,20 +65,20 @@ def _stability(calibration: CalibrationRecord) -> list[Part]:
     return [
         f"The choice was made again on {len(calibration.selection.resampled)} resamples of the replicates. This "
         "shows how far simulation noise could change it, and not how another trial's data would.",
-        Table(("Prior selected", "Median", "Share of resamples"), rows),
+        TextTable(("Prior selected", "Median", "Share of resamples"), rows),
     ]
 
 
-def _sensitivity(calibration: CalibrationRecord) -> Table:
+def _sensitivity(calibration: CalibrationRecord) -> TextTable:
     rows = []
     for prior, group in groupby(calibration.sensitivity.to_dict("records"), lambda row: row["prior"]):
         alike = list(group)
         span = " to ".join(dict.fromkeys(f"{row['hpdi']:.0%}" for row in (alike[0], alike[-1])))
         rows.append((span, prior, number(alike[0]["median"], 2)))
-    return Table(("HPDI mass", "Prior selected", "Median"), rows, labels=2)
+    return TextTable(("HPDI mass", "Prior selected", "Median"), rows, labels=2)
 
 
-def choice(content: ReportContent) -> list[Part]:
+def choice(content: ReportContent) -> list[ReportBlock]:
     if (calibration := content.calibration) is None:
         return []
     mass = f"{calibration.selection.hpdi:.0%}"
@@ -101,24 +105,19 @@ def choice(content: ReportContent) -> list[Part]:
     ]
 
 
-def _weight(result: CalibrationRecord | PosteriorRecord) -> list[Part]:
-    parts: list[Part] = []
+def _weight(result: CalibrationRecord | PosteriorRecord) -> list[ReportBlock]:
+    parts: list[ReportBlock] = []
     if isinstance(result.prior, Hypothesis):
-        caption = "A weight of 0 ignores the historical data, and 1 pools them with the current data."
-        if result.info.each:
-            caption = "A weight of 0 ignores a historical study, and 1 pools it with the current data."
-        parts.append(picture(plot, result, "delta", caption=caption))
+        parts.append(picture(plot, result, "delta", caption=result.info.weighting.delta_caption))
     if result.curve:
-        caption = "The log marginal likelihood of the current data at each fixed weight, whatever its prior."
-        caption += " All the historical studies have that one weight here." * result.info.each
-        parts.append(picture(plot, result, "evidence", caption=caption))
+        parts.append(picture(plot, result, "evidence", caption=result.info.weighting.evidence_caption))
     return parts
 
 
-def prior(content: ReportContent) -> list[Part]:
+def prior(content: ReportContent) -> list[ReportBlock]:
     if (description := content.description) is None:
         return []
-    parts: list[Part] = list(description.blocks())
+    parts: list[ReportBlock] = list(description.blocks())
     if content.result is description:  # the conclusion has its sentences and notes
         parts = [description.summary_table()] if description.distributions else []
         parts += filter(None, [map_sentence(description.diagnostics)])
@@ -135,7 +134,7 @@ def prior(content: ReportContent) -> list[Part]:
     return parts
 
 
-def _survival(fit: PosteriorRecord) -> list[Part]:
+def _survival(fit: PosteriorRecord) -> list[ReportBlock]:
     if (curves := fit.survival) is None:
         return []
     caption = (
@@ -147,7 +146,7 @@ def _survival(fit: PosteriorRecord) -> list[Part]:
     return [Styled("heading", "Survival curves"), picture(plot, fit, "survival", caption=caption)]
 
 
-def _predictive(statistics: tuple[Statistic, ...], guide: str) -> list[Part]:
+def _predictive(statistics: tuple[Statistic, ...], guide: str) -> list[ReportBlock]:
     rows = []
     for each in statistics:
         values = each.observed, *np.quantile(each.replicated, [0.025, 0.975], method="inverted_cdf")
@@ -160,12 +159,12 @@ def _predictive(statistics: tuple[Statistic, ...], guide: str) -> list[Part]:
         f"The current outcomes were replicated {len(statistics[0].replicated):,} times from the posterior. A p value "
         f"below {MISFIT:g} draws a warning. Passing is weak evidence of fit, since these data shaped the posterior.",
         *filter(None, [guide]),
-        Table(("Statistic", "Observed", "Middle 95% of replicates", "Two-sided p"), rows),
+        TextTable(("Statistic", "Observed", "Middle 95% of replicates", "Two-sided p"), rows),
         picture(predictive_figure, drawn, caption="An observed value far out in a tail is one that the model misses."),
     ]
 
 
-def posterior(content: ReportContent) -> list[Part]:
+def posterior(content: ReportContent) -> list[ReportBlock]:
     if (fit := content.posterior) is None:
         return []
     account = [block for block in fit.blocks() if block != fit.checks_sentences()]
@@ -173,7 +172,7 @@ def posterior(content: ReportContent) -> list[Part]:
     return [*account, *_weight(fit), *_survival(fit), *check]
 
 
-def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[Part]:
+def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[ReportBlock]:
     """The comparison's own table, less its empty columns, and with the conclusion under each prior."""
     own, fits = comparison.priors_table(), comparison.posteriors.values()
     columns = [column for column in zip(own.header, *own.rows, strict=True) if set(column[1:]) != {"-"}]
@@ -184,12 +183,12 @@ def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[Part]:
             columns.append(("SE", *(standard_error(each.se, 4) for each in found)))
         columns.append((f"Above {rule.level:.15g}", *(reached(fit, rule) for fit in fits)))
     header, *rows = zip(*columns, strict=True)
-    mixed = comparison.info.each or not all(fit.delta_rows for fit in fits)
-    return [Table(header, rows, own.labels), *([Styled("note", comparison.definitions())] if mixed else [])]
+    needs_note = comparison.info.weighting.comparison_note or not all(fit.delta_rows for fit in fits)
+    return [TextTable(header, rows, own.labels), *([Styled("note", comparison.definitions())] if needs_note else [])]
 
 
-def borrowing(content: ReportContent) -> list[Part]:
-    parts: list[Part] = []
+def borrowing(content: ReportContent) -> list[ReportBlock]:
+    parts: list[ReportBlock] = []
     if comparison := content.comparison:
         caption = "A shorter interval is more precise, but not always nearer the truth."
         parts += [
@@ -198,7 +197,7 @@ def borrowing(content: ReportContent) -> list[Part]:
             *_priors(comparison, content.rule),
         ]
         info, fits = comparison.info, comparison.posteriors
-        pooling = [label for label, fit in fits.items() if pools_studies(fit.prior, info.each)]
+        pooling = [label for label, fit in fits.items() if info.weighting.pools(fit.prior)]
         if info.heterogeneity and pooling:
             words = "The historical studies disagree beyond chance, yet these take them as one study"
             parts.append(Styled("note", f"{words}: {'; '.join(pooling)}."))
@@ -209,13 +208,13 @@ def borrowing(content: ReportContent) -> list[Part]:
     return parts
 
 
-def _truths(simulation: SimulationRecord) -> Table:
+def _truths(simulation: SimulationRecord) -> TextTable:
     scenarios = simulation.scenarios
     rows = [(f"{each.drift:g}", *(f"{value:.4g}" for value in each.values.values())) for each in scenarios]
-    return Table(("Drift", *scenarios[0].values), rows)
+    return TextTable(("Drift", *scenarios[0].values), rows)
 
 
-def operating(content: ReportContent) -> list[Part]:
+def operating(content: ReportContent) -> list[ReportBlock]:
     if (simulation := content.simulation) is None:
         return []
     captions = {
