@@ -1,4 +1,4 @@
-"""What a report shows: the result, and the further analyses that its model allows."""
+"""Gather what a report shows: the result, and the further analyses that its model allows."""
 
 from dataclasses import replace
 
@@ -30,7 +30,9 @@ from .predictive import predictive_check
 from .tipping import run_tipping
 
 Side = tuple[str, float]
-_YARDSTICKS = (Fixed(0), UNIFORM, Fixed(1))
+"""A side, "below" or "above", and its threshold."""
+_REFERENCE_PRIORS = (Fixed(0), UNIFORM, Fixed(1))
+"""No borrowing, the uniform prior and pooling, with which a report compares its posterior."""
 
 
 @one_blas_thread()
@@ -81,8 +83,8 @@ def _with_posterior(
     """
     level = LEVEL if level is None else checks.fraction(level, "level")
     if isinstance(result, ComparisonRecord):
-        asked = result.provenance["settings"]["priors"]
-        posterior = result.posteriors[next((label for label in asked if asked[label] == CBF), next(iter(asked)))]
+        priors = result.provenance["settings"]["priors"]
+        posterior = result.posteriors[next((label for label in priors if priors[label] == CBF), next(iter(priors)))]
     elif isinstance(result, PosteriorRecord):
         posterior = result
     content = ReportContent(
@@ -97,7 +99,8 @@ def _with_posterior(
         comparison=result if isinstance(result, ComparisonRecord) else None,
         tipping=tipping,
     )
-    model, run = result.model, Run(result.provenance["seed"])
+    model = result.model
+    run = Run(result.provenance["seed"])
     if model is not None:
         run = Run.checked(result.provenance["seed"], result.provenance["settings"]["engine"], jobs, False)
     if model is not None and content.calibration and posterior is None:
@@ -108,8 +111,8 @@ def _with_posterior(
     content = replace(content, rule=_rule(content, side, level))
     if content.rule and posterior:
         warnings = conclusion_warnings(posterior, content.rule, content.calibration, run)
-        unsaid = tuple(text for text in warnings if text not in posterior.warnings)
-        content = replace(content, new_warnings=content.new_warnings + unsaid)
+        further_warnings = tuple(text for text in warnings if text not in posterior.warnings)
+        content = replace(content, new_warnings=content.new_warnings + further_warnings)
     return content if model is None else _with_analyses(content, model, level, run)
 
 
@@ -119,25 +122,30 @@ def _with_stored_rule(
     side: Side | None,
     level: float | None,
 ) -> ReportContent:
-    """These results were computed for one conclusion, and cannot speak of another."""
-    rule, own = result.rule, result.provenance["settings"]
-    asked = result.rule.event if isinstance(result, DesignRecord) else rule or own["effect"]
-    other_side = side is not None and own.get(side[0]) != side[1]
-    if effect not in (None, own["effect"]) or other_side or level not in (None, own["level"]):
+    """Return the content for a result that was computed for one conclusion, or raise if another is asked for."""
+    rule = result.rule
+    settings = result.provenance["settings"]
+    question = result.rule.event if isinstance(result, DesignRecord) else rule or settings["effect"]
+    other_side = side is not None and settings.get(side[0]) != side[1]
+    if effect not in (None, settings["effect"]) or other_side or level not in (None, settings["level"]):
         raise InputError(
-            f"This result was computed for {asked}. Leave out effect, below, above and level, "
+            f"This result was computed for {question}. Leave out effect, below, above and level, "
             f"or run {result.provenance['function']} again with them."
         )
     if isinstance(result, DesignRecord):
-        return ReportContent(result, own["effect"], None, rule, design=result)
+        return ReportContent(result, settings["effect"], None, rule, design=result)
     if isinstance(result, SimulationRecord):
-        return ReportContent(result, own["effect"], None, rule, simulation=result)
-    return ReportContent(result, own["effect"], None, rule, tipping=result)
+        return ReportContent(result, settings["effect"], None, rule, simulation=result)
+    return ReportContent(result, settings["effect"], None, rule, tipping=result)
 
 
 def _checked_effect(
     result: ResultRecord, posterior: PosteriorRecord | None, effect: str | None, concluding: bool
 ) -> str:
+    """Return the effect to report on, checked against the model or, for a loaded result, against its posterior.
+
+    `concluding` says whether a threshold was given.
+    """
     if result.model is not None:
         return check_effect(result.info, effect, result.model.effects, concluding)
     if posterior is None:
@@ -146,7 +154,10 @@ def _checked_effect(
 
 
 def _rule(content: ReportContent, side: Side | None, level: float) -> Rule | None:
-    """Unless one was asked for, the side of no effect that the posterior favours."""
+    """Return the rule to conclude by, or None if there is no posterior, clear effect or threshold.
+
+    Unless a `side` was asked for, it is the side of no effect that the posterior favours.
+    """
     effect, result, posterior = content.effect, content.result, content.posterior
     if posterior is None or content.effect_is_guessed:
         return None
@@ -158,9 +169,12 @@ def _rule(content: ReportContent, side: Side | None, level: float) -> Rule | Non
     return Rule(effect, *side, level)
 
 
-def _beside_others(model: Model, posterior: PosteriorRecord, label: str, run: Run) -> ComparisonRecord:
-    """The posterior first, then no borrowing, the uniform prior and pooling. Its warnings are the others' only."""
-    others = {name: prior for name, prior in USUAL.items() if prior in _YARDSTICKS and prior != posterior.prior}
+def _compare_with_references(model: Model, posterior: PosteriorRecord, label: str, run: Run) -> ComparisonRecord:
+    """Return a comparison of the posterior, under `label`, with no borrowing, the uniform prior and pooling.
+
+    The posterior comes first, and the comparison's warnings are only those of the others.
+    """
+    others = {name: prior for name, prior in USUAL.items() if prior in _REFERENCE_PRIORS and prior != posterior.prior}
     comparison = run_comparison(model, dict(others), sampling_of(posterior), run)
     provenance = comparison.provenance_copy()
     provenance["settings"]["priors"][label] = CBF if label == CBF else as_typed(posterior.prior)
@@ -169,14 +183,19 @@ def _beside_others(model: Model, posterior: PosteriorRecord, label: str, run: Ru
 
 
 def _with_analyses(content: ReportContent, model: Model, level: float, run: Run) -> ReportContent:
-    """A further analysis that Stan cannot do is left out with a warning, so that the main one is not lost."""
+    """Return the content with the comparison, tipping point, prior description and predictive check added.
+
+    A further analysis that Stan cannot do is left out with a warning, so that the main one is not lost.
+    """
     posterior, rule, comparison, tipping = content.posterior, content.rule, content.comparison, content.tipping
     assert posterior is not None
     warnings = list(content.new_warnings)
     if comparison is None:
         try:
-            comparison = _beside_others(model, posterior, CBF if content.calibration else str(posterior.prior), run)
-            # That the yardsticks pool unlike studies is said beside them: it casts no doubt on the main analysis.
+            comparison = _compare_with_references(
+                model, posterior, CBF if content.calibration else str(posterior.prior), run
+            )
+            # That the reference priors pool unlike studies is said beside them: it casts no doubt on the main analysis.
             pooled = model.assumption_warnings(Fixed(1)).warnings
             warnings += [text for text in comparison.own_warnings if not text.endswith(pooled)]
         except (InputError, SamplingError) as error:

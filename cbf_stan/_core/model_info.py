@@ -1,4 +1,4 @@
-"""A model in words and settings."""
+"""What a result keeps of its model: its description and settings, and how it weights the historical studies."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ NOT_RANDOMIZED = (
 )
 
 RowCount = tuple[str, str, int, str]
-"""A study, a step, the rows that the step kept, and a remark."""
+"""One step in preparing the data: the study, the step, the rows that it kept, and a remark."""
 
 
 @dataclass(frozen=True)
@@ -113,21 +113,28 @@ class ModelInfo:
     """What a result keeps of its model. It holds no patient rows."""
 
     title: str
+    """The model in one line, which heads a printout."""
     settings: dict[str, Any]
+    """The model's arguments, with the name of its public class under "model"."""
     hashes: dict[str, str]
+    """The SHA-256 of each set of values that the model read."""
     description: list[dict[str, str]]
-    """Both studies side by side."""
+    """The rows of a table of the studies, each with its "variable", "current" and "historical" text."""
     effect: str
     """The quantity of interest, unless the user names another."""
     threshold: float | None
-    """Its value under no effect, if it has one."""
+    """The value of `effect` that means no effect, if it has one."""
     ratios: dict[str, str] = field(default_factory=dict)
     """For each coefficient whose exponential has a name, that name."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     planned: bool = False
+    """Whether the current study is only planned, so that it has no real outcomes."""
     effect_is_clear: bool = True
-    """If not, `effect` only leads the tables: a conclusion needs the user to name one."""
+    """Whether `effect` is plainly the one of interest.
+
+    If not, it only leads the tables, and a conclusion needs the user to name one.
+    """
     effect_caveat: str = ""
     """A warning for a threshold that is given for `effect` without naming it."""
     arms: str = ""
@@ -135,27 +142,27 @@ class ModelInfo:
     no_effect: dict[str, float] = field(default_factory=dict)
     """For each contrast between the arms, its value under no effect."""
     why_no_contrasts: str = ""
-    """Empty for a kind of model that has none."""
+    """The reason that there are no contrasts. It is empty for a kind of model that never has any."""
     recoded: bool = False
     """Whether the control arm is coded as anything but 0 or the baseline."""
     conflict: str = ""
-    """A sentence, if the studies conflict."""
+    """A sentence that says that the studies conflict, or nothing if they do not."""
     unit: str = "patients"
     """What is counted as borrowed."""
     events_per_patient: float | None = None
-    """In the history that is borrowed, where a time to an event is the outcome."""
+    """The events per patient in the history that is borrowed, where a time to an event is the outcome."""
     studies: tuple[str, ...] = ()
     """The historical studies' labels, in the user's order, where there are several."""
     study_sizes: tuple[float, ...] = ()
     """The patients that δ = 1 borrows from each of `studies`; empty if not known."""
     study_events: tuple[float, ...] = ()
-    """Among those patients, where each study has its own δ and a time to an event is the outcome."""
+    """The events among `study_sizes`, where each study has its own δ and a time to an event is the outcome."""
     each: bool = False
     """Whether a Beta prior gives each of `studies` its own δ, named as by `delta_names`."""
     heterogeneity: str = ""
     """A warning for the priors that pool the studies, if they disagree beyond chance."""
     rows_kept: tuple[RowCount, ...] = ()
-    """Empty unless a file was joined or rows were chosen."""
+    """The rows left after each step. It is empty unless a file was joined or rows were chosen."""
     uncontrolled: bool = False
     """Whether the current study lacks a control arm, so that its patients are compared with the history's."""
     horizon: float | None = None
@@ -180,4 +187,5 @@ class ModelInfo:
 
     @property
     def all_notes(self) -> tuple[str, ...]:
+        """Return the notes, followed by the sentence on the arms if there is one."""
         return (*self.notes, *filter(None, [self.arms]))

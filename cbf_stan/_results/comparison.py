@@ -1,4 +1,4 @@
-"""The result of `compare`."""
+"""The record of what `compare` found: one model's posteriors under several priors, and their printed account."""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -17,7 +17,7 @@ from .text import Block, TextTable, chance, decimals, number
 
 
 def _sd_error(posterior: PosteriorRecord, name: str) -> float:
-    """The relative Monte Carlo error of a posterior SD."""
+    """Return the relative Monte Carlo error of a quantity's posterior SD."""
     draws = posterior.draws_of(name)
     if name in posterior.exact or np.ptp(draws) == 0:
         return 0.0
@@ -25,37 +25,43 @@ def _sd_error(posterior: PosteriorRecord, name: str) -> float:
     return float(squares.std() / np.sqrt(ess_mean(squares)) / squares.mean() / 2)
 
 
-def _weight(value: float, before: float) -> str:
+def _weight_text(value: float, before: float) -> str:
+    """Return a mixture's weight as text. It is shown as 0 or 1 only if the prior weight, `before`, was 0 or 1."""
     return chance(value, 2) if 0 < before < 1 else number(value, 2)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ComparisonRecord(ResultRecord):
-    """See `Comparison`."""
+    """One model's posteriors, by the labels of their priors. Users see it as a `Comparison`."""
 
     posteriors: dict[str, PosteriorRecord]
 
     @property
     def baseline(self) -> PosteriorRecord:
-        return [each for each in self.posteriors.values() if each.prior == UNIFORM][-1]
+        """Return the posterior under the uniform prior, against which the SDs are compared."""
+        return [posterior for posterior in self.posteriors.values() if posterior.prior == UNIFORM][-1]
 
     @property
     def table(self) -> pd.DataFrame:
-        baseline, rows = self.baseline, []
+        """Return a row for each prior and quantity, with the change in its SD from the baseline's, in per cent."""
+        baseline = self.baseline
+        rows = []
         for label, posterior in self.posteriors.items():
             for name, row in posterior.rows.items():
                 # The baseline has no τ, and with a δ for each study it has no common one.
-                usual = baseline.rows[name]["sd"] if name in baseline.rows else np.nan
-                ratio = row["sd"] / usual if 0 < usual < np.inf else np.nan
+                baseline_sd = baseline.rows[name]["sd"] if name in baseline.rows else np.nan
+                ratio = row["sd"] / baseline_sd if 0 < baseline_sd < np.inf else np.nan
                 error = 0.0
                 if posterior.prior != UNIFORM and name in baseline.rows:
                     error = float(np.hypot(_sd_error(posterior, name), _sd_error(baseline, name)))
                 change = {"sd_change": 100 * (ratio - 1), "sd_change_se": 100 * ratio * error}
                 rows.append({"prior": label, "parameter": name, **row, **change})
-        table, last = pd.DataFrame(rows), ["median", "low", "high"]
+        table = pd.DataFrame(rows)
+        last = ["median", "low", "high"]
         return table[[*table.columns.drop(last), *last]]
 
     def effect_table(self, effect: str, table: pd.DataFrame) -> TextTable:
+        """Return the printed table of one effect under each prior, from `self.table`, which is passed in."""
         chosen = table[table.parameter == effect]
         places = decimals(np.fmin(chosen.sd.max(), (chosen.high - chosen.low).max()))
         rows = [
@@ -75,6 +81,7 @@ class ComparisonRecord(ResultRecord):
         return TextTable((effect, "Median", "95% interval", "Mean", "SD", change), rows)
 
     def priors_table(self) -> TextTable:
+        """Return the printed table of how much each prior borrows."""
         rows = []
         for label, posterior in self.posteriors.items():
             events = posterior.events_borrowed
@@ -84,7 +91,7 @@ class ComparisonRecord(ResultRecord):
                     label,
                     str(posterior.prior),
                     number(posterior.mean_delta, 2),
-                    " to ".join(_weight(each, weights[0]) for each in weights[:2]) if weights else "-",
+                    " to ".join(_weight_text(weight, weights[0]) for weight in weights[:2]) if weights else "-",
                     "-" if borrowed is None else number(borrowed, 0),
                     *(["-" if events is None else number(events, 0)] if self.info.counts_events else []),
                 )
@@ -93,11 +100,12 @@ class ComparisonRecord(ResultRecord):
         return TextTable(("", "Prior", "Mean delta", "Informative weight", *counts), rows, labels=2)
 
     def definitions(self) -> str:
-        with_delta_first = sorted(self.posteriors.values(), key=lambda each: not each.delta_rows)
+        """Return the sentences that define the columns of `priors_table`."""
+        with_delta_first = sorted(self.posteriors.values(), key=lambda posterior: not posterior.delta_rows)
         definitions = {
-            each.patients_borrowed.definition: bool(each.delta_rows)
-            for each in with_delta_first
-            if each.patients_borrowed is not None
+            posterior.patients_borrowed.definition: bool(posterior.delta_rows)
+            for posterior in with_delta_first
+            if posterior.patients_borrowed is not None
         }
         borrowed = ""
         for place, (definition, has_delta) in enumerate(definitions.items()):
@@ -116,8 +124,10 @@ class ComparisonRecord(ResultRecord):
         table = self.table
         names = dict.fromkeys([self.info.effect, *self.baseline.effects])
         effects = [self.effect_table(name, table) for name in names]
-        taken = [(label, map_sentence(each.diagnostics)) for label, each in self.posteriors.items()]
-        settings = [f"{label}: " * (label != "MAP") + sentence for label, sentence in taken if sentence]
+        map_sentences = [(label, map_sentence(posterior.diagnostics)) for label, posterior in self.posteriors.items()]
+        settings = [
+            sentence if label == "MAP" else f"{label}: {sentence}" for label, sentence in map_sentences if sentence
+        ]
         return [
             self.priors_table(),
             self.definitions(),

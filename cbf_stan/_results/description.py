@@ -1,4 +1,4 @@
-"""The result of `describe_prior`."""
+"""The record of what `describe_prior` found: what a prior says before the trial, and its printed account."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -20,44 +20,59 @@ _COLUMNS = ["mean", "sd", *_QUANTILES, "hpdi_low", "hpdi_high"]
 
 
 def _cells(row: dict[str, float]) -> dict[str, str]:
+    """Return a summary's values as text, with decimals that suit its spread, and "-" for any that is not finite."""
     places = decimals(np.fmin(row["sd"], (row["high"] - row["low"]) / 3))
     return {name: number(value if np.isfinite(value) else np.nan, places) for name, value in row.items()}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PriorDescriptionRecord(ResultRecord):
-    """See `PriorDescription`, and `PriorSummary` for the fields."""
+    """What a prior says of the control arm before the trial. Users see it as a `PriorDescription`."""
 
     prior: Prior
     words: str
+    """The quantity that the prior is about, such as "the control rate"."""
     distributions: dict[str, Tabulated]
+    """The distribution of that quantity, then of any τ, by name. It is empty for an improper prior."""
     effective_sample_size: Estimate | None
+    """The expected local information ratio (ELIR). Where it is None, a note says why."""
     errors: dict[str, float]
+    """The Monte Carlo error of each mean that comes from draws."""
     notes: tuple[str, ...]
     estimates: tuple[StudyEstimate, ...]
+    """Each study's own estimate of the quantity, for the forest plot."""
 
     @property
     def rows(self) -> dict[str, dict[str, float]]:
+        """Return each distribution's mean, SD, median, central 95% interval and 95% HPDI, and any error of its mean."""
         rows = {}
-        for name, known in self.distributions.items():
-            values = (known.mean, known.sd, *known.quantile(np.array([*_QUANTILES.values()])), *known.hpdi(0.95))
+        for name, distribution in self.distributions.items():
+            values = (
+                distribution.mean,
+                distribution.sd,
+                *distribution.quantile(np.array([*_QUANTILES.values()])),
+                *distribution.hpdi(0.95),
+            )
             rows[name] = dict(zip(_COLUMNS, map(float, values), strict=True))
             if name in self.errors:
                 rows[name]["mcse_mean"] = self.errors[name]
         return rows
 
     def summary(self) -> pd.DataFrame:
+        """Return `rows` as a DataFrame, which keeps its columns even if the prior is improper."""
         return frame(self.rows) if self.distributions else pd.DataFrame(columns=_COLUMNS, dtype=float)
 
     @property
     def table(self) -> pd.DataFrame:
+        """Return the summary with the quantities' names in the column `parameter`."""
         return self.summary().rename_axis("parameter").reset_index()
 
     def heading(self) -> list[Block]:
-        """Whether the current data conflict is no part of a prior."""
+        """Return the heading without any conflict with the current data, which is no part of a prior."""
         return [block for block in super().heading() if block != self.info.conflict]
 
     def prior_sentence(self) -> str:
+        """Return the sentences on the prior's mean, SD, median and interval, or that it is improper."""
         if not self.distributions:
             return f"Under {self.prior}, the prior on {self.words} is improper, so it has no mean or interval."
         cells = _cells(row := next(iter(self.rows.values())))
@@ -73,31 +88,34 @@ class PriorDescriptionRecord(ResultRecord):
         )
 
     def size_sentence(self) -> str:
+        """Return the sentence on the effective sample size, or nothing if that is not known."""
         if (size := self.effective_sample_size) is None:
             return ""
         defined = size.definition or "the expected local information ratio (ELIR)"
         return f"Its effective sample size is {with_error(size, 1)}, defined as {defined}."
 
     def lead(self) -> str:
+        """Return the paragraph that opens the account."""
         return f"{self.prior_sentence()} {self.size_sentence()}".strip()
 
     def summary_table(self) -> TextTable:
+        """Return the printed table of `rows`."""
         rows = []
         for name, row in self.rows.items():
             cells = _cells(row)
-            intervals = (f"{cells[f'{kind}low']} to {cells[f'{kind}high']}" for kind in ("", "hpdi_"))
-            error = [f"{row['mcse_mean']:.2g}" if np.isfinite(self.errors.get(name, np.nan)) else "-"] * bool(
-                self.errors
-            )
-            rows.append((name, cells["mean"], cells["sd"], cells["median"], *intervals, *error))
-        return TextTable(
-            ("", "Mean", "SD", "Median", "Central 95%", "95% HPDI", *["SE of mean"] * bool(self.errors)), rows
-        )
+            intervals = (f"{cells[f'{prefix}low']} to {cells[f'{prefix}high']}" for prefix in ("", "hpdi_"))
+            line = [name, cells["mean"], cells["sd"], cells["median"], *intervals]
+            if self.errors:
+                line.append(f"{row['mcse_mean']:.2g}" if np.isfinite(self.errors.get(name, np.nan)) else "-")
+            rows.append(tuple(line))
+        header = ("", "Mean", "SD", "Median", "Central 95%", "95% HPDI")
+        return TextTable((*header, "SE of mean") if self.errors else header, rows)
 
     def blocks(self) -> list[Block]:
         seed = f"Seed {self.provenance['seed']}." if self.errors else ""
         further = " ".join(filter(None, [map_sentence(self.diagnostics), *self.notes, seed]))
-        return [self.lead(), *[self.summary_table()] * bool(self.distributions), *filter(None, [further])]
+        tables = [self.summary_table()] if self.distributions else []
+        return [self.lead(), *tables, *filter(None, [further])]
 
     def json_record(self) -> dict[str, Any]:
         size = self.effective_sample_size
@@ -107,5 +125,5 @@ class PriorDescriptionRecord(ResultRecord):
             "effective_sample_size": size,
             "effective_sample_size_se": None if size is None else size.se,
             "prior_notes": self.notes,
-            "study_estimates": [asdict(each) for each in self.estimates],
+            "study_estimates": [asdict(study) for study in self.estimates],
         }

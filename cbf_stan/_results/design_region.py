@@ -1,4 +1,4 @@
-"""A design's region of success, as tables."""
+"""Write a design's region of success, which is the trial results that meet its rule, as tables."""
 
 import numpy as np
 
@@ -9,17 +9,22 @@ from .text import Block, TextTable
 _PRINTED_ROWS = 24
 
 
-def _write(value: float, digits: int) -> str:
+def _result_text(value: float, digits: int) -> str:
+    """Return an estimate with these significant digits, or a count if `digits` is 0."""
     return f"{value:.{digits}g}" if digits else f"{value:.0f}"
 
 
-def _run(first: float, last: float, digits: int) -> str:
-    """Write a run of results. With no `digits` they are counts."""
+def _run_text(first: float, last: float, digits: int) -> str:
+    """Return a run of results as text, such as "3 to 7" or "above 1.2". If `digits` is 0 they are counts."""
     if np.isinf(first):
-        return "all" if np.isinf(last) else f"below {_write(last, digits)}"
+        return "all" if np.isinf(last) else f"below {_result_text(last, digits)}"
     if np.isinf(last):
-        return f"above {_write(first, digits)}"
-    return f"{_write(first, digits)} to {_write(last, digits)}" if last > first else _write(first, digits)
+        return f"above {_result_text(first, digits)}"
+    return (
+        f"{_result_text(first, digits)} to {_result_text(last, digits)}"
+        if last > first
+        else _result_text(first, digits)
+    )
 
 
 def _digits(values: Array) -> int:
@@ -31,11 +36,12 @@ def _digits(values: Array) -> int:
 
 
 def _one_arm(design: DesignTables) -> list[Block]:
+    """Return a table with a row for each prior, and the results that succeed under it."""
     rows = []
     for label, assessment in design.reached.items():
         runs = assessment.successes[:, 1:]
         digits = _digits(runs) if design.has_estimates else 0
-        rows.append((label, ", ".join(_run(first, last, digits) for first, last in runs) or "none"))
+        rows.append((label, ", ".join(_run_text(first, last, digits) for first, last in runs) or "none"))
     return [TextTable(("Prior", f"{'Estimates' if design.has_estimates else 'Events'} that succeed"), rows, labels=2)]
 
 
@@ -46,9 +52,10 @@ def _two_arms(design: DesignTables, labels: list[str], controls: Array) -> list[
     for control in controls:
         runs = (design.reached[label].successes for label in labels)
         cells = (
-            ", ".join(_run(low, high, digits) for _, low, high in own[own[:, 0] == control]) or "-" for own in runs
+            ", ".join(_run_text(low, high, digits) for _, low, high in prior_runs[prior_runs[:, 0] == control]) or "-"
+            for prior_runs in runs
         )
-        rows.append((_write(control, digits), *cells))
+        rows.append((_result_text(control, digits), *cells))
     if design.has_estimates:
         opening = "At each of these control estimates, the treated estimates with which the trial succeeds."
         return [opening, TextTable(("Control estimate", *labels), rows, labels=0)]
@@ -66,8 +73,12 @@ def whole(design: DesignTables) -> list[Block]:
     if design.one_arm:
         return _one_arm(design)
     if design.has_estimates and design.searches:  # each prior has its own size, and so its own control estimates
-        own = design.reached.items()
-        return [block for label, each in own for block in _two_arms(design, [label], each.successes[:, 0])]
+        assessments = design.reached.items()
+        return [
+            block
+            for label, assessment in assessments
+            for block in _two_arms(design, [label], assessment.successes[:, 0])
+        ]
     return _two_arms(design, list(design.reached), np.unique(design.successes.iloc[:, 1]))
 
 
@@ -87,8 +98,8 @@ def printed(design: DesignTables) -> list[Block]:
     for label, assessment in design.reached.items():
         if assessment.reversal and assessment.reversal.matters:
             controls = np.unique(assessment.successes[:, 0])
-            odd = np.isin(controls, _out_of_order(assessment.successes, design.rule.side == "above"))
-            shown = controls[np.convolve(odd, np.ones(3))[1:-1] > 0] if odd.any() else controls
+            out_of_order = np.isin(controls, _out_of_order(assessment.successes, design.rule.side == "above"))
+            shown = controls[np.convolve(out_of_order, np.ones(3))[1:-1] > 0] if out_of_order.any() else controls
             opening = f"Where a better result can fail under {label}, the trial succeeds as follows."
             blocks += [f"{opening} `successes` has every row.", _two_arms(design, [label], shown[:_PRINTED_ROWS])[1]]
     return blocks

@@ -1,4 +1,4 @@
-"""A design in plain words."""
+"""Write the paragraphs and tables that give a design in plain words."""
 
 from typing import Any
 
@@ -9,15 +9,18 @@ from .design_tables import DesignTables
 from .text import Block, TextTable, number
 
 Row = dict[str, Any]
+"""One prior's row of the design's table."""
 _ALIKE = 0.01
 """Exact powers nearer than this differ by no more than a count's own steps do."""
 
 
 def level(value: float) -> str:
+    """Return a level with every digit that it needs, and at least four decimals, or "-" for NaN."""
     return "-" if np.isnan(value) else np.format_float_positional(round(value, 15), min_digits=4)
 
 
 def _with_se(row: Row, name: str, places: int = 3) -> str:
+    """Return the named measure of a row, with its standard error in brackets if it has one."""
     se = row[f"{name}_se"]
     return number(row[name], places) + (f" ({number(se, places)})" if se > 0 else "")
 
@@ -27,6 +30,7 @@ def _drift(value: float) -> str:
 
 
 def span(design: DesignTables) -> str:
+    """Return the phrase that says over which drifts the type I error is taken, such as "with no drift"."""
     name, low, high = design.drift_range
     if name == design.rule.effect:
         return "at the threshold"
@@ -36,10 +40,15 @@ def span(design: DesignTables) -> str:
 
 
 def question(design: DesignTables) -> str:
+    """Return the paragraph that states the rule of success, how its level is set, and the truth for power."""
     rule, settings = design.rule, design.settings
-    how = f"Each prior's level is the lowest that holds the type I error at {settings['alpha']:g} {span(design)}."
+    level_sentence = (
+        f"Each prior's level is the lowest that holds the type I error at {settings['alpha']:g} {span(design)}."
+    )
     if settings["level"] is not None:
-        how = f"The level is {settings['level']:g} as given, and the type I error is the highest {span(design)}."
+        level_sentence = (
+            f"The level is {settings['level']:g} as given, and the type I error is the highest {span(design)}."
+        )
     power = f"Power is for a true {rule.effect} of {design.truth[rule.effect]:.4g}, with no drift."
     if design.draws:
         power = (
@@ -48,11 +57,20 @@ def question(design: DesignTables) -> str:
             f"effect on that threshold. Drift is from the draws' mean, where {rule.effect} is "
             f"{design.truth[rule.effect]:.4g}."
         )
-    sentences = [f"A trial succeeds if {rule.event} exceeds the level.", qualifiers(design.info, rule), how, power]
+    sentences = [
+        f"A trial succeeds if {rule.event} exceeds the level.",
+        qualifiers(design.info, rule),
+        level_sentence,
+        power,
+    ]
     return " ".join(filter(None, [*sentences, *design.notes]))
 
 
 def _alike(best: Row, rows: list[Row], name: str, least: float) -> str:
+    """Return a sentence, after a space, that names the priors which do about as well as the `best`, if any do.
+
+    They are those whose measure `name` is within `least` of the best's, or within two standard errors.
+    """
     near = [
         row["prior"]
         for row in rows
@@ -63,47 +81,54 @@ def _alike(best: Row, rows: list[Row], name: str, least: float) -> str:
 
 
 def _on_power(design: DesignTables, rows: list[Row]) -> str:
+    """Return the sentences on which of these rows has the most power, and what borrowing gains."""
     best = max(rows, key=lambda row: row["power"])
     if len(rows) == 1:
         return f"{best['prior']} has a power of {_with_se(best, 'power')}."
-    none = [row for row in rows if design.settings["priors"][row["prior"]] == "Fixed(0)"]
+    no_borrowing = [row for row in rows if design.settings["priors"][row["prior"]] == "Fixed(0)"]
     sentence = f"{best['prior']} has the most power, {_with_se(best, 'power')}"
-    if none and none[0] is not best:
-        sentence += f", against {_with_se(none[0], 'power')} with no borrowing"
-    gain = " Borrowing gains nothing here." if none and best["power"] - none[0]["power"] < 0.002 else ""
+    if no_borrowing and no_borrowing[0] is not best:
+        sentence += f", against {_with_se(no_borrowing[0], 'power')} with no borrowing"
+    gain = " Borrowing gains nothing here." if no_borrowing and best["power"] - no_borrowing[0]["power"] < 0.002 else ""
     return f"{sentence}.{_alike(best, rows, 'power', _ALIKE)}{gain}"
 
 
 def _on_size(design: DesignTables, rows: list[Row]) -> str:
-    target, sentences = design.settings["power"], []
+    """Return the sentences on which of these rows needs the fewest patients, and on any prior that no size suits."""
+    target = design.settings["power"]
+    sentences = []
     if rows:
         best = min(rows, key=lambda row: row["size"])
-        saved, fewest = best["patients_saved"], " the fewest," * (len(rows) > 1)
-        against = f", {abs(saved):,.0f} {'fewer' if saved > 0 else 'more'} than with no borrowing" * bool(
-            abs(saved) > 0
-        )
-        against += f" (SE {best['patients_saved_se']:.0f})" * bool(against and best["patients_saved_se"])
-        error = f" (SE {best['size_se']:.0f})" * bool(best["size_se"])
+        saved = best["patients_saved"]
+        fewest = " the fewest," if len(rows) > 1 else ""
+        against = ""
+        if abs(saved) > 0:
+            against = f", {abs(saved):,.0f} {'fewer' if saved > 0 else 'more'} than with no borrowing"
+            if best["patients_saved_se"]:
+                against += f" (SE {best['patients_saved_se']:.0f})"
+        error = f" (SE {best['size_se']:.0f})" if best["size_se"] else ""
         sentences.append(
             f"For a power of {target:g}, {best['prior']} needs{fewest} {best['size']:,.0f} patients{error}{against}."
             + _alike(best, rows, "size", 0.02 * best["size"])
         )
         if best["stays_from"] > best["size"]:
             sentences.append(f"Some larger sizes fall short: the power stays reached from {best['stays_from']:,.0f}.")
-    missed = [(f"Under {label}", each) for label, each in zip(design.labels, design.searches, strict=True)]
+    missed = [(f"Under {label}", search) for label, search in zip(design.labels, design.searches, strict=True)]
     if design.baseline and "Fixed(0)" not in design.settings["priors"].values():
         missed.append(("With no borrowing", design.baseline))
-    for words, search in missed:
+    for opening, search in missed:
         if np.isnan(search.size):
             size, power, _ = search.tried[:, -1]
             sentences.append(
-                f"{words}, no size tried reaches a power of {target:g}; {size:,.0f} patients give {power:.3f}."
+                f"{opening}, no size tried reaches a power of {target:g}; {size:,.0f} patients give {power:.3f}."
             )
     return " ".join(sentences)
 
 
 def verdict(design: DesignTables) -> list[str]:
-    rows, alpha = [row for row in design.rows if row["prior"] in design.reached], design.settings["alpha"]
+    """Return a paragraph on the prior that does best, and another of cautions if there are any."""
+    rows = [row for row in design.rows if row["prior"] in design.reached]
+    alpha = design.settings["alpha"]
     cautions = [
         f"Under {row['prior']}, no level below 1 holds the type I error, so no trial succeeds."
         for row in rows
@@ -117,7 +142,8 @@ def verdict(design: DesignTables) -> list[str]:
     if design.settings["level"] is not None:
         if over := [row["prior"] for row in rows if row["type_i_error"] > alpha * 1.001 + 2 * row["type_i_error_se"]]:
             cautions.append(f"At this level the type I error is above {alpha:g} under {', '.join(over)}.")
-        cautions += ["The priors are not compared at equal type I error."] * (len(rows) > 1)
+        if len(rows) > 1:
+            cautions.append("The priors are not compared at equal type I error.")
     _, low, high = design.drift_range
     if rows and not low <= 0 <= high:
         cautions.append("Power is with no drift, which is outside the range that sets the type I error.")
@@ -131,7 +157,9 @@ def verdict(design: DesignTables) -> list[str]:
 
 
 def tables(design: DesignTables) -> list[Block]:
-    rows, (_, low, high) = design.rows, design.drift_range
+    """Return the printed tables: of any sizes, of the level and power, of other drifts, and of any assurance."""
+    rows = design.rows
+    _, low, high = design.drift_range
     first = {
         "Level": lambda row: level(row["level"]),
         "Type I error": lambda row: _with_se(row, "type_i_error", 4),
@@ -167,6 +195,7 @@ def tables(design: DesignTables) -> list[Block]:
 
 
 def computation(design: DesignTables) -> str:
+    """Return the paragraph that says how the design was computed, and which drifts were examined."""
     sentences = ["Computed over every outcome, with no simulation."]
     if not design.exact:
         sentences = [
@@ -175,9 +204,11 @@ def computation(design: DesignTables) -> str:
         ]
     if design.draws or not design.exact:
         sentences.append("Monte Carlo standard errors are in brackets.")
-    looked = np.concatenate([each.drifts[~np.isnan(each.curves[0, 0])] for each in design.assessments])
-    if not all(np.isnan(each.row["outside_error"]) for each in design.assessments):
-        sentences.append(f"Drifts from {_drift(looked.min())} to {_drift(looked.max())} were examined.")
+    drifts = np.concatenate(
+        [assessment.drifts[~np.isnan(assessment.curves[0, 0])] for assessment in design.assessments]
+    )
+    if not all(np.isnan(assessment.row["outside_error"]) for assessment in design.assessments):
+        sentences.append(f"Drifts from {_drift(drifts.min())} to {_drift(drifts.max())} were examined.")
     if design.searches:
         sentences.append("Each prior's figures are at its own size.")
     if "CBF" in design.settings["priors"].values():

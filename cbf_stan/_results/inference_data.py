@@ -8,12 +8,18 @@ _DIMENSIONS = ("chain", "draw", "row")
 
 
 def _name(name: str) -> str:
-    """A variable cannot share a dimension's name, and a DataTree reads a slash as a path."""
+    """Return a name that ArviZ can give a variable.
+
+    A variable cannot share a dimension's name, and a DataTree reads a slash as a path.
+    """
     return f"{name} (variable)" if name in _DIMENSIONS else name.replace("/", "∕")
 
 
 def inference_data(groups: dict[str, dict[str, Array]]) -> Any:
-    """From arrays (chains, draws) or (chains, draws, rows); those of "observed_data" are (rows,)."""
+    """Return ArviZ's container for these groups of named arrays, leaving out any empty group.
+
+    The arrays are (chains, draws) or (chains, draws, rows), but those of "observed_data" are (rows,).
+    """
     import arviz
     import xarray
 

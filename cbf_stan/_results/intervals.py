@@ -10,6 +10,7 @@ Row = Mapping[str, float]
 """One quantity's summary, with at least `sd`, `median`, `low` and `high`."""
 
 MASS = 0.95
+"""The probability inside an interval, unless a rule's level sets another."""
 
 
 def places_for(row: Row) -> int:

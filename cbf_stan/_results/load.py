@@ -1,4 +1,4 @@
-"""Opening a stored result."""
+"""Open a stored result as its public class."""
 
 import os
 from typing import Any
@@ -28,10 +28,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     """
     file = as_path(path, "The file to load")
     if file.is_dir():
-        found = [each for kind in FRONTS if (each := file / store.file_name(kind)).is_file()]
-        if not found:
+        stored_files = [
+            candidate for record_type in FRONTS if (candidate := file / store.file_name(record_type)).is_file()
+        ]
+        if not stored_files:
             raise InputError(f"The folder {file} holds no stored result. Give the path of the file itself.")
-        file = found[0]
+        file = stored_files[0]
     result = store.read(file)
     if not isinstance(result, ResultRecord):
         raise InputError(f"{file} is damaged: it holds no result. Restore it, or run the analysis again.")

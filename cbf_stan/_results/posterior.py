@@ -1,4 +1,4 @@
-"""The result of `fit`."""
+"""The record of what `fit` found: the posterior's summaries, its probabilities and its printed account."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
@@ -31,28 +31,39 @@ from .text import Block, TextTable, chance, number, with_error
 
 
 def frame(rows: dict[str, dict[str, float]]) -> pd.DataFrame:
+    """Return a DataFrame with a row for each named summary."""
     return pd.DataFrame(list(rows.values()), index=list(rows))
 
 
 def summarize(quantities: dict[str, Array], exact: dict[str, Tabulated]) -> dict[str, dict[str, float]]:
+    """Return each quantity's mean, SD and 95% HPDI.
+
+    They come from its distribution in `exact` if it has one. Otherwise they come from its draws (chains, draws), with
+    the MCMC diagnostics unless the draws are all equal.
+    """
     rows = {}
     for name, draws in quantities.items():
-        extra: dict[str, float] = {}
+        mcmc_diagnostics: dict[str, float] = {}
         if name in exact:
-            known = exact[name]
-            values = (known.mean, known.sd, *known.hpdi(MASS))
+            distribution = exact[name]
+            values = (distribution.mean, distribution.sd, *distribution.hpdi(MASS))
         elif np.ptp(draws) == 0:
             values = (draws[0, 0], 0.0, draws[0, 0], draws[0, 0])
         else:
-            values, extra = (draws.mean(), draws.std(ddof=1), *hpdi(draws.ravel(), MASS)), diagnose(draws)
-        rows[name] = dict(zip(("mean", "sd", "hpdi_low", "hpdi_high"), map(float, values), strict=True)) | extra
+            values, mcmc_diagnostics = (draws.mean(), draws.std(ddof=1), *hpdi(draws.ravel(), MASS)), diagnose(draws)
+        rows[name] = (
+            dict(zip(("mean", "sd", "hpdi_low", "hpdi_high"), map(float, values), strict=True)) | mcmc_diagnostics
+        )
     return rows
 
 
 def summarize_contrasts(
     contrasts: dict[str, Array], exact: dict[str, Tabulated], info: ModelInfo
 ) -> dict[str, dict[str, float]]:
-    """With few events a ratio's tail is so long that a handful of draws make its mean and SD. Those are withheld."""
+    """Return each contrast's summary, as `summarize` does, with NaN for a ratio's mean or SD that cannot be trusted.
+
+    With few events a ratio's tail is so long that a handful of draws make its mean and SD.
+    """
     rows = summarize(contrasts, exact)
     for name, draws in contrasts.items():
         if name not in exact and info.no_effect[name] == 1:
@@ -65,29 +76,37 @@ def summarize_contrasts(
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PosteriorRecord(ResultRecord):
-    """See `Posterior`."""
+    """A model's posterior under one prior. Users see it as a `Posterior`."""
 
     prior: Prior
     log_marginal_likelihood: Estimate | None
     patients_borrowed: Estimate | None
     summary: dict[str, dict[str, float]]
+    """Each parameter's row from `summarize`."""
     draws: dict[str, Array]
+    """Each parameter's draws (chains, draws)."""
     stats: dict[str, Array]
+    """The sampler's statistics (chains, draws). It is empty where there was no MCMC."""
     exact: dict[str, Tabulated]
+    """The distributions of the quantities that are known without draws."""
     curve: Curve | None
+    """The log evidence against δ, if the fit computed it."""
     mixture: dict[str, tuple[float, float, float]]
+    """For each part of a mixture prior: its prior weight, its posterior weight, and that weight's error."""
     contrasts: dict[str, dict[str, float]] = field(default_factory=dict)
     contrast_draws: dict[str, Array] = field(default_factory=dict)
     cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
+    """Estimated distribution functions, which replace a quantity's draws where their error is smaller."""
     survival: SurvivalCurves | None = None
 
     def mixture_frame(self) -> pd.DataFrame:
+        """Return the prior and posterior weight of each part of a mixture prior."""
         columns = ["prior_weight", "posterior_weight", "posterior_weight_se"]
         return pd.DataFrame(list(self.mixture.values()), index=list(self.mixture), columns=columns)
 
     @cached_property
     def rows(self) -> dict[str, dict[str, float]]:
-        """The summary of every quantity and contrast, with its median and equal-tailed 95% interval."""
+        """Return the summary of every quantity and contrast, with its median and equal-tailed 95% interval."""
         return {name: row | self.central(name) for name, row in (self.summary | self.contrasts).items()}
 
     def rows_of(self, names: Iterable[str]) -> dict[str, dict[str, float]]:
@@ -114,26 +133,28 @@ class PosteriorRecord(ResultRecord):
 
     @property
     def delta_rows(self) -> list[str]:
+        """Return the names of the δ in the summary: one for each study, one for all, or none."""
         return delta_rows(self.info, self.summary)
 
     @property
     def separate(self) -> bool:
-        """Whether each study has its own δ."""
+        """Return whether each study has its own δ in this fit."""
         return len(self.delta_rows) > 1
 
     @property
     def mean_delta(self) -> float:
-        """Separate ones are averaged over the studies. NaN under a prior that has none."""
+        """Return the posterior mean of δ, averaged over the studies if each has its own, or NaN if there is no δ."""
         return float(np.mean([self.summary[name]["mean"] for name in self.delta_rows] or np.nan))
 
     @property
     def effects(self) -> list[str]:
-        """The rows that describe the trial, and not the borrowing."""
+        """Return the names of the rows that describe the trial, which are all but δ and a MAP prior's τ."""
         varying = isinstance(self.prior, Robust) and isinstance(informative_part(self.prior), MAP)
         taus = ([name for name in self.summary if name.startswith("tau[")] or ["tau"]) if varying else []
         return [name for name in self.rows if name not in (*self.delta_rows, *taus)]
 
     def draws_of(self, name: str) -> Array:
+        """Return the draws (chains, draws) of a parameter or a contrast."""
         return self.draws[name] if name in self.draws else self.contrast_draws[name]
 
     def probability(self, rule: Rule) -> Estimate:
@@ -149,6 +170,7 @@ class PosteriorRecord(ResultRecord):
         return Estimate(hits.mean(), se, rule.event)
 
     def to_arviz(self) -> Any:
+        """Return the draws for ArviZ. With a model, the predictive draws, log likelihood and outcomes are added."""
         groups = {"posterior": self.draws, "sample_stats": self.stats}
         if self.model is not None:
             shape = next(iter(self.draws.values())).shape
@@ -164,7 +186,8 @@ class PosteriorRecord(ResultRecord):
 
     def summary_table(self, contrasts: bool = False) -> TextTable:
         """Return the printed table of the parameters, or of the contrasts that are not among them."""
-        ratios, sampled = {} if contrasts else self.info.ratios, bool(self.stats)
+        ratios = {} if contrasts else self.info.ratios
+        sampled = bool(self.stats)
         rows = []
         for name, row in self.rows_of(self.further_contrasts if contrasts else self.summary).items():
             places = places_for(row)
@@ -175,8 +198,9 @@ class PosteriorRecord(ResultRecord):
             if sampled:
                 cells += [number(row.get("r_hat", np.nan)), number(row.get("ess_bulk", np.nan), 0)]
             rows.append(cells)
-        ratio = [("conditional " * (len(ratios) > 1) + name).capitalize() for name in dict.fromkeys(ratios.values())]
-        header = ["Contrast" * contrasts, "Median", "95% interval", "Mean", "SD", *ratio]
+        prefix = "conditional " if len(ratios) > 1 else ""
+        ratio = [(prefix + name).capitalize() for name in dict.fromkeys(ratios.values())]
+        header = ["Contrast" if contrasts else "", "Median", "95% interval", "Mean", "SD", *ratio]
         return TextTable([*header, *(["R-hat", "ESS"] if sampled else [])], rows)
 
     def contrasts_caption(self) -> str:
@@ -191,6 +215,7 @@ class PosteriorRecord(ResultRecord):
 
     @property
     def further_contrasts(self) -> dict[str, dict[str, float]]:
+        """Return the summaries of the contrasts that are not among the parameters."""
         return {name: row for name, row in self.contrasts.items() if name not in self.summary}
 
     def estimate_sentence(self, effect: str, rule: Rule | None = None) -> str:
@@ -207,17 +232,20 @@ class PosteriorRecord(ResultRecord):
             f"{100 * mass:.6g}% interval of {interval_text(row, places, threshold)}."
         )
         if ratio := ratio_name(self.info, effect):
-            kind = "conditional " * (len(self.info.ratios) > 1)
-            sentence += f" The {kind}{ratio} is {ratio_text(row, threshold or 0.0)}."
+            prefix = "conditional " if len(self.info.ratios) > 1 else ""
+            sentence += f" The {prefix}{ratio} is {ratio_text(row, threshold or 0.0)}."
         return sentence
 
     def probability_sentence(self, rule: Rule) -> str:
-        found = self.probability(rule)
-        verdict = "above" if found > rule.level else "not above"
-        close = " The two are within Monte Carlo error." if rule.verdict(found) == "borderline" else ""
-        shown = chance(found, 4, found.se)
+        """Return the sentences that give the probability of the rule's event, and compare it with the rule's level."""
+        probability = self.probability(rule)
+        verdict = "above" if probability > rule.level else "not above"
+        close = " The two are within Monte Carlo error." if rule.verdict(probability) == "borderline" else ""
+        shown = chance(probability, 4, probability.se)
         shown = (
-            f"is {'above' if found > 0.5 else 'below'} {shown[1:]}" if shown[0] in "<>" else f"= {with_error(found, 4)}"
+            f"is {'above' if probability > 0.5 else 'below'} {shown[1:]}"
+            if shown[0] in "<>"
+            else f"= {with_error(probability, 4)}"
         )
         return (
             f"{rule.event} {shown}, which is {verdict} {rule.level:.15g}.{close} {qualifiers(self.info, rule)}".strip()
@@ -228,11 +256,13 @@ class PosteriorRecord(ResultRecord):
         return self.survival is not None and effect.startswith(("survival_difference", "rmst_difference"))
 
     def horizon_sentence(self) -> str:
+        """Return the sentence on when survival is compared, or nothing if the fit has no survival curves."""
         if self.survival is None:
             return ""
         return f"Survival is compared at time {self.survival.horizon:.4g}, and its restricted mean (RMST) up to then."
 
     def borrowed_sentence(self) -> str:
+        """Return the sentences on the patients and events borrowed, or nothing where those are not defined."""
         borrowed = self.patients_borrowed
         if borrowed is None:
             return ""
@@ -243,6 +273,7 @@ class PosteriorRecord(ResultRecord):
 
     @property
     def events_borrowed(self) -> Estimate | None:
+        """Return the events among the patients borrowed, or None unless a time to an event is the outcome."""
         borrowed, share = self.patients_borrowed, self.info.events_per_patient
         if borrowed is None or share is None:
             return None
@@ -256,11 +287,14 @@ class PosteriorRecord(ResultRecord):
         )
 
     def checks_sentences(self) -> str:
-        found, marginal, sentences = self.diagnostics.values, self.log_marginal_likelihood, []
+        """Return the sentences on the log marginal likelihood, the self-check and the sampler, as far as they apply."""
+        diagnostics = self.diagnostics.values
+        marginal = self.log_marginal_likelihood
+        sentences = []
         if marginal is not None:
             sentences.append(f"Log marginal likelihood: {with_error(marginal)}.")
-        if "self_check" in found:
-            check = found["self_check"]
+        if "self_check" in diagnostics:
+            check = diagnostics["self_check"]
             verdict = "passed" if check["passed"] else "FAILED"
             gap = f"differs by {abs(check['gap']):.3f} (SE {check['se']:.3f})"
             sentences.append(
@@ -269,12 +303,13 @@ class PosteriorRecord(ResultRecord):
         if self.stats:
             chains, draws = self.stats["lp"].shape
             sentences.append(
-                f"Stan: {chains} chains of {draws:,} draws, largest R-hat {found['r_hat']:.3f}, smallest ESS "
-                f"{found['ess']:,.0f}, {found['divergences']} divergences. Seed {self.provenance['seed']}."
+                f"Stan: {chains} chains of {draws:,} draws, largest R-hat {diagnostics['r_hat']:.3f}, smallest ESS "
+                f"{diagnostics['ess']:,.0f}, {diagnostics['divergences']} divergences. Seed {self.provenance['seed']}."
             )
         return " ".join(sentences)
 
     def mixture_table(self) -> TextTable:
+        """Return the printed table of a mixture prior's weights, before and after the data."""
         rows = [
             (name, number(before), chance(after, 3) if 0 < before < 1 else number(after), number(se))
             for name, (before, after, se) in self.mixture.items()

@@ -34,7 +34,7 @@ Record = TypeVar("Record", bound=ResultRecord)
 
 
 class Result(Generic[Record]):
-    """What every result has. It cannot be changed."""
+    """The base of every result: its provenance, diagnostics and warnings, and its plots. It cannot be changed."""
 
     _record: Record
 
@@ -66,17 +66,14 @@ class Result(Generic[Record]):
         return as_html(self._record.account())
 
     def plot(self, kind: str | None = None, *, effect: str | None = None) -> "Figure":
-        """Draw the result as a matplotlib figure.
+        """Draw the result as a matplotlib figure. ~
 
-        Parameters
-        ----------
-        kind : str, optional
-            For a calibration "grid", "replicates", "delta", "evidence" or "forest"; for a posterior "delta",
-            "evidence", "forest" or, of a `Survival`, "survival"; for a simulation a column of its table, such as
-            "success" or "coverage"; for a design "power", "size" or "drift".
-            The default is the first named, or "forest" under a prior that has no δ.
-        effect : str, optional
-            For a comparison, the quantity to show.
+        Examples
+        --------
+        >>> import cbf_stan as cbf
+        >>> posterior = cbf.fit(cbf.Binomial((20, 100), (20, 100)), cbf.Fixed(0.5))
+        >>> posterior.plot("delta").get_suptitle()
+        'Under Fixed(0.5), δ is fixed at 0.5'
         """
         from .._analyses.plot import gather_plot
         from .._views.plots import checked_kind, plot
@@ -93,7 +90,23 @@ class Result(Generic[Record]):
         above: float | None = None,
         level: float | None = None,
     ) -> Path:
-        """Write one self-contained HTML page. The other arguments are those of `tipping_point`."""
+        """Write the result as one self-contained HTML page, and return the file's path.
+
+        Parameters
+        ----------
+        path : path
+            The file to write, whose name must end in .html.
+        effect, below, above, level : optional
+            The conclusion to test, as in `tipping_point`.
+
+        Examples
+        --------
+        >>> import tempfile, cbf_stan as cbf
+        >>> description = cbf.describe_prior(cbf.Binomial((20, 100), (20, 100)), cbf.Fixed(0.5))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     print(description.report(f"{folder}/prior.html").name)
+        prior.html
+        """
         from .._analyses.report import gather_report
         from .._views.report import check_path
         from .._views.report.pages import page
@@ -104,16 +117,38 @@ class Result(Generic[Record]):
         return file
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Store the result for `cbf.load`, as JSON and NumPy arrays in one zip file, such as "result.npz"."""
+        """Store the result for `cbf.load`, as JSON and NumPy arrays in one zip file, and return the file's path.
+
+        Parameters
+        ----------
+        path : path
+            The file, such as "result.npz". In an existing folder, the file is named after the kind of result.
+
+        Examples
+        --------
+        >>> import tempfile, cbf_stan as cbf
+        >>> posterior = cbf.fit(cbf.Binomial((20, 100), (20, 100)), cbf.Fixed(0.5))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     print(posterior.save(folder).name)
+        posterior.npz
+        """
         return store.save(self._record, path)
 
 
 def record_of(result: Result[Record]) -> Record:
+    """Return the record behind a public result, for the other layers to read."""
     return result._record  # noqa: SLF001
 
 
 class Calibration(Result[CalibrationRecord]):
-    """The selected prior on δ, and the evidence for it. `calibrate` makes one."""
+    """The selected prior on δ, and the evidence for it. `calibrate` makes one.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> print(cbf.calibrate(cbf.Binomial((20, 100), (20, 100))).prior)
+    Beta(6, 0.5)
+    """
 
     @property
     def prior(self) -> Hypothesis:
@@ -122,7 +157,10 @@ class Calibration(Result[CalibrationRecord]):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a hypothesis. A grid with mixtures has a column `prior` too, and no `a` or `b` for them."""
+        """A table with a row for each hypothesis: its log Bayes factor, its replicates' HPDI and its score.
+
+        A grid with mixtures has a column `prior` too, and no `a` or `b` for them.
+        """
         return self._record.table
 
     @property
@@ -136,25 +174,50 @@ class Calibration(Result[CalibrationRecord]):
         return self._record.sensitivity
 
     def reselect(self, hpdi: float) -> "Calibration":
-        """The calibration at another HPDI mass, from the same Bayes factors and replicates."""
+        """Return the calibration at another HPDI mass, from the same Bayes factors and replicates.
+
+        Parameters
+        ----------
+        hpdi : float
+            The mass of the replicates' HPDI, between 0 and 1.
+
+        Examples
+        --------
+        >>> import cbf_stan as cbf
+        >>> calibration = cbf.calibrate(cbf.Binomial((20, 100), (20, 100)))
+        >>> calibration.reselect(0.9).provenance["settings"]["hpdi"]
+        0.9
+        """
         return Calibration(self._record.reselect(hpdi))
 
 
 class Posterior(Result[PosteriorRecord]):
-    """A model's posterior under one prior. `fit` makes one."""
+    """A model's posterior under one prior. `fit` makes one.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> posterior = cbf.fit(cbf.Binomial((20, 100), (20, 100)), cbf.Fixed(0.5))
+    >>> print(round(posterior.summary().loc["theta", "mean"], 3))
+    0.204
+    """
 
     @property
     def prior(self) -> Prior:
+        """The prior under which the model was fitted."""
         return self._record.prior
 
     @property
     def log_marginal_likelihood(self) -> Estimate | None:
-        """Of the current data, with its error as `.se`. None where it is not defined or cannot be known."""
+        """The log marginal likelihood of the current data, with its error as `.se`.
+
+        It is None where it is not defined or cannot be known.
+        """
         return self._record.log_marginal_likelihood
 
     @property
     def patients_borrowed(self) -> Estimate | None:
-        """With its error as `.se`, and its `.definition`."""
+        """The historical patients who are borrowed, with the error as `.se` and the meaning as `.definition`."""
         return self._record.patients_borrowed
 
     @property
@@ -185,7 +248,7 @@ class Posterior(Result[PosteriorRecord]):
         return frame(self._record.rows_of(self._record.summary))
 
     def contrasts(self) -> pd.DataFrame:
-        """Each treated arm against the control, with the columns of `summary`.
+        """Return a table of each treated arm against the control, with the columns of `summary`.
 
         Each arm's predicted outcome is averaged over all the current patients, and the averages are compared.
         So the contrasts are marginal, except `hazard_ratio`, which is conditional on the covariates.
@@ -203,7 +266,7 @@ class Posterior(Result[PosteriorRecord]):
         return frame(self._record.rows_of(self._record.contrasts))
 
     def probability(self, effect: str, *, below: float | None = None, above: float | None = None) -> Estimate:
-        """The probability that a quantity or contrast is below, or above, a threshold, with its error as `.se`.
+        """Return the probability that a quantity or contrast is below, or above, a threshold, with its error as `.se`.
 
         Examples
         --------
@@ -219,7 +282,7 @@ class Posterior(Result[PosteriorRecord]):
         return record.probability(rule)
 
     def to_arviz(self) -> Any:
-        """The draws for ArviZ, with sampler statistics, pointwise log likelihood and predictive draws.
+        """Return the draws for ArviZ, with sampler statistics, pointwise log likelihood and predictive draws.
 
         A loaded posterior has no patient rows, so it gives only the draws and sampler statistics.
         """
@@ -227,19 +290,31 @@ class Posterior(Result[PosteriorRecord]):
 
 
 class PriorDescription(Result[PriorDescriptionRecord]):
-    """What a prior says of the control arm before the trial. `describe_prior` makes one."""
+    """What a prior says of the control arm before the trial. `describe_prior` makes one.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> description = cbf.describe_prior(cbf.Binomial((20, 100), (20, 100)), cbf.Fixed(0.5))
+    >>> print(round(description.summary()["mean"].iloc[0], 2))
+    0.21
+    """
 
     @property
     def prior(self) -> Prior:
+        """The prior that is described."""
         return self._record.prior
 
     @property
     def effective_sample_size(self) -> Estimate | None:
-        """The ELIR, with its error as `.se`. Where it is None, the printed account says why."""
+        """The expected local information ratio (ELIR), with its error as `.se`.
+
+        Where it is None, the printed account says why.
+        """
         return self._record.effective_sample_size
 
     def summary(self) -> pd.DataFrame:
-        """A row for the control rate or the mean, then for any τ; none if the prior is improper.
+        """Return a row for the control rate or the mean, then for any τ; none if the prior is improper.
 
         `low`, `median` and `high` are the 2.5%, 50% and 97.5% points. A sampled mean has its error as `mcse_mean`.
         """
@@ -247,12 +322,20 @@ class PriorDescription(Result[PriorDescriptionRecord]):
 
 
 class Comparison(Result[ComparisonRecord]):
-    """One model's posteriors under several priors. `compare` makes one."""
+    """One model's posteriors under several priors. `compare` makes one.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> comparison = cbf.compare(cbf.Binomial((20, 100), (20, 100)), {"Half": cbf.Fixed(0.5)})
+    >>> print(comparison.posteriors["Half"].prior)
+    Fixed(0.5)
+    """
 
     @property
     def posteriors(self) -> dict[str, Posterior]:
-        """By label."""
-        return {label: Posterior(each) for label, each in self._record.posteriors.items()}
+        """The posterior under each prior, by that prior's label."""
+        return {label: Posterior(record) for label, record in self._record.posteriors.items()}
 
     @property
     def table(self) -> pd.DataFrame:
@@ -261,10 +344,18 @@ class Comparison(Result[ComparisonRecord]):
 
 
 class TippingPoint(Result[TippingPointRecord]):
-    """An effect across fixed values of δ. `tipping_point` makes one."""
+    """An effect across fixed values of δ. `tipping_point` makes one.
+
+    Examples
+    --------
+    >>> import cbf_stan as cbf
+    >>> len(cbf.tipping_point(cbf.Normal((1.5, 1), (3, 1)), above=0).deltas)
+    1
+    """
 
     @property
     def effect(self) -> str:
+        """The name of the quantity that was examined."""
         return self._record.effect
 
     @property
@@ -279,7 +370,7 @@ class TippingPoint(Result[TippingPointRecord]):
 
 
 class Simulation(Result[SimulationRecord]):
-    """Operating characteristics, by scenario and prior. `simulate` makes one."""
+    """Operating characteristics, by scenario and prior. `simulate` makes one, and has an example."""
 
     @property
     def table(self) -> pd.DataFrame:
@@ -292,7 +383,7 @@ class Simulation(Result[SimulationRecord]):
         return pd.DataFrame([scenario.values for scenario in self._record.scenarios]).rename_axis("scenario")
 
     def threshold(self, alpha: float, *, drift_range: tuple[float, float] | None = None) -> pd.DataFrame:
-        """For each prior, the lowest `level` that holds the type I error at `alpha`.
+        """Return for each prior the lowest `level` that holds the type I error at `alpha`.
 
         Parameters
         ----------
@@ -312,7 +403,7 @@ class Simulation(Result[SimulationRecord]):
 
 
 class Design(Result[DesignRecord]):
-    """Each prior's level, power and size at one type I error. `design` makes one."""
+    """Each prior's level, power and size at one type I error. `design` makes one, and has an example."""
 
     @property
     def table(self) -> pd.DataFrame:
@@ -349,3 +440,4 @@ FRONTS: dict[type[ResultRecord], type[Result[Any]]] = {
     PriorDescriptionRecord: PriorDescription,
     DesignRecord: Design,
 }
+"""The public class for each type of record. `load` looks for their files in a folder in this order."""

@@ -1,4 +1,4 @@
-"""What every result has."""
+"""The base of every result's record: its model, provenance and warnings, and the frame of its printed account."""
 
 import copy
 import re
@@ -14,19 +14,23 @@ from .text import Block, as_text
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ResultRecord(ABC):
+    """What every analysis returns inside the package. A public `Result` is a thin front on one."""
+
     info: ModelInfo
     provenance: dict[str, Any]
+    """The function, seed, settings, versions and hashes of the data that gave this result."""
     diagnostics: Diagnostics
     model: Model | None = None
-    """None in a loaded result: a stored file holds no patient rows."""
+    """The model that was analysed. It is None in a loaded result, since a stored file holds no patient rows."""
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Every `ReliabilityWarning` that bears on this result, the model's included."""
+        """Return every `ReliabilityWarning` that bears on this result, the model's included."""
         return self.info.warnings + self.own_warnings
 
     @property
     def own_warnings(self) -> tuple[str, ...]:
+        """Return the warnings of this analysis, without those of its model."""
         return self.diagnostics.warnings
 
     def provenance_copy(self) -> dict[str, Any]:
@@ -34,23 +38,28 @@ class ResultRecord(ABC):
 
     @abstractmethod
     def blocks(self) -> list[Block]:
-        """The account of this result, without its model's title and notes or the warnings."""
+        """Return the account of this result, without its model's title and notes or the warnings."""
 
     @abstractmethod
     def json_record(self) -> dict[str, Any]:
-        """Its own part of the JSON output."""
+        """Return this result's part of the command line's JSON output."""
 
     @property
     def model_notes(self) -> tuple[str, ...]:
-        """Under a MAP or a pasted prior, the studies have no δ to speak of."""
+        """Return the model's notes.
+
+        The one on the studies' δ is left out under a `MAP` or a `ControlPrior`, which have none.
+        """
         no_delta = re.search(r"\b(MAP|ControlPrior)\(", str(self.provenance["settings"].get("prior")))
         about_delta = re.compile(r"The \d+ historical studies .* delta")
         return tuple(note for note in self.info.all_notes if not (no_delta and about_delta.match(note)))
 
     def heading(self) -> list[Block]:
+        """Return the model's title, its notes, and any sentence on conflict between the studies."""
         return [self.info.title, *filter(None, [" ".join(self.model_notes), self.info.conflict])]
 
     def account(self) -> list[Block]:
+        """Return all that is printed: the heading, the result's own blocks, and the warnings."""
         return [*self.heading(), *self.blocks(), *(f"Warning: {text}" for text in self.warnings)]
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""The result of `simulate`."""
+"""The record of what `simulate` found: operating characteristics, and the levels that hold the type I error."""
 
 import math
 from collections.abc import Callable
@@ -19,29 +19,34 @@ from .result import ResultRecord
 from .text import Block, TextTable, decimals, number
 
 MEASURES = ("success", "bias", "rmse", "coverage", "width", "mean_delta")
+"""The operating characteristics. Each is a column of the table, and a kind of plot."""
 
 
 @dataclass(frozen=True)
 class Scenario:
+    """One set of true values at one drift, and the trials that were analysed under it."""
+
     drift: float
     values: dict[str, float]
     """The true value of every quantity."""
     probabilities: Array
-    """(priors, trials): the posterior probability of the rule's event; 0 where a fit failed."""
+    """The posterior probability of the rule's event (priors, trials). It is 0 where a fit failed."""
     weights: Array
-    """(trials,): how likely each trial is."""
+    """How likely each trial is (trials,)."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SimulationRecord(ResultRecord):
-    """See `Simulation`."""
+    """Operating characteristics by scenario and prior. Users see it as a `Simulation`."""
 
     rule: Rule
     labels: tuple[str, ...]
+    """The labels of the priors."""
     scenarios: tuple[Scenario, ...]
     rows: list[dict[str, Any]]
+    """The table's rows, one for each scenario and prior."""
     boundaries: tuple[Boundary, ...] = ()
-    """For each prior of a `Normal` model, whose scenarios then list no trials."""
+    """The boundary of success under each prior of a `Normal` model, whose scenarios then list no trials."""
 
     @property
     def table(self) -> pd.DataFrame:
@@ -50,14 +55,18 @@ class SimulationRecord(ResultRecord):
     def threshold(
         self, alpha: float, *, drift_range: tuple[float, float] | None = None, rounded: bool = False
     ) -> pd.DataFrame:
-        """With `rounded`, the type I error is that at the rounded level."""
-        alpha, nulls = checks.fraction(alpha, "alpha"), self.nulls(drift_range)
+        """Return for each prior the lowest level that holds the type I error at `alpha` over the range of drift.
+
+        With `rounded`, the type I error is that at the rounded level.
+        """
+        alpha = checks.fraction(alpha, "alpha")
+        nulls = self.nulls(drift_range)
         rows = {}
         for index, label in enumerate(self.labels):
-            level, spread, se = self._lowest_level(index, nulls, alpha)
-            typed = typeable_level(level)
-            errors = self._chances(index, nulls)(typed if rounded else level)
-            rows[label] = (level, spread, max(errors), se, nulls[int(np.argmax(errors))].drift, typed)
+            level, level_se, se = self._lowest_level(index, nulls, alpha)
+            rounded_level = typeable_level(level)
+            errors = self._chances(index, nulls)(rounded_level if rounded else level)
+            rows[label] = (level, level_se, max(errors), se, nulls[int(np.argmax(errors))].drift, rounded_level)
         warn(self.threshold_warnings(alpha))
         columns = ["level", "level_se", "type_i_error", "type_i_error_se", "worst_drift", "rounded_level"]
         return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="prior"), columns=columns)
@@ -67,7 +76,9 @@ class SimulationRecord(ResultRecord):
         if self.boundaries:
             chances = self.boundaries[prior].chances([scenario.values for scenario in scenarios])
             return lambda level: chances(level) * (level < 1)
-        return lambda level: np.array([each.weights @ (each.probabilities[prior] > level) for each in scenarios])
+        return lambda level: np.array(
+            [scenario.weights @ (scenario.probabilities[prior] > level) for scenario in scenarios]
+        )
 
     def _lowest_level(self, prior: int, nulls: list[Scenario], alpha: float) -> tuple[float, float, float]:
         """Return the lowest level that holds `alpha`, its Monte Carlo error, and that of the type I error."""
@@ -78,44 +89,53 @@ class SimulationRecord(ResultRecord):
             level = max(_level(scenario, prior, alpha * ALPHA_SLACK) for scenario in nulls)
             values = np.concatenate([scenario.probabilities[prior] for scenario in nulls])
             return float(values[values <= level + TIE].max()), 0.0, 0.0
-        level, worst = max(((_level(each, prior, alpha), each) for each in nulls), key=lambda pair: pair[0])
+        level, worst = max(((_level(scenario, prior, alpha), scenario) for scenario in nulls), key=lambda pair: pair[0])
         se = np.sqrt(alpha * (1 - alpha) / len(worst.weights))
         return level, (_level(worst, prior, max(alpha - se, 0)) - _level(worst, prior, alpha + se)) / 2, se
 
     def threshold_warnings(self, alpha: float) -> tuple[str, ...]:
+        """Return a warning if too few simulated trials lie beyond a level that holds `alpha`, and else none."""
         if self.exact or alpha * len(self.scenarios[0].weights) >= 10:
             return ()
         return (f"Fewer than 10 trials lie beyond each threshold. Raise trials to at least {10 / alpha:,.0f}.",)
 
     @property
     def exact(self) -> bool:
+        """Return whether every outcome was summed or integrated over, with no simulation."""
         return bool(self.diagnostics.values["method"] == "exact")
 
     def nulls(self, drift: tuple[float, float] | None) -> list[Scenario]:
+        """Return the scenarios in this range of drift in which success is an error, or raise if there are none."""
         rounding = 1e-12 * max(abs(scenario.drift) for scenario in self.scenarios)
         low, high = np.add(check_drift_range(drift), (-rounding, rounding))
-        nulls = [each for each in self.scenarios if low <= each.drift <= high and is_null(each.values, self.rule)]
+        nulls = [
+            scenario
+            for scenario in self.scenarios
+            if low <= scenario.drift <= high and is_null(scenario.values, self.rule)
+        ]
         if not nulls:
             raise no_null_error(self.rule)
         return nulls
 
     def heading(self) -> list[Block]:
-        """The current outcomes play no part, so neither does their conflict with the history."""
+        """Return the heading without any conflict between the studies, since the current outcomes play no part."""
         return [block for block in super().heading() if block != self.info.conflict]
 
     def varied(self) -> list[str]:
-        """The true values that are set differently between scenarios, other than the effect's."""
+        """Return the names of the true values that are set differently between scenarios, other than the effect."""
         settings = self.provenance["settings"]["truth"]
-        names = dict.fromkeys(name for each in settings for name in each)
-        varied = [name for name in names if len({each.get(name) for each in settings}) > 1]
+        names = dict.fromkeys(name for truth in settings for name in truth)
+        varied = [name for name in names if len({truth.get(name) for truth in settings}) > 1]
         return [name for name in varied if name != self.rule.effect and name in self.scenarios[0].values]
 
     def blocks(self) -> list[Block]:
         table = self.table
-        places, rows, varied = decimals(table.rmse.max()), [], self.varied()
+        places = decimals(table.rmse.max())
+        varied = self.varied()
+        rows = []
         for row in table.to_dict("records"):
             shown = (number(row[name], places if name in ("bias", "rmse", "width") else 3) for name in MEASURES)
-            kind = "type I" if row["null"] else "power"
+            meaning_of_success = "type I" if row["null"] else "power"
             true = (f"{self.scenarios[row['scenario']].values[name]:.4g}" for name in varied)
             rows.append(
                 (
@@ -123,7 +143,7 @@ class SimulationRecord(ResultRecord):
                     f"{row['drift']:g}",
                     f"{0.0 if abs(row['truth']) < 1e-10 * row['width'] < np.inf else row['truth']:.4g}",
                     row["prior"],
-                    kind,
+                    meaning_of_success,
                     *shown,
                     str(row["failed"]),
                 )
@@ -142,11 +162,11 @@ class SimulationRecord(ResultRecord):
             "Mean delta",
             "Failed",
         )
-        how = "Computed over every outcome, with no simulation."
+        computation = "Computed over every outcome, with no simulation."
         if self.boundaries:
-            how += " Success and coverage are integrals, with an error of about 0.00001, or 0.0001 under CBF."
+            computation += " Success and coverage are integrals, with an error of about 0.00001, or 0.0001 under CBF."
         if not self.exact:
-            how = (
+            computation = (
                 f"{len(self.scenarios[0].weights):,} simulated trials a scenario, seed {self.provenance['seed']}. "
                 f"The Monte Carlo SE is at most {table.success_se.max():.3f} for success, "
                 f"{table.coverage_se.max():.3f} for coverage and {number(table.bias_se.max(), places)} for bias."
@@ -157,7 +177,7 @@ class SimulationRecord(ResultRecord):
             f"are of the equal-tailed 95% interval, and Truth is the true {self.rule.effect}. "
             "CBF selects its prior again in every trial."
         )
-        return [opening, TextTable(header, rows, labels=4 + len(varied)), how]
+        return [opening, TextTable(header, rows, labels=4 + len(varied)), computation]
 
     def json_record(self) -> dict[str, Any]:
         return {
@@ -168,7 +188,10 @@ class SimulationRecord(ResultRecord):
 
 
 def typeable_level(level: float) -> float:
-    """The margin covers the rounding by which another run's probabilities may differ."""
+    """Return the level rounded up, to four decimals or as many more as keep it below 1.
+
+    A small margin covers the rounding by which another run's probabilities may differ.
+    """
     for places in range(4, 13):
         if (rounded := math.ceil((level + 0.001 * 10**-places) * 10**places) / 10**places) < 1:
             return rounded
@@ -176,6 +199,7 @@ def typeable_level(level: float) -> float:
 
 
 def check_drift_range(drift: Any) -> tuple[float, float]:
+    """Return the two ends of a user's range of drift, which are infinite for None, or raise `InputError`."""
     if drift is None:
         return -np.inf, np.inf
     if not isinstance(drift, list | tuple) or len(drift) != 2:
@@ -195,6 +219,7 @@ def is_null(values: dict[str, float], rule: Rule) -> bool:
 
 
 def no_null_error(rule: Rule) -> InputError:
+    """Return the error for a range of drift in which no scenario measures the type I error."""
     return InputError(
         f"No scenario in that range of drift has a true {rule.effect} for which success is an error. "
         f"Add one with {rule.effect} = {rule.threshold:g} to truth."
@@ -202,7 +227,7 @@ def no_null_error(rule: Rule) -> InputError:
 
 
 def _level(scenario: Scenario, prior: int, alpha: float) -> float:
-    """The lowest value that at most `alpha` of the trials exceed."""
+    """Return the lowest probability that at most `alpha` of the trials exceed, under the prior at index `prior`."""
     order = np.argsort(-scenario.probabilities[prior])
     allowed = int(np.searchsorted(np.cumsum(scenario.weights[order]), alpha + 1e-12, side="right"))
     return float(scenario.probabilities[prior, order[min(allowed, len(order) - 1)]])

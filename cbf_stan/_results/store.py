@@ -26,6 +26,7 @@ _INDEX = "result.json"
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Return the value in a form that JSON can hold. Each array is moved to `arrays`, and leaves its name."""
     if isinstance(value, np.ndarray):
         name = f"arrays/{len(arrays)}.npy"
         arrays[name] = value
@@ -37,7 +38,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {"$record": NAMES[type(value)], **fields}
     if isinstance(value, dict):
         # Keys can be users' names, so one that starts with $ gets another.
-        return {"$" * key.startswith("$") + key: _encode(item, arrays) for key, item in value.items()}
+        return {(f"${key}" if key.startswith("$") else key): _encode(item, arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):
         items = [_encode(item, arrays) for item in value]
         return items if isinstance(value, list) else {"$tuple": items}
@@ -45,15 +46,17 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return {"$float": str(value)} if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _refuse_blanks(kind: type, stored: dict[str, Any]) -> None:
+def _refuse_blanks(record_type: type, stored: dict[str, Any]) -> None:
     """Raise `ValueError` if a stored field is null although its record declares no such value."""
-    for field in dataclasses.fields(kind):
+    for field in dataclasses.fields(record_type):
         optional = "None" in str(field.type) or field.type is Any
         if field.name in stored and stored[field.name] is None and not optional:
             raise ValueError(f"{field.name} is missing")
 
 
 def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    """Return the value that `_encode` was given, with its arrays read from the archive."""
+
     def decode(value: Any) -> Any:
         match value:
             case {"$array": name}:
@@ -80,6 +83,7 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
 
 
 def to_bytes(result: Any) -> bytes:
+    """Return the content of the zip file that stores a result's record."""
     arrays: dict[str, np.ndarray] = {}
     index = {"format": _FORMAT, "format_version": FORMAT_VERSION, "result": _encode(result, arrays)}
     content = io.BytesIO()
@@ -93,7 +97,11 @@ def to_bytes(result: Any) -> bytes:
 
 
 def save(result: Any, path: object) -> Path:
-    """In an existing folder, the file is named after the kind of result."""
+    """Store a record, and return the file's path.
+
+    A file that holds anything but a stored result is not replaced. In an existing folder, the file is named after the
+    kind of result.
+    """
     file = as_path(path, "The file to save to")
     if file.is_dir():
         file /= file_name(type(result))
@@ -108,15 +116,19 @@ def save(result: Any, path: object) -> Path:
 
 
 def is_stored(head: bytes) -> bool:
-    """result.json is the first member, so its name starts at byte 30 even in a damaged file."""
+    """Return whether these first bytes of a file are those of a stored result. result.json is the first member, so its
+    name starts at byte 30 even in a damaged file.
+    """
     return head[30:].startswith(_INDEX.encode())
 
 
-def file_name(kind: type) -> str:
-    return re.sub(r"\B(?=[A-Z])", "_", NAMES[kind]).lower() + ".npz"
+def file_name(record_type: type) -> str:
+    """Return the default name of the file for this class of record, such as "tipping_point.npz"."""
+    return re.sub(r"\B(?=[A-Z])", "_", NAMES[record_type]).lower() + ".npz"
 
 
 def read(file: Path) -> Any:
+    """Return the record in a stored file, or raise `InputError` if it is unreadable, damaged or of a later format."""
     try:
         with zipfile.ZipFile(file) as archive:
             index = json.loads(archive.read(_INDEX))

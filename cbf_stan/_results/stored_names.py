@@ -69,10 +69,17 @@ _TABLE: dict[str, tuple[type, str]] = {
     "SurvivalCurves": (SurvivalCurves, "times steps arms horizon controlled left_out"),
     "Tabulated": (Tabulated, "values scores mean sd"),
     # A prior's name and arguments are public, so they cannot change either.
-    **{kind.__name__: (kind, " ".join(f.name for f in dataclasses.fields(kind))) for kind in typing.get_args(Prior)},
+    **{
+        cls.__name__: (cls, " ".join(field.name for field in dataclasses.fields(cls))) for cls in typing.get_args(Prior)
+    },
 }
 
-CLASSES = {name: kind for name, (kind, _) in _TABLE.items()}
-NAMES = {kind: name for name, kind in CLASSES.items()}
-FIELDS = {kind: {w.partition("=")[0]: w.rpartition("=")[2] for w in words.split()} for kind, words in _TABLE.values()}
+CLASSES = {name: cls for name, (cls, _) in _TABLE.items()}
+"""The class that each stored name stands for."""
+NAMES = {cls: name for name, cls in CLASSES.items()}
+"""The name under which each class is stored."""
+FIELDS = {
+    cls: {entry.partition("=")[0]: entry.rpartition("=")[2] for entry in entries.split()}
+    for cls, entries in _TABLE.values()
+}
 """For each class, the attribute that each stored name stands for."""

@@ -1,4 +1,4 @@
-"""What a result says of several historical studies."""
+"""The tables and sentences of a result that are about several historical studies."""
 
 from collections.abc import Collection
 from typing import Any
@@ -11,14 +11,16 @@ from .._core.model_info import ModelInfo
 from .text import TextTable, decimals, number
 
 Summary = dict[str, dict[str, float]]
+"""For each quantity, its mean, SD and other summaries by name."""
 
 
 def delta_rows(info: ModelInfo, summary: Collection[str]) -> list[str]:
-    """One for each study, one for all, or none."""
+    """Return the names of the δ among a posterior's quantities: one for each study, one for all, or none."""
     return [name for name in dict.fromkeys((*info.delta_names, "delta")) if name in summary]
 
 
 def studies_frame(info: ModelInfo, summary: Summary) -> pd.DataFrame:
+    """Return a row for each historical study: its patients, mean δ and patients borrowed. What is not known is NaN."""
     count = len(info.studies)
     rows = [summary[name] for name in delta_rows(info, summary)] or [{"mean": np.nan, "mcse_mean": np.nan}]
     mean, se = (np.resize([row.get(key, 0.0) for row in rows], count) for key in ("mean", "mcse_mean"))
@@ -29,41 +31,48 @@ def studies_frame(info: ModelInfo, summary: Summary) -> pd.DataFrame:
 
 
 def studies_table(info: ModelInfo, summary: Summary) -> TextTable:
-    """Of a fit with a δ for each study."""
-    found = studies_frame(info, summary)
-    shown = {"Mean delta": ("mean_delta", decimals(found.mean_delta.max()))}
+    """Return the printed table of the studies, for a fit with a δ for each study."""
+    frame = studies_frame(info, summary)
+    shown = {"Mean delta": ("mean_delta", decimals(frame.mean_delta.max()))}
     if info.study_sizes:
         shown = {info.unit.capitalize(): ("patients", 0), **shown, "Borrowed": ("patients_borrowed", 1)}
-    if found.mean_delta_se.any():
+    if frame.mean_delta_se.any():
         shown["SE"] = ("patients_borrowed_se", 1) if info.study_sizes else ("mean_delta_se", 3)
     rows = [
         (label, name, *(number(row[column], places) for column, places in shown.values()))
-        for label, name, row in zip(info.studies, info.delta_names, found.to_dict("records"), strict=True)
+        for label, name, row in zip(info.studies, info.delta_names, frame.to_dict("records"), strict=True)
     ]
     return TextTable(("Study", "Weight", *shown), rows, labels=2)
 
 
-def _taken(value: Any) -> str:
+def _setting_text(value: Any) -> str:
+    """Return a setting of the MAP prior as text. Values that are all alike are given once."""
     if isinstance(value, dict):
-        distinct = {_taken(each) for each in value.values()}
-        listed = ", ".join(f"{_taken(each)} for {name}" for name, each in value.items())
+        distinct = {_setting_text(item) for item in value.values()}
+        listed = ", ".join(f"{_setting_text(item)} for {name}" for name, item in value.items())
         return distinct.pop() if len(distinct) == 1 else f"({listed})"
     if isinstance(value, list | tuple):
-        texts = list(map(_taken, value))
+        texts = list(map(_setting_text, value))
         return texts[0] if len(set(texts)) == 1 else f"({', '.join(texts)})"
     return f"{value:.4g}" if isinstance(value, int | float) else str(value)
 
 
 def map_sentence(diagnostics: Diagnostics) -> str:
-    """The MAP prior's settings as they were taken, since their defaults depend on the model."""
-    if not (taken := diagnostics.values.get("map_prior")):
+    """Return the sentences on the MAP prior's settings, or nothing under another prior.
+
+    They give the settings that were used, since the defaults depend on the model.
+    """
+    if not (settings := diagnostics.values.get("map_prior")):
         return ""
-    if isinstance(taken, str):
-        return f"In the MAP prior, tau is the SD between studies. {taken}".strip()
+    if isinstance(settings, str):
+        return f"In the MAP prior, tau is the SD between studies. {settings}".strip()
     centre = "a flat prior"
-    if taken.get("mean_sd") not in (None, np.inf):
-        centre = f"a normal prior with mean {_taken(taken['mean'])} and SD {_taken(taken['mean_sd'])}"
+    if settings.get("mean_sd") not in (None, np.inf):
+        centre = (
+            f"a normal prior with mean {_setting_text(settings['mean'])} and SD {_setting_text(settings['mean_sd'])}"
+        )
     return (
-        f"In the MAP prior, tau is the SD between studies, and is half-normal with scale {_taken(taken['tau_scale'])}. "
+        f"In the MAP prior, tau is the SD between studies, and is half-normal with scale "
+        f"{_setting_text(settings['tau_scale'])}. "
         f"The studies' mean has {centre}."
-    ) + (f" The vague part has SD {_taken(taken['vague_sd'])}." if "vague_sd" in taken else "")
+    ) + (f" The vague part has SD {_setting_text(settings['vague_sd'])}." if "vague_sd" in settings else "")

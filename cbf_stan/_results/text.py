@@ -1,4 +1,4 @@
-"""An account of a result as paragraphs and tables, for the terminal and for notebooks."""
+"""Write numbers, paragraphs and tables, as plain text for the terminal and as HTML for notebooks."""
 
 import html
 import math
@@ -13,7 +13,7 @@ _WIDTH = 100
 
 @dataclass(frozen=True)
 class TextTable:
-    """The first `labels` columns are text, and the rest numbers."""
+    """A table whose cells are already text. The first `labels` columns are aligned left, and the others right."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -28,11 +28,14 @@ Table = TextTable
 
 
 def decimals(scale: float) -> int:
-    """Enough to show three digits of an SD."""
+    """Return the decimal places that show three digits of `scale`, such as an SD, or 3 unless it is positive and
+    finite.
+    """
     return 3 if not 0 < scale < math.inf else max(2 - math.floor(math.log10(scale)), 0)
 
 
 def number(value: float, places: int = 3) -> str:
+    """Return a number with these decimal places, or "-" for NaN. A huge value, or over 8 places, gives four digits."""
     if math.isnan(value):
         return "-"
     if places > 8 or abs(value) >= 1e7:
@@ -41,7 +44,10 @@ def number(value: float, places: int = 3) -> str:
 
 
 def chance(value: float, places: int = 4, se: float = 0.0) -> str:
-    """A probability, which is never shown as certain. A bound claims no more than its error allows."""
+    """Return a probability as text, with a bound such as "<0.0001" where it would round to 0 or 1.
+
+    A bound claims no more than the standard error `se` allows.
+    """
     if not (min(value, 1 - value) < 0.5 * 10**-places):
         return number(value, places)
     places = min(places, max(math.floor(-math.log10(3 * se)), 1)) if se > 0 else places
@@ -49,22 +55,27 @@ def chance(value: float, places: int = 4, se: float = 0.0) -> str:
 
 
 def standard_error(se: float, places: int) -> str:
-    """An error too small for these places is not shown as none."""
+    """Return a standard error as text. One too small for these places is shown as a bound, and not as 0."""
     return f"<{10**-places:.{places}f}" if 0 < se < 0.5 * 10**-places else number(se, places)
 
 
 def with_error(estimate: Estimate, places: int = 3) -> str:
-    kind = "quadrature error" if estimate.definition.startswith("quadrature") else "Monte Carlo SE"
-    error = f" ({kind} {standard_error(estimate.se, places + 1)})" if estimate.se else ""
+    """Return an estimate as text, followed by its Monte Carlo or quadrature error if it has one."""
+    error_name = "quadrature error" if estimate.definition.startswith("quadrature") else "Monte Carlo SE"
+    error = f" ({error_name} {standard_error(estimate.se, places + 1)})" if estimate.se else ""
     return number(estimate, places) + error
 
 
 def printable(text: str) -> str:
-    """Names come from users' files, and must not steer the terminal."""
+    """Return the text with spaces for unprintable characters.
+
+    Names come from users' files, and must not steer the terminal.
+    """
     return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _lines(table: TextTable) -> str:
+    """Return a table as lines of plain text, with its columns aligned."""
     rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     pad = [str.ljust if index < table.labels else str.rjust for index in range(len(widths))]
@@ -75,11 +86,13 @@ def _lines(table: TextTable) -> str:
 
 
 def as_text(blocks: Sequence[Block]) -> str:
+    """Return the blocks as plain text, with paragraphs wrapped and a blank line between blocks."""
     wrap = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
     return "\n\n".join(wrap.fill(printable(block)) if isinstance(block, str) else _lines(block) for block in blocks)
 
 
 def _html_row(cells: Sequence[str], tag: str, labels: int) -> str:
+    """Return one row of an HTML table. `tag` is "th" or "td", and the first `labels` cells are aligned left."""
     aligned = ((cell, "left" if index < labels else "right") for index, cell in enumerate(cells))
     return (
         "<tr>"
@@ -89,6 +102,7 @@ def _html_row(cells: Sequence[str], tag: str, labels: int) -> str:
 
 
 def as_html(blocks: Sequence[Block]) -> str:
+    """Return the blocks as HTML for a notebook, with all their text escaped."""
     pieces = []
     for block in blocks:
         if isinstance(block, str):

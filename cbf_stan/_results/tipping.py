@@ -1,4 +1,4 @@
-"""The result of `tipping_point`."""
+"""The record of what `tipping_point` found: an effect at each fixed δ, and where the conclusion changes."""
 
 from dataclasses import dataclass
 from typing import Any, cast
@@ -13,23 +13,27 @@ from .intervals import Row, interval_text
 from .result import ResultRecord
 from .text import Block, TextTable, chance, decimals, number
 
-_SHOWN = (0, 0.1, 0.25, 0.5, 0.75, 1)
+_PRINTED_DELTAS = (0, 0.1, 0.25, 0.5, 0.75, 1)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TippingPointRecord(ResultRecord):
-    """See `TippingPoint`."""
+    """An effect across fixed values of δ. Users see it as a `TippingPoint`."""
 
     effect: str
     deltas: tuple[Estimate, ...]
+    """Each δ at which the conclusion changes, in rising order."""
     rule: Rule | None
+    """The conclusion that may tip, or None if there is no threshold."""
     columns: dict[str, Array]
+    """The table's columns, each with a value for every δ that was examined."""
 
     @property
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.columns)
 
     def verdict(self) -> str:
+        """Return the sentence that says whether the conclusion holds without borrowing, and where it changes."""
         if self.rule is None:
             return f"No threshold was given for {self.effect}, so there is no conclusion to tip."
         holds = self.columns["probability"][0] > self.rule.level
@@ -45,7 +49,7 @@ class TippingPointRecord(ResultRecord):
 
     @property
     def estimates(self) -> tuple[dict[str, Array], str, str]:
-        """The columns `median`, `low` and `high` that are shown, and the names of that estimate and that interval.
+        """Return the columns `median`, `low` and `high` that are shown, and the names of that estimate and interval.
 
         A file of format 1 or 2 has only the mean and the HPDI, which then stand in for them.
         """
@@ -55,7 +59,9 @@ class TippingPointRecord(ResultRecord):
         return {name: self.columns[column] for name, column in stored.items()}, "mean", "95% HPDI"
 
     def short_table(self) -> TextTable:
-        (shown, estimate, interval), rule = self.estimates, self.rule
+        """Return the printed table, which has the effect at a few values of δ."""
+        shown, estimate, interval = self.estimates
+        rule = self.rule
         table = self.table.assign(**shown)
         places = decimals(min(table.sd.max(), (table.high - table.low).max()))
         rows = [
@@ -70,7 +76,7 @@ class TippingPointRecord(ResultRecord):
                     else []
                 ),
             )
-            for row in table[table.delta.isin(_SHOWN)].to_dict("records")
+            for row in table[table.delta.isin(_PRINTED_DELTAS)].to_dict("records")
         ]
         extra = (rule.event, "SE") if rule else ()
         return TextTable(("Fixed delta", f"{estimate.capitalize()} of {self.effect}", interval, "SD", *extra), rows)

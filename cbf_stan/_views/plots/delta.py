@@ -1,4 +1,4 @@
-"""The weight δ: its prior and posterior, and the evidence for each of its values."""
+"""Figures of the weight δ: its prior and posterior, and the evidence for each of its values."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,23 +20,29 @@ _POINTS = 1500
 
 
 def _points(lowest: float = 0.0) -> Nodes:
-    """Even in δ; or in log δ, from a `lowest` above 0. With these widths a mass is a density along that axis."""
+    """Return the points at which a curve is drawn: even in δ, or in log δ from a `lowest` above 0.
+
+    Their widths are set so that a prior's mass at a point is its density along that axis.
+    """
     at = logit(np.geomspace(lowest, 1 - 1e-6, _POINTS) if lowest else np.linspace(0, 1, _POINTS).clip(1e-6, 1 - 1e-6))
     log_delta, log_complement = log_expit(at), log_expit(-at)
     return Nodes(log_delta, log_complement, (np.log(np.log(10)) if lowest else -log_delta) - log_complement)
 
 
-def _between(curve: Curve, points: Nodes) -> Array:
+def _log_evidence_at(curve: Curve, points: Nodes) -> Array:
+    """Return the log evidence (points,), interpolated between the curve's nodes by a cubic spline in logit δ."""
     known = np.isfinite(curve.log_evidence)
     at = curve.nodes.logit[known]
     return spline.evaluate(at, spline.cubic(at, curve.log_evidence[known]), points.logit)
 
 
 def _decade(delta: float) -> float:
+    """Return the greatest power of ten that is at most `delta`, and no less than 1e-30."""
     return float(10 ** np.floor(np.log10(max(delta, 1e-30))))
 
 
 def _fixed_figure(posterior: PosteriorRecord) -> Figure:
+    """Draw a fixed or estimated δ as one spike, or raise `InputError` if the prior has no δ."""
     if not posterior.delta_rows:
         raise InputError(
             f'{posterior.prior} has no weight delta to plot. Plot "forest", or a comparison that includes it.'
@@ -51,7 +57,10 @@ def _fixed_figure(posterior: PosteriorRecord) -> Figure:
 
 
 def _prior_figure(prior: Hypothesis) -> Figure:
-    """A calibration's curve holds all the studies at one δ, so it gives no posterior of their own."""
+    """Draw the prior of each study's δ alone.
+
+    A calibration's curve holds all the studies at one δ, so it gives no posterior of their own.
+    """
     points = _points()
     density = np.exp(log_mass(prior, points))
     figure, (axes,) = panels(3.2)
@@ -82,7 +91,7 @@ def _shared_figure(result: CalibrationRecord | PosteriorRecord, prior: Hypothesi
     densities = [np.exp(log_prior := log_mass(prior, points))]
     figure, (axes,) = panels(3.2)
     handles = axes.plot(points.delta, densities[0], "--", color=INK, zorder=3, label=literal(f"Prior, {prior}", 48))
-    densities.append(np.exp(log_prior + _between(curve, points) - log_sum_exp(terms)))
+    densities.append(np.exp(log_prior + _log_evidence_at(curve, points) - log_sum_exp(terms)))
     handles += axes.plot(points.delta, densities[1], color=BLUE, linewidth=2, label="Posterior")
     axes.fill_between(points.delta, densities[1], color=PALE, alpha=0.6, linewidth=0)
     # A density can be infinite at 0 or 1, so the ends do not set the scale.
@@ -107,7 +116,10 @@ def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
 
 
 def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
-    """Only differences are drawn, since a custom model's likelihood may drop constants."""
+    """Draw the log evidence against δ, less its highest value.
+
+    Only differences are drawn, since a custom model's likelihood may drop constants.
+    """
     curve = result.curve
     if curve is None and isinstance(result, PosteriorRecord) and result.separate:
         raise InputError('With a delta for each study there is no one evidence curve. Plot "delta" instead.')
@@ -117,7 +129,7 @@ def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     shoulder = curve.nodes.delta[curve.log_evidence >= curve.log_evidence.max() - 0.05].max()
     lowest = _decade(shoulder / 100) if shoulder < SMALL_DELTA else 0.0
     points = _points(lowest)
-    values = _between(curve, points)
+    values = _log_evidence_at(curve, points)
     best = int(np.argmax(values))
     values -= values[best]
     figure, (axes,) = panels(3.2)

@@ -1,4 +1,4 @@
-"""A design's power against its type I error, its size and the drift."""
+"""Figures of a design's power against its type I error, its size and the drift."""
 
 from typing import Any
 
@@ -14,10 +14,11 @@ from ..._results.design_text import span
 from .operating import prior_looks
 from .style import GREY, legend, literal, panels, title
 
-_RANGE = "#eef2f6"
+_RANGE_COLOUR = "#eef2f6"
 
 
 def _finish(figure: Figure, frames: list[Axes], design: DesignRecord, text: str, *more: Line2D | Patch) -> Figure:
+    """Return the figure with grid lines, `text` as its title, and a legend of the priors and of `more` keys."""
     for axes in frames:
         axes.grid(axis="y", color="#e2e6ea")
         axes.set_axisbelow(True)
@@ -27,30 +28,33 @@ def _finish(figure: Figure, frames: list[Axes], design: DesignRecord, text: str,
     return figure
 
 
-def _aim(label: str) -> Line2D:
+def _reference_key(label: str) -> Line2D:
+    """Return the legend's key for a dotted line that marks alpha or the target power."""
     return Line2D([], [], color=GREY, linestyle=":", label=label)
 
 
 def power_figure(design: DesignRecord) -> Figure:
+    """Draw each prior's power against its highest type I error as the level changes, and mark its own level."""
     figure, (axes,) = panels(3.8 + 0.1 * len(design.labels))
     alpha = design.settings["alpha"]
-    widest = min(max(4 * alpha, *(1.3 * each.row["type_i_error"] for each in design.assessments)), 1)
-    for each, look in zip(design.assessments, prior_looks(design.labels).values(), strict=True):
-        axes.plot(*each.trade_off, color=look["color"], linestyle=look["linestyle"])
-        row = each.row
+    widest = min(max(4 * alpha, *(1.3 * assessment.row["type_i_error"] for assessment in design.assessments)), 1)
+    for assessment, look in zip(design.assessments, prior_looks(design.labels).values(), strict=True):
+        axes.plot(*assessment.trade_off, color=look["color"], linestyle=look["linestyle"])
+        row = assessment.row
         errors: dict[str, Any] = (
             {} if design.exact else {"xerr": 2 * row["type_i_error_se"], "yerr": 2 * row["power_se"]}
         )
         axes.errorbar(row["type_i_error"], row["power"], fmt=look["marker"], color=look["color"], lw=0.9, **errors)
     axes.axvline(alpha, color=GREY, linestyle=":")
     axes.set(xlim=(0, widest), ylim=(0, 1), xlabel=literal(f"Highest type I error {span(design)}", 70), ylabel="Power")
-    text = "Power against the type I error, as the level changes" + ", each prior at its own size" * bool(
-        design.searches
-    )
-    return _finish(figure, [axes], design, text, _aim(f"alpha, {alpha:g}"))
+    text = "Power against the type I error, as the level changes"
+    if design.searches:
+        text += ", each prior at its own size"
+    return _finish(figure, [axes], design, text, _reference_key(f"alpha, {alpha:g}"))
 
 
 def size_figure(design: DesignRecord) -> Figure:
+    """Draw each prior's power at the sizes that were tried, or raise `InputError` if no size was searched for."""
     if not design.searches:
         raise InputError("This design has one size. To try others, give design a power, such as power=0.8.")
     figure, (axes,) = panels(3.8 + 0.1 * len(design.labels))
@@ -63,21 +67,28 @@ def size_figure(design: DesignRecord) -> Figure:
         )
     axes.axhline(target := design.settings["power"], color=GREY, linestyle=":")
     axes.set(xlabel="Patients in the new trial", ylabel="Power")
-    found = Line2D([], [], color=GREY, marker="o", ms=9, mfc="white", ls="", label="The size found")
-    return _finish(figure, [axes], design, "Power at each size that was tried", _aim(f"Target, {target:g}"), found)
+    size_key = Line2D([], [], color=GREY, marker="o", ms=9, mfc="white", ls="", label="The size found")
+    return _finish(
+        figure, [axes], design, "Power at each size that was tried", _reference_key(f"Target, {target:g}"), size_key
+    )
 
 
 def drift_figure(design: DesignRecord) -> Figure:
+    """Draw the type I error and the power against drift, side by side, with the range of drift shaded."""
     figure, frames = panels(3.6 + 0.1 * len(design.labels), 1, 2)
     name, low, high = design.drift_range
-    for kind, (axes, words) in enumerate(zip(frames, ("Type I error", "Power"), strict=True)):
-        for each, look in zip(design.assessments, prior_looks(design.labels).values(), strict=True):
-            known = ~np.isnan(each.curves[kind, 0])
-            drifts, (value, se) = each.drifts[known], each.curves[kind][:, known]
+    for measure, (axes, axis_label) in enumerate(zip(frames, ("Type I error", "Power"), strict=True)):
+        for assessment, look in zip(design.assessments, prior_looks(design.labels).values(), strict=True):
+            known = ~np.isnan(assessment.curves[measure, 0])
+            drifts, (value, se) = assessment.drifts[known], assessment.curves[measure][:, known]
             axes.plot(drifts, value, markersize=4, markevery=max(len(drifts) // 6, 1), **look)
             axes.fill_between(drifts, value - 2 * se, value + 2 * se, color=look["color"], alpha=0.12, linewidth=0)
-        axes.axvspan(low, high, color=_RANGE, zorder=0)
-        axes.set(xlabel=literal(f"Drift in {name or 'the truth'}", 30), ylabel=words, ylim=(0, 1.02 if kind else None))
+        axes.axvspan(low, high, color=_RANGE_COLOUR, zorder=0)
+        axes.set(
+            xlabel=literal(f"Drift in {name or 'the truth'}", 30),
+            ylabel=axis_label,
+            ylim=(0, 1.02 if measure else None),
+        )
         axes.locator_params(axis="x", nbins=5)
     if frames[0].get_ylim()[1] > 8 * design.settings["alpha"]:
         frames[0].set_yscale("function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square))
@@ -85,5 +96,5 @@ def drift_figure(design: DesignRecord) -> Figure:
         ticks = [tick for tick in (0, 0.025, 0.1, 0.2, 0.4, 0.6, 1) if tick <= frames[0].get_ylim()[1]]
         frames[0].set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     frames[0].axhline(alpha := design.settings["alpha"], color=GREY, linestyle=":")
-    more = _aim(f"alpha, {alpha:g}"), Patch(color=_RANGE, label="The range of drift")
+    more = _reference_key(f"alpha, {alpha:g}"), Patch(color=_RANGE_COLOUR, label="The range of drift")
     return _finish(figure, frames, design, "Type I error and power at each prior's level", *more)

@@ -1,4 +1,4 @@
-"""An effect under different degrees of borrowing."""
+"""Figures of an effect under different degrees of borrowing."""
 
 from typing import Any
 
@@ -15,24 +15,26 @@ from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legen
 _REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
 
 
-def _named(info: ModelInfo, effect: str) -> str:
+def _axis_label(info: ModelInfo, effect: str) -> str:
     """Return the axis label of an effect. Readers expect a ratio, so its logarithm must not pass for one."""
     return f"{effect} (log {info.ratios[effect]})" if effect in info.ratios else effect
 
 
 def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Figure:
+    """Draw an effect's posterior median and 95% interval under each prior. The default is the model's own effect."""
     info, table = comparison.info, comparison.table
     effect = info.effect if effect is None else checks.choice(effect, "effect", dict.fromkeys(table.parameter))
-    rows, asked = table[table.parameter == effect].to_dict("records"), comparison.provenance["settings"]["priors"]
+    rows = table[table.parameter == effect].to_dict("records")
+    priors = comparison.provenance["settings"]["priors"]
     labels = [literal(row["prior"], 24) for row in rows]
     figure, (axes,) = panels(1.2 + len(rows) * (0.42 if any("\n" in label for label in labels) else 0.32))
     for place, row in enumerate(rows):
-        colour, marker = (ORANGE, "D") if asked.get(row["prior"]) == CBF else (BLUE, "o")
+        colour, marker = (ORANGE, "D") if priors.get(row["prior"]) == CBF else (BLUE, "o")
         axes.plot([row["low"], row["high"]], [place, place], color=colour, linewidth=2)
         axes.plot(row["median"], place, marker, color=colour, mec="white", ms=8)
     if (threshold := info.threshold if effect == info.effect else info.no_effect.get(effect)) is not None:
         axes.axvline(threshold, **_REFERENCE)
-    name, posterior = _named(info, effect), next(iter(comparison.posteriors.values()))
+    name, posterior = _axis_label(info, effect), next(iter(comparison.posteriors.values()))
     if posterior.survival and posterior.depends_on_horizon(effect):
         name += f" at time {posterior.survival.horizon:.4g}"
     axes.set_yticks(range(len(rows)), labels)
@@ -49,12 +51,14 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
 
 
 def tipping_figure(tipping: TippingPointRecord) -> Figure:
+    """Draw the effect at each fixed δ and, if there is a rule, its probability with the tipping points below that."""
     table, rule = tipping.columns, tipping.rule
-    delta, (shown, estimate, interval) = table["delta"], tipping.estimates
+    delta = table["delta"]
+    shown, estimate, interval = tipping.estimates
     figure, rows = panels(4.8 if rule else 3.2, 2 if rule else 1, sharex=True)
     handles: list[Any] = rows[0].plot(delta, shown["median"], color=BLUE, linewidth=2, label=f"Posterior {estimate}")
     handles.append(rows[0].fill_between(delta, shown["low"], shown["high"], color=PALE, label=interval))
-    rows[0].set_ylabel(literal(_named(tipping.info, tipping.effect), 24))
+    rows[0].set_ylabel(literal(_axis_label(tipping.info, tipping.effect), 24))
     if rule:
         handles.append(rows[0].axhline(rule.threshold, label=f"Threshold, {rule.threshold:g}", **_REFERENCE))
         chance, error = table["probability"], 2 * table["probability_se"]

@@ -1,4 +1,4 @@
-"""The hypotheses of a calibration: their scores, and why some were ruled out."""
+"""The figure of a calibration's hypotheses: their scores, and why some were ruled out."""
 
 import math
 from typing import Any
@@ -20,10 +20,14 @@ from .style import GREY, INK, ORANGE, legend, literal, panels, title
 _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0.22, 1, 128)))
 _MOST_TICKS = 12
 _MOST_NAMED = 9
+"""The most priors that are labelled in a scatter plot."""
 
 
 def _lattice(priors: tuple[Hypothesis, ...]) -> tuple[Array, Array] | None:
-    """The shapes (a, b) of the grid, if they fill most of a table; then the null's, if it has a cell there."""
+    """Return the Beta shapes a and b of each prior in the grid, or None unless they fill most of a table.
+
+    The last of `priors` is the null, whose shapes are included if it has a cell in that table.
+    """
     pairs = [(prior.a, prior.b) for prior in priors[:-1] if isinstance(prior, Beta)]
     a, b = ({pair[side] for pair in pairs} for side in (0, 1))
     if len(pairs) < len(priors) - 1 or min(len(a), len(b)) < 2 or len(set(pairs)) <= len(a) * len(b) / 2:
@@ -34,7 +38,10 @@ def _lattice(priors: tuple[Hypothesis, ...]) -> tuple[Array, Array] | None:
 
 
 def _heat_map(axes: Axes, a: Array, b: Array, score: Array, norm: Normalize) -> tuple[Array, Array, Any, float]:
-    """Cells have one size, however the shapes are spaced."""
+    """Draw the scores (hypotheses,) as cells by shape. Cells have one size, however the shapes are spaced.
+
+    Return each prior's x and y, the artist for the colour bar, and the size of a mark.
+    """
     (across, x), (up, y) = (np.unique(shapes, return_inverse=True) for shapes in (a, b))
     scores = np.full((len(up), len(across)), np.nan)
     scores[y[: len(score)], x[: len(score)]] = score
@@ -55,9 +62,14 @@ def _heat_map(axes: Axes, a: Array, b: Array, score: Array, norm: Normalize) -> 
 def _scatter(
     axes: Axes, priors: tuple[Hypothesis, ...], score: Array, norm: Normalize
 ) -> tuple[Array, Array, Any, float]:
-    """Any prior has a median and quartiles, and so a place."""
+    """Draw the scores (hypotheses,) at each prior's median and interquartile range, which any prior has.
+
+    Return each prior's x and y, the artist for the colour bar, and the size of a mark.
+    """
     low, x, high = np.array([[prior.quantile(share) for share in (0.25, 0.5, 0.75)] for prior in priors]).T
-    y, size, scored = high - low, float(np.clip(70 / np.sqrt(len(priors)), 2, 7)), np.flatnonzero(score > 0)
+    y = high - low
+    size = float(np.clip(70 / np.sqrt(len(priors)), 2, 7))
+    scored = np.flatnonzero(score > 0)
     dots = axes.scatter(
         x[scored], y[scored], (2.6 * size) ** 2, score[scored], marker="s", cmap=_SHADES, norm=norm, clip_on=False
     )
@@ -73,6 +85,7 @@ def _scatter(
 
 
 def grid_figure(calibration: CalibrationRecord) -> Figure:
+    """Draw each hypothesis's score, with marks for the selected prior, the null and those that were ruled out."""
     priors, selection, verdicts = calibration.priors, calibration.selection, calibration.verdicts()
     figure, (axes,) = panels(4.9)
     score = np.where(verdicts == "eligible", selection.score, np.nan)
@@ -84,6 +97,7 @@ def grid_figure(calibration: CalibrationRecord) -> Figure:
     handles = []
 
     def mark(chosen: Any, label: str, scale: float, **look: Any) -> None:
+        """Mark the priors at the `chosen` indices, and add the mark to the legend."""
         look = {"linestyle": "none", "label": label, "markerfacecolor": "none", "markeredgecolor": GREY} | look
         axes.plot(x[chosen], y[chosen], markersize=scale, clip_on=False, **look)
         handles.append(Line2D([], [], markersize=12 if look["marker"] == "*" else 6, **look))

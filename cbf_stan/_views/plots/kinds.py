@@ -1,4 +1,4 @@
-"""Which figures each result has."""
+"""The figures that each type of result has, and the choice among them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -34,6 +34,7 @@ _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
     TippingPointRecord: {"tipping": tipping_figure},
     SimulationRecord: {measure: partial(operating_figure, measure=measure) for measure in MEASURES},
 }
+"""For each type of record, the function that draws each kind of plot. The first kind is the default."""
 
 
 def checked_kind(result: ResultRecord, kind: str | None, effect: str | None = None) -> str:

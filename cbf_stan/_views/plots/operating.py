@@ -1,4 +1,4 @@
-"""Operating characteristics against drift."""
+"""Figures of a simulation's operating characteristics against drift."""
 
 import math
 from itertools import cycle
@@ -13,7 +13,7 @@ from ..._core.errors import InputError
 from ..._results.simulation import SimulationRecord
 from .style import COLOURS, GREY, legend, literal, panels, title
 
-_WORDS = {
+_LABELS_AND_TITLES = {
     "success": ("Probability of success", "Type I error and power of {rule}"),
     "bias": ("Bias", "Bias of the posterior mean of {rule.effect}"),
     "rmse": ("Root mean squared error", "Error of the posterior mean of {rule.effect}"),
@@ -21,20 +21,28 @@ _WORDS = {
     "width": ("Mean width", "Width of the 95% interval for {rule.effect}"),
     "mean_delta": ("Posterior mean of δ", "How much is borrowed, on average"),
 }
+"""For each measure, the label of its axis and the title of its figure."""
 _SHARES = ("success", "coverage", "mean_delta")
+"""The measures that cannot exceed 1."""
 _MOST_PANELS = 12
 
 
 def prior_looks(labels: tuple[str, ...]) -> dict[str, dict[str, Any]]:
-    """The three cycles have different lengths, so that no two priors look alike, even in grey."""
+    """Return each prior's colour, marker and dashes, by its label.
+
+    The three cycles have different lengths, so that no two priors look alike, even in grey.
+    """
     styles = zip(labels, cycle(COLOURS), cycle("osD^vP"), cycle(["-", "--", "-.", (0, (5, 3)), (0, (3, 1, 1, 1))]))
     return {label: {"color": colour, "marker": marker, "linestyle": dashes} for label, colour, marker, dashes in styles}
 
 
 def _panel(axes: Axes, rows: pd.DataFrame, across: str, measure: str, looks: dict[str, dict[str, Any]]) -> None:
+    """Draw a line for each prior, of the column `measure` against the column `across`, with bars of ± 2 SE."""
     for label, look in looks.items():
-        own = rows[rows.prior == label].sort_values(across)
-        x, y, error, size = own[across], own[measure], 2 * own[f"{measure}_se"], 5.5 if len(own) < 15 else 3.5
+        prior_rows = rows[rows.prior == label].sort_values(across)
+        x, y = prior_rows[across], prior_rows[measure]
+        error = 2 * prior_rows[f"{measure}_se"]
+        size = 5.5 if len(prior_rows) < 15 else 3.5
         axes.plot(x, y, markersize=size, **look)
         if error.any():
             lowest, highest = (None if measure == "bias" else 0), (1 if measure in _SHARES else None)
@@ -42,13 +50,18 @@ def _panel(axes: Axes, rows: pd.DataFrame, across: str, measure: str, looks: dic
                 x, (y - error).clip(lowest), (y + error).clip(upper=highest), color=look["color"], linewidth=0.9
             )
         if measure == "success":
-            axes.plot(x[own["null"]], y[own["null"]], look["marker"], color=look["color"], ms=size, mfc="white")
+            axes.plot(
+                x[prior_rows["null"]], y[prior_rows["null"]], look["marker"], color=look["color"], ms=size, mfc="white"
+            )
     axes.grid(axis="y", color="#e2e6ea")
     axes.set_axisbelow(True)
 
 
 def operating_figure(simulation: SimulationRecord, measure: str) -> Figure:
-    """A panel for each set of true values. With one drift, the true effect takes its place on the axis."""
+    """Draw one measure, with a panel for each set of true values.
+
+    With one drift, the true effect takes its place on the axis.
+    """
     table, rule, settings = simulation.table, simulation.rule, simulation.provenance["settings"]
     if table[measure].isna().all():
         raise InputError(f"No analysis in this simulation gave a value of {measure}. Plot another measure.")
@@ -70,7 +83,7 @@ def operating_figure(simulation: SimulationRecord, measure: str) -> Figure:
         if nominal is not None:
             axes.axhline(nominal, color=GREY, linestyle=":", linewidth=1.3)
         axes.set_xlabel(literal(f"True {rule.effect}" if by_truth else f"Drift in {drifting}", 60 // columns))
-        axes.set_ylabel("" if place % columns else _WORDS[measure][0])
+        axes.set_ylabel("" if place % columns else _LABELS_AND_TITLES[measure][0])
         axes.locator_params(axis="x", nbins=8 // columns)
         truth = ", ".join(f"{name} = {value:g}" for name, value in settings["truth"][rows.setting.iloc[0]].items())
         if not by_truth and (truth or len(groups) > 1):
@@ -86,5 +99,5 @@ def operating_figure(simulation: SimulationRecord, measure: str) -> Figure:
         handles.append(Line2D([], [], color=GREY, marker="|", ms=11, ls="", label="± 2 Monte Carlo SE"))
     legend(figure, handles)
     cut = f"First {len(shown)} of {len(groups)} truths. " if len(shown) < len(groups) else ""
-    title(figure, cut + _WORDS[measure][1].format(rule=rule))
+    title(figure, cut + _LABELS_AND_TITLES[measure][1].format(rule=rule))
     return figure

@@ -1,4 +1,4 @@
-"""Replicated values beside the observed one: of log Bayes factors, and of a predictive check's statistics."""
+"""Figures of replicated values beside the observed one, for log Bayes factors and for a predictive check."""
 
 import math
 from collections.abc import Mapping
@@ -18,12 +18,17 @@ from ..._results.text import chance, number
 from .style import BLUE, GREY, INK, ORANGE, PALE, legend, literal, panels, title
 
 _LEADERS = 3
+"""The most hypotheses whose replicates are drawn."""
 _BINS = 50
 _MOST_SPIKES = 70
+"""With more distinct values than this, a distribution is drawn as a histogram."""
 
 
 def _distribution(axes: Axes, values: Array, weights: Array, edges: Array, split: float) -> float:
-    """Spikes for few distinct values, else bars; blue above `split`. Returns the greatest height."""
+    """Draw weighted values (replicates,) between the bins' `edges`, and return the greatest height.
+
+    Few distinct values are drawn as spikes, and more as bars. Those above `split` are blue.
+    """
     shown = (edges[0] <= values) & (values <= edges[-1])
     distinct, which = np.unique(values[shown], return_inverse=True)
     if len(distinct) <= _MOST_SPIKES:
@@ -39,13 +44,15 @@ def _distribution(axes: Axes, values: Array, weights: Array, edges: Array, split
     return float((above + below).max())
 
 
-def _bare(axes: Axes) -> None:
+def _hide_y_axis(axes: Axes) -> None:
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
 
 
 def replicates_figure(calibration: CalibrationRecord) -> Figure:
-    criterion, selection, leaders = calibration.criterion, calibration.selection, calibration.leaders(_LEADERS)
+    """Draw a panel for each leading hypothesis: its replicated log Bayes factors, their HPDI and the observed one."""
+    criterion, selection = calibration.criterion, calibration.selection
+    leaders = calibration.leaders(_LEADERS)
     observed = criterion.observed[leaders]
     values, weights = criterion.excess[leaders] + observed[:, None], criterion.weights[leaders].astype(float)
     weights /= weights.sum(axis=1, keepdims=True)
@@ -60,25 +67,25 @@ def replicates_figure(calibration: CalibrationRecord) -> Figure:
         zero = axes.axvline(0, color=INK, linestyle=":", linewidth=1.2, label="No preference")
         ends = selection.hpdi_low[index], selection.hpdi_high[index]
         (interval,) = axes.plot(ends, [-0.17 * top] * 2, "|-", color=INK, label=f"{selection.hpdi:.0%} HPDI")
-        (seen,) = axes.plot(observed[row], -0.17 * top, "D", color=ORANGE, mec="white", ms=8, label="Observed")
+        (observed_mark,) = axes.plot(observed[row], -0.17 * top, "D", color=ORANGE, mec="white", ms=8, label="Observed")
         axes.set(xlim=edges[[0, -1]], ylim=(-0.36 * top, 1.05 * top))
-        name = f"{calibration.priors[index]}{', selected' * int(index == selection.index)}"
+        name = f"{calibration.priors[index]}{', selected' if index == selection.index else ''}"
         shown = chance(selection.survival[index], 2)
-        facts = f"P(replicate > 0) {'= ' * shown[0].isdigit()}{shown}, score {number(selection.score[index])}"
+        facts = f"P(replicate > 0) {'= ' if shown[0].isdigit() else ''}{shown}, score {number(selection.score[index])}"
         axes.set_title(literal(f"{name}: {facts}", 76), loc="left", fontsize=10)
-        _bare(axes)
+        _hide_y_axis(axes)
     rows[-1].set_xlabel(literal(f"Log Bayes factor against {calibration.priors[-1]}"))
     spiked = not rows[-1].patches
     key = Line2D([], [], color=BLUE, marker="|", ms=11, mew=2, ls="") if spiked else Patch(fc=PALE, ec=BLUE)
     key.set_label("Replicates above 0")
-    legend(figure, [key, seen, interval, zero], 4)
+    legend(figure, [key, observed_mark, interval, zero], 4)
     which = "closest hypotheses" if selection.index == NULL else "leading priors"
     title(figure, f"Replicated log Bayes factors of the {which}")
     return figure
 
 
 def predictive_figure(statistics: Mapping[str, tuple[float, Array]]) -> Figure:
-    """From each statistic's observed value and its replicates."""
+    """Draw a panel for each named statistic, from its observed value and its replicated values (replicates,)."""
     columns = 2 if len(statistics) == 4 else min(len(statistics), 3)
     rows = math.ceil(len(statistics) / columns)
     figure, frames = panels(0.8 + 1.45 * rows, rows, columns, gridspec_kw={"wspace": 0.1})
@@ -89,15 +96,15 @@ def predictive_figure(statistics: Mapping[str, tuple[float, Array]]) -> Figure:
         edges = np.linspace(needed.min() - margin, needed.max() + margin, 28)
         top = _distribution(axes, values, np.ones(len(values)), edges, -np.inf)
         axes.axvline(observed, color=ORANGE, linewidth=1.2)
-        (seen,) = axes.plot(observed, 1.12 * top, "D", color=ORANGE, mec="white", ms=8, label="Observed")
+        (observed_mark,) = axes.plot(observed, 1.12 * top, "D", color=ORANGE, mec="white", ms=8, label="Observed")
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.24 * top))
         axes.set_xlabel(literal(name, 72 // columns), fontsize=9.5)
         # Rates a day, and large counts, have long labels.
         long = edges[-1] - edges[0] < 0.1 or np.abs(edges).max() >= 1e4
         axes.xaxis.set_major_locator(MaxNLocator(7 - columns - 2 * long, integer=bool((values % 1 == 0).all())))
-        _bare(axes)
+        _hide_y_axis(axes)
     for axes in frames[len(statistics) :]:
         axes.remove()
-    legend(figure, [Line2D([], [], color=BLUE, label="Replicated from the posterior"), seen])
+    legend(figure, [Line2D([], [], color=BLUE, label="Replicated from the posterior"), observed_mark])
     title(figure, "Posterior predictive check")
     return figure

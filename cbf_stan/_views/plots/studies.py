@@ -1,5 +1,6 @@
-"""The studies one by one: their estimates beside a prior, and their own weights."""
+"""Figures with a row for each study: its estimate beside a prior, or the posterior of its own δ."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,12 +18,18 @@ from ..._results.text import decimals, number
 from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _MOST_NAMED = 50
+"""The most rows that get a label."""
 _LEVELS = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
+"""The quantiles that a row of δ shows: its median, and its central 50% and 95% intervals."""
 
 
-def _rows(labels: Sequence[str], cells: Sequence[str]) -> tuple[Figure, Axes]:
-    """A row for each label, with its numbers on the right. Of very many, some are named, and always the last."""
-    count, step = len(labels), -(-len(labels) // _MOST_NAMED)
+def _row_axes(labels: Sequence[str], cells: Sequence[str]) -> tuple[Figure, Axes]:
+    """Return a figure and axes with a row for each label, and that row's text from `cells` on the right.
+
+    Of very many rows only some are named, and always the last.
+    """
+    count = len(labels)
+    step = math.ceil(count / _MOST_NAMED)
     named = range(count - 1, -1, -step)
     shown = [literal(labels[place], 26) for place in named]
     figure, (axes,) = panels(1.6 + len(named) * (0.38 if any("\n" in label for label in shown) else 0.27))
@@ -36,8 +43,11 @@ def _rows(labels: Sequence[str], cells: Sequence[str]) -> tuple[Figure, Axes]:
     return figure, axes
 
 
-def _span(studies: Array, everything: Array) -> tuple[float, float]:
-    """A vague prior must not squeeze the studies into a line, so it is cut off at twice their range."""
+def _axis_limits(studies: Array, everything: Array) -> tuple[float, float]:
+    """Return the ends of the axis, from the studies' intervals (studies, 3) and those of all the rows (rows, 3).
+
+    A vague prior must not squeeze the studies into a line, so it is cut off at twice their range.
+    """
     everything = everything[np.isfinite(everything)]
     studies = studies[np.isfinite(studies)] if np.isfinite(studies).sum() > 1 else everything
     reach = 2 * np.ptp(studies)
@@ -46,21 +56,22 @@ def _span(studies: Array, everything: Array) -> tuple[float, float]:
 
 
 def prior_figure(description: PriorDescriptionRecord) -> Figure:
-    estimates = sorted(description.estimates, key=lambda each: each.current)
-    past = sum(not each.current for each in estimates)
-    rows = [(each.label, each.low, each.estimate, each.high) for each in estimates]
-    looks = [(INK, "o", "Current study") if each.current else (BLUE, "s", "Historical study") for each in estimates]
+    """Draw the forest plot: the historical studies' estimates, then the prior, then the current study's estimate."""
+    estimates = sorted(description.estimates, key=lambda study: study.current)
+    historical_count = sum(not study.current for study in estimates)
+    rows = [(study.label, study.low, study.estimate, study.high) for study in estimates]
+    looks = [(INK, "o", "Current study") if study.current else (BLUE, "s", "Historical study") for study in estimates]
     studies = np.array([row[1:] for row in rows])
     if prior := next(iter(description.rows.values()), None):
-        rows.insert(past, ("Prior", prior["low"], prior["median"], prior["high"]))
-        looks.insert(past, (ORANGE, "D", "Prior"))
+        rows.insert(historical_count, ("Prior", prior["low"], prior["median"], prior["high"]))
+        looks.insert(historical_count, (ORANGE, "D", "Prior"))
     values = np.array([row[1:] for row in rows])
     if not np.isfinite(values).any():
         raise InputError(f"There is nothing to plot: neither the studies nor the prior estimate {description.words}.")
-    start, end = _span(studies, values)
+    start, end = _axis_limits(studies, values)
     places = decimals(min(end - start, *(high - low for _, low, _, high in rows if high > low)))
     cells = [f"{number(mid, places)} ({number(low, places)} to {number(high, places)})" for _, low, mid, high in rows]
-    figure, axes = _rows([row[0] for row in rows], cells)
+    figure, axes = _row_axes([row[0] for row in rows], cells)
     for place, ((low, middle, high), (colour, marker, _)) in enumerate(zip(values, looks, strict=True)):
         axes.plot(np.clip([low, high], start, end), [place, place], color=colour, linewidth=1.8)
         axes.plot(middle, place, marker, color=colour, mec="white", ms=8 if len(rows) <= _MOST_NAMED else 4)
@@ -72,8 +83,10 @@ def prior_figure(description: PriorDescriptionRecord) -> Figure:
         axes.axvline(prior["median"], color=GREY, linestyle=":", linewidth=1.1, zorder=1)
     axes.set(xlim=(start, end), xlabel=literal(description.words[:1].upper() + description.words[1:], 44, 3))
     axes.locator_params(axis="x", nbins=5)
-    kinds = dict.fromkeys(looks)
-    legend(figure, [Line2D([], [], color=c, marker=m, mec="white", ms=8, label=label) for c, m, label in kinds])
+    distinct_looks = dict.fromkeys(looks)
+    legend(
+        figure, [Line2D([], [], color=c, marker=m, mec="white", ms=8, label=label) for c, m, label in distinct_looks]
+    )
     size = description.effective_sample_size
     worth = "" if size is None else f": effective sample size {number(size, 0 if size > 10 else 1)}"
     name = str(description.prior) if len(str(description.prior)) < 45 else f"the {type(description.prior).__name__}"
@@ -82,16 +95,16 @@ def prior_figure(description: PriorDescriptionRecord) -> Figure:
 
 
 def weights_figure(posterior: PosteriorRecord, prior: Hypothesis) -> Figure:
-    """Each study's own δ, under the prior from which they are all drawn."""
+    """Draw the posterior of each study's own δ, below the prior from which they are all drawn."""
     info, exact = posterior.info, posterior.exact
-    found = [
+    quantiles = [
         exact[name].quantile(_LEVELS) if name in exact else np.quantile(posterior.draws[name], _LEVELS)
         for name in info.delta_names
     ]
-    values = np.array([[prior.quantile(level) for level in _LEVELS], *found])
-    texts = [[f"{each:.3f}" if each >= 0.001 else f"{each:.0e}" for each in row] for row in values]
+    values = np.array([[prior.quantile(level) for level in _LEVELS], *quantiles])
+    texts = [[f"{delta:.3f}" if delta >= 0.001 else f"{delta:.0e}" for delta in row] for row in values]
     cells = [f"{middle} ({low} to {high})" for low, _, middle, _, high in texts]
-    figure, axes = _rows([f"Prior, {prior}", *info.studies], cells)
+    figure, axes = _row_axes([f"Prior, {prior}", *info.studies], cells)
     for place, row in enumerate(values):
         colour, box, marker = (BLUE, PALE, "o") if place else (INK, "#c9ced3", "D")
         axes.plot(row[[0, 4]], [place, place], color=colour, linewidth=1.2)

@@ -1,4 +1,7 @@
-"""What all figures share. Colour never carries a meaning alone: shape, dashes or lightness repeat it."""
+"""The colours, panels, titles and axes that all figures share.
+
+Colour never carries a meaning alone: shape, dashes or lightness repeat it.
+"""
 
 import io
 import math
@@ -17,13 +20,14 @@ BLUE, ORANGE = "#0072b2", "#d55e00"
 COLOURS = (BLUE, ORANGE, "#000000", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 PALE, GREY, INK = "#a9cde6", "#666666", "#1c2127"
 WIDTH = 6.2
+"""The width of every figure, in inches."""
 DELTA_LABEL = "Weight of the historical data, δ"
 SMALL_DELTA = 0.03
 """What happens below this cannot be seen on an even axis of δ."""
 
 
 class NotebookFigure(Figure):
-    """Jupyter draws a plain figure only once pyplot has been used."""
+    """A figure that shows itself in Jupyter, which draws a plain figure only once pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -32,43 +36,53 @@ class NotebookFigure(Figure):
 
 
 def panels(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
+    """Return a figure of this height in inches, and its panels row by row. The options go to `Figure.subplots`."""
     figure = NotebookFigure(figsize=(WIDTH, height), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
-        each.ticklabel_format(useOffset=False)
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.ticklabel_format(useOffset=False)
     return figure, axes
 
 
 def literal(text: str, width: int = 60, lines: int = 2) -> str:
-    """Text that may hold a user's names: wrapped, cut if very long, and never read as mathematics."""
+    """Return text that may hold a user's names, wrapped, cut if very long, and never read as mathematics.
+
+    `width` is in characters, and `lines` is the most lines that are kept.
+    """
     wrapped = textwrap.wrap(printable(text), width, break_on_hyphens=False)
-    shown = "\n".join(wrapped[:lines]) + "…" * (len(wrapped) > lines)
+    shown = "\n".join(wrapped[:lines])
+    if len(wrapped) > lines:
+        shown += "…"
     # A legend drops a label that starts with an underscore.
-    return " " * shown.startswith("_") + shown.replace("$", r"\$")
+    if shown.startswith("_"):
+        shown = f" {shown}"
+    return shown.replace("$", r"\$")
 
 
 def title(figure: Figure, text: str) -> None:
+    """Give the figure a bold title at its top left."""
     figure.suptitle(literal(text, 64), x=0.012, ha="left", fontsize=11, fontweight="bold")
 
 
 def legend(figure: Figure, handles: Sequence[Any], columns: int = 3) -> None:
-    """Below the panels, where it can hide no data."""
+    """Put a legend below the panels, where it can hide no data."""
     place: Any = "outside lower center"
     figure.legend(handles=handles, loc=place, ncols=columns, frameon=False, fontsize=9.5, columnspacing=1.4)
 
 
 def _decade_label(delta: float, _: float) -> str:
+    """Return a tick's label on a log axis of δ: a decimal, or a power of ten below 0.001."""
     if not 0 < delta < 0.001:
         return f"{delta:g}"
     return "10" + f"{math.log10(delta):.0f}".translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 def delta_axis(axes: Axes, scale: Literal["linear", "log", "symlog"] = "linear", lowest: float = 0.0) -> None:
-    """`lowest` is where a log scale starts; "symlog" joins it to 0."""
+    """Make the horizontal axis one of δ, up to 1. `lowest` is where a log scale starts; "symlog" joins it to 0."""
     if scale != "linear":
         axes.set_xscale(scale, **({"linthresh": lowest} if scale == "symlog" else {}))
         axes.xaxis.set_major_formatter(_decade_label)
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_xlim(lowest if scale == "log" else 0, 1)
-    axes.set_xlabel(DELTA_LABEL + " (log scale)" * (scale != "linear"))
+    axes.set_xlabel(DELTA_LABEL if scale == "linear" else f"{DELTA_LABEL} (log scale)")

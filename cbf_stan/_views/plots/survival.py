@@ -1,4 +1,4 @@
-"""Fitted survival by arm, over each study's Kaplan–Meier curve."""
+"""The figure of fitted survival by arm, over each study's Kaplan–Meier curve."""
 
 import math
 from typing import Any
@@ -14,27 +14,28 @@ from .style import BLUE, GREY, INK, ORANGE, PALE, legend, literal, panels, title
 
 
 def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves) -> list[Any]:
+    """Draw one arm's fitted and Kaplan–Meier curves, with its counts of events above, and return the legend's keys."""
     times, control = curves.times, curves.arms[0]
     handles: list[Any] = axes.plot(times, arm.mean, color=BLUE, linewidth=2, zorder=3, label="Fitted mean")
     handles.append(axes.fill_between(times, arm.low, arm.high, color=PALE, alpha=0.7, lw=0, label="95% band"))
     looks: dict[str, Any] = {"Current": (arm.current, INK, "-"), "Historical": (arm.historical, ORANGE, (0, (4, 1.5)))}
     counts = []
-    for (study, (lasting, colour, dashes)), patients, events in zip(
+    for (study, (survival, colour, dashes)), patients, events in zip(
         looks.items(), arm.patients, arm.events, strict=True
     ):
-        counts.append(f"{study}: {events:,} of {patients:,}" if patients else f"{study}: none")
+        counts.append(f"{study}: {events:,} of {patients:,} had an event" if patients else f"{study}: none")
         if patients:
             label = f"{study} Kaplan–Meier"
-            steps = np.append(0, curves.steps), np.append(1, lasting)
+            steps = np.append(0, curves.steps), np.append(1, survival)
             handles += axes.plot(*steps, drawstyle="steps-post", color=colour, ls=dashes, lw=1.1, label=label)
     if curves.controlled and arm is not control:
         handles += axes.plot(times, control.mean, color=GREY, ls="-.", linewidth=1, label="Fitted control")
     if curves.controlled:
         handles.append(axes.axvline(curves.horizon, color=GREY, ls=":", lw=1, label=f"Horizon, {curves.horizon:.4g}"))
-    name = literal(arm.label + " (control)" * (curves.controlled and arm is control), 34)
+    name = literal(f"{arm.label} (control)" if curves.controlled and arm is control else arm.label, 34)
     axes.set_title(name, loc="left", fontsize=10, pad=27)
     above: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "bottom"}
-    lines = "\n".join(each + " had an event" * each[-1].isdigit() for each in counts)
+    lines = "\n".join(counts)
     axes.annotate(lines, (0, 1), (0, 2), size=8.5, color=GREY, **above)
     axes.set(xlim=(0, times[-1]), ylim=(0, 1.02), xlabel="Time, in the data's unit")
     axes.locator_params(axis="x", nbins=5)
@@ -44,7 +45,7 @@ def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves) -> list[Any]:
 
 
 def survival_figure(posterior: PosteriorRecord) -> Figure:
-    """A panel for each arm."""
+    """Draw a panel for each arm, or raise `InputError` if the fit has no survival curves."""
     if (curves := posterior.survival) is None:
         raise InputError("Only a fit of a Survival model has survival curves. Plot another kind.")
     columns = min(len(curves.arms), 2)
@@ -52,7 +53,7 @@ def survival_figure(posterior: PosteriorRecord) -> Figure:
     figure, frames = panels(1.1 + 3.0 * rows if rows == 1 else 1 + 2.6 * rows, rows, columns, sharey=True)
     handles: dict[str, Any] = {}
     for axes, arm in zip(frames, curves.arms, strict=False):
-        handles |= {each.get_label(): each for each in _panel(axes, curves, arm)}
+        handles |= {handle.get_label(): handle for handle in _panel(axes, curves, arm)}
     for axes in frames[::columns]:
         axes.set_ylabel("Share without an event")
     for axes in frames[len(curves.arms) :]:

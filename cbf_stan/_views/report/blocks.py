@@ -1,4 +1,4 @@
-"""What a section is made of, beyond the paragraphs and tables of a result's own account."""
+"""The blocks that a report's sections are made of, beyond the paragraphs and tables of a result's own account."""
 
 import base64
 import io
@@ -21,12 +21,16 @@ _drawing = threading.Lock()
 
 @dataclass(frozen=True)
 class Styled:
+    """Text that is set apart from a plain paragraph: as the lead of a section, a heading, a note or code."""
+
     style: Literal["lead", "heading", "note", "code"]
     text: str
 
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure in the page. `source` is its image as a data URL, and `title` is its alternative text."""
+
     source: str
     title: str
     caption: str
@@ -36,7 +40,10 @@ ReportBlock = Block | Styled | Picture
 
 
 def picture(draw: "Callable[..., Figure]", *arguments: Any, caption: str) -> Picture:
-    """An SVG inside an image element, where it can run no script and share no name with the page."""
+    """Return the figure that `draw(*arguments)` makes, as a captioned picture.
+
+    It is an SVG inside an image element, where it can run no script and share no name with the page.
+    """
     from matplotlib import style
 
     image = io.BytesIO()

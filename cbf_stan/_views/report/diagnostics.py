@@ -1,4 +1,4 @@
-"""The numbers by which each computation in a report was judged."""
+"""The section of a report that gives the numbers by which each computation was judged."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,7 @@ from .blocks import ReportBlock, Styled
 
 
 def _self_check(check: dict[str, Any]) -> str:
+    """Return the self-check's cell: whether it passed, its gap, and the gap's standard error."""
     return f"{'passed' if check['passed'] else 'FAILED'}, {number(abs(check['gap']))} ({number(check['se'])})"
 
 
@@ -28,36 +29,43 @@ _COLUMNS: dict[str, tuple[str, Callable[[Any], str], str]] = {
     ),
     "stan_fits": ("Stan fits", "{:,}".format, ""),
 }
+"""For each diagnostic, its column's heading, the function that writes its value, and its note under the table."""
 
 
 def _computations(content: ReportContent) -> dict[str, ResultRecord]:
-    found: dict[str, ResultRecord] = {"Calibration": content.calibration} if content.calibration else {}
+    """Return the calibration and the fits behind the report, by the labels of their rows."""
+    records: dict[str, ResultRecord] = {"Calibration": content.calibration} if content.calibration else {}
     if content.comparison:
-        return found | {f"Fit: {label}": fit for label, fit in content.comparison.posteriors.items()}
-    return found | ({"Fit": content.posterior} if content.posterior else {})
+        return records | {f"Fit: {label}": fit for label, fit in content.comparison.posteriors.items()}
+    return records | ({"Fit": content.posterior} if content.posterior else {})
 
 
 def _table(content: ReportContent) -> list[ReportBlock]:
-    found = {name: each.diagnostics.values for name, each in _computations(content).items()}
-    columns = {key: column for key, column in _COLUMNS.items() if any(key in each for each in found.values())}
+    """Return a table with a row for each computation and a column for each diagnostic that any has, and its note."""
+    values_by_row = {name: values.diagnostics.values for name, values in _computations(content).items()}
+    columns = {
+        key: column for key, column in _COLUMNS.items() if any(key in values for values in values_by_row.values())
+    }
     if not columns:
         return []
     rows = [
-        (name, *(write(each[key]) if key in each else "-" for key, (_, write, _) in columns.items()))
-        for name, each in found.items()
+        (name, *(write(values[key]) if key in values else "-" for key, (_, write, _) in columns.items()))
+        for name, values in values_by_row.items()
     ]
     headers, _, notes = zip(*columns.values(), strict=True)
     return [TextTable(("", *headers), rows), Styled("note", " ".join(notes).strip())]
 
 
 def diagnostics(content: ReportContent) -> list[ReportBlock]:
-    count, calibration, posterior = len(content.warnings), content.calibration, content.posterior
+    """Return the section's blocks: the count of warnings, how the results were computed, and the table."""
+    count = len(content.warnings)
+    calibration, posterior = content.calibration, content.posterior
     parts: list[ReportBlock] = [f"Warnings: {count}, at the top of this page." if count else "No check drew a warning."]
     if kind_of(content.result.info).exact:
         parts.append("This model needs no MCMC: its results come from closed forms, sums and quadrature.")
     elif content.simulation or content.design:
-        found = content.result.diagnostics.values
-        parts.append(f"Analyses that failed: {found['failed']:,}. That drew a warning: {found['flagged']:,}.")
+        counts = content.result.diagnostics.values
+        parts.append(f"Analyses that failed: {counts['failed']:,}. That drew a warning: {counts['flagged']:,}.")
     if calibration and not calibration.exact:
         error = calibration.diagnostics.values["replicate_error"]
         parts.append(f"{calibration.computation_sentence()} A replicated log BF has a typical error of {error:.2g}.")

@@ -1,4 +1,4 @@
-"""The index page of a batch."""
+"""Lay out the index page of a batch of analyses."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -9,7 +9,9 @@ from ..._results.text import decimals, number
 from .render import render
 
 
-def _shown(row: Mapping[str, Any]) -> dict[str, Any]:
+def _cells(row: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what the template shows of one analysis, from its row in the batch's summary."""
+
     def cell(key: str, places: int) -> str:
         return "-" if row.get(key) is None else number(row[key], places)
 
@@ -26,11 +28,11 @@ def _shown(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def index_page(rows: Sequence[Mapping[str, Any]]) -> str:
-    """A row for each analysis, with a link to its report."""
+    """Return an HTML page with a row for each analysis in the batch's summary, and a link to its report."""
     return render(
         "index.html",
         title="Batch of analyses",
-        rows=[_shown(row) for row in rows],
+        rows=[_cells(row) for row in rows],
         counts=Counter(row["status"] for row in rows),
         warned=sum(bool(row.get("warnings")) for row in rows),
     )

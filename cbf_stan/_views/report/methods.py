@@ -1,4 +1,4 @@
-"""The methods paragraph, and all that is needed to get the report again."""
+"""The last section of a report: the methods paragraph, and all that is needed to get the report again."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ _MAP = (
     "In the meta-analytic-predictive (MAP) prior, each study's parameter (for a rate, its logit) is normal around a "
     "common mean with SD tau, and the current study's is one more draw from that distribution."
 )
-_PASTED = (
+_CONTROL_PRIOR = (
     "ControlPrior is a mixture given as the prior on the control arm. The historical data are not used again in it."
 )
 _ELIR = (
@@ -35,23 +35,26 @@ _ELIR = (
 )
 _INTERVALS = "An effect is given by its posterior median and its equal-tailed interval"
 _MOST_LISTED = 20
+"""The most items of a list that the table of settings shows."""
 
 
 def _definitions(prior: Prior | str, weighting: Weighting) -> list[str]:
-    """What a reader must be told of a prior beyond its name."""
+    """Return the sentences that a reader needs about a prior, beyond its name. Some may be empty."""
     if isinstance(prior, SAM) and prior.informative:
         mixed = "SAM mixes its informative part with a vague one, at a weight that falls as the outcomes conflict."
         return [mixed, *_definitions(prior.informative, weighting)]
     if isinstance(prior, MAP):
-        return [_MAP, *["With a weight below 1, the rest of the prior is a vague part."] * (prior.weight < 1)]
+        vague = "With a weight below 1, the rest of the prior is a vague part."
+        return [_MAP, vague] if prior.weight < 1 else [_MAP]
     if isinstance(prior, EmpiricalBayes):
         return [weighting.empirical_bayes_sentence]
     if isinstance(prior, Fixed):
         return [weighting.fixed_sentence]
-    return [_PASTED] if isinstance(prior, ControlPrior) else []
+    return [_CONTROL_PRIOR] if isinstance(prior, ControlPrior) else []
 
 
 def _selection(calibration: CalibrationRecord) -> str:
+    """Return the sentences that say how the calibration chose its prior."""
     replicates = "computed exactly"
     if not calibration.exact:
         replicates = f"estimated from {calibration.diagnostics.values['replicates']:,} replicates"
@@ -64,20 +67,19 @@ def _selection(calibration: CalibrationRecord) -> str:
 
 
 def _paragraph(content: ReportContent) -> str:
+    """Return the methods paragraph: the model, the priors, the computation and the software."""
     info, provenance, posterior = content.result.info, content.result.provenance, content.posterior
-    priors, sentences = (
-        provenance["settings"].get("priors"),
-        [kind_of(info).methods(info.settings, info.title), _POWER_PRIOR],
-    )
-    asked = (priors or {}).values() or filter(None, [provenance["settings"].get("prior")])
-    used = [parse.prior(text, "prior") for text in asked]
-    alone = content.description if content.result is content.description else None
-    if alone and not isinstance(alone.prior, Hypothesis | Fixed | EmpiricalBayes):
+    priors = provenance["settings"].get("priors")
+    sentences = [kind_of(info).methods(info.settings, info.title), _POWER_PRIOR]
+    prior_texts = (priors or {}).values() or filter(None, [provenance["settings"].get("prior")])
+    used_priors = [parse.prior(text, "prior") for text in prior_texts]
+    description = content.description if content.result is content.description else None
+    if description and not isinstance(description.prior, Hypothesis | Fixed | EmpiricalBayes):
         sentences.remove(_POWER_PRIOR)
     else:
         sentences.append(info.weighting.methods_sentence)
-    if alone:
-        sentences.append(f"The prior described is {alone.prior}.")
+    if description:
+        sentences.append(f"The prior described is {description.prior}.")
     elif content.calibration:
         sentences.append(_selection(content.calibration))
     elif priors:
@@ -88,8 +90,8 @@ def _paragraph(content: ReportContent) -> str:
         sentences.append(f"The prior on delta is {posterior.prior}.")
     elif posterior:
         sentences.append(f"The main analysis borrows through {posterior.prior}.")
-    sentences += dict.fromkeys(text for prior in used for text in _definitions(prior, info.weighting))
-    if main := posterior or alone:
+    sentences += dict.fromkeys(text for prior in used_priors for text in _definitions(prior, info.weighting))
+    if main := posterior or description:
         sentences += filter(None, [map_sentence(main.diagnostics)])
     if content.description and content.description.effective_sample_size is not None:
         sentences.append(_ELIR)
@@ -97,34 +99,37 @@ def _paragraph(content: ReportContent) -> str:
         chains, draws = posterior.stats["lp"].shape
         sentences.append(f"The posterior was sampled with Stan, in {chains} chains of {draws:,} draws after warmup.")
     if not (content.simulation or content.design):
-        intervals = "An HPDI is the shortest interval of its mass" if alone else _INTERVALS
+        intervals = "An HPDI is the shortest interval of its mass" if description else _INTERVALS
         sentences.append(f"{intervals}, and logarithms are natural.")
     version = provenance["versions"]["cbf_stan"]
     sentences.append(f"The software is cbf_stan {version}, and the seed {provenance['seed']}.")
     return " ".join(filter(None, sentences))
 
 
-def _words(value: Any) -> str:
+def _setting_text(value: Any) -> str:
+    """Return a setting as text. A long list is cut short, and three or more equal values of a dict are given once."""
     if isinstance(value, dict):
-        if len(value) > 2 and len(distinct := set(map(_words, value.values()))) == 1:
+        if len(value) > 2 and len(distinct := set(map(_setting_text, value.values()))) == 1:
             return f"{distinct.pop()} for each"
-        return "; ".join(f"{name}: {_words(item)}" for name, item in value.items())
+        return "; ".join(f"{name}: {_setting_text(item)}" for name, item in value.items())
     if isinstance(value, list):
         more = f" and {len(value) - _MOST_LISTED:,} more" if len(value) > _MOST_LISTED else ""
         items = (
-            f"({_words(item)})" if isinstance(item, list | dict) else _words(item) for item in value[:_MOST_LISTED]
+            f"({_setting_text(item)})" if isinstance(item, list | dict) else _setting_text(item)
+            for item in value[:_MOST_LISTED]
         )
         return ", ".join(items) + more
     return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def _settings(content: ReportContent) -> TextTable:
+    """Return a table of the model's and the analysis's settings, the versions, and the hashes of the data."""
     provenance = content.result.provenance
     info, model = content.result.info, model_settings(content.result)
     # The stored counts of a planned arm are placeholders.
     arms = {
-        name: each
-        for name, each in kind_of(info).arguments(model, info.planned).items()
+        name: value_of_arm
+        for name, value_of_arm in kind_of(info).arguments(model, info.planned).items()
         if name in ("current", "treated")
     }
     settings = {"seed": provenance["seed"], **model, **arms, **provenance["settings"]}
@@ -134,13 +139,18 @@ def _settings(content: ReportContent) -> TextTable:
     if settings.get("breaks") == []:
         defaults["breaks"] = "none"
     defaults |= {name: str(model[name]) for name in STEPS if name in model}  # in full, with their blanks
-    rows = [(name, _words(value)) for name, value in (settings | defaults).items() if value not in (None, [], {}, [{}])]
+    rows = [
+        (name, _setting_text(value))
+        for name, value in (settings | defaults).items()
+        if value not in (None, [], {}, [{}])
+    ]
     rows.append(("versions", ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())))
     rows += [(f"SHA-256, {name}", value) for name, value in provenance["data_hashes"].items()]
     return TextTable(("Setting", "Value"), rows, labels=2)
 
 
 def methods(content: ReportContent) -> list[ReportBlock]:
+    """Return the section's blocks: the paragraph, the citation, the code or command, and the settings."""
     return [
         _paragraph(content),
         Styled("note", _CITATION),

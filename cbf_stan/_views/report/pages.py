@@ -1,4 +1,4 @@
-"""The report of a result, as one page."""
+"""Lay out the report of a result as one page."""
 
 from ..._results.report import ReportContent
 from ..._work.workers import one_blas_thread
@@ -22,6 +22,7 @@ _SECTIONS = (
     ("diagnostics", "Diagnostics", diagnostics),
     ("methods", "Methods", methods),
 )
+"""Each section's anchor, its heading, and the function that returns its blocks, in the page's order."""
 
 
 @one_blas_thread()

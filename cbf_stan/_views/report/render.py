@@ -1,4 +1,4 @@
-"""Filling the templates. Every value is escaped, and none is marked safe."""
+"""Fill the HTML templates. Every value is escaped, and none is marked safe."""
 
 from functools import cache
 from typing import Any
@@ -21,6 +21,7 @@ def _templates() -> jinja2.Environment:
 
 
 def render(template: str, **values: Any) -> str:
+    """Return the page that the named template gives with these values and the package's version."""
     page = _templates().get_template(template).render(version=__version__, **values)
     # A file name that is not valid Unicode must not stop the page from being written.
     return page.encode(errors="replace").decode()

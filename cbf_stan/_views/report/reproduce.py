@@ -1,4 +1,4 @@
-"""Python code that gives a report again, written from the provenance."""
+"""Write the Python code that gives a report again, from the result's provenance."""
 
 import re
 from typing import Any
@@ -13,10 +13,13 @@ from ..._results.report import ReportContent
 from ..._results.result import ResultRecord
 
 _WIDTH = 88
+"""The width of a line of code, in characters."""
 _LONGEST_GRID = 150
+"""A grid with more priors than this is not written out, and the reader must supply it."""
 
 
 def model_settings(result: ResultRecord) -> dict[str, Any]:
+    """Return a copy of the model's settings, in which Stan data that hold an array become the placeholder "<dict>"."""
     settings = dict(result.provenance["model"])
     if isinstance(data := settings.get("data"), dict) and "<array>" in data.values():
         settings["data"] = "<dict>"
@@ -24,6 +27,7 @@ def model_settings(result: ResultRecord) -> dict[str, Any]:
 
 
 def _prior(text: str) -> Any:
+    """Return the code that builds a prior from its stored text. A name, such as "CBF", stays a string."""
     prior = parse.prior(text, "prior")
     if isinstance(prior, BetaMixture):
         return Code(f"cbf.BetaMixture({[_prior(as_typed(part)) for part in prior.components]}, {list(prior.weights)})")
@@ -31,6 +35,10 @@ def _prior(text: str) -> Any:
 
 
 def _call(start: str, *ordered: Any, **named: Any) -> str:
+    """Return the code of a call, wrapped to the width, without the named arguments that are None or empty.
+
+    `start` is all that comes before the opening bracket.
+    """
     given = {name: value for name, value in named.items() if value not in (None, [], {})}
     arguments = [*map(repr, ordered), *(f"{name}={value!r}" for name, value in given.items())]
     if len(line := f"{start}({', '.join(arguments)})") <= _WIDTH:
@@ -41,31 +49,38 @@ def _call(start: str, *ordered: Any, **named: Any) -> str:
             lines[-1] += f", {argument}"
         else:
             lines.append(argument)
-    return f"{start}(\n" + "".join(f"    {each},\n" for each in lines) + ")"
+    return f"{start}(\n" + "".join(f"    {line_of_arguments},\n" for line_of_arguments in lines) + ")"
 
 
 def _planned(plan: dict[str, Any]) -> Code:
-    """Stored keys are text, whatever the arms' values were."""
+    """Return the code of a `Planned` study from its stored settings, which this changes.
+
+    Stored keys are text, whatever the arms' values were, so they are read back into values.
+    """
     truths = {"True": True, "False": False}
     plan["allocation"] = {
         column: {truths.get(arm, parse.from_text(arm)): ratio for arm, ratio in ratios.items()}
         for column, ratios in (plan["allocation"] or {}).items()
     }
-    size, plan["seed"] = plan.pop("size"), plan["seed"] or None
+    size = plan.pop("size")
+    plan["seed"] = plan["seed"] or None
     return Code(" ".join(_call("cbf.Planned", size, **plan).split("\n    ")).replace("( ", "(", 1).replace(",\n)", ")"))
 
 
 def _model(result: ResultRecord, supplied: list[str]) -> str:
-    """What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`."""
+    """Return the statement that builds the result's model.
+
+    What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`.
+    """
     settings = kind_of(result.info).arguments(model_settings(result), result.info.planned)
     settings |= result.info.initial_arguments
-    kind = settings.pop("model")
+    class_name = settings.pop("model")
     plan = settings.pop("planned", {})
     if "size" in plan and not re.fullmatch(r"<\w+>", plan["covariates"] or ""):
         settings["current"] = _planned(dict(plan))
     for name in ("current", "historical", "table", *JOINS, "data"):
         sources = parse.listed(settings.get(name))
-        if any(isinstance(each, str) and re.fullmatch(r"<\w+>", each) for each in sources):
+        if any(isinstance(source, str) and re.fullmatch(r"<\w+>", source) for source in sources):
             settings[name] = Code(name)
             supplied.append(name)
     if control := settings.get("control"):
@@ -74,10 +89,11 @@ def _model(result: ResultRecord, supplied: list[str]) -> str:
     if settings.get("breaks") == []:  # one interval, which is not the default
         settings["breaks"] = Code("[]")
     ordered = [settings.pop("stan")] if "stan" in settings else []
-    return _call(f"model = cbf.{kind}", *ordered, **settings)
+    return _call(f"model = cbf.{class_name}", *ordered, **settings)
 
 
 def _analysis(provenance: dict[str, Any], supplied: list[str]) -> list[str]:
+    """Return the statements that run the analysis. The names that the reader must define are added to `supplied`."""
     settings = dict(provenance["settings"])
     for name in settings.keys() & {"prior", "null"}:
         settings[name] = _prior(settings[name])
@@ -92,8 +108,9 @@ def _analysis(provenance: dict[str, Any], supplied: list[str]) -> list[str]:
         settings["truth"] = Code("draws")
         supplied.append("draws")
     after = []
-    if first := settings.pop("reselected_from", None):
-        after, settings["hpdi"] = [f"result = result.reselect({settings['hpdi']})"], first
+    if first_hpdi := settings.pop("reselected_from", None):
+        after = [f"result = result.reselect({settings['hpdi']})"]
+        settings["hpdi"] = first_hpdi
     return [
         _call(f"result = cbf.{provenance['function']}", Code("model"), seed=provenance["seed"], **settings),
         *after,
@@ -101,6 +118,7 @@ def _analysis(provenance: dict[str, Any], supplied: list[str]) -> list[str]:
 
 
 def python_code(content: ReportContent) -> str:
+    """Return a script that builds the model, runs the analysis and writes the report."""
     provenance, rule, posterior = content.result.provenance, content.rule, content.posterior
     supplied: list[str] = []
     lines = [_model(content.result, supplied), *_analysis(provenance, supplied)]

@@ -1,4 +1,7 @@
-"""The body of a report. A section with nothing to show is empty."""
+"""The sections in the body of a report.
+
+Each public function returns one section's blocks, and none if the section has nothing to show.
+"""
 
 from itertools import groupby
 
@@ -21,47 +24,54 @@ from ..plots.replicates import predictive_figure
 from .blocks import ReportBlock, Styled, picture
 from .conclusion import reached
 
-_MOST_RIVALS = 8
+_MOST_STABILITY_ROWS = 8
 
 
 def studies(content: ReportContent) -> list[ReportBlock]:
+    """Return the studies side by side, the model's notes, and what a simulation takes from the current study."""
     info = content.result.info
     rows = [(row["variable"], row["current"], row["historical"]) for row in info.description]
     trials = content.simulation or content.design
-    ignored = ["The simulation uses the current study's design, and not its outcomes."] if content.simulation else []
+    outcome_notes = (
+        ["The simulation uses the current study's design, and not its outcomes."] if content.simulation else []
+    )
     if content.design and content.design.searches:
-        ignored = ["The size here gave the allocation and the start of the search. Each prior's own size is below."]
+        outcome_notes = [
+            "The size here gave the allocation and the start of the search. Each prior's own size is below."
+        ]
     if trials and trials.diagnostics.values.get("uses_outcomes"):
         source = "placeholders copied from the history" if info.planned else "the current study's outcomes"
-        reason = (
-            "they take their censoring from them"
-            if info.counts_events
-            else "the program's replicates read the outcomes"
-        )
-        ignored = [f"The simulated trials depend on {source}, since {reason}."]
-    return [TextTable(("", "Current", "Historical"), rows), *content.result.heading()[1:], *ignored, *_rows_kept(info)]
+        censored = info.horizon is not None or info.counts_events  # older files have no horizon
+        reason = "they take their censoring from them" if censored else "the program's replicates read the outcomes"
+        outcome_notes = [f"The simulated trials depend on {source}, since {reason}."]
+    return [
+        TextTable(("", "Current", "Historical"), rows),
+        *content.result.heading()[1:],
+        *outcome_notes,
+        *_rows_kept(info),
+    ]
 
 
 def _rows_kept(info: ModelInfo) -> list[ReportBlock]:
+    """Return a table of the rows that each step of preparing the data kept, if there were such steps."""
     rows = [
-        (study.removeprefix("the ").capitalize(), step + f" ({remark})" * bool(remark), f"{count:,}")
+        (study.removeprefix("the ").capitalize(), f"{step} ({remark})" if remark else step, f"{count:,}")
         for study, step, count, remark in info.rows_kept
     ]
-    return (
-        [Styled("heading", "Rows kept at each step"), TextTable(("Study", "Step", "Rows"), rows, labels=2)]
-        if rows
-        else []
-    )
+    if not rows:
+        return []
+    return [Styled("heading", "Rows kept at each step"), TextTable(("Study", "Step", "Rows"), rows, labels=2)]
 
 
 def _stability(calibration: CalibrationRecord) -> list[ReportBlock]:
+    """Return how often resampled replicates select each prior. The rarest priors share the last row."""
     if calibration.exact:
         return [calibration.stability_sentence()]
     frame = calibration.stability
     rows = [(row["prior"], number(row["median"], 2), f"{row['share']:.1%}") for row in frame.to_dict("records")]
-    if len(rows) > _MOST_RIVALS:
-        rest = frame.share[_MOST_RIVALS - 1 :]
-        rows[_MOST_RIVALS - 1 :] = [(f"{len(rest)} others", "", f"{rest.sum():.1%}")]
+    if len(rows) > _MOST_STABILITY_ROWS:
+        rest = frame.share[_MOST_STABILITY_ROWS - 1 :]
+        rows[_MOST_STABILITY_ROWS - 1 :] = [(f"{len(rest)} others", "", f"{rest.sum():.1%}")]
     return [
         f"The choice was made again on {len(calibration.selection.resampled)} resamples of the replicates. This "
         "shows how far simulation noise could change it, and not how another trial's data would.",
@@ -70,6 +80,7 @@ def _stability(calibration: CalibrationRecord) -> list[ReportBlock]:
 
 
 def _sensitivity(calibration: CalibrationRecord) -> TextTable:
+    """Return a table of the prior selected at each HPDI mass. Neighbouring masses that agree share a row."""
     rows = []
     for prior, group in groupby(calibration.sensitivity.to_dict("records"), lambda row: row["prior"]):
         alike = list(group)
@@ -79,6 +90,7 @@ def _sensitivity(calibration: CalibrationRecord) -> TextTable:
 
 
 def choice(content: ReportContent) -> list[ReportBlock]:
+    """Return the section on how a calibration selected its prior, and how firm that choice is."""
     if (calibration := content.calibration) is None:
         return []
     mass = f"{calibration.selection.hpdi:.0%}"
@@ -101,11 +113,12 @@ def choice(content: ReportContent) -> list[ReportBlock]:
         Styled("heading", "Sensitivity to the HPDI mass"),
         f"This analysis uses {mass}. These are the choices at other masses, from the same replicates.",
         _sensitivity(calibration),
-        *([] if content.posterior else _weight(calibration)),
+        *([] if content.posterior else _delta_figures(calibration)),
     ]
 
 
-def _weight(result: CalibrationRecord | PosteriorRecord) -> list[ReportBlock]:
+def _delta_figures(result: CalibrationRecord | PosteriorRecord) -> list[ReportBlock]:
+    """Return the figures of δ and of the evidence curve, as far as the result has them."""
     parts: list[ReportBlock] = []
     if isinstance(result.prior, Hypothesis):
         parts.append(picture(plot, result, "delta", caption=result.info.weighting.delta_caption))
@@ -115,6 +128,7 @@ def _weight(result: CalibrationRecord | PosteriorRecord) -> list[ReportBlock]:
 
 
 def prior(content: ReportContent) -> list[ReportBlock]:
+    """Return the section on what the prior says before the trial, with the forest plot of the studies."""
     if (description := content.description) is None:
         return []
     parts: list[ReportBlock] = list(description.blocks())
@@ -135,6 +149,7 @@ def prior(content: ReportContent) -> list[ReportBlock]:
 
 
 def _survival(fit: PosteriorRecord) -> list[ReportBlock]:
+    """Return the figure of the survival curves, if the fit has any."""
     if (curves := fit.survival) is None:
         return []
     caption = (
@@ -147,13 +162,21 @@ def _survival(fit: PosteriorRecord) -> list[ReportBlock]:
 
 
 def _predictive(statistics: tuple[Statistic, ...], guide: str) -> list[ReportBlock]:
+    """Return the table and figure of the posterior predictive check. `guide` is the model's advice on reading it."""
     rows = []
-    for each in statistics:
-        values = each.observed, *np.quantile(each.replicated, [0.025, 0.975], method="inverted_cdf")
-        whole = np.array_equal(each.replicated, each.replicated.round()) and each.observed.is_integer()
+    for statistic in statistics:
+        values = statistic.observed, *np.quantile(statistic.replicated, [0.025, 0.975], method="inverted_cdf")
+        whole = np.array_equal(statistic.replicated, statistic.replicated.round()) and statistic.observed.is_integer()
         observed, low, high = (number(value, 0 if whole else decimals(values[2] - values[1])) for value in values)
-        rows.append((each.name, observed, f"{low} to {high}", number(each.p_value, 2 if each.p_value > 0.1 else 3)))
-    drawn = {each.name: (each.observed, each.replicated) for each in statistics}
+        rows.append(
+            (
+                statistic.name,
+                observed,
+                f"{low} to {high}",
+                number(statistic.p_value, 2 if statistic.p_value > 0.1 else 3),
+            )
+        )
+    drawn = {statistic.name: (statistic.observed, statistic.replicated) for statistic in statistics}
     return [
         Styled("heading", "Posterior predictive check"),
         f"The current outcomes were replicated {len(statistics[0].replicated):,} times from the posterior. A p value "
@@ -165,56 +188,61 @@ def _predictive(statistics: tuple[Statistic, ...], guide: str) -> list[ReportBlo
 
 
 def posterior(content: ReportContent) -> list[ReportBlock]:
+    """Return the section on the posterior: its printed account, its figures and the predictive check."""
     if (fit := content.posterior) is None:
         return []
     account = [block for block in fit.blocks() if block != fit.checks_sentences()]
     check = _predictive(content.statistics, kind_of(fit.info).check_guide) if content.statistics else []
-    return [*account, *_weight(fit), *_survival(fit), *check]
+    return [*account, *_delta_figures(fit), *_survival(fit), *check]
 
 
-def _priors(comparison: ComparisonRecord, rule: Rule | None) -> list[ReportBlock]:
-    """The comparison's own table, less its empty columns, and with the conclusion under each prior."""
-    own, fits = comparison.priors_table(), comparison.posteriors.values()
-    columns = [column for column in zip(own.header, *own.rows, strict=True) if set(column[1:]) != {"-"}]
+def _priors_table(comparison: ComparisonRecord, rule: Rule | None) -> list[ReportBlock]:
+    """Return the comparison's table of priors, less its empty columns, and with the conclusion under each prior."""
+    table, fits = comparison.priors_table(), comparison.posteriors.values()
+    columns = [column for column in zip(table.header, *table.rows, strict=True) if set(column[1:]) != {"-"}]
     if rule:
-        found = [fit.probability(rule) for fit in fits]
-        columns.append((rule.event, *(chance(each, 4, each.se) for each in found)))
-        if any(each.se for each in found):
-            columns.append(("SE", *(standard_error(each.se, 4) for each in found)))
+        probabilities = [fit.probability(rule) for fit in fits]
+        columns.append((rule.event, *(chance(value, 4, value.se) for value in probabilities)))
+        if any(value.se for value in probabilities):
+            columns.append(("SE", *(standard_error(value.se, 4) for value in probabilities)))
         columns.append((f"Above {rule.level:.15g}", *(reached(fit, rule) for fit in fits)))
     header, *rows = zip(*columns, strict=True)
     needs_note = comparison.info.weighting.comparison_note or not all(fit.delta_rows for fit in fits)
-    return [TextTable(header, rows, own.labels), *([Styled("note", comparison.definitions())] if needs_note else [])]
+    return [TextTable(header, rows, table.labels), *([Styled("note", comparison.definitions())] if needs_note else [])]
 
 
 def borrowing(content: ReportContent) -> list[ReportBlock]:
+    """Return the section on the effect under other priors, and at each fixed δ."""
     parts: list[ReportBlock] = []
     if comparison := content.comparison:
         caption = "A shorter interval is more precise, but not always nearer the truth."
         parts += [
             picture(plot, comparison, None, content.effect, caption=caption),
             comparison.effect_table(content.effect, comparison.table),
-            *_priors(comparison, content.rule),
+            *_priors_table(comparison, content.rule),
         ]
         info, fits = comparison.info, comparison.posteriors
         pooling = [label for label, fit in fits.items() if info.weighting.pools(fit.prior)]
         if info.heterogeneity and pooling:
-            words = "The historical studies disagree beyond chance, yet these take them as one study"
-            parts.append(Styled("note", f"{words}: {'; '.join(pooling)}."))
+            caution = "The historical studies disagree beyond chance, yet these take them as one study"
+            parts.append(Styled("note", f"{caution}: {'; '.join(pooling)}."))
     if tipping := content.tipping:
         caption = "Here the weight is fixed at each value in turn, and has no prior."
-        caption += " All the historical studies have that one weight." * bool(tipping.info.studies)
+        if tipping.info.studies:
+            caption += " All the historical studies have that one weight."
         parts += [Styled("heading", "Tipping point"), *tipping.blocks(), picture(plot, tipping, caption=caption)]
     return parts
 
 
 def _truths(simulation: SimulationRecord) -> TextTable:
+    """Return a table of the true values in each scenario."""
     scenarios = simulation.scenarios
-    rows = [(f"{each.drift:g}", *(f"{value:.4g}" for value in each.values.values())) for each in scenarios]
+    rows = [(f"{scenario.drift:g}", *(f"{value:.4g}" for value in scenario.values.values())) for scenario in scenarios]
     return TextTable(("Drift", *scenarios[0].values), rows)
 
 
 def operating(content: ReportContent) -> list[ReportBlock]:
+    """Return the section on a simulation's operating characteristics, with a figure for each main measure."""
     if (simulation := content.simulation) is None:
         return []
     captions = {
@@ -224,7 +252,8 @@ def operating(content: ReportContent) -> list[ReportBlock]:
         "rmse": "Bias and variance together. Borrowing pays where a line lies below that of no borrowing.",
         "mean_delta": "A weight of 0 ignores the historical data, and 1 pools them with the current data.",
     }
-    table, (opening, *rest) = simulation.table, simulation.blocks()
+    table = simulation.table
+    opening, *rest = simulation.blocks()
     figures = [
         picture(plot, simulation, key, caption=text) for key, text in captions.items() if table[key].notna().any()
     ]
