@@ -66,7 +66,17 @@ class Result(Generic[Record]):
         return as_html(self._record.account())
 
     def plot(self, kind: str | None = None, *, effect: str | None = None) -> "Figure":
-        """Draw the result as a matplotlib figure. ~
+        """Draw the result as a matplotlib figure.
+
+        Parameters
+        ----------
+        kind : str, optional
+            For a calibration "grid", "replicates", "delta", "evidence" or "forest"; for a posterior "delta",
+            "evidence", "forest" or, of a `Survival`, "survival"; for a simulation a column of its table, such as
+            "success" or "coverage"; for a design "power", "size" or "drift".
+            The default is the first named, or "forest" under a prior that has no δ.
+        effect : str, optional
+            For a comparison, the quantity to show.
 
         Examples
         --------

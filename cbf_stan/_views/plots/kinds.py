@@ -24,7 +24,11 @@ from .replicates import replicates_figure
 from .studies import prior_figure
 from .survival import survival_figure
 
-_BORROWING = {"delta": delta_figure, "evidence": evidence_figure, "forest": prior_figure}
+_BORROWING: dict[str, Callable[..., Figure]] = {
+    "delta": delta_figure,
+    "evidence": evidence_figure,
+    "forest": prior_figure,
+}
 _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
     CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_BORROWING},
     PosteriorRecord: {**_BORROWING, "survival": survival_figure},
