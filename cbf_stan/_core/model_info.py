@@ -1,7 +1,10 @@
-"""A model in words and settings."""
+"""What a result keeps of its model: its description and settings, and how it weights the historical studies."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
+
+from .priors import Prior, pools_studies
 
 NO_CONTRASTS = "This result has no contrasts. They come from a new fit of a built-in model with a treated arm."
 
@@ -10,7 +13,99 @@ NOT_RANDOMIZED = (
 )
 
 RowCount = tuple[str, str, int, str]
-"""A study, a step, the rows that the step kept, and a remark."""
+"""One step in preparing the data: the study, the step, the rows that it kept, and a remark."""
+
+
+@dataclass(frozen=True)
+class Weighting(ABC):
+    """How a prior on δ weights the historical studies, with the names and the sentences that depend on that.
+
+    A sentence is empty where there is nothing to say.
+    """
+
+    studies: tuple[str, ...]
+    """The historical studies' labels, where there are several."""
+
+    delta_label: ClassVar[str]
+    """What a selected prior is said to be a prior on."""
+    methods_sentence: ClassVar[str]
+    """What a report's methods add to the definition of the power prior."""
+    fixed_sentence: ClassVar[str]
+    """What a report's methods say of a fixed δ."""
+    empirical_bayes_sentence: ClassVar[str]
+    """What a printout and a report's methods say of a δ that empirical Bayes estimates."""
+    comparison_note: ClassVar[str]
+    """What explains the mean δ in a comparison of priors."""
+    events_definition: ClassVar[str]
+    """What defines the events borrowed in a comparison of priors."""
+    fixed_title: ClassVar[str]
+    """The title of the figure of a fixed δ, with places for the `prior` and `delta`."""
+    delta_caption: ClassVar[str]
+    evidence_title: ClassVar[str]
+    evidence_caption: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def names(self) -> tuple[str, ...]:
+        """Return the names of the δ in a posterior under a Beta prior or a mixture of them."""
+
+    @abstractmethod
+    def pools(self, prior: Prior | str) -> bool:
+        """Return whether this prior borrows from several studies as if they were one."""
+
+
+class SharedDelta(Weighting):
+    """One δ weights all the historical data, whether they come from one study or from several."""
+
+    delta_label = "delta"
+    methods_sentence = ""
+    fixed_sentence = ""
+    empirical_bayes_sentence = ""
+    comparison_note = ""
+    events_definition = "Borrowed events are those patients times the history's events per patient."
+    fixed_title = "Under {prior}, δ is fixed at {delta:.3g}"
+    delta_caption = "A weight of 0 ignores the historical data, and 1 pools them with the current data."
+    evidence_title = "The evidence of the current data for each weight"
+    evidence_caption = "The log marginal likelihood of the current data at each fixed weight, whatever its prior."
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return ("delta",)
+
+    def pools(self, prior: Prior | str) -> bool:
+        return pools_studies(prior, False)
+
+
+class SeparateDeltas(Weighting):
+    """Each historical study has its own δ under a Beta prior or a mixture. A fixed or estimated δ is common to all."""
+
+    delta_label = "each study's delta"
+    methods_sentence = (
+        "Under a Beta prior or a mixture of them, each historical study has its own delta. The deltas are independent "
+        "draws from that prior, and the product of the studies' weighted likelihoods has one joint normalizing "
+        "constant."
+    )
+    fixed_sentence = "A fixed delta is common to all the historical studies."
+    empirical_bayes_sentence = "Empirical Bayes estimates one delta, common to all the historical studies."
+    comparison_note = (
+        "Under a Beta prior or a mixture of them each study has its own delta, and their average is shown. "
+        "A fixed or empirical Bayes delta is common to all."
+    )
+    events_definition = (
+        "Borrowed events are those patients times the history's events per patient, or each study's where it has its "
+        "own delta."
+    )
+    fixed_title = f"{SharedDelta.fixed_title} for all the studies"
+    delta_caption = "A weight of 0 ignores a historical study, and 1 pools it with the current data."
+    evidence_title = "The evidence with all the studies held at one weight"
+    evidence_caption = f"{SharedDelta.evidence_caption} All the historical studies have that one weight here."
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"delta[{place}]" for place in range(1, len(self.studies) + 1))
+
+    def pools(self, prior: Prior | str) -> bool:
+        return pools_studies(prior, True)
 
 
 @dataclass(frozen=True)
@@ -18,21 +113,28 @@ class ModelInfo:
     """What a result keeps of its model. It holds no patient rows."""
 
     title: str
+    """The model in one line, which heads a printout."""
     settings: dict[str, Any]
+    """The model's arguments, with the name of its public class under "model"."""
     hashes: dict[str, str]
+    """The SHA-256 of each set of values that the model read."""
     description: list[dict[str, str]]
-    """Both studies side by side."""
+    """The rows of a table of the studies, each with its "variable", "current" and "historical" text."""
     effect: str
     """The quantity of interest, unless the user names another."""
     threshold: float | None
-    """Its value under no effect, if it has one."""
+    """The value of `effect` that means no effect, if it has one."""
     ratios: dict[str, str] = field(default_factory=dict)
     """For each coefficient whose exponential has a name, that name."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     planned: bool = False
+    """Whether the current study is only planned, so that it has no real outcomes."""
     effect_is_clear: bool = True
-    """If not, `effect` only leads the tables: a conclusion needs the user to name one."""
+    """Whether `effect` is plainly the one of interest.
+
+    If not, it only leads the tables, and a conclusion needs the user to name one.
+    """
     effect_caveat: str = ""
     """A warning for a threshold that is given for `effect` without naming it."""
     arms: str = ""
@@ -40,27 +142,27 @@ class ModelInfo:
     no_effect: dict[str, float] = field(default_factory=dict)
     """For each contrast between the arms, its value under no effect."""
     why_no_contrasts: str = ""
-    """Empty for a kind of model that has none."""
+    """The reason that there are no contrasts. It is empty for a kind of model that never has any."""
     recoded: bool = False
     """Whether the control arm is coded as anything but 0 or the baseline."""
     conflict: str = ""
-    """A sentence, if the studies conflict."""
+    """A sentence that says that the studies conflict, or nothing if they do not."""
     unit: str = "patients"
     """What is counted as borrowed."""
     events_per_patient: float | None = None
-    """In the history that is borrowed, where a time to an event is the outcome."""
+    """The events per patient in the history that is borrowed, where a time to an event is the outcome."""
     studies: tuple[str, ...] = ()
     """The historical studies' labels, in the user's order, where there are several."""
     study_sizes: tuple[float, ...] = ()
     """The patients that δ = 1 borrows from each of `studies`; empty if not known."""
     study_events: tuple[float, ...] = ()
-    """Among those patients, where each study has its own δ and a time to an event is the outcome."""
+    """The events among `study_sizes`, where each study has its own δ and a time to an event is the outcome."""
     each: bool = False
     """Whether a Beta prior gives each of `studies` its own δ, named as by `delta_names`."""
     heterogeneity: str = ""
     """A warning for the priors that pool the studies, if they disagree beyond chance."""
     rows_kept: tuple[RowCount, ...] = ()
-    """Empty unless a file was joined or rows were chosen."""
+    """The rows left after each step. It is empty unless a file was joined or rows were chosen."""
     uncontrolled: bool = False
     """Whether the current study lacks a control arm, so that its patients are compared with the history's."""
     horizon: float | None = None
@@ -69,9 +171,21 @@ class ModelInfo:
     """A regression's `initial_mean` and `initial_sd` as far as the user set them, and None where they are defaults."""
 
     @property
+    def weighting(self) -> Weighting:
+        """Return how the studies are weighted. Results and views use this, and never read the stored flag `each`."""
+        return SeparateDeltas(self.studies) if self.each else SharedDelta(self.studies)
+
+    @property
     def delta_names(self) -> tuple[str, ...]:
-        return tuple(f"delta[{place}]" for place in range(1, len(self.studies) + 1)) if self.each else ("delta",)
+        """Return the names of the δ under a Beta prior: "delta", or "delta[1]", "delta[2]" and so on."""
+        return self.weighting.names
+
+    @property
+    def counts_events(self) -> bool:
+        """Return whether the outcome is a time to an event, so that events are borrowed along with patients."""
+        return self.events_per_patient is not None
 
     @property
     def all_notes(self) -> tuple[str, ...]:
+        """Return the notes, followed by the sentence on the arms if there is one."""
         return (*self.notes, *filter(None, [self.arms]))

@@ -1,10 +1,11 @@
-"""The weight δ: its prior and posterior, and the evidence for each of its values."""
+"""Figures of the weight δ: its prior and posterior, and the evidence for each of its values."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import expit, log_expit, logit
 
 from ..._core.errors import InputError
+from ..._core.model_info import SeparateDeltas, SharedDelta
 from ..._core.priors import Hypothesis, log_mass
 from ..._evidence.records import Curve
 from ..._math import spline
@@ -19,23 +20,29 @@ _POINTS = 1500
 
 
 def _points(lowest: float = 0.0) -> Nodes:
-    """Even in δ; or in log δ, from a `lowest` above 0. With these widths a mass is a density along that axis."""
+    """Return the points at which a curve is drawn: even in δ, or in log δ from a `lowest` above 0.
+
+    Their widths are set so that a prior's mass at a point is its density along that axis.
+    """
     at = logit(np.geomspace(lowest, 1 - 1e-6, _POINTS) if lowest else np.linspace(0, 1, _POINTS).clip(1e-6, 1 - 1e-6))
     log_delta, log_complement = log_expit(at), log_expit(-at)
     return Nodes(log_delta, log_complement, (np.log(np.log(10)) if lowest else -log_delta) - log_complement)
 
 
-def _between(curve: Curve, points: Nodes) -> Array:
+def _log_evidence_at(curve: Curve, points: Nodes) -> Array:
+    """Return the log evidence (points,), interpolated between the curve's nodes by a cubic spline in logit δ."""
     known = np.isfinite(curve.log_evidence)
     at = curve.nodes.logit[known]
     return spline.evaluate(at, spline.cubic(at, curve.log_evidence[known]), points.logit)
 
 
 def _decade(delta: float) -> float:
+    """Return the greatest power of ten that is at most `delta`, and no less than 1e-30."""
     return float(10 ** np.floor(np.log10(max(delta, 1e-30))))
 
 
 def _fixed_figure(posterior: PosteriorRecord) -> Figure:
+    """Draw a fixed or estimated δ as one spike, or raise `InputError` if the prior has no δ."""
     if not posterior.delta_rows:
         raise InputError(
             f'{posterior.prior} has no weight delta to plot. Plot "forest", or a comparison that includes it.'
@@ -45,12 +52,15 @@ def _fixed_figure(posterior: PosteriorRecord) -> Figure:
     axes.plot([delta, delta], [0, 1], "o-", color=BLUE, linewidth=2, markevery=[1], clip_on=False)
     axes.set(ylim=(0, 1.1), yticks=[0, 1], ylabel="Probability")
     delta_axis(axes)
-    title(figure, f"Under {posterior.prior}, δ is fixed at {delta:.3g}" + " for all the studies" * posterior.info.each)
+    title(figure, posterior.info.weighting.fixed_title.format(prior=posterior.prior, delta=delta))
     return figure
 
 
 def _prior_figure(prior: Hypothesis) -> Figure:
-    """A calibration's curve holds all the studies at one δ, so it gives no posterior of their own."""
+    """Draw the prior of each study's δ alone.
+
+    A calibration's curve holds all the studies at one δ, so it gives no posterior of their own.
+    """
     points = _points()
     density = np.exp(log_mass(prior, points))
     figure, (axes,) = panels(3.2)
@@ -62,14 +72,17 @@ def _prior_figure(prior: Hypothesis) -> Figure:
     return figure
 
 
-def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
-    """The posterior is the prior times the evidence curve, so it is smooth and needs no draws."""
-    prior, curve = result.prior, result.curve
-    if not isinstance(prior, Hypothesis):
-        assert isinstance(result, PosteriorRecord)
-        return _fixed_figure(result)
-    if result.info.each:
-        return weights_figure(result, prior) if isinstance(result, PosteriorRecord) else _prior_figure(prior)
+def _separate_figure(result: CalibrationRecord | PosteriorRecord, prior: Hypothesis) -> Figure:
+    """Draw the posterior of each study's δ for a fit, or only their common prior for a calibration."""
+    return weights_figure(result, prior) if isinstance(result, PosteriorRecord) else _prior_figure(prior)
+
+
+def _shared_figure(result: CalibrationRecord | PosteriorRecord, prior: Hypothesis) -> Figure:
+    """Draw the prior and posterior densities of one δ, on a log axis if its posterior median is small.
+
+    The posterior is the prior times the evidence curve, so it is smooth and needs no draws.
+    """
+    curve = result.curve
     assert curve is not None
     terms = curve.log_evidence + log_mass(prior, curve.nodes)
     low, median = expit(np.interp([0.02, 0.5], np.cumsum(normalize(terms)), curve.nodes.logit))
@@ -78,7 +91,7 @@ def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     densities = [np.exp(log_prior := log_mass(prior, points))]
     figure, (axes,) = panels(3.2)
     handles = axes.plot(points.delta, densities[0], "--", color=INK, zorder=3, label=literal(f"Prior, {prior}", 48))
-    densities.append(np.exp(log_prior + _between(curve, points) - log_sum_exp(terms)))
+    densities.append(np.exp(log_prior + _log_evidence_at(curve, points) - log_sum_exp(terms)))
     handles += axes.plot(points.delta, densities[1], color=BLUE, linewidth=2, label="Posterior")
     axes.fill_between(points.delta, densities[1], color=PALE, alpha=0.6, linewidth=0)
     # A density can be infinite at 0 or 1, so the ends do not set the scale.
@@ -91,8 +104,22 @@ def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     return figure
 
 
+_DELTA_FIGURES = {SharedDelta: _shared_figure, SeparateDeltas: _separate_figure}
+
+
+def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
+    """Draw what the result says of δ: its distribution under a Beta prior or a mixture, or else its one value."""
+    if isinstance(result.prior, Hypothesis):
+        return _DELTA_FIGURES[type(result.info.weighting)](result, result.prior)
+    assert isinstance(result, PosteriorRecord)
+    return _fixed_figure(result)
+
+
 def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
-    """Only differences are drawn, since a custom model's likelihood may drop constants."""
+    """Draw the log evidence against δ, less its highest value.
+
+    Only differences are drawn, since a custom model's likelihood may drop constants.
+    """
     curve = result.curve
     if curve is None and isinstance(result, PosteriorRecord) and result.separate:
         raise InputError('With a delta for each study there is no one evidence curve. Plot "delta" instead.')
@@ -102,7 +129,7 @@ def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     shoulder = curve.nodes.delta[curve.log_evidence >= curve.log_evidence.max() - 0.05].max()
     lowest = _decade(shoulder / 100) if shoulder < SMALL_DELTA else 0.0
     points = _points(lowest)
-    values = _between(curve, points)
+    values = _log_evidence_at(curve, points)
     best = int(np.argmax(values))
     values -= values[best]
     figure, (axes,) = panels(3.2)
@@ -115,6 +142,5 @@ def evidence_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
     axes.grid(axis="y", color="#e2e6ea")
     delta_axis(axes, "log" if lowest else "linear", lowest)
     legend(figure, handles)
-    words = "with all the studies held at one weight" if result.info.each else "of the current data for each weight"
-    title(figure, f"The evidence {words}")
+    title(figure, result.info.weighting.evidence_title)
     return figure
