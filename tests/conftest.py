@@ -1,13 +1,12 @@
 import os
-from pathlib import Path
 
 import pytest
+from helpers import ROOT
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
-ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 
 

@@ -5,7 +5,7 @@ import re
 import shlex
 
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 
 import cbf_stan as cbf
 from cbf_stan._commands.cli import main

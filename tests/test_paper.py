@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from glm_routes import TwoStudies, logistic
+from helpers.glm_routes import TwoStudies, logistic
 from pytest import approx
 from scipy import special, stats
 

@@ -7,7 +7,7 @@ from importlib import metadata
 
 import arviz
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 from numpy.testing import assert_array_equal
 from packaging.requirements import Requirement
 

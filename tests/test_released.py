@@ -6,7 +6,7 @@ import json
 import shutil
 
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 
 import cbf_stan as cbf
 from cbf_stan._analyses import provenance

@@ -4,7 +4,7 @@ import runpy
 import tomllib
 
 import pandas as pd
-from conftest import ROOT
+from helpers import ROOT
 
 from cbf_stan._commands.cli import main
 from cbf_stan._commands.examples import DEMO, shipped_files

@@ -8,8 +8,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
-from test_data_checks import NEW, OLD, changed, long, trial
+from helpers import ROOT
+from helpers.patient_tables import NEW, OLD, changed, long, trial
 
 import cbf_stan as cbf
 from cbf_stan._commands.models import model_maker

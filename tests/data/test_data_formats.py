@@ -3,33 +3,19 @@
 import gzip
 import struct
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from helpers.data_files import SAMPLES, arms, sheet, used, values, write
 
 from cbf_stan._core import limits
 from cbf_stan._core.errors import InputError
-from cbf_stan._data import load_studies, read_table, select_columns
+from cbf_stan._data import read_table
 from cbf_stan._data.files import text
 from cbf_stan._data.files.error_cells import error_cells
 
-SAMPLES = Path(__file__).with_name("samples")
 KINDS = SAMPLES / "kinds.rds"
-
-
-def used(source, *columns, past=None, missing="error"):
-    return select_columns(load_studies(source, source if past is None else past), columns, missing=missing)
-
-
-def values(source, column):
-    return [None if pd.isna(value) else value for value in read_table(source)[column]]
-
-
-def write(folder, content, name="trial.csv"):
-    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return folder / name
 
 
 @pytest.mark.parametrize(
@@ -101,10 +87,6 @@ ARMS = {
     "cp949": ["위약", "시험약", "대조군"],
     "cp1251": ["Плацебо", "Препарат", "Контроль"],
 }
-
-
-def arms(levels, encoding, name="arm"):
-    return (f"y,{name}\n" + "".join(f"{row % 2},{level}\n" for row, level in enumerate(levels))).encode(encoding)
 
 
 @pytest.mark.parametrize("encoding", ARMS)
@@ -204,16 +186,6 @@ def test_arrow_dictionaries_keep_their_order(tmp_path):
 
 HEADER = ["id", "arm", "resp", "age"]
 PATIENTS = [[f"P{row}", "AB"[row % 2], ["CR", "PD"][row // 3], 40 + row] for row in range(6)]
-
-
-def sheet(folder, rows):
-    from openpyxl import Workbook
-
-    book = Workbook()
-    for row in rows:
-        book.active.append(row)
-    book.save(folder / "trial.xlsx")
-    return folder / "trial.xlsx"
 
 
 @pytest.mark.parametrize("width", [3, 4])

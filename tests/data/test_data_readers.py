@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from test_data_formats import SAMPLES, arms, sheet, used, values, write
+from helpers.data_files import SAMPLES, arms, sheet, used, values, write
 
 import cbf_stan as cbf
 from cbf_stan._core import limits

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
+from helpers import ROOT
+from helpers.custom_models import GRID, assert_exact_log_bfs, calibrate, normal_model
+from helpers.engines import needs_cmdstan
 from numpy.testing import assert_allclose
-from test_custom import GRID, assert_exact_log_bfs, calibrate, normal_model
-from test_engines import needs_cmdstan
 
 import cbf_stan as cbf
 from cbf_stan._engines import ENGINES

@@ -5,8 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from helpers.engines import DATA, MODEL, NAMES, POINTS
 from numpy.testing import assert_allclose, assert_array_equal
-from test_engines import DATA, MODEL, NAMES, POINTS
 
 from cbf_stan import InputError
 from cbf_stan._engines import Density, Program

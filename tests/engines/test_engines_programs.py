@@ -3,16 +3,10 @@
 import pickle
 
 import pytest
+from helpers.engines import write
 
 from cbf_stan import InputError
 from cbf_stan._engines import Declaration, Density, Program
-
-
-def write(folder, files):
-    for name, text in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(text if isinstance(text, bytes) else text.encode())
-    return folder / "main.stan"
 
 
 def test_includes_are_expanded_in_every_form(tmp_path):

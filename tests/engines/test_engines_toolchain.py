@@ -8,8 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from importlib import metadata
 
 import pytest
-from test_engines import run
-from test_engines_programs import write
+from helpers.engines import run, write
 
 from cbf_stan import InputError
 from cbf_stan._engines import SamplingError, require, toolchain, versions

@@ -7,7 +7,7 @@ import runpy
 
 import pandas as pd
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 
 import cbf_stan as cbf
 from cbf_stan._commands.cli import main

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import scipy
 from distributed import Client, LocalCluster
-from test_batch import receipts, results, write_plan
+from helpers.batches import receipts, results, write_plan
 
 import cbf_stan as cbf
 from benchmarks.cases import arms

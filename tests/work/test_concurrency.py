@@ -7,7 +7,7 @@ import threading
 
 import pandas as pd
 import pytest
-from conftest import ROOT
+from helpers import ROOT
 
 import cbf_stan as cbf
 from cbf_stan._commands.analysis import Analysis

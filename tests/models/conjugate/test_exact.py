@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact_routes import UNIFORM, binomial_at, normal_at, over_delta
+from helpers.exact_routes import UNIFORM, binomial_at, normal_at, over_delta
 from pytest import approx
 from scipy import integrate, special, stats
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from exact_routes import UNIFORM, normal_at
+from helpers.exact_routes import UNIFORM, normal_at
 from pytest import approx
 from scipy import special, stats
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from exact_routes import UNIFORM
+from helpers.exact_routes import UNIFORM
 
 import cbf_stan as cbf
 

@@ -3,15 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
+from helpers import ROOT
+from helpers.custom_models import SURVIVAL, calibrate, fit, survival_trial
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from test_custom import calibrate, fit
 
 import cbf_stan as cbf
 from cbf_stan._work.run import Run
-
-SURVIVAL = ["failtime", "failind"]
 
 
 def weibull(rows, draws):
@@ -66,13 +64,6 @@ def test_survival_on_melanoma(data, log_likelihood):
     # Under independent censoring, the events less the cumulative hazard average 0.
     rows = {"treatment": current["treatment"].to_numpy(), "failtime": time, "failind": 0}
     assert_mean_zero(event + log_likelihood(rows, draws))
-
-
-def survival_trial(rng, longest):
-    time, censoring = rng.exponential(20, 40), rng.uniform(0, longest, 40)
-    return pd.DataFrame(
-        {"failtime": np.minimum(time, censoring), "failind": time < censoring, "treatment": [0, 1] * 20}
-    )
 
 
 def test_a_simulated_trial_replicates_its_own_censoring():

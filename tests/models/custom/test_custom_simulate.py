@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT
+from helpers import ROOT
+from helpers.custom_models import SURVIVAL, survival_trial
 from scipy import special, stats
-from test_custom_examples import SURVIVAL, survival_trial
 
 import cbf_stan as cbf
 from cbf_stan._models import sampled_trials

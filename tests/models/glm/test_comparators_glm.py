@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from glm_routes import TwoStudies, gaussian, logistic
+from helpers.glm_routes import TwoStudies, gaussian, logistic
 from pytest import approx
 from scipy import optimize, special, stats
 
