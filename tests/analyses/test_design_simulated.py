@@ -3,11 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT
+from helpers.checkpoints import read_checkpoint, write_checkpoint
 from scipy import stats
 
 import cbf_stan as cbf
-from cbf_stan._analyses.design import bank
 
 ARMS, NONE = {"treatment": {0: 1, 1: 1}}, [cbf.Fixed(0)]
 CONTROLS = pd.DataFrame({"y": np.repeat([1, 0], [60, 140]), "treatment": 0})
@@ -82,39 +81,65 @@ def test_a_survival_design_agrees_with_schoenfeld_and_is_reweighted():
     assert found.by_drift.query("in_range").type_i_error.notna().sum() >= 9
 
 
+CENTRES = """
+data { int N; vector[N] weight; vector[N] y; vector[N] treatment; array[N] int centre; }
+parameters { real mu; real b_treatment; vector[2] u; }
+model {
+  mu ~ normal(0, 5); b_treatment ~ normal(0, 5); u ~ normal(0, 0.2);
+  for (n in 1:N) target += weight[n] * normal_lpdf(y[n] | mu + b_treatment * treatment[n] + u[centre[n]], 1);
+}
+generated quantities { array[N] real y_rep = normal_rng(mu + b_treatment * treatment + u[centre], 1); }
+"""
+MEASURED = pd.DataFrame({"y": stats.norm.ppf(np.arange(0.5, 20) / 20), "treatment": 0})
+
+
 @pytest.mark.slow
 @few_trials
-def test_a_custom_model_and_one_whose_trials_cannot_be_reweighted(monkeypatch):
-    old = CONTROLS.rename(columns={"y": "failind"}).assign(age=0.0, sex=0, perform=0)[::5]
-    model = cbf.CustomModel(ROOT / "examples/logistic.stan", cbf.Planned(20, allocation=ARMS), old, "failind")
-    names = model._model.quantities
-    options = {"truth": {model._model.info.effect: 1}, "above": 0, "drift_range": {names[0]: (0, 0.2)}, "priors": NONE}
-    monkeypatch.setattr("cbf_stan._analyses.design.simulated.SimulatedDesign._on_grid", lambda *_: (None, None))
-    assert cbf.design(model, **options, trials=10, **SMALL).by_drift.type_i_error.notna().sum() == 9
-    monkeypatch.setattr(type(model._model.problem), "trial_log_likelihood", lambda *_: None)
+def test_a_custom_model_and_one_whose_trials_cannot_be_reweighted(tmp_path):
+    """Each trial at a new centre draws that centre's effect, so no trial can stand for another drift."""
+    (file := tmp_path / "centres.stan").write_text(CENTRES)
+
+    def drifts_with_an_error(centre):
+        planned = cbf.Planned(20, allocation=ARMS, covariates=pd.DataFrame({"centre": [centre] * 20}))
+        model = cbf.CustomModel(file, planned, MEASURED.assign(centre=1), "y")
+        options = {"truth": {"b_treatment": 1}, "above": 0, "drift_range": {"mu": (0, 0.2)}, "priors": NONE}
+        return cbf.design(model, **options, trials=10, **SMALL).by_drift.query("in_range").type_i_error.notna().sum()
+
+    assert drifts_with_an_error(centre=1) == 9
     with pytest.warns(cbf.ReliabilityWarning, match="cannot be reweighted"):
-        assert cbf.design(model, **options, trials=10, **SMALL).by_drift.type_i_error.notna().sum() == 3
+        assert drifts_with_an_error(centre=2) == 3
 
 
 @few_trials
-def test_the_check_has_trials_of_its_own_and_a_run_resumes(tmp_path, monkeypatch):
-    seeds, trial = [], bank.reweightable_trial
-    monkeypatch.setattr(bank, "reweightable_trial", lambda *given: seeds.append(given[-1][-1].seed) or trial(*given))
-    options = {
-        "truth": {"treatment": 1},
-        "above": 0,
-        "trials": 10,
-        "priors": NONE,
-        "checkpoint": tmp_path / "steps",
-        **SMALL,
-    }
-    before = cbf.design(logistic(60), **options)
-    assert len(set(seeds)) == len(seeds) == before.diagnostics["analyses"]
-    pd.testing.assert_frame_equal(cbf.design(logistic(60), **options).table, before.table)
-    assert len(seeds) == before.diagnostics["analyses"]
+def test_the_check_has_trials_of_its_own_and_a_run_resumes(tmp_path, capsys):
+    """The outcome is continuous, so two trials have the same results only if they have the same seed."""
+    model = cbf.GLM("y ~ treatment", cbf.Planned(60, allocation=ARMS), MEASURED, "gaussian")
+    file = tmp_path / "steps"
+    options = {"truth": {"treatment": 1}, "above": 0, "trials": 10, "priors": NONE, "checkpoint": file, **SMALL}
+    before = cbf.design(model, **options)
+    _, steps = read_checkpoint(file)
+    assert len({str(results) for _, (results, _) in steps}) == len(steps) == before.diagnostics["analyses"]
+    pd.testing.assert_frame_equal(cbf.design(model, **options | {"progress": True}).table, before.table)
+    assert f"{len(steps)} steps are done" in capsys.readouterr().err
+    assert len(read_checkpoint(file)[1]) == len(steps)
 
 
-def test_a_level_that_fails_its_check_twice_is_flagged(monkeypatch):
-    monkeypatch.setattr("cbf_stan._analyses.design.levels.just_above", lambda level: 0.3)
-    with pytest.warns(cbf.ReliabilityWarning, match="clearly above 0.25"):
-        cbf.design(logistic(60), truth={"treatment": 1}, above=0, alpha=0.25, trials=40, priors=NONE, **SMALL)
+def test_a_level_that_fails_its_check_twice_is_flagged(tmp_path):
+    """A sound level seldom fails, so the run resumes from a checkpoint in which every trial of a check succeeded."""
+    file = tmp_path / "steps"
+    options = {"truth": {"treatment": -1}, "below": 0, "alpha": 0.25, "trials": 40, "priors": NONE, "checkpoint": file}
+
+    def resume_with_failed(check):
+        header, steps = read_checkpoint(file)
+        for label, (results, _) in steps:
+            if f": {check}," in label:
+                results[0][0] = 1.0  # the posterior probability of the rule's event
+        write_checkpoint(file, header, steps)
+        return cbf.design(logistic(60), **options, **SMALL)
+
+    sound = cbf.design(logistic(60), **options, **SMALL)
+    chosen_again = resume_with_failed("check")
+    assert chosen_again.diagnostics["analyses"] > sound.diagnostics["analyses"]
+    assert_near(chosen_again.table.iloc[0], "type_i_error", 0.25)
+    with pytest.warns(cbf.ReliabilityWarning, match="1.000, which is clearly above 0.25"):
+        resume_with_failed("second check")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 from scipy.special import roots_jacobi
 
 import cbf_stan as cbf
@@ -27,9 +27,23 @@ class TestEffectiveSize:
         assert at.effective_sample_size == pytest.approx(near.effective_sample_size, abs=0.5)
 
     def test_it_is_never_negative(self):
+        """With all shapes below 1 the ELIR of a mixture diverges to minus infinity, so it is withheld."""
         prior = cbf.ControlPrior(beta=[(0.5, 0.3, 0.3), (0.5, 0.9, 0.9)])
+        description = cbf.describe_prior(cbf.Binomial(cbf.Planned(30), (1, 2)), prior)
+        assert description.effective_sample_size is None
+        assert "This prior has no effective sample size" in str(description)
+
+    def test_a_u_shaped_component_counts_as_it_does_in_the_logit(self):
+        """The ELIR is the components' mean a + b, less the information lost by not knowing the component."""
+
+        def lost(rate):
+            first, second = 0.5 * stats.beta.pdf(rate, 0.3, 0.3), 0.5 * stats.beta.pdf(rate, 3, 3)
+            score_gap = (3 - 0.3) * (1 - 2 * rate)
+            return first * second / (first + second) * score_gap**2 / (rate * (1 - rate))
+
+        prior = cbf.ControlPrior(beta=[(0.5, 0.3, 0.3), (0.5, 3, 3)])
         size = cbf.describe_prior(cbf.Binomial(cbf.Planned(30), (1, 2)), prior).effective_sample_size
-        assert size is None or size >= 0
+        assert size == pytest.approx((0.6 + 6) / 2 - integrate.quad(lost, 0, 1)[0], abs=0.01)
 
 
 class TestVaguePart:
