@@ -1,4 +1,8 @@
-"""Checks that a user's Stan program behaves as docs/custom-models.md asks, before any long work."""
+"""These checks make sure, before any long work, that a user's Stan program behaves as docs/custom-models.md asks.
+
+Each evaluates the program, and raises InputError with the fix. Points are on Stan's unconstrained scale, in p
+dimensions. The checks that need only the program's text are in source.py.
+"""
 
 from typing import NoReturn
 
@@ -9,13 +13,17 @@ from ..._core.errors import InputError
 from ..._math.arrays import Array
 from ..._work.run import Run
 from .problem import CustomProblem, Stacked
-from .source import EXAMPLE, PER_ROW, without_prior
+from .source import EXAMPLE, PER_ROW_ADVICE, without_prior
 
 _REPLICATES = 64
+"""The number of data sets that are drawn to check the program's replicates."""
 
 
 def check_behaviour(problem: CustomProblem) -> tuple[Array, Array]:
-    """Returns a point (p,) that fits the historical data, and replicates drawn there."""
+    """Run every check, and return a point (p,) that fits the historical data, and replicates drawn there.
+
+    The replicates are (replicates, outcomes, current rows).
+    """
     stacked = problem.stacked
     points = _finite_points(stacked)
     _check_weights(stacked, points)
@@ -30,6 +38,7 @@ def check_behaviour(problem: CustomProblem) -> tuple[Array, Array]:
 
 
 def _finite_points(stacked: Stacked) -> Array:
+    """Return four points (4, p) at which the pooled log density and its gradient are finite."""
     dimension, pooled = stacked.prior.dimension, stacked.density(1, 1)
     if not 0 < dimension <= limits.COEFFICIENTS:
         raise InputError(f"The program has {dimension:,} parameters, and 1 to {limits.COEFFICIENTS} are supported.")
@@ -52,12 +61,14 @@ def _finite_points(stacked: Stacked) -> Array:
     return points[np.flatnonzero(values >= min(-1e6, np.sort(values)[-4]))[:4]]
 
 
-def _differs(first: Array, second: Array, size: Array) -> bool:
+def _differs(first: Array, second: Array, magnitude: Array) -> bool:
+    """Return whether any two values differ by more than the rounding of numbers of this magnitude."""
     with np.errstate(invalid="ignore"):
-        return not (np.abs(first - second) <= 1e-9 * (1 + size)).all()
+        return not (np.abs(first - second) <= 1e-9 * (1 + magnitude)).all()
 
 
 def _check_weights(stacked: Stacked, points: Array) -> None:
+    """Refuse a program whose log density, at these points (S, p), ignores `weight` or is not linear in it."""
     nonlinear = (
         "The log density is not linear in `weight`. Use it only to multiply log likelihoods, and not in a "
         f"condition, a scale or a weighted mean: `{EXAMPLE}`"
@@ -69,16 +80,17 @@ def _check_weights(stacked: Stacked, points: Array) -> None:
     prior, history, current, mixed = values = np.array([density.log_density(points) for density in densities])
     if not np.isfinite(values).all():
         raise InputError(nonlinear)
-    size = np.abs(values).sum(axis=0)
-    if not _differs(history, prior, size) or not _differs(current, prior, size):
+    magnitude = np.abs(values).sum(axis=0)
+    if not _differs(history, prior, magnitude) or not _differs(current, prior, magnitude):
         raise InputError(
             f"The program does not use `weight` in every row. A `~` statement cannot be weighted, so write `{EXAMPLE}`"
         )
-    if _differs(mixed, current + 0.37 * (history - prior), size):
+    if _differs(mixed, current + 0.37 * (history - prior), magnitude):
         raise InputError(nonlinear)
 
 
 def _check_replicates(stacked: Stacked, replicates: Array) -> None:
+    """Refuse replicates that are not finite, are not random, or are not valid data for the program."""
     # Stan fills an integer that was never assigned with its lowest value.
     if not np.isfinite(replicates).all() or (replicates == -(2**31)).any():
         raise InputError("The replicated outcomes are not all finite. Give every row of each _rep variable a value.")
@@ -92,7 +104,7 @@ def _check_replicates(stacked: Stacked, replicates: Array) -> None:
 
 
 def _check_outcomes_unseen(stacked: Stacked, points: Array, replicates: Array) -> None:
-    """The power prior must be the same whatever the current outcomes are."""
+    """Refuse a program whose power prior, at these points (S, p), changes with the current outcomes."""
     history = stacked.history.log_density(points)
     # The extremes move a mean, a minimum or a maximum that the others may leave as it was.
     for other in (*replicates[:8], replicates.min(axis=0), replicates.max(axis=0)):
@@ -110,16 +122,17 @@ def _check_outcomes_unseen(stacked: Stacked, points: Array, replicates: Array) -
 
 
 def _check_rows_unseen(stacked: Stacked, points: Array) -> None:
-    """Copies of the rows at weight 0 add nothing, unless a term with no outcome in it lacks its weight.
+    """Refuse a program whose parameters or prior grow with the number of rows.
 
-    A covariate's SD changes too, but ever less: from 2 copies to 4, half as much as from 1 to 2, not twice.
+    Copies of the rows at weight 0 add nothing, unless a term with no outcome in it lacks its weight. A covariate's SD
+    changes too, but ever less: from 2 copies to 4, half as much as from 1 to 2, not twice.
     """
     try:
         densities = [stacked.prior, stacked.copies(2), stacked.copies(4)]
     except InputError:  # other data may fix the number of rows
         return
     if densities[1].dimension != stacked.prior.dimension:
-        raise InputError(f"The program has more parameters when it has more rows, {PER_ROW}")
+        raise InputError(f"The program has more parameters when it has more rows, {PER_ROW_ADVICE}")
     values = np.array([density.log_density(points) for density in densities])
     values = values[:, np.isfinite(values).all(axis=0)]
     # Differences between points leave out what does not depend on the parameters.
@@ -131,7 +144,7 @@ def _check_rows_unseen(stacked: Stacked, points: Array) -> None:
         )
 
 
-def _improper(name: str) -> NoReturn:
+def _refuse_improper(name: str) -> NoReturn:
     raise InputError(
         f"The initial prior on {name} is improper, so C(delta) does not exist. Give {name} a proper prior, such as "
         "normal(0, 10), that `weight` does not multiply; or, for a uniform prior, declare both its bounds."
@@ -139,7 +152,10 @@ def _improper(name: str) -> NoReturn:
 
 
 def _check_hyperparameters(stacked: Stacked) -> None:
-    """The walk of `_check_proper` misses these, since their density falls while the others stay fixed."""
+    """Refuse an unbounded parameter that has no prior of its own, such as the SD of some random effects.
+
+    The walk of `_check_proper` misses these, since their density falls while the others stay fixed.
+    """
     prior = stacked.prior
     variables = np.array([name.partition("[")[0] for name in prior.names()])
     for name in without_prior(stacked.program):
@@ -150,11 +166,14 @@ def _check_hyperparameters(stacked: Stacked) -> None:
         # Between two bounds, equal steps move a value ever less.
         near, far = np.abs(np.diff(values, axis=0))
         if (far > np.maximum(0.99 * near, 0.5)).any():
-            _improper(name)
+            _refuse_improper(name)
 
 
 def _check_proper(problem: CustomProblem, start: Array) -> None:
-    """Walk far along each parameter, and along ridges: a proper prior must fall faster than 1 / distance."""
+    """Refuse an initial prior that does not fall faster than 1 / distance, as a proper one must.
+
+    It is followed far from `start` (p,), along each parameter and along its flattest ridges.
+    """
     prior, dimension = problem.stacked.prior, problem.dimension
     hessian = problem.history_target().curvature(start[None], 0.0)[2][0]
     curvatures, vectors = np.linalg.eigh(np.nan_to_num(hessian, posinf=0, neginf=0))
@@ -162,6 +181,7 @@ def _check_proper(problem: CustomProblem, start: Array) -> None:
     distances = np.concatenate([[0], 4.0 ** np.arange(1, 21)])
 
     def walk(direction: Array, steps: Array) -> Array:
+        """Return the prior's log density at each step, up to the first at which it is not finite."""
         values = prior.log_density(start + steps[:, None] * direction)
         return values[: np.argmin(np.append(np.isfinite(values), False))]
 
@@ -179,4 +199,4 @@ def _check_proper(problem: CustomProblem, start: Array) -> None:
                 flat = len(values) > 2 and np.ptp(values) == 0
             if flat:
                 before, after = prior.constrain(np.array([start, start + direction]))
-                _improper(prior.names()[int(np.argmax(np.abs(after - before)))])
+                _refuse_improper(prior.names()[int(np.argmax(np.abs(after - before)))])

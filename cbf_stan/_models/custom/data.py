@@ -1,4 +1,4 @@
-"""From two studies' tables to the data of a user's Stan program, with the current rows first."""
+"""This module turns two studies' tables into the data of a user's Stan program, with the current rows first."""
 
 import ast
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,14 +17,19 @@ from ..._engines import Program
 from ..._math.arrays import Array
 
 Data = Mapping[str, Any] | Callable[[pd.DataFrame], Mapping[str, Any]] | None
-_OURS = ("N", "weight")
+"""A user's `data`: constants by name, or a function from both studies' rows to Stan variables."""
+_FILLED_IN = ("N", "weight")
+"""The variables of the data block that the package supplies."""
 
 
 @dataclass(frozen=True)
 class StanData:
+    """The data for a program, with the notes and warnings from reading them."""
+
     values: dict[str, Array]
-    """Every variable but `weight`."""
+    """The value of every variable of the data block but `weight`."""
     table: Table
+    """The studies' columns from which the values came."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -32,16 +37,21 @@ class StanData:
 def stan_data(
     program: Program, studies: Studies, outcomes: Sequence[str], data: Data, missing: str, control: Any
 ) -> StanData:
-    known = program.declarations("data")
-    declared = {name: each for name, each in known.items() if name not in _OURS}
+    """Return the values of the program's data block, from the studies' columns and from `data`.
+
+    A variable of size N takes the column of its name, unless `data` gives it. `outcomes` names the variables that a
+    replicate redraws. `missing` and `control` are as in `CustomModel`.
+    """
+    data_block = program.declarations("data")
+    declared = {name: declaration for name, declaration in data_block.items() if name not in _FILLED_IN}
     if not (data is None or callable(data) or isinstance(data, Mapping)):
         raise InputError("data must be a dict of constants, or a function from a frame to Stan data.")
     constants = dict(data) if isinstance(data, Mapping) else {}
     for name in constants:
         if name not in declared or name in outcomes:
-            allowed = [each for each in declared if each not in outcomes]
+            allowed = [variable for variable in declared if variable not in outcomes]
             raise InputError(f"data gives {name!r}, which is not a constant of the program. {suggest(name, allowed)}")
-    by_row = [name for name, each in declared.items() if name not in constants and each.sizes == ("N",)]
+    by_row = [name for name, declaration in declared.items() if name not in constants and declaration.sizes == ("N",)]
     if callable(data):
         # The function may read any column. Rows are dropped, if at all, before it sees them.
         table = select_columns(studies, None, control=control, flags=by_row, outcomes=_as_expressions(outcomes))
@@ -53,29 +63,31 @@ def stan_data(
         _require_given(declared, [*constants, *by_row])
         table = select_columns(studies, by_row, missing=missing, control=control, outcomes=_as_expressions(outcomes))
     frame = pd.concat([table.current, table.historical], ignore_index=True)
-    values, notes, warnings = constants, list(table.notes), list(table.warnings)
-    used: dict[str, bool] = {}
+    values = constants
+    notes, warnings = list(table.notes), list(table.warnings)
+    gives_outcome: dict[str, bool] = {}
     if callable(data):
         returned = _call(data, frame)
         if "weight" in returned or not np.array_equal(returned.get("N", len(frame)), len(frame)):
             raise InputError("The data function must keep every row, and leave `N` and `weight` to be filled in.")
         values = {name: value for name, value in returned.items() if name in declared}
-        warnings += _check_function(data, frame, len(table.current), values, outcomes, used)
-        notes += [f"The data function's {name} is not in the program." for name in returned if name not in known]
-    if any(fold(name) == "weight" for each in studies.titled.values() for name in each.columns) and not callable(data):
+        warnings += _check_function(data, frame, len(table.current), values, outcomes, gives_outcome)
+        notes += [f"The data function's {name} is not in the program." for name in returned if name not in data_block]
+    has_weight_column = any(fold(name) == "weight" for study in studies.titled.values() for name in study.columns)
+    if has_weight_column and not callable(data):
         notes.append("The column weight is not used: the program's `weight` is the power of each row's likelihood.")
     columns = {fold(name): name for name in frame.columns} | {name: name for name in frame.columns}
     for name in by_row:
         if name not in values and (column := columns.get(name, columns.get(fold(name)))):
-            values[name], note = _numbers(frame[column], name, declared[name].base, name in outcomes)
+            values[name], note = _coded_column(frame[column], name, declared[name].base, name in outcomes)
             notes += note
-            used[column] = name in outcomes
+            gives_outcome[column] = name in outcomes
     _require_given(declared, list(values))
-    arrays = {name: _array(name, values[name]) for name in declared}
+    arrays = {name: _float_array(name, values[name]) for name in declared}
     # An outcome of another shape is refused by the caller.
     if all(arrays[name].shape == (len(frame),) for name in outcomes):
         slopes = [name for name in by_row if declared[name].base != "int"]
-        roles = program_roles(frame, used, {name: arrays[name] for name in outcomes}, control or (), slopes)
+        roles = program_roles(frame, gives_outcome, {name: arrays[name] for name in outcomes}, control or (), slopes)
         remarks, mismatches = check_data(studies, table, roles)
         notes, warnings = notes + remarks, warnings + mismatches
     return StanData({"N": np.array(len(frame)), **arrays}, table, tuple(notes), tuple(warnings))
@@ -86,6 +98,7 @@ def _as_expressions(columns: Iterable[str]) -> list[Expression]:
 
 
 def _require_given(declared: Mapping[str, Any], given: Sequence[str]) -> None:
+    """Refuse the data if a declared variable is not among those given."""
     if absent := [name for name in declared if name not in given]:
         raise InputError(
             f"The program's data block needs {', '.join(absent)}, which no column gives. Columns go to variables of "
@@ -94,21 +107,25 @@ def _require_given(declared: Mapping[str, Any], given: Sequence[str]) -> None:
         )
 
 
-def _array(name: str, value: Any) -> Array:
+def _float_array(name: str, value: Any) -> Array:
+    """Return a variable's value as an array of floats, and refuse text and missing values."""
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"The Stan variable {name} must hold numbers only.") from None
-    if gaps := int(np.isnan(array).sum()):
+    if missing_count := int(np.isnan(array).sum()):
         raise InputError(
-            f"The Stan variable {name} has {gaps} missing values. Supply the true values or, if they are missing for "
-            "reasons unrelated to the outcome, use missing='drop'."
+            f"The Stan variable {name} has {missing_count} missing values. Supply the true values or, if they "
+            "are missing for reasons unrelated to the outcome, use missing='drop'."
         )
     return array
 
 
-def _numbers(column: pd.Series, name: str, base: str, is_outcome: bool) -> tuple[Any, list[str]]:
-    """Yes/no becomes 1/0. Other labels become the indices 1, 2, ..., the same in both studies."""
+def _coded_column(column: pd.Series, name: str, base: str, is_outcome: bool) -> tuple[Any, list[str]]:
+    """Return a column as numbers for the variable `name`, of Stan's type `base`, and any note on the coding.
+
+    Yes/no becomes 1/0. Other labels become the indices 1, 2, ..., the same in both studies.
+    """
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column, []
     levels = list(column.cat.categories)
@@ -131,6 +148,7 @@ def _numbers(column: pd.Series, name: str, base: str, is_outcome: bool) -> tuple
 
 
 def _call(function: Callable[[pd.DataFrame], Mapping[str, Any]], frame: pd.DataFrame) -> Mapping[str, Any]:
+    """Return the Stan variables that the user's data function makes from a copy of the frame."""
     try:
         values = function(frame.copy())
     except KeyError as error:
@@ -148,28 +166,29 @@ def _check_function(
     size: int,
     values: Mapping[str, Any],
     outcomes: Sequence[str],
-    used: dict[str, bool],
+    gives_outcome: dict[str, bool],
 ) -> list[str]:
-    """Change one column's `size` current rows at a time, and see which variables follow.
+    """Return warnings, or refuse the data function, if it computes other variables from the outcomes' columns.
 
-    A replicate replaces the current outcomes alone, so nothing else may be computed from them. `used` gains each
-    column that some variable follows, and whether an outcome does.
+    A replicate replaces the current outcomes alone, so nothing else may be computed from them. The `size` current rows
+    are changed one column at a time, to see which of `values` follow. `gives_outcome` gains each column that some
+    variable follows, and whether an outcome does.
     """
     warnings = []
-    arrays = {name: _array(name, value) for name, value in values.items()}
+    arrays = {name: _float_array(name, value) for name, value in values.items()}
     for column in frame.columns:
         changed: set[str] = set()
-        for again in _variations(function, frame, column, size):
-            moved = {name for name in arrays if not np.array_equal(arrays[name], again.get(name, arrays[name]))}
+        for varied in _variations(function, frame, column, size):
+            moved = {name for name in arrays if not np.array_equal(arrays[name], varied.get(name, arrays[name]))}
             for name in moved.intersection(outcomes):
-                if not np.array_equal(arrays[name].ravel()[size:], np.ravel(again[name])[size:]):
+                if not np.array_equal(arrays[name].ravel()[size:], np.ravel(varied[name])[size:]):
                     raise InputError(
                         f"The data function's historical values of {name} depend on the current rows' {column!r}. "
                         "Keep the rows in their order, and scale an outcome only by fixed numbers."
                     )
             changed |= moved
         if changed:
-            used[column] = bool(changed.intersection(outcomes))
+            gives_outcome[column] = bool(changed.intersection(outcomes))
         others = ", ".join(sorted(changed.difference(outcomes)))
         message = (
             f"The data function computes {others} from the column {column!r}, which also gives an outcome, so "
@@ -183,7 +202,7 @@ def _check_function(
 
 
 def _variations(function: Any, frame: pd.DataFrame, column: str, size: int) -> Iterator[Mapping[str, Any]]:
-    """The function's values with a column's current rows reversed, and then all its lowest or highest."""
+    """Yield the function's values with a column's `size` current rows reversed, then all lowest, then all highest."""
     order = np.flatnonzero(frame[column].notna())
     order = order[frame[column].iloc[order].argsort(kind="stable")]
     for current in (np.arange(size)[::-1], *(np.full(size, row) for row in (*order[:1], *order[-1:]))):

@@ -1,4 +1,4 @@
-"""Whether the outcomes vary more than a user's program can replicate, which would make its intervals too narrow."""
+"""This check finds outcomes that vary more than a user's program can replicate, which makes intervals too narrow."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from .problem import CustomProblem
 
 _REPLICATES = 300
 _LEAST_RATIO = 1.2
+"""The observed sum of squares must exceed the replicates' mean one by this factor to draw a warning."""
 
 
 def overdispersion_warnings(problem: CustomProblem) -> tuple[str, ...]:
@@ -27,10 +28,16 @@ def overdispersion_warnings(problem: CustomProblem) -> tuple[str, ...]:
         problem.stacked.outcomes, problem.observed, replicates.swapaxes(0, 1), strict=True
     ):
         centre = replicated.mean(axis=0)
-        own, others = ((observed - centre) ** 2).sum(), ((replicated - centre) ** 2).sum(axis=1)
-        if own > others.max() and own > _LEAST_RATIO * others.mean() > 0 and not np.isin(observed, (0, 1)).all():
+        spread = ((observed - centre) ** 2).sum()
+        replicated_spreads = ((replicated - centre) ** 2).sum(axis=1)
+        if (
+            spread > replicated_spreads.max()
+            and spread > _LEAST_RATIO * replicated_spreads.mean() > 0
+            and not np.isin(observed, (0, 1)).all()
+        ):
             return (
-                f"The current values of {name} are overdispersed: they vary {own / others.mean():.2g} times as much as "
+                f"The current values of {name} are overdispersed: they vary "
+                f"{spread / replicated_spreads.mean():.2g} times as much as "
                 "the program's replicates do. So its intervals may be too narrow, and its probabilities too sure. Give "
                 "the likelihood a dispersion parameter or heavier tails, as negative_binomial.stan does for counts.",
             )

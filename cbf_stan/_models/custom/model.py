@@ -1,4 +1,4 @@
-"""A user's own Stan model."""
+"""This module builds the model of a user's Stan program: it reads the data, runs the checks and describes the model."""
 
 import os
 from collections.abc import Collection, Mapping, Sequence
@@ -34,7 +34,7 @@ from .diagnostics import mode_warnings, prior_cut, replicate_warnings
 from .misfit import overdispersion_warnings
 from .problem import CustomProblem, Stacked
 from .scenarios import fresh_parameters, outcome_warning, uses_outcomes
-from .shortcuts import find_parts
+from .shortcuts import cheapest_forms
 from .source import check_source, keeps_constants
 
 _WITHHELD = (
@@ -46,7 +46,10 @@ _WITHHELD_AT_ZERO = (
 
 
 class ProgramModel(SampledModel):
-    """See `CustomModel`."""
+    """The model behind `CustomModel`, whose docstring explains the arguments.
+
+    Building it checks the program against the contract, and issues the warnings about the program and the data.
+    """
 
     problem: CustomProblem
 
@@ -72,42 +75,43 @@ class ProgramModel(SampledModel):
             or not all(isinstance(name, str) for name in outcomes)
         ):
             raise InputError(f"outcome must be the name of a Stan variable, or a list of names, not {outcome!r}.")
-        outcomes, program = list(dict.fromkeys(outcomes)), read_once(file, True, lambda: Program.from_file(file))
+        outcomes = list(dict.fromkeys(outcomes))
+        program = read_once(file, True, lambda: Program.from_file(file))
         check_source(program, outcomes)
         used = None if callable(data) else list(program.declarations("data"))
         options = steps | {"control": control, "missing": missing}
         studies = load_studies(current, historical, table=table, study=study, used=used, options=options)
         self.planned_arms = planned_arms(studies.plan)
-        given = stan_data(program, studies, outcomes, data, missing, control)
-        size, rows = len(given.table.current), int(given.values["N"])
+        stan_input = stan_data(program, studies, outcomes, data, missing, control)
+        size, rows = len(stan_input.table.current), int(stan_input.values["N"])
         for name in outcomes:
-            if given.values[name].shape != (rows,):
+            if stan_input.values[name].shape != (rows,):
                 raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
-        normalized = keeps_constants(program, {name: given.values[name] for name in outcomes})
-        self.problem = problem = CustomProblem(Stacked(program, given.values, outcomes, size), normalized)
-        if studies.planned and problem.trials and (given.values[problem.trials][:size] != 1).any():
+        normalized = keeps_constants(program, {name: stan_input.values[name] for name in outcomes})
+        self.problem = problem = CustomProblem(Stacked(program, stan_input.values, outcomes, size), normalized)
+        if studies.planned and problem.trials and (stan_input.values[problem.trials][:size] != 1).any():
             raise InputError(GROUPED_PLAN)
         with one_blas_thread():
             typical, replicates = check_behaviour(problem)
-            cut = prior_cut(problem, typical)
-            if not cut.warnings:
-                parts = find_parts(problem, typical, replicates)
-                problem.stacked = Stacked(program, given.values, outcomes, size, parts)
+            cut_off = prior_cut(problem, typical)
+            if not cut_off.warnings:
+                forms = cheapest_forms(problem, typical, replicates)
+                problem.stacked = Stacked(program, stan_input.values, outcomes, size, forms)
             warnings = (
                 *replicate_warnings(problem, typical, replicates),
                 *mode_warnings(problem, typical),
-                *cut.warnings,
+                *cut_off.warnings,
             )
             conflict = "" if studies.planned else _conflict(problem, typical)
-        problem.prior_is_whole = not cut.found
-        withheld = (_WITHHELD,) if not normalized else (_WITHHELD_AT_ZERO,) if cut.found else ()
-        by_row = [value for value in given.values.values() if value.shape[:1] == (rows,)]
-        given_names = {prefix + str(column).casefold() for column in control or () for prefix in ("", "b_", "beta_")}
-        named = [name for name in problem.names if name.casefold() in given_names]
+        problem.prior_is_whole = not cut_off.exists
+        withheld = (_WITHHELD,) if not normalized else (_WITHHELD_AT_ZERO,) if cut_off.exists else ()
+        by_row = [value for value in stan_input.values.values() if value.shape[:1] == (rows,)]
+        control_names = {prefix + str(column).casefold() for column in control or () for prefix in ("", "b_", "beta_")}
+        named = [name for name in problem.names if name.casefold() in control_names]
         effects = named if len(named) == 1 else named_like_treatment(problem.names) or problem.names
 
         def recorded(value: Array) -> Any:
-            """An array may have a value for each patient, so only the hashes keep it."""
+            """Return a constant as the settings record it. An array may hold patients' data, so is only hashed."""
             return "<array>" if value.ndim else value.item()
 
         self.info = ModelInfo(
@@ -118,7 +122,9 @@ class ProgramModel(SampledModel):
                 "outcome": outcomes,
                 **sources(current, historical, table, study),
                 **step_settings(steps),
-                "data": "<function>" if callable(data) else {name: recorded(given.values[name]) for name in data or {}},
+                "data": "<function>"
+                if callable(data)
+                else {name: recorded(stan_input.values[name]) for name in data or {}},
                 "control": {str(name): str(value) for name, value in (control or {}).items()},
                 "missing": missing,
             },
@@ -126,26 +132,27 @@ class ProgramModel(SampledModel):
                 "current": digest(*(value[:size] for value in by_row)),
                 "historical": digest(*(value[size:] for value in by_row)),
                 "stan": digest(
-                    program.source, *(value for value in given.values.values() if value.shape[:1] != (rows,))
+                    program.source, *(value for value in stan_input.values.values() if value.shape[:1] != (rows,))
                 ),
             },
-            describe(given.table, unobserved=outcomes if studies.planned else ()),
+            describe(stan_input.table, unobserved=outcomes if studies.planned else ()),
             effects[0],
             None,
-            notes=studies.notes + given.notes + withheld,
-            warnings=(*dict.fromkeys(studies.warnings + given.warnings), *warnings),
+            notes=studies.notes + stan_input.notes + withheld,
+            warnings=(*dict.fromkeys(studies.warnings + stan_input.warnings), *warnings),
             planned=studies.planned,
             effect_is_clear=len(effects) == 1,
             conflict=conflict,
-            rows_kept=studies.rows_kept(size, given.table.study),
+            rows_kept=studies.rows_kept(size, stan_input.table.study),
         )
-        self.observed, self.shares_an_arm = not studies.planned, True
-        stacked = pd.concat([given.table.current, given.table.historical], ignore_index=True)
+        self.observed = not studies.planned
+        self.shares_an_arm = True
+        stacked = pd.concat([stan_input.table.current, stan_input.table.historical], ignore_index=True)
         covariates = [column for column in stacked.columns if column not in outcomes]
         if (arms := find_arms(stacked, size, covariates, control or {})) and arms.rows[0] >= size:
             self.info = replace(self.info, uncontrolled=True)
-            self.shares_an_arm = not given.table.historical.merge(
-                given.table.current[list(arms.columns)].drop_duplicates()
+            self.shares_an_arm = not stan_input.table.historical.merge(
+                stan_input.table.current[list(arms.columns)].drop_duplicates()
             ).empty
         warn(self.info.warnings)
 
@@ -155,7 +162,7 @@ class ProgramModel(SampledModel):
 
     @cached_property
     def misfit(self) -> tuple[str, ...]:
-        """The warnings that the current outcomes do not follow the program's likelihood."""
+        """Return the warnings that the current outcomes do not follow the program's likelihood."""
         with one_blas_thread():
             return overdispersion_warnings(self.problem)
 
@@ -165,24 +172,34 @@ class ProgramModel(SampledModel):
     def for_scenarios(
         self, set_: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple["ProgramModel", Diagnostics]:
-        named = [[*each, *filter(None, [drifting])] for each in set_]
-        other = self.with_outcome(self.problem.observed)
-        problem, info, other.observed = other.problem, self.info, False
+        """Return a copy whose trials draw what the history does not inform, and any warning about those trials.
+
+        `set_` has the names that each scenario sets, and `drifting` is the name that drifts, or is empty.
+        """
+        named = [[*names, *filter(None, [drifting])] for names in set_]
+        design = self.with_outcome(self.problem.observed)
+        design.observed = False
+        problem, info = design.problem, self.info
         point = problem.point({})
         problem.fresh, notes = fresh_parameters(problem, point, named, effect)
-        other.info = replace(info, notes=info.notes + notes)
+        design.info = replace(info, notes=info.notes + notes)
         if not uses_outcomes(problem, point):
-            return other, Diagnostics()
-        return other, Diagnostics({"uses_outcomes": True}, (outcome_warning(problem, info.planned),))
+            return design, Diagnostics()
+        return design, Diagnostics({"uses_outcomes": True}, (outcome_warning(problem, info.planned),))
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
         problem, stacked = self.problem, self.problem.stacked
         theta = problem.unconstrain(draws)
 
         def log_likelihood() -> dict[str, Array]:
+            """Return the log likelihood (draws, current rows) under the first outcome's name.
+
+            It is the program's `log_lik` if there is one. Otherwise it comes from weighting one row at a time, and is
+            left out if the likelihood may drop constants.
+            """
             blocks = ("transformed parameters", "generated quantities")
             declared = (stacked.program.declarations(block).get("log_lik") for block in blocks)
-            if any(each and each.sizes == ("N",) for each in declared):
+            if any(declaration and declaration.sizes == ("N",) for declaration in declared):
                 return {stacked.outcomes[0]: problem.generated(theta, ["log_lik"], run)[:, 0]}
             if not problem.normalized:
                 return {}
@@ -203,6 +220,7 @@ class ProgramModel(SampledModel):
 
 
 def _conflict(problem: CustomProblem, start: Array) -> str:
+    """Return the warning that the studies conflict, or an empty text. The search for modes begins at `start` (p,)."""
     both = problem.target(problem.observed[None])
     try:
         return sampled_conflict(both, problem.history_target(), start, partial(problem.effects, both))

@@ -1,7 +1,10 @@
-"""A user's Stan program as the evidence code sees it.
+"""This module presents a user's Stan program to the code that computes the evidence and fits the model.
 
-Both studies' rows are stacked, and each study gets one weight. The log density is linear in the weights,
-so the historical log likelihood is the density at weights (0, 1) less that at (0, 0).
+Both studies' rows are stacked, and each study gets one weight. The log density is linear in the weights, so the
+historical log likelihood is the density at weights (0, 1) less that at (0, 0).
+
+In the shapes, p counts the unconstrained parameters, S the points and R the data sets. The current outcomes of one data
+set are (outcomes, current rows).
 """
 
 from collections.abc import Mapping, Sequence
@@ -43,42 +46,59 @@ from ..sampled import SampledProblem
 from .source import trials
 
 _STEP = 1e-6
+"""The relative step of the finite differences that give the Hessian."""
 _FAR_PAST_THE_PRIOR = 100.0
-"""A power of the historical likelihood."""
+"""A power of one study's likelihood so high that the initial prior hardly moves its mode."""
 
 
-class Part(NamedTuple):
-    """A form of the program, and the rows that it is given."""
+class ProgramForm(NamedTuple):
+    """A version of the program, whole or cut down to its density, and the stacked rows that it is given."""
 
     program: Program
     rows: slice
 
 
-class Parts(NamedTuple):
-    """What is enough for the density at weights (1, 0), (0, 1) and (0, 0)."""
+class ProgramForms(NamedTuple):
+    """The forms that are enough for the density at weights (1, 0), (0, 1) and (0, 0)."""
 
-    current: Part
-    history: Part
-    prior: Part
+    current: ProgramForm
+    history: ProgramForm
+    prior: ProgramForm
 
 
 class Stacked:
-    """The program with both studies' rows."""
+    """The program with both studies' rows, from which its density at any weights is built.
+
+    `values` holds the data block but for `weight`. The first `size` of the `rows` are current, and `observed` holds
+    their outcomes. `forms` are the shortcuts that were found safe; without them the whole program is used.
+    """
 
     def __init__(
-        self, program: Program, values: dict[str, Array], outcomes: Sequence[str], size: int, parts: Parts | None = None
+        self,
+        program: Program,
+        values: dict[str, Array],
+        outcomes: Sequence[str],
+        size: int,
+        forms: ProgramForms | None = None,
     ) -> None:
-        self.whole = Part(program, slice(None))
-        self.parts = parts or Parts(self.whole, self.whole, self.whole)
-        self.program, self.values, self.outcomes, self.size = program, values, tuple(outcomes), size
+        self.whole = ProgramForm(program, slice(None))
+        self.forms = forms or ProgramForms(self.whole, self.whole, self.whole)
+        self.program = program
+        self.values = values
+        self.outcomes = tuple(outcomes)
+        self.size = size
         self.rows = int(values["N"])
         self.observed = np.array([values[name][:size] for name in outcomes])
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        """Without the densities: a worker builds only those that it needs."""
-        return Stacked, (self.program, self.values, self.outcomes, self.size, self.parts)
+        """Pickle without the densities, so that a worker builds only those that it needs."""
+        return Stacked, (self.program, self.values, self.outcomes, self.size, self.forms)
 
     def data(self, current: float | Array, historical: float, outcome: Array | None = None) -> dict[str, Any]:
+        """Return Stan's data at these weights, with `outcome` in place of the current outcomes if it is given.
+
+        The weight `current` is one number, or one for each current row.
+        """
         weight = np.concatenate([np.broadcast_to(current, self.size), np.full(self.rows - self.size, historical)])
         replaced = {} if outcome is None else dict(zip(self.outcomes, outcome, strict=True))
         return self.values | {
@@ -87,35 +107,40 @@ class Stacked:
         }
 
     def density(
-        self, current: float | Array, historical: float, outcome: Array | None = None, part: Part | None = None
+        self, current: float | Array, historical: float, outcome: Array | None = None, form: ProgramForm | None = None
     ) -> Density:
-        data, (program, rows) = self.data(current, historical, outcome), part or self.whole
+        """Return the density for the arguments of `data`, built from `form` or else from the whole program."""
+        data = self.data(current, historical, outcome)
+        program, rows = form or self.whole
         for name, declared in program.declarations("data").items():
             if "N" in declared.sizes and data[name].ndim == declared.dimensions:
                 data[name] = data[name][tuple(rows if size == "N" else slice(None) for size in declared.sizes)]
         return Density(program, data | {"N": len(data["weight"])})
 
     def base(self, outcome: Array) -> Density:
-        """The initial prior times the likelihood of these current outcomes, for values and gradients only."""
-        if self.parts.current != self.whole:
+        """Return the initial prior times the likelihood of these current outcomes, for values and gradients only."""
+        if self.forms.current != self.whole:
             with suppress(InputError):
-                density = self.density(1, 0, outcome, self.parts.current)
+                density = self.density(1, 0, outcome, self.forms.current)
                 if density.dimension == self.lean_prior.dimension:
                     return density
         return self.density(1, 0, outcome)
 
     def history_and_prior(self, points: Array) -> tuple[Array, Array]:
-        """The historical log likelihood and the log of the initial prior, at points (S, p)."""
+        """Return the historical log likelihood (S,) and the log of the initial prior (S,), at points (S, p)."""
         prior, both = self.lean_prior.log_density(points), self.lean_history.log_density(points)
         # Where a row is not finite, only the whole program can say whether the prior ends there.
-        odd = ~(np.isfinite(prior) & np.isfinite(both))
-        if odd.any() and (self.parts.prior, self.parts.history) != (self.whole, self.whole):
-            prior[odd], both[odd] = self.prior.log_density(points[odd]), self.history.log_density(points[odd])
+        not_finite = ~(np.isfinite(prior) & np.isfinite(both))
+        if not_finite.any() and (self.forms.prior, self.forms.history) != (self.whole, self.whole):
+            prior[not_finite], both[not_finite] = (
+                self.prior.log_density(points[not_finite]),
+                self.history.log_density(points[not_finite]),
+            )
         with np.errstate(invalid="ignore"):
             return both - prior, prior
 
     def copies(self, count: int) -> Density:
-        """With every row repeated, and at weight 0."""
+        """Return the density with `count` copies of every row, all at weight 0."""
         data = self.data(0, 0)
         for name, declared in self.program.declarations("data").items():
             if "N" in declared.sizes:
@@ -124,31 +149,37 @@ class Stacked:
 
     @cached_property
     def prior(self) -> Density:
+        """The initial prior, from the whole program."""
         return self.density(0, 0)
 
     @cached_property
     def history(self) -> Density:
+        """The initial prior times the historical likelihood, from the whole program."""
         return self.density(0, 1)
 
     @cached_property
     def current(self) -> Density:
+        """The initial prior times the current likelihood, from the whole program."""
         return self.density(1, 0)
 
     @cached_property
     def lean_prior(self) -> Density:
-        return self.prior if self.parts.prior == self.whole else self.density(0, 0, part=self.parts.prior)
+        """The same density as `prior`, from its cheapest form."""
+        return self.prior if self.forms.prior == self.whole else self.density(0, 0, form=self.forms.prior)
 
     @cached_property
     def lean_history(self) -> Density:
-        return self.history if self.parts.history == self.whole else self.density(0, 1, part=self.parts.history)
+        """The same density as `history`, from its cheapest form."""
+        return self.history if self.forms.history == self.whole else self.density(0, 1, form=self.forms.history)
 
 
 @dataclass(frozen=True)
 class CustomTarget:
-    """See `StanTarget`."""
+    """The posteriors of R current data sets under the power prior, as a `StanTarget` that is `Searchable`."""
 
     stacked: Stacked
     outcomes: Array | None
+    """The data sets (R, outcomes, current rows), or None for the power prior alone."""
     bases: tuple[Density, ...]
     """For each data set, the initial prior times its likelihood."""
     ridged = True
@@ -159,13 +190,16 @@ class CustomTarget:
 
     @property
     def cost(self) -> float:
+        """Roughly the nanoseconds that one point takes."""
         return 10_000 + 150.0 * self.stacked.rows
 
     def take(self, index: Array) -> Self:
+        """Return the target of the data sets at these positions."""
         outcomes = None if self.outcomes is None else self.outcomes[index]
-        return replace(self, outcomes=outcomes, bases=tuple(self.bases[each] for each in index))
+        return replace(self, outcomes=outcomes, bases=tuple(self.bases[position] for position in index))
 
     def terms(self, theta: Array) -> tuple[Array, Array]:
+        """Return the log of each base (R, S) and the historical log likelihood (R, S), at points (R, p, S)."""
         base = np.array([density.log_density(points.T) for density, points in zip(self.bases, theta, strict=True)])
         points = theta.mT.reshape(-1, self.dimension)
         if self.outcomes is None:
@@ -180,8 +214,12 @@ class CustomTarget:
         )
 
     def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
-        """The Hessian is a difference of gradients, since this BridgeStan has none."""
-        stacked, steps = self.stacked, _STEP * np.maximum(np.abs(theta), 1)
+        """Return the log density (R,), its gradient (R, p) and its negative Hessian (R, p, p), at points (R, p).
+
+        The Hessian is a difference of gradients, since this BridgeStan has none.
+        """
+        stacked = self.stacked
+        steps = _STEP * np.maximum(np.abs(theta), 1)
         points = theta[:, None] + np.eye(self.dimension + 1, self.dimension, -1) * steps[:, None]
         pairs = [density.gradient(block) for density, block in zip(self.bases, points, strict=True)]
         value, gradient = (np.array(part) for part in zip(*pairs, strict=True))
@@ -194,14 +232,14 @@ class CustomTarget:
             return np.where(np.isfinite(value[:, 0]), value[:, 0], -np.inf), gradient[:, 0], (hessian + hessian.mT) / 2
 
     def starts(self) -> Array:
-        """See `Searchable`."""
+        """Return the points (S, p) from which to search for modes."""
         return self._starts
 
     @cached_property
     def _starts(self) -> Array:
-        """Where the prior and each study alone would put θ, and points around them.
+        """The points (S, p) where the prior and each study alone would put θ, and points around them.
 
-        Those points find the modes in which some parameters follow one study and some the other.
+        Those around find the modes in which some parameters follow one study and some the other.
         """
         stacked, origin = self.stacked, np.zeros((1, self.dimension))
         history = CustomTarget(stacked, None, (stacked.prior,))
@@ -210,32 +248,38 @@ class CustomTarget:
             if self.outcomes is not None:
                 heavy = replace(self, bases=(stacked.density(_FAR_PAST_THE_PRIOR, 0, self.outcomes[0]),))
                 anchors.append(laplace(heavy, 0.0, anchors[1], 60)[0])
-        rng, shape = Run(0).rng("starts"), (min(6 * self.dimension, 24, 200 // self.dimension), self.dimension)
+        rng = Run(0).rng("starts")
+        shape = (min(6 * self.dimension, 24, 200 // self.dimension), self.dimension)
         # Half are corners of the box that the last two span, and half lie in and around it.
         along = np.where(np.arange(shape[0])[:, None] % 2, rng.integers(2, size=shape), rng.uniform(-1, 2, shape))
         return np.vstack([*anchors, anchors[-2] + np.unique(along, axis=0) * (anchors[-1] - anchors[-2])])
 
     def roam(self, delta: float, rng: np.random.Generator) -> Student | None:
-        """See `Searchable`. The engine is fixed, since log C(δ) is shared between analyses."""
-        short: dict[str, Any] = {"chains": 2, "draws": 100 + 5 * self.dimension, "warmup": 150, "max_depth": 6}
+        """Return a Student t fitted to a short run of Stan at this δ, or None if Stan fails.
+
+        The engine is fixed, since log C(δ) is shared between analyses.
+        """
+        short_run: dict[str, Any] = {"chains": 2, "draws": 100 + 5 * self.dimension, "warmup": 150, "max_depth": 6}
         seed = int(rng.integers(2**31))
         try:
-            draws = sample(self.stacked.program, self._data(delta), engine="stanli", seed=seed, **short)
+            draws = sample(self.stacked.program, self._data(delta), engine="stanli", seed=seed, **short_run)
         except SamplingError:
             return None
         theta = draws.unconstrained.reshape(-1, self.dimension)
         return Student(theta.mean(axis=0)[None], square_root(np.atleast_2d(np.cov(theta.T))[None]))
 
     def _data(self, delta: float) -> dict[str, Any]:
+        """Return Stan's data at this δ for the first data set, or for the power prior alone."""
         return self.stacked.data(0, delta) if self.outcomes is None else self.stacked.data(1, delta, self.outcomes[0])
 
     def sample(self, delta: float, guess: Student, sampling: Sampling, run: Run) -> StanFit:
+        """Return Stan's fit at this δ from near `guess`. If there are several modes, each is sampled and weighed."""
         chains = partial(self._chains, delta, sampling)
         modes = modes_beside(self, delta, guess)
         return fit_modes(modes, chains, partial(log_density, self, delta), run) if modes else chains(guess, run)
 
     def _chains(self, delta: float, sampling: Sampling, guess: Student, run: Run) -> StanFit:
-        # Starting points near the guess where the density is finite, or else Stan's usual ones.
+        """Run Stan at this δ, starting near `guess` where the density is finite, or else at Stan's usual points."""
         near = run.rng("inits").uniform(-1, 1, (self.dimension, 50 * sampling.chains))
         points = np.hstack([guess.place(near)[0], 2 * near])
         base, history = self.terms(points[None])
@@ -244,6 +288,13 @@ class CustomTarget:
 
 
 class CustomProblem(SampledProblem):
+    """The likelihood and initial prior of a user's program, with the ways to fit it and to simulate from it.
+
+    `normalized` says whether the likelihood keeps its constants. `names` are the quantities that results show: the
+    `parameters`, then the transformed parameters but for those `by_row`, which have a value for each row. `shown` has
+    their positions among Stan's values, and `replicated` names the outcomes' `_rep` variables.
+    """
+
     vectorized = False
     prior_is_whole = True
     """Whether Stan can evaluate the rows everywhere under the initial prior, so that C(0) is its whole mass."""
@@ -251,17 +302,22 @@ class CustomProblem(SampledProblem):
     """For each scenario of a simulation, the coordinates that every trial draws anew."""
 
     def __init__(self, stacked: Stacked, normalized: bool) -> None:
-        self.stacked, self.normalized, self.observed = stacked, normalized, stacked.observed
-        self.dimension, self.trials = stacked.prior.dimension, trials(stacked.program, stacked.outcomes)
-        each_row = stacked.values[self.trials] if self.trials else np.ones(stacked.rows)
-        words = "historical patients" + ("" if self.trials else ", taking a row as one patient")
-        self.historical_size = HistoricalSize(float(each_row[stacked.size :].sum()), words)
+        self.stacked = stacked
+        self.normalized = normalized
+        self.observed = stacked.observed
+        self.dimension = stacked.prior.dimension
+        self.trials = trials(stacked.program, stacked.outcomes)
+        patients_by_row = stacked.values[self.trials] if self.trials else np.ones(stacked.rows)
+        size_label = "historical patients" + ("" if self.trials else ", taking a row as one patient")
+        self.historical_size = HistoricalSize(float(patients_by_row[stacked.size :].sum()), size_label)
         # The contract check has shown that C(δ) does not depend on the current outcomes.
         kept = (value[stacked.size :] if name in stacked.outcomes else value for name, value in stacked.values.items())
         self.history_key = digest(stacked.program.source, stacked.size, *kept)
         self.replicated = [f"{name}_rep" for name in stacked.outcomes]
         self.by_row = [
-            name for name, each in stacked.program.declarations("transformed parameters").items() if "N" in each.sizes
+            name
+            for name, declaration in stacked.program.declarations("transformed parameters").items()
+            if "N" in declaration.sizes
         ]
         names = stacked.prior.names(transformed=True)
         self.shown = [index for index, name in enumerate(names) if name.partition("[")[0] not in self.by_row]
@@ -275,7 +331,10 @@ class CustomProblem(SampledProblem):
         return CustomTarget(self.stacked, None, (self.stacked.prior,))
 
     def _current(self) -> Density:
-        """A simulated trial has outcomes of its own, from which its replicates may take their censoring."""
+        """Return the whole program's density for this problem's current outcomes.
+
+        A simulated trial has outcomes of its own, from which its replicates may take their censoring.
+        """
         stacked = self.stacked
         unchanged = np.array_equal(self.observed, stacked.observed)
         return stacked.current if unchanged else stacked.density(1, 0, self.observed)
@@ -284,32 +343,39 @@ class CustomProblem(SampledProblem):
         return self._current().constrain(theta.T, transformed=True)[:, self.shown].T
 
     def unconstrain(self, values: Mapping[str, Array]) -> Array:
-        """(p, S), from the draws of the parameters by name."""
+        """Return the unconstrained points (p, S), from the draws (S,) of the parameters by name."""
         return self.stacked.current.unconstrain(np.column_stack([values[name] for name in self.parameters])).T
 
     def typical_point(self) -> Array:
         return self.point({})
 
     def point(self, values: Mapping[str, float]) -> Array:
+        """Return the point (p,) that fits the historical data, but with the named parameters at these values."""
         rung, _ = shared((self.stacked, "typical"), lambda: explore(self.history_target(), 0.0, None, Run(0).rng()))
         typical = dict(zip(self.parameters, self.stacked.current.constrain(rung.proposal.mean).T, strict=True))
         given = {checks.choice(name, "parameter", typical): np.array([value]) for name, value in values.items()}
         return self.unconstrain(typical | given)[:, 0]
 
     def trial_log_likelihood(self, outcome: Array, theta: Array) -> Array | None:
+        """Return one trial's log likelihood (S,) at points (p, S), or None if trials draw parameters of their own."""
         if any(map(len, self.fresh)):
             return None
         return self.stacked.density(1, 0, outcome).log_density(theta.T) - self.stacked.prior.log_density(theta.T)
 
     def trial_point(self, scenario: int, theta: Array, run: Run) -> Array:
+        """Return the true point (p,) of one trial: `theta`, with the scenario's `fresh` coordinates drawn anew."""
         if not self.fresh or not len(index := self.fresh[scenario]):
             return theta
         precision = self.history_target().curvature(theta[None], 0.0)[2][0][np.ix_(index, index)]
         return redraw(self.stacked.prior.log_density, precision, theta, index, run.rng())
 
     def generated(self, theta: Array, names: Sequence[str], run: Run, density: Density | None = None) -> Array:
-        """(R, names, current rows) of generated quantities or transformed parameters of size N."""
-        density, transformed = density or self._current(), not set(names).isdisjoint(self.by_row)
+        """Return generated quantities or transformed parameters of size N, as (S, names, current rows).
+
+        `theta` is (p, S). `density` replaces that of the current outcomes, if it is given.
+        """
+        density = density or self._current()
+        transformed = not set(names).isdisjoint(self.by_row)
         column = {name: index for index, name in enumerate(density.names(transformed, generated=True))}
         columns = [[column[f"{name}[{row + 1}]"] for row in range(self.stacked.size)] for name in names]
         return density.constrain(theta.T, transformed, generated=True, seed=run.seed % 2**32)[:, columns]
@@ -321,7 +387,9 @@ class CustomProblem(SampledProblem):
         return outcomes.reshape(len(outcomes), -1)
 
     def marginal(self, curve: SampledCurve, index: int, run: Run) -> Marginal:
-        mass, picks = curve.mass[index, None], resample(curve.weights(index), 4000, run.rng("picks", index))
+        """Return the log marginal likelihood under the curve's prior number `index`, with its error and draws."""
+        mass = curve.mass[index, None]
+        picks = resample(curve.weights(index), 4000, run.rng("picks", index))
         error = curve.numerator.error(mass)
         return Marginal(
             curve.marginals[index], min(error, 1.0), error < 0.1, curve.sample.theta[:, run.rng().permutation(picks)]
@@ -330,7 +398,10 @@ class CustomProblem(SampledProblem):
     def bridge(
         self, outcome: Array, priors: Sequence[Beta], normalizer: Normalizer, sampling: Sampling, run: Run
     ) -> list[Marginal]:
-        """δ cannot be a parameter of the user's program, so Stan runs at the rungs of a ladder."""
+        """Return the log marginal likelihood of these current outcomes under each prior, by bridge sampling.
+
+        δ cannot be a parameter of the user's program, so Stan runs at the rungs of a ladder.
+        """
         target = self.target(outcome[None])
         curve, _ = stan_curve(target, rough_curve(target, priors, normalizer, run), sampling, run)
         return [self.marginal(curve, index, run) for index in range(len(priors))]
@@ -339,10 +410,15 @@ class CustomProblem(SampledProblem):
         return len(relevant_rungs(self.curve([UNIFORM], run.fork("count"))))
 
     def fit_fixed(self, delta: float, sampling: Sampling, run: Run) -> Fit:
+        """Return the fit at this δ. At δ = 0 its marginal likelihood is withheld if the initial prior is cut off."""
         fit = super().fit_fixed(delta, sampling, run)
         return fit if delta or self.prior_is_whole else replace(fit, log_marginal_likelihood=None)
 
     def fit_npp(self, prior: Hypothesis, curve: SampledCurve, sampling: Sampling, run: Run) -> Fit:
+        """Return the fit under a prior on δ, by reweighting Stan's fits at a ladder of fixed δ.
+
+        `curve` comes from importance sampling, and the self-check sets its marginal likelihood against Stan's.
+        """
         target = self.target(self.observed[None])
         from_stan, ladder = stan_curve(target, curve, sampling, run)
         theta, delta, stats, ess = _reweighted(ladder, from_stan, run.rng("resample"))
@@ -360,14 +436,15 @@ class CustomProblem(SampledProblem):
 def _reweighted(
     ladder: StanLadder, curve: SampledCurve, rng: np.random.Generator
 ) -> tuple[Array, Array, dict[str, Array], float]:
-    """Chains of θ and δ under the curve's prior, their sampler statistics, and the weights' ESS.
+    """Return θ (chains, draws, p) and δ (chains, draws) under the curve's prior, sampler statistics and the ESS.
 
-    Each chain is resampled from the same chain at every rung, in order of iteration, so that R-hat and
-    the ESS still see both slow mixing and repeated draws.
+    The ESS is that of the weights. Each chain is resampled from the same chain at every rung, in order of iteration, so
+    that R-hat and the ESS still see both slow mixing and repeated draws.
     """
 
-    def interleaved(parts: list[Array]) -> Array:
-        stacked = np.stack(parts, axis=2)
+    def interleaved(by_rung: list[Array]) -> Array:
+        """Merge the rungs' arrays (chains, draws, ...) into one (chains, draws × rungs, ...), in order of iteration."""
+        stacked = np.stack(by_rung, axis=2)
         return stacked.reshape(len(stacked), -1, *stacked.shape[3:])
 
     history = interleaved([rung.history for rung in ladder.rungs])

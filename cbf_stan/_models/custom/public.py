@@ -1,4 +1,4 @@
-"""A Stan program's model as users see it."""
+"""This module holds `CustomModel`, the public class for a user's own Stan program."""
 
 import os
 from collections.abc import Mapping, Sequence

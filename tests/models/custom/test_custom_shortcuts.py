@@ -45,7 +45,7 @@ def build(folder, z="x", bound="", declared="", data=None):
 )
 def test_terms_match_scipy(tmp_path, options, z, split, rewritten):
     problem = pickle.loads(pickle.dumps(build(tmp_path, **options)._model.problem))
-    parts = problem.stacked.parts
+    parts = problem.stacked.forms
     assert (parts.current.rows != WHOLE, parts.history.rows != WHOLE) == (split, split)
     assert (parts.current.program != problem.stacked.program) == rewritten
     rng = np.random.default_rng(1)
