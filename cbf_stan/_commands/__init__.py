@@ -1,1 +1,1 @@
-"""Analyses asked for in text: options, the command line and batches."""
+"""This package runs analyses that are asked for in text: by flags on the command line, or by a batch's plan."""

@@ -1,4 +1,7 @@
-"""The main job: choose the prior, unless one is given, and fit under it."""
+"""This module runs the main analysis: it selects the prior on δ, unless one is given, and fits under it.
+
+The commands `calibrate` and `fit` and every analysis of a batch go through `Analysis`.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,7 +23,7 @@ from .output import Output, probability_part
 
 
 def calibration_options(values: Values) -> Values:
-    """A grid leaves out the null, as the default one does."""
+    """Return the calibration's options among `values`. A grid leaves out the null, as the default one does."""
     options = only(values, CALIBRATION)
     if "grid" in options:
         options["grid"] = [prior for prior in options["grid"] if prior != options.get("null", UNIFORM)]
@@ -28,7 +31,7 @@ def calibration_options(values: Values) -> Values:
 
 
 def check_conclusion(values: Values) -> None:
-    """What can be checked of an effect and its threshold without the model."""
+    """Refuse a level or a threshold that is wrong whatever the model."""
     if "level" in values:
         checks.fraction(values["level"], "level")
     if values.keys() & {"below", "above"}:
@@ -36,7 +39,7 @@ def check_conclusion(values: Values) -> None:
 
 
 def asked_rule(model: Model, values: Values) -> Rule | None:
-    """The conclusion whose probability was asked for, if any."""
+    """Return the rule whose probability the options ask for, or None if they give neither `below` nor `above`."""
     check_conclusion(values)
     concluding = bool(values.keys() & {"below", "above"})
     effect = check_effect(model.info, values.get("effect"), model.effects, concluding)
@@ -47,13 +50,18 @@ def asked_rule(model: Model, values: Values) -> Rule | None:
 
 @dataclass(frozen=True)
 class Analysis:
+    """The checked settings of one analysis, which can be run on any model."""
+
     calibration_settings: CalibrationSettings
     prior: Prior | None
+    """The prior to fit under, or None to have CBF select one."""
     sampling: Sampling
     conclusion: Values
+    """Those of the options `effect`, `below`, `above` and `level` that were given."""
 
     @classmethod
     def checked(cls, values: Values) -> "Analysis":
+        """Return the analysis that these options ask for, or raise InputError. No data are needed."""
         prior = values.get("prior")
         calibration_settings = CalibrationSettings.checked(**calibration_options(values))
         discretize(calibration_settings.priors, 1)
@@ -63,25 +71,28 @@ class Analysis:
 
     @property
     def command(self) -> str:
+        """The name of the command that does this analysis."""
         return "calibrate" if self.prior is None else "fit"
 
     @property
     def audits(self) -> bool:
-        """Whether this is the slow route, which deserves a checkpoint and every worker."""
+        """Whether a prior is selected by bridge sampling, which is slow enough for a checkpoint and every worker."""
         return self.prior is None and self.calibration_settings.method == "bridge"
 
     def settings(self) -> Values:
+        """Return the settings that the result depends on, as plain values."""
         chosen = self.calibration_settings.settings() if self.prior is None else {"prior": as_typed(self.prior)}
         return chosen | self.sampling.settings() | self.conclusion
 
     def check(self, model: Model) -> None:
-        """Refuse before any long work."""
+        """Refuse, before any long work, an effect or a prior that does not suit this model."""
         asked_rule(model, self.conclusion)
         if self.prior is not None:
             model.require(self.prior)
             check_comparators(model, {"": self.prior})
 
     def run(self, model: Model, run: Run) -> Output:
+        """Return the calibration if there is one, the posterior, and any probability that was asked for."""
         results: list[ResultRecord] = []
         prior, calibration = self.prior, None
         if prior is None:
@@ -89,8 +100,12 @@ class Analysis:
             prior = calibration.prior
         posterior = run_fit(model, prior, self.sampling, run)
         rule = asked_rule(model, self.conclusion)
-        further = Diagnostics(warnings=default_warnings(model.info, self.conclusion.get("effect"), rule is not None))
+        conclusion_diagnostics = Diagnostics(
+            warnings=default_warnings(model.info, self.conclusion.get("effect"), rule is not None)
+        )
         if rule:
-            further += Diagnostics(warnings=conclusion_warnings(posterior, rule, calibration, run))
-        output = Output(self.command, (*results, replace(posterior, diagnostics=posterior.diagnostics + further)))
+            conclusion_diagnostics += Diagnostics(warnings=conclusion_warnings(posterior, rule, calibration, run))
+        output = Output(
+            self.command, (*results, replace(posterior, diagnostics=posterior.diagnostics + conclusion_diagnostics))
+        )
         return output.plus(*probability_part(posterior, rule)) if rule else output

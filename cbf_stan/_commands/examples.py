@@ -1,21 +1,24 @@
-"""The simulated trials and the Stan programs that the manual's examples use."""
+"""This module finds and copies the simulated trials and the Stan programs that the manual's examples use."""
 
 from pathlib import Path
 
 from .._work.files import make_folder, write_atomically
 
 DEMO = Path(__file__).parents[1] / "demo"
+"""The folder of the simulated trials."""
 
 
 def shipped_files() -> list[Path]:
+    """Return the paths of the simulated trials, then those of the Stan programs."""
     # A wheel has the programs beside the trials, and a checkout has them in examples/.
     programs = sorted(DEMO.glob("*.stan")) or sorted((DEMO.parents[1] / "examples").glob("*.stan"))
     return [*sorted(DEMO.glob("*.csv")), *programs]
 
 
 def copy_examples(path: str) -> str:
-    """Write the files that the folder lacks, and say what was done."""
-    folder, copied, kept = make_folder(path), 0, []
+    """Write the files that the folder lacks, and return a message that says what was done."""
+    folder = make_folder(path)
+    copied, kept = 0, []
     files = shipped_files()
     for source in files:
         target, content = folder / source.name, source.read_bytes()

@@ -1,4 +1,4 @@
-"""The model that some options describe."""
+"""This module turns the options of a command or a plan into the model that they describe."""
 
 import os
 from collections.abc import Callable, Collection
@@ -22,116 +22,145 @@ from .options import DESIGN, MODEL, Values, only
 
 
 @dataclass(frozen=True)
-class _Kind:
-    """How options make one kind of model."""
+class _ModelType:
+    """How options make one type of model."""
 
-    words: str
+    label: str
+    """What messages call it."""
     model: Callable[..., PublicModel]
     families: Collection[str]
+    """The values of the option `family` that select it."""
     takes: set[str]
+    """The options that apply to it, besides `current` and `historical`."""
     needs: tuple[str, ...] = ()
-    pair: str = ""
+    """Those of them that must be given."""
+    pair_example: str = ""
     """For a model whose data are pairs of numbers, an example of one."""
-    instead: str = ""
+    regression_family: str = ""
     """The regression family for the same outcome."""
 
 
-_ROWS = {"table", "study", "control", "missing", "size", "allocation", "covariates", *STEPS}
-_FORMULA = {"formula", "family", "deltas", "not_borrowed", "initial_mean", "initial_sd", "initial_cov", *_ROWS}
-_SUMMARIES = {"family", "deltas", "treated", "treated_initial", "size", "treated_size"}
-_PROGRAM = _Kind(
+_ROW_OPTIONS = {"table", "study", "control", "missing", "size", "allocation", "covariates", *STEPS}
+_FORMULA_OPTIONS = {
+    "formula",
+    "family",
+    "deltas",
+    "not_borrowed",
+    "initial_mean",
+    "initial_sd",
+    "initial_cov",
+    *_ROW_OPTIONS,
+}
+_SUMMARY_OPTIONS = {"family", "deltas", "treated", "treated_initial", "size", "treated_size"}
+_PROGRAM = _ModelType(
     "a Stan program",
     lambda stan, **given: CustomModel(stan, **given),
     (),
-    {"stan", "outcome", "data", *_ROWS},
+    {"stan", "outcome", "data", *_ROW_OPTIONS},
     ("outcome",),
 )
-_KINDS = (
-    _Kind("a regression", GLM, FAMILIES, _FORMULA, ("formula",)),
-    _Kind(
-        "a survival model", Survival, ["survival"], {*_FORMULA, "baseline", "breaks", "horizon", *TIMING}, ("formula",)
+_MODEL_TYPES = (
+    _ModelType("a regression", GLM, FAMILIES, _FORMULA_OPTIONS, ("formula",)),
+    _ModelType(
+        "a survival model",
+        Survival,
+        ["survival"],
+        {*_FORMULA_OPTIONS, "baseline", "breaks", "horizon", *TIMING},
+        ("formula",),
     ),
-    _Kind(
+    _ModelType(
         "binomial counts",
         Binomial,
         ["binomial"],
-        {*_SUMMARIES, "initial"},
-        pair="30/100 (events/trials)",
-        instead="logistic",
+        {*_SUMMARY_OPTIONS, "initial"},
+        pair_example="30/100 (events/trials)",
+        regression_family="logistic",
     ),
-    _Kind(
+    _ModelType(
         "a normal estimate",
         Normal,
         ["normal"],
-        {*_SUMMARIES, "historical_patients", "sd"},
-        pair="0.09,0.052 (estimate,SE)",
-        instead="gaussian",
+        {*_SUMMARY_OPTIONS, "historical_patients", "sd"},
+        pair_example="0.09,0.052 (estimate,SE)",
+        regression_family="gaussian",
     ),
 )
 
 
-def _kind(values: Values) -> _Kind:
+def _model_type(values: Values) -> _ModelType:
+    """Return the type of model that the options `stan` and `family` name, or raise InputError."""
     if "stan" in values:
         return _PROGRAM
     if "family" not in values:
-        regressions = [family for kind in _KINDS if not kind.pair for family in kind.families]
+        regressions = [
+            family for model_type in _MODEL_TYPES if not model_type.pair_example for family in model_type.families
+        ]
         raise InputError(
             f"Name the model: a formula with its family ({', '.join(regressions)}), a Stan program (stan), "
             "or the family binomial or normal for summary data."
         )
-    kinds = {family: kind for kind in _KINDS for family in kind.families}
-    kind = kinds[family := checks.choice(values["family"], "family", kinds)]
-    if kind.pair and "formula" in values:
+    by_family = {family: model_type for model_type in _MODEL_TYPES for family in model_type.families}
+    family = checks.choice(values["family"], "family", by_family)
+    model_type = by_family[family]
+    if model_type.pair_example and "formula" in values:
         raise InputError(
-            f"The family {family!r} is for {kind.words}, with no formula. For a regression use {kind.instead!r}."
+            f"The family {family!r} is for {model_type.label}, with no formula. "
+            f"For a regression use {model_type.regression_family!r}."
         )
-    return kind
+    return model_type
 
 
 def misfits(values: Values) -> list[str]:
-    """The model options that are given, but belong to another kind of model."""
-    takes = {"current", "historical", *_kind(values).takes}
+    """Return the names of the model options that are given, but belong to another type of model."""
+    takes = {"current", "historical", *_model_type(values).takes}
     return [name for name in only(values, MODEL, DESIGN) if name not in takes]
 
 
 def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicModel]:
-    """Check that the options make a model. Its files are read, relative to the folder, only when it is called."""
-    kind, given = _kind(values), only(values, MODEL, DESIGN)
+    """Check that the options make a model, and return a function that builds it.
+
+    The model's files are read, relative to `folder`, only when that function is called.
+    """
+    model_type = _model_type(values)
+    given = only(values, MODEL, DESIGN)
     if extra := misfits(values):
-        raise InputError(f"{extra[0]} does not apply to {kind.words}. Leave it out.")
-    _plan(given)
-    for name in ("current", "historical", *kind.needs):
+        raise InputError(f"{extra[0]} does not apply to {model_type.label}. Leave it out.")
+    _make_planned_arms(given)
+    for name in ("current", "historical", *model_type.needs):
         if name not in given:
             raise InputError(f"{name} is missing: {MODEL[name].help[0].lower()}{MODEL[name].help[1:]}")
-    if len(kind.families) == 1:
+    if len(model_type.families) == 1:
         del given["family"]
     if "deltas" in given:
         checks.choice(given["deltas"], "value of deltas", ("shared", "each"))
-    if kind.pair:
-        return _from_summaries(kind, given)
+    if model_type.pair_example:
+        return _from_summaries(model_type, given)
     if "missing" in given:
         checks.choice(given["missing"], "value of missing", ("error", "drop"))
     for name in ("stan", "table") if "table" in given else ("stan", "current", "historical"):
         if name in given:
             given[name] = _located(given[name], folder)
-    _steps(given, folder)
-    return partial(kind.model, **given)
+    _check_steps(given, folder)
+    return partial(model_type.model, **given)
 
 
-def _steps(given: Values, folder: Path) -> None:
-    """An empty text, which a plan can write where Python has None, is no option."""
+def _check_steps(given: Values, folder: Path) -> None:
+    """Check the options that rename, join, recode and filter, and put them in the models' form, in place.
+
+    An empty text, which a plan can write where Python has None, counts as no option.
+    """
     count = len(parse.listed(given["historical"]))
     for name in given.keys() & set(STEPS):
         if isinstance(value := given[name], parse.ByStudy):
             value = value.for_each(count, name)
-        items = [None if isinstance(each, str) and not each else each for each in parse.listed(value)]
+        items = [None if isinstance(item, str) and not item else item for item in parse.listed(value)]
         value = items if isinstance(value, list | tuple) else items[0]
         given[name] = _located(value, folder) if name in JOINS else value
     requests(given, count)
 
 
-def _plan(given: Values) -> None:
-    """Turn the options of a planned trial into its arms."""
+def _make_planned_arms(given: Values) -> None:
+    """Replace the options of a planned trial by `Planned` arms under `current` and `treated`, in place."""
     details = {name: given.pop(name) for name in ("allocation", "covariates", *TIMING) if name in given}
     if details and "size" not in given:
         raise InputError(f"{next(iter(details))} describes a planned trial. Give its size too.")
@@ -142,20 +171,27 @@ def _plan(given: Values) -> None:
             given[arm] = Planned(given.pop(size), **details)
 
 
-def _from_summaries(kind: _Kind, given: Values) -> Callable[[], PublicModel]:
-    read = partial(parse.pair, example=kind.pair)
+def _from_summaries(model_type: _ModelType, given: Values) -> Callable[[], PublicModel]:
+    """Build a `Binomial` or `Normal` from its pairs of numbers, and return a function that gives it."""
+    read = partial(parse.pair, example=model_type.pair_example)
     for name in given.keys() & {"current", "historical", "treated"}:
         several = name == "historical" and isinstance(given[name], list | tuple)
-        given[name] = [read(each, name) for each in given[name]] if several else read(given[name], name)
+        given[name] = [read(study, name) for study in given[name]] if several else read(given[name], name)
     if (name := "treated_initial") in given:
         value = given[name]
-        given[name] = parse.prior(value, name) if kind.model is Binomial else parse.pair(value, name, "0,10 (mean,SD)")
-    model = kind.model(**given)
+        given[name] = (
+            parse.prior(value, name) if model_type.model is Binomial else parse.pair(value, name, "0,10 (mean,SD)")
+        )
+    model = model_type.model(**given)
     return lambda: model
 
 
 def _located(source: Any, folder: Path) -> Any:
+    """Return a path, or each of a list, relative to `folder`.
+
+    A list of one becomes its item. Anything else, such as a data frame, is returned as it is.
+    """
     if isinstance(source, list | tuple):
-        found = [_located(each, folder) for each in source]
-        return found[0] if len(found) == 1 else found
+        paths = [_located(item, folder) for item in source]
+        return paths[0] if len(paths) == 1 else paths
     return folder / os.path.expanduser(source) if isinstance(source, str | os.PathLike) else source

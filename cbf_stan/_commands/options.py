@@ -1,4 +1,7 @@
-"""Every option once. Its name is the key in a plan and, with dashes, the flag."""
+"""This module declares every option once, in groups from which the commands and the plans choose.
+
+An option's name is its key in a plan and, with dashes, its flag. A help text ends with the default in brackets.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,14 +11,20 @@ from .._core import parse
 from .._models.glm import FAMILIES
 
 Values = dict[str, Any]
+"""The options that were given, by name, each as its `Option.read` returned it."""
 
 
 @dataclass(frozen=True)
 class Option:
+    """How one option is read and shown in the help."""
+
     read: Callable[[Any, str], Any]
+    """Takes the given value and the name to use in messages, and returns the value parsed."""
     form: str
+    """The placeholder for the value in the help, such as FILE."""
     help: str
     repeats: bool = False
+    """Whether the flag may be given several times. If so, `read` gets the list of its texts."""
 
 
 Options = Mapping[str, Option]
@@ -132,5 +141,5 @@ SCHEDULER: Options = {"scheduler": Option(parse.text, "ADDRESS", "A Dask schedul
 
 
 def only(values: Values, *groups: Options) -> Values:
-    """The given values of these options, as keyword arguments."""
+    """Return those of `values` that belong to these groups of options, as keyword arguments."""
     return {name: values[name] for group in groups for name in group if name in values}

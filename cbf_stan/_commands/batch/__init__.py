@@ -1,4 +1,4 @@
-"""Many analyses from one plan."""
+"""This package runs many analyses from one plan, and stores each in a folder of its own."""
 
 from .run import batch, run_batch
 

@@ -1,4 +1,8 @@
-"""One analysis' folder. It is finished only once its receipt, written last, vouches for every file."""
+"""This module keeps one analysis' folder, which is finished only once its receipt vouches for every file.
+
+The receipt is written last. It holds the fingerprint of all that the results depend on, the hash of each file, and the
+analysis' row in the batch's summary.
+"""
 
 import hashlib
 import json
@@ -23,6 +27,7 @@ _FILES = (
     "posterior.csv",
     "contrasts.csv",
 )
+"""Every file that a finished analysis may have."""
 
 
 def _hash(content: bytes) -> str:
@@ -31,9 +36,12 @@ def _hash(content: bytes) -> str:
 
 @dataclass(frozen=True)
 class Folder:
+    """The folder of one analysis in a batch. It need not exist yet."""
+
     path: Path
 
     def check(self) -> None:
+        """Refuse a path that is a file or a link, or a folder that a newer cbf_stan wrote."""
         if self.path.is_symlink() or self.path.is_file():
             raise InputError(f"{self.path} is a file or a link, and not a folder. Remove it, or rename the analysis.")
         version = self._receipt().get("format_version", 0)
@@ -41,25 +49,29 @@ class Folder:
             raise InputError(f"{self.path} was written by a newer cbf_stan. Upgrade, or choose another folder.")
 
     def _receipt(self) -> dict[str, Any]:
+        """Return the receipt, or an empty dict if it is missing or unreadable."""
         try:
             return dict(json.loads((self.path / _RECEIPT).read_bytes()))
         except (OSError, ValueError, TypeError):
             return {}
 
     def finished_row(self, fingerprint: str) -> dict[str, Any] | None:
+        """Return the summary's row if the receipt has this fingerprint and all files are intact, or else None."""
         receipt = self._receipt()
         try:
             if receipt["fingerprint"] != fingerprint or receipt["row_hash"] != _hash(
                 json_text(receipt["row"]).encode()
             ):
                 return None
-            whole = all(_hash((self.path / name).read_bytes()) == known for name, known in receipt["files"].items())
+            intact = all(
+                _hash((self.path / name).read_bytes()) == stored_hash for name, stored_hash in receipt["files"].items()
+            )
         except (OSError, KeyError, AttributeError):
             return None
-        return dict(receipt["row"]) if whole else None
+        return dict(receipt["row"]) if intact else None
 
     def retire(self) -> None:
-        """Move results that no longer answer the plan to a new folder inside "outdated"."""
+        """Move results that no longer answer the plan to a new folder inside "outdated", and delete partial files."""
         stale = [name for name in _FILES if (self.path / name).exists()]
         if stale:
             count = 1
@@ -71,6 +83,7 @@ class Folder:
             torn.unlink()
 
     def finish(self, fingerprint: str, row: dict[str, Any], files: dict[str, bytes]) -> None:
+        """Write the files, and then the receipt that marks the analysis as finished."""
         for name, content in files.items():
             write_atomically(self.path / name, content)
         receipt = {

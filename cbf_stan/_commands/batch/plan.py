@@ -1,4 +1,4 @@
-"""Reading and checking a plan."""
+"""This module reads a batch's plan, from a TOML file or a dict, and checks it before any work starts."""
 
 import re
 import tomllib
@@ -30,20 +30,26 @@ _KEYS = {
     **options.RUN,
     "report": Option(parse.flag, "", ""),
 }
+"""The keys that an analysis may have. All but `name` may also stand under [defaults]."""
 _DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"
+"""The names that Windows keeps for devices, and that no folder may have."""
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One checked analysis of a plan."""
+
     name: str
     make_model: Callable[[], PublicModel]
+    """Builds the model, reading any data files."""
     analysis: Analysis
     run: Run
     report: bool
+    """Whether to write an HTML report."""
 
     @property
     def folder(self) -> str:
-        """The name, if it is safe on every file system; else its safe characters and a hash."""
+        """The folder's name: the analysis' own if that is safe everywhere, or else its safe characters and a hash."""
         safe = re.sub(r"[^A-Za-z0-9_-]+", "-", self.name).strip("-")[:60]
         if safe == self.name and not re.fullmatch(_DEVICES, safe):
             return safe
@@ -51,7 +57,10 @@ class Entry:
 
 
 def read_plan(plan: object) -> list[Entry]:
-    """Every fault in the plan's keys and settings is reported at once. No data file is opened."""
+    """Return the analyses of a plan, which is a path or a dict. No data file is opened.
+
+    The faults in all the analyses' keys and settings are reported together, in one InputError.
+    """
     content, folder = (plan, Path()) if isinstance(plan, Mapping) else _read_file(as_path(plan, "The plan"))
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(
@@ -70,11 +79,12 @@ def read_plan(plan: object) -> list[Entry]:
     sound_defaults = not faults
     for number, table in enumerate(tables, 1):
         named = isinstance(table, Mapping) and "name" in table
-        where, known = f"Analysis {number}" + (f" ({table['name']!r:.60})" if named else ""), len(faults)
-        own = {"name": f"analysis-{number}"} | _read_table(table, where, faults)
+        where = f"Analysis {number}" + (f" ({table['name']!r:.60})" if named else "")
+        earlier_faults = len(faults)
+        given = {"name": f"analysis-{number}"} | _read_table(table, where, faults)
         try:
-            if sound_defaults and len(faults) == known:
-                entry = _entry(defaults, own, folder)
+            if sound_defaults and len(faults) == earlier_faults:
+                entry = _entry(defaults, given, folder)
                 if entries.setdefault(entry.folder.casefold(), entry) is not entry:
                     raise InputError("An earlier analysis has this name, perhaps in another case. Rename one.")
         except InputError as error:
@@ -86,6 +96,7 @@ def read_plan(plan: object) -> list[Entry]:
 
 
 def _read_file(file: Path) -> tuple[dict[str, Any], Path]:
+    """Return the content of a TOML plan, and the folder to which its paths are relative."""
     try:
         content = file.read_bytes()
         encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
@@ -102,6 +113,7 @@ def _read_file(file: Path) -> tuple[dict[str, Any], Path]:
 
 
 def _read_table(table: object, where: str, faults: list[str]) -> Values:
+    """Return the parsed values of one table of the plan, and add its faults to `faults`, labelled with `where`."""
     if not isinstance(table, Mapping):
         faults.append(f"{where} must be a table of keys and values.")
         return {}
@@ -120,24 +132,28 @@ def _read_table(table: object, where: str, faults: list[str]) -> Values:
     return values
 
 
-def _entry(defaults: Values, own: Values, folder: Path) -> Entry:
-    """A default that is for another kind of model is passed over; the analysis' own keys must all apply."""
-    values = defaults | own
-    if own.keys() & {"below", "above"}:
-        values = {name: value for name, value in values.items() if name in own or name not in ("below", "above")}
-    if "stan" not in own and own.keys() & {"formula", "family"}:
+def _entry(defaults: Values, given: Values, folder: Path) -> Entry:
+    """Return the checked analysis that has the `given` keys, and the defaults for the rest.
+
+    A default that is for another type of model is passed over, but the analysis' own keys must all apply.
+    """
+    values = defaults | given
+    if given.keys() & {"below", "above"}:
+        values = {name: value for name, value in values.items() if name in given or name not in ("below", "above")}
+    if "stan" not in given and given.keys() & {"formula", "family"}:
         values.pop("stan", None)
-    if own.get("family") in ("binomial", "normal") and "formula" not in own:
+    if given.get("family") in ("binomial", "normal") and "formula" not in given:
         values.pop("formula", None)
     # Counts would pass for an estimate and its standard error, so each family takes only a treated arm meant for it.
     if values.get("family") == "normal" != defaults.get("family"):
-        values = {name: value for name, value in values.items() if name in own or not name.startswith("treated")}
-    for name in set(misfits(values)) - own.keys():
+        values = {name: value for name, value in values.items() if name in given or not name.startswith("treated")}
+    for name in set(misfits(values)) - given.keys():
         del values[name]
-    name, analysis = values["name"], Analysis.checked(values)
+    name = values["name"]
+    analysis = Analysis.checked(values)
     if not name.strip():
         raise InputError("The name is empty.")
-    if analysis.prior is not None and (unused := options.only(own, options.CALIBRATION)):
+    if analysis.prior is not None and (unused := options.only(given, options.CALIBRATION)):
         raise InputError(f"{next(iter(unused))} is for selecting a prior, but this analysis gives its prior.")
     # Without a seed, one from the name lets a resumed batch end as an unbroken one would.
     run = Run.checked(values.get("seed", int(digest(name)[:7], 16)), values.get("engine", "stanli"), 1, False)

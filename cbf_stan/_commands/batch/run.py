@@ -1,4 +1,4 @@
-"""Running a plan: find what is missing, spread it over the workers, and store each analysis as it ends."""
+"""This module runs a plan: it finds what is missing, spreads it over the workers, and stores each result at once."""
 
 import json
 import os
@@ -72,7 +72,12 @@ def batch(
 
 
 def run_batch(plan: object, out: object, jobs: int | None, progress: bool, scheduler: str | None) -> Summary:
-    entries, run = read_plan(plan), Run.checked(0, "stanli", jobs, progress)
+    """Do the work of `batch`, whose arguments these are, and return the summary.
+
+    Each analysis' warnings are issued under its name. Failures are left for the caller to report.
+    """
+    entries = read_plan(plan)
+    run = Run.checked(0, "stanli", jobs, progress)
     summary = Summary(make_folder(out), {})
     with (
         exclusive(summary.folder / ".batch", f"the folder {summary.folder}"),
@@ -88,13 +93,17 @@ def run_batch(plan: object, out: object, jobs: int | None, progress: bool, sched
 
 @dataclass
 class _Batch:
+    """One run of a plan. Wherever a text stands in for a task or its outcome, it is the cause of a failure."""
+
     summary: Summary
     run: Run
     histories: dict[str, str | None] = field(default_factory=dict)
-    """By the name of each analysis to do."""
+    """The key of the history (`Task.history`) of each analysis still to do, by the analysis' name."""
     log_c: dict[str | None, Normalizer | None] = field(default_factory=dict)
+    """The log C(δ) of each history that several analyses share, by its key."""
 
     def complete(self, entries: list[Entry]) -> None:
+        """Run the analyses that are not finished, and write the summary, even after an interruption."""
         for entry in entries:
             self._folder(entry).check()
         pending = [entry for entry in entries if self._survey(entry)]
@@ -103,8 +112,8 @@ class _Batch:
         self.run.say(f"Analyses: {len(entries):,} in the plan, {done:,} done before, {len(pending):,} to run.")
         try:
             with self.run.bar("Analyses", len(pending)) as bar:
-                for entry, found in self._results(pending):
-                    self._keep(entry, found)
+                for entry, outcome in self._results(pending):
+                    self._keep(entry, outcome)
                     bar.update()
         finally:
             self.summary.write()
@@ -113,7 +122,10 @@ class _Batch:
         return Folder(self.summary.folder / entry.folder)
 
     def _task(self, entry: Entry) -> Task | str:
-        """The data are read again for each use, so that memory does not grow with the plan."""
+        """Return an analysis' task, or the cause of its failure.
+
+        The data are read again for each use, so that memory does not grow with the plan.
+        """
         try:
             model = check_model(entry.make_model())
             entry.analysis.check(model)
@@ -125,7 +137,7 @@ class _Batch:
         )
 
     def _survey(self, entry: Entry) -> bool:
-        """Whether the analysis is still to do."""
+        """Enter an analysis in the summary, set aside its outdated results, and return whether it is still to do."""
         task, folder = self._task(entry), self._folder(entry)
         if isinstance(task, Task) and (row := folder.finished_row(task.fingerprint)) and row["effect"] == task.effect:
             self.summary.set(entry.name, entry.folder, row)
@@ -138,15 +150,20 @@ class _Batch:
         self.histories[entry.name] = task.history
         return True
 
-    def _keep(self, entry: Entry, found: Finished | str) -> None:
-        if isinstance(found, str):
-            self.run.say(as_text([f"{entry.name} failed: {found}"]))
-            self.summary.set(entry.name, entry.folder, {"status": "failed", "error": found})
+    def _keep(self, entry: Entry, outcome: Finished | str) -> None:
+        """Store an analysis' files and its row, or record why it failed."""
+        if isinstance(outcome, str):
+            self.run.say(as_text([f"{entry.name} failed: {outcome}"]))
+            self.summary.set(entry.name, entry.folder, {"status": "failed", "error": outcome})
         else:
-            self._folder(entry).finish(found.fingerprint, found.row, found.files)
-            self.summary.set(entry.name, entry.folder, found.row)
+            self._folder(entry).finish(outcome.fingerprint, outcome.row, outcome.files)
+            self.summary.set(entry.name, entry.folder, outcome.row)
 
     def _results(self, pending: list[Entry]) -> Iterator[tuple[Entry, Finished | str]]:
+        """Yield each analysis with its outcome, as it ends.
+
+        Quick analyses run side by side. Then each that uses bridge sampling gets all the workers, as does a lone one.
+        """
         alone = len(pending) == 1 and not self.run.cluster
         quick = [entry for entry in pending if not (alone or entry.analysis.audits)]
         self._share_histories(quick)
@@ -156,6 +173,7 @@ class _Batch:
                 yield entry, self._with_every_worker(entry)
 
     def _share_histories(self, entries: list[Entry]) -> None:
+        """Compute log C(δ) once for each history that several of these analyses use."""
         uses = Counter(self.histories[entry.name] for entry in entries)
         shared = {key: entry for entry in entries if (key := self.histories[entry.name]) and uses[key] > 1}
         # Keyed by the task itself, in case the data changed since the survey.
@@ -168,7 +186,10 @@ class _Batch:
             self.run.say("A worker died on log C(delta). Each analysis will compute its own.")
 
     def _spread(self, entries: list[Entry]) -> Iterator[tuple[Entry, Finished | str]]:
-        """A dead worker takes all running work with it. Those analyses are then tried singly, to find the cause."""
+        """Run one analysis a worker, and yield each with its outcome.
+
+        A dead worker takes all running work with it. Those analyses are then tried singly, to find the cause.
+        """
         waiting = {entry.name: entry for entry in entries}
         running: dict[str, Entry] = {}
 
@@ -181,9 +202,9 @@ class _Batch:
         while waiting:
             chosen = [suspects.pop()] if suspects else list(waiting.values())
             try:
-                for name, found in spread(perform, tasks(chosen), self.run.jobs, cluster=self.run.cluster):
+                for name, outcome in spread(perform, tasks(chosen), self.run.jobs, cluster=self.run.cluster):
                     del running[name]
-                    yield waiting.pop(name), found
+                    yield waiting.pop(name), outcome
             except ClusterError:
                 raise
             except Exception as error:
@@ -194,12 +215,17 @@ class _Batch:
                 running.clear()
 
     def _with_every_worker(self, entry: Entry) -> Finished | str:
+        """Run one analysis on all the workers, with a checkpoint if it uses bridge sampling."""
         task = self._task(entry)
         if isinstance(task, str):
             return task
         checkpoint = self._folder(entry).path / CHECKPOINT if entry.analysis.audits else None
         run = replace(entry.run, jobs=self.run.jobs, progress=self.run.progress, cluster=self.run.cluster)
-        same = task.identity()
-        same |= {"settings": entry.analysis.calibration_settings.settings(), "engine": run.engine, "report": None}
-        with resuming(checkpoint, run, True, same) as run:
+        checkpoint_identity = task.identity()
+        checkpoint_identity |= {
+            "settings": entry.analysis.calibration_settings.settings(),
+            "engine": run.engine,
+            "report": None,
+        }
+        with resuming(checkpoint, run, True, checkpoint_identity) as run:
             return perform(replace(task, run=run))

@@ -1,4 +1,4 @@
-"""The table of a batch's analyses."""
+"""This module keeps the table of a batch's analyses, and writes it as JSON, CSV, HTML and text."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +13,16 @@ from ..._work.files import json_text, plain, write_atomically
 from ..output import FORMAT_VERSION, Output, check_replaceable, versioned_csv
 from .folder import REPORT
 
-_TEXTS = ("name", "status", "prior", "effect", "warning_text", "error", "folder", "report")
+_TEXT_COLUMNS = ("name", "status", "prior", "effect", "warning_text", "error", "folder", "report")
 _COLUMNS = (
     *("name", "status", "prior", "a", "b", "median", "effect", "mean", "sd", "hpdi_low", "hpdi_high", "mcse_mean"),
     *("probability", "probability_se", "mean_delta", "seed", "warnings", "warning_text", "error", "folder", "report"),
     *("effect_median", "low", "high"),
 )
+"""The table's columns, in order.
+
+`a`, `b` and `median` describe the selected prior, and `mean` to `mcse_mean` the effect.
+"""
 
 
 def _effect_columns(posterior: PosteriorRecord, effect: str) -> dict[str, float]:
@@ -27,18 +31,19 @@ def _effect_columns(posterior: PosteriorRecord, effect: str) -> dict[str, float]
 
 
 def result_row(output: Output, effect: str) -> dict[str, Any]:
+    """Return the row of a finished analysis, with the posterior summary of this effect."""
     record = output.record()
     posterior = output.results[-1]
     assert isinstance(posterior, PosteriorRecord)
-    asked = record.get("probability", {})
+    probability = record.get("probability", {})
     row = {
         "status": "done",
         "prior": record["prior"],
         **record.get("selected", {}),
         "effect": effect,
         **_effect_columns(posterior, effect),
-        "probability": asked.get("value"),
-        "probability_se": asked.get("se"),
+        "probability": probability.get("value"),
+        "probability_se": probability.get("se"),
         "mean_delta": posterior.mean_delta,
         "seed": record["provenance"]["seed"],
         "warnings": len(output.warnings),
@@ -49,11 +54,14 @@ def result_row(output: Output, effect: str) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Summary:
+    """The table of a batch, and the folder in which it is stored."""
+
     folder: Path
     rows: dict[str, dict[str, Any]]
-    """By name, in the plan's order."""
+    """The row of each analysis by its name, in the plan's order."""
 
     def set(self, name: str, folder: str, row: dict[str, Any]) -> None:
+        """Enter or replace an analysis' row, with its name, its folder's name and the path of any report."""
         if row["status"] == "done" and "effect_median" not in row:  # an earlier release wrote this row's receipt
             stored = _effect_columns(store.read(self.folder / folder / "posterior.npz"), row["effect"])
             row = row | {name: stored[name] for name in ("effect_median", "low", "high")}
@@ -66,23 +74,30 @@ class Summary:
         return [row for row in self.rows.values() if row["status"] == "failed"]
 
     def table(self) -> pd.DataFrame:
+        """Return the rows as the data frame that `batch` gives."""
         frame = pd.DataFrame(list(self.rows.values()), dtype=object)
-        numeric = {name: "Int64" if name in ("seed", "warnings") else float for name in _COLUMNS if name not in _TEXTS}
+        numeric = {
+            name: "Int64" if name in ("seed", "warnings") else float for name in _COLUMNS if name not in _TEXT_COLUMNS
+        }
         return frame.astype(numeric)
 
     def record(self) -> dict[str, Any]:
+        """Return the JSON object of the batch."""
         return {"format_version": FORMAT_VERSION, "command": "batch", "analyses": list(self.rows.values())}
 
     def check(self) -> None:
-        """summary.json is written first, so it vouches for the page."""
-        for name in (
-            "summary.json",
-            "summary.csv",
-            *([] if (self.folder / "summary.json").exists() else ["index.html"]),
-        ):
+        """Refuse to replace files that cbf-stan did not write.
+
+        The page shows no format, but summary.json is written first, and so vouches for it.
+        """
+        names = ["summary.json", "summary.csv"]
+        if not (self.folder / "summary.json").exists():
+            names.append("index.html")
+        for name in names:
             check_replaceable(self.folder / name)
 
     def write(self) -> None:
+        """Write summary.json, summary.csv and index.html."""
         from ..._views.report import index_page
 
         write_atomically(self.folder / "summary.json", json_text(self.record()))
@@ -90,6 +105,7 @@ class Summary:
         write_atomically(self.folder / "index.html", index_page(list(self.rows.values())))
 
     def text(self) -> str:
+        """Return the account to print: the table, the cause of each failure, and a count."""
         rows = []
         for row in self.rows.values():
             cells = [""] * 5

@@ -1,4 +1,7 @@
-"""What a worker does. It gets all that it needs with the task, and touches no file of the batch."""
+"""This module holds what a worker does for a batch.
+
+A worker gets all that it needs with the task, and returns the files for the main process to write.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,45 +20,52 @@ from .summary import result_row
 
 @dataclass(frozen=True)
 class Task:
+    """One analysis with its model, ready to be sent to a worker."""
+
     model: Model
     analysis: Analysis
     run: Run
     report: bool
     log_c: Normalizer | None = None
+    """log C(δ), if it was computed beforehand for several analyses."""
     fingerprint: str = ""
-    """Of `identity`, as the process that owns the folder finds it. A worker's libraries may differ a little."""
+    """The hash of `identity` in the process that owns the folder, since a worker's libraries may differ."""
 
     @property
     def history(self) -> str | None:
-        """Tasks with the same history share log C(δ)."""
+        """A key that is the same for tasks that can share log C(δ), or None if there is none to share."""
         return self.model.history_key
 
     @property
     def effect(self) -> str:
+        """The name of the effect that the summary shows."""
         return str(self.analysis.conclusion.get("effect", self.model.info.effect))
 
     def identity(self) -> dict[str, Any]:
-        """The data count by their hashes, so that moving the files changes nothing."""
+        """Return all that the results depend on. The data count by their hashes, so that the files may move."""
         info = self.model.info
-        found = identity(self.model, self.run.engine, "batch", self.analysis.settings())
+        record = identity(self.model, self.run.engine, "batch", self.analysis.settings())
         for name in ("current", "historical", "table", "stan", *JOINS):
-            found["model"].pop(name, None)
-        return found | {"seed": self.run.seed, "report": self.report, "data": [info.notes, info.description]}
+            record["model"].pop(name, None)
+        return record | {"seed": self.run.seed, "report": self.report, "data": [info.notes, info.description]}
 
 
 @dataclass(frozen=True)
 class Finished:
+    """A finished analysis: its task's fingerprint, its row in the summary, and its files' content by name."""
+
     fingerprint: str
     row: dict[str, Any]
     files: dict[str, bytes]
 
 
 def cause(error: Exception) -> str:
+    """Return the text that reports an error. Any but an InputError is named by its type too."""
     return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
 
 
 def log_c_of(task: Task | str) -> Normalizer | None:
-    """A failure is left for each analysis to meet, and to report as its own."""
+    """Return the task's log C(δ), or None on a failure, which each analysis then meets and reports as its own."""
     if isinstance(task, str):
         return None
     try:
@@ -65,7 +75,11 @@ def log_c_of(task: Task | str) -> Normalizer | None:
 
 
 def perform(task: Task | str) -> Finished | str:
-    """Text stands for the cause of a failure."""
+    """Run a task and return its results, or the cause of its failure as text.
+
+    A text in place of the task is an earlier failure, and is passed on. Errors of the cluster are raised, and so are
+    those of the system in a run with a checkpoint.
+    """
     if isinstance(task, str):
         return task
     if task.history and task.log_c:

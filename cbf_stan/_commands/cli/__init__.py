@@ -1,4 +1,4 @@
-"""The `cbf-stan` command."""
+"""This package is the `cbf-stan` command. `main` runs it, and turns errors into messages and exit statuses."""
 
 import atexit
 import functools
@@ -16,8 +16,11 @@ from .commands import cli
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """The exit status: 0 if all is done, 1 if work failed, 2 for bad input, 130 after Ctrl-C."""
-    words = list(sys.argv[1:] if arguments is None else arguments)
+    """Run the command with these arguments, or else those of the process, and return its exit status.
+
+    The status is 0 if all is done, 1 if work failed, 2 for bad input, and 130 after Ctrl-C.
+    """
+    command_line = list(sys.argv[1:] if arguments is None else arguments)
     if arguments is None:  # the process ends with the command, and need not sweep its libraries' objects first
         atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -25,9 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", ReliabilityWarning)
-            once = functools.cache(_tell)
-            warnings.showwarning = lambda message, *_: once(f"Warning: {message}")  # type: ignore[assignment]
-            return int(cli.main(words, "cbf-stan", standalone_mode=False, obj=words) or 0)
+            tell_once = functools.cache(_tell)
+            warnings.showwarning = lambda message, *_: tell_once(f"Warning: {message}")  # type: ignore[assignment]
+            return int(cli.main(command_line, "cbf-stan", standalone_mode=False, obj=command_line) or 0)
     except click.ClickException as error:
         error.show()
         return error.exit_code
@@ -46,4 +49,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _tell(message: str) -> None:
+    """Print a message on stderr, laid out as the results are."""
     click.echo(as_text([message]), err=True)

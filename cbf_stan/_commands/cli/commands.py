@@ -1,4 +1,8 @@
-"""The commands."""
+"""This module defines the subcommands of `cbf-stan`. Their docstrings are the help that users see.
+
+A subcommand gets the options that were given, parsed, as `values`. `destination` holds the flags that say where its
+output goes: `as_json`, `out`, `report` and `progress`.
+"""
 
 import os
 from dataclasses import replace
@@ -23,7 +27,7 @@ from ..._results.result import ResultRecord
 from ..._results.simulation import check_drift_range
 from ..._work.checkpoint import resuming
 from ..._work.files import json_text
-from .. import options as known
+from .. import options
 from ..analysis import Analysis, asked_rule, calibration_options
 from ..batch import run_batch
 from ..examples import DEMO, copy_examples
@@ -42,33 +46,35 @@ def cli() -> None:
     """
 
 
-def _analyse(values: Values, where: dict[str, Any]) -> None:
-    analysis, model = Analysis.checked(values), check_model(model_maker(values)())
+def _analyse(values: Values, destination: dict[str, Any]) -> None:
+    """Run the analysis behind `calibrate`, `fit` and `demo`, and print and store its output."""
+    analysis = Analysis.checked(values)
+    model = check_model(model_maker(values)())
     analysis.check(model)
-    job = Job.checked(analysis.command, values, **where)
-    same = identity(model, job.run.engine, "calibrate", analysis.calibration_settings.settings())
-    with resuming(job.checkpoint if analysis.audits else None, job.run, "seed" in values, same) as run:
+    job = Job.checked(analysis.command, values, **destination)
+    checkpoint_identity = identity(model, job.run.engine, "calibrate", analysis.calibration_settings.settings())
+    with resuming(job.checkpoint if analysis.audits else None, job.run, "seed" in values, checkpoint_identity) as run:
         output = analysis.run(model, run)
     job.finish(output)
 
 
 @cli.command()
-@flags(known.MODEL, known.CALIBRATION, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
+@flags(options.MODEL, options.CALIBRATION, options.SAMPLING, options.CONCLUSION, options.RUN, options.JOBS)
 @output_flags
-def calibrate(values: Values, **where: Any) -> None:
+def calibrate(values: Values, **destination: Any) -> None:
     """Select the prior on the weight delta, and fit under it.
 
     \b
     cbf-stan calibrate --current new.csv --historical old.csv --formula "y ~ age + treatment" --family logistic
     cbf-stan calibrate --current 30/100 --historical 20/100 --family binomial
     """
-    _analyse(values, where)
+    _analyse(values, destination)
 
 
 @cli.command()
-@flags(known.PRIOR, known.MODEL, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
+@flags(options.PRIOR, options.MODEL, options.SAMPLING, options.CONCLUSION, options.RUN, options.JOBS)
 @output_flags
-def fit(values: Values, **where: Any) -> None:
+def fit(values: Values, **destination: Any) -> None:
     """Fit under a prior of your choice.
 
     \b
@@ -76,31 +82,34 @@ def fit(values: Values, **where: Any) -> None:
     """
     if isinstance(values.get("prior", ""), str):
         raise InputError('Give --prior, such as "Beta(1, 1)" or "Fixed(0.5)". To have one selected, use calibrate.')
-    _analyse(values, where)
+    _analyse(values, destination)
 
 
 @cli.command()
-@flags(known.MODEL, known.PRIORS, known.DIFFERENCE, known.SAMPLING, known.CONCLUSION, known.RUN, known.JOBS)
+@flags(
+    options.MODEL, options.PRIORS, options.DIFFERENCE, options.SAMPLING, options.CONCLUSION, options.RUN, options.JOBS
+)
 @output_flags
-def compare(values: Values, **where: Any) -> None:
+def compare(values: Values, **destination: Any) -> None:
     """Set the usual ways of borrowing side by side.
 
     With --below or --above, a tipping-point analysis follows.
     """
     model = model_maker(values)()
-    rule, job = asked_rule(check_model(model), values), Job.checked("compare", values, **where)
+    rule = asked_rule(check_model(model), values)
+    job = Job.checked("compare", values, **destination)
     run: Values = {"seed": job.run.seed, "engine": job.run.engine, "jobs": job.run.jobs, "progress": job.run.progress}
-    settings = only(values, known.DIFFERENCE, known.SAMPLING)
+    settings = only(values, options.DIFFERENCE, options.SAMPLING)
     results: list[ResultRecord] = [record_of(compare_priors(model, values.get("prior"), **settings, **run))]
     if rule:
-        results.append(record_of(tipping_point(model, **only(values, known.CONCLUSION), **run)))
+        results.append(record_of(tipping_point(model, **only(values, options.CONCLUSION), **run)))
     job.finish(Output("compare", tuple(results)))
 
 
 @cli.command()
-@flags(known.PRIOR, known.MODEL, known.DESIGN, known.RUN, known.JOBS)
+@flags(options.PRIOR, options.MODEL, options.DESIGN, options.RUN, options.JOBS)
 @output_flags
-def describe(values: Values, **where: Any) -> None:
+def describe(values: Values, **destination: Any) -> None:
     """Say what a prior holds before the trial, and its effective sample size.
 
     \b
@@ -108,26 +117,27 @@ def describe(values: Values, **where: Any) -> None:
     """
     if "prior" not in values:
         raise InputError('Give --prior, such as "MAP(0.8)" or "Beta(1, 1)".')
-    model, job = model_maker(values)(), Job.checked("describe", values, **where)
+    model = model_maker(values)()
+    job = Job.checked("describe", values, **destination)
     run: Values = {"seed": job.run.seed, "engine": job.run.engine, "jobs": job.run.jobs, "progress": job.run.progress}
     job.finish(Output("describe", (record_of(describe_prior(model, values["prior"], **run)),)))
 
 
 @cli.command()
 @flags(
-    known.MODEL,
-    known.DESIGN,
-    known.SCENARIOS,
-    known.CONCLUSION,
-    known.PRIORS,
-    known.THRESHOLD,
-    known.CRITERION,
-    known.RUN,
-    known.JOBS,
-    known.SCHEDULER,
+    options.MODEL,
+    options.DESIGN,
+    options.SCENARIOS,
+    options.CONCLUSION,
+    options.PRIORS,
+    options.THRESHOLD,
+    options.CRITERION,
+    options.RUN,
+    options.JOBS,
+    options.SCHEDULER,
 )
 @output_flags
-def simulate(values: Values, **where: Any) -> None:
+def simulate(values: Values, **destination: Any) -> None:
     """Find a design's type I error, power, bias and coverage.
 
     CBF selects its prior again in every trial. With --out, an interrupted run resumes.
@@ -135,40 +145,41 @@ def simulate(values: Values, **where: Any) -> None:
     \b
     cbf-stan simulate --family binomial --size 100 --historical 20/100 --drift 0,0.05,0.1 --above 0.2
     """
-    model, job = model_maker(values)(), Job.checked("simulate", values, **where)
-    span = values.get("drift_range")
+    model = model_maker(values)()
+    job = Job.checked("simulate", values, **destination)
+    drift_range = values.get("drift_range")
     if "alpha" in values:
         checks.fraction(values["alpha"], "alpha")
-        check_drift_range(span)
-    elif span:
+        check_drift_range(drift_range)
+    elif drift_range:
         raise InputError("--drift-range is the range over which --alpha must hold. Give --alpha too.")
-    settings = only(values, known.SCENARIOS, known.CONCLUSION, known.RUN, known.JOBS, known.SCHEDULER)
+    settings = only(values, options.SCENARIOS, options.CONCLUSION, options.RUN, options.JOBS, options.SCHEDULER)
     settings |= calibration_options(values) | ({"priors": values["prior"]} if "prior" in values else {})
     result = record_of(simulate_trials(model, **settings, progress=job.run.progress, checkpoint=job.checkpoint))
     output = Output("simulate", (result,))
     try:
         if "alpha" in values:
-            further = Diagnostics(warnings=result.threshold_warnings(values["alpha"]))
-            output = Output("simulate", (replace(result, diagnostics=result.diagnostics + further),))
-            output = output.plus(*threshold_part(result, values["alpha"], span))
+            threshold_diagnostics = Diagnostics(warnings=result.threshold_warnings(values["alpha"]))
+            output = Output("simulate", (replace(result, diagnostics=result.diagnostics + threshold_diagnostics),))
+            output = output.plus(*threshold_part(result, values["alpha"], drift_range))
     finally:
         job.finish(output)
 
 
 @cli.command()
 @flags(
-    known.MODEL,
-    known.DESIGN,
-    known.CONCLUSION,
-    known.AIMS,
-    known.PRIORS,
-    known.CRITERION,
-    known.RUN,
-    known.JOBS,
-    known.SCHEDULER,
+    options.MODEL,
+    options.DESIGN,
+    options.CONCLUSION,
+    options.AIMS,
+    options.PRIORS,
+    options.CRITERION,
+    options.RUN,
+    options.JOBS,
+    options.SCHEDULER,
 )
 @output_flags
-def design(values: Values, **where: Any) -> None:
+def design(values: Values, **destination: Any) -> None:
     """Find each prior's level, and its power or size, at a type I error that holds.
 
     With --out, an interrupted run resumes.
@@ -179,19 +190,20 @@ def design(values: Values, **where: Any) -> None:
     """
     if not (truth := values.get("truth")):
         raise InputError("Give --truth, the effect that the trial is to detect, such as risk_difference=0.15.")
-    model, job = model_maker(values)(), Job.checked("design", values, **where)
-    settings = only(values, known.CONCLUSION, known.AIMS, known.RUN, known.JOBS, known.SCHEDULER)
+    model = model_maker(values)()
+    job = Job.checked("design", values, **destination)
+    settings = only(values, options.CONCLUSION, options.AIMS, options.RUN, options.JOBS, options.SCHEDULER)
     settings |= calibration_options(values) | ({"priors": values["prior"]} if "prior" in values else {})
     is_file = len(truth) == 1 and ("=" not in truth[0] or os.path.isfile(truth[0]))
     settings["truth"] = read_table(truth[0]) if is_file else parse.truths(truth, "--truth")
-    found = design_trial(model, **settings, progress=job.run.progress, checkpoint=job.checkpoint)
-    job.finish(Output("design", (record_of(found),)))
+    result = design_trial(model, **settings, progress=job.run.progress, checkpoint=job.checkpoint)
+    job.finish(Output("design", (record_of(result),)))
 
 
 @cli.command()
 @click.argument("plan")
 @click.option("--out", metavar="DIR", required=True, help="The folder for the results.")
-@flags(known.JOBS, known.SCHEDULER)
+@flags(options.JOBS, options.SCHEDULER)
 @json_flag
 @progress_flag
 def batch(plan: str, out: str, values: Values, as_json: bool, progress: bool) -> int:
@@ -205,15 +217,15 @@ def batch(plan: str, out: str, values: Values, as_json: bool, progress: bool) ->
 
 
 @cli.command()
-@flags(known.RUN, known.JOBS)
+@flags(options.RUN, options.JOBS)
 @output_flags
-def demo(values: Values, **where: Any) -> None:
+def demo(values: Values, **destination: Any) -> None:
     """Run calibrate on a small simulated trial."""
-    if not where["as_json"]:
+    if not destination["as_json"]:
         click.echo(f"A simulated trial of relapse under a new treatment. Its two data files are in\n{DEMO}\n")
     files = {name: DEMO / f"{name}.csv" for name in ("current", "historical")}
     model = {"formula": "relapse ~ age + stage + treatment", "family": "logistic", **files}
-    _analyse({**model, "below": 0.0, "seed": 1, **values}, where)
+    _analyse({**model, "below": 0.0, "seed": 1, **values}, destination)
 
 
 @cli.command()

@@ -1,4 +1,4 @@
-"""From the table of options to flags, and from a command's output to the terminal and to files."""
+"""This module turns the table of options into flags, and sends a command's output to the terminal and to files."""
 
 import functools
 import shlex
@@ -21,7 +21,10 @@ progress_flag = click.option("--progress/--no-progress", default=True, help="Sho
 
 
 def flags(*groups: Options) -> Callable[[Command], Command]:
-    """Give a command these options. It gets those that were given, read, as its argument `values`."""
+    """Return a decorator that gives a command a flag for each of these options.
+
+    The command gets those that were given, parsed, as its argument `values`.
+    """
     options = {name: option for group in groups for name, option in group.items()}
 
     def decorate(function: Command) -> Command:
@@ -47,6 +50,7 @@ def _flag(name: str) -> str:
 
 
 def output_flags(function: Command) -> Command:
+    """Give a command the flags --json, --out, --report and --progress."""
     out = click.option("--out", metavar="DIR", help="Store the results in this folder.")
     report = click.option("--report", metavar="FILE.html", help="Write a self-contained report.")
     return json_flag(out(report(progress_flag(function))))
@@ -60,12 +64,15 @@ class Job:
     run: Run
     as_json: bool
     folder: Path | None
+    """The folder of --out, if it was given."""
     report: Path | None
+    """The file of --report, if it was given."""
 
     @classmethod
     def checked(
         cls, command: str, values: Values, as_json: bool, out: str | None, report: str | None, progress: bool
     ) -> "Job":
+        """Return the job for these options and output flags, and make its folder; or raise InputError."""
         run = Run.checked(values.get("seed"), values.get("engine", "stanli"), values.get("jobs"), progress)
         page = None
         if report is not None:
@@ -76,19 +83,20 @@ class Job:
 
     @property
     def checkpoint(self) -> Path | None:
+        """The path for a checkpoint, or None if there is no folder to keep it in."""
         return self.folder and self.folder / CHECKPOINT
 
     def finish(self, output: Output) -> None:
-        """Print first, so that a full disk loses no result."""
+        """Print the output, then store it and write the report. In that order, a full disk loses no result."""
         warn(output.warnings)
         click.echo(json_text(output.record()) if self.as_json else output.text() + "\n", nl=False)
         if self.folder:
             output.write(self.folder)
             self.run.say(f"Results stored in {self.folder}")
         if self.report:
-            words = list(click.get_current_context().obj)
+            command_line = list(click.get_current_context().obj)
             if "seed" not in self.values:
-                words += ["--seed", str(output.results[0].provenance_copy()["seed"])]
-            page = output.page(only(self.values, CONCLUSION), shlex.join(["cbf-stan", *words]), self.run.jobs)
+                command_line += ["--seed", str(output.results[0].provenance_copy()["seed"])]
+            page = output.page(only(self.values, CONCLUSION), shlex.join(["cbf-stan", *command_line]), self.run.jobs)
             write_atomically(self.report, page)
             self.run.say(f"Report written to {self.report}")
