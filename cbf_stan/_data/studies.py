@@ -21,7 +21,7 @@ from .steps.lost import LostRows
 from .steps.options import Recoding, Request, requests, step_settings
 from .steps.rename import renamed
 from .steps.run import Steps, source_key
-from .steps.study import Study
+from .steps.study import StudyInProgress
 
 _GIVEN_TWICE = "A historical file is given twice, which would count it double. Give it once."
 _PART_THEM = "Or give each historical study its own rows, with a list as historical_where"
@@ -121,7 +121,7 @@ def load_studies(
         joins = [("join", common.join)] if request is None or study is not None else []
         joins += [("historical_join", request.join)] if request else []
         asks, names = [request, common] if request else [common], list(frame.attrs["columns"])
-        studies.append(Study(title, frame, names, asks, [each for each in joins if each[1] is not None]))
+        studies.append(StudyInProgress(title, frame, names, asks, [each for each in joins if each[1] is not None]))
     expected = _expected_patients(plan, steps, common, study is None) if plan and asked else []
     with encoding_advice(steps.frames.values()):
         steps.run([*expected, *studies], control)
@@ -150,7 +150,7 @@ def load_studies(
     )
 
 
-def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[Study]:
+def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[StudyInProgress]:
     """A plan's covariates are the current study's rows, but need not have the columns that choose historical ones."""
     joins = [("join", common.join)] if own_join and common.join is not None else []
     if plan.covariates is None:
@@ -164,10 +164,12 @@ def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: b
     names = {fold(name) for each in tables for name in renamed(each, [common], title)[1]}
     if common.where and not names & set(map(fold, common.where.columns)):
         common = replace(common, where=None)
-    return [Study(title, frame, list(frame.columns), [common], joins)]
+    return [StudyInProgress(title, frame, list(frame.columns), [common], joins)]
 
 
-def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelled: bool, planned: bool) -> None:
+def _refuse_repeats(
+    sources: Sequence[object], studies: Sequence[StudyInProgress], labelled: bool, planned: bool
+) -> None:
     """One source may give several historical studies, if their conditions share no row."""
     given = [*zip(sources, studies, strict=True)][0 if labelled or planned else 1 :]
     for (first, ours), (second, theirs) in itertools.combinations(given, 2):
@@ -185,7 +187,7 @@ def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelle
             raise InputError(f"{fault} {_PART_THEM}: {ours.title} and {theirs.title} share {counted(shared, 'row')}.")
 
 
-def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) -> list[str]:
+def _shared_with_current(sources: Sequence[object], studies: Sequence[StudyInProgress]) -> list[str]:
     """historical_where does not take its rows away from the current study, as one might think."""
     return [
         f"The current data and {past.title} are from one file, and share {counted(shared, 'row')}, which count twice. "
@@ -196,13 +198,13 @@ def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) ->
     ]
 
 
-def _finished(study: Study) -> pd.DataFrame:
+def _finished(study: StudyInProgress) -> pd.DataFrame:
     frame = study.frame.reset_index(drop=True)
     frame.attrs = {"columns": study.names, "remarks": tuple(study.remarks), "answered": tuple(study.answered)}
     return frame
 
 
-def _account(studies: Sequence[Study]) -> tuple[tuple[str, ...], tuple[str, ...], tuple[RowCount, ...]]:
+def _account(studies: Sequence[StudyInProgress]) -> tuple[tuple[str, ...], tuple[str, ...], tuple[RowCount, ...]]:
     """Notes, warnings, and the rows kept at each step if any step can lose some."""
     notes = [note for study in studies for note in study.notes]
     for study in (each for each in studies if len(each.counts) > 1):

@@ -10,7 +10,7 @@ from ..cells import counted, find_column, fold, labels, listing
 from ..identifiers import identities
 from ..subjects import subject_column
 from .lost import LostRows
-from .study import Study
+from .study import StudyInProgress
 
 
 def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequence[str] = ()) -> np.ndarray:
@@ -49,7 +49,13 @@ def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequ
 
 
 def join(
-    study: Study, option: str, other: pd.DataFrame, by: Sequence[str], used: Collection[str], drop: bool, pooled: bool
+    study: StudyInProgress,
+    option: str,
+    other: pd.DataFrame,
+    by: Sequence[str],
+    used: Collection[str],
+    drop: bool,
+    pooled: bool,
 ) -> None:
     """A row without a match is never kept, since its blank flags would read as no.
 

@@ -13,14 +13,16 @@ from ..censoring import named_like_censoring, origin_key, origins
 from ..files.remarks import unit_warnings
 from ..formula.expression import Expression
 from .options import Recoding
-from .study import Study
+from .study import StudyInProgress
 from .values import RawRows, holds
 from .where import absent_values, value_warnings
 
 
-def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: str, used: Collection[str]) -> None:
+def recode(
+    studies: Sequence[StudyInProgress], recodings: Mapping[str, Recoding], option: str, used: Collection[str]
+) -> None:
     """Every new value comes from the old ones, so that codes can be swapped. `used` has folded names."""
-    changes: list[tuple[Study, str, Any, str]] = []
+    changes: list[tuple[StudyInProgress, str, Any, str]] = []
     for name, how in recodings.items():
         # An expression may also make a column that the model uses, in the studies that have its inputs.
         inputs = how.columns if isinstance(how, Expression) and fold(name) in used else [name]
@@ -64,7 +66,9 @@ def recode(studies: Sequence[Study], recodings: Mapping[str, Recoding], option: 
             study.notes.append(f"Recoded {column} in {study.title}: {words}.")
 
 
-def _censoring_codes(study: Study, recodings: Mapping[str, Recoding], changed: list[str]) -> dict[str, pd.Series]:
+def _censoring_codes(
+    study: StudyInProgress, recodings: Mapping[str, Recoding], changed: list[str]
+) -> dict[str, pd.Series]:
     """Return the censoring codes from which the `changed` columns are made, so that an event can be checked by them."""
     codes = {}
     for name, how in recodings.items():
@@ -76,7 +80,7 @@ def _censoring_codes(study: Study, recodings: Mapping[str, Recoding], changed: l
     return codes
 
 
-def _recoded_as_far_as_known(lost: Study, recodings: Mapping[str, Recoding], option: str) -> pd.DataFrame:
+def _recoded_as_far_as_known(lost: StudyInProgress, recodings: Mapping[str, Recoding], option: str) -> pd.DataFrame:
     """Return rows that were left out, with new values. They are never analysed, so a fault in them is no error."""
     frame = lost.frame.copy(deep=False)
     for name, how in recodings.items() if len(frame) else ():
@@ -88,7 +92,7 @@ def _recoded_as_far_as_known(lost: Study, recodings: Mapping[str, Recoding], opt
     return frame
 
 
-def _differing_units(studies: Sequence[Study], expression: Expression) -> list[str]:
+def _differing_units(studies: Sequence[StudyInProgress], expression: Expression) -> list[str]:
     """One expression for all the studies leaves their units as different as they were."""
     # A planned trial is not among them, but the fix counts the historical studies from it.
     titles = [""] * studies[0].is_historical + [study.title for study in studies]
@@ -104,12 +108,12 @@ def _differing_units(studies: Sequence[Study], expression: Expression) -> list[s
     return warnings
 
 
-def _computed(study: Study, expression: Expression, option: str) -> tuple[pd.Series, str]:
+def _computed(study: StudyInProgress, expression: Expression, option: str) -> tuple[pd.Series, str]:
     rows = RawRows(study.columns(expression.columns, option), 0, title=study.title)
     return rows.new_column(expression), f"it is now {expression}"
 
 
-def _mapped(study: Study, name: str, codes: Mapping[str, Any]) -> tuple[pd.Series, str]:
+def _mapped(study: StudyInProgress, name: str, codes: Mapping[str, Any]) -> tuple[pd.Series, str]:
     column = study.frame[study.find(name)]
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     values, said = (labels(column) if is_factor else column).to_numpy(dtype=object, copy=True), []

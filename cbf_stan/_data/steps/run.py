@@ -15,7 +15,7 @@ from .join import join
 from .options import Request
 from .recode import recode
 from .rename import old_names, renamed
-from .study import Study
+from .study import StudyInProgress
 from .where import absent_values, keep_rows, merged_code_warnings, refuse_unmet, text_columns
 
 
@@ -53,7 +53,7 @@ class Steps:
             self.frames[key] = frame if len(frame.columns) else read_table(source)
         return self.frames[key]
 
-    def run(self, studies: Sequence[Study], control: Mapping[str, object]) -> None:
+    def run(self, studies: Sequence[StudyInProgress], control: Mapping[str, object]) -> None:
         self._check_names(studies)
         joined = [source_key(source) for study in studies for _, source in study.joins]
         for study in studies:
@@ -95,7 +95,7 @@ class Steps:
             for lost in study.lost:
                 lost.read_flags_as_in(study.frame)
 
-    def _check_names(self, studies: Sequence[Study]) -> None:
+    def _check_names(self, studies: Sequence[StudyInProgress]) -> None:
         for prefix in ("historical_", ""):
             for names, group in _groups(studies, prefix, lambda request: request.rename):
                 known = [name for study in group for name in study.names]
@@ -112,13 +112,13 @@ class Steps:
                         )
 
 
-def _assume_controls(studies: Sequence[Study], control: Mapping[str, object]) -> None:
+def _assume_controls(studies: Sequence[StudyInProgress], control: Mapping[str, object]) -> None:
     for study in studies:
         if study.is_historical:
             study.assumed = {fold(name): label(value) for name, value in control.items()}
 
 
-def _lend_columns(studies: Sequence[Study], used: Collection[str]) -> None:
+def _lend_columns(studies: Sequence[StudyInProgress], used: Collection[str]) -> None:
     """A history that lacks a column in use has it as blanks, if its own recoding gives blanks a value."""
     for study in (each for each in studies if each.is_historical):
         own = study.requests[0]
@@ -129,10 +129,10 @@ def _lend_columns(studies: Sequence[Study], used: Collection[str]) -> None:
 
 
 def _groups(
-    studies: Sequence[Study], prefix: str, option: Callable[[Request], Any]
-) -> Iterator[tuple[Any, list[Study]]]:
+    studies: Sequence[StudyInProgress], prefix: str, option: Callable[[Request], Any]
+) -> Iterator[tuple[Any, list[StudyInProgress]]]:
     """Each value that was given for an option, with the studies that it is for."""
-    groups: dict[int, tuple[Any, list[Study]]] = {}
+    groups: dict[int, tuple[Any, list[StudyInProgress]]] = {}
     for study in studies:
         for request in study.requests:
             if request.prefix == prefix and (value := option(request)):

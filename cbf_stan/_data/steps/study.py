@@ -14,7 +14,7 @@ _WARNING_KINDS = ("warning", "error cells")
 
 
 @dataclass
-class Study:
+class StudyInProgress:
     """`frame` keeps the row numbers of its source as its index."""
 
     title: str

@@ -17,7 +17,7 @@ from ..identifiers import Spellings
 from ..spelling import alike
 from ..subjects import SCOPE, identifies_rows, names_subjects
 from .lost import LostRows
-from .study import Study
+from .study import StudyInProgress
 from .values import RawRows, holds, present
 
 _MOST_CODES = 25
@@ -25,7 +25,7 @@ _MOST_WARNINGS = 5
 _MOST_SEARCHED = 2000
 
 
-def text_columns(studies: Sequence[Study], condition: Expression, option: str) -> tuple[str, ...]:
+def text_columns(studies: Sequence[StudyInProgress], condition: Expression, option: str) -> tuple[str, ...]:
     """Return the identifiers in a condition that must be compared as text, since they differ only in it.
 
     The patient or site "1.10" of one study is not the "1.1" of another, whereas a dose may be, and so may the sites
@@ -42,7 +42,7 @@ def text_columns(studies: Sequence[Study], condition: Expression, option: str) -
 
 
 def merged_code_warnings(
-    studies: Sequence[Study], condition: Expression, option: str, as_text: tuple[str, ...]
+    studies: Sequence[StudyInProgress], condition: Expression, option: str, as_text: tuple[str, ...]
 ) -> list[str]:
     """Return a warning for each quoted code, such as "1.10", that also matches what may be another, such as "1.1"."""
     warnings = []
@@ -75,7 +75,7 @@ def _names_scope(name: str) -> bool:
     return any(re.fullmatch(pattern, fold(name)) for pattern in SCOPE)
 
 
-def keep_rows(study: Study, condition: Expression, option: str, as_text: tuple[str, ...]) -> None:
+def keep_rows(study: StudyInProgress, condition: Expression, option: str, as_text: tuple[str, ...]) -> None:
     columns = study.columns(condition.columns, option)
     study.pass_on_warnings(condition.columns)
     rows = RawRows(columns, 0, title=study.title, as_text=as_text)
@@ -105,7 +105,7 @@ def keep_rows(study: Study, condition: Expression, option: str, as_text: tuple[s
     study.count(f"{option} {condition}", *remarks)
 
 
-def _may_meet(lost: Study, condition: Expression, kept: pd.DataFrame) -> np.ndarray:
+def _may_meet(lost: StudyInProgress, condition: Expression, kept: pd.DataFrame) -> np.ndarray:
     """Return which rows meet the condition, if the columns that they lack are those of a row that was `kept`."""
     try:
         owns = {name: lost.find(name) for name in condition.columns}
@@ -115,7 +115,7 @@ def _may_meet(lost: Study, condition: Expression, kept: pd.DataFrame) -> np.ndar
         return np.zeros(len(lost.frame), bool)
 
 
-def refuse_unmet(studies: Sequence[Study], condition: Expression) -> None:
+def refuse_unmet(studies: Sequence[StudyInProgress], condition: Expression) -> None:
     """Of a condition for all studies that is written for the current one, whose columns a history lacks."""
     sought = {name: values[0] for name, values in condition.sought}
     past = [study for study in studies if study.is_historical]
@@ -132,7 +132,7 @@ def refuse_unmet(studies: Sequence[Study], condition: Expression) -> None:
         )
 
 
-def absent_values(studies: Sequence[Study], expression: Expression, option: str) -> list[str]:
+def absent_values(studies: Sequence[StudyInProgress], expression: Expression, option: str) -> list[str]:
     """Warnings of the values that an expression looks for in vain."""
     for study in studies:
         study.columns(expression.columns, option)
@@ -145,7 +145,7 @@ def absent_values(studies: Sequence[Study], expression: Expression, option: str)
 
 
 def value_warnings(
-    studies: Sequence[Study], name: str, values: Sequence[object], option: str, targets: Iterable[object] = ()
+    studies: Sequence[StudyInProgress], name: str, values: Sequence[object], option: str, targets: Iterable[object] = ()
 ) -> list[str]:
     """Of each value that no study has, or that one has only in another spelling. `targets` are a recoding's."""
     columns = {study.title: study.columns([name], option)[name] for study in studies}
