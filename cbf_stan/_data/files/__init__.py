@@ -1,4 +1,4 @@
-"""Tables from files and frames, with one reader for each format."""
+"""This package reads tables from files and frames, with one reader for each format."""
 
 from .table import read_table
 

@@ -1,4 +1,7 @@
-"""Parquet files, polars frames and pandas columns that Arrow holds. A dictionary keeps the order of its levels."""
+"""This module reads Parquet files, polars frames and pandas columns that Arrow holds.
+
+A dictionary, which is Arrow's factor, keeps the order of its levels.
+"""
 
 from typing import Any
 
@@ -12,6 +15,7 @@ from .source import Source
 
 
 def read_parquet(source: Source) -> pd.DataFrame:
+    """Return the wanted columns of a Parquet file, and any named index that pandas saved as a column."""
     from pyarrow import parquet
 
     if source.part is not None:
@@ -33,9 +37,9 @@ def read_parquet(source: Source) -> pd.DataFrame:
         if levels := _enum_levels(field.metadata or {}):
             frame.isetitem(position, frame.iloc[:, position].astype("category").cat.set_categories(levels))
     numeric = [name for name, column in frame.items() if column.dtype.kind in "if"]
-    for about in (schema.pandas_metadata or {}).get("columns", []):
-        name = about.get("field_name")
-        if about["pandas_type"] == "categorical" and name in numeric:
+    for description in (schema.pandas_metadata or {}).get("columns", []):
+        name = description.get("field_name")
+        if description["pandas_type"] == "categorical" and name in numeric:
             text = (
                 f"Column {name!r} was saved as a categorical, but Parquet keeps levels only if they are text. "
                 f"It is read as numbers, unless the formula has C({in_expression(name)})."
@@ -48,7 +52,10 @@ def read_parquet(source: Source) -> pd.DataFrame:
 
 
 def _enum_levels(metadata: dict[bytes, bytes]) -> list[str]:
-    """polars writes an Enum's levels beside the column, each as its length in bytes, a semicolon and its text."""
+    """Return the levels of a polars Enum from a column's metadata, or none for any other column.
+
+    polars writes each as its length in bytes, a semicolon and its text.
+    """
     rest = metadata.get(b"_PL_ENUM_VALUES2") or metadata.get(b"_PL_ENUM_VALUES", b"")
     levels = []
     while rest:
@@ -59,6 +66,10 @@ def _enum_levels(metadata: dict[bytes, bytes]) -> list[str]:
 
 
 def from_polars(frame: Any, source: Source) -> pd.DataFrame:
+    """Return the wanted columns of a polars frame, lazy or not, as a pandas frame.
+
+    At most one row more than the limit is collected, which is enough for the caller to refuse it.
+    """
     lazy = frame.lazy()
     schema = lazy.collect_schema()
     names = schema.names()
@@ -74,7 +85,7 @@ def from_polars(frame: Any, source: Source) -> pd.DataFrame:
 
 
 def plain_dictionaries(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with pandas categoricals in place of Arrow dictionaries."""
+    """Return the frame with pandas categoricals in place of Arrow dictionaries."""
     import pyarrow
 
     frame = frame.copy(deep=False)

@@ -1,4 +1,4 @@
-"""The wanted columns of a long text file, split by Arrow. Anything irregular is left to the line-by-line reader."""
+"""Arrow splits the wanted columns of a long text file here. Anything irregular is left to the line-by-line reader."""
 
 import io
 import re
@@ -11,12 +11,16 @@ import pandas as pd
 from .rows import TOP, Body, Collected, Line
 
 _BATCH = 2**21
+"""About how many characters Arrow is given at a time."""
 
 
 def read_bulk(
     texts: Iterable[str], delimiter: str, body: Body, split: Callable[[list[str]], Iterable[Line]]
 ) -> Collected | None:
-    """What `rows` would collect from the file's lines, or None. `split` is the line-by-line reader."""
+    """Return what the line-by-line reader would collect from the lines `texts`, or None if they are irregular.
+
+    `split` turns lines into cells as that reader does. It serves for the sample and the last rows.
+    """
     if body.named == 1 or delimiter == " " or not delimiter.isascii():
         return None
     is_blank = re.compile(rf'[\s"{re.escape(delimiter)}]*').fullmatch
@@ -42,9 +46,9 @@ def read_bulk(
             separators = (body.cells - 1) * (mark == delimiter)
             if wanted and (not mark or _count(data, mark) > separators * len(lines)):
                 places = [place for place, line in enumerate(lines) if line.count(mark) > separators]
-                found = [place for place in places if numbers[place] not in sample][:wanted]
-                sample.update((int(numbers[place]), lines[place]) for place in found)
-                sought[mark] -= len(found)
+                sampled = [place for place in places if numbers[place] not in sample][:wanted]
+                sample.update((int(numbers[place]), lines[place]) for place in sampled)
+                sought[mark] -= len(sampled)
 
     def whole(lines: dict[int, str]) -> list[Line]:
         rows = split(list(lines.values()))
@@ -54,12 +58,12 @@ def read_bulk(
 
 
 def _count(data: bytes, character: str) -> int:
-    """Several times faster than `bytes.count`, where the character is frequent."""
+    """Return how often a character occurs. Where it is frequent, this is several times faster than `bytes.count`."""
     return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(character)))
 
 
 def _batches(texts: Iterable[str], skipped: int) -> Iterator[tuple[int, list[str]]]:
-    """The lines after the first few, with the number of each batch's first."""
+    """Yield the lines after the first `skipped` in batches, each with the number of its first line."""
     lines, size, start = [], 0, skipped + 1
     for number, text in enumerate(texts, 1):
         if number > skipped:
@@ -72,6 +76,7 @@ def _batches(texts: Iterable[str], skipped: int) -> Iterator[tuple[int, list[str
 
 
 def _split(data: bytes, delimiter: str, body: Body) -> pd.DataFrame | None:
+    """Return a batch's kept columns as text, named by their positions, or None if its quotes or rows are irregular."""
     import pyarrow
     from pyarrow import csv
 
@@ -93,11 +98,11 @@ def _split(data: bytes, delimiter: str, body: Body) -> pd.DataFrame | None:
 
 
 def _plainly_quoted(data: bytes, delimiter: str) -> bool:
-    """Whether quotes only enclose whole cells, or are doubled inside them. Arrow passes over any others."""
+    """Return whether quotes only enclose whole cells, or are doubled inside them. Arrow passes over any others."""
     codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
 
     def bits(character: str) -> int:
-        """A bit for each byte, so that one operation covers them all."""
+        """Return an integer with a bit set for each such byte, so that one operation covers them all."""
         return int.from_bytes(np.packbits(codes == ord(character), bitorder="little").tobytes(), "little")
 
     quotes = inside = bits('"')

@@ -1,4 +1,4 @@
-"""A file's bytes, expanded if they are compressed."""
+"""These functions give a file's bytes, expanded if they are compressed by gzip, bzip2, xz or Zstandard."""
 
 import bz2
 import gzip
@@ -13,7 +13,10 @@ from ..._core.errors import InputError
 
 
 def open_bytes(path: Path) -> Any:
-    """A binary stream. The first bytes tell the compression, since R's files do not have it in their names."""
+    """Return a binary stream of the expanded bytes, with no limit on their number.
+
+    The first bytes tell the compression, since R's files do not have it in their names.
+    """
     with path.open("rb") as file:
         start = file.read(10)
     if start.startswith(b"\x1f\x8b"):
@@ -30,7 +33,7 @@ def open_bytes(path: Path) -> Any:
 
 
 def blocks(path: Path) -> Generator[bytes, None, None]:
-    """The expanded bytes, a block at a time, up to the limit on a file's size."""
+    """Yield the expanded bytes a block at a time, and refuse the file once they pass the limit on its size."""
     size = 0
     with open_bytes(path) as stream:
         while block := stream.read(2**20):
@@ -49,6 +52,8 @@ def expanded(path: Path) -> io.BufferedReader:
 
 
 class _Blocks(io.RawIOBase):
+    """A raw stream over `blocks`, which `io.BufferedReader` can wrap."""
+
     def __init__(self, path: Path) -> None:
         self._blocks, self._unread = blocks(path), memoryview(b"")
 

@@ -1,4 +1,4 @@
-"""Dates as datetime64 and durations as timedelta64, however a file or a frame holds them."""
+"""Dates become datetime64 here, and durations timedelta64, however a file or a frame holds them."""
 
 import re
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 DAY = 86_400
-"""In seconds."""
+"""The length of a day in seconds."""
 
 SAS_EPOCH, SPSS_EPOCH = "1960-01-01", "1582-10-14"
 # SAS's formats by name, without their width. What matters is what they take: DTDATE shows a date, but takes seconds.
@@ -33,20 +33,25 @@ def dates_from_seconds(seconds: pd.Series, epoch: str = "1970-01-01") -> pd.Seri
 
 
 def _durations(seconds: pd.Series) -> pd.Series:
+    """Return seconds as durations, with NaT for those too long to hold in microseconds."""
     microseconds = (seconds.where(seconds.abs() < 9e12) * 1e6).round()
     return pd.Series(microseconds.to_numpy().astype("timedelta64[us]"), seconds.index)
 
 
-def by_display_format(numbers: pd.Series, display: str, kind: str) -> pd.Series:
-    """Return the dates or times that a SAS, SPSS or Stata format shows, or the numbers if it shows neither."""
-    if kind == "dta":
+def by_display_format(numbers: pd.Series, display: str, file_format: str) -> pd.Series:
+    """Return the dates or times that a SAS, SPSS or Stata format shows, or the numbers if it shows neither.
+
+    `display` is the variable's format, such as DATE9. `file_format` is "dta" for Stata, "sav" for SPSS, and anything
+    else for SAS.
+    """
+    if file_format == "dta":
         if re.match(r"%-?t?d", display):
             return dates_from_seconds(numbers.astype(float) * DAY, SAS_EPOCH)
         if display in ("%tcHH:MM:SS", "%tcHH:MM") and numbers.abs().max() < 1000 * DAY:
             return _times(numbers.astype(float) / 1000)
         return dates_from_seconds(numbers / 1000, SAS_EPOCH) if re.match(r"%-?t[cC]", display) else numbers
     name = _without_width(display)
-    if kind == "sav":
+    if file_format == "sav":
         if name in ("TIME", "DTIME"):
             return _times(numbers) if name == "TIME" else _durations(numbers)
         return dates_from_seconds(numbers, SPSS_EPOCH) if _SPSS_DATE.fullmatch(name) else numbers
@@ -67,6 +72,7 @@ def unit_as_number(display: str) -> str | None:
 
 
 def _without_width(display: str) -> str:
+    """Return a format's name in capitals, without its width and decimals: DATE for date9."""
     return re.sub(r"\d*\.?\d*$", "", display.upper())
 
 
@@ -83,10 +89,10 @@ def plain_dates(column: pd.Series) -> pd.Series:
         import pyarrow
 
         return pyarrow.array(column).to_pandas(date_as_object=False).set_axis(column.index)
-    content = pd.api.types.infer_dtype(column) if column.dtype == object else None
-    if content == "timedelta":
+    inferred_type = pd.api.types.infer_dtype(column) if column.dtype == object else None
+    if inferred_type == "timedelta":
         return pd.to_timedelta(column)
     # Times in several zones have no common type, and each keeps its own day as it is.
-    if content in ("date", "datetime") and not any(getattr(value, "tzinfo", None) for value in column.unique()):
+    if inferred_type in ("date", "datetime") and not any(getattr(value, "tzinfo", None) for value in column.unique()):
         return column.astype("datetime64[us]")
     return column

@@ -1,4 +1,4 @@
-"""The encoding of text that is not UTF-8: stated by the user, or told from its words."""
+"""This module settles the encoding of text that is not UTF-8: the user states it, or it is guessed from the words."""
 
 import codecs
 import re
@@ -13,12 +13,25 @@ from .source import Source
 
 WESTERN = "cp1252"
 _LANGUAGES = {"gb18030": "Chinese", "cp932": "Japanese", "cp949": "Korean", "cp1251": "Cyrillic"}
+"""The encodings, besides the Western ones, that a guess may choose."""
 _MAC = "mac-roman"
 _NAMES = {**_LANGUAGES, _MAC: "Western text from a Mac"}
 # These are never chosen. They compete so that, say, Greek is not taken for Cyrillic.
-_RIVALS = (WESTERN, "big5hkscs", "euc_jis_2004", "koi8-r", "cp866", "cp1250", "cp1253", "cp1255", "cp1256", "cp874")
+_COMPETING_ENCODINGS = (
+    WESTERN,
+    "big5hkscs",
+    "euc_jis_2004",
+    "koi8-r",
+    "cp866",
+    "cp1250",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+)
 _WORD = re.compile(rb"[@-~\x80-\xff]+")
 _MOST_WORDS = 2000
+"""About how many distinct words outside ASCII a guess is made from."""
 _PUNCTUATION = "\xa0‘’“”„«»–—…•·†‡§¶°±×÷¹²³¼½¾€£¥¢©®™¿¡´ªº"
 _FOREIGN = re.compile(
     # A run of accented letters, a word of nothing else, or one such letter that is a word in no Western language.
@@ -35,11 +48,14 @@ _MAC_LETTER = re.compile(
 
 
 class Guess(NamedTuple):
+    """A guessed encoding, and whether the evidence for it is clear enough to need no warning."""
+
     encoding: str
     sure: bool
 
 
 def is_encoding(name: str) -> bool:
+    """Return whether Python knows a text encoding of this name."""
     try:
         b"\0\0\0\0".decode(name)
     except (LookupError, ValueError):
@@ -48,6 +64,7 @@ def is_encoding(name: str) -> bool:
 
 
 def stated(source: Source) -> str | None:
+    """Return the encoding that follows "#" in the source's name, or None. Anything else there is refused."""
     if source.part is not None and not is_encoding(source.part):
         raise InputError(
             f"{source} holds a single table, and {source.part!r} is not an encoding such as cp1251. "
@@ -57,9 +74,10 @@ def stated(source: Source) -> str | None:
 
 
 def guess(texts: Iterable[bytes]) -> Guess:
-    """Mac Roman or Windows-1252 if the words look Western, else what chardet finds by a clear margin.
+    """Return Mac Roman or Windows-1252 if the words look Western, and else what chardet finds by a clear margin.
 
-    A table has few distinct words. On so little, detectors often mistake Western text, so they never judge it.
+    Failing both, the guess is Windows-1252 and is not sure. A table has few distinct words. On so little, detectors
+    often mistake Western text, so they never judge it.
     """
     words: dict[bytes, None] = {}
     for text in texts:
@@ -78,9 +96,9 @@ def guess(texts: Iterable[bytes]) -> Guess:
 
     sample = b" ".join(list(words)[:_MOST_WORDS])
     ranked = chardet.detect_all(
-        sample, ignore_threshold=True, compat_names=False, include_encodings=[*_LANGUAGES, *_RIVALS]
+        sample, ignore_threshold=True, compat_names=False, include_encodings=[*_LANGUAGES, *_COMPETING_ENCODINGS]
     )
-    best, second = [*(found["confidence"] for found in ranked), 0.0][:2]
+    best, second = [*(candidate["confidence"] for candidate in ranked), 0.0][:2]
     encoding = codecs.lookup(ranked[0]["encoding"] or WESTERN).name
     enough = foreign > len(words) / 2 and sum(byte > 127 for byte in sample) >= 8
     if enough and encoding in _LANGUAGES and best > max(0.1, 1.5 * second):
@@ -96,6 +114,7 @@ def _suits_mac_roman(word: bytes) -> bool:
 
 
 def _is_foreign(word: bytes) -> bool:
+    """Return whether a word, read as Windows-1252, looks like no Western language."""
     text = word.decode(WESTERN, errors="replace")
     if _SIGNS.search(text) or re.search("(^|_)[À-ÿ]{2,}(_|$)", text):
         return True
@@ -107,22 +126,23 @@ def _is_foreign(word: bytes) -> bool:
 
 
 def how_to_state(source: Source) -> str:
+    """Return the sentence that tells the user how to state a file's encoding."""
     return (
         f"State its encoding, as in '{source}#cp1251' (Cyrillic), '#gbk' (Chinese), '#cp932' (Japanese), "
         "'#cp949' (Korean), '#cp1252' (Western) or '#macroman' (Mac), or save it again in UTF-8."
     )
 
 
-def remark_on(found: Guess, frame: pd.DataFrame, source: Source) -> None:
-    """Say which encoding was guessed, or ask for it where it changes a column in use."""
+def remark_on(guessed: Guess, frame: pd.DataFrame, source: Source) -> None:
+    """Record which encoding was guessed or, if the guess is not sure, ask for it where it changes a column in use."""
     source.remark(
         "encoding",
-        f"The encoding of {source.path.name} was guessed to be {found.encoding}. If its text is garbled or does not "
+        f"The encoding of {source.path.name} was guessed to be {guessed.encoding}. If its text is garbled or does not "
         f"match yours, that is the cause. {how_to_state(source)}",
     )
-    if found.sure:
-        if found.encoding in _NAMES:
-            source.remark("note", f"{source.path.name} is read as {_NAMES[found.encoding]} ({found.encoding}).")
+    if guessed.sure:
+        if guessed.encoding in _NAMES:
+            source.remark("note", f"{source.path.name} is read as {_NAMES[guessed.encoding]} ({guessed.encoding}).")
         return
     for name in source.names:
         raw = name.encode(WESTERN, errors="replace")
@@ -153,6 +173,6 @@ def encoding_advice(tables: Iterable[pd.DataFrame]) -> Iterator[None]:
 
 
 def unreadable(source: Source, encoding: str | None) -> InputError:
-    """The error for bytes that the stated encoding, or any that was guessed, does not have."""
+    """Return the error for bytes that the stated `encoding` does not have, or the guessed one if that is None."""
     problem = f"is not text in {encoding}" if encoding else "is not UTF-8, and its encoding cannot be told"
     return InputError(f"{source} {problem}. It may be damaged. If it is not: {how_to_state(source)}")

@@ -1,4 +1,4 @@
-"""Spreadsheets."""
+"""This module reads Excel and OpenDocument spreadsheets. Their cells then follow the rules for a text file's."""
 
 import datetime
 from collections import Counter
@@ -17,6 +17,7 @@ _DATED = (datetime.date, datetime.timedelta)
 
 
 def read_excel(source: Source) -> pd.DataFrame:
+    """Return the wanted columns of the sheet that the source names, or of the only sheet with data."""
     from python_calamine import CalamineWorkbook
 
     with CalamineWorkbook.from_path(source.path) as book:
@@ -56,9 +57,13 @@ def _restore_dates(frame: pd.DataFrame, rows: list[list[Any]]) -> pd.DataFrame:
 
 
 def _restore_errors(rows: list[list[Any]], sheet: str, source: Source) -> None:
-    """calamine gives an error as an empty cell. A row of nothing else stays empty, with a remark."""
+    """Write a sheet's errors, such as #REF!, into its `rows`, in which calamine gave them as empty cells.
+
+    A row of nothing else stays empty, with a remark.
+    """
     filled = [sum(str(value).strip() != "" for value in row) for row in rows]
-    widest, lone = max(filled), Counter[int]()
+    widest = max(filled)
+    error_rows = Counter[int]()  # the number of errors in each row that has nothing else
     try:
         errors = list(error_cells(source.path, sheet))
     # The values are already read, so a workbook that only calamine understands is no reason to stop.
@@ -71,17 +76,17 @@ def _restore_errors(rows: list[list[Any]], sheet: str, source: Source) -> None:
         if filled[row] or widest == 1:
             rows[row][column] = error
         else:
-            lone[row] += 1
-    if lone:
+            error_rows[row] += 1
+    if error_rows:
         # Formulas are often filled down past the last patient, but a row of broken links is a patient lost.
         source.remark(
-            "warning" if max(lone.values()) > widest / 2 else "note",
-            f"Skipped {counted(len(lone), 'row')} of {source.path.name} with nothing but spreadsheet errors, such as "
-            f"row {min(lone) + 1}. Mend the formulas of any patient among them.",
+            "warning" if max(error_rows.values()) > widest / 2 else "note",
+            f"Skipped {counted(len(error_rows), 'row')} of {source.path.name} with nothing but spreadsheet errors, "
+            f"such as row {min(error_rows) + 1}. Mend the formulas of any patient among them.",
         )
 
 
 def _cell_text(value: object) -> str:
-    """The exponent marks a stored number, so that its point is never taken to separate thousands."""
+    """Return a cell as text. An exponent marks a stored number, so its point is never taken to separate thousands."""
     text = spell(value) if isinstance(value, float) else str(value)
     return f"{text}e0" if isinstance(value, float) and "." in text and "e" not in text else text

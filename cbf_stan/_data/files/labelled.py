@@ -1,4 +1,7 @@
-"""Codes with value labels, as SPSS, Stata and R's haven have them."""
+"""Codes with value labels, as SPSS, Stata and R's haven have them, become factors or stay numbers with a remark.
+
+Throughout, `labels` maps each code to its label, `name` is the column's, and `source` collects the remarks.
+"""
 
 import re
 from collections import Counter
@@ -13,16 +16,22 @@ from .source import Source
 _NO_ANSWER = re.compile(
     r"missing|unknown|refused|no (answer|data)|do(n.t| not) know|not (done|known|app|avail|assess|record|eval)|^n/?a$"
 )
+"""Labels that say that a value is missing."""
 _SENTINEL = re.compile(r"-\d+|9+[6-9]|88+|77+")
+"""Codes that often stand for a missing value, such as -9, 99 and 888."""
 _ABSENCE = re.compile(
     r"(no|not|none|never|without|n|false|absent|alive|living|negative)\b|non.?\w|censor|surviv|\w+.free$"
 )
 _PRESENCE = re.compile(r"yes|y|true|event|dead|death|died|deceased")
 _REVERSED_BY_NAME = re.compile(r"cnsr|cens(?!$)|^cens|alive")
+"""Column names which say that 1 is the absence of the event, so that reversed labels need no warning."""
 
 
 def as_factor(codes: pd.Series, labels: Mapping[Any, str], name: str, source: Source) -> pd.Series | None:
-    """The labels in the order of their codes, or None unless every value has one and the codes are no indicator."""
+    """Return the column as a factor whose levels are the labels, in the order of their codes, and note that.
+
+    Return None if a value has no label, or if the codes are an indicator.
+    """
     present = sorted(codes.dropna().unique())
     if not present or not all(labels.get(code, "").strip() for code in present):
         return None
@@ -36,14 +45,17 @@ def as_factor(codes: pd.Series, labels: Mapping[Any, str], name: str, source: So
 
 
 def _is_indicator(labels: Mapping[Any, str]) -> bool:
-    """Whether 0 is the absence of what 1 stands for, so that the codes serve as an outcome or an event."""
+    """Return whether 0 is the absence of what 1 stands for, so that the codes serve as an outcome or an event."""
     zero, one = (fold(labels.get(code, "")) for code in (0, 1))
     scale = any(code not in (0, 1) and not _NO_ANSWER.search(fold(text)) for code, text in labels.items())
     return bool(_ABSENCE.match(zero)) and not _ABSENCE.match(one) and not scale
 
 
 def remark_on_codes(codes: pd.Series, labels: Mapping[Any, str], name: str, source: Source) -> None:
-    """Say what the codes of a column that stays numeric stand for."""
+    """Record what the codes of a column that stays numeric stand for.
+
+    The remark is a warning if a code seems to mean no answer, or if 1 means no.
+    """
     values = set(codes.dropna().unique())
     present = {code: labels[code] for code in sorted(values & set(labels))}
     if not present:
@@ -51,18 +63,25 @@ def remark_on_codes(codes: pd.Series, labels: Mapping[Any, str], name: str, sour
     pairs = [f"{label(code)} = {text}" for code, text in present.items()]
     for pair in pairs:
         source.remark("code", pair, name)
-    said = f"Column {name!r} of {source.path.name} is read as its codes, not their labels ({listing(pairs)})."
+    summary = f"Column {name!r} of {source.path.name} is read as its codes, not their labels ({listing(pairs)})."
     measured = values - set(present)
     if any(_is_no_answer(code, text, measured) for code, text in present.items()):
-        source.remark("warning", f"{said} If a code means no answer, declare it missing in the file.", name)
+        source.remark("warning", f"{summary} If a code means no answer, declare it missing in the file.", name)
     elif values == {0, 1} and _is_reversed(labels) and not _REVERSED_BY_NAME.search(fold(name)):
-        source.remark("warning", f"{said} A model takes 1 for yes, or for the event. Check that this is meant.", name)
+        source.remark(
+            "warning", f"{summary} A model takes 1 for yes, or for the event. Check that this is meant.", name
+        )
     else:
-        source.remark("note", said + " C() makes it a factor." * (len(present) > 2 and not measured), name)
+        advice = " C() makes it a factor." if len(present) > 2 and not measured else ""
+        source.remark("note", summary + advice, name)
 
 
 def _is_no_answer(code: Any, text: str, measured: set[Any]) -> bool:
-    """By its label or, in any language, as a code such as -9 or 999 that lies apart from the unlabelled values."""
+    """Return whether a code seems to stand for a missing value.
+
+    Its label `text` may show that. So does, in any language, a code such as -9 or 999 that lies apart from the
+    unlabelled values, which are `measured`.
+    """
     if _NO_ANSWER.search(fold(text)) and (measured or text != "NA"):  # among other labels, NA is North America
         return True
     if isinstance(code, str) or not measured or not _SENTINEL.fullmatch(label(code)):
@@ -71,4 +90,5 @@ def _is_no_answer(code: Any, text: str, measured: set[Any]) -> bool:
 
 
 def _is_reversed(labels: Mapping[Any, str]) -> bool:
+    """Return whether 0 is labelled as yes or the event, and 1 as its absence."""
     return bool(_PRESENCE.fullmatch(fold(labels.get(0, ""))) and _ABSENCE.match(fold(labels.get(1, ""))))

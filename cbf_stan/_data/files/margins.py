@@ -1,6 +1,7 @@
-"""Rows that are not data: labels under the header, and totals and footnotes at the end.
+"""These functions find rows that are not data: labels under the header, and totals and footnotes at the end.
 
-Each is told by being unlike its columns.
+Each is told by being unlike its columns. Throughout, `first` has the cells of the first rows of data, `last` has the
+number and the cells of each of the last rows, and `values` has the filled cells of a column.
 """
 
 import re
@@ -23,7 +24,7 @@ _STATISTIC = re.compile(
 
 
 def count_label_rows(header: Sequence[str], rows: Sequence[list[str]]) -> int:
-    """How many of the first rows, up to three, hold labels or units."""
+    """Return how many of the first rows, up to three, hold labels or units."""
     for count in (3, 2, 1):
         if len(rows) > count + 1 and all(_holds_labels(row, header, rows[count:]) for row in rows[:count]):
             return count
@@ -31,7 +32,7 @@ def count_label_rows(header: Sequence[str], rows: Sequence[list[str]]) -> int:
 
 
 def _holds_labels(row: list[str], header: Sequence[str], below: Sequence[list[str]]) -> bool:
-    """No cell is like those below it, and there are two signs of labels."""
+    """Return whether a row is only dashes, or has two signs of labels and no cell like those `below`."""
     if not "".join(row).strip(_DASHES):
         return True
     signs = 0
@@ -49,7 +50,7 @@ def _holds_labels(row: list[str], header: Sequence[str], below: Sequence[list[st
             continue
         echoes = _echoes(cell, name, values)
         unlike = _lacks_digits(cell, values) or all(map(_is_numeric, values)) or len(set(values)) <= len(values) / 3
-        is_name = len(set(values)) == len(below) and len(cell.split()) in {len(each.split()) for each in values}
+        is_name = len(set(values)) == len(below) and len(cell.split()) in {len(value.split()) for value in values}
         if position == 0 and is_name and not (unlike or echoes or _PATIENT.search(cell)):
             return False
         signs += echoes + unlike
@@ -60,7 +61,7 @@ def _holds_labels(row: list[str], header: Sequence[str], below: Sequence[list[st
 
 
 def count_footnotes(last: Sequence[tuple[int, list[str]]], first: Sequence[list[str]], width: int) -> int:
-    """How many of the last rows are notes. A patient with nothing but an ID is not one."""
+    """Return how many of the last rows are notes. A patient with nothing but an ID is not one."""
     if width == 1:
         return _count_marked([cells[0].strip() for _, cells in last], [cells[0].strip() for cells in first])
     start = len(last)
@@ -78,14 +79,17 @@ def count_footnotes(last: Sequence[tuple[int, list[str]]], first: Sequence[list[
 
 
 def _is_set_apart(last: Sequence[tuple[int, list[str]]], index: int) -> bool:
-    """A row of several words, after an empty one, that starts as notes do."""
+    """Return whether a row follows an empty one, starts as notes do, and has no numbers."""
     number, cells = last[index]
     marked = number > last[index - 1][0] + 1 and _FOOTNOTE.match(cells[0].strip())
     return bool(marked) and not any(isinstance(parse(cell), float) for cell in cells)
 
 
 def _count_marked(last: list[str], first: list[str]) -> int:
-    """In a single column, only its wording shows a note. The empty rows above it go too."""
+    """Return how many of the last cells of a table of one column are notes, with the empty rows above them.
+
+    In a single column, only its wording shows a note.
+    """
     start = len(last)
     while start > 1 and (not last[start - 1] or (_FOOTNOTE.match(last[start - 1]) and " " in last[start - 1])):
         start -= 1
@@ -94,6 +98,7 @@ def _count_marked(last: list[str], first: list[str]) -> int:
 
 
 def _is_footnote(row: list[str], data: Sequence[list[str]], apart: bool) -> bool:
+    """Return whether a row is a note, and not like the rows of `data`. `apart` says that an empty row came before."""
     (position, text), *others = ((position, cell.strip()) for position, cell in enumerate(row) if cell.strip())
     values = _values(data, position)
     if parse(text) is None or _is_like(text, values):
@@ -106,7 +111,7 @@ def _is_footnote(row: list[str], data: Sequence[list[str]], apart: bool) -> bool
 
 
 def count_statistics(last: Sequence[tuple[int, list[str]]], first: Sequence[list[str]]) -> int:
-    """How many of the last rows are a total or a mean, with any other statistics beside it."""
+    """Return how many of the last rows are a total or a mean, with any other statistics beside it."""
     titles: list[tuple[int, str]] = []
     for _, cells in last[:1:-1]:
         filled = [(position, cell.strip()) for position, cell in enumerate(cells) if parse(cell) is not None]
@@ -121,43 +126,53 @@ def count_statistics(last: Sequence[tuple[int, list[str]]], first: Sequence[list
 
 
 def ends_in_total(column: pd.Series, last: Sequence[tuple[int, list[str]]]) -> bool:
-    """Whether a last row without an ID like the others has the column's sum."""
+    """Return whether the last row lacks an ID like the others, and has the sum of the column above it."""
     if column.dtype.kind not in "if" or len(column) < 6:
         return False
-    *above, own = (cells[0].strip() for _, cells in last)
-    odd = all(above) and (not own or (not _is_numeric(own) and _lacks_digits(own, above)))
+    *above, last_id = (cells[0].strip() for _, cells in last)
+    odd = all(above) and (not last_id or (not _is_numeric(last_id) and _lacks_digits(last_id, above)))
     values = column.iloc[:-1].dropna()
     return bool(odd and (values > 0).sum() > 2 and (values >= 0).all() and np.isclose(values.sum(), column.iloc[-1]))
 
 
 def _values(rows: Sequence[list[str]], position: int) -> list[str]:
+    """Return the trimmed cells of one column that are not missing."""
     return [row[position].strip() for row in rows if parse(row[position]) is not None]
 
 
 def _is_numeric(text: str) -> bool:
-    """Numbers with either decimal mark, dates and times."""
+    """Return whether text is a number with either decimal mark, or has no letters, as dates and times do not."""
     return isinstance(parse(text), float) or not _WORD.search(text)
 
 
 def _is_prose(text: str, values: Sequence[str]) -> bool:
+    """Return whether text has more than two words, and more than any of the column's values."""
     return len(text.split()) > max([2, *(len(value.split()) for value in values)])
 
 
 def _echoes(text: str, name: str, values: Sequence[str]) -> bool:
-    """As "Best response" does the name "resp". "No response" and "Arm 4" are values."""
-    named = len(name) > 2 and fold(name) in fold(text) and not any(fold(name) in fold(each) for each in values)
+    """Return whether text repeats its column's name as a label would, as "Best response" does "resp".
+
+    "No response" and "Arm 4" are values.
+    """
+    named = len(name) > 2 and fold(name) in fold(text) and not any(fold(name) in fold(value) for value in values)
     return named and not re.search(r"^no|\d", fold(text))
 
 
 def _lacks_digits(text: str, values: Sequence[str]) -> bool:
-    """Among numbers, or among IDs such as P01. A stage "Tis" among "T1" and "T2" is a value."""
+    """Return whether text has no digit, among numbers or among IDs such as P01.
+
+    A stage "Tis" among "T1" and "T2" is a value, and does not count.
+    """
     numbered = all(map(_is_numeric, values)) or len(set(values)) > max(3, len(values) / 4)
     return numbered and not _DIGIT.search(text) and all(map(_DIGIT.search, values))
 
 
 def _is_like(text: str, values: Sequence[str]) -> bool:
+    """Return whether text equals one of the values, but for case and the numbers in it."""
     return _shape(text) in map(_shape, values)
 
 
 def _shape(text: str) -> str:
+    """Return text in lower case, with each run of digits as 0."""
     return re.sub(r"\d+", "0", text.strip().casefold())

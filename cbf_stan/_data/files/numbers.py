@@ -1,4 +1,4 @@
-"""Columns of text as numbers, with the decimal mark that the file shows."""
+"""Columns of text become numbers here, with the decimal mark that the file shows."""
 
 import re
 from collections.abc import Callable, Iterable
@@ -12,20 +12,24 @@ from ..identifiers import LONG_NUMBER, Spellings
 from ..subjects import names_subjects
 
 _GROUPED = r"[-+]?[1-9][0-9]{{0,2}}(?:[{0}][0-9]{{3}})+(?:[{1}][0-9]*)?"
+"""A template for a number with thousands separators, given the separator and the decimal mark."""
 _WITH_MARK = {
     ".": f"(?:{NUMBER}|{_GROUPED.format(',', '.')})",
     ",": "(?:{}|{})".format(NUMBER.replace(r"\.", ","), _GROUPED.format(".", ",")),
 }
+"""For each decimal mark, the pattern of the numbers that can be read with it."""
 
 
 def convert_numbers(
     cells: pd.DataFrame, name: str, *, semicolons: bool, others: Callable[[], set[str]]
 ) -> pd.DataFrame:
-    """Turn the columns of numbers into numbers.
+    """Return the table with its columns of numbers converted from text.
 
-    "1,234" reads with either decimal mark. It is taken as a decimal only if other columns show that mark,
-    and as thousands only if its own column does. Otherwise it stays text, which is refused when it is used.
-    `others` gives the marks shown by the columns that were not read.
+    "1,234" reads with either decimal mark. It is taken as a decimal only if other columns show that mark, and as
+    thousands only if its own column does. Otherwise it stays text, which is refused when it is used.
+
+    `name` is the file's, and `semicolons` says that those separate its cells. `others` gives the marks shown by the
+    columns that were not read.
     """
     columns = [cells.iloc[:, position].str.replace("\u2212", "-") for position in range(cells.shape[1])]
     marks = [_possible_marks(column.dropna()) for column in columns]
@@ -57,11 +61,12 @@ def convert_numbers(
 
 
 def _possible_marks(values: pd.Series) -> str:
+    """Return the decimal marks with which every value reads as a number: ".", ",", ".," or ""."""
     return "".join(mark for mark, pattern in _WITH_MARK.items() if values.str.fullmatch(pattern).all())
 
 
 def shown_marks(columns: Iterable[Iterable[str]]) -> set[str]:
-    """The decimal marks of the columns that read with only one."""
+    """Return the decimal marks of the columns that read with only one."""
     patterns = {mark: re.compile(pattern) for mark, pattern in _WITH_MARK.items()}
     shown = set()
     for column in columns:
@@ -71,7 +76,10 @@ def shown_marks(columns: Iterable[Iterable[str]]) -> set[str]:
 
 
 def are_codes(cells: pd.Series, numbers: pd.Series, *, as_text: bool) -> bool:
-    """Return whether a column of numbers must stay text: as identifiers, or as codes that the checks should see."""
+    """Return whether a column of numbers must stay text: as identifiers, or as codes that the checks should see.
+
+    `cells` is the column as text, and `numbers` as converted. `as_text` says that the file stored digits as text.
+    """
     if numbers.dtype.kind not in "if":
         return False
     return _needs_its_text(cells.dropna(), numbers.dropna()) or _are_site_codes(cells, as_text=as_text)
@@ -92,13 +100,13 @@ def _are_site_codes(cells: pd.Series, *, as_text: bool) -> bool:
     """Return whether whole numbers repeat, and are written with leading zeros or were stored as text."""
     if (top := cells.head(10_000).dropna()).nunique() > len(top) / 2:
         return False
-    found = top.drop_duplicates()
-    written = found.str.fullmatch("0[0-9]+").any() or (as_text and found.str.len().gt(2).all())
+    distinct = top.drop_duplicates()
+    written = distinct.str.fullmatch("0[0-9]+").any() or (as_text and distinct.str.len().gt(2).all())
     return bool(written and cells.dropna().str.fullmatch("[0-9]+").all())
 
 
 def whole_if_possible(column: pd.Series) -> pd.Series:
-    """Numbers as int64 if all are present and whole, else as float64."""
+    """Return the numbers as int64 if all are present, whole and below 2⁵³ in size, and else as float64."""
     values = column.to_numpy(dtype=float, na_value=np.nan)
     whole = np.all((np.abs(values) < 2**53) & (values == np.round(values)))
     return pd.Series(values.astype(np.int64) if whole else values, index=column.index, name=column.name)

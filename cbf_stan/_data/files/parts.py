@@ -1,4 +1,4 @@
-"""One of several tables in a file."""
+"""This module chooses one of the several tables that a file may hold."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -8,6 +8,10 @@ from ..cells import fold, listing
 
 
 def choose(names: Iterable[str], part: str | None, path: Path, noun: str) -> str:
+    """Return which of the tables' `names` the user asked for as `part`, or the only one if `part` is None.
+
+    An exact match comes first, and otherwise case is ignored. `noun`, such as "sheet", names a table in errors.
+    """
     names = list(names)
     if not names:
         raise InputError(f"{path} has no {noun} with data. Save the data in it as one table.")

@@ -1,4 +1,4 @@
-"""Numbers as they were typed, whatever precision they were stored in.
+"""These functions restore numbers as they were typed, whatever precision they were stored in.
 
 Single precision holds 0.2 as 0.200000003, which fails `dose <= 0.2` and is another level than a CSV file's 0.2.
 """

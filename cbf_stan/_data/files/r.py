@@ -1,4 +1,7 @@
-"""R's saved data frames, and matrices with column names. Only the wanted columns of one frame are converted."""
+"""This module reads R's saved data frames, and its matrices with column names.
+
+Only the wanted columns of one frame are converted.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -17,6 +20,7 @@ from .source import Source
 
 
 def read_r(source: Source) -> pd.DataFrame:
+    """Return the wanted columns of a data frame in an .rds, .rda or .RData file."""
     try:
         with expanded(source.path) as file:
             content, native = unserialize(file)
@@ -85,24 +89,27 @@ def _as_frame(matrix: RObject, source: Source) -> RObject:
 
 
 def _objects(content: RObject, source: Source) -> Iterator[tuple[str, RObject]]:
-    """The objects of a workspace, the elements of a list, or the one object."""
-    found: Iterable[tuple[Text, RObject]] = [(source.path.stem, content)]
+    """Yield, with their names, the objects of a workspace, the elements of a list, or the file's one object."""
+    named: Iterable[tuple[Text, RObject]] = [(source.path.stem, content)]
     if content.kind == "pairlist":
-        found = content.value
+        named = content.value
     elif content.kind == "list" and "data.frame" not in content.attribute("class"):
-        found = zip(content.attribute("names") or [None] * len(content.value), content.value, strict=True)
-    for number, (name, value) in enumerate(found, 1):
+        named = zip(content.attribute("names") or [None] * len(content.value), content.value, strict=True)
+    for number, (name, value) in enumerate(named, 1):
         yield _utf8_or_western(name) if isinstance(name, bytes) else name or str(number), value
 
 
 def _count_rows(names: RObject) -> int:
-    """R stores the row names 1 to n as a missing value and n or -n."""
+    """Return a frame's number of rows, from its row names. R stores the names 1 to n as NA and n or -n."""
     compact = names.kind == "integer" and len(names.value) == 2 and names.value[0] == NA_INTEGER
     return abs(int(names.value[1])) if compact else len(names.value)
 
 
 def _encoding(frame: RObject, native: str | None, source: Source) -> tuple[str, Guess | None]:
-    """That of the session which saved the frame, or UTF-8, if it fits the columns in use. Otherwise a guess."""
+    """Return the encoding of a frame's unmarked text, and the guess behind it if there was one.
+
+    It is `native`, that of the R session which saved the frame, or UTF-8, if either fits the columns in use.
+    """
     names = frame.attribute("names")
     texts = [name for name in names if isinstance(name, bytes)]
     for name, column in zip(names, frame.value, strict=False):
@@ -116,12 +123,12 @@ def _encoding(frame: RObject, native: str | None, source: Source) -> tuple[str, 
 
 
 def _unmarked(item: RObject) -> Iterator[bytes]:
-    """The strings whose encoding R did not record, in the values, names, levels and labels."""
+    """Yield the strings whose encoding R did not record, in an object's values, names, levels and labels."""
     if item.kind == "character" and not isinstance(item.value, Numerals):
         yield from (text for text in dict.fromkeys(item.value) if isinstance(text, bytes))
     inner = [value for name, value in item.attributes.items() if name in ("names", "levels", "labels")]
-    for each in inner + (item.value if item.kind == "list" else []):
-        yield from _unmarked(each)
+    for child in inner + (item.value if item.kind == "list" else []):
+        yield from _unmarked(child)
 
 
 def _all_decode(texts: list[bytes], encoding: str) -> bool:
@@ -133,11 +140,16 @@ def _all_decode(texts: list[bytes], encoding: str) -> bool:
 
 
 def _utf8_or_western(text: bytes) -> str:
-    """A frame bound from several files can have both, and no Western word passes for UTF-8."""
+    """Return text decoded as UTF-8 or, failing that, as Windows-1252.
+
+    A frame bound from several files can have both, and no Western word passes for UTF-8.
+    """
     return text.decode() if _all_decode([text], "utf-8") else western(text)
 
 
 def _decoder(encoding: str, source: Source, guessed: Guess | None) -> Decode:
+    """Return a function that decodes the frame's strings. Where the encoding was guessed, it allows UTF-8 too."""
+
     def decode(text: Text) -> str | None:
         if not isinstance(text, bytes):
             return text

@@ -1,4 +1,4 @@
-"""A column of an R data frame, by its class."""
+"""A column of an R data frame is converted to pandas here, according to its R class."""
 
 import contextlib
 from collections.abc import Callable
@@ -14,15 +14,21 @@ from .rows import check_rows
 from .source import Source
 
 Decode = Callable[[Text], str | None]
+"""A function that turns one of R's strings into text, or into None for NA."""
 
 
 def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source) -> pd.Series | None:
-    """The column, or None unless it has one value a row, which a matrix, a `Surv` or a list may not."""
-    about, classes = item.attributes, item.attribute("class")
+    """Return the R vector `item` as a column of so many `rows`, and record remarks on it under its `name`.
+
+    Return None unless it has one value a row, which a matrix, a `Surv` or a list may not.
+    """
+    attributes, classes = item.attributes, item.attribute("class")
     if "POSIXlt" in classes:
         parts = dict(zip(item.attribute("names"), item.value, strict=True))
         fields = {"year": "year", "month": "mon", "day": "mday", "hour": "hour", "minute": "min", "second": "sec"}
-        clock = pd.DataFrame({field: _values(parts[own], decode) for field, own in fields.items()}).astype(float)
+        clock = pd.DataFrame({field: _values(parts[r_field], decode) for field, r_field in fields.items()}).astype(
+            float
+        )
         return pd.to_datetime(clock.assign(year=clock.year + 1900, month=clock.month + 1), errors="coerce")
     values = _values(item, decode) if len(item.value) == rows else None
     if values is None:
@@ -43,15 +49,15 @@ def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source)
         return _in_zone(
             dates_from_seconds(values.astype(float)), next(iter(item.attribute("tzone")), None), name, source
         )
-    if "difftime" in classes and "units" in about:
+    if "difftime" in classes and "units" in attributes:
         source.remark("unit", item.attribute("units")[0], name)
-    if "na_values" in about:
-        values = values.mask(values.isin(_listed(about["na_values"], decode)))
-    if "na_range" in about:
-        values = values.mask(values.between(*_listed(about["na_range"], decode)).fillna(False))
-    if "labels" in about and (names := about["labels"].attribute("names")):
+    if "na_values" in attributes:
+        values = values.mask(values.isin(_listed(attributes["na_values"], decode)))
+    if "na_range" in attributes:
+        values = values.mask(values.between(*_listed(attributes["na_range"], decode)).fillna(False))
+    if "labels" in attributes and (names := attributes["labels"].attribute("names")):
         texts = (decode(text) or "" for text in names)
-        remark_on_codes(values, dict(zip(_listed(about["labels"], decode), texts, strict=False)), name, source)
+        remark_on_codes(values, dict(zip(_listed(attributes["labels"], decode), texts, strict=False)), name, source)
     return values
 
 
@@ -81,11 +87,13 @@ def _in_zone(times: pd.Series, zone: str | None, name: str, source: Source) -> p
 
 
 def _listed(item: RObject, decode: Decode) -> list[Any]:
+    """Return a vector's values as a list, which is empty if they are not logical, numeric or text."""
     values = _values(item, decode)
     return [] if values is None else values.tolist()
 
 
 def _values(item: RObject, decode: Decode) -> pd.Series | None:
+    """Return a logical, numeric or character vector's values, whatever its class, and None for any other object."""
     if item.kind == "character":
         return pd.Series(list(map(decode, item.value)), dtype="string")
     if item.kind in ("integer", "logical"):
@@ -100,7 +108,10 @@ def _values(item: RObject, decode: Decode) -> pd.Series | None:
 
 
 def integer64(values: np.ndarray) -> pd.Series:
-    """The bit64 package, which data.table uses, stores integers in the bits of doubles."""
+    """Return the integers that the bit64 package, which data.table uses, stores in the bits of doubles.
+
+    They are floats if all are exact as such, and else nullable integers.
+    """
     integers = np.asarray(values, dtype=np.float64).view(np.int64)
     missing = integers == np.iinfo(np.int64).min
     if (np.abs(integers[~missing]) < 2**53).all():

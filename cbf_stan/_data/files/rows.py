@@ -1,4 +1,7 @@
-"""From rows of text cells to a table: the header, the empty rows and the columns to keep."""
+"""This module turns rows of text cells into a table: it finds the header, skips what is not data, and keeps columns.
+
+Text files and spreadsheets share it.
+"""
 
 import itertools
 import re
@@ -25,14 +28,18 @@ Collected = tuple[pd.DataFrame, list[Line], list[Line]]
 """The kept cells by row number, whole rows that show the other columns' decimal marks, and the last rows."""
 
 TOP = 200
-"""The rows that the layout of a table is told from."""
+"""How many rows, at the start and at the end, the layout of a table is told from."""
 
 _SAMPLE_CELLS = 100_000
+"""About how many cells are sampled for the decimal marks of the columns that are not read."""
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average|overall):?", re.IGNORECASE)
 
 
 class Body(NamedTuple):
-    """The rows after line `first`. Each has so many `cells`, of which the first are `named`."""
+    """The layout of the rows of data, which follow line `first`.
+
+    Each row has so many `cells`, of which the first `named` are under the header. `kept` has the positions to read.
+    """
 
     first: int
     named: int
@@ -41,10 +48,12 @@ class Body(NamedTuple):
 
     @property
     def sample_rows(self) -> int:
+        """Return how many whole rows to sample for each decimal mark."""
         return max(TOP, _SAMPLE_CELLS // self.named)
 
 
 def check_rows(count: int, what: str) -> None:
+    """Refuse a table with more rows than the limit. `what` names it in the error."""
     if count > limits.ROWS:
         raise InputError(
             f"There are more rows in {what} than the limit of {limits.ROWS:,}. Keep only the patients "
@@ -61,31 +70,37 @@ def read_rows(
     texts: Collection[tuple[int, int]] = (),
     bulk: Callable[[Body], Collected | None] | None = None,
 ) -> pd.DataFrame:
-    """The wanted columns below the header. `row_names` says that the header lacks the first column.
+    """Return the wanted columns below the header, as numbers where they are numbers and else as text.
 
-    `texts` has the row number and the position of each cell, among the first, whose digits are stored as text.
-    `bulk` may collect a long table faster than its lines can be read.
+    `read` gives the file's rows from the start, and may be called again. `row_names` says that the header lacks the
+    first column, and `semicolons` that those separate the cells. `texts` has the row number and the position of each
+    cell, among the first, whose digits are stored as text. `bulk` may collect a long table faster than its lines can be
+    read.
     """
-    name, lines = str(source), iter(read())
+    name = str(source)
+    lines = iter(read())
     top = list(itertools.islice(itertools.dropwhile(lambda line: not _filled(line[1]), lines), TOP))
     if not top:
         raise InputError(f"{name} is empty. It needs a row of column names and rows of data.")
     start = _header_position([cells for _, cells in top])
-    number, header = top[start][0], [""] * row_names + [tidy(cell) for cell in top[start][1]]
+    number, header_cells = top[start]
+    header = ([""] if row_names else []) + [tidy(cell) for cell in header_cells]
     if all(isinstance(parse(cell), float) for cell in header if cell):
         raise InputError(f"{name} has numbers on line {number}, where column names belong. Add a header row.")
     while not header[-1]:
         header.pop()
-    width, below = len(top[start][1]), [line for line in top[start + 1 :] if _filled(line[1])]
-    known = [cells[: len(header)] for _, cells in below if len(cells) >= len(header)]
-    labels = count_label_rows(header, known) if len(known) == len(below) else 0
-    for number, row in below[:labels]:
+    width = len(header_cells)
+    below = [line for line in top[start + 1 :] if _filled(line[1])]
+    first_rows = [cells[: len(header)] for _, cells in below if len(cells) >= len(header)]
+    label_rows = count_label_rows(header, first_rows) if len(first_rows) == len(below) else 0
+    for number, row in below[:label_rows]:
         source.remark(
             "warning",
             f"Row {number} of {source.path.name} is skipped, since it seems to hold labels or units "
             f"({listing(filter(None, map(tidy, row)), 3)}). Delete it if so, and correct it if it is a patient.",
         )
-    first, below, known = below[labels - 1][0] if labels else top[start][0], below[labels:], known[labels:]
+    first = below[label_rows - 1][0] if label_rows else top[start][0]
+    below, first_rows = below[label_rows:], first_rows[label_rows:]
 
     def body(lines: Iterable[Line]) -> Iterator[Line]:
         return _body(itertools.dropwhile(lambda line: line[0] <= first, lines), len(header), width, name)
@@ -98,7 +113,7 @@ def read_rows(
     check_rows(len(cells), name)
     if len(cells) > 2:
         _refuse_summary_row(last[-1][1], lambda: body(read()), name)
-    if skipped := _skip_end(last, known, len(header), source):
+    if skipped := _skip_end(last, first_rows, len(header), source):
         cells, last = cells.iloc[:-skipped], last[:-skipped]
         sample = [line for line in sample if line[0] <= last[-1][0]]
     columns = [_clean(cells[position], header[position], source) for position in kept]
@@ -110,7 +125,7 @@ def read_rows(
         semicolons=semicolons,
         others=lambda: shown_marks([row[position] for _, row in sample] for position in unread),
     )
-    worded = {position for number, position in texts if number > first}
+    stored_as_text = {position for number, position in texts if number > first}
     for place, position in enumerate(kept):
         if ends_in_total(frame.iloc[:, place], last):
             text = (
@@ -118,15 +133,18 @@ def read_rows(
                 "has the sum of the rows above. Delete it if it is a total."
             )
             source.remark("warning", text, header[position])
-        if are_codes(columns[place], frame.iloc[:, place], as_text=position in worded):
+        if are_codes(columns[place], frame.iloc[:, place], as_text=position in stored_as_text):
             frame.isetitem(place, columns[place].array)
     return frame.reset_index(drop=True)
 
 
-def _skip_end(last: list[Line], known: list[list[str]], width: int, source: Source) -> int:
-    """How many of the last rows are statistics and notes. Each kind gets its remark."""
-    notes = count_footnotes(last, known, width)
-    statistics = count_statistics(last[: len(last) - notes], known)
+def _skip_end(last: list[Line], first_rows: list[list[str]], width: int, source: Source) -> int:
+    """Return how many of the `last` rows are statistics and notes, and record a remark on each of the two.
+
+    `first_rows` are the first rows of data, to compare them with, and `width` is the number of columns.
+    """
+    notes = count_footnotes(last, first_rows, width)
+    statistics = count_statistics(last[: len(last) - notes], first_rows)
 
     def skipped(count: int, what: str, line: Line) -> str:
         place = f"from row {line[0]} ({' '.join(label(cell) for cell in line[1] if cell.strip())[:60]!r})"
@@ -141,6 +159,7 @@ def _skip_end(last: list[Line], known: list[list[str]], width: int, source: Sour
 
 
 def _collect(rows: Iterator[Line], body: Body, name: str) -> Collected:
+    """Return the kept cells of all the rows, a sample of whole rows, and the last rows. `name` is the file's."""
     kept = body.kept
     sample: list[Line] = []
     last: deque[Line] = deque(maxlen=TOP)
@@ -171,6 +190,7 @@ def _collect(rows: Iterator[Line], body: Body, name: str) -> Collected:
 
 
 def _clean(cells: pd.Series, column: str, source: Source) -> pd.Series:
+    """Return a column's cells trimmed, with missing values and spreadsheet errors masked. Errors get a remark."""
     cells = cells.str.strip()
     failed = cells.isin(ERRORS)
     if failed.any():
@@ -185,17 +205,21 @@ def _clean(cells: pd.Series, column: str, source: Source) -> pd.Series:
 
 
 def _filled(cells: list[str]) -> int:
+    """Return the number of cells that are not blank."""
     return sum(bool(cell.strip()) for cell in cells)
 
 
 def _header_position(rows: list[list[str]]) -> int:
-    """The first of the fullest rows without numbers. Titles and notes above it fill fewer columns."""
+    """Return the position of the header: the first of the fullest rows without numbers.
+
+    Titles and notes above it fill fewer columns.
+    """
     # The header of R's row names is blank, and counts as filled.
     fills = [_filled(cells) + (not cells[0].strip()) if _filled(cells) else 0 for cells in rows]
     wide = [position for position, fill in enumerate(fills) if fill > max(fills) / 2]
-    worded = list(itertools.takewhile(lambda position: not _has_numbers(rows[position]), wide))
-    worded = worded or [position for position in wide[:10] if not _has_numbers(rows[position])]
-    return max(worded, key=fills.__getitem__, default=wide[0])
+    without_numbers = list(itertools.takewhile(lambda position: not _has_numbers(rows[position]), wide))
+    without_numbers = without_numbers or [position for position in wide[:10] if not _has_numbers(rows[position])]
+    return max(without_numbers, key=fills.__getitem__, default=wide[0])
 
 
 def _has_numbers(cells: list[str]) -> bool:
@@ -203,7 +227,10 @@ def _has_numbers(cells: list[str]) -> bool:
 
 
 def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[Line]:
-    """Rows of `named` cells. `width` also counts the header's unnamed cells at its end."""
+    """Yield the rows of data, cut to their `named` cells, and refuse a row of another length than the rest.
+
+    `width` also counts the header's unnamed cells at its end.
+    """
     blanks, usual = 0, 0
     for number, cells in lines:
         if not any(map(str.strip, cells)):
@@ -225,7 +252,7 @@ def _body(lines: Iterable[Line], named: int, width: int, name: str) -> Iterator[
 
 
 def _refuse_summary_row(last: list[str], rows: Callable[[], Iterable[Line]], name: str) -> None:
-    """A row of totals would pass for one more patient or site."""
+    """Refuse a last row that alone starts with a word such as "Total": it would pass for a patient or a site."""
     filled = ((position, cell.strip()) for position, cell in enumerate(last) if cell.strip() not in MISSING)
     position, word = next(filled, (0, ""))
     if _SUMMARY.fullmatch(word) and sum(cells[position].strip() == word for _, cells in rows()) == 1:

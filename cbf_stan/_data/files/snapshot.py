@@ -1,4 +1,4 @@
-"""The tables that a model was made from, kept so that it can be made again at another size."""
+"""A snapshot keeps the tables that a model was made from, so that it can be made again at another size."""
 
 import copy
 import os
@@ -38,13 +38,15 @@ def read_once(source: object, whole: bool, read: Callable[[], Content]) -> Conte
     if (snapshot := _IN_USE.get()) is None:
         return read()
     for known, known_whole, table in snapshot.tables:
-        if known_whole == whole and (known is source or (isinstance(known, str | os.PathLike) and _is(source, known))):
+        if known_whole == whole and (
+            known is source or (isinstance(known, str | os.PathLike) and _is_same_path(source, known))
+        ):
             return copy.deepcopy(table)
     table = read()
     snapshot.tables.append((source, whole, copy.deepcopy(table)))
     return table
 
 
-def _is(source: object, path: str | os.PathLike) -> bool:
-    """Compare paths as they were written, since the working directory may have changed."""
+def _is_same_path(source: object, path: str | os.PathLike) -> bool:
+    """Return whether a source is this path as it was written, since the working directory may have changed."""
     return isinstance(source, str | os.PathLike) and os.fspath(source) == os.fspath(path)

@@ -1,4 +1,7 @@
-"""SAS, SPSS and Stata files."""
+"""This module reads SAS, SPSS and Stata files, through pyreadstat.
+
+Throughout, `read` is pyreadstat's function for the format, and `metadata` is its description of the file.
+"""
 
 import math
 import os
@@ -19,18 +22,23 @@ from .rows import check_rows
 from .source import Source
 
 _FORMATS = {".xpt": "xport", ".sas7bdat": "sas7bdat", ".sav": "sav", ".zsav": "sav", ".dta": "dta"}
+"""pyreadstat's name for the format of each suffix."""
 _PERIODS = {"w": "weeks", "m": "months", "q": "quarters", "h": "half-years"}
+"""What Stata's date formats %tw, %tm, %tq and %th count."""
 _MEMBER = b"HEADER RECORD*******MEMB"
+"""The start of each data set in a SAS transport file."""
 
 
 def read_statistical(source: Source) -> pd.DataFrame:
+    """Return the wanted columns of a SAS, SPSS or Stata file, with its dates and value labels applied."""
     import pyreadstat
 
-    kind, encoding = _FORMATS[source.path.suffix.lower()], stated(source)
-    if kind == "xport":
+    file_format = _FORMATS[source.path.suffix.lower()]
+    encoding = stated(source)
+    if file_format == "xport":
         _check_transport(source.path)
-    read = getattr(pyreadstat, f"read_{kind}")
-    if encoding is None and not (kind == "dta" and _is_old_stata(source.path)):
+    read = getattr(pyreadstat, f"read_{file_format}")
+    if encoding is None and not (file_format == "dta" and _is_old_stata(source.path)):
         try:
             return _read(read, source)
         except UnicodeDecodeError:
@@ -42,13 +50,16 @@ def read_statistical(source: Source) -> pd.DataFrame:
 
 
 def _read_undeclared(read: Any, source: Source, encoding: str | None) -> pd.DataFrame:
-    """Latin-1 keeps every byte, so the text can be decoded once its encoding is known."""
+    """Return the table in the stated `encoding` or, if that is None, in UTF-8 or one that is guessed.
+
+    It is first read as Latin-1, which keeps every byte, so the text can be decoded once its encoding is known.
+    """
     # A name outside ASCII cannot be judged until it is decoded.
     raw = Source(source.path, keep=lambda name: not name.isascii() or source.wants(name))
-    frame, about = _load(read, raw, encoding="ISO-8859-1")
-    labels = about.variable_value_labels
-    worded = [name for name in frame.columns if pd.api.types.infer_dtype(frame[name]) == "string"]
-    texts = {*about.column_names, *(text for name in worded for text in frame[name].dropna().unique())}
+    frame, metadata = _load(read, raw, encoding="ISO-8859-1")
+    labels = metadata.variable_value_labels
+    text_columns = [name for name in frame.columns if pd.api.types.infer_dtype(frame[name]) == "string"]
+    texts = {*metadata.column_names, *(text for name in text_columns for text in frame[name].dropna().unique())}
     texts.update(text for name in frame.columns for pair in labels.get(name, {}).items() for text in pair)
     stored = {text: text.encode("latin-1") for text in sorted(text for text in texts if isinstance(text, str))}
     is_utf8 = all(text.decode(errors="ignore").encode() == text for text in stored.values())
@@ -59,53 +70,58 @@ def _read_undeclared(read: Any, source: Source, encoding: str | None) -> pd.Data
         }
     except UnicodeDecodeError:
         raise unreadable(source, encoding) from None
-    for name in worded:
+    for name in text_columns:
         frame[name] = frame[name].map(decoded)
-    about.variable_value_labels = {
+    metadata.variable_value_labels = {
         decoded[name]: {decoded.get(code, code): decoded[text] for code, text in labels[name].items()}
         for name in frame.columns
         if name in labels
     }
-    source.select(decoded[name] for name in about.column_names)
-    frame = _apply_labels(frame.rename(columns=decoded), about, source)
+    source.select(decoded[name] for name in metadata.column_names)
+    frame = _apply_labels(frame.rename(columns=decoded), metadata, source)
     if guessed:
         remark_on(guessed, frame, source)
     return frame
 
 
 def _read(read: Any, source: Source) -> pd.DataFrame:
+    """Return the table in the encoding that the file declares."""
     return _apply_labels(*_load(read, source), source)
 
 
 def _load(read: Any, source: Source, **options: str) -> tuple[pd.DataFrame, Any]:
-    """The wanted columns, with declared missing codes as missing, and the description of every column."""
-    about = read(str(source), metadataonly=True, **options)[1]
-    check_rows(about.number_rows or _fewest_rows(source.path, about), str(source))
-    names = [about.column_names[position] for position in source.select(about.column_names)]
+    """Return the wanted columns, with declared missing codes as missing, and the metadata of every column."""
+    metadata = read(str(source), metadataonly=True, **options)[1]
+    check_rows(metadata.number_rows or _fewest_rows(source.path, metadata), str(source))
+    names = [metadata.column_names[position] for position in source.select(metadata.column_names)]
     # pyreadstat knows only some of the formats of dates, and takes DTDATE's seconds for days.
-    wanted = names or about.column_names[:1]
+    wanted = names or metadata.column_names[:1]
     frame = read(str(source), usecols=wanted, row_limit=limits.ROWS + 1, disable_datetime_conversion=True, **options)[0]
     for name in frame.columns:
-        if about.readstat_variable_types[name] != "string":
-            frame[name] = _read_numbers(pd.to_numeric(frame[name]), name, about, source)
-    return frame, about
+        if metadata.readstat_variable_types[name] != "string":
+            frame[name] = _read_numbers(pd.to_numeric(frame[name]), name, metadata, source)
+    return frame, metadata
 
 
-def _read_numbers(stored: pd.Series, name: str, about: Any, source: Source) -> pd.Series:
+def _read_numbers(stored: pd.Series, name: str, metadata: Any, source: Source) -> pd.Series:
     """Return what a variable's stored numbers stand for: dates, times, or the decimals that were typed."""
-    kind, width = _FORMATS[source.path.suffix.lower()], about.variable_storage_width[name]
-    if about.readstat_variable_types[name] == "float":
+    file_format = _FORMATS[source.path.suffix.lower()]
+    width = metadata.variable_storage_width[name]
+    if metadata.readstat_variable_types[name] == "float":
         stored = as_typed(stored.astype("float32"))
-    elif kind in ("xport", "sas7bdat") and 0 < width < 8:
-        stored = untruncated(stored, width, transport=kind == "xport")
-    if about.variable_value_labels.get(name) and stored.dropna().isin(about.variable_value_labels[name]).all():
+    elif file_format in ("xport", "sas7bdat") and 0 < width < 8:
+        stored = untruncated(stored, width, transport=file_format == "xport")
+    if metadata.variable_value_labels.get(name) and stored.dropna().isin(metadata.variable_value_labels[name]).all():
         return stored
-    return by_display_format(stored, about.original_variable_types.get(name) or "", kind)
+    return by_display_format(stored, metadata.original_variable_types.get(name) or "", file_format)
 
 
-def _fewest_rows(path: Path, about: Any) -> int:
-    """A transport file's rows follow a header record of 80 bytes, and are padded to fill the last record."""
-    width = sum(about.variable_storage_width.values())
+def _fewest_rows(path: Path, metadata: Any) -> int:
+    """Return a lower bound on the rows of a transport file, which does not count them, or 0 for another format.
+
+    Its rows follow a header record of 80 bytes, and are padded to fill the last record.
+    """
+    width = sum(metadata.variable_storage_width.values())
     if path.suffix.lower() != ".xpt" or not width:
         return 0
     with path.open("rb") as file:
@@ -114,34 +130,38 @@ def _fewest_rows(path: Path, about: Any) -> int:
     return math.ceil((end - header - 80) / width) if header >= 0 else 0
 
 
-def _apply_labels(frame: pd.DataFrame, about: Any, source: Source) -> pd.DataFrame:
+def _apply_labels(frame: pd.DataFrame, metadata: Any, source: Source) -> pd.DataFrame:
+    """Return the frame with labelled codes as factors where that suits them, and record remarks on codes and dates."""
     for name in frame.columns:
-        if (labels := about.variable_value_labels.get(name)) and frame[name].dtype.kind not in "Mm":
+        if (labels := metadata.variable_value_labels.get(name)) and frame[name].dtype.kind not in "Mm":
             codes = frame[name].mask(frame[name].eq(""))
             factor = as_factor(codes, labels, name, source)
             if factor is None:
                 remark_on_codes(codes, labels, name, source)
             else:
                 frame[name] = factor
-        shown = about.original_variable_types.get(name) or ""
-        if frame[name].dtype.kind in "if" and (period := re.match(r"%-?t([wmqh])", shown)):
+        display = metadata.original_variable_types.get(name) or ""
+        if frame[name].dtype.kind in "if" and (period := re.match(r"%-?t([wmqh])", display)):
             text = f"Column {name!r} of {source.path.name} holds dates, read as {_PERIODS[period[1]]} since 1960."
             source.remark("note", text, name)
-        elif shown and frame[name].dtype.kind == "M" and (unit := unit_as_number(shown)):
+        elif display and frame[name].dtype.kind == "M" and (unit := unit_as_number(display)):
             source.remark("date", unit, name)
             source.remark("epoch", SPSS_EPOCH if source.path.suffix.lower().endswith("sav") else SAS_EPOCH, name)
     return frame
 
 
 def _is_old_stata(path: Path) -> bool:
-    """Before Stata 14, text was in the computer's own encoding, which the file does not name."""
+    """Return whether a file is from before Stata 14, whose text is in an encoding that the file does not name."""
     with path.open("rb") as file:
         release = re.match(rb"<stata_dta><header><release>(\d+)", file.read(40))
     return not release or int(release[1]) < 118
 
 
 def _check_transport(path: Path) -> None:
-    """The format has no row count, and the reader takes whatever follows the header for rows."""
+    """Refuse a SAS transport file that is cut short or holds several data sets.
+
+    The format has no row count, and the reader takes whatever follows the header for rows.
+    """
     members, tail = 0, b""
     for index, block in enumerate(blocks(path)):
         if not index and block.startswith(b"HEADER RECORD") and path.stat().st_size % 80:

@@ -22,15 +22,16 @@ from .text import read_text
 
 
 def read_table(source: object, keep: Callable[[str], bool] | None = None) -> pd.DataFrame:
-    """A new frame with trimmed column names, from a path or a pandas or polars frame.
+    """Return a new frame with trimmed column names, from a path or a pandas or polars frame.
 
-    Columns whose trimmed name `keep` rejects may be left out. `attrs["columns"]` has every name, for messages,
-    and `attrs["remarks"]` has what `remarks.review` reports.
+    Columns whose trimmed name `keep` rejects may be left out. `attrs["columns"]` has every name, for messages, and
+    `attrs["remarks"]` has what `remarks.review` reports.
     """
     return read_once(source, keep is None, lambda: _read_source(source, keep))
 
 
 def _read_source(source: object, keep: Callable[[str], bool] | None) -> pd.DataFrame:
+    """Return the table that `read_table` describes, read afresh and with its numbers and dates in plain types."""
     if isinstance(source, str | os.PathLike):
         asked = Source(*_locate(source), keep)
         frame = _read_file(asked)
@@ -61,6 +62,7 @@ def _read_source(source: object, keep: Callable[[str], bool] | None) -> pd.DataF
 
 
 def _locate(source: str | os.PathLike) -> tuple[Path, str | None]:
+    """Return a source's path, and what follows "#" in it or None. A file whose own name has "#" comes first."""
     text = os.path.expanduser(os.fsdecode(source))
     if not os.path.exists(text):
         for position in (index for index, character in enumerate(text) if character == "#"):
@@ -70,6 +72,7 @@ def _locate(source: str | os.PathLike) -> tuple[Path, str | None]:
 
 
 def _read_file(source: Source) -> pd.DataFrame:
+    """Return a file's table from the reader for its suffix, and turn a failure into an error that names the fix."""
     path = source.path
     if not os.path.isfile(path):
         problem = "is not a regular file" if os.path.exists(path) else "does not exist"

@@ -1,4 +1,7 @@
-"""Delimited text files: their encoding and their separator. No file is ever whole in memory."""
+"""This module reads delimited text, and finds its encoding and its separator. No file is ever whole in memory.
+
+Throughout, `top` holds the file's first lines, from which its layout is told.
+"""
 
 import codecs
 import csv
@@ -21,7 +24,7 @@ from .rows import TOP, Body, Collected, Line, check_rows, read_rows
 from .source import Source
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -34,6 +37,7 @@ _LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
 
 
 def read_text(source: Source) -> pd.DataFrame:
+    """Return the wanted columns of a delimited text file, which may be compressed."""
     given = stated(source)
     encoding = _marked_encoding(source) or given or "utf-8"
     guessed = None
@@ -69,9 +73,10 @@ def read_text(source: Source) -> pd.DataFrame:
 
 
 def _marked_encoding(source: Source) -> str | None:
+    """Return the encoding that a byte order mark, or the zero bytes of UTF-16, show, or else None."""
     with open_bytes(source.path) as stream:
         start = stream.read(200)
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     odd, even = start[1::2].count(0), start[::2].count(0)
@@ -81,29 +86,30 @@ def _marked_encoding(source: Source) -> str | None:
 
 
 def _guess_encoding(source: Source) -> Guess:
-    found = guess(blocks(source.path))
-    if found.encoding != "cp1252":
-        return found
+    """Return a guess at the encoding of a file that is not UTF-8. Refuse one that mixes UTF-8 with Western text."""
+    guessed = guess(blocks(source.path))
+    if guessed.encoding != "cp1252":
+        return guessed
     line = 1
     for block in blocks(source.path):
         letters = () if block.isascii() else _UTF8_LETTER.finditer(block)
         for letter in letters:
             # Chinese and Korean have such pairs too, but then the rest of the line is not UTF-8.
             around = block[block.rfind(b"\n", 0, letter.start()) + 1 : letter.end()]
-            if found.sure or "\ufffd" not in around.decode(errors="replace"):
+            if guessed.sure or "\ufffd" not in around.decode(errors="replace"):
                 line += block.count(b"\n", 0, letter.start())
                 raise InputError(
                     f"{source} mixes UTF-8 (as on line {line}) with another encoding, which would split one "
                     f"level in two. Save it again as CSV in UTF-8. If it has one encoding: {how_to_state(source)}"
                 )
         line += block.count(b"\n")
-    return found
+    return guessed
 
 
 def _survey(source: Source, encoding: str) -> int:
     """Check the size, the encoding and the number of rows, before any time goes into cells.
 
-    Gives the number of rows that are not empty, or 0 for a file whose lines are within the limit.
+    Return the number of rows that are not empty, or 0 for a file with too few lines to pass the limit on rows.
     """
     rows = None
     for text, lines in _within_limits(source, encoding):
@@ -138,7 +144,10 @@ def _within_limits(source: Source, encoding: str) -> Iterator[tuple[str, int]]:
 
 
 def _count_rows(source: Source, encoding: str) -> int:
-    """Refuse a file that has too many rows even without its empty lines, titles and breaks inside quotes."""
+    """Return the number of rows, without empty lines and breaks inside quotes.
+
+    Refuse a file that has too many even after an allowance for titles and footnotes.
+    """
     rows, quoted = 0, False
     for text, _ in itertools.chain(_within_limits(source, encoding), [("\n", 0)]):
         codes = np.frombuffer(text.encode().translate(bytes.maketrans(b"\r", b"\n"), b" \t,;|"), np.uint8)
@@ -153,7 +162,7 @@ def _count_rows(source: Source, encoding: str) -> int:
 
 
 def _text_lines(source: Source, encoding: str) -> Iterator[str]:
-    """Lines one at a time. Python's own rule would take a doubled return for an empty line."""
+    """Yield the decoded lines one at a time. Python's own rule would take a doubled return for an empty line."""
     with closing(io.TextIOWrapper(open_bytes(source.path), encoding, newline="\n")) as stream:
         for line in stream:
             if "\r" in line and "\r" in line.rstrip("\r\n"):
@@ -163,6 +172,7 @@ def _text_lines(source: Source, encoding: str) -> Iterator[str]:
 
 
 def _lines(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Line]:
+    """Yield each row's line number and cells. `name` is the file's, for the error on an unmatched quotation mark."""
     if delimiter == " ":
         lines = (line.strip() for line in lines)
     else:
@@ -181,13 +191,14 @@ def _lines(lines: Iterable[str], delimiter: str, name: str) -> Iterator[Line]:
 
 
 def _widths(top: list[str], delimiter: str) -> list[int]:
+    """Return how many cells this delimiter gives each row that is not empty."""
     sample = "\n".join(line.strip() if delimiter == " " else line.rstrip("\r\n") for line in top)
     reader = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=True)
     return [len(cells) for cells in reader if "".join(cells).strip()]
 
 
 def _delimiter(top: list[str]) -> str:
-    """The separator that splits most lines alike. On a tie the comma loses: it may be a decimal mark."""
+    """Return the separator that splits most lines alike. On a tie the comma loses: it may be a decimal mark."""
 
     def agreeing(delimiter: str) -> float:
         widths = _widths(top, delimiter)
@@ -204,14 +215,17 @@ def _delimiter(top: list[str]) -> str:
 
 
 def _quoted_digits(top: list[str], delimiter: str) -> set[tuple[int, int]]:
-    """R and other programs quote text and not numbers, so these cells were text: their row numbers and positions."""
+    """Return the row number and the position of each cell that is digits in quotes.
+
+    R and other programs quote text and not numbers, so these cells were text.
+    """
     marked = (re.sub(r'"(?=[0-9]+")', '"\x01', line.rstrip("\r\n")) for line in top)
     reader = csv.reader(marked, delimiter=delimiter, skipinitialspace=True)
     return {(reader.line_num, place) for cells in reader for place, cell in enumerate(cells) if cell[:1] == "\x01"}
 
 
 def _has_row_names(top: list[str], delimiter: str) -> bool:
-    """R's `write.table` starts each row with a quoted name, and leaves that column out of the header."""
+    """Return whether each row starts with a quoted name that the header lacks, as R's `write.table` writes it."""
     widths = _widths(top, delimiter)
     lines = [line.rstrip("\r\n") for line in top if line.strip()]
     return (
