@@ -1,1 +1,4 @@
-"""The steps from files as they come to the rows analysed: rename, join, recode and where."""
+"""The steps that lead from files as they come to the rows analysed are rename, join, recode and where.
+
+`options` checks what the user asked for, and `run` applies the steps in that order.
+"""

@@ -1,4 +1,4 @@
-"""Add a subject-level file's columns to each of a subject's rows."""
+"""The `join` step adds the columns of a subject-level file to each of a subject's rows."""
 
 from collections.abc import Collection, Sequence
 
@@ -14,7 +14,11 @@ from .study import StudyInProgress
 
 
 def matching_rows(frame: pd.DataFrame, other: pd.DataFrame, where: str, by: Sequence[str] = ()) -> np.ndarray:
-    """For each row, its subject's row in the `other` file, or -1. Any column of `by` that both have must match."""
+    """Return, for each row of `frame`, the position of its subject in the `other` file, or -1.
+
+    Any column of `by` that both have must match too. `where` is the study's title, for messages. A file that repeats a
+    subject, or that matches no row, is refused.
+    """
     file = f"the file joined to {where}"
     subjects = [name for name in (subject_column(frame), subject_column(other)) if name]
     shared = [name for name in (*subjects, *by) if find_column(frame, name, where) and find_column(other, name, file)]
@@ -57,9 +61,13 @@ def join(
     drop: bool,
     pooled: bool,
 ) -> None:
-    """A row without a match is never kept, since its blank flags would read as no.
+    """Add the columns of the `other` file to the study, in place. Where both have a column, the study's stays.
 
-    `used` has folded names. A `pooled` file may hold other studies' subjects too.
+    The exception is a column in use that is wholly blank in the study. A row without a match is never kept, since its
+    blank flags would read as no: it is dropped if `drop`, and else refused.
+
+    `option` names the step in the row counts, and `by` has the columns that must match besides the subject. `used` has
+    the folded names of the columns in use. A `pooled` file may hold other studies' subjects too.
     """
     rows = matching_rows(study.frame, other, study.title, by)
     if (lost := int(np.sum(rows < 0))) and not drop:
@@ -76,33 +84,33 @@ def join(
     frame = study.frame[rows >= 0]
     added = other.iloc[rows[rows >= 0]].set_axis(frame.index)
     # rename may have made `arm` on purpose, beside an ARM that means something else.
-    made = {new for request in study.requests for new in request.rename.values()}
+    renamed_to = {new for request in study.requests for new in request.rename.values()}
     for name in dict.fromkeys(added.columns):
         if fold(name) in used:
             find_column(added, name, f"the file joined to {study.title}")
-        alike = [own for own in frame.columns if fold(own) == fold(name) and not made & {own, name}]
-        if (own := name if name in frame.columns else next(iter(alike), None)) is None:
+        alike = [column for column in frame.columns if fold(column) == fold(name) and not renamed_to & {column, name}]
+        if (existing := name if name in frame.columns else next(iter(alike), None)) is None:
             continue
         if fold(name) in used:
-            ours, theirs = labels(frame[study.find(own)]), labels(added[name])
+            ours, theirs = labels(frame[study.find(existing)]), labels(added[name])
             if ours.isna().all():
-                frame = frame.drop(columns=own)
-                study.remarks = [each for each in study.remarks if each.column != own]
+                frame = frame.drop(columns=existing)
+                study.remarks = [remark for remark in study.remarks if remark.column != existing]
                 continue
             if differ := _differences(ours, theirs):
                 study.warnings.append(
-                    f"Column {own!r} is in both {study.title} and the file joined to it, and they differ in "
+                    f"Column {existing!r} is in both {study.title} and the file joined to it, and they differ in "
                     f"{counted(differ, 'row')}. The joined file's values are not used. If they are the right ones, "
                     "correct the column or remove it from the study's file."
                 )
         added = added.drop(columns=name)
     study.frame = pd.concat([frame, added], axis=1)
-    study.remarks += [each for each in other.attrs["remarks"] if each.column is None or each.column in added]
-    spare = len(other) - len(np.unique(rows[rows >= 0]))
+    study.remarks += [remark for remark in other.attrs["remarks"] if remark.column is None or remark.column in added]
+    unmatched_subjects = len(other) - len(np.unique(rows[rows >= 0]))
     study.count(
         option,
         f"{lost:,} left out, with no subject in the joined file" if lost else "",
-        f"no row for {counted(spare, 'subject')} of the joined file" if spare else "",
+        f"no row for {counted(unmatched_subjects, 'subject')} of the joined file" if unmatched_subjects else "",
     )
 
 
@@ -117,6 +125,9 @@ def _unmatched(other: pd.DataFrame, rows: np.ndarray, by: Sequence[str]) -> pd.D
 
 
 def _differences(ours: pd.Series, theirs: pd.Series) -> int:
-    """Between labels. A number's last digits depend on the format that it was saved in."""
-    first, second = (pd.to_numeric(each, errors="coerce").to_numpy(dtype=float) for each in (ours, theirs))
+    """Return the number of rows in which two columns of labels differ.
+
+    Numbers need only be close, since their last digits depend on the format that they were saved in.
+    """
+    first, second = (pd.to_numeric(column, errors="coerce").to_numpy(dtype=float) for column in (ours, theirs))
     return int(np.sum((ours.fillna("") != theirs.fillna("")) & ~np.isclose(first, second, rtol=1e-6, atol=0)))

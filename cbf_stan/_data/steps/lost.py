@@ -1,4 +1,4 @@
-"""Rows that a step left out although nobody chose that. They are kept to be compared with the rows analysed."""
+"""Rows that a step left out although nobody chose that are kept, to be compared with the rows analysed."""
 
 import contextlib
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""New names for a study's columns."""
+"""The `rename` step gives a study's columns new names."""
 
 from collections.abc import Sequence
 
@@ -10,14 +10,18 @@ from .options import Request
 
 
 def new_names(names: Sequence[str], requests: Sequence[Request], where: str) -> dict[str, str]:
-    """For each column that is renamed, its last name. A study's own request comes first, and is not displaced."""
+    """Return a mapping from the name of each renamed column, as it was read, to its final name.
+
+    The `requests` apply in turn. A study's own comes first, and a name that it gives is not displaced. `where` is the
+    study's title, for messages.
+    """
     moved: dict[str, str] = {}
     for request in requests:
-        left = [name for name in names if name in moved or name not in moved.values()]
-        header, step = pd.DataFrame(columns=[moved.get(name, name) for name in left]), {}
+        remaining = [name for name in names if name in moved or name not in moved.values()]
+        header, step = pd.DataFrame(columns=[moved.get(name, name) for name in remaining]), {}
         for old, new in request.rename.items():
             if (column := find_column(header, old, where)) is not None:
-                step[left[list(header.columns).index(column)]] = new
+                step[remaining[list(header.columns).index(column)]] = new
         if clash := [old for old, new in step.items() if list(step.values()).count(new) > 1]:
             raise InputError(
                 f"{request.prefix}rename gives {listing(clash)} in {where} the same name. Rename only one of them, "
@@ -29,18 +33,25 @@ def new_names(names: Sequence[str], requests: Sequence[Request], where: str) -> 
 
 
 def renamed(frame: pd.DataFrame, requests: Sequence[Request], where: str) -> tuple[pd.DataFrame, list[str], list[str]]:
-    """With the new names of all its columns, and notes. A renamed column replaces one that had its new name."""
+    """Return the renamed frame, the new names of all its columns (read or not), and notes on the changes.
+
+    A renamed column replaces one that had its new name. `where` is the study's title, for messages.
+    """
     names = frame.attrs.get("columns", list(frame.columns))
     if not (moved := new_names(names, requests, where)):
         return frame, list(names), []
     replaced = {name for name in names if name in moved.values() and name not in moved}
-    remarks = [each for each in frame.attrs["remarks"] if each.column not in replaced]
+    remarks = [remark for remark in frame.attrs["remarks"] if remark.column not in replaced]
     frame = frame.loc[:, ~frame.columns.isin(replaced)].rename(columns=moved)
-    frame.attrs = {"remarks": [each._replace(column=moved.get(each.column, each.column)) for each in remarks]}
-    pairs = [f"{old} to {new}" + f" (in place of its own {new})" * (new in replaced) for old, new in moved.items()]
+    frame.attrs = {"remarks": [remark._replace(column=moved.get(remark.column, remark.column)) for remark in remarks]}
+    pairs = [
+        f"{old} to {new} (in place of its own {new})" if new in replaced else f"{old} to {new}"
+        for old, new in moved.items()
+    ]
     notes = [f"Renamed in {where}: {', '.join(pairs)}."]
     return frame, [moved.get(name, name) for name in names if name not in replaced], notes
 
 
 def old_names(requests: Sequence[Request]) -> set[str]:
+    """Return the folded names of the columns that the requests rename."""
     return {fold(old) for request in requests for old in request.rename}

@@ -20,23 +20,29 @@ from .where import absent_values, keep_rows, merged_code_warnings, refuse_unmet,
 
 
 def source_key(source: object) -> object:
+    """Return what tells sources apart: a file's real path, or a frame's identity."""
     return os.path.realpath(source) if isinstance(source, str | os.PathLike) else id(source)
 
 
 class Steps:
-    """`used` names the model's columns, or is None if it may use any. `drop` allows a join to lose rows."""
+    """A reader of the studies' sources, which then renames, joins, recodes and filters them.
+
+    `used` names the model's columns, or is None if it may use any. `study` names the column of study labels if the
+    studies share one table. `drop` allows a join to lose rows.
+    """
 
     def __init__(
         self, requests: Sequence[Request], used: Collection[str] | None, study: str | None, drop: bool
     ) -> None:
-        self.drop, self.by = (
-            drop,
-            ["STUDYID", *([study] if isinstance(study, str) and fold(study) != "studyid" else [])],
-        )
+        self.drop = drop
+        self.by = ["STUDYID", *([study] if isinstance(study, str) and fold(study) != "studyid" else [])]
+        """The columns that must match in a join, besides the subject."""
         self.one_table = study is not None
         self.any_column = used is None
-        self.used = {fold(name) for name in (*(used or ()), *(name for each in requests for name in each.columns))}
-        recoded = (name for each in requests for name in each.recode)
+        self.used = {
+            fold(name) for name in (*(used or ()), *(name for request in requests for name in request.columns))
+        }
+        recoded = (name for request in requests for name in request.recode)
         self.wanted = self.used | old_names(requests) | {fold(name) for name in (*self.by, *recoded)}
         unit_names = {unit for name in self.wanted for unit in unit_column_names(name)} - self.wanted
         self.only_units = {name for name in unit_names if not (self.any_column or identifies_rows(name))}
@@ -44,6 +50,8 @@ class Steps:
         self.frames: dict[object, pd.DataFrame] = {}
 
     def read(self, source: object, whole: bool = False) -> pd.DataFrame:
+        """Return a source's table, with only the columns that may be needed unless `whole`. It is read only once."""
+
         def keep(name: str) -> bool:
             return fold(name) in self.wanted or fold(name) in self.only_units or identifies_rows(name)
 
@@ -54,6 +62,10 @@ class Steps:
         return self.frames[key]
 
     def run(self, studies: Sequence[StudyInProgress], control: Mapping[str, object]) -> None:
+        """Rename, join, recode and filter the studies, in that order and in place.
+
+        `control` gives the control arm's value by column. A history that lacks the column is assumed to have it.
+        """
         self._check_names(studies)
         joined = [source_key(source) for study in studies for _, source in study.joins]
         for study in studies:
@@ -66,7 +78,7 @@ class Steps:
                 pooled = self.one_table or joined.count(source_key(source)) > 1
                 join(study, option, other, self.by, used, self.drop, pooled)
                 study.names, study.notes = list(dict.fromkeys(study.names + names)), study.notes + notes
-        _lend_columns(studies, self.used)
+        _add_blank_columns(studies, self.used)
         for prefix in ("historical_", ""):
             for recodings, group in _groups(studies, prefix, lambda request: request.recode):
                 shared = {fold(name) for study in studies for name in study.names} if self.any_column else set()
@@ -77,9 +89,9 @@ class Steps:
                 recode(group, recodings, f"{prefix}recode", self.used | shared)
         _assume_controls(studies, control)
         conditions = [
-            (f"{prefix}where", *each)
+            (f"{prefix}where", *condition_and_group)
             for prefix in ("", "historical_")
-            for each in _groups(studies, prefix, lambda request: request.where)
+            for condition_and_group in _groups(studies, prefix, lambda request: request.where)
         ]
         # Before any row goes, so that a value which an earlier condition removes is not called absent.
         for option, condition, group in conditions:
@@ -96,14 +108,17 @@ class Steps:
                 lost.read_flags_as_in(study.frame)
 
     def _check_names(self, studies: Sequence[StudyInProgress]) -> None:
+        """Refuse a `rename` of a column that none of its studies, and no file joined to them, has."""
         for prefix in ("historical_", ""):
             for names, group in _groups(studies, prefix, lambda request: request.rename):
                 known = [name for study in group for name in study.names]
                 known += [
-                    name for study in group for _, each in study.joins for name in self.read(each).attrs["columns"]
+                    name for study in group for _, source in study.joins for name in self.read(source).attrs["columns"]
                 ]
                 if not prefix:
-                    known += [new for study in group for own in study.requests[:-1] for new in own.rename.values()]
+                    known += [
+                        new for study in group for earlier in study.requests[:-1] for new in earlier.rename.values()
+                    ]
                 for old in names:
                     if fold(old) not in map(fold, known):
                         raise InputError(
@@ -113,17 +128,18 @@ class Steps:
 
 
 def _assume_controls(studies: Sequence[StudyInProgress], control: Mapping[str, object]) -> None:
+    """Let conditions take each historical study for controls, where it lacks the arm's column or has it blank."""
     for study in studies:
         if study.is_historical:
             study.assumed = {fold(name): label(value) for name, value in control.items()}
 
 
-def _lend_columns(studies: Sequence[StudyInProgress], used: Collection[str]) -> None:
-    """A history that lacks a column in use has it as blanks, if its own recoding gives blanks a value."""
-    for study in (each for each in studies if each.is_historical):
-        own = study.requests[0]
-        for name, how in own.recode.items():
-            if fold(name) in used and isinstance(how, dict) and list(how) == [""] and not study.find(name):
+def _add_blank_columns(studies: Sequence[StudyInProgress], used: Collection[str]) -> None:
+    """Add a column in use as blanks to a history that lacks it, if its own recoding gives only blanks a value."""
+    for study in (candidate for candidate in studies if candidate.is_historical):
+        request = study.requests[0]
+        for name, recoding in request.recode.items():
+            if fold(name) in used and isinstance(recoding, dict) and list(recoding) == [""] and not study.find(name):
                 study.frame = study.frame.assign(**{name: None})
                 study.names = [*study.names, name]
 
@@ -131,7 +147,10 @@ def _lend_columns(studies: Sequence[StudyInProgress], used: Collection[str]) -> 
 def _groups(
     studies: Sequence[StudyInProgress], prefix: str, option: Callable[[Request], Any]
 ) -> Iterator[tuple[Any, list[StudyInProgress]]]:
-    """Each value that was given for an option, with the studies that it is for."""
+    """Return each value that was given for an option, with the studies that it is for.
+
+    `option` picks the value from a request, and only requests with this `prefix` count.
+    """
     groups: dict[int, tuple[Any, list[StudyInProgress]]] = {}
     for study in studies:
         for request in study.requests:

@@ -1,4 +1,4 @@
-"""Expressions on one study's rows as they were read, in which cells may be missing."""
+"""Expressions are evaluated here on one study's rows as they were read, in which cells may be missing."""
 
 import ast
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from ..formula.evaluate import Stack
 from ..formula.expression import Expression, function_name, lookup
 from ..identifiers import LONG_NUMBER, Spellings, identities
 
-_SAME = {"True": "1", "False": "0"}
+_BOOLEANS_AS_NUMBERS = {"True": "1", "False": "0"}
 
 
 def holds(column: pd.Series, *values: object, as_text: bool = False) -> np.ndarray:
@@ -32,9 +32,10 @@ def holds(column: pd.Series, *values: object, as_text: bool = False) -> np.ndarr
 
 @dataclass(frozen=True)
 class RawRows(Stack):
-    """NaN stands for a value or a truth that is not known.
+    """An evaluator of expressions on one study's rows, which gives arrays of shape (rows,).
 
-    A blank equals no text and is in no list, as in SAS. If `strict`, those comparisons are not known either.
+    NaN stands for a value or a truth that is not known. A blank equals no text and is in no list, as in SAS. If
+    `strict`, those comparisons are not known either. `title` names the study in messages.
     """
 
     title: str = ""
@@ -58,15 +59,18 @@ class RawRows(Stack):
         return values.mask(values.isna() & ~gaps, np.inf)
 
     def is_date_column(self, name: str) -> bool | None:
+        """Return whether a column holds dates, or None if it is wholly missing and so might."""
         return holds_dates(self.frame[name]) or (None if self.is_missing(name).all() else False)
 
     def is_text_column(self, name: str) -> bool:
+        """Return whether a column has text that is neither a number nor a date."""
         column = self.frame[name]
         if column.dtype.kind in "iufb" or read_days(column, self.title):
             return False
         return any(isinstance(cell, str) for cell in distinct(column)[1])
 
     def test(self, node: ast.expr, term: Expression) -> np.ndarray:
+        """Return the truth of the condition of an ifelse in each row: 1, 0 or NaN."""
         return replace(self, in_test=True).truth(node, term)
 
     def _logical(self, node: ast.Compare | ast.BoolOp | ast.UnaryOp, term: Expression) -> np.ndarray:
@@ -105,6 +109,7 @@ class RawRows(Stack):
         return values
 
     def column(self, name: str, term: Expression) -> np.ndarray:
+        """Return a column as floats, with dates as days and NaN for missing cells. Other text is refused."""
         if self.frame[name].dtype.kind in "iuf":
             return self.frame[name].to_numpy(dtype=float, na_value=np.nan)
         if days := read_days(self.frame[name], self.title):
@@ -118,9 +123,14 @@ class RawRows(Stack):
         return np.array(cells, dtype=float)[index]
 
     def equal(self, left: ast.expr, right: ast.expr, term: Expression) -> np.ndarray:
-        """Two columns may both be text, as the planned and the actual arm are."""
+        """Return 1 in the rows where the two sides are equal, 0 where they differ, and NaN where that is not known.
+
+        Two columns may both be text, as the planned and the actual arm are.
+        """
         if isinstance(left, ast.Name) and isinstance(right, ast.Name):
-            ours, theirs = (own.replace(_SAME) for own in identities(self.frame[left.id], self.frame[right.id]))
+            ours, theirs = (
+                side.replace(_BOOLEANS_AS_NUMBERS) for side in identities(self.frame[left.id], self.frame[right.id])
+            )
             return np.where(ours.isna() | theirs.isna(), np.nan, ours == theirs)
         sought = lookup(ast.Compare(left, [ast.Eq()], [right]))
         if sought and isinstance(number := sought[1][0], int) and abs(number) >= LONG_NUMBER:
@@ -128,16 +138,18 @@ class RawRows(Stack):
         return super().equal(left, right, term)
 
     def among(self, name: str, values: list[object], term: Expression) -> np.ndarray:
+        """Return 1 in the rows where a column has one of the `values`, and else 0, or NaN for a blank if `strict`."""
         column = self.frame[name]
         if not any(isinstance(value, str) for value in values):
             self.column(name, term)
-        found = holds(column, *values, as_text=name in self.as_text)
-        asked = any(isinstance(value, str) and not tidy(value) for value in values)
-        return np.where(self.strict and not asked and holds(column, "") & ~found, np.nan, found)
+        matches = holds(column, *values, as_text=name in self.as_text)
+        seeks_blank = any(isinstance(value, str) and not tidy(value) for value in values)
+        return np.where(self.strict and not seeks_blank and holds(column, "") & ~matches, np.nan, matches)
 
     def is_missing(self, name: str) -> np.ndarray:
         return holds(self.frame[name], "").astype(float)
 
 
 def present(column: pd.Series) -> list[str]:
+    """Return a column's distinct values as sorted text, without the missing ones."""
     return sorted({spell(cell) for cell in distinct(column)[1] if cell is not None})

@@ -1,4 +1,8 @@
-"""Keep the rows that meet a condition, and count those that a missing value decided."""
+"""The `where` step keeps the rows that meet a condition, and counts those that a missing value decided.
+
+This module also warns of values that a condition or a recoding looks for in vain. Throughout, `option` is the name of
+the user's option, for messages.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -21,8 +25,11 @@ from .study import StudyInProgress
 from .values import RawRows, holds, present
 
 _MOST_CODES = 25
+"""A column with more distinct values than this holds measurements or IDs, and not codes."""
 _MOST_WARNINGS = 5
+"""More absent values than this in one column share one warning."""
 _MOST_SEARCHED = 2000
+"""The most values that are searched for a near spelling."""
 
 
 def text_columns(studies: Sequence[StudyInProgress], condition: Expression, option: str) -> tuple[str, ...]:
@@ -50,32 +57,43 @@ def merged_code_warnings(
         if name in as_text or "." not in value:
             continue
         spellings = [Spellings(study.columns([name], option)[name]) for study in studies]
-        exact = [own.matching([value], as_text=True)[0] for own in spellings]
-        writers = [set(own.labels) for own, match in zip(spellings, exact, strict=True) if match and not own.is_numeric]
-        for study, own, match in zip(studies, spellings, exact, strict=True):
-            if match or not (others := own.matching([value])[0]):
+        exact = [spelling.matching([value], as_text=True)[0] for spelling in spellings]
+        writers = [
+            set(spelling.labels)
+            for spelling, match in zip(spellings, exact, strict=True)
+            if match and not spelling.is_numeric
+        ]
+        for study, spelling, match in zip(studies, spellings, exact, strict=True):
+            if match or not (others := spelling.matching([value])[0]):
                 continue
             # Studies that share their values, as they do doses, merely format them differently.
-            labels = set(own.labels)
+            labels = set(spelling.labels)
             if _names_scope(name) or any(not (labels <= theirs or theirs <= labels) for theirs in writers):
                 warnings.append(
-                    f"{option} looks for {value!r} in column {name!r}, which also matches {own.texts[others[0]]!r} in "
-                    f"{study.title}, as the same number. If that is meant, leave out the quotes. If they are "
-                    "different codes, give them labels that are not numbers, or filter each study on its own."
+                    f"{option} looks for {value!r} in column {name!r}, which also matches "
+                    f"{spelling.texts[others[0]]!r} in {study.title}, as the same number. If that is meant, leave out "
+                    "the quotes. If they are different codes, give them labels that are not numbers, or filter each "
+                    "study on its own."
                 )
     return warnings
 
 
 def _quoted_numbers(condition: Expression) -> list[tuple[str, str]]:
+    """Return the column and the text of each number that a condition looks for in quotes."""
     quoted = ((name, value) for name, values in condition.sought for value in values if isinstance(value, str))
     return list(dict.fromkeys((name, value) for name, value in quoted if isinstance(parse(value), float)))
 
 
 def _names_scope(name: str) -> bool:
+    """Return whether a column is named like one within which patients are numbered, such as a study or a site."""
     return any(re.fullmatch(pattern, fold(name)) for pattern in SCOPE)
 
 
 def keep_rows(study: StudyInProgress, condition: Expression, option: str, as_text: tuple[str, ...]) -> None:
+    """Keep the study's rows that meet the condition, in place, and record those that a blank left out.
+
+    `as_text` names the columns in which quoted digits match only the same text. Keeping no row is an error.
+    """
     columns = study.columns(condition.columns, option)
     study.pass_on_warnings(condition.columns)
     rows = RawRows(columns, 0, title=study.title, as_text=as_text)
@@ -85,8 +103,9 @@ def keep_rows(study: StudyInProgress, condition: Expression, option: str, as_tex
             f"{name} has {listing(present(columns[name])) or 'only missing values'}." for name in columns
         ]
         raise InputError(f"{option} keeps no row of {study.title}: none has {condition}. {' '.join(causes)}")
-    open_, remarks = np.isnan(replace(rows, strict=True).truth(condition.node, condition)), []
-    for fate, decided in (("kept", open_ & keep), ("left out", open_ & ~keep)):
+    unknown = np.isnan(replace(rows, strict=True).truth(condition.node, condition))
+    remarks = []
+    for fate, decided in (("kept", unknown & keep), ("left out", unknown & ~keep)):
         if decided.any():
             names = [name for name in sorted(condition.columns) if holds(columns[name], "")[decided].any()]
             cause = f"{' or '.join(names)} missing" if names else "an undefined value"
@@ -108,24 +127,29 @@ def keep_rows(study: StudyInProgress, condition: Expression, option: str, as_tex
 def _may_meet(lost: StudyInProgress, condition: Expression, kept: pd.DataFrame) -> np.ndarray:
     """Return which rows meet the condition, if the columns that they lack are those of a row that was `kept`."""
     try:
-        owns = {name: lost.find(name) for name in condition.columns}
-        columns = {name: lost.frame[own] if own else kept[name].iloc[0] for name, own in owns.items()}
+        spellings = {name: lost.find(name) for name in condition.columns}
+        columns = {name: lost.frame[column] if column else kept[name].iloc[0] for name, column in spellings.items()}
         return RawRows(pd.DataFrame(columns, index=lost.frame.index), 0).truth(condition.node, condition) == 1
     except InputError:  # these rows are never analysed, so a fault in them is no error
         return np.zeros(len(lost.frame), bool)
 
 
 def refuse_unmet(studies: Sequence[StudyInProgress], condition: Expression) -> None:
-    """Of a condition for all studies that is written for the current one, whose columns a history lacks."""
+    """Refuse a condition for all studies that looks for values in columns which a history lacks.
+
+    This applies if the current study has those columns. The error spells out the `historical_recode` that would give
+    the history those values.
+    """
     sought = {name: values[0] for name, values in condition.sought}
-    past = [study for study in studies if study.is_historical]
+    historical = [study for study in studies if study.is_historical]
     lacks = [
-        [name for name in condition.columns if not (study.find(name) or fold(name) in study.assumed)] for study in past
+        [name for name in condition.columns if not (study.find(name) or fold(name) in study.assumed)]
+        for study in historical
     ]
-    names = list(dict.fromkeys(name for each in lacks for name in each))
+    names = list(dict.fromkeys(name for lacking in lacks for name in lacking))
     if names and all(name in sought and studies[0].find(name) for name in names):
-        fix = recode_each_fix([{name: {"": sought[name]} for name in each} for each in lacks])
-        titles = " or ".join(study.title for study, each in zip(past, lacks, strict=True) if each)
+        fix = recode_each_fix([{name: {"": sought[name]} for name in lacking} for lacking in lacks])
+        titles = " or ".join(study.title for study, lacking in zip(historical, lacks, strict=True) if lacking)
         raise InputError(
             f"where uses {listing(names)}, but there is no such column in {titles}. Rename or join the column that "
             f"holds it. Or, if all those rows meet the condition, say so with {fix}."
@@ -133,11 +157,11 @@ def refuse_unmet(studies: Sequence[StudyInProgress], condition: Expression) -> N
 
 
 def absent_values(studies: Sequence[StudyInProgress], expression: Expression, option: str) -> list[str]:
-    """Warnings of the values that an expression looks for in vain."""
+    """Return warnings on the values that an expression looks for in vain. An absent column is refused."""
     for study in studies:
         study.columns(expression.columns, option)
     named: dict[str, list[object]] = {
-        name: [""] * (f"is.na({in_expression(name)})" in str(expression)) for name in expression.columns
+        name: [""] if f"is.na({in_expression(name)})" in str(expression) else [] for name in expression.columns
     }
     for name, values in expression.sought:
         named[name] += values
@@ -147,14 +171,19 @@ def absent_values(studies: Sequence[StudyInProgress], expression: Expression, op
 def value_warnings(
     studies: Sequence[StudyInProgress], name: str, values: Sequence[object], option: str, targets: Iterable[object] = ()
 ) -> list[str]:
-    """Of each value that no study has, or that one has only in another spelling. `targets` are a recoding's."""
+    """Return a warning for each of the `values` that no study has, or that one has only in another spelling.
+
+    `name` is the column. `targets` are the new values of a recoding, which are not taken for other spellings.
+    """
     columns = {study.title: study.columns([name], option)[name] for study in studies}
     sought = list(dict.fromkeys(value for value in values if str(value).strip()))
     if not sought:
         return []
     spellings = {title: Spellings(column) for title, column in columns.items()}
-    matches = {title: dict(zip(sought, own.matching(sought), strict=True)) for title, own in spellings.items()}
-    held = {title: set(filter(None, own.labels)) for title, own in spellings.items()}
+    matches = {
+        title: dict(zip(sought, spelling.matching(sought), strict=True)) for title, spelling in spellings.items()
+    }
+    held = {title: set(filter(None, spelling.labels)) for title, spelling in spellings.items()}
     named = {label(value) for value in (*values, *targets)}
     absent = [value for value in sought if not any(match[value] for match in matches.values())]
     warnings = _absent_warnings(name, absent, set().union(*held.values()), " or ".join(columns), option)
@@ -162,9 +191,14 @@ def value_warnings(
         unnamed = sorted(held[title] - named)
         squeezed = {squeeze(level): level for level in reversed(unnamed)}
         # The spellings of a number that no value finds. Among identifiers, those are other patients or sites.
-        own, matched = spellings[title], {position for match in matches[title].values() for position in match}
-        are_codes = own.ambiguous and len(own.cells) <= _MOST_CODES and not identifies_rows(name)
-        missed = {own.labels[at]: own.texts[at] for at in range(len(own.cells)) if are_codes and at not in matched}
+        spelling = spellings[title]
+        matched = {position for match in matches[title].values() for position in match}
+        are_codes = spelling.ambiguous and len(spelling.cells) <= _MOST_CODES and not identifies_rows(name)
+        missed = {
+            spelling.labels[index]: spelling.texts[index]
+            for index in range(len(spelling.cells))
+            if are_codes and index not in matched
+        }
         for value in (value for value in sought if any(match[value] for match in matches.values())):
             others = [repr(missed[label(value)])] if label(value) in missed else []
             if not matches[title][value]:
@@ -209,6 +243,9 @@ def _spellings(name: str, value: str, known: list[str], beside: list[set[str]]) 
 
 
 def _hint(value: object, known: list[str]) -> str:
-    """A result keeps its warnings, so they list a column's codes, but not every patient's ID or measurement."""
+    """Return advice on an absent value: near spellings among those `known`, and a list of them if they are few.
+
+    A result keeps its warnings, so they list a column's codes, but not every patient's ID or measurement.
+    """
     hint = suggest(value, known if len(known) <= _MOST_SEARCHED else [])
     return hint if len(known) <= _MOST_CODES else f"{hint.partition('Choose from')[0]}Check it, or remove it."
