@@ -1,4 +1,4 @@
-"""Warnings on data that can be analysed, but probably do not mean what the model takes them to mean."""
+"""These checks warn of data that can be analysed, but probably do not mean what the model takes them to mean."""
 
 from .check import check_data
 from .roles import formula_roles, program_roles

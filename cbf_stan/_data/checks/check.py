@@ -1,4 +1,4 @@
-"""Every check on the studies' columns and rows, for any kind of model."""
+"""This module runs every check on the studies' columns and rows, for any kind of model."""
 
 from ..columns import Table
 from ..studies import Studies
@@ -14,7 +14,11 @@ from .units import unit_warnings
 
 
 def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str], list[str]]:
-    """Notes and warnings."""
+    """Return the notes and the warnings on the data.
+
+    `studies` has the tables as the steps left them, `table` the columns and rows that are analysed, and `roles` the
+    part that each column plays in the model.
+    """
     trial = Trial(studies, table, roles)
     warnings = repeat_warnings(trial)
     for name in roles.columns:

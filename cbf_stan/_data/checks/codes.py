@@ -1,4 +1,7 @@
-"""Numbers that are codes: coded differently in two studies, or taken for a measurement."""
+"""These checks find numbers that are codes, and are coded differently in two studies or taken for a measurement.
+
+The series that the functions compare count one study's rows at each code, in the order of the codes.
+"""
 
 import re
 
@@ -13,24 +16,29 @@ from ..subjects import identifies_rows
 from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
 
 _SMALL = set(range(-1, 11))
+"""The values that the codes of a scale or of arms usually take."""
 _UNKNOWN = (9, 99, 999, -9, -99, -999)
+"""The codes that often stand for a missing value."""
 _PAIRS = ([0, 1], [1, 2], [-1, 1])
+"""The usual codings of two categories."""
 
 
 def code_warnings(trial: Trial, name: str) -> list[str]:
+    """Return warnings on a numeric column that two studies seem to code differently, or else on a stray code in it."""
     column = trial.frame[name]
-    kind = column.dtype.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
-    if kind.kind not in "iuf" or name in (*trial.roles.sizes, *trial.roles.exposures):
+    dtype = column.dtype.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
+    if dtype.kind not in "iuf" or name in (*trial.roles.sizes, *trial.roles.exposures):
         return []
     if column.head(1000).nunique() > 4 * MOST_ARMS or named_like_place(name):
         return []
-    counts, found = [each.sort_index() for each in trial.counts(name)], []
+    counts = [study_counts.sort_index() for study_counts in trial.counts(name)]
+    warnings = []
     for first, other in trial.pairs(name):
         ours, theirs = counts[first], counts[other]
         # The numbers in one or two grouped rows are doses or sizes rather than a code.
         if min(ours.sum(), theirs.sum()) <= 2 or max(len(ours), len(theirs)) > MOST_ARMS:
             continue
-        arms, labelled = trial.is_arm(name), kind is not column.dtype
+        arms, labelled = trial.is_arm(name), dtype is not column.dtype
         disjoint = labelled and not (arms and len(ours) == 1) and not set(ours.index) & set(theirs.index)
         shift = shift_between(ours, theirs)
         if not (shift or disjoint or _two_codes(ours, theirs, arms) or _doses(ours, theirs) or _doses(theirs, ours)):
@@ -45,20 +53,21 @@ def code_warnings(trial: Trial, name: str) -> list[str]:
             change = dict.fromkeys(theirs.index, parse(control) if known else OPEN)
         if shift and len(theirs) > 2:
             change = f"{in_expression(name)} {'-' if shift > 0 else '+'} 1"
-        found.append(
+        warnings.append(
             f"Column {name!r} has the values {listing(ours.index)} in {trial.titles[first]} but "
             f"{listing(theirs.index)} in {trial.titles[other]}. If these mean the same, code them the same way, "
             f"as in {recode_fix(name, change, other, len(counts))}. Check each pair first."
         )
-    return found or _stray_warnings(trial, name)
+    return warnings or _stray_warnings(trial, name)
 
 
 def _stray_warnings(trial: Trial, name: str) -> list[str]:
-    """A third code beside 0 and 1, or one row with a code of its own among the arms."""
+    """Return a warning on a rare code such as 9 beside 0 and 1, or on one row with a code of its own among the arms."""
     total = trial.total(name)
     if not 2 < len(total) <= MOST_ARMS or trial.roles.trials is not None:
         return []
-    value, count, rest = total.idxmin(), total.min(), total.drop(total.idxmin())
+    value, count = total.idxmin(), total.min()
+    rest = total.drop(value)
     unknown = value in _UNKNOWN and list(rest.index) in _PAIRS and count <= rest.sum() / 5
     if rest.min() < 10 or not (unknown or (trial.is_arm(name) and count == 1)):
         return []
@@ -70,7 +79,10 @@ def _stray_warnings(trial: Trial, name: str) -> list[str]:
 
 
 def _two_codes(ours: pd.Series, theirs: pd.Series, arms: bool) -> bool:
-    """Such as 0/1 against 1/2, or 0/1 against 2 alone."""
+    """Return whether two categories seem to be coded differently, such as 0/1 against 1/2, or 0/1 against 2 alone.
+
+    `arms` says that the column holds the arm, where no evidence beyond chance is needed.
+    """
     one, other = set(ours.index), set(theirs.index)
     if not (len(one | other) > 2 == max(len(one), len(other)) and one | other <= _SMALL):
         return False
@@ -83,7 +95,7 @@ def _two_codes(ours: pd.Series, theirs: pd.Series, arms: bool) -> bool:
 
 
 def _doses(codes: pd.Series, doses: pd.Series) -> bool:
-    """Such as 0/1 against 0/54, or 1/2/3 against 0/54/81: one study numbers what the other measures."""
+    """Return whether one study numbers what the other measures, such as 0/1 against 0/54, or 1/2/3 against 0/54/81."""
     numbered, others = list(codes.index), [value for value in doses.index if value]
     if len(numbered) < 2 or len(doses) > len(numbered) + 2 or not others or set(others) & set(numbered):
         return False
@@ -97,12 +109,12 @@ def _doses(codes: pd.Series, doses: pd.Series) -> bool:
 
 
 def shift_between(ours: pd.Series, theirs: pd.Series) -> int:
-    """From counts by sorted code: how much higher their scale seems to start, which is -1, 0 or 1."""
+    """Return how much higher their scale seems to start than ours: -1, 0 or 1. Both are counts by sorted code."""
     return _shift(ours, theirs) or -_shift(theirs, ours)
 
 
 def _shift(low: pd.Series, high: pd.Series) -> int:
-    """1 if a scale seems to start at 0 in one study and at 1 in the other."""
+    """Return 1 if a scale seems to start at 0 (or -1) in `low` and one step later in `high`, and else 0."""
     if min(len(low), len(high)) < 2 or not {*low.index, *high.index} <= _SMALL:
         return 0
     if low.index[0] not in (-1, 0) or high.index[0] != low.index[0] + 1 or high.index[-1] <= low.index[-1]:
@@ -138,6 +150,7 @@ def merged_warnings(trial: Trial, name: str) -> list[str]:
 
 
 def slope_notes(trial: Trial) -> list[str]:
+    """Return a note for each column that gets one slope although it looks like a code, as a site's number does."""
     notes = []
     for name in trial.roles.slopes:
         column = trial.frame[name]
@@ -153,7 +166,10 @@ def slope_notes(trial: Trial) -> list[str]:
 
 
 def _stored_as_codes(trial: Trial, name: str) -> bool:
-    """As text, with leading zeros, or with a few long numbers of one length that many patients share."""
+    """Return whether a study stores the column as text that looks like codes.
+
+    Those have leading zeros, or are a few long numbers of one length that many patients share.
+    """
     for study in trial.real:
         frame = trial.sources[study]
         column = find_column(frame, name, trial.titles[study])

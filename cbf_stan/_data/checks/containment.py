@@ -1,10 +1,15 @@
-"""Whether one study holds every row of another, more surely than rows with few values would by chance."""
+"""These functions tell whether one study holds every row of another.
+
+Rows with few values often coincide, so they allow for chance.
+"""
 
 import numpy as np
 from scipy.special import bdtr
 
 _CHANCE = 1e-3
+"""Containment is put down to chance unless it is rarer than this."""
 _SHUFFLES = 60
+"""How many permutations of the outcomes `is_shared_design` tries."""
 
 
 def is_contained(part: np.ndarray, whole: np.ndarray, columns: list[np.ndarray], keys: np.ndarray) -> bool:
@@ -32,10 +37,10 @@ def is_shared_design(part: np.ndarray, whole: np.ndarray, design: np.ndarray, re
     `design` is equal for rows with equal covariates, and `results` for those with equal outcomes.
     """
     rng, count = np.random.default_rng(0), int(results.max()) + 1
-    kinds, available = np.unique(design[whole] * count + results[whole], return_counts=True)
+    distinct_rows, available = np.unique(design[whole] * count + results[whole], return_counts=True)
     included = 0
     for _ in range(_SHUFFLES):
         shuffled, needed = np.unique(design[part] * count + rng.permutation(results[part]), return_counts=True)
-        places = np.searchsorted(kinds, shuffled).clip(max=len(kinds) - 1)
-        included += bool(np.all((kinds[places] == shuffled) & (available[places] >= needed)))
+        places = np.searchsorted(distinct_rows, shuffled).clip(max=len(distinct_rows) - 1)
+        included += bool(np.all((distinct_rows[places] == shuffled) & (available[places] >= needed)))
     return included > _SHUFFLES / 10

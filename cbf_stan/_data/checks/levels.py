@@ -1,4 +1,8 @@
-"""Text that is spelled one way in one study and another way elsewhere, or wrongly in a few cells."""
+"""These checks find text that is spelled one way in one study and another way elsewhere, or wrongly in a few cells.
+
+Throughout, `ours` and `theirs` count the rows at each level, in the study of reference and in the one compared with it.
+A `change` maps their levels to ours, or to the placeholder `OPEN` where the user must choose.
+"""
 
 import itertools
 import re
@@ -24,28 +28,34 @@ from .trial import UNLIKELY, Trial, chance_of_absence, named_like_place
 
 
 def level_warnings(trial: Trial, name: str) -> list[str]:
-    kind = trial.frame[name].dtype
-    if not isinstance(kind, pd.CategoricalDtype) or kind.categories.dtype.kind in "iufb":
+    """Return warnings on the levels of the text column `name` that seem to be other levels, spelled differently."""
+    dtype = trial.frame[name].dtype
+    if not isinstance(dtype, pd.CategoricalDtype) or dtype.categories.dtype.kind in "iufb":
         return []
-    if len(kind.categories) > 2 * limits.LEVELS:
+    if len(dtype.categories) > 2 * limits.LEVELS:
         return []
-    counts, found, explained = trial.counts(name), [], set[str]()
+    counts = trial.counts(name)
+    warnings = []
+    explained: set[str] = set()
     for first, other in trial.pairs(name):
         ours, theirs = counts[first], counts[other]
         if change := _shifted(ours, theirs) or _respelled(trial, name, ours, theirs):
             explained |= {*change, *change.values()}
-            found.append(
+            warnings.append(
                 f"Column {name!r} has the values {listing(sorted(ours.index))} in {trial.titles[first]} but "
                 f"{listing(sorted(theirs.index))} in {trial.titles[other]}. If these mean the same, code them the "
                 f"same way, as in {_fix(trial, name, change, other)}. "
                 + (f"Put the matching level for each {OPEN}." if OPEN in change.values() else "Check each pair first.")
             )
     total = trial.total(name)
-    return found + _stray_warnings(trial, name, total.drop(list(explained), errors="ignore"), total)
+    return warnings + _stray_warnings(trial, name, total.drop(list(explained), errors="ignore"), total)
 
 
 def _fix(trial: Trial, name: str, change: dict[str, str], study: int) -> str:
-    """The history takes the current spelling, unless the formula or `control` names its own."""
+    """Return the option that makes the `change` to a study's levels, as the user would type it.
+
+    The history takes the current spelling, unless the formula or `control` names its own.
+    """
     roles = trial.roles
     named = {*roles.compared.get(name, ()), roles.control.get(name) if roles.control_is_given else None}
     turned = [old for old, new in change.items() if old in named and new not in named and new != OPEN]
@@ -55,23 +65,27 @@ def _fix(trial: Trial, name: str, change: dict[str, str], study: int) -> str:
 
 
 def _shifted(ours: pd.Series, theirs: pd.Series) -> dict[str, str]:
-    """A scale in words, such as Grade 0 to 2 against Grade 1 to 3."""
+    """Return the change, if any, that aligns two scales in words, such as Grade 0 to 2 and Grade 1 to 3."""
     parts = {level: re.split(r"([0-9]+)", level) for level in (*ours.index, *theirs.index)}
-    if any(len(each) != 3 for each in parts.values()) or len({(*each[::2],) for each in parts.values()}) > 1:
+    if any(len(pieces) != 3 for pieces in parts.values()) or len({(*pieces[::2],) for pieces in parts.values()}) > 1:
         return {}
-    shift = shift_between(*(each.groupby(lambda level: int(parts[level][1])).sum() for each in (ours, theirs)))
+    shift = shift_between(*(counts.groupby(lambda level: int(parts[level][1])).sum() for counts in (ours, theirs)))
     return {old: f"{parts[old][0]}{int(parts[old][1]) - shift}{parts[old][2]}" for old in theirs.index if shift}
 
 
 def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> dict[str, str]:
-    """Their levels that seem to be ours under other names. Each study must have some that the other lacks."""
+    """Return a mapping to our levels from those of theirs that seem to be the same under other names.
+
+    It is empty unless each study has some level that the other lacks.
+    """
     only_ours, only_theirs = (
-        list(own.drop(rest.index, errors="ignore").sort_values(ascending=False, kind="stable").index)
-        for own, rest in ((ours, theirs), (theirs, ours))
+        list(counts.drop(rest.index, errors="ignore").sort_values(ascending=False, kind="stable").index)
+        for counts, rest in ((ours, theirs), (theirs, ours))
     )
     if not only_ours or not only_theirs:
         return {}
-    arms, place, wanted = trial.is_arm(name), named_like_place(name), trial.roles.compared.get(name)
+    arms, place = trial.is_arm(name), named_like_place(name)
+    wanted = trial.roles.compared.get(name)
     change: dict[str, str] = {}
     for test in (same_but_for_punctuation, lambda old, new: alike(old, new, arms=arms)):
         for old, new in itertools.product(only_theirs, only_ours):
@@ -95,7 +109,8 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
                 change.setdefault(old, new)
     else:
         guessed = disjoint or _replaced(only_ours, only_theirs, ours, theirs, arms=arms)
-    olds, news = [old for old in only_theirs if old not in change], [n for n in only_ours if n not in change.values()]
+    olds = [old for old in only_theirs if old not in change]
+    news = [new for new in only_ours if new not in change.values()]
     control = trial.roles.control.get(name) or next(filter(named_like_control, news), None)
     if arms and len(ours) > 1 and control in news and olds:
         # The history is there for its controls, so one of its other arms must be those.
@@ -106,7 +121,8 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
         if not disjoint and len(ours) > 2:
             # Either study may lack a rare level by chance.
             olds, news = (
-                [n for n in own if each[n] >= each.sum() / 20] for own, each in ((olds, theirs), (news, ours))
+                [level for level in levels if frequencies[level] >= frequencies.sum() / 20]
+                for levels, frequencies in ((olds, theirs), (news, ours))
             )
         sure = len(olds) == len(news) and (
             len(olds) == 1 or (not arms and _ranked(ours[news]) and _ranked(theirs[olds]))
@@ -122,18 +138,24 @@ def _respelled(trial: Trial, name: str, ours: pd.Series, theirs: pd.Series) -> d
 
 
 def _codes_beside_names(name: str, ours: list[str], theirs: list[str]) -> bool:
-    """Such as USA and United States. Otherwise the studies were simply run in different places."""
-    coded = [all(len(level) <= 3 for level in each) for each in (ours, theirs)]
+    """Return whether one study has codes for countries or regions and the other names, as USA and United States.
+
+    Otherwise the studies were simply run in different places. Here `ours` and `theirs` are lists of levels.
+    """
+    coded = [all(len(level) <= 3 for level in levels) for levels in (ours, theirs)]
     return coded[0] != coded[1] and bool(re.search("country|region", fold(name)))
 
 
 def _ranked(counts: pd.Series) -> bool:
-    """Whether these falling counts are far enough apart to pair levels by their order."""
+    """Return whether these falling counts are far enough apart to pair levels by their order."""
     return all(more > 1.5 * fewer for more, fewer in itertools.pairwise(counts))
 
 
 def _replaced(only_ours: list[str], only_theirs: list[str], ours: pd.Series, theirs: pd.Series, *, arms: bool) -> bool:
-    """Whether frequent levels of one study have given way to as many others, whatever their spelling."""
+    """Return whether frequent levels of one study have given way to as many others, whatever their spelling.
+
+    `only_ours` and `only_theirs` are the levels that the other study lacks. `arms` says that the levels are arms.
+    """
     if different_degrees([*only_ours, *only_theirs]):
         return False
     if len(ours) == len(theirs) == 2:
@@ -146,8 +168,8 @@ def _replaced(only_ours: list[str], only_theirs: list[str], ours: pd.Series, the
     if arms or all(map(is_graded, [*only_ours, *only_theirs])):
         return False
     lost, gained = (
-        [level for level in only if chance_of_absence([level], own, rest) < UNLIKELY**0.5 / 3]
-        for only, own, rest in ((only_ours, ours, theirs), (only_theirs, theirs, ours))
+        [level for level in only if chance_of_absence([level], counts, rest) < UNLIKELY**0.5 / 3]
+        for only, counts, rest in ((only_ours, ours, theirs), (only_theirs, theirs, ours))
     )
     if not lost or len(lost) != len(gained):
         return False
@@ -155,8 +177,14 @@ def _replaced(only_ours: list[str], only_theirs: list[str], ours: pd.Series, the
 
 
 def _stray_warnings(trial: Trial, name: str, suspects: pd.Series, total: pd.Series) -> list[str]:
-    found, wanted, place = [], trial.roles.compared.get(name), named_like_place(name)
-    total, arms = total.sort_values(ascending=False, kind="stable"), trial.is_arm(name)
+    """Return a warning for each suspect level that seems a misspelling of a more frequent one, or is an arm of one row.
+
+    `total` counts the rows at each level over the studies, and `suspects` is the part of it to examine.
+    """
+    warnings = []
+    wanted = trial.roles.compared.get(name)
+    arms, place = trial.is_arm(name), named_like_place(name)
+    total = total.sort_values(ascending=False, kind="stable")
     order = list(total.index)
     for level in suspects.index:
         count, meant = int(total[level]), None
@@ -170,19 +198,19 @@ def _stray_warnings(trial: Trial, name: str, suspects: pd.Series, total: pd.Seri
                 meant = usual
                 break
         if meant is None and arms and count <= 2:
-            others = (each for each in order if total[each] >= 5 * count and not is_graded(each))
-            best = max(others, key=lambda each: resemblance(level, each), default=None)
+            others = (candidate for candidate in order if total[candidate] >= 5 * count and not is_graded(candidate))
+            best = max(others, key=lambda candidate: resemblance(level, candidate), default=None)
             meant = best if best is not None and resemblance(level, best) >= 0.75 else None
         if wanted is not None and (level in wanted) == (meant in wanted):
             continue
         if meant is not None:
-            found.append(
+            warnings.append(
                 f"Column {name!r} has {level!r} in {counted(count, 'row')} and {meant!r} in {total[meant]:,}, which "
                 f"count as different levels. If they are one, write {recode_fix(name, {level: meant})}."
             )
         elif arms and count == 1 and len(total) > 2 and total.drop(level).min() >= 10 and trial.roles.trials is None:
-            found.append(
+            warnings.append(
                 f"Column {name!r} has {level!r} in only 1 row, which makes an arm of its own. Correct it with "
                 f"recode (--recode), or drop it with {where_fix(condition(name, level, '!='))}."
             )
-    return found
+    return warnings

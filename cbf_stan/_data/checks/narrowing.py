@@ -1,4 +1,7 @@
-"""The filter that leaves one row for each patient of a long data set."""
+"""This module proposes the filter that leaves one row for each patient of a long data set.
+
+A study is long if it has several rows for a patient, such as one for each endpoint or visit.
+"""
 
 from collections.abc import Mapping
 
@@ -15,26 +18,30 @@ Wanted = dict[int, dict[str, str]]
 
 
 def narrowing_advice(trial: Trial, patients: Mapping[int, np.ndarray | None]) -> str:
-    """Narrow the long studies by one column after another. `patients` numbers each row's patient, if known."""
+    """Return advice, with a filter if one is found, on how to keep one row for each patient.
+
+    The long studies are narrowed by one column after another. For each of them, `patients` has an array that numbers
+    each row's patient, or None if the patients are not known.
+    """
     kept = {study: np.ones(len(trial.study[trial.rows[study]]), bool) for study in patients}
 
     def repeats(rows: dict[int, np.ndarray]) -> int:
-        known = (each[rows[study]] for study, each in patients.items() if each is not None)
-        return sum(len(each) - len(pd.unique(each)) for each in known)
+        known = (ids[rows[study]] for study, ids in patients.items() if ids is not None)
+        return sum(len(ids) - len(pd.unique(ids)) for ids in known)
 
     wanted: Wanted = {study: {} for study in range(len(trial.titles))}
-    unnamed = any(each is None for each in patients.values())
+    unnamed = any(ids is None for ids in patients.values())
     for patterns in (PARAMETER, VISIT, OCCASION, *((pattern,) for pattern in NARROWING)):
         if patterns is not PARAMETER and not repeats(kept) and not (unnamed and patterns is VISIT):
             break
         columns = {study: column for study in patients if (column := trial.named(study, *patterns))}
         cells = {study: labels(trial.source(study, column)) for study, column in columns.items()}
         if patterns == ("dtype",):  # blank where a row was observed, and not derived from others
-            cells = {study: each.fillna("") for study, each in cells.items()}
-        left = {study: each[kept[study]] for study, each in cells.items()}
-        if all(each.nunique(dropna=False) <= 1 for each in left.values()):
+            cells = {study: values_read.fillna("") for study, values_read in cells.items()}
+        remaining = {study: values_read[kept[study]] for study, values_read in cells.items()}
+        if all(values_read.nunique(dropna=False) <= 1 for values_read in remaining.values()):
             continue
-        values = _choices(trial, left, patterns)
+        values = _choices(trial, remaining, patterns)
         narrowed = kept | {study: kept[study] & (cells[study] == value).to_numpy() for study, value in values.items()}
         if patterns in (PARAMETER, VISIT) or repeats(narrowed) < repeats(kept):
             kept = narrowed
@@ -51,33 +58,38 @@ def narrowing_advice(trial: Trial, patients: Mapping[int, np.ndarray | None]) ->
 
 
 def _choices(trial: Trial, cells: dict[int, pd.Series], patterns: tuple[str, ...]) -> dict[int, str]:
-    """One value for all these studies or, if they share no endpoint or visit, one for each."""
+    """Return the value to keep in each study: one for all or, if they share no endpoint or visit, one for each.
+
+    `cells` has each study's remaining values of the column whose name matches the `patterns`.
+    """
     if (shared := _choice(trial, cells, patterns)) is not None:
         return dict.fromkeys(cells, shared)
-    found: dict[int, str] = {}
-    for study, each in cells.items() if patterns in (PARAMETER, VISIT, OCCASION) else ():
-        alike = (value for value in each.dropna().unique() if squeeze(value) in map(squeeze, found.values()))
-        if (value := next(alike, None) or _choice(trial, {study: each}, patterns)) is not None:
-            found[study] = value
-    return found
+    chosen: dict[int, str] = {}
+    for study, column in cells.items() if patterns in (PARAMETER, VISIT, OCCASION) else ():
+        alike = (value for value in column.dropna().unique() if squeeze(value) in map(squeeze, chosen.values()))
+        if (value := next(alike, None) or _choice(trial, {study: column}, patterns)) is not None:
+            chosen[study] = value
+    return chosen
 
 
 def _choice(trial: Trial, cells: dict[int, pd.Series], patterns: tuple[str, ...]) -> str | None:
-    """A value that all these studies have: the last well-attended visit, or else the most frequent."""
-    counts = [each.value_counts(sort=False) for each in cells.values()]
-    shared = [value for value in counts[0].index if all(value in each.index for each in counts)]
+    """Return a value that all these studies have, or None: the last well-attended visit, or else the most frequent."""
+    counts = [column.value_counts(sort=False) for column in cells.values()]
+    shared = [value for value in counts[0].index if all(value in frequencies.index for frequencies in counts)]
     # A study that is already down to one value says which is meant.
     for study in trial.real if patterns in (PARAMETER, VISIT) else ():
-        if len(own := trial.values(study, trial.named(study, *patterns))) == 1 and own[0] in shared:
-            return own[0]
+        if len(held := trial.values(study, trial.named(study, *patterns))) == 1 and held[0] in shared:
+            return held[0]
     if not shared:
         return None
-    total = sum(each[shared] for each in counts[1:]) + counts[0][shared]
+    total = sum(frequencies[shared] for frequencies in counts[1:]) + counts[0][shared]
     if preferred := [value for value in ("Y", "") if value in shared and patterns not in (PARAMETER, VISIT)]:
         return preferred[0]
     # Another endpoint, or the baseline visit, may not have the outcome at all.
-    outcomes = (pd.Series(trial.roles.y[trial.rows[study]]).groupby(each).nunique() for study, each in cells.items())
-    varying = {value for each in outcomes for value in each.index[each > 1]}
+    outcomes = (
+        pd.Series(trial.roles.y[trial.rows[study]]).groupby(column).nunique() for study, column in cells.items()
+    )
+    varying = {value for distinct in outcomes for value in distinct.index[distinct > 1]}
     total = total[[value for value in shared if value in varying] or shared]
     if patterns not in (VISIT, OCCASION):
         return str(total.idxmax())
@@ -87,17 +99,21 @@ def _choice(trial: Trial, cells: dict[int, pd.Series], patterns: tuple[str, ...]
 
 
 def _joined(values: Mapping[str, str]) -> str:
+    """Return the condition that each of these columns has its value."""
     return " & ".join(condition(name, value) for name, value in values.items())
 
 
 def _held(trial: Trial, study: int, name: str) -> list[str]:
-    """A column's values, with "" for a blank. Empty if the study lacks it."""
-    own = [column for column in trial.sources[study].columns if fold(column) == fold(name)]
-    return list(labels(trial.source(study, own[0])).fillna("").unique()) if len(own) == 1 else []
+    """Return the distinct values of a study's column, with "" for a blank, or none if the study lacks it."""
+    matches = [column for column in trial.sources[study].columns if fold(column) == fold(name)]
+    return list(labels(trial.source(study, matches[0])).fillna("").unique()) if len(matches) == 1 else []
 
 
 def _for_the_history(trial: Trial, wanted: Wanted) -> str:
-    """Where the current study is not long. One condition serves all the studies that have rows which meet it."""
+    """Return the filter to propose where the current study is not long.
+
+    One condition serves all the studies that have rows which meet it.
+    """
     first = next(filter(None, wanted.values()))
     meet = [
         study
@@ -110,16 +126,24 @@ def _for_the_history(trial: Trial, wanted: Wanted) -> str:
 
 
 def _for_all(trial: Trial, wanted: Wanted) -> tuple[str, str]:
-    """Only `where` reaches the current study, and each history must be made to meet it."""
+    """Return the filter to propose where the current study is long, and a sentence on any recoding that it needs.
+
+    Only `where` reaches the current study, and each history must be made to meet it.
+    """
     changes, further = [], []
     for study in trial.real[1:]:
-        own, change = {fold(name): value for name, value in wanted[study].items()}, {}
+        required = {fold(name): value for name, value in wanted[study].items()}
+        change = {}
         for name, value in wanted[0].items():
-            held = [own[fold(name)]] if fold(name) in own else _held(trial, study, name)
+            held = [required[fold(name)]] if fold(name) in required else _held(trial, study, name)
             if value not in held:
                 change[name] = dict.fromkeys(held or [""], value)
         changes.append(change)
-        further.append(_joined({n: v for n, v in wanted[study].items() if fold(n) not in map(fold, wanted[0])}))
+        further.append(
+            _joined(
+                {column: level for column, level in wanted[study].items() if fold(column) not in map(fold, wanted[0])}
+            )
+        )
     fix = where_fix(_joined(wanted[0]))
     if any(further):
         same = len(set(further)) == 1

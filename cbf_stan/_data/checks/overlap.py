@@ -1,4 +1,9 @@
-"""Patients who are in two studies, and so count twice."""
+"""This check finds patients who are in two studies, and so count twice.
+
+Rows are compared by integer arrays of shape (rows,), over the stacked studies. `codes` has one for each column.
+`design` is equal for rows with equal covariates, `results` for those with equal outcomes, and `keys` for those with
+both. `one` and `other` are the numbers of two studies. Twins are two rows that equal each other and no third.
+"""
 
 import math
 import re
@@ -19,27 +24,30 @@ Pairs = dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]
 """For two studies, the rows of each that are matched with one another."""
 
 _MOST_ARMS = 10
+"""With more shared arms than this, they are not searched one by one."""
 
 # Two numbers alone are a site and a patient, which every study has.
 _GLOBAL_ID = re.compile(r"(?!\d+\W\d+$)(?=.{8})\w*\d\w*([-/ .]\w+)+|\w+([-/ .]\w+){2,}")
 
 
 def overlap_warnings(trial: Trial) -> list[str]:
+    """Return a warning for each pair of studies that seem to share patients, by their IDs or by their values."""
     if len(trial.real) < 2:
         return []
     names = [name for name in trial.roles.columns if name in trial.roles.outcomes or not identifies_rows(name)]
     codes = {name: pd.factorize(trial.frame[name], use_na_sentinel=False)[0] for name in names}
-    found: dict[tuple[int, int], str] = {}
+    evidence_by_pair: dict[tuple[int, int], str] = {}
     for pair, evidence in (*_by_identifier(trial, codes), *_by_values(trial, codes)):
-        found.setdefault(pair, evidence)
+        evidence_by_pair.setdefault(pair, evidence)
     return [
         f"The same patients seem to be in {trial.titles[one]} and {trial.titles[other]}: {evidence}. They would count "
         f"twice. Check the files, or leave them out of the history with {_fix(trial, one, other)}."
-        for (one, other), evidence in sorted(found.items())
+        for (one, other), evidence in sorted(evidence_by_pair.items())
     ]
 
 
 def _fix(trial: Trial, one: int, other: int) -> str:
+    """Return the option that leaves the shared patients out, with a condition if the study labels give one."""
     columns = [trial.named(study, SCOPE[0]) for study in (one, other)]
     if one == 0 and columns[0] and columns[1]:
         past = trial.source(other, columns[1])
@@ -51,13 +59,17 @@ def _fix(trial: Trial, one: int, other: int) -> str:
 
 
 def _grouped(trial: Trial, first: np.ndarray, second: np.ndarray) -> Pairs:
+    """Return the matched rows `first[i]` and `second[i]`, grouped by the pair of studies that they are in."""
     count = len(trial.titles)
     groups = pd.Series(first).groupby(trial.study[first] * count + trial.study[second]).indices
     return {divmod(int(key), count): (first[rows], second[rows]) for key, rows in groups.items()}  # type: ignore[call-overload]
 
 
 def _by_identifier(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tuple[int, int], str]]:
-    """A shared ID needs more to go on, since many studies number their patients from 1."""
+    """Yield each pair of studies whose subject IDs show the same patients, with the evidence in words.
+
+    A shared ID needs more to go on, since many studies number their patients from 1.
+    """
     columns = {study: column for study in trial.real if (column := subject_column(trial.sources[study]))}
     if len(columns) < 2:
         return
@@ -72,7 +84,7 @@ def _by_identifier(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple
     linked = (keys[1:] == keys[:-1]) & (trial.study[rows[1:]] != trial.study[rows[:-1]])
     for (one, other), (first, second) in _grouped(trial, rows[:-1][linked], rows[1:][linked]).items():
         agreeing = [
-            name for name, each in codes.items() if not trial.is_arm(name) and _agree(each[first], each[second])
+            name for name, values in codes.items() if not trial.is_arm(name) and _agree(values[first], values[second])
         ]
         shared = f"they share {counted(len(first), 'value')} of {columns[one]}"
         if agreeing:
@@ -80,16 +92,16 @@ def _by_identifier(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple
         elif fold(columns[one]) == fold(columns[other]) == "usubjid" and _GLOBAL_ID.fullmatch(str(ids[first[0]])):
             # CDISC makes this ID unique over all studies, but data that only borrow the name show other people.
             baseline = [
-                each for name, each in codes.items() if name not in trial.roles.outcomes and not trial.is_arm(name)
+                values for name, values in codes.items() if name not in trial.roles.outcomes and not trial.is_arm(name)
             ]
-            if not baseline or any(np.mean(each[first] == each[second]) > 0.9 for each in baseline):
+            if not baseline or any(np.mean(values[first] == values[second]) > 0.9 for values in baseline):
                 yield (one, other), shared
 
 
 def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether two sequences are nearly the same, in a way that neither chance, sorting nor a pattern explains."""
+    """Return whether two sequences are nearly the same, beyond what chance, sorting or a pattern explains."""
     ours, theirs = ours[:20_000], theirs[:20_000]
-    by_chance = _unequal(ours)
+    by_chance = _chance_of_differing(ours)
     if np.mean(ours != theirs) > by_chance / 10 or by_chance * len(ours) < 8:
         return False
     if np.mean(ours[1:] != ours[:-1]) < by_chance / 2:
@@ -102,18 +114,18 @@ def _agree(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 
 def _keys(codes: list[np.ndarray], start: np.ndarray) -> np.ndarray:
-    """Equal for rows that are equal in all these columns, and in `start`."""
+    """Return a number for each row, which is equal for rows that are equal in all these columns and in `start`."""
     size = int(start.max()) + 1
-    for each in codes:
-        if size * (count := int(each.max()) + 1) > 2**62:
+    for column in codes:
+        if size * (count := int(column.max()) + 1) > 2**62:
             start = pd.factorize(start)[0]
             size = int(start.max()) + 1
-        start, size = start * count + each, size * count
+        start, size = start * count + column, size * count
     return pd.factorize(start)[0]
 
 
 def _twins(trial: Trial, keys: np.ndarray) -> Pairs:
-    """Pairs of real rows that are equal to each other and to no third."""
+    """Return the pairs of rows whose key no third row has, leaving out those of a planned trial."""
     start = trial.rows[trial.real[0]].start
     rows = start + np.flatnonzero(np.bincount(keys[start:])[keys[start:]] == 2)
     rows = rows[np.argsort(keys[rows], kind="stable")]
@@ -121,38 +133,42 @@ def _twins(trial: Trial, keys: np.ndarray) -> Pairs:
 
 
 def _beyond_chance(trial: Trial, twins: Pairs, one: int, other: int) -> bool:
-    """Rows that coincide by chance do so within a study as readily as between two."""
-    between, *within = _sizes(twins, one, other)
+    """Return whether two studies have more twins between them than chance explains.
+
+    Rows that coincide by chance do so within a study as readily as between two.
+    """
+    between, *within = _twin_counts(twins, one, other)
     n, m = (len(trial.study[trial.rows[study]]) for study in (one, other))
     return bool(between and bdtrc(between - 1, between + sum(within), n * m / math.comb(n + m, 2)) < 1e-6)
 
 
 def _by_values(trial: Trial, codes: dict[str, np.ndarray]) -> Iterator[tuple[tuple[int, int], str]]:
-    outcomes = [each for name, each in codes.items() if name in trial.roles.outcomes]
+    """Yield each pair of studies whose rows coincide beyond chance, with the evidence in words."""
+    outcomes = [column for name, column in codes.items() if name in trial.roles.outcomes]
     if not outcomes:
         return
     zeros = np.zeros(len(trial.study), np.int64)
-    design = _keys([each for name, each in codes.items() if name not in trial.roles.outcomes], zeros)
+    design = _keys([column for name, column in codes.items() if name not in trial.roles.outcomes], zeros)
     keys, results = _keys(outcomes, design), _keys(outcomes, zeros)
     twins, same_design = _twins(trial, keys), _twins(trial, design)
-    what = f"the same {', '.join(codes)}"
+    same_columns = f"the same {', '.join(codes)}"
     for (one, other), (first, _) in twins.items():
         if one == other or not (
             _beyond_chance(trial, twins, one, other) or _too_precise(trial, codes, twins, one, other)
         ):
             continue
         if np.ptp(results[first]) and not _only_a_design(trial, same_design, results, one, other):
-            yield (one, other), f"{counted(len(first), 'row')} of each have {what}"
+            yield (one, other), f"{counted(len(first), 'row')} of each have {same_columns}"
     for place, one in enumerate(trial.real):
         for other in trial.real[place + 1 :]:
-            own, rest = trial.rows[one], trial.rows[other]
-            if np.array_equal(keys[own], keys[rest]) and _agree(results[own], results[rest]):
-                yield (one, other), f"all their {len(keys[own]):,} rows have {what}, in the same order"
-            elif _same_table(keys[own], keys[rest], design[own]):
-                yield (one, other), f"all their {len(keys[own]):,} rows have {what}"
+            one_rows, other_rows = trial.rows[one], trial.rows[other]
+            if np.array_equal(keys[one_rows], keys[other_rows]) and _agree(results[one_rows], results[other_rows]):
+                yield (one, other), f"all their {len(keys[one_rows]):,} rows have {same_columns}, in the same order"
+            elif _same_table(keys[one_rows], keys[other_rows], design[one_rows]):
+                yield (one, other), f"all their {len(keys[one_rows]):,} rows have {same_columns}"
             elif (part := _contained_rows(trial, codes, keys, design, results, one, other)) is not None:
                 holder = trial.titles[trial.study[part[0]]]
-                yield (one, other), f"each of {len(part):,} rows of {holder} has a row with {what} in the other"
+                yield (one, other), f"each of {len(part):,} rows of {holder} has a row with {same_columns} in the other"
 
 
 def _contained_rows(
@@ -181,7 +197,10 @@ def _contained_rows(
 
 
 def _same_table(ours: np.ndarray, theirs: np.ndarray, design: np.ndarray) -> bool:
-    """Whether the rows are the same in some order, in more cells of the design than chance allows."""
+    """Return whether two studies have the same keys in some order, in more cells of the design than chance allows.
+
+    `design` is that of the rows of `ours`.
+    """
     if len(ours) != len(theirs) or not np.array_equal(np.sort(ours), np.sort(theirs)):
         return False
     _, first, counts = np.unique(ours, return_index=True, return_counts=True)
@@ -193,33 +212,36 @@ def _same_table(ours: np.ndarray, theirs: np.ndarray, design: np.ndarray) -> boo
 
 
 def _only_a_design(trial: Trial, same_design: Pairs, results: np.ndarray, one: int, other: int) -> bool:
-    """Two experiments may share a grid of covariates. Some outcomes then coincide, but not nearly all."""
+    """Return whether a shared grid of covariates, as two experiments may have, explains the twins.
+
+    Some outcomes then coincide, but not nearly all. `same_design` has the twins by covariates alone.
+    """
     if not _beyond_chance(trial, same_design, one, other):
         return False
     ours, theirs = (results[rows] for rows in same_design[one, other])
-    by_chance = _unequal(ours) * len(ours)
-    strangers = sum(_sizes(same_design, one, other)[1:])
-    return bool(by_chance < 12 or np.sum(ours != theirs) > by_chance / 10 + 3 * strangers)
+    by_chance = _chance_of_differing(ours) * len(ours)
+    twins_within = sum(_twin_counts(same_design, one, other)[1:])
+    return bool(by_chance < 12 or np.sum(ours != theirs) > by_chance / 10 + 3 * twins_within)
 
 
-def _unequal(values: np.ndarray) -> float:
-    """The chance that two of these values differ."""
+def _chance_of_differing(values: np.ndarray) -> float:
+    """Return the chance that two of these values, drawn with replacement, differ."""
     return float(1 - np.sum((np.unique(values, return_counts=True)[1] / len(values)) ** 2))
 
 
-def _sizes(twins: Pairs, one: int, other: int) -> list[int]:
-    """The twins between two studies, and within each."""
+def _twin_counts(twins: Pairs, one: int, other: int) -> list[int]:
+    """Return the numbers of twins between two studies, within the one, and within the other."""
     return [len(twins[pair][0]) if pair in twins else 0 for pair in ((one, other), (one, one), (other, other))]
 
 
 def _too_precise(trial: Trial, codes: dict[str, np.ndarray], twins: Pairs, one: int, other: int) -> bool:
-    """A few rows suffice where they have so many digits that none should coincide."""
-    between, *within = _sizes(twins, one, other)
+    """Return whether a few twins suffice as evidence, since the rows have so many digits that none should coincide."""
+    between, *within = _twin_counts(twins, one, other)
     if between < 3 or sum(within) > between / 10:
         return False
     sizes = [len(trial.study[trial.rows[study]]) for study in (one, other)]
     expected, pairs = float(math.prod(sizes)), sum(math.comb(size, 2) for size in sizes) + 1
-    for each in codes.values():
-        counts = np.concatenate([np.bincount(each[trial.rows[study]]) for study in (one, other)])
+    for column in codes.values():
+        counts = np.concatenate([np.bincount(column[trial.rows[study]]) for study in (one, other)])
         expected *= (np.sum(counts * (counts - 1) / 2) + 1) / pairs
     return expected < 1e-2

@@ -1,4 +1,4 @@
-"""Measurements whose rows state different units, in a column such as AVALU or in the brackets of PARAM."""
+"""This check finds measurements whose rows state different units, in a column such as AVALU or in PARAM's brackets."""
 
 import ast
 import re
@@ -35,6 +35,7 @@ def stated_unit_warnings(trial: Trial, name: str) -> list[str]:
 
 
 def _recoding(name: str, request: Request) -> Expression | None:
+    """Return the expression by which a request recodes the column `name`, or None if it has none."""
     changes = (change for column, change in request.recode.items() if fold(column) == fold(name))
     return next((change for change in changes if isinstance(change, Expression)), None)
 
@@ -57,15 +58,16 @@ def _inputs(name: str, common: Request) -> list[str]:
 
 
 def _warnings(trial: Trial, name: str) -> Iterator[str]:
+    """Yield a warning if the rows, within a study or across them, state several units for the measurement `name`."""
     statements = {study: stated for study in trial.real if (stated := _statement(trial, study, name))}
     if len({unit for stated in statements.values() for unit in stated.units.values()}) < 2:
         return
-    said = " and ".join(
+    description = " and ".join(
         f"{listing(stated.units, 4)} in {trial.titles[study]} (by {stated.column})"
         for study, stated in statements.items()
     )
     yield (
-        f"Column {name!r} is in different units, and is not converted: the rows state {said}. "
+        f"Column {name!r} is in different units, and is not converted: the rows state {description}. "
         f"{_advice(trial, name, statements)} If the values are already in one unit, correct the stated unit instead."
     )
 
@@ -73,13 +75,13 @@ def _warnings(trial: Trial, name: str) -> Iterator[str]:
 def _statement(trial: Trial, study: int, name: str) -> _Statement | None:
     """Return a study's stated units, or None if it has none or if the user has already dealt with them."""
     requests = trial.requests[study]
-    own = _recoding(name, requests[0]) if requests[0].prefix else None
-    is_copy = own is not None and isinstance(own.node, ast.Name)
-    for column in _unit_columns(trial, study, own.columns[0] if own and is_copy else name, requests):
+    recoding = _recoding(name, requests[0]) if requests[0].prefix else None
+    is_copy = recoding is not None and isinstance(recoding.node, ast.Name)
+    for column in _unit_columns(trial, study, recoding.columns[0] if recoding and is_copy else name, requests):
         if not (units := _units(trial, study, column)):
             continue
         is_mixed = len(set(units.values())) > 1
-        converted = own is not None and not is_copy and (bool(own.sought) or not is_mixed)
+        converted = recoding is not None and not is_copy and (bool(recoding.sought) or not is_mixed)
         # Several endpoints have a warning of their own, whose fix is to choose one.
         several_endpoints = is_mixed and len(trial.values(study, trial.named(study, PARAMETER[0]))) > 1
         return None if converted or several_endpoints or trial.uses(column) else _Statement(column, units)
@@ -97,6 +99,7 @@ def _unit_columns(trial: Trial, study: int, name: str, requests: Sequence[Reques
 
 
 def _units(trial: Trial, study: int, column: str) -> dict[str, Unit]:
+    """Return the unit that each value of a study's column of units names, the most frequent first."""
     counts = trial.source(study, column).value_counts()
     units = {}
     for text in map(parse, counts.index[counts > 0][:200]):

@@ -1,4 +1,4 @@
-"""The stacked studies as the checks see them, with the part that each column plays in the model."""
+"""The checks see the studies through this module: stacked, and with the part that each column plays in the model."""
 
 import math
 import re
@@ -20,6 +20,7 @@ UNLIKELY = 1e-4
 """A difference between studies is put down to chance unless it is rarer than this."""
 
 _MOST_VALUES = 2000
+"""A column with more distinct values than this does not hold codes."""
 _PLACE = re.compile(
     r"(study|pooled)?[_ .]?(site|cent(er|re)|clinic|hospital|inst(itution)?|inv(estigator)?|country|region|zip|study)"
     r"[_ .]?(id|no|num(ber)?|code|cd|gr\d*)?\d*n?"
@@ -27,10 +28,17 @@ _PLACE = re.compile(
 
 
 class Trial:
-    """Studies are numbered from 0, which is the current one."""
+    """The current and the historical studies together, numbered from 0, which is the current one.
+
+    `frame` stacks the rows analysed. `study`, of shape (rows,), has each row's study, and `rows` has each study's slice
+    of them. `sources` has each study's table as the steps left it, also with columns that the model does not use. If
+    `planned`, the current study has not been run, and its rows are placeholders.
+    """
 
     def __init__(self, studies: Studies, table: Table, roles: Roles) -> None:
-        self.roles, self.planned, self.titles = roles, studies.planned, list(studies.titled)
+        self.roles = roles
+        self.planned = studies.planned
+        self.titles = list(studies.titled)
         self.frame = pd.concat([table.current, table.historical], ignore_index=True)
         self.study = np.concatenate([np.zeros(len(table.current), int), table.study + 1])
         self.sources = list(studies.titled.values())
@@ -45,6 +53,7 @@ class Trial:
         """The measurements that chose every study's rows, and that the model does not use."""
 
     def _add_numbers(self, name: str) -> bool:
+        """Add a column to `frame` if it is a numeric measurement in every study, and return whether it was added."""
         columns = [find_column(frame, name, title) for frame, title in zip(self.sources, self.titles, strict=True)]
         parts = [self.source(study, column) for study, column in enumerate(columns) if column]
         if identifies_rows(name) or None in columns or any(part.dtype.kind not in "iuf" for part in parts):
@@ -53,51 +62,64 @@ class Trial:
         return True
 
     def source(self, study: int, column: str) -> pd.Series:
-        """A column as it was read, in the rows that are analysed."""
+        """Return a column of a study's source, in the rows that are analysed."""
         return self.sources[study][column][self._kept[study]].reset_index(drop=True)
 
     def named(self, study: int, *patterns: str) -> str | None:
+        """Return the name of the study's column that matches one of the regular expressions, or None."""
         return named_column(self.sources[study], *patterns)
 
     def values(self, study: int, column: str | None) -> list[str]:
-        """Those of a column as it was read. Empty if there is no such column, or if they are too many for codes."""
-        if column is None or len(found := self.source(study, column).drop_duplicates()) > _MOST_VALUES:
+        """Return the distinct values of a source's column as text.
+
+        The list is empty if `column` is None, or if the values are too many for codes.
+        """
+        if column is None or len(distinct := self.source(study, column).drop_duplicates()) > _MOST_VALUES:
             return []
-        return list(identities(found)[0].dropna().unique())
+        return list(identities(distinct)[0].dropna().unique())
 
     def uses(self, name: str | None) -> bool:
+        """Return whether the model uses a column of this name."""
         return name is not None and fold(name) in map(fold, self.roles.columns)
 
     def counts(self, name: str) -> list[pd.Series]:
-        """The rows with each value that occurs, in each study."""
+        """Return, for each study, the number of rows with each value that occurs in the column."""
         if name not in self._counts:
-            found = (self.frame[name][rows].value_counts(sort=False) for rows in self.rows)
-            self._counts[name] = [each[each > 0].set_axis(each.index[each > 0].tolist()) for each in found]
+            by_study = (self.frame[name][rows].value_counts(sort=False) for rows in self.rows)
+            self._counts[name] = [counts[counts > 0].set_axis(counts.index[counts > 0].tolist()) for counts in by_study]
         return self._counts[name]
 
     def total(self, name: str) -> pd.Series:
-        """The same over all the studies that have been run."""
+        """Return the number of rows with each value of the column, over all the studies that have been run."""
         return pd.concat([self.counts(name)[study] for study in self.real]).groupby(level=0).sum()
 
     def pairs(self, name: str) -> list[tuple[int, int]]:
-        """The studies to compare in a column. What a planned trial copied from the history says nothing new."""
+        """Return the pairs of studies to compare in a column: the study of reference with each later one.
+
+        The reference is the current study. But what a planned trial copied from the history says nothing new, so the
+        first historical study then takes its place.
+        """
         column, split = self.frame[name], self.rows[0].stop
         first = int(self.planned and column[:split].isin(column[split:].unique()).all())
         return [(first, other) for other in range(first + 1, len(self.titles))]
 
     def is_arm(self, name: str) -> bool:
+        """Return whether a column holds the arm, by its role in the model or by its name."""
         return name in self.roles.arms or bool(named_like_treatment([name]))
 
     @cached_property
     def arm(self) -> np.ndarray:
-        """A number for each row's arm."""
+        """Return a number for each row's arm, of shape (rows,)."""
         names = [name for name in self.roles.columns if self.is_arm(name)]
         if not names:
             return np.zeros(len(self.frame), int)
         return self.frame.groupby(names, observed=True, dropna=False, sort=False).ngroup().to_numpy()
 
     def comparable(self, one: int, other: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each study's rows in the arms that both have, or all if there are none: a treatment changes outcomes."""
+        """Return the numbers of each study's rows in the arms that both have, or of all rows if they share no arm.
+
+        A treatment changes outcomes, so only like arms can be compared.
+        """
         first, second = (np.arange(self.rows[study].start, self.rows[study].stop) for study in (one, other))
         shared = np.intersect1d(pd.unique(self.arm[first]), pd.unique(self.arm[second]))
         if not len(shared):
@@ -106,17 +128,20 @@ class Trial:
 
 
 def named_like_place(name: str) -> bool:
-    """Sites, countries and the like, which are labels, and which sound studies need not share."""
+    """Return whether a name is that of a site, a country or the like, whose labels sound studies need not share."""
     return bool(_PLACE.fullmatch(fold(name)))
 
 
 def chance_of_none(count: float, size: float, other: float) -> float:
-    """That all `count` cases fall among `size` rows and none among `other` rows, were the rows alike."""
+    """Return the chance that all `count` cases fall among `size` rows, and none among `other` rows like them."""
     count = min(count, size)
     logs = [math.lgamma(rows + 1) - math.lgamma(rows - count + 1) for rows in (size, size + other)]
     return math.exp(logs[0] - logs[1])
 
 
 def chance_of_absence(values: Collection[object], here: pd.Series, there: pd.Series) -> float:
-    """From two studies' counts: that `there` has none of these values of `here`."""
+    """Return the chance that the study `there` has none of these values of `here`, were the studies alike.
+
+    Both series count a study's rows by value.
+    """
     return chance_of_none(here[here.index.isin(values)].sum(), here.sum(), there.sum())

@@ -1,4 +1,4 @@
-"""Units of measurement as data sets spell them."""
+"""Units of measurement are read here from the ways in which data sets spell them."""
 
 import re
 import unicodedata
@@ -28,6 +28,7 @@ _METRIC = {
     "activity": "i?u|unit",
     "time": "s|sec|second",
 }
+"""For each dimension, a pattern for the names of its base unit, which may take the `_PREFIXES`."""
 _SPELLINGS = {
     "kilo": Unit("mass", 1000),
     "lb|pound": Unit("mass", 453.59237),
@@ -62,6 +63,7 @@ _SPELLINGS = {
         for prefix, size in _PREFIXES.items()
     },
 }
+"""The unit that each pattern names, in lower case and without spaces or points. The first match counts."""
 
 
 def read_unit(text: str, *, allow_unknown: bool = False) -> Unit | None:
@@ -88,6 +90,7 @@ def read_unit(text: str, *, allow_unknown: bool = False) -> Unit | None:
 
 
 def _simple_unit(text: str) -> Unit | None:
+    """Return the unit that folded text without a "/" names, such as "mg" or "10^9", or None if it is not known."""
     if power := re.fullmatch(r"x?10(?:\^|\*{1,2}|e)?([1-9]|1[0-2])(?:cells)?", text):
         return Unit("count", 10.0 ** int(power[1]))
     text = re.sub(r"\^|\*\*", "", text)
