@@ -21,7 +21,7 @@ from .steps.lost import LostRows
 from .steps.options import Recoding, Request, requests, step_settings
 from .steps.rename import renamed
 from .steps.run import Steps, source_key
-from .steps.study import Study
+from .steps.study import StudyInProgress
 
 _GIVEN_TWICE = "A historical file is given twice, which would count it double. Give it once."
 _PART_THEM = "Or give each historical study its own rows, with a list as historical_where"
@@ -135,7 +135,7 @@ def load_studies(
         joins += [("historical_join", request.join)] if request else []
         joins = [(option, source) for option, source in joins if source is not None]
         study_requests = [request, common] if request else [common]
-        studies.append(Study(title, frame, list(frame.attrs["columns"]), study_requests, joins))
+        studies.append(StudyInProgress(title, frame, list(frame.attrs["columns"]), study_requests, joins))
     expected = _expected_patients(plan, steps, common, study is None) if plan and has_steps else []
     with encoding_advice(steps.frames.values()):
         steps.run([*expected, *studies], control)
@@ -165,7 +165,7 @@ def load_studies(
     )
 
 
-def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[Study]:
+def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: bool) -> list[StudyInProgress]:
     """Return the plan's covariates as a study for the steps, in a list that is empty if it has none.
 
     They are the current study's rows, but need not have the columns that choose historical ones. `common` has the steps
@@ -183,10 +183,10 @@ def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: b
     names = {fold(name) for table in tables for name in renamed(table, [common], title)[1]}
     if common.where and not names & set(map(fold, common.where.columns)):
         common = replace(common, where=None)
-    return [Study(title, frame, list(frame.columns), [common], joins)]
+    return [StudyInProgress(title, frame, list(frame.columns), [common], joins)]
 
 
-def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelled: bool, planned: bool) -> None:
+def _refuse_repeats(sources: Sequence[object], studies: Sequence[StudyInProgress], labelled: bool, planned: bool) -> None:
     """Refuse rows that would count in two studies. One source may give several, if their conditions share no row.
 
     `labelled` says that the `sources` are labels in one table's study column.
@@ -207,7 +207,7 @@ def _refuse_repeats(sources: Sequence[object], studies: Sequence[Study], labelle
             raise InputError(f"{fault} {_PART_THEM}: {ours.title} and {theirs.title} share {counted(shared, 'row')}.")
 
 
-def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) -> list[str]:
+def _shared_with_current(sources: Sequence[object], studies: Sequence[StudyInProgress]) -> list[str]:
     """Return a warning for each history that shares rows of one file with the current study.
 
     historical_where does not take its rows away from the current study, as one might think.
@@ -221,14 +221,14 @@ def _shared_with_current(sources: Sequence[object], studies: Sequence[Study]) ->
     ]
 
 
-def _finished(study: Study) -> pd.DataFrame:
+def _finished(study: StudyInProgress) -> pd.DataFrame:
     """Return a study's frame indexed from 0, with what was learned in reading it in its `attrs`."""
     frame = study.frame.reset_index(drop=True)
     frame.attrs = {"columns": study.names, "remarks": tuple(study.remarks), "answered": tuple(study.answered)}
     return frame
 
 
-def _account(studies: Sequence[Study]) -> tuple[tuple[str, ...], tuple[str, ...], tuple[RowCount, ...]]:
+def _account(studies: Sequence[StudyInProgress]) -> tuple[tuple[str, ...], tuple[str, ...], tuple[RowCount, ...]]:
     """Return the steps' notes and warnings, and the rows kept at each step if any step can lose some."""
     notes = [note for study in studies for note in study.notes]
     for study in studies:
