@@ -9,7 +9,7 @@ import numpy as np
 from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.priors import UNIFORM, Hypothesis
-from .._evidence.records import Evidence, Pool, cannot_tell
+from .._evidence.records import Evidence, Pool, uninformative_message
 from .._evidence.replicates import ROUTES, TYPICAL_ERROR
 from .._evidence.selection import select_prior
 from .._evidence.settings import CalibrationSettings
@@ -109,7 +109,7 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
     diagnostics = Diagnostics({"method": "exact" if exact else calibration_settings.method}) + diagnostics
     diagnostics += model.assumption_warnings(UNIFORM)
     if scoring.criterion.undecided and (not model.informs_delta or _is_level(evidence)):
-        diagnostics += Diagnostics(warnings=(f"{cannot_tell(model.informs_delta)} So the null is kept.",))
+        diagnostics += Diagnostics(warnings=(f"{uninformative_message(model.informs_delta)} So the null is kept.",))
     if not exact:
         diagnostics += _pool_diagnostics(scoring.pool, calibration_settings.method)
     return CalibrationRecord(

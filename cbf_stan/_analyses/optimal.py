@@ -103,7 +103,7 @@ def _least_mse_prior(model: ExactModel, thetas: list[float]) -> Beta:
     for theta in thetas:
         for outcome, chance in zip(*model.outcomes_at(theta), strict=True):
             trial = model.with_outcome(outcome)
-            mass = normalize(log_priors + trial.own_evidence(nodes.log_delta))
+            mass = normalize(log_priors + trial.observed_log_evidence(nodes.log_delta))
             total += chance * (mass @ trial.components(nodes.delta).mean - theta) ** 2
     return grid[int(np.argmin(total))]
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from .._core import checks
 from .._core.errors import InputError, warn
 from .._core.priors import CBF, UNIFORM, USUAL, Fixed, as_typed
-from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_effect_warnings
 from .._engines import SamplingError
 from .._evidence.stan import Sampling
 from .._models.model import Model
@@ -92,7 +92,7 @@ def _with_posterior(
         _checked_effect(result, posterior, effect, side is not None),
         None,
         side_was_given=side is not None,
-        new_warnings=default_warnings(result.info, effect, side is not None),
+        new_warnings=default_effect_warnings(result.info, effect, side is not None),
         effect_is_guessed=effect is None and not result.info.effect_is_clear,
         calibration=result if isinstance(result, CalibrationRecord) else None,
         posterior=posterior,

@@ -8,7 +8,7 @@ import numpy as np
 from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
-from .._core.rule import Rule, check_effect, check_side, default_warnings
+from .._core.rule import Rule, check_effect, check_side, default_effect_warnings
 from .._core.scales import threshold_warnings
 from .._models.simulating import SimulatingInterface
 
@@ -33,7 +33,9 @@ def trial_rule(
     if effect is None and len(contrasts) == 1 and (opposed or info.effect not in info.no_effect):
         (effect,) = contrasts
     # A reversed coefficient is no surprise here, where the table shows its true value beside the success.
-    cautions = Diagnostics(warnings=() if info.no_effect and not opposed else default_warnings(info, effect, True))
+    cautions = Diagnostics(
+        warnings=() if info.no_effect and not opposed else default_effect_warnings(info, effect, True)
+    )
     effect = check_effect(info, effect, model.effects, True)
     rule = Rule(effect, *check_side(below, above), checks.fraction(level, "level"))
     if info.no_effect.get(effect) == 1 and rule.threshold <= 0:

@@ -10,7 +10,7 @@ from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.estimate import Estimate
 from .._core.priors import Fixed
-from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_effect_warnings
 from .._core.scales import threshold_warnings
 from .._math.arrays import Array
 from .._models.fitting import FittingInterface
@@ -70,7 +70,7 @@ def tipping_point(
     checked = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
-    cautions = Diagnostics(warnings=default_warnings(checked.info, effect, side is not None))
+    cautions = Diagnostics(warnings=default_effect_warnings(checked.info, effect, side is not None))
     cautions += checked.assumption_warnings(Fixed(1))
     effect = check_effect(checked.info, effect, checked.effects, True)
     result = run_tipping(checked, effect, side, checks.fraction(level, "level"), run)

@@ -12,7 +12,7 @@ from .._analyses.fitting import run_fit
 from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.priors import UNIFORM, Prior, as_typed, discretize
-from .._core.rule import LEVEL, Rule, check_effect, check_side, default_warnings
+from .._core.rule import LEVEL, Rule, check_effect, check_side, default_effect_warnings
 from .._evidence.settings import CalibrationSettings
 from .._evidence.stan import Sampling
 from .._models.model import Model
@@ -75,7 +75,7 @@ class Analysis:
         return "calibrate" if self.prior is None else "fit"
 
     @property
-    def audits(self) -> bool:
+    def uses_bridge(self) -> bool:
         """Whether a prior is selected by bridge sampling, which is slow enough for a checkpoint and every worker."""
         return self.prior is None and self.calibration_settings.method == "bridge"
 
@@ -101,7 +101,7 @@ class Analysis:
         posterior = run_fit(model, prior, self.sampling, run)
         rule = asked_rule(model, self.conclusion)
         conclusion_diagnostics = Diagnostics(
-            warnings=default_warnings(model.info, self.conclusion.get("effect"), rule is not None)
+            warnings=default_effect_warnings(model.info, self.conclusion.get("effect"), rule is not None)
         )
         if rule:
             conclusion_diagnostics += Diagnostics(warnings=conclusion_warnings(posterior, rule, calibration, run))

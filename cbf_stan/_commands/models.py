@@ -110,7 +110,7 @@ def _model_type(values: Values) -> _ModelType:
     return model_type
 
 
-def misfits(values: Values) -> list[str]:
+def inapplicable_options(values: Values) -> list[str]:
     """Return the names of the model options that are given, but belong to another type of model."""
     takes = {"current", "historical", *_model_type(values).takes}
     return [name for name in only(values, MODEL, DESIGN) if name not in takes]
@@ -123,7 +123,7 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
     """
     model_type = _model_type(values)
     given = only(values, MODEL, DESIGN)
-    if extra := misfits(values):
+    if extra := inapplicable_options(values):
         raise InputError(f"{extra[0]} does not apply to {model_type.label}. Leave it out.")
     _make_planned_arms(given)
     for name in ("current", "historical", *model_type.needs):

@@ -12,7 +12,7 @@ from .._results import store
 from .._results.posterior import PosteriorRecord, frame
 from .._results.result import ResultRecord
 from .._results.simulation import SimulationRecord
-from .._results.text import Block, Table, as_text, number
+from .._results.text import Block, TextTable, as_text, number
 from .._work.files import csv_text, json_text, make_folder, write_atomically
 from .options import Values
 
@@ -186,6 +186,6 @@ def threshold_part(result: SimulationRecord, alpha: float, drift_range: Any) -> 
         )
         for label, row in rounded_table.iterrows()
     ]
-    shown = Table(("Prior", "Level", "SE", "Worst type I error", "SE", "At drift"), rows)
+    shown = TextTable(("Prior", "Level", "SE", "Worst type I error", "SE", "At drift"), rows)
     sentence = f"The lowest level that holds the type I error at {alpha:g}, over the drifts that were run:"
     return [sentence, shown], {"thresholds": table.to_dict("index"), "alpha": alpha}

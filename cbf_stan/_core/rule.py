@@ -58,7 +58,7 @@ def check_effect(info: ModelInfo, effect: str | None, names: Sequence[str], conc
     return info.effect
 
 
-def default_warnings(info: ModelInfo, effect: str | None, has_threshold: bool) -> tuple[str, ...]:
+def default_effect_warnings(info: ModelInfo, effect: str | None, has_threshold: bool) -> tuple[str, ...]:
     """Return the model's caveat on its default effect, if a threshold was given without naming an effect."""
     return (info.effect_caveat,) if info.effect_caveat and effect is None and has_threshold else ()
 

@@ -186,7 +186,9 @@ def _expected_patients(plan: Planned, steps: Steps, common: Request, own_join: b
     return [StudyInProgress(title, frame, list(frame.columns), [common], joins)]
 
 
-def _refuse_repeats(sources: Sequence[object], studies: Sequence[StudyInProgress], labelled: bool, planned: bool) -> None:
+def _refuse_repeats(
+    sources: Sequence[object], studies: Sequence[StudyInProgress], labelled: bool, planned: bool
+) -> None:
     """Refuse rows that would count in two studies. One source may give several, if their conditions share no row.
 
     `labelled` says that the `sources` are labels in one table's study column.

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._math.arrays import Array, group_error, log_sum_exp
 from .._math.importance import GROUPS, Pilot, Sample, adapt, draw, try_proposal
-from .._math.modes import Basin, Searchable, modes_beside, peaks
+from .._math.modes import Basin, Searchable, find_other_modes, peaks
 from .._math.newton import laplace
 from .._math.ridge import Window, stretches
 from .._math.spline import LOG_DELTA_FLOOR
@@ -114,7 +114,7 @@ def explore(
     rung, pilot = settle(target, log_delta, guess, rng)
     if rescued := _out_of_funnel(target, rung, pilot, rng):
         return rescued[0], [rescued[1]]
-    modes = modes_beside(target, rung.delta, rung.proposal, [other.laplace.mean[0] for other in known])
+    modes = find_other_modes(target, rung.delta, rung.proposal, [other.laplace.mean[0] for other in known])
     if not modes:
         along = stretches(target, rung.delta, rung.laplace, pilot)
         ridge = tuple(Rung(log_delta, shape, shape, share=0.25, window=window) for window, shape in along)

@@ -15,7 +15,7 @@ from .._math.quadrature import Nodes
 from .._work.run import Run
 
 
-def cannot_tell(has_like_patients: bool) -> str:
+def uninformative_message(has_like_patients: bool) -> str:
     """Return the sentences that say why the data do not inform δ."""
     if not has_like_patients:
         return (

@@ -35,8 +35,8 @@ class CheckedProblem(JointProblem, Protocol):
 class SeparateEvidence(PoolDriver):
     """The `Evidence` for a δ for each study. Its pool draws θ from one weighted sample of all the posteriors.
 
-    `surface` is the observed data's evidence surface, and `of_observed` holds its diagnostics. Unlike `diagnostics`,
-    reading that does not set off the audit of the shortcut.
+    `surface` is the observed data's evidence surface, and `observed_diagnostics` holds its diagnostics. Unlike
+    `diagnostics`, reading that does not set off the audit of the shortcut.
     """
 
     def __init__(
@@ -67,7 +67,7 @@ class SeparateEvidence(PoolDriver):
         self.observed = self.surface.marginals[:-1] - self.surface.marginals[-1]
         self.se = self.surface.errors(against_last=True)
         limit = slack * 2 * error_limit(problem.pooled)
-        self.of_observed = self.surface.diagnostics(self.se, limit, "log Bayes factors")
+        self.observed_diagnostics = self.surface.diagnostics(self.se, limit, "log Bayes factors")
 
     @property
     def shared_errors(self) -> Array:
@@ -75,7 +75,9 @@ class SeparateEvidence(PoolDriver):
 
     @property
     def diagnostics(self) -> Diagnostics:
-        return self.of_observed + Diagnostics({"laplace_audit": self.shortcut.diagnostics()} if self.shortcut else {})
+        return self.observed_diagnostics + Diagnostics(
+            {"laplace_audit": self.shortcut.diagnostics()} if self.shortcut else {}
+        )
 
     @property
     def replicates(self) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .arrays import Array
-from .newton import square_root
+from .newton import repaired_cholesky
 
 _SWEEPS = 12
 """How many times each axis is updated."""
@@ -13,7 +13,7 @@ _MOST_STEPS = 100
 """The limit on the steps out, and also on the shrinkages, of one update."""
 
 
-def redraw(
+def slice_sample_conditional(
     log_density: Callable[[Array], Array], precision: Array, point: Array, index: Array, rng: np.random.Generator
 ) -> Array:
     """Return `point` (p,) with the coordinates `index` (k,) drawn from their conditional distribution.
@@ -24,7 +24,7 @@ def redraw(
     """
     axes = np.zeros((len(index), len(point)))
     usable = np.isfinite(precision).all() and np.linalg.eigvalsh(precision)[0] > 1e-12
-    axes[:, index] = np.linalg.inv(square_root(precision[None])[0]) if usable else np.eye(len(index))
+    axes[:, index] = np.linalg.inv(repaired_cholesky(precision[None])[0]) if usable else np.eye(len(index))
     for axis in np.tile(3 * axes, (_SWEEPS, 1)):
         point = _slice_step(log_density, point, axis, rng)
     return point

@@ -10,7 +10,7 @@ from .arrays import Array
 
 
 @dataclass(frozen=True)
-class Excess:
+class DispersionScore:
     """A sum of squared residuals less what the model expects of it. Those of independent studies add up."""
 
     value: float = 0.0
@@ -21,8 +21,10 @@ class Excess:
     third_cumulant: float = 0.0
     """The third cumulant of `value`, where the model is right."""
 
-    def __add__(self, other: "Excess") -> "Excess":
-        return Excess(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+    def __add__(self, other: "DispersionScore") -> "DispersionScore":
+        return DispersionScore(
+            *(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     @property
     def ratio(self) -> float:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, effective_size, log_sum_exp, normalize
-from .newton import square_root
+from .newton import repaired_cholesky
 from .student import Student, standard_points
 from .target import Target
 
@@ -162,7 +162,7 @@ class Pilot:
         covariance = (standard * weights[:, None]) @ standard.mT
         dimension, ess = mean.shape[1], effective_size(weights)[:, None, None]
         trust = ess / (ess + dimension + 2)
-        root = square_root(trust * 0.9 * covariance + (1 - trust) * np.eye(dimension))
+        root = repaired_cholesky(trust * 0.9 * covariance + (1 - trust) * np.eye(dimension))
         return Student(np.where(ess[:, 0] > 0, mean, self.proposal.mean), self.proposal.root @ root)
 
 

@@ -12,7 +12,7 @@ from typing import Protocol, Self, runtime_checkable
 import numpy as np
 
 from .arrays import Array
-from .newton import square_root
+from .newton import repaired_cholesky
 from .target import Target
 
 _CLOSE = 1e-3
@@ -108,7 +108,7 @@ def _damped_newton(knot: _Knot, target: Target, theta: Array, tolerance: float) 
 
 def _log_diagonal(hessian: Array) -> Array:
     """Return the log diagonals (R, p) of the Cholesky factors of (R, p, p). A row sums to half the log determinant."""
-    return np.log(np.diagonal(square_root(hessian), axis1=1, axis2=2))
+    return np.log(np.diagonal(repaired_cholesky(hessian), axis1=1, axis2=2))
 
 
 @dataclass(frozen=True)

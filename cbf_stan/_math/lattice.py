@@ -6,8 +6,8 @@ that lands between points is split so as to keep the means of s and of s m. No w
 their relative accuracy. The error falls as the square of the spacing.
 
 The splitting is linear binning. The studies form a Markov chain on the lattice, so `Lattice.log_masses` is the forward
-pass of the forward–backward algorithm, and `Lattice.unwind` adds backward smoothing and sampling. In shapes, D counts
-the quadrature nodes of δ, and H the priors on it.
+pass of the forward–backward algorithm, and `Lattice.backward_smooth` adds backward smoothing and sampling. In shapes,
+D counts the quadrature nodes of δ, and H the priors on it.
 """
 
 from collections.abc import Iterator
@@ -223,7 +223,7 @@ class Lattice:
             mass = step.forward(mass, np.ascontiguousarray(priors.T))
         return np.log(np.maximum(mass.T, 1e-320)) - 1e6 * (mass.T == 0)
 
-    def unwind(
+    def backward_smooth(
         self, delta: Array, prior: Array, posterior: Array, points: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Return each study's posterior masses of δ (K, D), and a draw of the δ (K, ...) given each drawn point.

@@ -85,7 +85,7 @@ def distinct(target: Target, delta: float, candidates: Sequence[Mode | None]) ->
     return sorted(kept, key=lambda mode: -mode.log_mass)
 
 
-def modes_beside(target: Target, delta: float, guess: Student, known: Sequence[Array] = ()) -> list[Mode]:
+def find_other_modes(target: Target, delta: float, guess: Student, known: Sequence[Array] = ()) -> list[Mode]:
     """Return the target's modes, the heaviest first, or an empty list if the only one is that of `guess`.
 
     `known` holds further starting points, each (p,). A target that is not `Searchable` gives an empty list.

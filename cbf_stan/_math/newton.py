@@ -10,7 +10,7 @@ _CLOSE = 0.02
 """A squared distance to the mode, in SDs, from which one more step is close enough for a proposal."""
 
 
-def square_root(matrices: Array) -> Array:
+def repaired_cholesky(matrices: Array) -> Array:
     """Return the lower Cholesky factors (R, p, p) of matrices (R, p, p), repairing any that is not positive definite.
 
     A matrix that is not finite is replaced by the identity. Any other is scaled to a unit diagonal, and its eigenvalues
@@ -22,7 +22,7 @@ def square_root(matrices: Array) -> Array:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
         if len(matrices) > 1:
-            return np.concatenate([square_root(matrix[None]) for matrix in matrices])
+            return np.concatenate([repaired_cholesky(matrix[None]) for matrix in matrices])
     scale = np.sqrt(np.abs(np.diagonal(matrices[0])))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(matrices[0] / scale / scale[:, None])
@@ -43,7 +43,7 @@ def laplace(target: Curved, delta: float, start: Array, iterations: int = _ITERA
     damping = np.ones(len(theta))
     active = np.arange(len(theta))
     for _ in range(iterations):
-        roots[active] = np.linalg.inv(square_root(hessian[active])).mT
+        roots[active] = np.linalg.inv(repaired_cholesky(hessian[active])).mT
         with np.errstate(all="ignore"):
             standard = roots[active].mT @ gradient[active, :, None]
             step = (roots[active] @ standard)[..., 0]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._math.arrays import Array
-from .._math.newton import laplace, square_root
+from .._math.newton import laplace, repaired_cholesky
 from .._math.target import Target
 
 _SIGNIFICANT = 0.05
@@ -57,7 +57,7 @@ def sampled_conflict(both: Target, history: Target, start: Array, compared: Call
         prior, *curvatures = (
             t.curvature(pooled_mode, d)[2] for t, d in ((history, 0), (both, 0), (history, 1), (both, 1))
         )
-        roots = np.linalg.inv(square_root(np.concatenate(curvatures))).mT
+        roots = np.linalg.inv(repaired_cholesky(np.concatenate(curvatures))).mT
         # These are the effective numbers of parameters that the current study, the history and both of them inform.
         informed = both.dimension - np.trace(roots.mT @ prior @ roots, axis1=1, axis2=2)
         degrees = informed[0] + informed[1] - informed[2]

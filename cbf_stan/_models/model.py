@@ -30,10 +30,12 @@ class Model(FittingInterface, SimulatingInterface, DescribingInterface):
         """Return the model whose prior is described: a design that measures the same quantity as a fit does."""
         return self.as_design()
 
-    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple["Model", Diagnostics]:
+    def for_scenarios(
+        self, names_by_scenario: Sequence[Collection[str]], drifting: str, effect: str
+    ) -> tuple["Model", Diagnostics]:
         """Return the model that is ready for some scenarios, and the caveats with which to read their results.
 
-        `set_` has the names that each scenario sets. `drifting` is the name that drifts, or "" if none does, and
-        `effect` is the one in the success rule.
+        `names_by_scenario` has the names that each scenario sets. `drifting` is the name that drifts, or "" if none
+        does, and `effect` is the one in the success rule.
         """
         return self, Diagnostics()

@@ -17,7 +17,7 @@ _MODELS: dict[str, type[Model]] = {
 }
 
 
-def kind_of(info: ModelInfo) -> type[Model]:
+def model_class_of(info: ModelInfo) -> type[Model]:
     """Return the class of the model that a result came from, whose static methods serve even a loaded result."""
     return _MODELS[info.settings["model"]]
 
@@ -26,4 +26,4 @@ def no_effect(info: ModelInfo, effect: str) -> float | None:
     """Return the value of this effect that means no effect, or None where that is not clear."""
     if effect in info.no_effect:
         return info.no_effect[effect]
-    return info.threshold if effect == info.effect else kind_of(info).usual_null(effect)
+    return info.threshold if effect == info.effect else model_class_of(info).usual_null(effect)

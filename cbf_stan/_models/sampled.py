@@ -22,7 +22,7 @@ from .._evidence.normalizer import normalizer
 from .._evidence.pooled import PooledEvidence
 from .._evidence.probabilities import curve_cdfs, disagreeing, fixed_cdfs
 from .._evidence.problem import Problem, StanTarget
-from .._evidence.records import Curve, Evidence, cannot_tell
+from .._evidence.records import Curve, Evidence, uninformative_message
 from .._evidence.stan import Sampling
 from .._math.arrays import Array, effective_size
 from .._math.distribution import Distribution, Weighted
@@ -278,7 +278,8 @@ class SampledModel(Model):
             return (
                 Estimate(0.0),
                 curve.curve,
-                diagnostics + Diagnostics(warnings=(f"{cannot_tell(self.informs_delta)} So delta is set to 0.",)),
+                diagnostics
+                + Diagnostics(warnings=(f"{uninformative_message(self.informs_delta)} So delta is set to 0.",)),
             )
         return best_delta(self.problem, curve, run.fork("top")), curve.curve, diagnostics
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._core.rule import Rule
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
-from .._models.registry import kind_of
+from .._models.registry import model_class_of
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
@@ -88,5 +88,5 @@ class ReportContent:
     def warnings(self) -> list[str]:
         """Return every warning that heads the report, each of them once."""
         of_posterior = self.posterior.warnings if self.calibration and self.posterior else ()
-        misfit = misfit_warnings(self.statistics, kind_of(self.result.info).check_guide)
+        misfit = misfit_warnings(self.statistics, model_class_of(self.result.info).check_guide)
         return list(dict.fromkeys((*self.result.warnings, *of_posterior, *self.new_warnings, *misfit)))

@@ -64,7 +64,7 @@ class SimulationRecord(ResultRecord):
         rows = {}
         for index, label in enumerate(self.labels):
             level, level_se, se = self._lowest_level(index, nulls, alpha)
-            rounded_level = typeable_level(level)
+            rounded_level = rounded_up_level(level)
             errors = self._chances(index, nulls)(rounded_level if rounded else level)
             rows[label] = (level, level_se, max(errors), se, nulls[int(np.argmax(errors))].drift, rounded_level)
         warn(self.threshold_warnings(alpha))
@@ -187,7 +187,7 @@ class SimulationRecord(ResultRecord):
         }
 
 
-def typeable_level(level: float) -> float:
+def rounded_up_level(level: float) -> float:
     """Return the level rounded up, to four decimals or as many more as keep it below 1.
 
     A small margin covers the rounding by which another run's probabilities may differ.

@@ -23,9 +23,6 @@ class TextTable:
 Block = str | TextTable
 """A paragraph or a table."""
 
-Table = TextTable
-"""The name under which `_commands` imports `TextTable`."""
-
 
 def decimals(scale: float) -> int:
     """Return the decimal places that show three digits of `scale`, such as an SD, or 3 unless it is positive and

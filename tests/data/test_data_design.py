@@ -63,7 +63,7 @@ def test_matches_formulaic_on_the_stacked_frame(right):
     assert result.names == tuple(expected.columns)
     np.testing.assert_allclose(stacked(result), expected.to_numpy(float), atol=1e-13)
     for rows in (result.current, result.historical):
-        assert all(a.dtype == np.float64 and a.flags.c_contiguous for a in vars(rows).values())
+        assert all(a.dtype == np.float64 and a.flags.c_contiguous for a in rows.content)
 
 
 def test_levels_terms_and_notes():

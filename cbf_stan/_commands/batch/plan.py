@@ -15,7 +15,7 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from .. import options
 from ..analysis import Analysis
-from ..models import misfits, model_maker
+from ..models import inapplicable_options, model_maker
 from ..options import Option, Values
 
 FORMAT_VERSION = 1
@@ -147,7 +147,7 @@ def _entry(defaults: Values, given: Values, folder: Path) -> Entry:
     # Counts would pass for an estimate and its standard error, so each family takes only a treated arm meant for it.
     if values.get("family") == "normal" != defaults.get("family"):
         values = {name: value for name, value in values.items() if name in given or not name.startswith("treated")}
-    for name in set(misfits(values)) - given.keys():
+    for name in set(inapplicable_options(values)) - given.keys():
         del values[name]
     name = values["name"]
     analysis = Analysis.checked(values)

@@ -165,11 +165,11 @@ class _Batch:
         Quick analyses run side by side. Then each that uses bridge sampling gets all the workers, as does a lone one.
         """
         alone = len(pending) == 1 and not self.run.cluster
-        quick = [entry for entry in pending if not (alone or entry.analysis.audits)]
+        quick = [entry for entry in pending if not (alone or entry.analysis.uses_bridge)]
         self._share_histories(quick)
         yield from self._spread(quick)
         for entry in pending:
-            if alone or entry.analysis.audits:
+            if alone or entry.analysis.uses_bridge:
                 yield entry, self._with_every_worker(entry)
 
     def _share_histories(self, entries: list[Entry]) -> None:
@@ -219,7 +219,7 @@ class _Batch:
         task = self._task(entry)
         if isinstance(task, str):
             return task
-        checkpoint = self._folder(entry).path / CHECKPOINT if entry.analysis.audits else None
+        checkpoint = self._folder(entry).path / CHECKPOINT if entry.analysis.uses_bridge else None
         run = replace(entry.run, jobs=self.run.jobs, progress=self.run.progress, cluster=self.run.cluster)
         checkpoint_identity = task.identity()
         checkpoint_identity |= {

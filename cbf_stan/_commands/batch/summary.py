@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._results import store
 from ..._results.posterior import PosteriorRecord
-from ..._results.text import Table, as_text, decimals, number
+from ..._results.text import TextTable, as_text, decimals, number
 from ..._work.files import json_text, plain, write_atomically
 from ..output import FORMAT_VERSION, Output, check_replaceable, versioned_csv
 from .folder import REPORT
@@ -115,7 +115,9 @@ class Summary:
                 median, low, high = ("-" if value is None else number(value, places) for value in values)
                 cells = [row["prior"], row["effect"], median, f"{low} to {high}", str(row["warnings"])]
             rows.append((row["name"], row["status"], *cells))
-        table = Table(("Analysis", "Status", "Prior", "Effect", "Median", "95% interval", "Warnings"), rows, labels=4)
+        table = TextTable(
+            ("Analysis", "Status", "Prior", "Effect", "Median", "95% interval", "Warnings"), rows, labels=4
+        )
         causes = [f"{row['name']} failed: {row['error']}" for row in self.failed]
         ending = f"{len(rows) - len(causes):,} of {len(rows):,} analyses are done. See {self.folder / 'index.html'}"
         return as_text([table, *causes, ending])

@@ -53,7 +53,9 @@ def _analyse(values: Values, destination: dict[str, Any]) -> None:
     analysis.check(model)
     job = Job.checked(analysis.command, values, **destination)
     checkpoint_identity = identity(model, job.run.engine, "calibrate", analysis.calibration_settings.settings())
-    with resuming(job.checkpoint if analysis.audits else None, job.run, "seed" in values, checkpoint_identity) as run:
+    with resuming(
+        job.checkpoint if analysis.uses_bridge else None, job.run, "seed" in values, checkpoint_identity
+    ) as run:
         output = analysis.run(model, run)
     job.finish(output)
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..cells import counted, find_column, labels
 from ..fixes import in_expression, recode_fix
 from ..flags import is_flag
-from .trial import UNLIKELY, Trial, chance_of_none
+from .trial import UNLIKELY, Trial, chance_all_in_one_group
 
 _FEW_PATIENTS = 100
 """Below this many patients, a history with no events is not warned of when a trial is being planned."""
@@ -63,7 +63,7 @@ def blank_warnings(trial: Trial, name: str) -> list[str]:
             or labels(trial.source(study, spelling)).notna().any()
         ):
             continue
-        if chance_of_none(np.sum(column != counts.index[0]), len(column) - size, size) < UNLIKELY:
+        if chance_all_in_one_group(np.sum(column != counts.index[0]), len(column) - size, size) < UNLIKELY:
             warnings.append(
                 f"Column {name!r} is blank in every row of {trial.titles[study]}, and is read as {counts.index[0]!r}. "
                 "If that study did not record it, leave it out of the model."
@@ -105,4 +105,4 @@ def _differs(trial: Trial, y: np.ndarray, study: int, other: int) -> bool:
     size = float(len(rows))
     if exposure is not None and not value and exposure[other_rows].mean() > 0:
         size *= min(exposure[rows].mean() / exposure[other_rows].mean(), 1)
-    return chance_of_none(np.sum(y[other_rows] != value), len(other_rows), size) < UNLIKELY
+    return chance_all_in_one_group(np.sum(y[other_rows] != value), len(other_rows), size) < UNLIKELY

@@ -132,7 +132,7 @@ def named_like_place(name: str) -> bool:
     return bool(_PLACE.fullmatch(fold(name)))
 
 
-def chance_of_none(count: float, size: float, other: float) -> float:
+def chance_all_in_one_group(count: float, size: float, other: float) -> float:
     """Return the chance that all `count` cases fall among `size` rows, and none among `other` rows like them."""
     count = min(count, size)
     logs = [math.lgamma(rows + 1) - math.lgamma(rows - count + 1) for rows in (size, size + other)]
@@ -144,4 +144,4 @@ def chance_of_absence(values: Collection[object], here: pd.Series, there: pd.Ser
 
     Both series count a study's rows by value.
     """
-    return chance_of_none(here[here.index.isin(values)].sum(), here.sum(), there.sum())
+    return chance_all_in_one_group(here[here.index.isin(values)].sum(), here.sum(), there.sum())

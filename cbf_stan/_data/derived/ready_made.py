@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..checks.trial import chance_of_none
+from ..checks.trial import chance_all_in_one_group
 
 _SCREENED_ROWS = 2000
 """The quick tests look at only this many rows of an arm."""
@@ -101,4 +101,4 @@ def chance_of_one_value(column: np.ndarray, inside: np.ndarray, study: np.ndarra
         return 1.0
     differs = column != column[inside][0]
     counts = (np.bincount(study, rows) for rows in (differs, ~inside, inside))
-    return math.prod(chance_of_none(*sizes) for sizes in zip(*counts, strict=True))
+    return math.prod(chance_all_in_one_group(*sizes) for sizes in zip(*counts, strict=True))

@@ -106,17 +106,17 @@ class PowerPriorAlgebra(ABC):
         """
         return discretize(priors, 1, max(refine, self.depth / 15))
 
-    def own_evidence(self, log_delta: Array) -> Array:
+    def observed_log_evidence(self, log_delta: Array) -> Array:
         """Return the log marginal likelihood of the model's own outcome at each log δ."""
         return self.log_evidence(np.array([self.outcome]), log_delta)[0]
 
     def curve(self, nodes: Nodes) -> Curve:
         """Return the evidence curve of the model's own outcome on these nodes."""
-        return Curve(nodes, self.own_evidence(nodes.log_delta))
+        return Curve(nodes, self.observed_log_evidence(nodes.log_delta))
 
     def update_power(self, log_delta: Array, log_prior: Array) -> Mixture:
         """Return the posterior of θ under a prior that has the log mass `log_prior` at each of `log_delta`."""
-        terms = log_prior + self.own_evidence(log_delta)
+        terms = log_prior + self.observed_log_evidence(log_delta)
         weights = normalize(terms) if len(terms) > 1 else np.ones(1)
         delta = np.exp(log_delta)
         return Mixture(

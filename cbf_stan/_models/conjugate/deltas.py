@@ -177,7 +177,7 @@ class SeparateDeltas(Deltas):
         update = support.posterior(model, 0)
         nodes, names = support.nodes.delta, model.info.delta_names
         draws, picks = model.independent_draws(update, sampling, run)
-        masses, deltas = support.lattice.unwind(
+        masses, deltas = support.lattice.backward_smooth(
             nodes, np.exp(support.node_priors[0]), update.weights, picks, run.rng("deltas")
         )
         tables = {name: from_masses(nodes, mass) for name, mass in zip(names, masses, strict=True)}

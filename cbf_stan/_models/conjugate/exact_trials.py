@@ -49,7 +49,7 @@ class Analyst:
         if isinstance(prior, Fixed):
             return model.update_fixed(prior.delta)
         if isinstance(prior, EmpiricalBayes):
-            return model.update_fixed(highest_delta(model.own_evidence, self.support.nodes.log_delta))
+            return model.update_fixed(highest_delta(model.observed_log_evidence, self.support.nodes.log_delta))
         assert isinstance(prior, str | Hypothesis)
         index = chosen if isinstance(prior, str) else self.hypotheses.index(prior)
         return self.support.posterior(model, index)

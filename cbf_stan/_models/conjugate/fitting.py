@@ -41,7 +41,7 @@ class ExactFitting(PosteriorQuantities, ConjugateModel):
 
     def best_delta(self, run: Run) -> tuple[Estimate, Curve, Diagnostics]:
         nodes, _ = self.discretize([UNIFORM])
-        return Estimate(highest_delta(self.own_evidence, nodes.log_delta)), self.curve(nodes), Diagnostics()
+        return Estimate(highest_delta(self.observed_log_evidence, nodes.log_delta)), self.curve(nodes), Diagnostics()
 
     def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
         return self.tables(self.update_fixed(delta))[effect], Diagnostics()

@@ -31,5 +31,7 @@ class ExactSimulating(ConjugateModel):
         With `whole`, enough outcomes are analysed for a table of those that succeed as well.
         """
 
-    def for_scenarios(self, set_: Sequence[Collection[str]], drifting: str, effect: str) -> tuple[Self, Diagnostics]:
+    def for_scenarios(
+        self, names_by_scenario: Sequence[Collection[str]], drifting: str, effect: str
+    ) -> tuple[Self, Diagnostics]:
         return self, self.deltas.scenario_diagnostics(self)

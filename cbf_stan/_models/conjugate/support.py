@@ -84,7 +84,7 @@ class Support:
 
     def likely_points(self, model: PowerPriorAlgebra) -> tuple[Array, Array]:
         """Return the posterior masses (H − 1, likely points) under all but the last prior, and those points' mask."""
-        mass = posteriors(self.at(model).own_evidence(self.log_delta), self.log_priors[:-1])
+        mass = posteriors(self.at(model).observed_log_evidence(self.log_delta), self.log_priors[:-1])
         used = mass.max(axis=0) > 1e-13
         return mass[:, used], used
 
@@ -171,7 +171,7 @@ def refined_lattice(
                 break
         elif not _too_inexact(marginals - marginals[-1], 3 * np.abs(correction - correction[-1])).any():
             break
-    mass = posteriors(support.at(model).own_evidence(support.log_delta), support.log_priors)
+    mass = posteriors(support.at(model).observed_log_evidence(support.log_delta), support.log_priors)
     underflows = (mass * (support.log_priors < -600)).sum(axis=1) > 1e-6
     return replace(support, coarse=coarse), marginals + correction, np.where(underflows, np.abs(marginals), correction)
 

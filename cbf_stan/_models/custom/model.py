@@ -170,13 +170,13 @@ class ProgramModel(SampledModel):
         return super().assumption_warnings(*priors) + Diagnostics(warnings=self.misfit if self.observed else ())
 
     def for_scenarios(
-        self, set_: Sequence[Collection[str]], drifting: str, effect: str
+        self, names_by_scenario: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple["ProgramModel", Diagnostics]:
         """Return a copy whose trials draw what the history does not inform, and any warning about those trials.
 
-        `set_` has the names that each scenario sets, and `drifting` is the name that drifts, or is empty.
+        `names_by_scenario` has the names that each scenario sets, and `drifting` is the name that drifts, or is empty.
         """
-        named = [[*names, *filter(None, [drifting])] for names in set_]
+        named = [[*names, *filter(None, [drifting])] for names in names_by_scenario]
         design = self.with_outcome(self.problem.observed)
         design.observed = False
         problem, info = design.problem, self.info

@@ -29,11 +29,11 @@ from ..._evidence.stan import Health, Sampling, StanFit, fit_program
 from ..._evidence.stan_ladder import StanLadder
 from ..._evidence.stan_modes import fit_modes
 from ..._math.arrays import Array, effective_size, resample
-from ..._math.conditional import redraw
+from ..._math.conditional import slice_sample_conditional
 from ..._math.importance import Sample
 from ..._math.mcmc import diagnose
-from ..._math.modes import log_density, modes_beside
-from ..._math.newton import laplace, square_root
+from ..._math.modes import find_other_modes, log_density
+from ..._math.newton import laplace, repaired_cholesky
 from ..._math.spline import Normalizer
 from ..._math.student import Student
 from ..._math.target import LOWEST_HISTORY
@@ -266,7 +266,7 @@ class CustomTarget:
         except SamplingError:
             return None
         theta = draws.unconstrained.reshape(-1, self.dimension)
-        return Student(theta.mean(axis=0)[None], square_root(np.atleast_2d(np.cov(theta.T))[None]))
+        return Student(theta.mean(axis=0)[None], repaired_cholesky(np.atleast_2d(np.cov(theta.T))[None]))
 
     def _data(self, delta: float) -> dict[str, Any]:
         """Return Stan's data at this δ for the first data set, or for the power prior alone."""
@@ -275,7 +275,7 @@ class CustomTarget:
     def sample(self, delta: float, guess: Student, sampling: Sampling, run: Run) -> StanFit:
         """Return Stan's fit at this δ from near `guess`. If there are several modes, each is sampled and weighed."""
         chains = partial(self._chains, delta, sampling)
-        modes = modes_beside(self, delta, guess)
+        modes = find_other_modes(self, delta, guess)
         return fit_modes(modes, chains, partial(log_density, self, delta), run) if modes else chains(guess, run)
 
     def _chains(self, delta: float, sampling: Sampling, guess: Student, run: Run) -> StanFit:
@@ -367,7 +367,7 @@ class CustomProblem(SampledProblem):
         if not self.fresh or not len(index := self.fresh[scenario]):
             return theta
         precision = self.history_target().curvature(theta[None], 0.0)[2][0][np.ix_(index, index)]
-        return redraw(self.stacked.prior.log_density, precision, theta, index, run.rng())
+        return slice_sample_conditional(self.stacked.prior.log_density, precision, theta, index, run.rng())
 
     def generated(self, theta: Array, names: Sequence[str], run: Run, density: Density | None = None) -> Array:
         """Return generated quantities or transformed parameters of size N, as (S, names, current rows).

@@ -7,7 +7,7 @@ from scipy.special import gammaln, xlog1py, xlogy
 
 from ..._data import Rows
 from ..._math.arrays import Array
-from ..._math.dispersion import Excess
+from ..._math.dispersion import DispersionScore
 from ..regression.likelihood import Family
 from ..regression.patterns import Patterns, over_predictors
 from ..sam import PROPORTION
@@ -53,10 +53,10 @@ class Binary(Family):
     def can_misfit(self, rows: Rows) -> bool:
         return bool((rows.trials > 1).any())
 
-    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+    def excess_variance(self, rows: Rows, values: Array) -> DispersionScore:
         risk = self.mean(rows.x @ values + rows.offset)
         mean = rows.trials * risk
-        return Excess.of_counts(rows.x, rows.y - mean, mean * (1 - risk), 1 - 2 * risk, rows.trials > 1)
+        return DispersionScore.of_counts(rows.x, rows.y - mean, mean * (1 - risk), 1 - 2 * risk, rows.trials > 1)
 
     def exposure(self, trials: Array, offset: Array) -> Array:
         return trials

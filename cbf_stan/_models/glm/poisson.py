@@ -5,7 +5,7 @@ from scipy.special import gammaln, xlogy
 
 from ..._data import Rows
 from ..._math.arrays import Array
-from ..._math.dispersion import Excess
+from ..._math.dispersion import DispersionScore
 from ..regression.likelihood import Canonical
 from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE
 
@@ -46,9 +46,9 @@ class Poisson(Canonical):
     def draw(self, eta: Array, trials: Array, auxiliary: Array, rng: np.random.Generator) -> Array:
         return rng.poisson(np.exp(np.minimum(eta, 40))).astype(float)  # NumPy's limit is e^43
 
-    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+    def excess_variance(self, rows: Rows, values: Array) -> DispersionScore:
         mean = self.mean(rows.x @ values + rows.offset)
-        return Excess.of_counts(rows.x, rows.y - mean, mean, 1.0, np.ones(len(mean), bool))
+        return DispersionScore.of_counts(rows.x, rows.y - mean, mean, 1.0, np.ones(len(mean), bool))
 
     def exposure(self, trials: Array, offset: Array) -> Array:
         return np.exp(offset)

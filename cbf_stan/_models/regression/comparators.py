@@ -13,7 +13,7 @@ from ..._evidence.fixed import log_integral
 from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.mcmc import diagnose, ess_mean
-from ..._math.newton import laplace, square_root
+from ..._math.newton import laplace, repaired_cholesky
 from ..._work.run import Run
 from ..._work.sharing import shared
 from ..conjugate.pairs import refuse_vague_sd
@@ -57,7 +57,7 @@ def _pair_data(problem: GLMProblem, share: float, current: bool = True, y: Array
     own, pull = _quadratic(problem.current_target() if current else None, size)
     past, past_pull = _quadratic(problem.history_target(), size)
     prior = np.linalg.inv(basis.covariance)
-    root = np.linalg.inv(square_root((own + past + prior)[None])[0]).T
+    root = np.linalg.inv(repaired_cholesky((own + past + prior)[None])[0]).T
     cross = share * own + (share - 1) * past
     centre, slope = root @ root.T @ (pull + past_pull + prior @ basis.mean), -root @ root.T @ cross
     gap_precision = share**2 * own + (share - 1) ** 2 * past + cross @ slope
@@ -174,7 +174,7 @@ def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Samplin
     tau, log_weight = (np.concatenate(column) for column in zip(*tables, strict=True))
     data, size = _pair_data(problem, 1.0), problem.dimension
     typical = np.exp(np.exp(log_weight) @ np.log(tau))
-    root = np.linalg.inv(square_root((data["gap_precision"] + np.diag(typical / data["unit"] ** 2))[None])[0]).T
+    root = np.linalg.inv(repaired_cholesky((data["gap_precision"] + np.diag(typical / data["unit"] ** 2))[None])[0]).T
     data |= {"K": len(tau), "tau": tau, "log_weight": log_weight}
     data |= {"gap_basis": root, "log_det_gap": np.linalg.slogdet(root)[1]}
     both = _sample(problem, "commensurate", data, 2, sampling, run.fork("commensurate"))

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._data import Rows
 from ..._math.arrays import Array
-from ..._math.dispersion import Excess
+from ..._math.dispersion import DispersionScore
 from ..sam import RATE
 from .patterns import LARGEST_SINGLE, Patterns, Study, over_predictors, weighted_products
 
@@ -76,9 +76,9 @@ class Likelihood(ABC):
         """Return whether these rows' outcomes could vary more than the likelihood allows."""
         return bool(self.overdispersion_remedy)
 
-    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+    def excess_variance(self, rows: Rows, values: Array) -> DispersionScore:
         """Return by how much these outcomes vary more than they should, at the values (p,) that fit them best."""
-        return Excess()
+        return DispersionScore()
 
     def outcome_warnings(self, rows: Rows, where: str) -> tuple[str, ...]:
         """Return warnings about how the outcomes of the "current" or the "historical" rows were recorded."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._data import Design, Rows
-from ..._math.dispersion import Excess
+from ..._math.dispersion import DispersionScore
 from ..glm import Likelihood
 from .borrowing import recoded
 from .heterogeneity import weak_prior
@@ -37,7 +37,7 @@ def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observ
     standard = Standard.of(family, design, apart)
     mean, sd = weak_prior(family, design)
 
-    def excess(rows: Rows) -> Excess:
+    def excess(rows: Rows) -> DispersionScore:
         own_fit = Joint(family, [standard.patterns(rows, rows.y[None])], mean, sd, np.ones((1, 1)), reach=4.0)
         values = standard.matrix @ own_fit.modes(own_fit.modes()[0])[0][0]
         values[len(design.names) :] = np.exp(values[len(design.names) :])
@@ -45,7 +45,7 @@ def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observ
 
     def warnings(studies: list[Rows], where: str) -> tuple[str, ...]:
         with np.errstate(all="ignore"):
-            total = sum((excess(rows) for rows in studies if family.can_misfit(rows)), Excess())
+            total = sum((excess(rows) for rows in studies if family.can_misfit(rows)), DispersionScore())
         overdispersed = total.ratio > family.largest_dispersion and total.p_value < _LEVEL
         dispersion = (
             f"The {where} outcomes are overdispersed: they vary {total.ratio:.2g} times as much as the model allows. "
@@ -76,7 +76,7 @@ def unequal_variance_warnings(design: Design, effect: np.ndarray, delta: float) 
     if not (share.sum() > 0 and weight @ squares > 0):
         return ()
     squares = squares / np.average(squares, weights=weight)
-    excess = Excess.of_weighted_sum(share / share.sum() - weight / weight.sum(), squares[weight > 0], squares)
+    excess = DispersionScore.of_weighted_sum(share / share.sum() - weight / weight.sum(), squares[weight > 0], squares)
     if not (excess.ratio > _LEAST_RATIO and excess.p_value < _LEVEL):
         return ()
     return (

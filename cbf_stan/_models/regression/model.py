@@ -232,12 +232,12 @@ class RegressionModel(SampledModel):
         return Scenarios(self.make_problem(()) if self.apart else self.problem, self.design).values(truth, drift)
 
     def for_scenarios(
-        self, set_: Sequence[Collection[str]], drifting: str, effect: str
+        self, names_by_scenario: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple["RegressionModel", Diagnostics]:
         design = self.design
         # With the intercept set too, no arm is left to the history.
         named = {drifting}.union(
-            *(each for each in set_ if not (design.intercepts and set(design.intercepts) <= set(each)))
+            *(each for each in names_by_scenario if not (design.intercepts and set(design.intercepts) <= set(each)))
         )
         places = [place for place, name in enumerate(design.names) if name in named]
         return self, Diagnostics(warnings=unknown_control(design, places, "The arm that keeps the history's value"))

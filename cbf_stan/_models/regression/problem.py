@@ -14,7 +14,7 @@ from ..._evidence.curves import SampledCurve, rough_curve
 from ..._evidence.problem import Marginal, StanTarget
 from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array, log_sum_exp, normalize
-from ..._math.newton import laplace, square_root
+from ..._math.newton import laplace, repaired_cholesky
 from ..._math.spline import Normalizer
 from ..._math.target import Target
 from ..._work.hashing import digest
@@ -172,7 +172,7 @@ class GLMProblem(SampledProblem):
         nearest = min(curve.ladder, key=lambda rung: abs(rung.delta - reference))
         mode, _ = laplace(target, reference, nearest.laplace.mean)
         (_, slope, own), (_, pooled_slope, pooled) = (target.curvature(mode, delta) for delta in (0.0, 1.0))
-        root = np.linalg.inv(square_root(own)[0]).T
+        root = np.linalg.inv(repaired_cholesky(own)[0]).T
         gain, rotation = np.linalg.eigh(root.T @ (pooled - own)[0] @ root)
         log_c = curve.normalizer
         data = target.stan_data() | target.whitening(mode[0], root @ rotation)

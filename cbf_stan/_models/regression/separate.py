@@ -16,7 +16,7 @@ from ..._evidence.separate_surface import Surface, product_rule
 from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math import spline
 from ..._math.arrays import Array, log_sum_exp, normalize
-from ..._math.newton import laplace, square_root
+from ..._math.newton import laplace, repaired_cholesky
 from ..._math.target import LOWEST_HISTORY
 from ..._work.hashing import digest
 from ..._work.run import Run
@@ -174,7 +174,7 @@ class SeparateProblem:
         _, slopes, informations = (
             np.concatenate(each) for each in zip(*(past.curvature(mode, 1.0) for past in target.pasts), strict=True)
         )
-        root = np.linalg.inv(square_root(target.own.curvature(mode, 0.0)[2])[0]).T
+        root = np.linalg.inv(repaired_cholesky(target.own.curvature(mode, 0.0)[2])[0]).T
         root = root @ np.linalg.eigh(root.T @ np.tensordot(reference, informations, 1) @ root)[1]
         data = self._stan_data(target, surface) | target.own.whitening(mode[0], root)
         data |= {name: [getattr(prior, name) for prior in assignment.priors] for name in ("a", "b")}

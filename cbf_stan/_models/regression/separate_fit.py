@@ -110,7 +110,7 @@ def analyse_separate(
             (problem, run.seed),
             lambda: SeparateEvidence(separate, settings.priors, replicates, run, AUDITED, _TRIAL_SLACK),
         )
-        surface, flagged = evidence.surface, bool(evidence.of_observed.warnings)
+        surface, flagged = evidence.surface, bool(evidence.observed_diagnostics.warnings)
         index = NULL if isinstance(prior, str) else settings.priors.index(prior)
         if isinstance(prior, str) and not uninformative(evidence, settings.priors):
             pool = evidence.replicate(run.fork("replicates"))

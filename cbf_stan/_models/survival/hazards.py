@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 from ..._data import Rows
 from ..._math.arrays import Array
-from ..._math.dispersion import Excess
+from ..._math.dispersion import DispersionScore
 from ..regression.likelihood import Likelihood
 from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE, Patterns
 from .censoring import observed_censoring
@@ -62,10 +62,10 @@ class Hazards(Likelihood):
         log_hazard = eta + self.log_baseline(np.where(event > 0, time, 1), values)
         return event * log_hazard - np.exp(np.minimum(eta, LARGEST_ETA)) * self.cumulative(time, values)
 
-    def excess_variance(self, rows: Rows, values: Array) -> Excess:
+    def excess_variance(self, rows: Rows, values: Array) -> DispersionScore:
         (time, event), point = rows.y, values[:, None]
         relative = np.exp(np.minimum(self.predictor(rows.x, rows.offset, point), LARGEST_ETA))
-        return Excess.of_hazards((relative * self.cumulative(time, point))[0], event)
+        return DispersionScore.of_hazards((relative * self.cumulative(time, point))[0], event)
 
     def outcome_warnings(self, rows: Rows, where: str) -> tuple[str, ...]:
         return visit_warnings(rows.y[0], rows.y[1], where)

@@ -11,7 +11,7 @@ from ..._core import checks
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.priors import SAM, Prior
-from ..._data import Design, Planned
+from ..._data import TIME_TO_EVENT, Design, Planned
 from ..._data.formula.terms import parse_formula
 from ..._data.steps.options import JOINS
 from ..._math.arrays import Array
@@ -86,7 +86,9 @@ class SurvivalModel(RegressionModel):
             longest["the current trial"] = self.schedule.expected_end(design.historical.y, len(design.current.x))
         elif not for_design:
             longest["the current trial"] = float(design.current.y[0].max())
-        warnings = times.study_warnings(given, studies.planned, parse_formula(self.formula, "survival").outcome.columns)
+        warnings = times.study_warnings(
+            given, studies.planned, parse_formula(self.formula, TIME_TO_EVENT).outcome.columns
+        )
         family: Hazards = (Cure if self.baseline == "cure" else Weibull)(unit)
         if self.baseline in ("piecewise", "exponential"):
             breaks = self._breaks(design, unit, for_design, min(longest.values()))
@@ -161,9 +163,9 @@ class SurvivalModel(RegressionModel):
         return super().driftable if "Intercept" in self.quantities else ("baseline", *self.effects)
 
     def for_scenarios(
-        self, set_: Sequence[Collection[str]], drifting: str, effect: str
+        self, names_by_scenario: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple[RegressionModel, Diagnostics]:
-        model, found = super().for_scenarios(set_, drifting, effect)
+        model, found = super().for_scenarios(names_by_scenario, drifting, effect)
         if self.schedule:
             return model, found
         warning = (

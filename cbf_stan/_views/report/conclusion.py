@@ -6,7 +6,7 @@ from ..._core.priors import CBF, SAM, EmpiricalBayes, Hypothesis
 from ..._core.rule import Rule
 from ..._core.scales import qualifiers
 from ..._math.criterion import NULL
-from ..._models.registry import kind_of
+from ..._models.registry import model_class_of
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.report import ReportContent
@@ -118,7 +118,7 @@ def _left_out(content: ReportContent) -> list[ReportBlock]:
         return []
     info = content.result.info
     missing = ["the posterior"] if content.posterior is None else []
-    if kind_of(info).exact or info.studies:
+    if model_class_of(info).exact or info.studies:
         missing.append("the forest plot of the studies")
     missing.append("the posterior predictive check")
     if content.comparison is None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..._evidence.stan import LARGEST_R_HAT, SMALLEST_ESS
-from ..._models.registry import kind_of
+from ..._models.registry import model_class_of
 from ..._results.report import ReportContent
 from ..._results.result import ResultRecord
 from ..._results.text import TextTable, number
@@ -61,7 +61,7 @@ def diagnostics(content: ReportContent) -> list[ReportBlock]:
     count = len(content.warnings)
     calibration, posterior = content.calibration, content.posterior
     parts: list[ReportBlock] = [f"Warnings: {count}, at the top of this page." if count else "No check drew a warning."]
-    if kind_of(content.result.info).exact:
+    if model_class_of(content.result.info).exact:
         parts.append("This model needs no MCMC: its results come from closed forms, sums and quadrature.")
     elif content.simulation or content.design:
         counts = content.result.diagnostics.values

@@ -6,7 +6,7 @@ from ..._core import parse
 from ..._core.model_info import Weighting
 from ..._core.priors import CBF, MAP, SAM, ControlPrior, EmpiricalBayes, Fixed, Hypothesis, Prior
 from ..._data.steps.options import STEPS
-from ..._models.registry import kind_of
+from ..._models.registry import model_class_of
 from ..._results.calibration import CalibrationRecord
 from ..._results.report import ReportContent
 from ..._results.studies import map_sentence
@@ -70,7 +70,7 @@ def _paragraph(content: ReportContent) -> str:
     """Return the methods paragraph: the model, the priors, the computation and the software."""
     info, provenance, posterior = content.result.info, content.result.provenance, content.posterior
     priors = provenance["settings"].get("priors")
-    sentences = [kind_of(info).methods(info.settings, info.title), _POWER_PRIOR]
+    sentences = [model_class_of(info).methods(info.settings, info.title), _POWER_PRIOR]
     prior_texts = (priors or {}).values() or filter(None, [provenance["settings"].get("prior")])
     used_priors = [parse.prior(text, "prior") for text in prior_texts]
     description = content.description if content.result is content.description else None
@@ -129,7 +129,7 @@ def _settings(content: ReportContent) -> TextTable:
     # The stored counts of a planned arm are placeholders.
     arms = {
         name: value_of_arm
-        for name, value_of_arm in kind_of(info).arguments(model, info.planned).items()
+        for name, value_of_arm in model_class_of(info).arguments(model, info.planned).items()
         if name in ("current", "treated")
     }
     settings = {"seed": provenance["seed"], **model, **arms, **provenance["settings"]}

@@ -8,7 +8,7 @@ from ..._core.priors import BetaMixture, as_typed
 from ..._data.steps.options import JOINS
 from ..._evidence.stan import Sampling
 from ..._models.origins import Code
-from ..._models.registry import kind_of
+from ..._models.registry import model_class_of
 from ..._results.report import ReportContent
 from ..._results.result import ResultRecord
 
@@ -72,7 +72,7 @@ def _model(result: ResultRecord, supplied: list[str]) -> str:
 
     What no file holds, such as a DataFrame, becomes a variable, and its name is added to `supplied`.
     """
-    settings = kind_of(result.info).arguments(model_settings(result), result.info.planned)
+    settings = model_class_of(result.info).arguments(model_settings(result), result.info.planned)
     settings |= result.info.initial_arguments
     class_name = settings.pop("model")
     plan = settings.pop("planned", {})

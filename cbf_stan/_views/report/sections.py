@@ -11,7 +11,7 @@ from ..._core.model_info import ModelInfo
 from ..._core.priors import CBF, Hypothesis
 from ..._core.rule import Rule
 from ..._math.criterion import NULL
-from ..._models.registry import kind_of
+from ..._models.registry import model_class_of
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
@@ -192,7 +192,7 @@ def posterior(content: ReportContent) -> list[ReportBlock]:
     if (fit := content.posterior) is None:
         return []
     account = [block for block in fit.blocks() if block != fit.checks_sentences()]
-    check = _predictive(content.statistics, kind_of(fit.info).check_guide) if content.statistics else []
+    check = _predictive(content.statistics, model_class_of(fit.info).check_guide) if content.statistics else []
     return [*account, *_delta_figures(fit), *_survival(fit), *check]
 
 
