@@ -32,6 +32,6 @@ model {
   for (j in 1:P) {
     target += log_sum_exp(log_height - 0.5 * square(gap[j] / unit[j]) * tau) - log(unit[j]);
   }
-  target += glm_kernel(shift + X * theta, theta, y, count, spread) + constant;
-  target += glm_kernel(shift0 + X0 * theta0, theta0, y0, count0, spread0) + constant0;
+  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
+  target += log_likelihood(shift0 + X0 * theta0, theta0, statistics0) + constant0;
 }

@@ -1,4 +1,4 @@
-// A GLM under a power prior with a fixed weight.
+// A regression under a power prior with a fixed weight.
 // The density integrates to Z(delta); with no current data, to C(delta).
 // Every term uses `target +=`, since `~` would drop constants that the marginal likelihood needs.
 functions {
@@ -22,6 +22,6 @@ transformed parameters {
 model {
   target += log_det;
   target += multi_normal_cholesky_lpdf(theta | prior_mean, prior_root);
-  target += glm_kernel(shift + X * theta, theta, y, count, spread) + constant;
-  target += delta * (glm_kernel(shift0 + X0 * theta, theta, y0, count0, spread0) + constant0);
+  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
+  target += delta * (log_likelihood(shift0 + X0 * theta, theta, statistics0) + constant0);
 }

@@ -15,9 +15,8 @@ data {
   array[K] int<upper=N> last;
   matrix[N, P] X;
   vector[N] shift;
-  vector[N] y;
-  vector[N] count;
-  vector[K] spread;
+  int<lower=1> C;
+  matrix[N, C] statistics;
   real constant;  // of the likelihoods, and of the fixed normal priors
 
   vector[P] prior_mean;
@@ -75,7 +74,7 @@ model {
             - 0.5 * sum(departure .* (add_diag(own_precision, place * (1 ./ square(tau))) * departure));
   for (k in 1:K) {
     vector[P] d = centre + departure[:, k];
-    target += glm_kernel(shift[first[k]:last[k]] + X[first[k]:last[k]] * d, (prior_mean + d)[natural],
-                         y[first[k]:last[k]], count[first[k]:last[k]], spread[k]);
+    target += log_likelihood(shift[first[k]:last[k]] + X[first[k]:last[k]] * d, (prior_mean + d)[natural],
+                             statistics[first[k]:last[k]]);
   }
 }

@@ -36,6 +36,6 @@ model {
   target += std_normal_lpdf(tau_in_units) + P * log(2);
   target += multi_normal_lpdf((theta + theta0) / 2 | prior_mean, add_diag(prior_covariance, square(tau) / 2));
   target += normal_lpdf(theta - theta0 | 0, sqrt2() * tau);
-  target += glm_kernel(shift + X * theta, theta, y, count, spread) + constant;
-  target += glm_kernel(shift0 + X0 * theta0, theta0, y0, count0, spread0) + constant0;
+  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
+  target += log_likelihood(shift0 + X0 * theta0, theta0, statistics0) + constant0;
 }

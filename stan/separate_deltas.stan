@@ -1,4 +1,4 @@
-// A GLM under the normalized power prior, with a weight delta[k] ~ Beta(a[k], b[k]) for each of 2 or 3 studies.
+// A regression under the normalized power prior, with a weight delta[k] ~ Beta(a[k], b[k]) for each of 2 or 3 studies.
 // The density integrates to the marginal likelihood of the current data.
 functions {
 #include families/logistic.stan
@@ -14,11 +14,10 @@ functions {
 }
 data {
 #include parts/studies.stan
-  // The historical rows, study by study. Each study has its own spread and constant.
+  // The historical rows, study by study. Each study has its own constant.
   int<lower=2, upper=3> S;
-  array[S] int first;
-  array[S] int last;
-  vector[S] spreads;
+  array[S] int first0;
+  array[S] int last0;
   vector[S] constants;  // less the part of log C that is linear in delta
   vector<lower=0>[S] a;
   vector<lower=0>[S] b;
@@ -66,8 +65,8 @@ model {
   target += multi_normal_cholesky_lpdf(theta | prior_mean, prior_root);
   for (s in 1:S) {
     target += a[s] * log_delta[s] + b[s] * log1m_inv_logit(logit_delta[s]) - lbeta(a[s], b[s]);
-    target += delta[s] * (glm_kernel(eta0[first[s]:last[s]], theta, y0[first[s]:last[s]], count0[first[s]:last[s]],
-                                     spreads[s]) + constants[s]);
+    target += delta[s] * (log_likelihood(eta0[first0[s]:last0[s]], theta, statistics0[first0[s]:last0[s]])
+                          + constants[s]);
   }
   if (S == 2) {
     target += -dot_product(rest, along);
@@ -75,5 +74,5 @@ model {
     // to_matrix() fills columns first, so the second study's knots run down the rows.
     target += -dot_product(to_matrix(rest, K, K) * along, cardinal(log_delta[2], knot, c3, c2, c1, c0));
   }
-  target += glm_kernel(shift + X * theta, theta, y, count, spread) + constant;
+  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
 }

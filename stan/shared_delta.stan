@@ -1,4 +1,4 @@
-// A GLM under the normalized power prior, with a Beta(a, b) prior on the weight delta.
+// A regression under the normalized power prior, with a Beta(a, b) prior on the weight delta.
 // The density integrates to the marginal likelihood of the current data.
 // Every term uses `target +=`, since `~` would drop constants that the marginal likelihood needs.
 functions {
@@ -59,7 +59,7 @@ model {
   target += a * log_delta + b * log1m_inv_logit(logit_delta) - lbeta(a, b);
 
   target += multi_normal_cholesky_lpdf(theta | prior_mean, prior_root);
-  target += delta * (glm_kernel(shift0 + X0 * theta, theta, y0, count0, spread0) + constant0 - slope);
+  target += delta * (log_likelihood(shift0 + X0 * theta, theta, statistics0) + constant0 - slope);
   target += -spline(log_delta, knot, c3, c2, c1, c0);
-  target += glm_kernel(shift + X * theta, theta, y, count, spread) + constant;
+  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
 }

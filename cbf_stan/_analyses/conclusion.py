@@ -4,9 +4,9 @@ import numpy as np
 
 from .._core.priors import Hypothesis
 from .._core.rule import Rule
-from .._core.scales import threshold_warnings
 from .._evidence.stan import Sampling
 from .._models.prior_influence import influence_warnings
+from .._models.scales import threshold_warnings
 from .._results.calibration import CalibrationRecord
 from .._results.posterior import PosteriorRecord
 from .._work.run import Run

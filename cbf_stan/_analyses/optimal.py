@@ -14,7 +14,6 @@ from .._math.quadrature import Nodes, make_nodes
 from .._models.conjugate.exact import ExactModel
 from .._models.front import PublicModel, check_model
 from .._models.regression.model import RegressionModel
-from .._models.sampled_trials import true_point
 from .._models.simulating import SimulatingInterface
 from .._work.run import Run
 from .._work.workers import one_blas_thread
@@ -60,7 +59,7 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
     checks.choice(criterion, "criterion", ("kl", "mse"))
     if not checks.number(difference, "difference"):
         raise InputError("difference is how far a trial must be from the history to borrow nothing. It cannot be 0.")
-    if checked.info.each:
+    if len(checked.info.delta_names) > 1:
         raise InputError('An optimal prior is for one delta. Make the model without deltas="each".')
     if not isinstance(checked, ExactModel | RegressionModel):
         raise InputError("An optimal prior needs a model's expected outcomes, so it is for the built-in models only.")
@@ -114,7 +113,7 @@ def _expected_curve(model: RegressionModel, truth: dict[str, float], nodes: Node
     The seed is fixed, since the prior must be the same whenever it is asked for.
     """
     problem, run = model.problem, Run(0)
-    target = problem.expected_target(true_point(model, truth), run)
+    target = problem.expected_target(model.problem.true_point(truth), run)
     log_priors = np.array([nodes.beta(*shapes) for shapes in ((1, 1), *_TARGET_SHAPES)])
     curve = importance_curve(target, nodes, log_priors, normalizer(problem), tolerance(problem), run)
     warn(curve.diagnostics(curve.errors(curve.mass), 5 * error_limit(problem), "expected evidence").warnings)

@@ -9,7 +9,7 @@ from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.rule import Rule, check_effect, check_side, default_effect_warnings
-from .._core.scales import threshold_warnings
+from .._models.scales import threshold_warnings
 from .._models.simulating import SimulatingInterface
 
 

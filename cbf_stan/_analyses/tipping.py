@@ -11,12 +11,12 @@ from .._core.errors import warn
 from .._core.estimate import Estimate
 from .._core.priors import Fixed
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_effect_warnings
-from .._core.scales import threshold_warnings
 from .._math.arrays import Array
 from .._models.fitting import FittingInterface
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
 from .._models.registry import no_effect
+from .._models.scales import threshold_warnings
 from .._results.public import TippingPoint
 from .._results.tipping import TippingPointRecord
 from .._work.run import Run

@@ -15,8 +15,8 @@ from .._data.steps.options import JOINS, STEPS, requests
 from .._models.conjugate.public import Binomial, Normal
 from .._models.custom.public import CustomModel
 from .._models.front import PublicModel
-from .._models.glm import FAMILIES
 from .._models.glm.public import GLM
+from .._models.glm.registry import FAMILIES
 from .._models.survival.public import Survival
 from .options import DESIGN, MODEL, Values, only
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core import parse
-from .._models.glm import FAMILIES
+from .._models.glm.registry import FAMILIES
 
 Values = dict[str, Any]
 """The options that were given, by name, each as its `Option.read` returned it."""

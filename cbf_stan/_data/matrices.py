@@ -1,5 +1,6 @@
 """A trial as arrays: each study's rows, and the design that names their columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -21,7 +22,7 @@ class Rows:
     offset: np.ndarray
     """The known part of each linear predictor."""
     weight: np.ndarray
-    """The power to which each row's likelihood is raised."""
+    """The power to which each row's likelihood is raised. It is above 0."""
     study: np.ndarray
     """Which historical study each row is from, counted from 0. It is 0 for the current study."""
     stratum: np.ndarray
@@ -35,6 +36,13 @@ class Rows:
         x, y, trials, offset = (np.array(part, dtype=np.float64, order="C") for part in (x, y, trials, offset))
         first = np.zeros(len(x), int)
         return cls(x, y, trials, offset, np.ones(len(x)), first if study is None else study, first)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Self]) -> Self:
+        """Return the rows of all the parts, one after the other."""
+        names = [field.name for field in fields(cls)]
+        joined = (np.concatenate([getattr(part, name) for part in parts], 0 if name == "x" else -1) for name in names)
+        return cls(*joined)
 
     def take(self, mask: np.ndarray) -> Self:
         """Return the rows that a mask marks."""

@@ -6,7 +6,7 @@ from typing import ClassVar
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.model_info import NOT_RANDOMIZED, ModelInfo
-from .._core.priors import USUAL, Comparator, Prior, Robust, pools_studies
+from .._core.priors import USUAL, Comparator, Prior, Robust
 
 
 class ModelBase(ABC):
@@ -55,7 +55,7 @@ class ModelBase(ABC):
                 "effect of the treatment, and the outcomes cannot reveal it. Fix the prior before the trial, and show "
                 "with simulate how drift changes the type I error."
             )
-        if self.info.heterogeneity and any(pools_studies(prior, self.info.each) for prior in priors):
+        if self.info.heterogeneity and any(map(self.info.weighting.pools, priors)):
             warnings.append(self.info.heterogeneity)
         return Diagnostics(warnings=tuple(warnings))
 

@@ -1,5 +1,6 @@
 """What `describe_prior` and the report ask of a model: its priors, its predictions, and its account of itself."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,6 +23,25 @@ class Predictive:
     replicated: dict[str, Array]
     log_likelihood: Callable[[], dict[str, Array]]
     """A function, so that the log likelihoods are computed only if they are needed."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The scale that a quantity is on, which a conclusion names and a threshold must suit."""
+
+    words: str
+    """What completes the sentence "The quantity is ...". It is empty where there is nothing to say."""
+    ratio: str = ""
+    """The name of the ratio that the quantity is the logarithm of, if `ModelInfo.ratios` does not give it."""
+    low: float = -math.inf
+    high: float = math.inf
+    """`low` and `high` are the ends of its range, which it never reaches."""
+    advice: str = ""
+    """What to do about a threshold outside that range."""
+
+
+POSITIVE = Scale("", low=0, advice="Give its value, and not its logarithm.")
+"""The scale of a parameter such as an SD."""
 
 
 class DescribingInterface(ModelBase):
@@ -67,7 +87,12 @@ class DescribingInterface(ModelBase):
         """Return the settings as the public class takes them, for code that makes the model again."""
         return settings
 
-    @staticmethod
-    def usual_null(effect: str) -> float | None:
+    @classmethod
+    def usual_null(cls, settings: dict[str, Any], effect: str) -> float | None:
         """Return a quantity's value under no effect, or None where that is not clear."""
         return None
+
+    @classmethod
+    @abstractmethod
+    def scale_of(cls, settings: dict[str, Any], quantity: str) -> Scale:
+        """Return the scale of one of the quantities that a fit draws."""

@@ -4,12 +4,12 @@ from .._core.model_info import ModelInfo
 from .conjugate.binomial import BinomialModel
 from .conjugate.normal import NormalModel
 from .custom.model import ProgramModel
+from .glm.model import GeneralizedLinearModel
 from .model import Model
-from .regression.model import RegressionModel
 from .survival.model import SurvivalModel
 
 _MODELS: dict[str, type[Model]] = {
-    "GLM": RegressionModel,
+    "GLM": GeneralizedLinearModel,
     "Survival": SurvivalModel,
     "Binomial": BinomialModel,
     "Normal": NormalModel,
@@ -26,4 +26,4 @@ def no_effect(info: ModelInfo, effect: str) -> float | None:
     """Return the value of this effect that means no effect, or None where that is not clear."""
     if effect in info.no_effect:
         return info.no_effect[effect]
-    return info.threshold if effect == info.effect else model_class_of(info).usual_null(effect)
+    return info.threshold if effect == info.effect else model_class_of(info).usual_null(info.settings, effect)

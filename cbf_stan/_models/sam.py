@@ -7,8 +7,8 @@ import numpy as np
 from .._core.errors import InputError
 from .._core.priors import SAM
 
-RATE, PROPORTION, MEAN = (0.0, np.inf), (0.0, 1.0), (-np.inf, np.inf)
-"""The lowest and the highest value that each kind of mean outcome can have."""
+PROPORTION, MEAN = (0.0, 1.0), (-np.inf, np.inf)
+"""The lowest and the highest value that each exact model's mean outcome can have."""
 
 _INSIDE = 0.02
 """An alternative is also held this share of the way back from an end of the range to the historical mean."""

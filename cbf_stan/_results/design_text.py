@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.scales import qualifiers
+from .._models.scales import qualifiers
 from .design_tables import DesignTables
 from .text import Block, TextTable, number
 

@@ -12,7 +12,6 @@ from .._core.estimate import Estimate
 from .._core.model_info import ModelInfo
 from .._core.priors import MAP, EmpiricalBayes, Prior, Robust, as_typed, informative_part
 from .._core.rule import Rule
-from .._core.scales import qualifiers, ratio_name
 from .._evidence.records import Curve
 from .._math.arrays import Array
 from .._math.distribution import Tabulated
@@ -21,6 +20,7 @@ from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose, ess_mean
 from .._models.model import SurvivalCurves
 from .._models.registry import no_effect
+from .._models.scales import qualifiers, ratio_name
 from .._work.files import plain
 from .._work.run import Run
 from .inference_data import inference_data

@@ -13,7 +13,7 @@ from .._core.estimate import Estimate
 from .._core.model_info import NO_CONTRASTS
 from .._core.priors import Hypothesis, Prior
 from .._core.rule import LEVEL, Rule, check_effect, check_side
-from .._core.scales import threshold_warnings
+from .._models.scales import threshold_warnings
 from .._work.files import write_atomically
 from . import store
 from .calibration import CalibrationRecord

@@ -11,10 +11,10 @@ import pandas as pd
 from .._core import checks
 from .._core.errors import InputError, warn
 from .._core.rule import Rule
-from .._core.scales import qualifiers
 from .._math.arrays import Array
 from .._models.conjugate.boundary import Boundary
 from .._models.conjugate.operating import ALPHA_SLACK, TIE, lowest_level
+from .._models.scales import qualifiers
 from .result import ResultRecord
 from .text import Block, TextTable, decimals, number
 

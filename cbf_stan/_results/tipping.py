@@ -7,8 +7,8 @@ import pandas as pd
 
 from .._core.estimate import Estimate
 from .._core.rule import Rule
-from .._core.scales import qualifiers
 from .._math.arrays import Array
+from .._models.scales import qualifiers
 from .intervals import Row, interval_text
 from .result import ResultRecord
 from .text import Block, TextTable, chance, decimals, number

@@ -1,9 +1,12 @@
-// A row is a patient, with 1 for an event and, as `count`, the log time.
-// The last parameters are the logs of the latent times' shape and rate.
-real glm_kernel(vector eta, vector theta, vector y, vector count, real spread) {
-  real log_shape = theta[rows(theta) - 1];
-  vector[rows(eta)] log_latent = theta[rows(theta)] + exp(fmin(log_shape, 30)) * count;
+// The promotion-time cure model, whose latent times are Weibull. The rows are as in weibull.stan.
+real cure_kernel(vector eta, real log_shape, real log_latent_rate, vector events, vector log_time, vector weight) {
+  vector[rows(eta)] log_latent = log_latent_rate + exp(fmin(log_shape, 30)) * log_time;
   vector[rows(eta)] latent = exp(fmin(log_latent, 660));
-  return dot_product(y, eta + log_latent - latent) + sum(y) * log_shape - dot_product(y, count)
-         + dot_product(exp(fmin(eta, 660)), expm1(-latent));
+  return dot_product(events, eta + log_latent - latent) + sum(events) * log_shape - dot_product(events, log_time)
+         + dot_product(weight, exp(fmin(eta, 660)) .* expm1(-latent));
+}
+
+real log_likelihood(vector eta, vector theta, matrix statistics) {
+  return cure_kernel(eta, theta[rows(theta) - 1], theta[rows(theta)],
+                     statistics[:, 1], statistics[:, 2], statistics[:, 3]);
 }

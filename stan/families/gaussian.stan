@@ -1,6 +1,10 @@
-// The last parameter is log sigma. `spread` is the sum of squares around the rows' own means.
-real glm_kernel(vector eta, vector theta, vector y, vector count, real spread) {
-  real log_sigma = theta[rows(theta)];
-  real squares = spread + dot_product(count, square(y ./ fmax(count, 1) - eta));
-  return -sum(count) * log_sigma - 0.5 * squares * exp(-2 * log_sigma);
+// Linear regression. A row stands for `patients` with the same covariates. Their outcomes have the mean `average`, and
+// the sum of `squares` around it.
+real gaussian_kernel(vector eta, real log_sigma, vector average, vector patients, vector squares) {
+  real residual_squares = sum(squares) + dot_product(patients, square(average - eta));
+  return -sum(patients) * log_sigma - 0.5 * residual_squares * exp(-2 * log_sigma);
+}
+
+real log_likelihood(vector eta, vector theta, matrix statistics) {
+  return gaussian_kernel(eta, theta[rows(theta)], statistics[:, 1], statistics[:, 2], statistics[:, 3]);
 }

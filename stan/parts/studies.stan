@@ -1,21 +1,18 @@
-int<lower=1> P;  // parameters
+int<lower=1> P;  // the parameters: the coefficients, then any auxiliary ones
+int<lower=1> C;  // the family's sufficient statistics for each row, which its file in families/ names
 
-// The current study. Its log likelihood is glm_kernel() plus `constant`.
+// The current study. Its log likelihood is the family's log_likelihood() plus `constant`.
 int<lower=1> N;
 matrix[N, P] X;
 vector[N] shift;  // the formula's offset
-vector[N] y;
-vector[N] count;
-real spread;
+matrix[N, C] statistics;
 real constant;
 
-// The historical study.
+// The history.
 int<lower=1> N0;
 matrix[N0, P] X0;
 vector[N0] shift0;
-vector[N0] y0;
-vector[N0] count0;
-real spread0;
+matrix[N0, C] statistics0;
 real constant0;
 
 // The initial prior, a multivariate normal, by the Cholesky factor of its covariance.

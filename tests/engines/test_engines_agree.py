@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import cbf_stan as cbf
 from cbf_stan._engines import ENGINES
-from cbf_stan._models.glm import FAMILIES
+from cbf_stan._models.glm.registry import FAMILIES
 
 pytestmark = [needs_cmdstan, pytest.mark.slow]
 

@@ -13,7 +13,7 @@ import numpy as np
 from ..._evidence.normalizer import normalizer
 from ..._math.arrays import Array, log_sum_exp
 from ..._models.sampled import SampledModel
-from ..._models.sampled_trials import reweightable_trial, true_point
+from ..._models.sampled_trials import reweightable_trial
 from ..._models.trials import FIELDS, AnalysisPlan, probabilities
 from ..._work.run import Run
 from .question import Values
@@ -35,7 +35,7 @@ class Bank:
         """
         self.model, self.plan, self.run, self.name = model, plan, run, name
         self.scenario = 0 if null else 1
-        self.points = np.array([true_point(model, truth) for truth in truths]).T
+        self.points = np.array([model.problem.true_point(truth) for truth in truths]).T
         self.counts = np.zeros((len(plan.priors), len(truths)), int)
         self.results: list[dict[tuple[int, int], list[float]]] = [{} for _ in plan.priors]
         self.log_likelihood: dict[tuple[int, int], Array] = {}

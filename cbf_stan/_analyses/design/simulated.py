@@ -11,7 +11,6 @@ import numpy as np
 from ..._core.diagnostics import Diagnostics
 from ..._math.arrays import Array
 from ..._models.sampled import SampledModel
-from ..._models.sampled_trials import true_point
 from ..._models.trials import AnalysisPlan
 from ..._results.design import Assessment
 from ..._results.simulation import is_null
@@ -84,8 +83,8 @@ class SimulatedDesign:
         )
         if not centre or not moved:
             return 100 * step
-        theta = true_point(self.model, centre)
-        direction = (true_point(self.model, moved) - theta) / step
+        theta = problem.true_point(centre)
+        direction = (problem.true_point(moved) - theta) / step
         outcome = problem.new_trial(theta, self.run.fork("scale"))
         information = direction @ problem.target(outcome[None]).curvature(theta[None], 0.0)[2][0] @ direction
         return float(information**-0.5) if 0 < information < np.inf else 25 * step

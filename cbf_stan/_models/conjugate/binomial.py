@@ -19,6 +19,7 @@ from ..._math.distribution import Tabulated
 from ..._work.hashing import digest
 from ..._work.run import Run
 from ..conflict import conflict_sentence, heterogeneity_warning
+from ..describing import Scale
 from ..model import Predictive
 from ..origins import Code
 from ..prior_summary import StudyEstimate
@@ -247,6 +248,12 @@ class BinomialModel(BinomialAlgebra, ExactModel):
         names = settings.keys() & {"initial", "treated_initial"}
         return settings | arms | {name: Code(f"cbf.{as_typed(Beta(*settings[name]))}") for name in names}
 
-    @staticmethod
-    def usual_null(effect: str) -> float | None:
+    @classmethod
+    def usual_null(cls, settings: dict[str, Any], effect: str) -> float | None:
         return {"odds_ratio": 1.0, "log_odds_ratio": 0.0}.get(effect)
+
+    @classmethod
+    def scale_of(cls, settings: dict[str, Any], quantity: str) -> Scale:
+        if quantity in ("theta", "theta_treated"):
+            return Scale("a proportion, and not a percentage", "", 0, 1, "Give a proportion, such as 0.2 for 20%.")
+        return Scale("", ratio="odds ratio" if quantity == "log_odds_ratio" else "")

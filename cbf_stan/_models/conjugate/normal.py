@@ -17,6 +17,7 @@ from ..._math.distribution import Tabulated
 from ..._work.hashing import digest
 from ..._work.run import Run
 from ..conflict import conflict_sentence, heterogeneity_warning
+from ..describing import Scale
 from ..model import Predictive
 from ..origins import Code
 from ..prior_summary import StudyEstimate
@@ -173,6 +174,10 @@ class NormalModel(NormalAlgebra, ExactModel):
 
     def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
         return normal_trials.integrate_trials(self, plan, truths, run)
+
+    @classmethod
+    def scale_of(cls, settings: dict[str, Any], quantity: str) -> Scale:
+        return Scale("in the units of the estimates")
 
     @staticmethod
     def methods(settings: dict[str, Any], title: str) -> str:

@@ -25,6 +25,7 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
+from ..describing import Scale
 from ..model import GROUPED_PLAN, Predictive
 from ..origins import sources
 from ..sampled import SampledModel
@@ -213,6 +214,10 @@ class ProgramModel(SampledModel):
             dict(zip(stacked.outcomes, problem.simulate(theta, run).swapaxes(0, 1), strict=True)),
             log_likelihood,
         )
+
+    @classmethod
+    def scale_of(cls, settings: dict[str, Any], quantity: str) -> Scale:
+        return Scale("on the scale that the Stan program gives it")
 
     @staticmethod
     def methods(settings: dict[str, Any], title: str) -> str:

@@ -42,7 +42,7 @@ from ..._work.run import Run
 from ..._work.sharing import shared
 from ..mixing import curve_weights
 from ..model import Fit, HistoricalSize
-from ..sampled import SampledProblem
+from ..sampled_problem import SampledProblem
 from .source import trials
 
 _STEP = 1e-6

@@ -5,19 +5,22 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
-from ..._data import Rows
+from ..._data import BINARY, Rows
 from ..._math.arrays import Array
 from ..._math.dispersion import DispersionScore
-from ..regression.likelihood import Family
+from ..regression.mean_scales import PROPORTION
 from ..regression.patterns import Patterns, over_predictors
-from ..sam import PROPORTION
+from .family import Family
 
 
-class Binary(Family):
-    support = "binary"
+class BinaryFamily(Family):
+    """The binomial likelihood. A subclass gives its link, through `logs` and `derivatives`."""
+
+    outcome = BINARY
+    stan_statistics = ("events", "trials")
     contrasts = ("risk_difference", "risk_ratio", "odds_ratio")
-    outcome = "risk"
-    possible_means = PROPORTION
+    mean_name = "risk"
+    mean_scale = PROPORTION
     overdispersion_remedy = (
         "If the rows are centres or clusters, give each a random effect in a CustomModel, as centres.stan does "
         "(cbf-stan examples). If a covariate explains their differences, add it to the formula."
@@ -25,7 +28,7 @@ class Binary(Family):
 
     @abstractmethod
     def logs(self, eta: Array) -> tuple[Array, Array]:
-        """log P(event) and log P(no event)."""
+        """Return log P(event) and log P(no event), element by element."""
 
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
         events = np.broadcast_to(patterns.y, (len(theta), len(patterns.count)))[:, None]
@@ -58,14 +61,11 @@ class Binary(Family):
         mean = rows.trials * risk
         return DispersionScore.of_counts(rows.x, rows.y - mean, mean * (1 - risk), 1 - 2 * risk, rows.trials > 1)
 
-    def exposure(self, trials: Array, offset: Array) -> Array:
-        return trials
+    def pooled_mean(self, rows: Rows) -> float:
+        """Return the risk's posterior mean under a uniform initial prior, as in the `Binomial` model."""
+        return float((rows.weight @ rows.y + 1) / (rows.weight @ rows.trials + 2))
 
-    def pooled_mean(self, y: Array, exposure: Array) -> float:
-        """Under a uniform initial prior, as in the Binomial model."""
-        return float((y.sum() + 1) / (exposure.sum() + 2))
-
-    def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
+    def pooled_log_likelihood(self, rows: Rows, mean: float) -> float:
         if not 0 <= mean <= 1:
             return -np.inf
-        return float(xlogy(y.sum(), mean) + xlog1py((exposure - y).sum(), -mean))
+        return float(xlogy(rows.y.sum(), mean) + xlog1py((rows.trials - rows.y).sum(), -mean))

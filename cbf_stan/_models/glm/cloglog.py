@@ -4,10 +4,12 @@ import numpy as np
 
 from ..._math.arrays import Array
 from ..regression.patterns import LARGEST_ETA
-from .binary import Binary
+from .binary import BinaryFamily
 
 
-class Cloglog(Binary):
+class Cloglog(BinaryFamily):
+    """The risk is 1 − exp(−exp(eta)), so the slopes are log hazard ratios."""
+
     name = "cloglog"
     title = "Complementary log-log regression"
     ratio = "hazard ratio"

@@ -3,15 +3,18 @@
 import numpy as np
 
 from ..._math.arrays import Array
-from ..regression.likelihood import Canonical
 from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE
-from .binary import Binary
+from .binary import BinaryFamily
+from .family import Canonical
 
 
-class Logistic(Canonical, Binary):
+class Logistic(Canonical, BinaryFamily):
+    """The log odds are eta, so the slopes are log odds ratios."""
+
     name = "logistic"
     title = "Logistic regression"
     ratio = "odds ratio"
+    map_baseline_prior = (0.0, 2.0)  # as for the logit of the rate in `Binomial`
     cost = 3.0
 
     def logs(self, eta: Array) -> tuple[Array, Array]:

@@ -1,30 +1,27 @@
 """Poisson regression with a log link."""
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln
 
 from ..._data import Rows
 from ..._math.arrays import Array
 from ..._math.dispersion import DispersionScore
-from ..regression.likelihood import Canonical
 from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE
+from .counts import CountFamily
+from .family import Canonical
 
 
-class Poisson(Canonical):
+class Poisson(Canonical, CountFamily):
+    """Counts whose variance equals their mean."""
+
     name = "poisson"
     title = "Poisson regression"
-    support = "count"
-    ratio = "rate ratio"
-    contrasts = ("rate_difference", "rate_ratio")
-    outcome = "rate"
+    stan_statistics = ("events", "exposure")
     cost = 2.0
     overdispersion_remedy = (
         "Use a negative binomial model: give CustomModel the program negative_binomial.stan (cbf-stan examples). "
         "If the patients' follow-up differs, check that the formula has it, as in offset(log(time))."
     )
-
-    def mean(self, eta: Array) -> Array:
-        return np.exp(np.minimum(eta, 300, out=eta), out=eta)
 
     def cumulant(self, eta: Array, count: Array) -> Array:
         cap = LARGEST_SINGLE if eta.dtype == np.float32 else LARGEST_ETA
@@ -49,9 +46,3 @@ class Poisson(Canonical):
     def excess_variance(self, rows: Rows, values: Array) -> DispersionScore:
         mean = self.mean(rows.x @ values + rows.offset)
         return DispersionScore.of_counts(rows.x, rows.y - mean, mean, 1.0, np.ones(len(mean), bool))
-
-    def exposure(self, trials: Array, offset: Array) -> Array:
-        return np.exp(offset)
-
-    def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
-        return float(xlogy(y.sum(), mean) - mean * exposure.sum()) if mean >= 0 else -np.inf

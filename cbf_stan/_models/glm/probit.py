@@ -4,12 +4,15 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from ..._math.arrays import Array
-from .binary import Binary
+from .binary import BinaryFamily
 
 
-class Probit(Binary):
+class Probit(BinaryFamily):
+    """The risk is Φ(eta), where Φ is the standard normal distribution function."""
+
     name = "probit"
     title = "Probit regression"
+    coefficient_scale = "on the probit scale"
     cost = 30.0
 
     def logs(self, eta: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..front import PublicModel
 from ..regression.initial_prior import ByCoefficient
-from ..regression.model import RegressionModel
+from .model import GeneralizedLinearModel
 
 
 class GLM(PublicModel):
@@ -80,7 +80,7 @@ class GLM(PublicModel):
         historical_where: str | Sequence[str | None] | None = None,
     ) -> None:
         super().__init__(
-            RegressionModel,
+            GeneralizedLinearModel,
             formula=formula,
             current=current,
             historical=historical,

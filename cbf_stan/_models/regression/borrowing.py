@@ -1,7 +1,7 @@
-"""Which of a GLM's coefficients the history informs, and how many of its patients that makes."""
+"""Which of a regression's coefficients the history informs, and how many of its patients that makes."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,37 +9,36 @@ from ..._core.errors import InputError, suggest
 from ..._data import Design, Rows, Studies
 from ..._data.subjects import count_subjects
 from ..._math.arrays import Array
-from ..glm import Likelihood
+from ..._work.hashing import digest
 from ..model import HistoricalSize
+from .likelihood import Likelihood
 
 
 def not_borrowed_columns(wanted: str | Sequence[str], design: Design) -> list[int]:
-    """Naming the treatment leaves the control arm borrowed, even where that arm has a coefficient of its own."""
+    """Return the places of the coefficients that `not_borrowed` names, by their own names or by a term's.
+
+    Naming the treatment leaves the control arm borrowed, even where that arm has a coefficient of its own.
+    """
     known = {name: (index,) for index, name in enumerate(design.names)} | design.terms
     if not isinstance(wanted, str | list | tuple):
         raise InputError(f"not_borrowed must be a list of names, not {wanted!r}.")
-    found: set[int] = set()
+    places: set[int] = set()
     for name in [wanted] if isinstance(wanted, str) else wanted:
         if not isinstance(name, str) or name not in known:
             raise InputError(f"not_borrowed names {name!r}, which is not in the formula. {suggest(name, known)}")
-        if name == "baseline" and design.intercepts[:1] == ("log_hazard[1]",) and 0 not in known[name]:
-            raise InputError(
-                "not_borrowed names 'baseline', which is both a covariate and the baseline hazard. Write 'Intercept' "
-                f"for the hazard, or a coefficient's name, such as {design.names[known[name][0]]!r}."
-            )
         treated = set(known[name]) & set(treatment_columns(design)) if _is_arm(name, design) else set()
-        found.update(treated or known[name])
-    return sorted(found)
+        places.update(treated or known[name])
+    return sorted(places)
 
 
 def _is_arm(name: str, design: Design) -> bool:
-    """Whether this is the treatment column, or a term that covers the same coefficients."""
+    """Return whether this is the treatment column, or a term that covers the same coefficients."""
     columns = design.arms.columns if design.arms else ()
     return name in design.terms and any(design.terms[name] == design.terms[column] for column in columns)
 
 
 def treatment_columns(design: Design) -> list[int]:
-    """Those that involve the treatment and, once the control is coded as 0, are 0 for every control patient."""
+    """Return the places of the coefficients that involve the treatment and are 0 for every control, once recoded."""
     if not design.by_arm or design.arms is None:
         return []
     control = np.abs(design.by_arm[0] @ design.coding).max(axis=0)
@@ -47,6 +46,7 @@ def treatment_columns(design: Design) -> list[int]:
 
 
 def recoded(rows: Rows, coding: Array) -> Rows:
+    """Return the rows with the design matrix `x @ coding`."""
     if np.array_equal(coding, np.eye(len(coding))):
         return rows
     x = rows.x @ coding
@@ -54,59 +54,86 @@ def recoded(rows: Rows, coding: Array) -> Rows:
     return replace(rows, x=np.where(np.abs(x) > 1e-9 * (np.abs(rows.x) @ np.abs(coding)), x, 0.0))
 
 
-def separate(
-    own: Rows, past: Rows, copied: list[int], mean: Array, covariance: Array
-) -> tuple[Rows, Rows, Array, Array]:
-    """Give the history its own copies of these coefficients, with the same prior and independent of the rest."""
-    if not copied:
-        return own, past, mean, covariance
-    count = own.x.shape[1]
-    past_x = np.column_stack([past.x, past.x[:, copied]])
-    past_x[:, copied] = 0
-    order = np.array([*range(count), *copied, *range(count, len(mean))])
-    is_copy = (np.arange(len(order)) >= count) & (np.arange(len(order)) < count + len(copied))
-    return (
-        replace(own, x=np.pad(own.x, ((0, 0), (0, len(copied))))),
-        replace(past, x=past_x),
-        mean[order],
-        covariance[np.ix_(order, order)] * (is_copy == is_copy[:, None]),
-    )
+def in_fixed_order(studies: list[Rows]) -> list[Rows]:
+    """Return the studies in an order set by their rows, so that the user's does not change even the random numbers."""
+    return sorted(studies, key=lambda rows: digest(*rows.content))
 
 
-def _borrowed_rows(design: Design, past: Rows, apart: list[int]) -> Array:
-    return np.asarray(~past.x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1))
+@dataclass(frozen=True)
+class Copies:
+    """The history's own copies of the coefficients that are not borrowed. They follow the design's coefficients.
+
+    A copy has the same initial prior as its coefficient, and is independent of the other parameters.
+    """
+
+    coefficients: int
+    """The number of the design's coefficients."""
+    copied: list[int]
+    """The places of those that the history has its own copy of."""
+
+    @property
+    def places(self) -> list[int]:
+        """Return where each of the design's coefficients is for the history: at its copy, if it has one."""
+        copies = {index: self.coefficients + number for number, index in enumerate(self.copied)}
+        return [copies.get(index, index) for index in range(self.coefficients)]
+
+    def current(self, rows: Rows) -> Rows:
+        """Return current rows with a column of zeros for each copy."""
+        return replace(rows, x=np.pad(rows.x, ((0, 0), (0, len(self.copied))))) if self.copied else rows
+
+    def historical(self, rows: Rows) -> Rows:
+        """Return historical rows whose columns have moved from the coefficients to their copies."""
+        if not self.copied:
+            return rows
+        x = np.column_stack([rows.x, rows.x[:, self.copied]])
+        x[:, self.copied] = 0
+        return replace(rows, x=x)
+
+    def prior(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
+        """Return the initial prior's mean and covariance with the copies, from those without."""
+        count = self.coefficients
+        order = np.array([*range(count), *self.copied, *range(count, len(mean))])
+        is_copy = (np.arange(len(order)) >= count) & (np.arange(len(order)) < count + len(self.copied))
+        return mean[order], covariance[np.ix_(order, order)] * (is_copy == is_copy[:, None])
 
 
-def study_sizes(design: Design, studies: Studies, apart: list[int], size: HistoricalSize, counts: bool) -> list[float]:
-    """Each study's part of `historical_size`. `counts` says whether the outcome is a count."""
+def _borrowed_rows(design: Design, apart: list[int]) -> Array:
+    """Return a mask of the historical rows that are in the arms that are borrowed."""
+    x = recoded(design.historical, design.coding).x
+    return np.asarray(~x[:, [index for index in treatment_columns(design) if index in apart]].any(axis=1))
+
+
+def study_sizes(
+    family: Likelihood, design: Design, studies: Studies, apart: list[int], size: HistoricalSize
+) -> list[float]:
+    """Return each study's part of `size`, which is the result of `historical_size`."""
     if not size.count:
         return [0.0] * len(studies.historical)
-    if counts and size.unit == "patients":
+    if not family.rows_are_patients and size.unit == "patients":
         return [float(count_subjects(frame) or 0) for frame in studies.historical]
-    past = recoded(design.historical, design.coding)
-    each = _borrowed_rows(design, past, apart) * (1.0 if counts else past.trials)
-    return list(map(float, np.bincount(design.historical.study, each, len(studies.historical))))
+    past = design.historical
+    return np.bincount(past.study, _borrowed_rows(design, apart) * past.trials, len(studies.historical)).tolist()
 
 
-def study_events(design: Design, apart: list[int]) -> list[float]:
-    """Among each study's borrowed patients, where a time to an event is the outcome."""
-    past = recoded(design.historical, design.coding)
-    return list(map(float, np.bincount(design.historical.study, _borrowed_rows(design, past, apart) * past.y[1])))
+def study_events(family: Likelihood, design: Design, apart: list[int]) -> list[float]:
+    """Return the events among each study's borrowed patients, or nothing if the likelihood does not count events."""
+    if (events := family.events(design.historical)) is None:
+        return []
+    return np.bincount(design.historical.study, _borrowed_rows(design, apart) * events).tolist()
 
 
 def historical_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
-    """The historical patients, less those of arms that are not borrowed."""
+    """Return the number of historical patients, less those of the arms that are not borrowed."""
     past = recoded(design.historical, design.coding)
     shared = np.delete(past.x, apart, axis=1)
     if not (shared.any() or family.auxiliary):
         return HistoricalSize(0.0, "historical patients who inform a shared coefficient")
-    kept = _borrowed_rows(design, past, apart)
+    kept = _borrowed_rows(design, apart)
     which = "" if kept.all() else " in the arms that are borrowed"
-    if family.support == "survival":
-        return HistoricalSize(float(kept.sum()), f"historical patients{which}", events=float(past.y[1, kept].sum()))
-    if family.support != "count":
-        return HistoricalSize(float(past.trials[kept].sum()), f"historical patients{which}")
-    # A row of counts may be a patient, part of one's time, or a whole arm.
+    if family.rows_are_patients:
+        events = family.events(past)
+        borrowed_events = None if events is None else float(events[kept].sum())
+        return HistoricalSize(float(past.trials[kept].sum()), f"historical patients{which}", events=borrowed_events)
     subjects = [count_subjects(frame) for frame in studies.historical]
     if None not in subjects and kept.all() and len(past.y) == sum(map(len, studies.historical)):
         return HistoricalSize(float(sum(filter(None, subjects))), "historical patients")

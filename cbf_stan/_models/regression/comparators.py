@@ -1,6 +1,5 @@
-"""The robust MAP, SAM and commensurate priors on a GLM, in which each study has its own parameters."""
+"""The robust MAP, SAM and commensurate priors on a regression, in which each study has its own parameters."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from ..._core.diagnostics import Diagnostics
 from ..._core.estimate import Estimate
 from ..._core.priors import SAM, Commensurate, Robust
+from ..._data import Rows
 from ..._evidence.fixed import log_integral
 from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array, log_sum_exp, normalize
@@ -20,39 +20,35 @@ from ..conjugate.pairs import refuse_vague_sd
 from ..mixing import mix_fits
 from ..model import Fit
 from ..sam import sam_weight
-from .density import GLMTarget, near_zero
 from .hierarchy import Hierarchy
-from .problem import GLMProblem
+from .problem import RegressionProblem
+from .target import RegressionTarget, near_zero
 
 
-def _part(part: Callable[[GLMProblem, Sampling, Run], Fit], problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
-    """Priors that have a part in common fit it once."""
-    return shared((part, problem, sampling, run.seed, run.engine), lambda: part(problem, sampling, run))
-
-
-def outcome_units(problem: GLMProblem, y: Array | None = None) -> Array:
-    """By default, from the current outcomes."""
+def outcome_units(problem: RegressionProblem, rows: Rows) -> Array:
+    """Return the size (p,) of a large difference in each parameter, for outcomes like those of these rows."""
     units = np.ones(problem.dimension)
-    units[: problem.basis.coefficients] = problem.family.unit(
-        problem.observed - problem.current.rows.offset if y is None else y
-    )
+    units[: problem.basis.coefficients] = problem.family.unit(rows)
     return units
 
 
-def _quadratic(target: GLMTarget | None, dimension: int) -> tuple[Array, Array]:
-    """H and h of one study's log likelihood, approximated as hᵀθ − θᵀHθ/2 around its posterior mode."""
+def _quadratic(target: RegressionTarget | None, dimension: int) -> tuple[Array, Array]:
+    """Return H and h, where one study's log likelihood is near hᵀθ − θᵀHθ / 2 around its mode; zeros for no study."""
     if target is None:
         return np.zeros((dimension, dimension)), np.zeros(dimension)
     basis = target.basis
     (mode,), _ = laplace(target, 1.0, np.zeros((1, dimension)))
-    information = target.curvature(mode[None], 1.0)[2][0] - np.diag(basis.prior_sd**-2.0)
+    information = target.likelihood_curvature(mode[None])[2][0]
     inverse = np.linalg.inv(basis.matrix)
     matrix = inverse.T @ information @ inverse
     return matrix, matrix @ basis.natural(mode[:, None])[:, 0] + inverse.T @ (mode / basis.prior_sd**2)
 
 
-def _pair_data(problem: GLMProblem, share: float, current: bool = True, y: Array | None = None) -> dict[str, Any]:
-    """Stan's data for θ = level + share × gap and θ0 = θ − gap. Or for the history alone."""
+def _pair_data(problem: RegressionProblem, share: float, current: bool = True) -> dict[str, Any]:
+    """Return the data of stan/parts/studies.stan and pair.stan, where θ = level + share × gap and θ0 = θ − gap.
+
+    Without `current`, the current study adds no likelihood, but still gives the gap its unit.
+    """
     size, basis = problem.dimension, problem.basis
     own, pull = _quadratic(problem.current_target() if current else None, size)
     past, past_pull = _quadratic(problem.history_target(), size)
@@ -65,7 +61,7 @@ def _pair_data(problem: GLMProblem, share: float, current: bool = True, y: Array
     gap_precision = (vectors * np.maximum(values, 0)) @ vectors.T
     target = problem.target(problem.observed[None]) if current else problem.history_target()
     return target.stan_data() | {
-        "unit": outcome_units(problem, y),
+        "unit": outcome_units(problem, problem.current_rows),
         "gap_precision": (gap_precision + gap_precision.T) / 2,
         "gap_pull": share * pull + (share - 1) * past_pull - cross @ centre,
         "level_centre": centre,
@@ -75,13 +71,19 @@ def _pair_data(problem: GLMProblem, share: float, current: bool = True, y: Array
     }
 
 
-def _sample(problem: GLMProblem, name: str, data: dict[str, Any], blocks: int, sampling: Sampling, run: Run) -> StanFit:
+def _sample(
+    problem: RegressionProblem, name: str, data: dict[str, Any], blocks: int, sampling: Sampling, run: Run
+) -> StanFit:
+    """Return Stan's fit of the program of this name, which has `blocks` vectors of parameters of the length of θ."""
     inits = near_zero(sampling, blocks * problem.dimension, run)
     return fit_program(problem.history_target().program(name), data, inits, sampling, run, True)
 
 
-def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
-    """The marginal likelihood given the history is that of both studies over that of the history."""
+def _informative(problem: RegressionProblem, sampling: Sampling, run: Run) -> Fit:
+    """Return the fit under `RobustMAP`'s informative part.
+
+    Its marginal likelihood, given the history, is that of both studies over that of the history.
+    """
     both = _sample(problem, "robust_map", _pair_data(problem, 0.5), 3, sampling, run.fork("both"))
     past = _sample(problem, "robust_map", _pair_data(problem, 0.5, current=False), 3, sampling, run.fork("history"))
     marginal = None
@@ -91,34 +93,37 @@ def _informative(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
     return Fit(problem.named_natural(both.theta), marginal, None, diagnostics, both.stats)
 
 
-def informative_prior(problem: GLMProblem, sampling: Sampling, run: Run) -> StanFit:
-    """Before the trial, so in the units of the historical outcomes."""
-    data = _pair_data(problem, 0.5, False, problem.historical.y - problem.historical.offset)
+def informative_prior(problem: RegressionProblem, sampling: Sampling, run: Run) -> StanFit:
+    """Return draws from `RobustMAP`'s informative part before the trial, and so in the historical outcomes' units."""
+    data = _pair_data(problem, 0.5, current=False) | {"unit": outcome_units(problem, problem.historical)}
     return _sample(problem, "robust_map", data, 3, sampling, run)
 
 
-def _vague(problem: GLMProblem, sampling: Sampling, run: Run) -> Fit:
-    """The same draws as under Fixed(0)."""
+def _vague(problem: RegressionProblem, sampling: Sampling, run: Run) -> Fit:
+    """Return the fit with no borrowing, whose draws are the same as under `Fixed(0)`."""
     return problem.shared_fixed(0.0, sampling, run)
 
 
-def informative_weight(problem: GLMProblem, prior: Robust) -> float:
-    """SAM's is from the outcome alone. If the history is of one arm, only that arm's current rows count."""
+def informative_weight(problem: RegressionProblem, prior: Robust) -> float:
+    """Return the prior weight of a robust prior's informative part.
+
+    SAM's is from the mean outcome alone. If the history is of one arm, only that arm's current rows count.
+    """
     refuse_vague_sd(prior)
     if not isinstance(prior, SAM):
         return prior.weight
-    family, own, past = problem.family, problem.current.rows, problem.historical
+    family, own, past = problem.family, problem.current_rows, problem.historical
     x = past.x
     fixed = np.flatnonzero(np.ptp(x, axis=0) == 0)
     alike = (own.x[:, fixed] == x[0, fixed]).all(axis=1)
     alike = alike if alike.sum() > len(family.auxiliary) else np.ones_like(alike)
-    log_likelihood, mean = family.mean_likelihood(problem.observed, own, alike, past)
-    return sam_weight(log_likelihood, mean, prior, family.possible_means)
+    means = family.mean_likelihood(own.take(alike), past)
+    return sam_weight(means.log_likelihood, means.historical_mean, prior, means.possible)
 
 
-def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
-    """These priors have no δ, so borrowing is measured by the precision gained."""
-    own, other = (np.array([each.draws[name] for name in problem.names]) for each in (fit, alone))
+def _borrowed(problem: RegressionProblem, fit: Fit, alone: Fit) -> Estimate:
+    """Return the patients borrowed by a prior with no δ, from the precision that `fit` gains over the fit `alone`."""
+    own, other = (np.array([one.draws[name] for name in problem.names]) for one in (fit, alone))
     size, patients = len(own), problem.current.rows.trials.sum()
     logs, distances = [], []
     for draws in (own, other):
@@ -138,14 +143,20 @@ def _borrowed(problem: GLMProblem, fit: Fit, alone: Fit) -> Estimate:
     return Estimate(patients * (gain - 1), patients * gain * np.sqrt(variance), definition)
 
 
-def fit_robust(problem: GLMProblem, prior: Robust, hierarchy: Hierarchy | None, sampling: Sampling, run: Run) -> Fit:
-    """With no hierarchy, the informative part takes all the history as one study."""
-    weight = informative_weight(problem, prior)
+def fit_robust(problem: RegressionProblem, prior: Robust, sampling: Sampling, run: Run) -> Fit:
+    """Return the fit under a mixture of an informative and a vague part.
+
+    Unless the informative part is a MAP prior, it takes all the history as one study.
+    """
+    hierarchy, weight = Hierarchy.within(problem, prior), informative_weight(problem, prior)
     vague = _vague(problem, sampling, run)
     if hierarchy:
         fits = hierarchy.parts(weight, vague, sampling, run)
     else:
-        fits = [_part(_informative, problem, sampling, run) if weight > 0 else None, vague if weight < 1 else None]
+        # Priors that differ only in their weight fit the informative part once.
+        key = ("RobustMAP", problem, sampling, run.seed, run.engine)
+        informative = shared(key, lambda: _informative(problem, sampling, run)) if weight > 0 else None
+        fits = [informative, vague if weight < 1 else None]
     fit = mix_fits(["informative", "vague"], [weight, 1 - weight], fits, run.rng("mix"))
     fit = replace(
         fit, draws={name: fit.draws[name] for name in (*problem.names, *(hierarchy.names if hierarchy else ()))}
@@ -155,7 +166,7 @@ def fit_robust(problem: GLMProblem, prior: Robust, hierarchy: Hierarchy | None, 
 
 
 def _precision_nodes(mean: float, sd: float, weight: float) -> tuple[Array, Array]:
-    """Nodes and log weights for a normal cut off at 0: even in τ far from 0, and even in log τ near it."""
+    """Return nodes τ and their log weights for a normal cut off at 0. They are even in τ, but in log τ near 0."""
     ratio = mean / sd
     x = ratio + np.arange(-7, 8) if ratio > 10 else np.arange(-20, ratio + 7.3, 0.6)
     tau = np.logaddexp(0, x)
@@ -164,12 +175,14 @@ def _precision_nodes(mean: float, sd: float, weight: float) -> tuple[Array, Arra
 
 
 def precision_tables(prior: Commensurate) -> list[tuple[Array, Array]]:
+    """Return the nodes and log weights of the precision τ, for the spike and then the slab, if each has weight."""
     spike = (prior.spike_mean, prior.spike_sd, prior.spike_weight)
     slab = (prior.slab_mean, prior.slab_sd, 1 - prior.spike_weight)
     return [_precision_nodes(*part) for part in (spike, slab) if part[2] > 0]
 
 
-def fit_commensurate(problem: GLMProblem, prior: Commensurate, sampling: Sampling, run: Run) -> Fit:
+def fit_commensurate(problem: RegressionProblem, prior: Commensurate, sampling: Sampling, run: Run) -> Fit:
+    """Return the fit under the commensurate prior, with each parameter's posterior probability of the spike."""
     tables = precision_tables(prior)
     tau, log_weight = (np.concatenate(column) for column in zip(*tables, strict=True))
     data, size = _pair_data(problem, 1.0), problem.dimension

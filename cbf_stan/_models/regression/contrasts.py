@@ -1,45 +1,29 @@
-"""A GLM's arms compared: each arm's predicted outcome is averaged over all the current patients."""
+"""A regression's arms compared: each arm's predicted outcome is averaged over all the current patients."""
 
 import operator
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from ..._data import Design
-from ..._math.arrays import Array, distinct_rows
+from ..._math.arrays import Array
 from ..._math.contrasts import CONTRASTS
-from ..glm import Family
-from .patterns import over_predictors
-
-
-class MeanOutcome:
-    """Of the current patients, with these rows (n, k) as their covariates."""
-
-    def __init__(self, family: Family, x: Array, design: Design) -> None:
-        rows, self.family = design.current, family
-        # A rate is per unit of exposure, so that splitting a patient's time into rows changes nothing.
-        offset = np.zeros(len(x)) if family.support == "count" else rows.offset
-        self.design, row = distinct_rows(np.column_stack([x, offset]))
-        exposure = family.exposure(rows.trials, rows.offset)
-        self.share: Array = np.bincount(row, exposure / exposure.sum())
-        if family.support == "real":  # the mean is linear
-            self.design, self.share = self.share[None] @ self.design, np.ones(1)
-
-    def __call__(self, values: Array) -> Array:
-        """(S,), at the named quantities (names, S)."""
-        beta = values[: self.design.shape[1] - 1]
-        return over_predictors(self.design, beta[None], lambda eta, _: self.share @ self.family.mean(eta))[0]
 
 
 class Contrasts:
-    """Each treated arm against the control. There are none unless the control is known."""
+    """The contrasts of each treated arm against the control. There are none unless the control is known.
+
+    `means` has a function for each arm, with the control first, which returns the current patients' mean outcome (S,)
+    at the named quantities (names, S) had all been in that arm. `overall` is the same with each in their own arm.
+    """
 
     def __init__(
         self, mean_of: Callable[[Array], Any], outcome: str, kinds: Sequence[str], design: Design, taken: Sequence[str]
     ) -> None:
-        """`mean_of` gives a function such as `MeanOutcome` for some covariates, and `outcome` names that."""
+        """`mean_of` makes such a function from a design matrix, and `outcome` says in words what it returns.
+
+        `kinds` are keys of `CONTRASTS`. A contrast whose name is among those `taken` gets a suffix.
+        """
         arms, self.outcome = design.arms, outcome
         self.overall, self.means = mean_of(design.current.x), [mean_of(x) for x in design.by_arm]
         self.kinds: dict[str, tuple[str, int]] = {}
@@ -52,14 +36,15 @@ class Contrasts:
 
     @property
     def no_effect(self) -> dict[str, float]:
+        """Return each contrast's value when the arms are equal."""
         return {name: CONTRASTS[kind].no_effect for name, (kind, _) in self.kinds.items()}
 
     def measure(self, kind: str) -> Callable[[Any, Array], Array]:
-        """What a kind of contrast compares, as a function of one of `means` and the values."""
+        """Return what a kind of contrast compares, as a function of one of `means` and the values."""
         return operator.call
 
     def __call__(self, values: Array, only: str | None = None) -> dict[str, Array]:
-        """At the named quantities (names, S)."""
+        """Return every contrast (S,) by name, or `only` one, at the named quantities (names, S)."""
         of_arm = cache(lambda measure, arm: measure(self.means[arm], values))
         return {
             name: CONTRASTS[kind].compare(of_arm(self.measure(kind), arm), of_arm(self.measure(kind), 0))
@@ -69,6 +54,7 @@ class Contrasts:
 
 
 def why_no_contrasts(design: Design) -> str:
+    """Return the reason, with its remedy, that this design would have no contrasts."""
     arms = design.arms
     if arms is None:
         return (

@@ -1,205 +1,216 @@
-"""A GLM's density in NumPy, and the same in Stan."""
+"""The one density of every regression: a normal prior, a current study, and weighted historical studies.
 
+In shapes, R counts sets of outcomes or of weights, K historical studies, p parameters and S points.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from ..._engines import Program
-from ..._evidence.stan import Sampling, StanFit, fit_program
 from ..._math.arrays import Array
-from ..._math.student import Student
+from ..._math.newton import laplace
 from ..._math.target import LOWEST_HISTORY
-from ..._work.run import Run
-from ..glm import Family, Likelihood, Patterns
-from .likelihood import Canonical
+from .likelihood import Likelihood
+from .patterns import Patterns
+
+Curvature = tuple[Array, Array, Array]
+"""A log density (R,), its gradient (R, p) and its negative Hessian (R, p, p)."""
 
 
-@dataclass(frozen=True)
-class Basis:
-    """Coordinates u, with θ = mean + matrix @ u, in which the prior and the design are both uncorrelated.
+@dataclass(frozen=True, kw_only=True)
+class RegressionDensity:
+    """The density prior(θ) × L(θ | current) × Π L(θ | study k) ^ (δ × weight k), for R data sets at once.
 
-    Covariates in the thousands and near-collinear ones then cost no precision.
+    It is the `Target` of a model with one δ, and the `JointTarget` of one with a δ for each study. The prior is of
+    independent normals.
     """
 
-    mean: Array
-    covariance: Array
-    matrix: Array
-    prior_sd: Array
-    """Of u, whose prior mean is 0."""
-    coefficients: int
-
-    @classmethod
-    def of(cls, mean: Array, covariance: Array, studies: list[Patterns]) -> Self:
-        k = studies[0].x.shape[1]
-        matrix, prior_sd = np.linalg.cholesky(covariance), np.ones(len(mean))
-        x = np.concatenate([patterns.weighted_x for patterns in studies]) @ matrix[:k, :k]
-        _, singular, rotation = np.linalg.svd(np.linalg.qr(x, mode="r"))
-        prior_sd[: len(singular)] = np.hypot(1, singular)
-        matrix[:k, :k] = matrix[:k, :k] @ rotation.T / prior_sd[:k]
-        return cls(mean, covariance, matrix, prior_sd, k)
-
-    def natural(self, u: Array) -> Array:
-        """(..., p, S)"""
-        return self.mean[:, None] + self.matrix @ u
-
-    def coordinates(self, theta: Array) -> Array:
-        """(..., p)"""
-        return (theta - self.mean) @ np.linalg.inv(self.matrix).T
-
-    def rotate(self, patterns: Patterns) -> Patterns:
-        k = self.coefficients
-        return patterns.rotated(self.matrix[:k, :k], self.mean[:k])
-
-
-@dataclass(frozen=True)
-class GLMTarget:
-    """See `StanTarget`. A study that is None adds nothing."""
-
     family: Likelihood
-    basis: Basis
-    natural: tuple[Patterns | None, Patterns | None]
-    """The current and the historical study as the user gave them, for Stan."""
-    rotated: tuple[Patterns | None, Patterns | None]
+    prior_mean: Array
+    """(p,)"""
+    prior_sd: Array
+    """(p,)"""
+    current: Patterns | None = None
+    """The current study, or None for a density of the history alone."""
+    studies: tuple[Patterns, ...] = ()
+    """The historical studies."""
+    weights: Array
+    """(R, K), or (1, K) for all the data sets."""
+    rescaling: tuple[Array, Array] | None = None
+    """A shift (p,) and a scale (p,) that turn θ into the likelihood's parameters, unless they are the same."""
+    places: Array | None = None
+    """(K, any): where in θ each historical study's parameters are. By default each study has all of them."""
+    reach: float = np.inf
+    """The distance from the prior mean, in prior SDs, within which a mode is sought."""
     rough: bool = False
+    """Whether errors near 1e-3 in the log density are allowed."""
     tilt: Array | None = None
-    """(R, p): a term of the log density that is linear in u. Only a thinned target has one."""
+    """(R, p): the slopes of a linear term in the log density. Only a thinned density has one."""
 
-    @classmethod
-    def of(
-        cls,
+    @staticmethod
+    def of_studies(
         family: Likelihood,
-        basis: Basis,
-        current: Patterns | None,
-        historical: Patterns | None,
-        rough: bool = False,
-    ) -> Self:
-        rotated = (current and basis.rotate(current), historical and basis.rotate(historical))
-        return cls(family, basis, (current, historical), rotated, rough)
+        studies: Sequence[Patterns],
+        mean: Array,
+        sd: Array,
+        places: Array | None = None,
+        reach: float = np.inf,
+    ) -> "RegressionDensity":
+        """Return the density of studies that each have a weight of 1, under a prior with these means and SDs (p,)."""
+        return RegressionDensity(
+            family=family,
+            prior_mean=mean,
+            prior_sd=sd,
+            studies=tuple(studies),
+            weights=np.ones((1, len(studies))),
+            places=places,
+            reach=reach,
+        )
 
     @property
     def dimension(self) -> int:
-        return len(self.basis.mean)
+        """Return p, the number of parameters."""
+        return len(self.prior_mean)
 
     @property
     def cost(self) -> float:
-        rows = sum(len(patterns.count) for patterns in self.rotated if patterns)
+        """Return roughly the nanoseconds that one point takes."""
+        rows = sum(len(patterns.count) for patterns in (self.current, *self.studies) if patterns)
         return self.family.cost * rows * (1 + self.dimension / 40)
 
     @property
     def ridged(self) -> bool:
+        """Return whether the density may have a thin ridge."""
         return self.family.ridged
 
-    @cached_property
-    def _log_prior_height(self) -> float:
-        return float(-np.log(self.basis.prior_sd * np.sqrt(2 * np.pi)).sum())
+    @property
+    def own(self) -> Self:
+        """Return the density without the history: the prior times the current likelihood."""
+        return replace(self, studies=(), weights=np.ones((1, 0)))
+
+    def weighted(self, weights: Array) -> Self:
+        """Return the density with these weights (R, K) or (1, K) on the historical studies."""
+        return replace(self, weights=weights)
 
     def take(self, index: Array) -> Self:
-        (natural, natural0), (rotated, rotated0) = self.natural, self.rotated
+        """Return the density of the data sets at `index`, which may repeat."""
         return replace(
             self,
-            natural=(natural and natural.take(index), natural0),
-            rotated=(rotated and rotated.take(index), rotated0),
+            current=self.current and self.current.take(index),
+            studies=tuple(patterns.take(index) for patterns in self.studies),
+            weights=self.weights if len(self.weights) == 1 else self.weights[index],
             tilt=None if self.tilt is None else self.tilt[index],
         )
 
     def thinned(self) -> Self:
-        """See `Thinnable`. Only `curvature` serves. In a canonical family the outcomes enter by a linear term alone."""
-        rows, (own, past), tilt = 200 + 20 * self.dimension, self.rotated, None
-        if self.family.auxiliary or not isinstance(self.family, Family):
-            return self
-        if past and len(past.count) > 1.5 * rows:
-            past = past.thinned(rows)
-        if own and len(own.count) > 4 * rows and isinstance(self.family, Canonical):
-            own, tilt = replace(own, y=np.zeros((1, len(own.count)))).thinned(rows), own.sums[:, :-1]
-        return replace(self, rotated=(own, past), tilt=tilt)
+        """Return a cheaper density from a sample of the rows of any large study. Only its `curvature` is of use."""
+        rows, current, tilt = 200 + 20 * self.dimension, self.current, None
+        studies = [
+            self.family.thinned(study, rows) if len(study.count) > 1.5 * rows else study for study in self.studies
+        ]
+        if current and len(current.count) > 4 * rows:
+            current, tilt = self.family.thinned_with_slope(current, rows)
+        return replace(self, current=current, studies=tuple(studies), tilt=tilt)
 
-    def _family_scale(self, u: Array) -> Array:
-        """The coefficients stay rotated, with the design; auxiliary parameters go back to their own scale."""
-        k = self.basis.coefficients
-        if k == self.dimension:
-            return u
-        return np.concatenate([u[:, :k], self.basis.mean[k:, None] + self.basis.matrix[k:, k:] @ u[:, k:]], axis=1)
+    def exact_log_integral(self) -> Callable[[Array], float] | None:
+        """Return log C as a function of the studies' δ (K,), or None if it needs sampling. It ignores `current`."""
+        shift, scale = self.rescaling or (0.0, 1.0)
+        return self.family.log_normalizer(self.studies, shift + scale * self.prior_mean, scale * self.prior_sd)
+
+    def _parameters(self, theta: Array) -> Array:
+        """Return the likelihood's parameters (R, p, S) at the points `theta` (R, p, S)."""
+        if self.rescaling is None:
+            return theta
+        shift, scale = self.rescaling
+        return shift[:, None] + scale[:, None] * theta
+
+    def _log_likelihood(self, patterns: Patterns, parameters: Array) -> Array:
+        """Return one study's whole log likelihood (R, S)."""
+        return self.family.log_likelihood(patterns, parameters, self.rough) + patterns.constant[:, None]
+
+    def histories(self, theta: Array) -> Array:
+        """Return each historical study's log likelihood (K, R, S), without its weight, at `theta` (R, p, S)."""
+        parameters, values = self._parameters(theta), np.empty((len(self.studies), *theta[:, 0].shape))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for index, patterns in enumerate(self.studies):
+                own = parameters if self.places is None else parameters[:, self.places[index]]
+                np.fmax(self._log_likelihood(patterns, own), LOWEST_HISTORY, out=values[index])
+        return values
+
+    @cached_property
+    def _log_prior_height(self) -> float:
+        """Return the log of the prior's density at its mean."""
+        return float(-np.log(self.prior_sd * np.sqrt(2 * np.pi)).sum())
 
     def terms(self, theta: Array) -> tuple[Array, Array]:
-        scaled, sd = self._family_scale(theta), self.basis.prior_sd
+        """Return two log densities (R, S) at `theta` (R, p, S): the prior times the current study, and the history."""
         with np.errstate(over="ignore", invalid="ignore"):
-            current, history = (
-                np.zeros(theta[:, 0].shape)
-                if patterns is None
-                else self.family.log_likelihood(patterns, scaled, self.rough) + patterns.constant[:, None]
-                for patterns in self.rotated
-            )
-            base = current + self._log_prior_height - (sd**-2.0 / 2) @ theta**2
+            centred = theta - self.prior_mean[:, None] if self.prior_mean.any() else theta
+            current = self._log_likelihood(self.current, self._parameters(theta)) if self.current else 0.0
+            base = current + self._log_prior_height - (self.prior_sd**-2.0 / 2) @ centred**2
+            history = (self.weights.T[..., None] * self.histories(theta)).sum(axis=0)
         return np.fmax(base, -np.inf), np.fmax(history, LOWEST_HISTORY)
 
-    def curvature(self, theta: Array, delta: float) -> tuple[Array, Array, Array]:
-        precision, k = self.basis.prior_sd**-2.0, self.basis.coefficients
-        value, gradient = -(theta**2) @ precision / 2, -theta * precision
-        hessian = np.tile(np.diag(precision), (len(theta), 1, 1))
-        scaled = self._family_scale(theta[..., None])[..., 0]
-        chain = np.concatenate([np.ones(k), np.diag(self.basis.matrix)[k:]])
+    def _curvature_of(self, patterns: Patterns, theta: Array, place: Array | None = None) -> Curvature:
+        """Return one study's log likelihood less its constant, with its derivatives in θ, at `theta` (R, p)."""
+        parameters = self._parameters(theta[..., None])[..., 0]
+        if place is None:
+            value, gradient, information = self.family.curvature(patterns, parameters, self.rough)
+        else:
+            gradient, information = np.zeros_like(theta), np.zeros((*theta.shape, self.dimension))
+            value, gradient[:, place], information[:, place[:, None], place] = self.family.curvature(
+                patterns, parameters[:, place], self.rough
+            )
+        if self.rescaling is None:
+            return value, gradient, information
+        scale = self.rescaling[1]
+        return value, scale * gradient, np.outer(scale, scale) * information
+
+    def study_curvature(self, index: int, theta: Array) -> Curvature:
+        """Return one historical study's log likelihood less its constant, with its derivatives, at `theta` (R, p)."""
         with np.errstate(over="ignore", invalid="ignore"):
-            for weight, patterns in zip((1.0, delta), self.rotated, strict=True):
-                if patterns and weight:
-                    own, slope, information = self.family.curvature(patterns, scaled, self.rough)
-                    value += weight * own
-                    gradient += weight * chain * slope
-                    hessian += weight * np.outer(chain, chain) * information
+            return self._curvature_of(self.studies[index], theta, None if self.places is None else self.places[index])
+
+    def likelihood_curvature(self, theta: Array, delta: float | Array = 1.0) -> Curvature:
+        """Return what `curvature` does, without the prior."""
+        value, gradient = np.zeros(len(theta)), np.zeros_like(theta)
+        information = np.zeros((*theta.shape, self.dimension))
+        with np.errstate(over="ignore", invalid="ignore"):
+            terms = [(np.ones(1), self._curvature_of(self.current, theta))] if self.current else []
+            for index, weight in enumerate((self.weights * delta).T):
+                if weight.any():
+                    terms.append((weight, self.study_curvature(index, theta)))
+            for weight, (own_value, own_gradient, own_information) in terms:
+                value += weight * own_value
+                gradient += weight[:, None] * own_gradient
+                information += weight[:, None, None] * own_information
         if self.tilt is not None:
             value, gradient = value + np.vecdot(self.tilt, theta), gradient + self.tilt
-        return np.fmax(value, -np.inf), gradient, hessian
+        if self.reach < np.inf:
+            # A hazard's factors are capped one by one, so far out a Newton step could find a gain that is not real.
+            value[(np.abs(theta - self.prior_mean) > self.reach * self.prior_sd).any(axis=1)] = -np.inf
+        return np.fmax(value, -np.inf), gradient, information
 
-    def program(self, name: str) -> Program:
-        return Program.builtin(name, self.family.name)
+    def curvature(self, theta: Array, delta: float | Array) -> Curvature:
+        """Return the log density up to a constant, its gradient and its negative Hessian, at `theta` (R, p).
 
-    def stan_data(self) -> dict[str, Any]:
-        """What stan/parts/studies.stan declares. An absent study is one row of no patients and no hazard."""
-        basis, zero = self.basis, np.zeros(1)
-        data = {
-            "P": self.dimension,
-            "prior_mean": basis.mean,
-            "prior_root": np.linalg.cholesky(basis.covariance),
-        }
-        absent = Patterns(
-            np.zeros((1, basis.coefficients)),
-            zero - 1000 * (self.family.support == "survival"),
-            zero,
-            zero[None],
-            zero,
-            zero,
-        )
-        for suffix, patterns in zip(("", "0"), self.natural, strict=True):
-            patterns = patterns.for_stan() if patterns else absent
-            study = {
-                "N": len(patterns.count),
-                "X": np.pad(patterns.x, ((0, 0), (0, self.dimension - basis.coefficients))),
-                "shift": patterns.offset,
-                "y": patterns.y[0],
-                "count": patterns.count,
-                "spread": patterns.spread[0],
-                "constant": patterns.constant[0],
-            }
-            data |= {name + suffix: value for name, value in study.items()}
-        return data
+        `delta` multiplies the weights. It is one number, or one for each study.
+        """
+        value, gradient, information = self.likelihood_curvature(theta, delta)
+        precision, centred = self.prior_sd**-2.0, theta - self.prior_mean
+        information += np.diag(precision)
+        return np.fmax(value - centred**2 @ precision / 2, -np.inf), gradient - centred * precision, information
 
-    def whitening(self, centre: Array, root: Array) -> dict[str, Any]:
-        """Stan's `centre`, `basis` and `log_det`, from a centre (p,) and a root (p, p) in u."""
-        return {
-            "centre": self.basis.natural(centre[:, None])[:, 0],
-            "basis": self.basis.matrix @ root,
-            "log_det": np.linalg.slogdet(self.basis.matrix)[1] + np.linalg.slogdet(root)[1],
-        }
+    def modes(self, start: Array | None = None) -> tuple[Array, Array]:
+        """Return the modes (R, p) at δ = 1 and roots (R, p, p) of their covariances, searching from `start`.
 
-    def sample(self, delta: float, guess: Student, sampling: Sampling, run: Run) -> StanFit:
-        data = self.stan_data() | self.whitening(guess.mean[0], guess.root[0]) | {"delta": delta}
-        fit = fit_program(
-            self.program("fixed_delta"), data, near_zero(sampling, self.dimension, run), sampling, run, True
-        )
-        return replace(fit, theta=self.basis.coordinates(fit.theta))
-
-
-def near_zero(sampling: Sampling, dimension: int, run: Run) -> Array:
-    """Starting points for whitened parameters."""
-    return run.rng("inits").uniform(-1, 1, (sampling.chains, dimension))
+        The default start is the prior mean.
+        """
+        sets = max(len(self.weights), *(len(patterns.y) for patterns in (self.current, *self.studies) if patterns))
+        with np.errstate(all="ignore"):
+            return laplace(
+                self, 1.0, np.broadcast_to(self.prior_mean if start is None else start, (sets, self.dimension))
+            )

@@ -1,4 +1,4 @@
-"""The quantity that a GLM's conclusion is about, unless the user names another."""
+"""The quantity that a regression's conclusion is about, unless the user names another."""
 
 from dataclasses import dataclass
 
@@ -10,15 +10,18 @@ from .contrasts import Contrasts
 
 @dataclass(frozen=True)
 class DefaultEffect:
+    """The effect that a model takes by default, and what must be said of that choice."""
+
     name: str
     is_clear: bool
+    """Whether it is plainly the one of interest. If not, a conclusion needs the user to name one."""
     note: str = ""
     caveat: str = ""
     """A warning for any conclusion that relies on this default."""
 
 
 def default_effect(design: Design, contrasts: Contrasts) -> DefaultEffect:
-    """The treatment's coefficient, if one alone tells the arms apart in every patient; else a contrast."""
+    """Return the treatment's coefficient, if one alone tells the arms apart in every patient; else a contrast."""
     arms, names = design.arms, design.names
     if arms is None:
         return _without_arms(design)
@@ -43,7 +46,7 @@ def default_effect(design: Design, contrasts: Contrasts) -> DefaultEffect:
 
 
 def _without_arms(design: Design) -> DefaultEffect:
-    """The only slope; else that of the only covariate which has one value in the whole history."""
+    """Return the only slope, or else that of the only covariate which has one value in the whole history."""
     slopes = [name for name in design.names if name not in design.intercepts] or list(design.names)
     if len(slopes) == 1:
         return DefaultEffect(slopes[0], True)
@@ -70,7 +73,7 @@ def lacks_controls(design: Design, effect: DefaultEffect) -> bool:
 
 
 def unknown_control(design: Design, coefficients: list[int], step: str) -> tuple[str, ...]:
-    """A warning if `step`, done to these coefficients, depends on a control arm that is not known."""
+    """Return a warning if `step`, done to these coefficients, depends on a control arm that is not known."""
     arms = design.arms
     if arms is not None:
         touched = any(set(design.terms[name]) & set(coefficients) for name in arms.columns)

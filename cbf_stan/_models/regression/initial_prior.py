@@ -1,4 +1,4 @@
-"""A GLM's initial prior: a multivariate normal, from the family's default and the user's changes."""
+"""A regression's initial prior: a multivariate normal, from the family's default and the user's changes."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,12 +10,16 @@ from ..._core import checks
 from ..._core.errors import InputError, suggest
 from ..._data import Design
 from ..._math.arrays import Array
+from .parameters import Block
 
 ByCoefficient = float | Sequence[float] | Mapping[str, float] | None
 
 
 def _apply(default: Array, given: Any, names: Sequence[str], coefficients: int, what: str) -> Array:
-    """A number or a list sets the coefficients; a mapping can also set an auxiliary parameter."""
+    """Return the defaults with the user's values in place, where `what` is the argument's name.
+
+    A number or a list sets the coefficients. A mapping can also set an auxiliary parameter.
+    """
     values = default.astype(float)
     if hasattr(given, "items"):
         for name, value in given.items():
@@ -32,6 +36,7 @@ def _apply(default: Array, given: Any, names: Sequence[str], coefficients: int, 
 
 
 def _covariance(given: Any, names: Sequence[str]) -> Array:
+    """Return `initial_cov` as a matrix in the order of `names`, or raise an `InputError` if it is no covariance."""
     if hasattr(given, "loc") and all(isinstance(label, str) for label in given.columns):
         if set(given.columns) != set(names) or set(given.index) != set(names):
             raise InputError(f"The rows and columns of initial_cov must be named {', '.join(names)}.")
@@ -51,10 +56,10 @@ def _covariance(given: Any, names: Sequence[str]) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def parameter_names(design: Design, auxiliary: Sequence[str]) -> tuple[str, ...]:
-    """Return the names that the initial prior goes by: the coefficients, then the auxiliary parameters' logarithms."""
-    logs = (f"log_{name}" for name in auxiliary)
-    return (*design.names, *(f"{name} (parameter)" if name in design.names else name for name in logs))
+def parameter_names(design: Design, auxiliary: Sequence[Block]) -> tuple[str, ...]:
+    """Return the names that the initial prior goes by: the coefficients, then the unconstrained auxiliary ones."""
+    free = (name for block in auxiliary for name in block.unconstrained_names)
+    return (*design.names, *(f"{name} (parameter)" if name in design.names else name for name in free))
 
 
 @dataclass(frozen=True)
@@ -138,7 +143,7 @@ class InitialPrior:
 
 
 def informative_warning(names: Sequence[str], x: Array, unit: float, sds: Array, pulled: Array) -> tuple[str, ...]:
-    """If the prior rules out an effect of one `unit` across a covariate, or lies far from the data.
+    """Return a warning if the prior rules out an effect of one `unit` across a covariate, or lies far from the data.
 
     `pulled` is the distance, in prior SDs, from the prior mean to the mode given the current data.
     """

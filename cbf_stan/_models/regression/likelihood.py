@@ -1,76 +1,231 @@
-"""What a likelihood provides, and what a family for one number a row adds to that."""
+"""What a regression's likelihood provides. No other code asks what kind of outcome a model has.
+
+In shapes, R counts sets of outcomes, S points, n rows, k coefficients and p parameters. `theta` holds the coefficients
+and then the auxiliary parameters in their unconstrained form, such as log σ. `values` holds the same with the
+auxiliary parameters on their own scale, and has the parameters on its first axis.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..._data import Rows
+from ..._data import Design, Rows
+from ..._data.outcomes import Outcome
 from ..._math.arrays import Array
 from ..._math.dispersion import DispersionScore
-from ..sam import RATE
-from .patterns import LARGEST_SINGLE, Patterns, Study, over_predictors, weighted_products
+from ..model import HistoricalSize
+from .mean_scales import MeanScale
+from .parameters import Block, Role
+from .patterns import CollapsedRows, Patterns
+
+
+@dataclass(frozen=True)
+class StanRows:
+    """One study as the Stan programs take it."""
+
+    x: Array
+    """(n, k)"""
+    offset: Array
+    """(n,)"""
+    statistics: Array
+    """(n, columns): the sufficient statistics, in the order of `Likelihood.stan_statistics`."""
+    constant: float
+    """The part of the log likelihood that holds no parameter."""
 
 
 class Likelihood(ABC):
-    """Of a regression. `theta` holds the coefficients, then the log of each auxiliary parameter.
-
-    `values` are the same with the auxiliary parameters on their own scale, and shaped (p, R).
-    """
+    """The distribution of a regression's outcomes, given each row's linear predictor and any auxiliary parameters."""
 
     name: str
+    """The name of its file in stan/families."""
     title: str
-    support: str
-    """The outcomes: "binary", "count", "real" or "survival"."""
-    ratio: str | None = None
-    """What exp(coefficient) is called, if it has a name."""
-    auxiliary: tuple[str, ...] = ()
+    """What a printout calls the model."""
+    outcome: Outcome
+    """How its outcomes are written in a formula, read and checked."""
+    auxiliary_blocks: tuple[Block, ...] = ()
+    """Its parameters besides the coefficients."""
+    stan_statistics: tuple[str, ...]
+    """The names of the statistics that its Stan function takes for each row, in order."""
+    mean_scale: MeanScale
+    """The scale of an arm's mean outcome."""
     cost: float
-    """Roughly the nanoseconds for one row at one point."""
+    """Roughly the nanoseconds that one row takes at one point."""
+
+    ratio: str | None = None
+    """What the exponential of a slope is called, if it has a name."""
+    coefficient_scale = "on the scale of the linear predictor"
+    """How a conclusion names the scale of a coefficient that is not the log of a `ratio`."""
+    largest_effect = 16.0
+    """The largest true effect that is searched for, in units of `predictor_size`."""
+    map_baseline_prior: tuple[float, float] | None = None
+    """The mean and SD of MAP's prior on the studies' mean baseline, if it has a default besides the initial prior."""
+    rows_are_patients = True
+    """Whether `Rows.trials` counts patients. If not, a row may be a patient, a part of one's time or a whole arm."""
+    set_by_outcomes = "initial prior is"
+    """The defaults that follow the current outcomes, as the subject and verb of a sentence."""
     ridged = False
     """Whether the posterior may have a thin ridge, which then gets proposals of its own."""
-    possible_means = RATE
-    """The lowest and the highest value that the mean outcome can have."""
     largest_dispersion = 1.2
     """The outcomes' variance, over the model's, up to which there is no warning."""
     overdispersion_remedy = ""
-    """What to do where the outcomes vary more than this likelihood allows."""
+    """What to do where the outcomes vary more than this likelihood allows. It is empty if they cannot."""
 
     @property
     def key(self) -> object:
-        """Equal for likelihoods that are the same function of the rows."""
+        """Return a value that is equal for likelihoods that are the same function of the rows."""
         return self.name
 
+    # Parameters
+
+    @property
+    def auxiliary(self) -> tuple[str, ...]:
+        """Return the names of the parameters besides the coefficients."""
+        return tuple(name for block in self.auxiliary_blocks for name in block.names)
+
+    @classmethod
+    def auxiliary_block(cls, name: str) -> Block | None:
+        """Return the auxiliary block that has a parameter of this name, or None if there is none."""
+        return next((block for block in cls.auxiliary_blocks if name in block.names), None)
+
+    def blocks(self, design: Design) -> tuple[Block, ...]:
+        """Return all the parameters of a model with this design: the baseline, the slopes, then the auxiliary ones."""
+        slopes = tuple(name for name in design.names if name not in design.intercepts)
+        return Block(design.intercepts, Role.BASELINE), Block(slopes, Role.SLOPE), *self.auxiliary_blocks
+
+    def names_with(self, role: Role, design: Design) -> tuple[str, ...]:
+        """Return the names of the parameters that have this role."""
+        return tuple(name for block in self.blocks(design) if block.role is role for name in block.names)
+
+    def constrain(self, theta: Array) -> Array:
+        """Return the `values` (p, ...) of the points `theta` (p, ...)."""
+        return self._transformed(theta, [block.transform.constrain for block in self.auxiliary_blocks])
+
+    def unconstrain(self, values: Array) -> Array:
+        """Return the points `theta` (p, ...) that have these `values` (p, ...)."""
+        return self._transformed(values, [block.transform.unconstrain for block in self.auxiliary_blocks])
+
+    def _transformed(self, points: Array, functions: Sequence[Callable[[Array], Array]]) -> Array:
+        """Return a copy of the points (p, ...), with one function applied to each auxiliary block."""
+        points, start = points.copy(), len(points) - len(self.auxiliary)
+        for block, function in zip(self.auxiliary_blocks, functions, strict=True):
+            points[start : start + len(block.names)] = function(points[start : start + len(block.names)])
+            start += len(block.names)
+        return points
+
+    def default_prior(self, rows: Rows, x: Array) -> tuple[Array, Array]:
+        """Return the means (p,) and SDs (p,) of the default initial prior on `theta`, for the design matrix `x`.
+
+        It may follow the scale of the outcomes of `rows`.
+        """
+        auxiliary = [block.prior_sd for block in self.auxiliary_blocks for _ in block.names]
+        sd = np.append(np.full(x.shape[1], Block.prior_sd), auxiliary)
+        return np.zeros(len(sd)), sd
+
+    def unit(self, rows: Rows) -> float:
+        """Return the size of a large effect on the linear predictor, for outcomes like those of these rows."""
+        return 1.0
+
+    def predictor_size(self, terms: Array, auxiliary: Sequence[float]) -> float:
+        """Return the size against which rounding in a linear predictor is judged, given its largest `terms` (k,)."""
+        return 1.0
+
+    # The density
+
     @abstractmethod
-    def study(self, rows: Rows, places: list[int]) -> Study:
-        """`places` says in which column of these rows each of the design's coefficients is."""
+    def collapse(self, rows: Rows, places: list[int]) -> CollapsedRows:
+        """Return the rows, ready to turn any outcomes into this likelihood's weighted sufficient statistics.
+
+        `places` says in which column of `rows.x` each of the design's coefficients is.
+        """
 
     @abstractmethod
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
-        """(R, S) at points (R, p, S), less `patterns.constant`. `rough` allows single precision."""
+        """Return the log likelihood (R, S) less `patterns.constant`, at `theta` (R, p, S).
+
+        `rough` allows single precision throughout.
+        """
 
     @abstractmethod
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
-        """The log likelihood less its constant (R,), its gradient and its information, at points (R, p)."""
+        """Return the log likelihood less its constant (R,), its gradient (R, p) and its information (R, p, p).
+
+        `theta` is (R, p).
+        """
+
+    def stan_rows(self, patterns: Patterns) -> StanRows:
+        """Return the first set of outcomes for Stan. A row whose statistics are all 0 must add nothing there."""
+        return StanRows(
+            patterns.x, patterns.offset, np.column_stack([patterns.y[0], patterns.count]), patterns.constant[0]
+        )
+
+    def statistics(self, patterns: Patterns) -> Array:
+        """Return statistics (R, any), such that sets of outcomes with equal ones have proportional likelihoods."""
+        return patterns.y
+
+    def log_normalizer(self, studies: Sequence[Patterns], mean: Array, sd: Array) -> Callable[[Array], float] | None:
+        """Return log C as a function of the studies' δ, or None if it needs sampling.
+
+        The parameters have independent normal priors with these means and SDs (p,). A coefficient's mean is 0.
+        """
+        return None
+
+    def thinned(self, patterns: Patterns, rows: int) -> Patterns:
+        """Return a weighted sample of about this many rows with nearly the same curvature, or else all the rows."""
+        return patterns
+
+    def thinned_with_slope(self, patterns: Patterns, rows: int) -> tuple[Patterns, Array | None]:
+        """Return the same for many sets of outcomes, and the slopes (R, k) of any linear term that was taken out."""
+        return patterns, None
+
+    # New outcomes
 
     @abstractmethod
     def replicate(self, x: Array, rows: Rows, observed: Array, values: Array, rng: np.random.Generator) -> Array:
-        """R sets of new outcomes, for the rows with covariates `x`."""
+        """Return R sets of new outcomes for the rows with covariates `x`, one for each of `values` (p, R).
+
+        `observed` is the real outcomes, of which a replicate may keep a part, such as the censoring.
+        """
 
     @abstractmethod
     def pointwise(self, x: Array, rows: Rows, values: Array) -> Array:
-        """(R, rows): each row's log likelihood."""
+        """Return each row's log likelihood (R, n), without its weight, at `values` (p, R)."""
+
+    def expected_outcomes(self, x: Array, rows: Rows, values: Array, rng: np.random.Generator) -> Array | None:
+        """Return outcomes whose log likelihood is the expected one at `values` (p,), or None if there are none."""
+        return None
+
+    # Sizes and means
+
+    def exposure(self, rows: Rows) -> Array:
+        """Return what each row's outcome is out of (n,): its patients, or its time at risk."""
+        return rows.trials
+
+    def events(self, rows: Rows) -> Array | None:
+        """Return each row's events (n,) if they are counted as borrowed beside the patients, and else None."""
+        return None
+
+    def patient_information(self, history: Rows, values: Array, size: HistoricalSize) -> tuple[float, str]:
+        """Return the factor that `MeanScale.information` leaves out, and the patients that it is for, in words.
+
+        `values` (p,) are the history's estimates.
+        """
+        return 1.0, "patients"
 
     @abstractmethod
-    def mean_likelihood(
-        self, observed: Array, rows: Rows, alike: Array, past: Rows
-    ) -> tuple[Callable[[float], float], float]:
-        """The log likelihood of one mean outcome for the rows marked `alike`, and the history's mean."""
+    def mean_likelihood(self, current: Rows, history: Rows) -> "MeanLikelihood":
+        """Return what SAM's weight is computed from, for current rows that are like the history's."""
 
-    def log_normalizer(self, patterns: Patterns, sd: Array, centre: Array) -> Callable[[float], float] | None:
-        """log C(δ), if it needs no sampling, under independent normal priors. Coefficients have centre 0."""
-        return None
+    def plan_notes(self, design: Design) -> tuple[str, ...]:
+        """Return notes on what was assumed of a planned trial."""
+        return ()
+
+    # Checks
+
+    def can_estimate(self, rows: Rows) -> bool:
+        """Return whether these outcomes alone give the parameters a scale, as checks between studies need."""
+        return True
 
     def can_misfit(self, rows: Rows) -> bool:
         """Return whether these rows' outcomes could vary more than the likelihood allows."""
@@ -84,132 +239,19 @@ class Likelihood(ABC):
         """Return warnings about how the outcomes of the "current" or the "historical" rows were recorded."""
         return ()
 
-    def statistics(self, patterns: Patterns) -> Array:
-        """(R, any): outcomes that agree in these have the same likelihood, up to a constant."""
-        return patterns.y
+    def effect_warnings(self, design: Design, gradients: Iterable[Array], delta: float) -> tuple[str, ...]:
+        """Return warnings that a misfit makes an effect's interval too narrow, at this weight on the history.
 
-    def unit(self, y: Array) -> float:
-        """The size of a large effect on the linear predictor."""
-        return 1.0
-
-    def default_prior(self, y: Array, x: Array) -> tuple[Array, Array]:
-        """Means and SDs of the initial prior on `theta`."""
-        return np.zeros(x.shape[1]), np.full(x.shape[1], 10.0)
+        `gradients` has each main effect's change (k,) for a step of 1 in each coefficient, in the control's coding.
+        """
+        return ()
 
 
-class _SummedStudy(Study):
-    def __init__(self, family: "Family", rows: Rows) -> None:
-        super().__init__(rows)
-        self.family = family
+@dataclass(frozen=True)
+class MeanLikelihood:
+    """The current outcomes' log likelihood as a function of one mean that they share, and the history's mean."""
 
-    def patterns(self, y: Array) -> Patterns:
-        sums, spread = self.summed(y), np.zeros(len(y))
-        if self.family.auxiliary:
-            spread = ((y - (sums / self.count)[:, self.pattern]) ** 2).sum(axis=1)
-        constant = self.family.constant(y, self.rows.trials).sum(axis=1)
-        return Patterns(self.x, self.offset, self.count, sums, spread, constant)
-
-
-class Family(Likelihood):
-    contrasts: tuple[str, ...]
-    """How its arms are compared, the difference first."""
-    outcome: str
-    """What the mean outcome is called."""
-
-    @abstractmethod
-    def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
-        """Each row's log likelihood less its constant, its slope in eta, and its negative second derivative."""
-
-    @abstractmethod
-    def mean(self, eta: Array) -> Array:
-        """The inverse link. It may overwrite eta."""
-
-    @abstractmethod
-    def constant(self, y: Array, trials: Array) -> Array:
-        """The part of each row's log likelihood that holds no parameter."""
-
-    @abstractmethod
-    def draw(self, eta: Array, trials: Array, auxiliary: Array, rng: np.random.Generator) -> Array:
-        """New outcomes for linear predictors (R, n) and auxiliary parameters (R, number of them)."""
-
-    @abstractmethod
-    def exposure(self, trials: Array, offset: Array) -> Array:
-        """What each outcome is out of."""
-
-    @abstractmethod
-    def pooled_log_likelihood(self, y: Array, exposure: Array, mean: float) -> float:
-        """Of outcomes with one common mean, up to a constant; -inf for a mean that is impossible."""
-
-    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
-        x = patterns.x
-        beta, auxiliary = theta[:, : x.shape[1]], theta[:, x.shape[1] :]
-        value, slope, weight = self.derivatives(beta @ x.T + patterns.offset, patterns.y, patterns.count, auxiliary)
-        return value.sum(axis=1), slope @ x, weighted_products(patterns, weight)
-
-    def pooled_mean(self, y: Array, exposure: Array) -> float:
-        """The mean outcome that these data lead one to expect."""
-        return float(y.sum() / exposure.sum())
-
-    def study(self, rows: Rows, places: list[int]) -> Study:
-        return _SummedStudy(self, rows)
-
-    def replicate(self, x: Array, rows: Rows, observed: Array, values: Array, rng: np.random.Generator) -> Array:
-        count = x.shape[1]
-        return self.draw(values[:count].T @ x.T + rows.offset, rows.trials, np.log(values[count:].T), rng)
-
-    def pointwise(self, x: Array, rows: Rows, values: Array) -> Array:
-        eta, auxiliary = values[: x.shape[1]].T @ x.T + rows.offset, np.log(values[x.shape[1] :].T)
-        return self.derivatives(eta, rows.y, rows.trials, auxiliary)[0] + self.constant(rows.y, rows.trials)
-
-    def mean_likelihood(
-        self, observed: Array, rows: Rows, alike: Array, past: Rows
-    ) -> tuple[Callable[[float], float], float]:
-        exposure = self.exposure(rows.trials, rows.offset)[alike]
-        mean = self.pooled_mean(past.y, self.exposure(past.trials, past.offset))
-        return lambda value: self.pooled_log_likelihood(observed[alike], exposure, value), mean
-
-
-class Canonical(Family):
-    """A log likelihood of y × eta − count × cumulant(eta), whose first term needs no pass over the rows."""
-
-    @abstractmethod
-    def cumulant(self, eta: Array, count: Array) -> Array:
-        """Σ count × cumulant(eta), over the rows on the last axis but one. It may overwrite eta."""
-
-    @abstractmethod
-    def cumulants(self, eta: Array) -> tuple[Array, Array, Array]:
-        """The cumulant, the mean and the variance, for eta up to `LARGEST_SINGLE`. It may overwrite eta."""
-
-    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
-        # Single precision keeps 7 digits, and a search for a mode needs 4 decimals.
-        kind: Any = np.float32 if rough and patterns.count.sum() + patterns.y[0].sum() < 5000 else np.float64
-        design, count, sums = patterns.design.astype(kind), patterns.count.astype(kind), patterns.sums
-        extended = np.column_stack([theta, np.ones(len(theta))])
-        eta = extended.astype(kind) @ design.T
-        if not eta.max() < LARGEST_SINGLE:
-            return super().curvature(patterns, theta)
-        cumulant, mean, variance = self.cumulants(eta)
-        variance *= count
-        gradient = sums[:, :-1] - mean @ (design[:, :-1] * count[:, None])
-        return np.vecdot(sums, extended) - cumulant @ count, gradient, weighted_products(patterns, variance)
-
-    def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
-        linear = (patterns.sums[:, None, :-1] @ theta)[:, 0] + patterns.sums[:, -1:]
-
-        def cumulants(points: Array, kind: Any) -> Array:
-            design, count = patterns.design.astype(kind), patterns.count.astype(kind)
-            return over_predictors(design, points, lambda eta, _: self.cumulant(eta, count))
-
-        # Single precision keeps 7 digits, so a sum of this size has an error near 0.002 that varies between points.
-        most = 1e5 if rough else 4e4
-        if len(patterns.count) < 32 or patterns.count.sum() + 3 * patterns.y[0].sum() > 1.5 * most:
-            return linear - cumulants(theta, np.float64)
-        found = cumulants(theta, np.float32)
-        # Far out, precision matters only where the two terms nearly cancel, or exp() was capped.
-        redo = (found > most) & ((np.abs(linear - found) < found / 100) | (found > 1e29))
-        if (points := np.flatnonzero(redo.any(axis=0))).size and not rough:
-            found[:, points] = cumulants(theta[..., points], np.float64)
-        return linear - found
-
-    def statistics(self, patterns: Patterns) -> Array:
-        return np.round(patterns.sums[:, :-1], 9) + 0.0
+    log_likelihood: Callable[[float], float]
+    historical_mean: float
+    possible: tuple[float, float]
+    """The lowest and the highest value that the mean can have."""

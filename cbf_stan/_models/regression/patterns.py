@@ -1,9 +1,13 @@
-"""A study's distinct rows, and the blocked loop over their linear predictors that takes most of the time."""
+"""A study's rows collapsed onto their distinct covariate patterns, and the loops over those that take most time.
 
+In shapes, R counts sets of outcomes, n patterns, k coefficients and S points.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -11,63 +15,70 @@ from ..._data import Rows
 from ..._math.arrays import Array, distinct_rows
 
 LARGEST_ETA = 660.0
-"""exp() of a linear predictor is capped here, as in the Stan programs, to stay finite."""
+"""A linear predictor is capped here before exp(), as in the Stan programs, so that the result is finite."""
 LARGEST_SINGLE = 70.0
 """exp() of this still fits in single precision, with room for a sum."""
 _BLOCK = 2**17
-"""Linear predictors computed at once: few enough to stay in the processor's cache."""
+"""The linear predictors that are computed at once: few enough to stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
 class Patterns:
-    """R sets of outcomes on one study's distinct covariate rows."""
+    """The sufficient statistics of R sets of outcomes on one study's covariate patterns. They hold the rows' weights.
+
+    A likelihood that needs further statistics has a subclass.
+    """
 
     x: Array
-    """(n, k)"""
+    """(n, k): each pattern's row of the design matrix."""
     offset: Array
+    """(n,)"""
     count: Array
-    """(n,): the patients or trials that each row stands for."""
+    """(n,): the patients or trials that each pattern stands for."""
     y: Array
     """(R, n): the sums of their outcomes."""
-    spread: Array
-    """(R,): the sum of squares within rows."""
     constant: Array
     """(R,): the part of the log likelihood that holds no parameter."""
 
-    def take(self, index: Array) -> "Patterns":
+    by_set: ClassVar[tuple[str, ...]] = ("y", "constant")
+    """The fields whose first axis counts the sets of outcomes."""
+
+    def take(self, index: Array) -> Self:
+        """Return the sets of outcomes at `index`. A single set stands for any number, and is returned as it is."""
         if len(self.y) == 1:
             return self
-        return replace(self, y=self.y[index], spread=self.spread[index], constant=self.constant[index])
+        return replace(self, **{name: getattr(self, name)[index] for name in self.by_set})
 
     def rotated(self, matrix: Array, mean: Array) -> Self:
-        """In coordinates u, with coefficients mean + matrix @ u."""
+        """Return the same likelihood in the coordinates u, where the coefficients are `mean + matrix @ u`."""
         return replace(self, x=self.x @ matrix, offset=self.offset + self.x @ mean)
 
-    def centred(self) -> "Patterns":
-        """The same likelihood, with any part that the rows have in common kept out of them."""
-        return self
-
-    def for_stan(self) -> "Patterns":
-        """The first set of outcomes, as the family's kernel in Stan takes it."""
+    def centred(self) -> Self:
+        """Return the same likelihood, with any part of the predictor that all the rows share kept apart from them."""
         return self
 
     @property
     def weighted_x(self) -> Array:
-        """Its cross product is roughly the information on the coefficients."""
+        """Return a matrix (any, k) whose cross product is roughly the information on the coefficients."""
         return self.x * np.sqrt(self.count)[:, None]
 
     @cached_property
     def design(self) -> Array:
-        """x with the offset as its last column."""
+        """Return `x` with the offset as a last column (n, k + 1)."""
         return np.column_stack([self.x, self.offset])
 
     @cached_property
     def products(self) -> Array:
-        """(n, k × k): each row's outer product, so that one matrix product gives many Hessians."""
+        """Return each pattern's outer product (n, k × k), so that one matrix product gives many Hessians."""
         return (self.x[:, :, None] * self.x[:, None]).reshape(len(self.x), -1)
 
-    def thinned(self, rows: int) -> "Patterns":
-        """A weighted sample of about this many rows. Outlying ones are favoured: they bend the likelihood most."""
+    @cached_property
+    def sums(self) -> Array:
+        """Return Σ y × `design` (R, k + 1), which multiplies the coefficients in a canonical log likelihood."""
+        return self.y @ self.design
+
+    def thinned(self, rows: int) -> Self:
+        """Return a weighted sample of about this many patterns. It favours outlying ones, which bend the most."""
         whitened = self.x @ np.linalg.pinv(np.linalg.qr(self.x * np.sqrt(self.count)[:, None], mode="r"))
         size = np.linalg.norm(whitened, axis=1) ** 3
         chance = self.count * (size + np.average(size, weights=self.count))
@@ -84,38 +95,51 @@ class Patterns:
             y=self.y[:, picks] * weight,
         )
 
-    @cached_property
-    def sums(self) -> Array:
-        """(R, k + 1)"""
-        return self.y @ self.design
 
-
-class Study:
-    """One study's rows, and how they collapse onto distinct covariate rows."""
+class CollapsedRows(ABC):
+    """One study's rows, and the way from any outcomes of theirs to a likelihood's sufficient statistics."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
+
+    @abstractmethod
+    def patterns(self, y: Array) -> Patterns:
+        """Return the sufficient statistics of R sets of outcomes, which are on the first axis of `y`."""
+
+    def own_patterns(self) -> Patterns:
+        """Return the sufficient statistics of the rows' own outcomes."""
+        return self.patterns(self.rows.y[None])
+
+
+class PatternIndex:
+    """The distinct covariate patterns of some rows, and sums over the rows of each.
+
+    `x`, `offset` and `count` are as in `Patterns`. `pattern` (rows,) is the place of each row's pattern.
+    """
+
+    def __init__(self, rows: Rows) -> None:
         distinct, pattern = distinct_rows(np.column_stack([rows.x, rows.offset]))
-        # The patterns of one patient come first: a family may treat them faster.
-        order = np.argsort(np.bincount(pattern, rows.trials) != 1, kind="stable")
-        self.x, self.offset = distinct[order, :-1], distinct[order, -1]
+        count = np.bincount(pattern, rows.trials * rows.weight)
+        # The patterns of one patient come first, since a likelihood may treat those faster.
+        order = np.argsort(count != 1, kind="stable")
+        self.x, self.offset, self.count = distinct[order, :-1], distinct[order, -1], count[order]
         self.pattern = np.argsort(order)[pattern]
-        self.count = np.bincount(self.pattern, rows.trials)
-        self.order = np.argsort(self.pattern, kind="stable")
-        self.starts = np.searchsorted(self.pattern[self.order], np.arange(len(distinct)))
+        self._by_pattern = np.argsort(self.pattern, kind="stable")
+        self._starts = np.searchsorted(self.pattern[self._by_pattern], np.arange(len(distinct)))
+        self._weight = rows.weight if (rows.weight != 1).any() else None
 
     def summed(self, values: Array) -> Array:
-        """(..., patterns), from (..., rows)."""
-        values = values.take(self.order, axis=-1)
-        return np.add.reduceat(values, self.starts, axis=-1) if len(self.starts) < len(self.order) else values
-
-    def patterns(self, y: Array) -> Patterns:
-        """For R sets of outcomes."""
-        raise NotImplementedError
+        """Return each pattern's weighted sum (..., n) of the rows' values (..., rows)."""
+        values = (values if self._weight is None else values * self._weight).take(self._by_pattern, axis=-1)
+        return np.add.reduceat(values, self._starts, axis=-1) if len(self._starts) < len(self.pattern) else values
 
 
 def over_predictors(design: Array, theta: Array, kernel: Callable[[Array, slice], Array]) -> Array:
-    """(R, S): the kernel of each block (sets, rows, points) of linear predictors, which it may overwrite."""
+    """Return a function (R, S) of the rows' linear predictors at the coefficients `theta` (R, k, S), block by block.
+
+    `design` (n, k + 1) ends with the offset. `kernel` takes a block (sets, n, points) of predictors, which it may
+    overwrite, and the slice of the sets that it is for. It returns (sets, points).
+    """
     sets, _, points = theta.shape
     extended = np.ones((sets, design.shape[1], points), design.dtype)
     extended[:, :-1] = theta
@@ -134,7 +158,7 @@ def over_predictors(design: Array, theta: Array, kernel: Callable[[Array, slice]
 
 
 def weighted_products(patterns: Patterns, weight: Array) -> Array:
-    """(R, k, k): Σ weight × x xᵀ, for weights (R, n)."""
+    """Return the sums Σ weight × x xᵀ (R, k, k) over the patterns, for weights (R, n)."""
     x = patterns.x
     if len(weight) > 8 and x.size * x.shape[1] < 8 * _BLOCK:
         return (weight @ patterns.products.astype(weight.dtype, copy=False)).reshape(-1, x.shape[1], x.shape[1])

@@ -1,7 +1,6 @@
 """Draws of a regression's parameters from any prior, before the trial."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import betaincinv
@@ -15,154 +14,165 @@ from ..._math.arrays import Array, effective_size
 from ..._math.importance import GROUPS, adapt, try_proposal
 from ..._math.student import Student
 from ..._work.run import Run
-from .borrowing import separate
+from .basis import Basis
+from .borrowing import Copies, in_fixed_order
 from .comparators import informative_prior, outcome_units, precision_tables
-from .density import Basis
-from .joint import Joint, in_fixed_order
-
-if TYPE_CHECKING:
-    from .model import RegressionModel
+from .hierarchy import Hierarchy
+from .problem import RegressionProblem
+from .target import RegressionTarget
 
 _DRAWS = 2**16
 _DELTAS = 32
-"""In each group."""
+"""The draws of δ in each group."""
 _POINTS = 256
-"""At each δ."""
+"""The draws of θ at each δ."""
 
 
 @dataclass(frozen=True)
-class Part:
-    """One part of a mixture. Its draws come in `GROUPS` consecutive groups, which are nearly independent."""
+class PriorPart:
+    """Draws from one part of a mixture. They come in `GROUPS` consecutive groups, which are nearly independent."""
 
     share: float
+    """The part's weight in the mixture."""
     values: Array
-    """(names, S)"""
+    """(names, S): the named quantities."""
     weights: Array | None = None
+    """(S,): the draws' weights, unless they are equal."""
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     vague: bool = False
     """Whether it is the initial prior."""
     taus: dict[str, Array] = field(default_factory=dict)
+    """A MAP prior's draws of each SD between the studies."""
 
 
 class History:
-    """Densities on rows in the control's coding, in which the history has its own copies of what is not borrowed."""
+    """The `density` of some studies alone, whose rows are in the control's coding.
 
-    def __init__(self, model: "RegressionModel", rows: list[Rows], apart: list[int]) -> None:
-        self.coding, count = model.design.coding, len(model.design.names)
-        split = [separate(each, each, apart, *model.prior) for each in rows]
-        places = [count + apart.index(index) if index in apart else index for index in range(count)]
-        studies = [model.family.study(each[1], places).patterns(each[1].y[None]) for each in split]
-        self.basis = basis = Basis.of(*split[0][2:], studies)
-        self.auxiliary = np.arange(len(basis.mean)) >= basis.coefficients
-        mean, sd = basis.mean * self.auxiliary, np.where(self.auxiliary, np.diag(basis.matrix), basis.prior_sd)
-        self.joint = Joint(
-            model.family, [basis.rotate(each).centred() for each in studies], mean, sd, np.ones((1, len(rows)))
-        )
+    They have their own copies of the coefficients at the places `apart`, whose named values keep the initial prior.
+    """
+
+    def __init__(self, problem: RegressionProblem, studies: list[Rows], apart: list[int]) -> None:
+        self.problem, family, copies = problem, problem.family, Copies(len(problem.coding), apart)
+        patterns = [family.collapse(copies.historical(rows), copies.places).own_patterns() for rows in studies]
+        density = RegressionTarget.of(family, Basis.of(*copies.prior(*problem.prior), patterns), None, patterns)
+        self.density = replace(density, studies=tuple(study.centred() for study in density.studies))
 
     def values(self, theta: Array) -> Array:
-        """The named quantities, from points (p, S) of `joint`."""
-        coefficients = self.coding @ self.basis.natural(theta)[: len(self.coding)]
-        return np.vstack([coefficients, np.exp(theta[self.auxiliary])])
+        """Return the named quantities (names, S), from points (p, S) of the density."""
+        basis, coding = self.density.basis, self.problem.coding
+        natural = basis.natural(theta)
+        return self.problem.family.constrain(
+            np.vstack([coding @ natural[: len(coding)], natural[basis.coefficients :]])
+        )
 
 
-def _history(model: "RegressionModel", each: bool) -> History:
-    rows = model.problem.historical
-    return History(model, in_fixed_order(rows.by_study()) if each else [rows], model.apart)
+def _initial(problem: RegressionProblem, share: float, run: Run) -> PriorPart:
+    """Return draws from the initial prior."""
+    history = History(problem, [problem.historical], problem.apart)
+    noise = run.rng("initial").standard_normal((history.density.dimension, _DRAWS))
+    return PriorPart(share, history.values(history.density.prior_sd[:, None] * noise), vague=True)
 
 
-def _initial(model: "RegressionModel", share: float, run: Run) -> Part:
-    history = _history(model, False)
-    noise = run.rng("initial").standard_normal((history.joint.dimension, _DRAWS))
-    return Part(share, history.values(history.joint.mean[:, None] + history.joint.sd[:, None] * noise), vague=True)
-
-
-def _fixed(model: "RegressionModel", delta: float, run: Run) -> tuple[Array, Array, Diagnostics]:
-    """θ (p, S), with its weights."""
-    target = model.problem.history_target()
-    sample, diagnostics = at_delta(model.problem, target, delta, _DRAWS, run)
+def _fixed(problem: RegressionProblem, delta: float, run: Run) -> tuple[Array, Array, Diagnostics]:
+    """Return draws of θ (p, S) from the power prior at a fixed δ, their weights (S,) and their diagnostics."""
+    target = problem.history_target()
+    sample, diagnostics = at_delta(problem, target, delta, _DRAWS, run)
     return target.basis.natural(sample.theta), sample.weights(delta), diagnostics
 
 
 def _deltas(prior: Hypothesis, uniform: Array) -> Array:
-    """Each number picks a part of the prior, and what is left of it a δ from that part."""
+    """Return a δ for each uniform number. The number picks a part of the prior, and what is left of it a quantile."""
     weights, components = zip(*parts(prior), strict=True)
-    edges, shapes = np.append(0, np.cumsum(weights)), np.array([(each.a, each.b) for each in components])
+    edges, shapes = np.append(0, np.cumsum(weights)), np.array([(part.a, part.b) for part in components])
     pick = np.searchsorted(edges[1:-1], uniform, "right")
     return betaincinv(shapes[pick, 0], shapes[pick, 1], np.minimum((uniform - edges[pick]) / np.diff(edges)[pick], 1))
 
 
-def _normalized(model: "RegressionModel", share: float, prior: Hypothesis, run: Run) -> Part:
-    """δ from its prior, then θ given δ. Normalizing each δ's weights is the division by C(δ)."""
+def _normalized(history: History, share: float, prior: Hypothesis, run: Run) -> PriorPart:
+    """Return draws from the normalized power prior: each study's δ from `prior`, and then θ given those.
+
+    Normalizing the weights at each δ is the division by C(δ).
+    """
     from scipy.stats import qmc
 
-    history, rng = _history(model, model.info.each), run.rng()
-    count = len(history.joint.studies)
+    rng, count = run.rng(), len(history.density.studies)
     # A net balances the studies' δ jointly, on which the height of the prior's peak depends.
     uniform = np.vstack([qmc.Sobol(count, rng=rng).random(_DELTAS) for _ in range(GROUPS)])
     # A single δ is drawn more often near 0, which makes the prior's tails.
     uniform, mass = (uniform**2, uniform[:, 0]) if count == 1 else (uniform, np.ones(len(uniform)))
-    mass, start = mass / mass.sum(), history.joint.modes()[0]
+    mass, start = mass / mass.sum(), history.density.modes()[0]
     theta, weights = [], []
     for deltas in np.split(_deltas(prior, uniform), GROUPS):
-        joint = replace(history.joint, weights=deltas)
-        pilot = adapt(joint, 0.0, try_proposal(joint, Student(*joint.modes(start)), _POINTS, rng), 2, rng)
+        density = history.density.weighted(deltas)
+        pilot = adapt(density, 1.0, try_proposal(density, Student(*density.modes(start)), _POINTS, rng), 2, rng)
         theta.append(pilot.theta)
-        weights.append(pilot.weights(0.0))
+        weights.append(pilot.weights(1.0))
     weight = np.concatenate(weights)
     poor = mass[~(effective_size(weight) >= 20)].sum()
     warning = (
         f"For {poor:.0%} of the prior on delta the weighted draws fit poorly, so the prior's tails and its effective "
         "sample size may be off by more than their errors. Use a narrower initial prior."
     )
-    values = history.values(np.concatenate(theta).swapaxes(0, 1).reshape(history.joint.dimension, -1))
-    return Part(share, values, (weight * mass[:, None]).ravel(), Diagnostics(warnings=(warning,) * bool(poor > 0.05)))
+    values = history.values(np.concatenate(theta).swapaxes(0, 1).reshape(history.density.dimension, -1))
+    return PriorPart(
+        share, values, (weight * mass[:, None]).ravel(), Diagnostics(warnings=(warning,) * bool(poor > 0.05))
+    )
 
 
-def _commensurate(model: "RegressionModel", prior: Commensurate, run: Run) -> Part:
-    problem, rng = model.problem, run.rng("gap")
-    theta, weights, diagnostics = _fixed(model, 1.0, run)
+def _commensurate(problem: RegressionProblem, prior: Commensurate, run: Run) -> PriorPart:
+    """Return draws from the commensurate prior: the history's posterior, plus a gap."""
+    rng = run.rng("gap")
+    theta, weights, diagnostics = _fixed(problem, 1.0, run)
     tau, log_weight = (np.concatenate(column) for column in zip(*precision_tables(prior), strict=True))
     chance = np.exp(log_weight)
-    unit = outcome_units(problem, problem.historical.y - problem.historical.offset)[:, None]
+    unit = outcome_units(problem, problem.historical)[:, None]
     gap = unit * rng.standard_normal(theta.shape) / np.sqrt(rng.choice(tau, theta.shape, p=chance / chance.sum()))
-    return Part(1.0, problem.shown_values(theta + gap), weights, diagnostics)
+    return PriorPart(1.0, problem.shown_values(theta + gap), weights, diagnostics)
 
 
-def _from_stan(share: float, values: Array, fit: StanFit) -> Part:
+def _from_stan(share: float, values: Array, fit: StanFit) -> PriorPart:
+    """Return the named quantities (names, ...) of a Stan fit as a part, cut to a whole number of groups."""
     values = values.reshape(len(values), -1)
-    return Part(share, values[:, : values.shape[1] // GROUPS * GROUPS], None, fit.health.diagnostics())
+    return PriorPart(share, values[:, : values.shape[1] // GROUPS * GROUPS], None, fit.health.diagnostics())
 
 
-def _robust(model: "RegressionModel", prior: Robust, weight: float, sampling: Sampling, run: Run) -> list[Part]:
-    found = []
-    if hierarchy := model.hierarchy(prior):
+def _robust(problem: RegressionProblem, prior: Robust, weight: float, sampling: Sampling, run: Run) -> list[PriorPart]:
+    """Return the informative part, which has this weight, and the vague one. A MAP part is there even with none."""
+    drawn = []
+    if hierarchy := Hierarchy.within(problem, prior):
         past = hierarchy.sample(False, sampling, run.fork("history"))
         copies = max(2 * _DRAWS // (sampling.chains * sampling.draws), 1)
         part = _from_stan(weight, hierarchy.values(hierarchy.new_study(past, copies, run.rng("new"))), past.stan)
-        found.append(replace(part, taus=hierarchy.taus(past), diagnostics=part.diagnostics + hierarchy.taken))
+        drawn.append(replace(part, taus=hierarchy.taus(past), diagnostics=part.diagnostics + hierarchy.description))
     elif weight:
-        fit = informative_prior(model.problem, sampling, run.fork("history"))
-        found.append(_from_stan(weight, model.problem.shown_values(np.moveaxis(fit.theta, -1, 0)), fit))
-    return [*found, _initial(model, 1 - weight, run)] if weight < 1 else found
+        fit = informative_prior(problem, sampling, run.fork("history"))
+        drawn.append(_from_stan(weight, problem.shown_values(np.moveaxis(fit.theta, -1, 0)), fit))
+    return [*drawn, _initial(problem, 1 - weight, run)] if weight < 1 else drawn
 
 
 def prior_parts(
-    model: "RegressionModel",
+    problem: RegressionProblem,
     prior: Hypothesis | Fixed | Commensurate | Robust,
     weight: float,
+    by_delta: list[Rows],
     sampling: Sampling,
     run: Run,
-) -> list[Part]:
-    """`weight` is that of a robust prior's informative part."""
+) -> list[PriorPart]:
+    """Return draws from each part of a prior.
+
+    `weight` is that of a robust prior's informative part. `by_delta` has the historical rows, in groups that each have
+    their own δ under a Beta prior.
+    """
     if isinstance(prior, Hypothesis):
-        if model.info.each:  # the studies' δ need not come from the same part of a mixture
-            return [_normalized(model, 1.0, prior, run.fork(prior))]
-        return [_normalized(model, share, part, run.fork(part)) for share, part in parts(prior)]
+        history = History(problem, in_fixed_order(by_delta), problem.apart)
+        if len(by_delta) > 1:  # the studies' δ need not come from the same part of a mixture
+            return [_normalized(history, 1.0, prior, run.fork(prior))]
+        return [_normalized(history, share, part, run.fork(part)) for share, part in parts(prior)]
     if isinstance(prior, Commensurate):
-        return [_commensurate(model, prior, run)]
+        return [_commensurate(problem, prior, run)]
     if not isinstance(prior, Fixed):
-        return _robust(model, prior, weight, sampling, run)
+        return _robust(problem, prior, weight, sampling, run)
     if not prior.delta:
-        return [_initial(model, 1.0, run)]
-    theta, weights, diagnostics = _fixed(model, prior.delta, run)
-    return [Part(1.0, model.problem.shown_values(theta), weights, diagnostics)]
+        return [_initial(problem, 1.0, run)]
+    theta, weights, diagnostics = _fixed(problem, prior.delta, run)
+    return [PriorPart(1.0, problem.shown_values(theta), weights, diagnostics)]

@@ -1,4 +1,4 @@
-"""A GLM as the evidence code sees it, and its normalized power prior in Stan."""
+"""A regression as the evidence code sees it, and its normalized power prior in Stan."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from ..._core.estimate import Estimate
 from ..._core.priors import Beta, BetaMixture, Hypothesis, parts
-from ..._data import Design
+from ..._data import Design, Rows
 from ..._evidence.check import compare_routes, mix
 from ..._evidence.curves import SampledCurve, rough_curve
 from ..._evidence.problem import Marginal, StanTarget
@@ -20,22 +20,28 @@ from ..._math.target import Target
 from ..._work.hashing import digest
 from ..._work.run import Run
 from ..expected import MeanTarget
-from ..glm import Family, Likelihood, Patterns
 from ..mixing import mix_fits
 from ..model import Fit, HistoricalSize
-from ..sampled import SampledProblem
-from .borrowing import recoded, separate
+from ..sampled_problem import SampledProblem
+from .basis import Basis
+from .borrowing import Copies, recoded
 from .contrasts import Contrasts
-from .density import Basis, GLMTarget, near_zero
+from .initial_prior import InitialPrior
+from .likelihood import Likelihood
+from .patterns import Patterns
+from .target import RegressionTarget, near_zero
 
 _AVERAGED = 256
+"""The simulated trials whose log likelihoods are averaged, where no one set of outcomes has the expected one."""
 
 
-class GLMProblem(SampledProblem):
-    """θ is the coefficients, the history's own copies of those not borrowed, and the auxiliary parameters.
+class RegressionProblem(SampledProblem):
+    """The densities of a regression's two sides, and the way between their parameters and the named ones.
 
+    θ is the coefficients, then the history's own copies of those that are not borrowed, then the auxiliary parameters.
     Its coefficients γ have the control arm coded as 0, and covariates that lie far from 0 centred, so that nothing
-    depends on the user's coding. The named ones are β = coding @ γ.
+    depends on the user's coding. The named coefficients are β = `design.coding` @ γ. A target's points are the
+    coordinates u of its `Basis`.
     """
 
     vectorized = True
@@ -44,128 +50,125 @@ class GLMProblem(SampledProblem):
         self,
         family: Likelihood,
         design: Design,
-        mean: Array,
-        covariance: Array,
+        initial_prior: InitialPrior,
         apart: Sequence[int],
         historical_size: HistoricalSize,
         contrasts: Contrasts,
     ) -> None:
-        """The initial prior is that of γ. `apart` has the places of the coefficients that are not borrowed."""
-        self.coding, count = design.coding, len(design.names)
-        own, self.historical = recoded(design.current, self.coding), recoded(design.historical, self.coding)
-        copied = [index for index in apart if self.historical.x[:, index].any()]
-        current, historical, mean, covariance = separate(own, self.historical, copied, mean, covariance)
-        self.family, self.current, self.historical_size = (
-            family,
-            family.study(current, [*range(count)]),
-            historical_size,
-        )
+        """`apart` has the places of the coefficients that are not borrowed."""
+        self.family, self.design, self.initial_prior, self.apart = family, design, initial_prior, list(apart)
+        self.historical_size, self.contrasts, self.contrast_names = historical_size, contrasts, tuple(contrasts.kinds)
         self.names = self.parameters = (*design.names, *family.auxiliary)
-        self.contrasts = contrasts
-        self.contrast_names = tuple(self.contrasts.kinds)
-        self.shown = [*range(count), *range(current.x.shape[1], len(mean))]
-        self.observed, self.dimension = current.y, len(mean)
-        places = [count + copied.index(index) if index in copied else index for index in range(count)]
-        self.past_rows = historical, places
-        self.past = family.study(historical, places).patterns(historical.y[None])
-        self.basis = Basis.of(mean, covariance, [self.current.patterns(current.y[None]), self.past])
-        self.history_key = digest(family.key, mean, covariance, *historical.content)
+        self.coding, count = design.coding, len(design.names)
+        self.prior = initial_prior.in_coding(design.coding)
+        """The initial prior's mean and covariance, for γ and the unconstrained auxiliary parameters."""
+        self.historical = recoded(design.historical, self.coding)
+        """The historical rows, in the control's coding."""
+        self.copies = Copies(count, [index for index in apart if self.historical.x[:, index].any()])
+        mean, covariance = self.copies.prior(*self.prior)
+        self.current = family.collapse(self.copies.current(recoded(design.current, self.coding)), [*range(count)])
+        self.observed, self.dimension = self.current.rows.y, len(mean)
+        self.shown = [*range(count), *range(self.current.rows.x.shape[1], len(mean))]
+        """The places in θ of the parameters that have names."""
+        self.past = self.history_patterns(self.historical)
+        self.basis = Basis.of(mean, covariance, [self.current.own_patterns(), self.past])
+        self.history_key = digest(family.key, mean, covariance, *self.copies.historical(self.historical).content)
 
-    def target(self, outcomes: Array, rough: bool = False) -> GLMTarget:
-        return GLMTarget.of(self.family, self.basis, self.current.patterns(outcomes), self.past, rough)
+    def history_patterns(self, rows: Rows) -> Patterns:
+        """Return the sufficient statistics, in θ, of some of the historical rows."""
+        return self.family.collapse(self.copies.historical(rows), self.copies.places).own_patterns()
 
-    def history_target(self) -> GLMTarget:
-        return GLMTarget.of(self.family, Basis.of(self.basis.mean, self.basis.covariance, [self.past]), None, self.past)
+    @property
+    def current_rows(self) -> Rows:
+        """Return the current rows in the control's coding, with the outcomes that are analysed."""
+        rows = self.current.rows
+        return replace(rows, x=rows.x[:, : len(self.coding)], y=self.observed)
 
-    def history_in_trial_coordinates(self) -> GLMTarget:
-        return GLMTarget.of(self.family, self.basis, None, self.past)
+    def target(self, outcomes: Array, rough: bool = False) -> RegressionTarget:
+        return RegressionTarget.of(self.family, self.basis, self.current.patterns(outcomes), [self.past], rough)
+
+    def history_target(self) -> RegressionTarget:
+        return RegressionTarget.of(self.family, self.basis.for_studies([self.past]), None, [self.past])
+
+    def history_in_trial_coordinates(self) -> RegressionTarget:
+        return RegressionTarget.of(self.family, self.basis, None, [self.past])
+
+    def current_target(self) -> RegressionTarget:
+        """Return the density of the current study alone, with no trace of the history even in its coordinates."""
+        patterns = self.current.patterns(self.observed[None])
+        return RegressionTarget.of(self.family, self.basis.for_studies([patterns]), patterns, [])
 
     def exact_log_c(self) -> Callable[[float], float] | None:
-        basis = self.history_target().basis
-        return self.log_c_of(basis, basis.rotate(self.past))
-
-    def log_c_of(self, basis: Basis, rotated: Patterns) -> Callable[[float], float] | None:
-        auxiliary = np.arange(self.dimension) >= basis.coefficients
-        sd = np.where(auxiliary, np.diag(basis.matrix), basis.prior_sd)
-        return self.family.log_normalizer(rotated, sd, basis.mean * auxiliary)
-
-    def current_target(self) -> GLMTarget:
-        """With no trace of the history, even in the coordinates."""
-        patterns = self.current.patterns(self.observed[None])
-        return GLMTarget.of(self.family, Basis.of(self.basis.mean, self.basis.covariance, [patterns]), patterns, None)
+        log_c = self.history_target().exact_log_integral()
+        return None if log_c is None else lambda delta: log_c(np.array([delta]))
 
     def targets_at(self, delta: float) -> tuple[StanTarget, StanTarget | None]:
         return super().targets_at(delta) if delta else (self.current_target(), None)
 
     def shown_values(self, natural: Array) -> Array:
-        """The named quantities, from θ on its first axis."""
-        values, count = natural[self.shown], len(self.coding)
+        """Return the named quantities (names, ...), from θ (p, ...)."""
+        values, count = self.family.constrain(natural[self.shown]), len(self.coding)
         values[:count] = np.tensordot(self.coding, values[:count], 1)
-        if self.family.auxiliary:
-            values[-len(self.family.auxiliary) :] = np.exp(values[-len(self.family.auxiliary) :])
         return values
 
     def quantities(self, target: StanTarget, theta: Array) -> Array:
-        assert isinstance(target, GLMTarget)
+        assert isinstance(target, RegressionTarget)
         return self.shown_values(target.basis.natural(theta))
 
     def contrast_values(self, values: Array, only: str | None = None) -> dict[str, Array]:
         return self.contrasts(values, only)
 
     def named_natural(self, natural: Array) -> dict[str, Array]:
-        """From Stan's draws (chains, draws, any), which start with θ."""
+        """Return each named quantity's draws, from Stan's draws (chains, draws, any), which start with θ."""
         return dict(zip(self.names, self.shown_values(np.moveaxis(natural, -1, 0)), strict=True))
 
     def point(self, values: Mapping[str, float]) -> Array:
-        """Every parameter must be given. The history's own copies play no part in new outcomes."""
-        named, count, natural = (
-            np.array([values[name] for name in self.names]),
-            len(self.coding),
-            self.basis.mean.copy(),
-        )
-        natural[self.shown] = [*np.linalg.solve(self.coding, named[:count]), *np.log(named[count:])]
+        """Return u (p,) for these values of every parameter. The history's own copies play no part in new outcomes."""
+        natural = self.basis.mean.copy()
+        in_coding = self.in_control_coding(np.array([[values[name]] for name in self.names]))[1]
+        natural[self.shown] = self.family.unconstrain(in_coding)[:, 0]
         return self.basis.coordinates(natural)
 
     def in_control_coding(self, values: Array) -> tuple[Array, Array]:
-        """The current rows' covariates, and these named quantities (names, R) with γ in place of β."""
+        """Return the current rows' covariates, and these named quantities (names, R) with γ in place of β."""
         count = len(self.coding)
         return self.current.rows.x[:, :count], np.vstack([np.linalg.solve(self.coding, values[:count]), values[count:]])
 
+    def likelihood_values(self, theta: Array) -> tuple[Array, Array]:
+        """Return the current rows' covariates, and the values (names, R) that go with them at the points u (p, R)."""
+        return self.current.rows.x[:, : len(self.coding)], self.family.constrain(self.basis.natural(theta)[self.shown])
+
     def draw(self, values: Array, run: Run) -> Array:
+        """Return replicates (R, ...) of the current outcomes, at the named quantities (names, R)."""
         x, values = self.in_control_coding(values)
         return self.family.replicate(x, self.current.rows, self.observed, values, run.rng())
 
     def simulate(self, theta: Array, run: Run) -> Array:
-        return self.draw(self.shown_values(self.basis.natural(theta)), run)
+        x, values = self.likelihood_values(theta)
+        return self.family.replicate(x, self.current.rows, self.observed, values, run.rng())
 
     def trial_log_likelihood(self, outcome: Array, theta: Array) -> Array:
-        x, values = self.in_control_coding(self.shown_values(self.basis.natural(theta)))
+        x, values = self.likelihood_values(theta)
         return self.family.pointwise(x, replace(self.current.rows, y=outcome), values).sum(axis=1)
 
     def expected_target(self, theta: Array, run: Run) -> Target:
-        """Its log likelihood is the expected one, for trials at the true point θ.
+        """Return the target whose log likelihood is the expected one, for trials at the true point u (p,).
 
         Where that is linear in the outcomes and their squares, one set of outcomes has it. Otherwise it is an average.
         """
-        family, rows = self.family, self.current.rows
-        if not isinstance(family, Family):
-            trials = np.array([self.new_trial(theta, run.fork(index)) for index in range(_AVERAGED)])
-            each = self.target(trials)
-            slopes = each.curvature(np.tile(theta, (_AVERAGED, 1)), 0.0)[1]
-            return MeanTarget.balanced(each, slopes + theta / self.basis.prior_sd**2)
-        x, values = self.in_control_coding(self.shown_values(self.basis.natural(theta[:, None])))
-        mean = rows.trials * family.mean(x @ values[: x.shape[1], 0] + rows.offset)
-        if family.auxiliary:  # residuals that no coefficient explains, of the true size
-            noise = run.rng().standard_normal(len(x))
-            noise -= x @ np.linalg.lstsq(x, noise)[0]
-            mean += values[-1, 0] * noise / np.sqrt(np.mean(noise**2))
-        return self.target(mean[None])
+        x, values = self.likelihood_values(theta[:, None])
+        if (outcomes := self.family.expected_outcomes(x, self.current.rows, values[:, 0], run.rng())) is not None:
+            return self.target(outcomes[None])
+        trials = self.target(np.array([self.new_trial(theta, run.fork(index)) for index in range(_AVERAGED)]))
+        return MeanTarget.balanced(trials, trials.likelihood_curvature(np.tile(theta, (_AVERAGED, 1)), 0.0)[1])
 
     def statistics(self, outcomes: Array) -> Array:
         return self.family.statistics(self.basis.rotate(self.current.patterns(outcomes)))
 
-    def _sample_npp(self, target: GLMTarget, prior: Beta, curve: SampledCurve, sampling: Sampling, run: Run) -> StanFit:
-        """Draws of θ, then logit δ. The curve only sets the sampler's coordinates and starting points."""
+    def _sample_npp(
+        self, target: RegressionTarget, prior: Beta, curve: SampledCurve, sampling: Sampling, run: Run
+    ) -> StanFit:
+        """Return Stan's draws of θ and then logit δ. Beside log C, the curve only sets the sampler's coordinates."""
         mass = normalize(curve.log_evidence + curve.nodes.beta(prior.a, prior.b))
         low, centre, high = np.interp([0.16, 0.5, 0.84], np.cumsum(mass), curve.nodes.logit)
         reference = float(expit(centre))
@@ -184,6 +187,7 @@ class GLMProblem(SampledProblem):
         return fit_program(target.program("shared_delta"), data, inits, sampling, run, True)
 
     def marginal(self, fit: StanFit) -> Marginal:
+        """Return the bridge-sampled marginal likelihood of a fit from `_sample_npp`, with its draws of u."""
         return Marginal.of(replace(fit, theta=self.basis.coordinates(fit.theta[..., :-1])))
 
     def bridge(

@@ -1,4 +1,4 @@
-"""A GLM's true values in a scenario. Setting an effect moves the treated arm, and drift moves every arm."""
+"""A regression's true values in a scenario. Setting an effect moves the treated arm, and drift moves every arm."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,13 +11,17 @@ from ..._core.errors import InputError
 from ..._data import Design
 from ..._math.arrays import Array
 from ..._math.newton import laplace
-from .problem import GLMProblem
+from .problem import RegressionProblem
 
 
 class Scenarios:
-    """The work is done in γ, the coefficients with the control arm coded as 0, followed by any log σ."""
+    """Finds the true value of every parameter from those that a user sets, with the history's estimates for the rest.
 
-    def __init__(self, problem: GLMProblem, design: Design) -> None:
+    The work is done in γ (p,): the coefficients with the control arm coded as 0, and then the unconstrained auxiliary
+    parameters. `by_arm` has a triangular matrix for each arm, which stands for its design matrix beside a column of 1s.
+    """
+
+    def __init__(self, problem: RegressionProblem, design: Design) -> None:
         """`problem` must share every coefficient, so that each has the history's estimate."""
         self.problem, self.count = problem, problem.basis.coefficients
         self.by_arm: list[Any] = [
@@ -35,7 +39,7 @@ class Scenarios:
         """(k, any): the changes that leave the fit to the history as it is."""
 
     def values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-        """Of every parameter and contrast."""
+        """Return the true value of every parameter and contrast. `truth` sets some, and `drift` has amounts to add."""
         problem = self.problem
         if "baseline" in drift and "baseline" not in problem.names:  # it stands for all of the intercepts
             shared = {name: drift.get(name, 0) + drift["baseline"] for name in self.baseline}
@@ -48,29 +52,26 @@ class Scenarios:
         moved = {name: (before if name in problem.names else solved)[name] + by for name, by in drift.items()}
         wanted = {**truth, **moved}
         # A contrast is solved for after the drift, which would otherwise change it.
-        found = self._named(self._solved(self._set(gamma, moved), wanted))
-        held = {name: value for name, value in wanted.items() if self._agrees(name, found[name], value, found)}
+        reached = self._named(self._solved(self._set(gamma, moved), wanted))
+        held = {name: value for name, value in wanted.items() if self._agrees(name, reached[name], value, reached)}
         for name in (wanted.keys() & (problem.contrast_names if drift else wanted)) - held.keys():
             raise InputError(
-                f"The true values contradict each other: the others make {name} {found[name]:.4g}, and not "
+                f"The true values contradict each other: the others make {name} {reached[name]:.4g}, and not "
                 f"{wanted[name]:g}. Set each arm's effect in one way."
             )
-        return {name: self._rounded(name, value, found) for name, value in found.items()} | held
+        return {name: self._rounded(name, value, reached) for name, value in reached.items()} | held
 
     def _size(self, name: str, values: Mapping[str, float]) -> float:
         """Return the size, in a quantity's own unit, of the terms that its value was computed from."""
         problem = self.problem
-        if problem.family.support != "real":
-            predictor = 1.0
-        else:
-            coefficients = np.array([values[own] for own in problem.names[: self.count]])
-            scales = [values[own] for own in problem.family.auxiliary]
-            predictor = float(max([(np.abs(coefficients) * self.column_sizes).max(), *scales]))
+        terms = np.abs([values[own] for own in problem.names[: self.count]]) * self.column_sizes
+        predictor = problem.family.predictor_size(terms, [values[own] for own in problem.family.auxiliary])
         if name in problem.names[: self.count]:
             return predictor / float(self.column_sizes[problem.names.index(name)])
         return predictor
 
     def _agrees(self, name: str, value: float, wanted: float, values: Mapping[str, float]) -> bool:
+        """Return whether a value that was solved for is the one wanted, to rounding."""
         return bool(np.isclose(value, wanted, rtol=1e-7, atol=1e-9 * self._size(name, values)))
 
     def _rounded(self, name: str, value: float, values: Mapping[str, float]) -> float:
@@ -78,16 +79,20 @@ class Scenarios:
         return next((exact for exact in (0.0, 1.0) if abs(value - exact) < 1e-12 * self._size(name, values)), value)
 
     def _named(self, gamma: Array) -> dict[str, float]:
+        """Return every parameter and contrast by name, at γ."""
         values = self.problem.shown_values(gamma[:, None])
-        found = dict(zip(self.problem.names, values, strict=True)) | self.problem.contrast_values(values)
-        return {name: float(value[0]) for name, value in found.items()}
+        named = dict(zip(self.problem.names, values, strict=True)) | self.problem.contrast_values(values)
+        return {name: float(value[0]) for name, value in named.items()}
 
     def _set(self, gamma: Array, values: Mapping[str, float]) -> Array:
-        """Give named parameters these values, by changing only the γ in their own places."""
+        """Return γ with these values of the named parameters, changed only in their own places."""
         problem, gamma = self.problem, gamma.copy()
-        for index, name in enumerate(problem.family.auxiliary, self.count):
-            if name in values:
-                gamma[index] = np.log(checks.positive(values[name], name))
+        start = self.count
+        for block in problem.family.auxiliary_blocks:
+            part, start = slice(start, start + len(block.names)), start + len(block.names)
+            if values.keys() & set(block.names):
+                before = dict(zip(block.names, block.transform.constrain(gamma[part]), strict=True))
+                gamma[part] = block.checked({name: values.get(name, before[name]) for name in block.names})
         places = [index for index, name in enumerate(problem.names[: self.count]) if name in values]
         miss = (
             np.array([values[problem.names[index]] for index in places]) - problem.coding[places] @ gamma[: self.count]
@@ -96,21 +101,21 @@ class Scenarios:
         return gamma
 
     def _nearest_equivalent(self, gamma: Array, named: Mapping[str, float], fit: Array | None = None) -> Array:
-        """What fits the history as well as `fit` does, and is nearest to the named parts of γ, or else to no effect.
+        """Return what fits the history as well as `fit`, and is nearest to the named parts of γ or else to no effect.
 
         Where all historical patients are in a treated arm, only the sum of the intercept and that arm's
         coefficient is known. Setting the coefficient alone would move that arm away from the history.
         """
-        names, found = self.problem.names[: self.count], (gamma if fit is None else fit).copy()
+        names, nearest = self.problem.names[: self.count], (gamma if fit is None else fit).copy()
         is_named = np.array([name in named for name in names])
         wanted = np.where(is_named, gamma[: self.count], self.problem.basis.mean[: self.count])
         weight = np.where(is_named, 1e6, [name not in self.baseline for name in names])
-        step = np.linalg.lstsq(weight[:, None] * self.free, weight * (wanted - found[: self.count]))[0]
-        found[: self.count] += self.free @ step
-        return found
+        step = np.linalg.lstsq(weight[:, None] * self.free, weight * (wanted - nearest[: self.count]))[0]
+        nearest[: self.count] += self.free @ step
+        return nearest
 
     def _solved(self, gamma: Array, values: Mapping[str, float]) -> Array:
-        """Move treated arms' linear predictors until these contrasts hold."""
+        """Return γ with the treated arms' linear predictors moved until any contrasts among `values` hold."""
         # Twice, since the arm that the history holds moves the control instead.
         for name in 2 * self.problem.contrast_names:
             if name in values:
@@ -118,6 +123,7 @@ class Scenarios:
         return gamma
 
     def _with_contrast(self, gamma: Array, name: str, value: float) -> Array:
+        """Return γ with one treated arm moved until its contrast has this value, or raise an `InputError`."""
         from scipy.optimize import brentq
 
         direction = np.zeros(len(gamma))
@@ -127,25 +133,24 @@ class Scenarios:
             values = self.problem.shown_values((gamma + step * direction)[:, None])
             return float(self.problem.one_effect(values, name)[0] - value)
 
-        real = self.problem.family.support == "real"
-        unit = (self._size(name, self._named(gamma)) or 1.0) if real else 1.0
-        for reach in unit * 4.0 ** np.arange(-1, 25 if real else 3):
+        unit = self._size(name, self._named(gamma)) or 1.0
+        for reach in unit * 4.0 ** np.arange(-1, np.log2(self.problem.family.largest_effect) / 2 + 0.5):
             if np.sign(miss(-reach)) * np.sign(miss(reach)) <= 0:
                 return gamma + brentq(miss, -reach, reach, xtol=1e-14 * unit) * direction
         control = self.problem.contrasts.means[0](self.problem.shown_values(gamma[:, None]))[0]
         raise InputError(f"No treated arm has a true {name} of {value:g} against a control arm at {control:.3g}.")
 
     def _direction(self, arm: int, name: str) -> Array:
-        """What adds 1 to one arm's linear predictor, and nothing to the control's or, if it can, the others'."""
+        """Return the step (k,) that adds 1 to one arm's predictor, and none to the control's or, if it can, others'."""
         for held in (range(len(self.by_arm)), (0, arm)):
-            x = np.vstack([self.by_arm[each][:, :-1] for each in held])
-            wanted = np.concatenate([self.by_arm[each][:, -1] * (each == arm) for each in held])
+            x = np.vstack([self.by_arm[index][:, :-1] for index in held])
+            wanted = np.concatenate([self.by_arm[index][:, -1] * (index == arm) for index in held])
             step = np.linalg.lstsq(x, wanted)[0]
             if np.allclose(x @ step, wanted, atol=1e-7 * np.abs(wanted).max()):
-                return self._keeping_history(step, x, np.concatenate([self.by_arm[each][:, -1] for each in held]))
+                return self._keeping_history(step, x, np.concatenate([self.by_arm[index][:, -1] for index in held]))
         raise InputError(f"The formula has no main effect of the treatment to set {name} by. Give true coefficients.")
 
     def _keeping_history(self, step: Array, x: Array, ones: Array) -> Array:
-        """If the history is of that treated arm alone, the other arms move the opposite way instead."""
+        """Return `step`, or if the history is of that treated arm alone, one that moves the other arms instead."""
         other = step - np.linalg.lstsq(x, ones)[0]
         return other if np.abs(self.past_x @ other).max() < 1e-7 else step

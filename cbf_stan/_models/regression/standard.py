@@ -8,14 +8,14 @@ import numpy as np
 
 from ..._data import Design, Rows
 from ..._math.arrays import Array
-from ..glm import Family, Likelihood, Patterns
-from .borrowing import recoded, treatment_columns
-from .joint import in_fixed_order
+from .borrowing import in_fixed_order, recoded, treatment_columns
+from .likelihood import Likelihood
+from .patterns import Patterns
 
 
 @dataclass(frozen=True)
 class Standard:
-    """Parameters ψ, with matrix @ ψ the coefficients in the control's coding, then the auxiliary parameters' logs.
+    """Parameters ψ, where `matrix @ ψ` is the coefficients in the control's coding and then the auxiliary parameters.
 
     The baseline is that of a control patient with the history's mean covariates. A slope is per step of a covariate
     with two values, and per two SDs of any other, which makes the two kinds comparable (Gelman 2008).
@@ -24,6 +24,7 @@ class Standard:
     family: Likelihood
     matrix: Array
     baseline: list[int]
+    """The places of the parameters that set the level of the outcome."""
     borrowed: Array
     """Whether the history informs each parameter, and the user lets it."""
     unit: Array
@@ -33,19 +34,17 @@ class Standard:
 
     @classmethod
     def of(cls, family: Likelihood, design: Design, apart: Sequence[int]) -> Self:
+        """Return the parameters for this design. `apart` has the places of the coefficients that are not borrowed."""
         studies = in_fixed_order(recoded(design.historical, design.coding).by_study())
-        x, y, trials, offset = (
-            np.concatenate([getattr(rows, name) for rows in studies], axis=-1 if name == "y" else 0)
-            for name in ("x", "y", "trials", "offset")
-        )
-        count, treated = len(design.names), treatment_columns(design)
+        history = Rows.stacked(studies)
+        x, count, treated = history.x, len(design.names), treatment_columns(design)
         kept = ~x[:, [index for index in treated if index in apart]].any(axis=1)
-        weight = (family.exposure(trials, offset) if isinstance(family, Family) else trials) * (kept | ~kept.any())
+        weight = family.exposure(history) * history.weight * (kept | ~kept.any())
         baseline, first = _baseline(design, x, treated, apart)
         matrix, borrowed = np.eye(count + len(family.auxiliary)), np.ones(count + len(family.auxiliary), bool)
         x, step = x @ first, np.eye(count)
         level = [index for index in baseline if index not in apart]
-        arms = [j for j in treated if all(np.ptp((each @ design.coding)[:, j]) < 1e-9 for each in design.by_arm)]
+        arms = [j for j in treated if all(np.ptp((arm @ design.coding)[:, j]) < 1e-9 for arm in design.by_arm)]
         for index in sorted(set(range(count)) - set(baseline)):
             column, among = x[:, index], weight
             if index in arms:
@@ -66,18 +65,21 @@ class Standard:
         borrowed[list(apart)] = False
         matrix[:count, :count] = first @ step
         unit = np.ones(len(matrix))
-        unit[:count] = family.unit(y - offset)
+        unit[:count] = family.unit(history)
         return cls(family, matrix, baseline, borrowed, unit, studies)
 
     def patterns(self, rows: Rows, outcomes: Array) -> Patterns:
-        """In ψ, for R sets of outcomes on rows in the control's coding."""
+        """Return the sufficient statistics in ψ, of R sets of outcomes on rows that are in the control's coding."""
         count = rows.x.shape[1]
-        patterns = self.family.study(rows, [*range(count)]).patterns(outcomes)
+        patterns = self.family.collapse(rows, [*range(count)]).patterns(outcomes)
         return patterns.rotated(self.matrix[:count, :count], np.zeros(count)).centred()
 
 
 def _baseline(design: Design, x: Array, treated: list[int], apart: Sequence[int]) -> tuple[list[int], Array]:
-    """Its places, and coordinates that have one where a factor has a column for each level in place of an intercept."""
+    """Return the baseline's places, and a change of coefficients (k, k) after which it has those places.
+
+    That change is the identity, unless a factor with a column for each level stands in for the intercept.
+    """
     first = np.eye(len(design.names))
     if design.intercepts:
         return [design.names.index(name) for name in design.intercepts], first
@@ -92,6 +94,7 @@ def _baseline(design: Design, x: Array, treated: list[int], apart: Sequence[int]
 
 
 def _span(column: Array, weight: Array) -> float:
+    """Return a covariate's unit: the step between its two values, or else two SDs."""
     values = np.unique(column[weight > 0])
     if len(values) < 2:
         return float(np.abs(column).max())

@@ -8,7 +8,7 @@ from ..._math.arrays import Array
 
 
 def kaplan_meier(time: Array, counted: Array, first: Array | None = None) -> tuple[Array, Array]:
-    """The times at which the rows marked `counted` end, and the share that lasts past each.
+    """Return the times at which the rows marked `counted` end, and the Kaplan–Meier estimate just past each.
 
     Rows marked `first` leave the risk set just before their time, as events do in the curve of the censoring.
     """
@@ -21,8 +21,11 @@ def kaplan_meier(time: Array, counted: Array, first: Array | None = None) -> tup
 
 
 def observed_censoring(observed: Array, count: int, rng: np.random.Generator) -> Array:
-    """(count, rows). A censored patient keeps the time. For the others it comes from the reverse Kaplan–Meier curve,
-    given that it is later than their event; past the curve's end it is the longest time."""
+    """Return censoring times (count, rows) for replicates of the observed outcomes (2, rows).
+
+    A censored patient keeps the time. For the others it comes from the reverse Kaplan–Meier curve, given that it is
+    later than their event. Past the curve's end it is the longest time.
+    """
     time, event = observed[0], observed[1] > 0
     times, lasting = kaplan_meier(time, ~event, event)
     beyond = np.append(1, lasting)[np.searchsorted(times, time[event], side="right")]
@@ -37,13 +40,16 @@ class Schedule:
     """A planned trial's follow-up, in the history's unit of time."""
 
     accrual: float
+    """The time over which patients enter, at a uniform rate."""
     duration: float
     """From the first entry to the analysis; infinite if only the events stop the trial."""
     dropout: float
+    """The hazard of being lost to follow-up."""
     events: int | None
+    """The number of events at which the trial stops, if any."""
 
     def expected_end(self, past: Array, size: int) -> float:
-        """When a trial of this size ends, if its events come as in the Kaplan–Meier curve of the outcomes `past`."""
+        """Return when a trial of this size ends, if its events follow the Kaplan–Meier curve of the outcomes `past`."""
         if not self.events:
             return self.duration
         times, lasting = kaplan_meier(past[0], past[1] > 0)
@@ -55,7 +61,10 @@ class Schedule:
         return self.duration
 
     def censoring(self, times: Array, rng: np.random.Generator) -> Array:
-        """For one trial's event times (rows,). A patient who has not entered by the end is censored at 0."""
+        """Return the censoring times (rows,) of one trial with these event times (rows,).
+
+        A patient who has not entered by the end is censored at 0.
+        """
         entry = rng.uniform(0, self.accrual, len(times))
         lost = rng.standard_exponential(len(times)) / self.dropout if self.dropout else np.full(len(times), np.inf)
         dates, end = np.sort((entry + times)[(times <= lost) & np.isfinite(times)]), self.duration

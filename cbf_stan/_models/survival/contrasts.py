@@ -15,11 +15,13 @@ from .weibull import Cure
 
 _BLOCK = 2**17
 _NODES = 12
+"""The most Gauss–Legendre nodes in one panel of a restricted mean."""
 _MOST_PATTERNS = 24
+"""With more covariate patterns than this, many draws are averaged in single precision."""
 
 
 class MeanSurvival:
-    """Of the current patients, with these rows (n, k) as their covariates. Each method takes values (p, S)."""
+    """The current patients' survival, had they the covariates `x` (n, k). Each method takes the values (p, S)."""
 
     def __init__(self, family: Hazards, x: Array, design: Design, horizon: float, span: float) -> None:
         """`span` is a time by which the curve has made most of its fall. Both times are in the model's unit."""
@@ -31,11 +33,11 @@ class MeanSurvival:
         self.x, self.offset, self.share = rows[:, :-1], rows[:, -1], np.bincount(place) / len(place)
 
     def lasting(self, heights: Array, values: Array) -> Array:
-        """(S, T): the mean of exp(-exp(eta) × baseline), for the baseline at these heights (S, T).
+        """Return the mean survival (S, T) where the baseline's cumulative hazard has these heights (S, T).
 
         These values, unlike the other methods', are for the centred covariates.
         """
-        found, step = np.empty(heights.shape), max(_BLOCK // len(self.x), 1)
+        survival, step = np.empty(heights.shape), max(_BLOCK // len(self.x), 1)
         # A search for a true value needs every digit. Many draws need only speed.
         kind = np.float32 if values.shape[1] > 100 and len(self.x) > _MOST_PATTERNS else np.float64
         share = self.share.astype(kind)
@@ -47,20 +49,22 @@ class MeanSurvival:
             scaled = np.exp(np.minimum(np.log(np.maximum(heights[part], 1e-300)) + centre[:, None], 40)).astype(kind)
             work = np.empty_like(relative)
             for column in range(heights.shape[1]):
-                found[part, column] = np.exp(np.multiply(relative, scaled[:, column, None], out=work), out=work) @ share
-        return found
+                survival[part, column] = (
+                    np.exp(np.multiply(relative, scaled[:, column, None], out=work), out=work) @ share
+                )
+        return survival
 
     def curve(self, times: Array, values: Array) -> Array:
-        """(S, times)"""
+        """Return the mean survival (S, T) at these times (T,)."""
         values = self.to_centred @ values
         return self.lasting(self.family.cumulative(times, values), values)
 
     def __call__(self, values: Array) -> Array:
-        """Survival at the horizon."""
+        """Return the mean survival (S,) at the horizon."""
         return self.curve(np.array([self.horizon]), values)[:, 0]
 
     def restricted_mean(self, values: Array) -> Array:
-        """The area under the curve up to the horizon, in the user's unit of time, by Gauss–Legendre quadrature."""
+        """Return the area (S,) under the curve up to the horizon, in the user's unit of time."""
         # Past the span, each panel is twice as long as the last, so that a far horizon leaves no fall unseen.
         doublings = self.span * 2.0 ** np.arange(np.ceil(np.log2(self.horizon / self.span)))
         if isinstance(self.family, Piecewise):
@@ -75,15 +79,17 @@ class MeanSurvival:
         return self.curve(times, values) @ weights * self.family.time_unit
 
     def cured(self, values: Array) -> Array:
+        """Return the share (S,) of the patients who never have the event, in a cure model."""
         return self.lasting(np.ones((values.shape[1], 1)), self.to_centred @ values)[:, 0]
 
     def hazard(self, values: Array) -> Array:
-        """The geometric mean of the relative hazards."""
+        """Return the geometric mean (S,) of the patients' relative hazards."""
         eta = self.family.predictor(self.share[None] @ self.x, self.share[None] @ self.offset, self.to_centred @ values)
         return np.exp(np.clip(eta[:, 0], -300, 300))
 
 
 def _rule(low: float, high: float, nodes: int) -> tuple[Array, Array]:
+    """Return the nodes and the weights of the Gauss–Legendre rule on this interval."""
     points, weights = np.polynomial.legendre.leggauss(nodes)
     return low + (high - low) * (points + 1) / 2, weights * (high - low) / 2
 
@@ -94,9 +100,12 @@ _MEASURES = {
     "cure_difference": MeanSurvival.cured,
     "hazard_ratio": MeanSurvival.hazard,
 }
+"""What each kind of contrast compares between the arms."""
 
 
 class SurvivalContrasts(Contrasts):
+    """The contrasts of a survival model, at a horizon that is given in the history's unit of time."""
+
     def __init__(self, family: Hazards, design: Design, taken: Sequence[str], horizon: float) -> None:
         kinds = [kind for kind in _MEASURES if kind != "cure_difference" or isinstance(family, Cure)]
         time, event = design.historical.y

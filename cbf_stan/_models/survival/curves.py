@@ -22,16 +22,17 @@ _SMALLEST_GROUP = 10
 
 
 def _rounded(values: Array | list[float], digits: int) -> Array:
-    """Distinct and rising."""
+    """Return the values rounded to this many significant digits, distinct and in rising order."""
     return np.unique([float(f"{value:.{digits}g}") for value in values])
 
 
 def _involved(design: Design) -> set[int]:
+    """Return the places of the coefficients that involve the treatment."""
     return {index for name in design.arms.columns for index in design.terms[name]} if design.arms else set()
 
 
 def _arm_members(design: Design) -> dict[str, tuple[Array, Array]]:
-    """Which current and which historical rows are in each arm, the control first. Empty if that is not known."""
+    """Return masks of each arm's current and historical rows, with the control first; none if they are not known."""
     if design.arms is None or not design.by_arm:
         return {}
     involved = _involved(design)
@@ -51,19 +52,19 @@ def _arm_members(design: Design) -> dict[str, tuple[Array, Array]]:
 
 
 def _on_grid(y: Array, grid: Array) -> Array:
-    """The Kaplan–Meier curve. It is not a number once follow-up has ended, from the second step on."""
+    """Return the Kaplan–Meier curve of the outcomes (2, rows) on a grid. It is NaN from a step past the last time."""
     if not y.shape[1]:
         return np.full(len(grid), np.nan)
     times, lasting = kaplan_meier(y[0], y[1] > 0)
-    found = np.append(1, lasting)[np.searchsorted(times, grid, side="right")]
-    found[np.searchsorted(grid, y[0].max()) + 1 :] = np.nan
-    return found
+    curve = np.append(1, lasting)[np.searchsorted(times, grid, side="right")]
+    curve[np.searchsorted(grid, y[0].max()) + 1 :] = np.nan
+    return curve
 
 
 def survival_curves(
     family: Hazards, design: Design, contrasts: Contrasts, horizon: float, observed: Array, values: Array
 ) -> SurvivalCurves:
-    """From the current outcomes (2, rows) and draws of the named quantities (names, S)."""
+    """Return each arm's fitted and observed curves, from the current outcomes (2, rows) and the draws (p, S)."""
     unit, past = family.time_unit, design.historical.y
     values = values[:, np.linspace(0, values.shape[1] - 1, min(values.shape[1], _DRAWS)).astype(int)]
     # Rounded up, so that the grid does not give away the longest time.
@@ -92,7 +93,7 @@ def survival_curves(
 
 
 def _periods(time: Array, event: Array) -> Array:
-    """The round times that split the events about evenly."""
+    """Return the round times that split the events about evenly into periods."""
     times = time[event > 0]
     count = min(len(times) // _EVENTS_PER_PERIOD, _MOST_PERIODS)
     cuts = _rounded(np.quantile(times, np.arange(1, count) / count) if count > 1 else [], 2)
@@ -100,7 +101,10 @@ def _periods(time: Array, event: Array) -> Array:
 
 
 def _trend(one: Array, other: Array) -> Array:
-    """(R,): the z score of the slope of a log rate ratio over the periods. A group is its events and time (2, R, J)."""
+    """Return the z score (R,) of the trend in two groups' log rate ratio over J periods.
+
+    Each group is given as its events and its time at risk (2, R, J).
+    """
     known = (one[1] > 0) & (other[1] > 0)
     logs = [np.log((events + 0.5) / np.where(known, time, 1)) for events, time in (one, other)]
     weight = known / (1 / (one[0] + 0.5) + 1 / (other[0] + 0.5))
@@ -111,18 +115,21 @@ def _trend(one: Array, other: Array) -> Array:
 
 
 def _halves(design: Design, skipped: set[int]) -> dict[str, Array]:
-    """For each covariate that splits the current rows, those at its higher values."""
-    found = {}
+    """Return, for each covariate that splits the current rows in two, a mask of those with its higher values."""
+    halves = {}
     for index, (name, column) in enumerate(zip(design.names, design.current.x.T, strict=True)):
         median = np.median(column)
         higher = min(column > median, column >= median, key=lambda rows: abs(rows.mean() - 0.5))
         if index not in skipped and _SMALLEST_GROUP <= higher.sum() <= len(column) - _SMALLEST_GROUP:
-            found[name] = higher
-    return found
+            halves[name] = higher
+    return halves
 
 
 def check_statistics(design: Design, unit: float, time: Array, event: Array) -> dict[str, Array]:
-    """Of outcomes (R, rows) in the user's unit. The first are the observed ones, which set the periods."""
+    """Return each period's event rate and the trends in hazard ratios (R,), by name, for a predictive check.
+
+    `time` and `event` are (R, rows), in the user's unit. Their first set is the observed one, which sets the periods.
+    """
     cuts = _periods(time[0], event[0])
     # The times have been through the model's unit, and one that ties with a cut must still do so.
     edges = [-1.0, *in_unit(cuts, unit) * unit, np.inf]
@@ -137,16 +144,16 @@ def check_statistics(design: Design, unit: float, time: Array, event: Array) -> 
         names = [f"Event rate, time {low:g} to {high:g}" for low, high in pairwise([0, *cuts])]
         names.append(f"Event rate, after time {cuts[-1]:g}")
     rates = np.divide(everyone[0], everyone[1], out=np.zeros_like(everyone[0]), where=everyone[1] > 0)
-    found = dict(zip(names, rates.T, strict=True))
+    statistics = dict(zip(names, rates.T, strict=True))
     if not len(cuts):
-        return found
+        return statistics
     present = [(label, total) for (label, own), total in zip(arms.items(), totals, strict=False) if own.any()]
     for label, total in present[1:]:
-        found[f"Hazard ratio trend (z), {label}"] = _trend(total, present[0][1])
+        statistics[f"Hazard ratio trend (z), {label}"] = _trend(total, present[0][1])
     if halves:
         # Each replicate has its own strongest covariate, so that having many raises no false alarms.
         trends = np.array([_trend(total, (everyone - total).round(9)) for total in totals[len(arms) :]])
         strongest = np.abs(trends).argmax(axis=0)
         name = list(halves)[strongest[0]] + f" (strongest of {len(halves)})" * (len(halves) > 1)
-        found[f"Hazard ratio trend (z), {name}"] = trends[strongest, np.arange(len(time))]
-    return found
+        statistics[f"Hazard ratio trend (z), {name}"] = trends[strongest, np.arange(len(time))]
+    return statistics

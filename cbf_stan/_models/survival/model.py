@@ -18,9 +18,9 @@ from ..._math.arrays import Array
 from ..._work.run import Run
 from ..model import Predictive, SurvivalCurves
 from ..regression.contrasts import Contrasts
-from ..regression.initial_prior import prior_arguments
+from ..regression.likelihood import Likelihood
 from ..regression.model import RegressionModel, read_design
-from ..regression.problem import GLMProblem
+from ..regression.problem import RegressionProblem
 from . import curves, times
 from .censoring import Schedule
 from .contrasts import SurvivalContrasts
@@ -28,17 +28,26 @@ from .hazards import Hazards, censored
 from .piecewise import Piecewise
 from .weibull import Cure, Weibull
 
-BASELINES = ("piecewise", "exponential", "weibull", "cure")
+BASELINES: dict[str, type[Hazards]] = {
+    "piecewise": Piecewise,
+    "exponential": Piecewise,
+    "weibull": Weibull,
+    "cure": Cure,
+}
+"""The likelihood of each baseline that a user can name."""
 
 
-class SurvivalProblem(GLMProblem):
+class SurvivalProblem(RegressionProblem):
+    """A regression on times to an event, whose simulated trials may be censored by a planned schedule."""
+
     family: Hazards
     schedule: Schedule | None = None
+    """The planned follow-up. Without one, a simulated trial is censored as the current study was."""
 
     def new_trial(self, theta: Array, run: Run) -> Array:
         if self.schedule is None:
             return super().new_trial(theta, run)
-        rng, (x, values) = run.rng(), self.in_control_coding(self.shown_values(self.basis.natural(theta[:, None])))
+        rng, (x, values) = run.rng(), self.likelihood_values(theta[:, None])
         events = self.family.event_times(x, self.current.rows.offset, values, rng)
         return censored(events, self.schedule.censoring(events[0], rng)[None])[0]
 
@@ -47,12 +56,11 @@ class SurvivalProblem(GLMProblem):
 
 
 class SurvivalModel(RegressionModel):
-    """See `Survival`."""
+    """A proportional hazards model of a current study and a history. `Survival` documents its arguments."""
 
     problem: SurvivalProblem
     family: Hazards
     problem_class = SurvivalProblem
-    ranks_rows = False
 
     def __init__(
         self, formula: str, current: Any, historical: Any, baseline: str, breaks: Any, horizon: Any, **options: Any
@@ -62,7 +70,7 @@ class SurvivalModel(RegressionModel):
             raise InputError(f"breaks are for the piecewise baseline, not for {baseline!r}. Leave them out.")
         self.given_breaks = None if breaks is None else times.checked_breaks(breaks)
         self.given_horizon = None if horizon is None else checks.positive(horizon, "horizon")
-        self.read = read_design(formula, current, historical, "survival", options)
+        self.read = read_design(formula, current, historical, TIME_TO_EVENT, options)
         studies, design, _ = self.read
         if design.names[0] != "Intercept":
             raise InputError(
@@ -76,7 +84,10 @@ class SurvivalModel(RegressionModel):
         warn(self.info.warnings)
 
     def build(self, for_design: bool) -> None:
-        """For a design, the breaks and the horizon owe nothing to the current outcomes."""
+        """Set the model up from the data as they were read: the unit of time, the baseline and the horizon.
+
+        With `for_design`, the default breaks and horizon owe nothing to the current outcomes.
+        """
         studies, given, settings = self.read
         unit = times.time_unit(given)
         design, notes = times.rescaled(given, unit, self.baseline in ("weibull", "cure"), studies.planned)
@@ -98,7 +109,8 @@ class SurvivalModel(RegressionModel):
                 family.title = "Exponential survival"
             else:
                 design = times.with_intervals(design, len(breaks) + 1)
-                shown = ", ".join(f"{each * unit:.4g}" for each in breaks)
+                _refuse_ambiguous_baseline(design, self.options["not_borrowed"])
+                shown = ", ".join(f"{time * unit:.4g}" for time in breaks)
                 notes.append(
                     f"The hazard changes at {shown}." if shown else "The hazard has one interval, with no breaks."
                 )
@@ -126,16 +138,17 @@ class SurvivalModel(RegressionModel):
         self.observed, self.info = not for_design, replace(self.info, horizon=self.horizon * unit)
 
     def _breaks(self, design: Design, unit: float, for_design: bool, shortest: float) -> Array:
+        """Return the breaks in the history's unit: the user's, or else defaults that lie before the time `shortest`."""
         if self.given_breaks is not None or self.baseline == "exponential":
             return times.in_unit(self.given_breaks or [], unit)
-        found = times.default_breaks([design.historical.y, *([] if for_design else [design.current.y])])
-        return found[found < shortest]
+        breaks = times.default_breaks([design.historical.y, *([] if for_design else [design.current.y])])
+        return breaks[breaks < shortest]
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
         return SurvivalContrasts(self.family, self.design, taken, self.horizon)
 
     def before_trial(self) -> "SurvivalModel":
-        """Its horizon is a fit's, so that a prior and a posterior speak of survival at the same time."""
+        """Return the design with a fit's horizon, so that a prior and a posterior speak of survival at one time."""
         other = copy.copy(self)
         other.given_horizon = self.given_horizon or self.horizon * self.family.time_unit
         return other.as_design()
@@ -165,23 +178,29 @@ class SurvivalModel(RegressionModel):
     def for_scenarios(
         self, names_by_scenario: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple[RegressionModel, Diagnostics]:
-        model, found = super().for_scenarios(names_by_scenario, drifting, effect)
+        model, caveats = super().for_scenarios(names_by_scenario, drifting, effect)
         if self.schedule:
-            return model, found
+            return model, caveats
         warning = (
             "The simulated trials take their censoring from the current study's times and events, so they depend on "
             "its outcomes. For a design, give current as Planned, with accrual and follow_up or events."
         )
-        return model, found + Diagnostics({"uses_outcomes": True}, (warning,))
+        return model, caveats + Diagnostics({"uses_outcomes": True}, (warning,))
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
-        found, scale = super().predict(draws, run), {"time": self.family.time_unit, "event": 1}
-        observed, replicated = found.observed[self.outcome], found.replicated[self.outcome]
+        in_model_unit, scale = super().predict(draws, run), {"time": self.family.time_unit, "event": 1}
+        observed, replicated = (
+            in_model_unit.observed[self.design.outcome],
+            in_model_unit.replicated[self.design.outcome],
+        )
         return Predictive(
             {name: observed[index] * factor for index, (name, factor) in enumerate(scale.items())},
             {name: replicated[:, index] * factor for index, (name, factor) in enumerate(scale.items())},
             # An event's density is per unit of the user's time, as the times beside it are.
-            lambda: {"time": found.log_likelihood()[self.outcome] - observed[1] * np.log(self.family.time_unit)},
+            lambda: {
+                "time": in_model_unit.log_likelihood()[self.design.outcome]
+                - observed[1] * np.log(self.family.time_unit)
+            },
         )
 
     @staticmethod
@@ -199,12 +218,12 @@ class SurvivalModel(RegressionModel):
         )
 
     @staticmethod
-    def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
-        return prior_arguments(settings)
+    def likelihood_class(settings: dict[str, Any]) -> type[Likelihood]:
+        return BASELINES[settings["baseline"]]
 
-    @staticmethod
-    def usual_null(effect: str) -> float | None:
-        return None if effect in ("Intercept", *Cure.auxiliary) or effect.startswith("log_hazard[") else 0.0
+    @classmethod
+    def usual_null(cls, settings: dict[str, Any], effect: str) -> float | None:
+        return None if times.is_baseline(effect) else super().usual_null(settings, effect)
 
     check_guide = (
         "An event rate that the model misses points to a poor baseline: try the piecewise one, or other breaks. A "
@@ -220,13 +239,24 @@ class SurvivalModel(RegressionModel):
         return curves.survival_curves(self.family, self.design, self.contrasts, self.horizon, observed, values)
 
 
+def _refuse_ambiguous_baseline(design: Design, not_borrowed: Any) -> None:
+    """Raise an `InputError` if `not_borrowed` names "baseline", and a covariate has taken that name from the hazard."""
+    places = design.terms["baseline"]
+    if 0 not in places and "baseline" in (not_borrowed if isinstance(not_borrowed, list | tuple) else [not_borrowed]):
+        raise InputError(
+            "not_borrowed names 'baseline', which is both a covariate and the baseline hazard. Write 'Intercept' "
+            f"for the hazard, or a coefficient's name, such as {design.names[places[0]]!r}."
+        )
+
+
 def _round_down(time: float) -> float:
-    """To two digits."""
+    """Return the time rounded down to two significant digits."""
     step = 10.0 ** (np.floor(np.log10(time)) - 1) if time > 0 else 1.0
     return float(np.floor(time / step * (1 - 1e-6)) * step)
 
 
 def _schedule(plan: Planned | None, unit: float) -> Schedule | None:
+    """Return a planned trial's follow-up in the history's unit of time, or None if the trial is not planned."""
     if plan is None:
         return None
     if plan.follow_up is None and plan.events is None:

@@ -6,84 +6,90 @@ an intercept would. The likelihood takes them apart again.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from ..._data import Rows
 from ..._math.arrays import Array
-from ..regression.patterns import Patterns, Study, weighted_products
+from ..regression.likelihood import StanRows
+from ..regression.patterns import CollapsedRows, PatternIndex, Patterns, weighted_products
 from .hazards import Hazards, capped_exp
 
 
 @dataclass(frozen=True)
 class Intervals(Patterns):
-    """Row i in interval j has the predictor x_i θ + offset_i + z_j θ + z_offset_j."""
+    """The time at risk and the events of each covariate pattern, in each of J intervals.
+
+    Pattern i in interval j has the log hazard x_i θ + offset_i + z_j θ + z_offset_j. `y` has each pattern's events.
+    """
 
     z: Array
     """(J, k)"""
     z_offset: Array
+    """(J,)"""
     exposure: Array
     """(R, J, n): the time at risk."""
     events: Array
     """(R, J, n)"""
 
-    def take(self, index: Array) -> "Intervals":
-        if len(self.y) == 1:
-            return self
-        parts = {name: getattr(self, name)[index] for name in ("y", "spread", "constant", "exposure", "events")}
-        return replace(self, **parts)
+    by_set = (*Patterns.by_set, "exposure", "events")
 
-    def rotated(self, matrix: Array, mean: Array) -> "Intervals":
+    def rotated(self, matrix: Array, mean: Array) -> Self:
         return replace(super().rotated(matrix, mean), z=self.z @ matrix, z_offset=self.z_offset + self.z @ mean)
 
-    def centred(self) -> "Intervals":
+    def centred(self) -> Self:
         centre = self.x.mean(axis=0)
         return replace(self, x=self.x - centre, z=self.z + centre)
 
-    def for_stan(self) -> Patterns:
-        """A Poisson row for each interval in which a pattern has time or events."""
+    def as_poisson(self) -> Patterns:
+        """Return the first set of outcomes as Poisson rows, one for each interval in which a pattern is at risk."""
         interval, row = np.nonzero(self.exposure[0] + self.events[0])
         if not len(row):
             interval = row = np.zeros(1, int)
         x, offset = self.x[row] + self.z[interval], self.offset[row] + self.z_offset[interval]
-        counts = (each[0, interval, row].astype(float) for each in (self.exposure, self.events))
-        return Patterns(x, offset, next(counts), next(counts)[None], self.spread, self.constant)
+        exposure, events = (cells[0, interval, row].astype(float) for cells in (self.exposure, self.events))
+        return Patterns(x, offset, exposure, events[None], self.constant)
 
     @property
     def weighted_x(self) -> Array:
-        return self.for_stan().weighted_x
+        return self.as_poisson().weighted_x
 
     @cached_property
     def sums(self) -> Array:
         return self.y @ self.design + self.events.sum(axis=2, dtype=float) @ np.column_stack([self.z, self.z_offset])
 
 
-class _SplitStudy(Study):
+class _SplitRows(CollapsedRows):
+    """Rows whose times are split at the breaks, and then summed within each covariate pattern."""
+
     def __init__(self, family: "Piecewise", rows: Rows, places: list[int]) -> None:
-        self.hazards, self.places = family, places[: len(family.starts)]
+        super().__init__(rows)
+        self.family, self.places = family, places[: len(family.starts)]
         x = rows.x.copy()
         x[:, self.places] = 0
-        super().__init__(replace(rows, x=x))
-        self.rows = rows
+        self.index = PatternIndex(replace(rows, x=x))
 
     def patterns(self, y: Array) -> Intervals:
-        time, event, family = y[:, :1], y[:, 1:], self.hazards
-        exposure = self.summed(family.exposures(time[:, 0]))
-        events = self.summed(
-            ((time > family.lower[:, None]) & (time <= family.ends[:, None]) & (event > 0)).astype(np.float32)
-        )
-        z, zeros = np.eye(self.x.shape[1])[self.places], np.zeros(len(y))
-        totals = events.sum(axis=1, dtype=float)
-        return Intervals(self.x, self.offset, self.count, totals, zeros, zeros, z, np.zeros(len(z)), exposure, events)
+        time, event, family, index = y[:, :1], y[:, 1:], self.family, self.index
+        exposure = index.summed(family.exposures(time[:, 0]))
+        ends_here = (time > family.lower[:, None]) & (time <= family.ends[:, None]) & (event > 0)
+        events = index.summed(ends_here.astype(np.float32))
+        z, totals = np.eye(index.x.shape[1])[self.places], events.sum(axis=1, dtype=float)
+        constant, z_offset = np.zeros(len(y)), np.zeros(len(z))
+        return Intervals(index.x, index.offset, index.count, totals, constant, z, z_offset, exposure, events)
 
 
 class Piecewise(Hazards):
+    """A hazard that is constant between breaks. With no breaks it is the exponential model."""
+
     name = "piecewise"
     title = "Piecewise exponential survival"
+    stan_statistics = ("events", "time_at_risk")
     cost = 4.0
 
     def __init__(self, time_unit: float, breaks: Array) -> None:
+        """`breaks` are the times at which the hazard changes, in the history's unit."""
         super().__init__(time_unit)
         self.starts, self.ends = np.append(0, breaks), np.append(breaks, np.inf)
         self.lower = np.append(-1, breaks)
@@ -93,11 +99,15 @@ class Piecewise(Hazards):
     def key(self) -> object:
         return self.name, self.starts.tolist()
 
-    def study(self, rows: Rows, places: list[int]) -> Study:
-        return _SplitStudy(self, rows, places)
+    def collapse(self, rows: Rows, places: list[int]) -> CollapsedRows:
+        return _SplitRows(self, rows, places)
+
+    def stan_rows(self, patterns: Patterns) -> StanRows:
+        assert isinstance(patterns, Intervals)
+        return super().stan_rows(patterns.as_poisson())
 
     def exposures(self, times: Array) -> Array:
-        """(..., J, n): the part of each time (..., n) that lies in each interval."""
+        """Return the part (..., J, n) of each time (..., n) that lies in each interval."""
         return np.clip(times[..., None, :] - self.starts[:, None], 0, (self.ends - self.starts)[:, None])
 
     def predictor(self, x: Array, offset: Array, values: Array) -> Array:
@@ -105,7 +115,7 @@ class Piecewise(Hazards):
         return values[count : x.shape[1]].T @ x[:, count:].T + offset
 
     def hazards(self, values: Array) -> Array:
-        """(R, J)"""
+        """Return the baseline's hazard (R, J) in each interval, at the values (p, R)."""
         return np.exp(np.clip(values[: len(self.starts)].T, -300, 300))
 
     def cumulative(self, times: Array, values: Array) -> Array:

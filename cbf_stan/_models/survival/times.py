@@ -16,14 +16,17 @@ from .censoring import Schedule
 _MOST_INTERVALS = 5
 _EVENTS_PER_INTERVAL = 15
 MOST_BREAKS = 50
+_LOG_HAZARD = "log_hazard"
+"""The piecewise baseline's parameters are named log_hazard[1], log_hazard[2] and so on."""
 
 
 def in_unit(times: Any, unit: float) -> Array:
-    """Rounded to 7 digits, so that days, months and years give the same numbers to the last bit."""
+    """Return the times in this unit, rounded to 7 digits so that days, months and years agree to the last bit."""
     return (np.asarray(times, dtype=float) / unit).astype(np.float32).astype(float)
 
 
 def time_unit(design: Design) -> float:
+    """Return the history's total time over its events, which is the model's unit of time."""
     time, events = design.historical.y.sum(axis=1)
     if not events or not time:
         raise InputError(
@@ -35,6 +38,7 @@ def time_unit(design: Design) -> float:
 
 
 def _each_study(design: Design, planned: bool) -> dict[str, Array]:
+    """Return each study's outcomes (2, rows) by the name that messages give it. A planned trial has none."""
     count = design.historical.study.max() + 1
     names = ["the historical data"] if count == 1 else [f"historical study {index + 1}" for index in range(count)]
     studies = {name: design.historical.y[:, design.historical.study == index] for index, name in enumerate(names)}
@@ -42,14 +46,18 @@ def _each_study(design: Design, planned: bool) -> dict[str, Array]:
 
 
 def event_counts(design: Design, planned: bool) -> str:
+    """Return a note that gives each study's events and patients."""
     counts = (f"{y[1].sum():,.0f} of {y.shape[1]:,} in {name}" for name, y in _each_study(design, planned).items())
     return f"Events: {'; '.join(counts)}."
 
 
 def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> list[str]:
-    """`columns` are those that the time comes from."""
+    """Return warnings of a study with no events, and of studies whose times seem to be in different units.
+
+    `columns` are those that the time comes from, which the advice names.
+    """
     studies = _each_study(design, planned)
-    found = [
+    warnings = [
         f"There are no events in {name}. Check the event column: 1 is an event, and 0 is censoring."
         for name, y in studies.items()
         if not y[1].any()
@@ -66,33 +74,36 @@ def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> lis
             fix = "historical_recode (--historical-recode)"
             if len(columns) == 1:
                 fix = open_unit_fix(columns[0], longest <= 1, study, len(studies) + planned)
-            found.append(
+            warnings.append(
                 f"The studies may be in different units of time: the longest time is {own[0].max():.4g} in {first} but "
                 f"{y[0].max():.4g} in {name}, and their event rates differ to match. Convert them to one unit, "
                 f"as with {fix}. {TIME_CAUTION} "
                 f"The data suggest about {np.sqrt(low * high):.3g}, but risks differ too."
             )
-    return found
+    return warnings
 
 
 def plan_warnings(schedule: Schedule, longest: float, horizon: float, unit: float) -> list[str]:
-    """`longest` is the history's longest time."""
-    found = []
+    """Return warnings of a planned duration or dropout that does not suit the history, whose last time is `longest`."""
+    warnings = []
     if np.isfinite(schedule.duration) and not (min(longest / 8, 0.5) < schedule.duration < 8 * longest):
-        found.append(
+        warnings.append(
             f"The planned trial lasts {schedule.duration * unit:.4g}, but the history's longest time is "
             f"{longest * unit:.4g}. Check that accrual and follow_up are in the history's unit of time."
         )
     if (lost := -np.expm1(-schedule.dropout * horizon)) > 0.5:
-        found.append(
+        warnings.append(
             f"At the planned dropout, {lost:.0%} of the patients with no event are lost by time {horizon * unit:.4g}. "
             "dropout is a hazard per unit of time, not a share of the patients: 10% by time t is 0.105 / t."
         )
-    return found
+    return warnings
 
 
 def rescaled(design: Design, unit: float, continuous: bool, planned: bool) -> tuple[Design, list[str]]:
-    """With times in the unit. A `continuous` baseline has no density at 0, so an event there is moved."""
+    """Return the design with its times in this unit, and notes on any times of 0.
+
+    A `continuous` baseline has no density at 0, so an event there is moved.
+    """
     y = np.hstack([design.current.y, design.historical.y])
     study, split = np.append(np.full(design.current.y.shape[1], -1), design.historical.study), design.current.y.shape[1]
     real = (study >= 0) | (not planned)
@@ -117,7 +128,7 @@ def rescaled(design: Design, unit: float, continuous: bool, planned: bool) -> tu
 
 
 def default_breaks(studies: list[Array]) -> Array:
-    """At quantiles of these studies' event times, with enough events and every study at risk in each interval."""
+    """Return breaks at quantiles of these outcomes' event times. Each interval has events, and every study at risk."""
     times = np.sort(np.concatenate([y[0, y[1] > 0] for y in studies]))
     count = int(np.clip(len(times) // _EVENTS_PER_INTERVAL, 1, _MOST_INTERVALS))
     breaks: list[float] = []
@@ -131,17 +142,21 @@ def default_breaks(studies: list[Array]) -> Array:
 
 
 def checked_breaks(breaks: Any) -> list[float]:
+    """Return the user's breaks without a leading 0, or raise an `InputError` unless they are rising times."""
     if isinstance(breaks, str) or not np.iterable(breaks):
         raise InputError(f"breaks must be a list of times, such as [6, 12, 24], not {breaks!r:.60}.")
-    found = [checks.number(each, "Each break", 0) for each in breaks]
-    found = found[1:] if found[:1] == [0] else found
-    if len(found) > MOST_BREAKS or (np.diff([0, *found]) <= 0).any():
+    times = [checks.number(time, "Each break", 0) for time in breaks]
+    times = times[1:] if times[:1] == [0] else times
+    if len(times) > MOST_BREAKS or (np.diff([0, *times]) <= 0).any():
         raise InputError(f"breaks must be at most {MOST_BREAKS} times above 0, in rising order and with none twice.")
-    return found
+    return times
 
 
 def break_warnings(breaks: Array, longest: dict[str, float], unit: float) -> list[str]:
-    """`longest` is each side's longest time at risk."""
+    """Return a warning for each side that has no one at risk after a break, and refuse a break after both.
+
+    `longest` is each side's longest time at risk, by its name in a message.
+    """
     if len(breaks) and breaks[-1] >= max(longest.values()):
         raise InputError(
             f"No one is at risk after the break at {breaks[-1] * unit:.4g}: the longest time is "
@@ -155,15 +170,20 @@ def break_warnings(breaks: Array, longest: dict[str, float], unit: float) -> lis
     ]
 
 
+def is_baseline(name: str) -> bool:
+    """Return whether a survival model's parameter of this name sets the level of the baseline hazard."""
+    return name == "Intercept" or name.startswith(f"{_LOG_HAZARD}[")
+
+
 def with_intervals(design: Design, count: int) -> Design:
-    """The intercept, which is the first column, becomes one log hazard for each interval."""
+    """Return the design in which the intercept, its first column, has become a log hazard for each interval."""
 
     def widened(x: Array) -> Array:
         return np.column_stack([np.full((len(x), count), 1 / count), x[:, 1:]])
 
     coding = np.eye(len(design.names) + count - 1)
     coding[:count, count:], coding[count:, count:] = design.coding[0, 1:], design.coding[1:, 1:]
-    names = tuple(f"log_hazard[{index + 1}]" for index in range(count))
+    names = tuple(f"{_LOG_HAZARD}[{index + 1}]" for index in range(count))
     if set(names) & set(design.names):
         raise InputError("A covariate is named like log_hazard[1], the baseline's own parameter. Rename it.")
     terms = {name: tuple(place + count - 1 for place in places) for name, places in design.terms.items()}

@@ -3,7 +3,7 @@
 The last parameters are the log of the shape k and, for the cure model, λ, the log of the latent rate.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,71 +11,72 @@ import numpy as np
 
 from ..._data import Rows
 from ..._math.arrays import Array
-from ..regression.patterns import Patterns, Study, weighted_products
+from ..regression.likelihood import StanRows
+from ..regression.parameters import LOG, Block, Role
+from ..regression.patterns import CollapsedRows, Patterns, weighted_products
 from .hazards import Hazards, capped_exp
 
 _WIDEST_LOG_SHAPE = 30.0
+"""The log of the shape is capped here, as in the Stan programs."""
 
 
 @dataclass(frozen=True)
 class Times(Patterns):
-    """A row for each patient, and `y` for the events."""
+    """A row for each patient, since no two times collapse. `y` is the patient's weight for an event, and else 0."""
 
     log_time: Array
     """(R, n)"""
     at_risk: Array
-    """(R, n): 0 for a patient censored at time 0, who adds nothing."""
+    """(R, n): the patient's weight, but 0 for one who is censored at time 0 and so adds nothing."""
 
-    def take(self, index: Array) -> "Times":
-        if len(self.y) == 1:
-            return self
-        return replace(
-            self, **{name: getattr(self, name)[index] for name in ("y", "spread", "constant", "log_time", "at_risk")}
-        )
-
-    def for_stan(self) -> Patterns:
-        """The programs take the log time in place of the count. A predictor of -1000 takes a row out."""
-        offset = np.where(self.at_risk[0] > 0, self.offset, -1000.0)
-        return Patterns(self.x * self.at_risk[0, :, None], offset, self.log_time[0], self.y, self.spread, self.constant)
+    by_set = (*Patterns.by_set, "log_time", "at_risk")
 
     @cached_property
     def event_totals(self) -> tuple[Array, Array]:
-        """(R,) each: the events, and the sum of their log times."""
+        """Return the number of events (R,), and the sum of their log times (R,)."""
         return self.y.sum(axis=1), np.vecdot(self.y, self.log_time)
 
 
-class _TimedStudy(Study):
-    def __init__(self, rows: Rows) -> None:
-        self.rows = rows
+class _TimedRows(CollapsedRows):
+    """Rows that each keep their own time."""
 
     def patterns(self, y: Array) -> Times:
-        time, event, rows, zeros = y[:, 0], y[:, 1], self.rows, np.zeros(len(y))
-        log_time = np.log(np.where(time > 0, time, 1))
-        return Times(rows.x, rows.offset, rows.trials, event, zeros, zeros, log_time, (time > 0).astype(float))
+        time, event, rows = y[:, 0], y[:, 1], self.rows
+        log_time, at_risk = np.log(np.where(time > 0, time, 1)), (time > 0) * rows.weight
+        return Times(rows.x, rows.offset, rows.weight, event * rows.weight, np.zeros(len(y)), log_time, at_risk)
 
 
 def _shape(log_shape: Array) -> Array:
+    """Return the shape, capped so that a power of a time stays finite."""
     return np.exp(np.minimum(log_shape, _WIDEST_LOG_SHAPE))
 
 
 def _bordered(patterns: Times, weight: Array, crossed: list[Array], corner: Array) -> Array:
-    """The information (R, p, p), from the rows' weights for the coefficients, and those against each auxiliary one."""
-    side = np.stack([each @ patterns.x for each in crossed], axis=2)
+    """Return the information (R, p, p), from its parts.
+
+    `weight` (R, n) is each row's information on eta, and `crossed` has that between eta and each auxiliary parameter.
+    `corner` (R, any, any) is the information on the auxiliary parameters.
+    """
+    side = np.stack([row_weights @ patterns.x for row_weights in crossed], axis=2)
     return np.block([[weighted_products(patterns, weight), side], [side.mT, corner]])
 
 
 class Weibull(Hazards):
+    """The baseline's cumulative hazard is the time to the power `shape`."""
+
     name = "weibull"
     title = "Weibull survival"
-    auxiliary: tuple[str, ...] = ("shape",)
+    auxiliary_blocks: tuple[Block, ...] = (Block(("shape",), Role.NUISANCE, LOG, prior_sd=1.0),)
+    stan_statistics = ("events", "log_time", "weight")
     cost = 4.0
 
-    def study(self, rows: Rows, places: list[int]) -> Study:
-        return _TimedStudy(rows)
+    def collapse(self, rows: Rows, places: list[int]) -> CollapsedRows:
+        return _TimedRows(rows)
 
-    def default_prior(self, y: Array, x: Array) -> tuple[Array, Array]:
-        sd = np.append(np.full(x.shape[1], 10.0), [1.0, 2.0][: len(self.auxiliary)])
-        return np.zeros(len(sd)), sd
+    def stan_rows(self, patterns: Patterns) -> StanRows:
+        assert isinstance(patterns, Times)
+        statistics = np.column_stack([patterns.y[0], patterns.log_time[0], patterns.at_risk[0]])
+        return StanRows(patterns.x, patterns.offset, statistics, 0.0)
 
     def cumulative(self, times: Array, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -99,7 +100,7 @@ class Weibull(Hazards):
         return patterns.at_risk[0].astype(kind) @ capped_exp(design @ points)
 
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
-        """The shape's own term leaves out its gradient, which is near 0 at a mode, and so stays positive."""
+        # The shape's own information leaves out its gradient, which is near 0 at a mode, and so stays positive.
         assert isinstance(patterns, Times)
         (events, logs), shape = patterns.event_totals, _shape(theta[:, -1])
         power = shape[:, None] * patterns.log_time
@@ -122,12 +123,13 @@ class Cure(Weibull):
 
     name = "cure"
     title = "Cure-rate survival"
-    auxiliary = ("shape", "latent_rate")
+    auxiliary_blocks = (*Weibull.auxiliary_blocks, Block(("latent_rate",), Role.NUISANCE, LOG, prior_sd=2.0))
     cost = 8.0
     # As the latent rate falls and the intercept rises, the model nears a Weibull one with no plateau.
     ridged = True
 
     def _latent(self, times: Array, values: Array) -> Array:
+        """Return one latent cause's cumulative hazard (R, n), at times (n,) or (R, n) and the values (p, R)."""
         with np.errstate(over="ignore"):
             return values[-1][:, None] * super().cumulative(times, values[:-1])
 

@@ -4,9 +4,9 @@ from ..._core.estimate import Estimate
 from ..._core.model_info import NOT_RANDOMIZED
 from ..._core.priors import CBF, SAM, EmpiricalBayes, Hypothesis
 from ..._core.rule import Rule
-from ..._core.scales import qualifiers
 from ..._math.criterion import NULL
 from ..._models.registry import model_class_of
+from ..._models.scales import qualifiers
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.report import ReportContent

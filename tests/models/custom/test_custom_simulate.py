@@ -8,7 +8,8 @@ from helpers.custom_models import SURVIVAL, survival_trial
 from scipy import special, stats
 
 import cbf_stan as cbf
-from cbf_stan._models import sampled_trials
+from cbf_stan._math.distribution import Weighted
+from cbf_stan._models.sampled import SampledModel
 from cbf_stan._work.run import Run
 
 SHORT = {"priors": [cbf.Fixed(0.5)], "trials": 2, "seed": 1, "jobs": 1, "progress": False}
@@ -66,9 +67,9 @@ def test_new_centres_are_drawn_in_each_trial(monkeypatch):
 
     def record(trial, *_):
         seen.append(special.logit(trial.problem.observed[0, ::2] / 1e5))
-        return sampled_trials.Weighted(np.eye(2), np.full((2, 2), 0.25)), 0.5, False
+        return Weighted(np.eye(2), np.full((2, 2), 0.25)), 0.5, False
 
-    monkeypatch.setattr(sampled_trials, "_analyse", record)
+    monkeypatch.setattr(SampledModel, "analyse_trial", record)
     result = cbf.simulate(model, truth=[{}, {"z[6]": 1}], effect="b_treatment", above=0, **SHORT | {"trials": 100})
     true = model._model.true_values({}, {})
     free, named = (np.reshape(seen, (2, 100, 3)) - true["intercept"]) / true["centre_sd"]

@@ -9,7 +9,7 @@ from scipy import special, stats
 import cbf_stan as cbf
 from cbf_stan._math.normal_mixture import NormalMixtures
 from cbf_stan._models.regression import description
-from cbf_stan._models.regression.control import Control
+from cbf_stan._models.regression.control import ControlMean
 
 QUIET = {"seed": 1, "jobs": 1, "progress": False}
 SHORT = QUIET | {"chains": 2, "draws": 200, "warmup": 150}
@@ -65,7 +65,7 @@ def test_one_copy_that_does_no_harm_draws_no_warning(history, apart):
 
 
 def test_a_negative_elir_is_no_sample_size():
-    control = Control(arms((5, 20, 5, 20), (50, 100), (50, 100))._model)
+    control = ControlMean(arms((5, 20, 5, 20), (50, 100), (50, 100))._model.problem)
     # Where the narrow part gives way to the wide one the log density is convex, and a patient tells little.
     modes = NormalMixtures(
         *(np.tile(row, (description.GROUPS + 1, 1)) for row in ([0.3, 0.7], [0.0, 0.0], [1.5, 30.0]))

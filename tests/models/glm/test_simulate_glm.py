@@ -9,6 +9,7 @@ from scipy import special, stats
 import cbf_stan as cbf
 from benchmarks.cases import arms
 from cbf_stan._models import sampled_trials
+from cbf_stan._models.sampled import SampledModel
 
 GRID = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3)]
 QUICK = {"seed": 1, "jobs": 1, "progress": False}
@@ -80,7 +81,7 @@ def test_a_simulation_resumes_and_ignores_jobs(tmp_path, monkeypatch):
 
 
 def test_failed_analyses_are_counted_and_warned_of(monkeypatch):
-    calls, real = [], sampled_trials._analyse
+    calls, real = [], SampledModel.analyse_trial
 
     def failing_every_third(*arguments):
         calls.append(1)
@@ -88,7 +89,7 @@ def test_failed_analyses_are_counted_and_warned_of(monkeypatch):
             raise np.linalg.LinAlgError
         return real(*arguments)
 
-    monkeypatch.setattr(sampled_trials, "_analyse", failing_every_third)
+    monkeypatch.setattr(SampledModel, "analyse_trial", failing_every_third)
     model = cbf.GLM("y ~ 1", cbf.Planned(40), arms((30, 100)), "logistic")
     with pytest.warns(cbf.ReliabilityWarning, match="2 analyses failed"):
         row = cbf.simulate(model, below=5, priors=[cbf.Fixed(0)], trials=6, **QUICK).table.iloc[0]

@@ -41,7 +41,7 @@ def custom(run):
 def each_study(run):
     halves = [CASE.historical[:60], CASE.historical[60:]]
     model = cbf.Survival("Surv(time, event) ~ x", CASE.current, halves, "cure", deltas="each")._model
-    evidence = SeparateEvidence(SeparateProblem(model.problem, model.design.historical.study), PRIORS, 10, run)
+    evidence = SeparateEvidence(SeparateProblem(model.problem), PRIORS, 10, run)
     return evidence.surface.sample.integrals(np.array([DELTA]))
 
 

@@ -3,8 +3,10 @@
 import math
 import re
 
-from .model_info import NOT_RANDOMIZED, ModelInfo
-from .rule import Rule
+from .._core.model_info import NOT_RANDOMIZED, ModelInfo
+from .._core.rule import Rule
+from .describing import Scale
+from .registry import model_class_of
 
 _CONTRASTS = {
     "risk_difference": "the treated arm's risk less the control arm's, as a proportion and not in per cent",
@@ -21,8 +23,6 @@ _CONTRASTS = {
 """What each kind of contrast means. A survival model's horizon takes the place of "{at}"."""
 _OF_PROPORTIONS = ("risk_difference", "survival_difference", "cure_difference")
 """The contrasts that are differences of proportions, and so lie between -1 and 1."""
-_POSITIVE = ("sigma", "shape", "latent_rate")
-"""The built-in models' parameters that are always above 0."""
 _LEAST_LIKE_A_RATIO = 0.6
 """The lowest threshold that is suspected of being a ratio, where the effect is on another scale."""
 
@@ -34,14 +34,12 @@ def contrast_kind(info: ModelInfo, effect: str) -> str:
 
 def ratio_name(info: ModelInfo, effect: str) -> str:
     """Return the name of the ratio that this effect is the logarithm of, or "" if it is no such logarithm."""
-    if info.settings["model"] == "Binomial" and effect == "log_odds_ratio":
-        return "odds ratio"
-    return info.ratios.get(effect, "")
+    return info.ratios.get(effect) or _scale(info, effect).ratio
 
 
-def _is_proportion(info: ModelInfo, effect: str) -> bool:
-    """Return whether the effect is an arm's rate in a `Binomial` model."""
-    return info.settings["model"] == "Binomial" and effect in ("theta", "theta_treated")
+def _scale(info: ModelInfo, effect: str) -> Scale:
+    """Return the scale that the model gives one of its own quantities."""
+    return model_class_of(info).scale_of(info.settings, effect)
 
 
 def _with_article(noun: str) -> str:
@@ -55,7 +53,7 @@ def _ratio_at(threshold: float) -> str:
 
 def scale_sentence(info: ModelInfo, rule: Rule) -> str:
     """Return a sentence that names the scale of the rule's effect, and so of its threshold."""
-    effect, model = rule.effect, info.settings["model"]
+    effect = rule.effect
     if ratio := ratio_name(info, effect):
         conditional = "conditional " if len(info.ratios) > 1 else ""
         threshold = f"{rule.threshold:g} is {_with_article(ratio)} of {_ratio_at(rule.threshold)}"
@@ -67,12 +65,8 @@ def scale_sentence(info: ModelInfo, rule: Rule) -> str:
                 ", conditional on the covariates" if contrast == "hazard_ratio" else ", marginal over the patients"
             )
         return f"{effect} is {meaning}."
-    if _is_proportion(info, effect):
-        return f"{effect} is a proportion, and not a percentage."
-    scales = {"Normal": "in the units of the estimates", "CustomModel": "on the scale that the Stan program gives it"}
-    by_family = {"gaussian": "in the outcome's units", "probit": "on the probit scale"}
-    scale = scales.get(model) or by_family.get(info.settings.get("family", ""), "on the scale of the linear predictor")
-    return f"{effect} is {scale}." if effect not in _POSITIVE and not effect.startswith(("delta", "tau")) else ""
+    words = _scale(info, effect).words
+    return f"{effect} is {words}." if words and not effect.startswith(("delta", "tau")) else ""
 
 
 def qualifiers(info: ModelInfo, rule: Rule) -> str:
@@ -85,15 +79,12 @@ def _possible_range(info: ModelInfo, effect: str) -> tuple[float, float, str]:
     contrast = contrast_kind(info, effect)
     if contrast in _OF_PROPORTIONS:
         return -1, 1, "Give a difference of proportions, such as 0.1 for 10 percentage points; 0 means no effect."
-    if _is_proportion(info, effect):
-        return 0, 1, "Give a proportion, such as 0.2 for 20%."
     if contrast == "rmst_difference" and info.horizon is not None:
         return -info.horizon, info.horizon, "Give a difference in the data's unit of time."
     if contrast and info.no_effect[effect] == 1:
         return 0, math.inf, "Give the ratio itself, and not its logarithm; 1 means no effect."
-    if effect in _POSITIVE and info.settings["model"] != "CustomModel":
-        return 0, math.inf, "Give its value, and not its logarithm."
-    return -math.inf, math.inf, ""
+    scale = _scale(info, effect)
+    return scale.low, scale.high, scale.advice
 
 
 def _looks_like_ratio(threshold: float) -> bool:

@@ -1,0 +1,12 @@
+"""The families by name. A new one needs its own file here, its function in stan/families, and a line below."""
+
+from . import cloglog, gaussian, logistic, poisson, probit
+from .family import Family
+
+FAMILIES: dict[str, Family] = {
+    "logistic": logistic.Logistic(),
+    "probit": probit.Probit(),
+    "cloglog": cloglog.Cloglog(),
+    "poisson": poisson.Poisson(),
+    "gaussian": gaussian.Gaussian(),
+}
