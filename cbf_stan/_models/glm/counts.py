@@ -1,6 +1,5 @@
 """What the families for counts share: a log link, and an offset that is the log of each row's exposure."""
 
-
 import numpy as np
 from scipy.special import xlogy
 
