@@ -54,7 +54,7 @@ class Weighting(ABC):
         """Return whether this prior borrows from several studies as if they were one."""
 
 
-class SharedDelta(Weighting):
+class SharedWeighting(Weighting):
     """One δ weights all the historical data, whether they come from one study or from several."""
 
     delta_label = "delta"
@@ -76,7 +76,7 @@ class SharedDelta(Weighting):
         return pools_studies(prior, False)
 
 
-class SeparateDeltas(Weighting):
+class SeparateWeighting(Weighting):
     """Each historical study has its own δ under a Beta prior or a mixture. A fixed or estimated δ is common to all."""
 
     delta_label = "each study's delta"
@@ -95,10 +95,10 @@ class SeparateDeltas(Weighting):
         "Borrowed events are those patients times the history's events per patient, or each study's where it has its "
         "own delta."
     )
-    fixed_title = f"{SharedDelta.fixed_title} for all the studies"
+    fixed_title = f"{SharedWeighting.fixed_title} for all the studies"
     delta_caption = "A weight of 0 ignores a historical study, and 1 pools it with the current data."
     evidence_title = "The evidence with all the studies held at one weight"
-    evidence_caption = f"{SharedDelta.evidence_caption} All the historical studies have that one weight here."
+    evidence_caption = f"{SharedWeighting.evidence_caption} All the historical studies have that one weight here."
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -173,7 +173,7 @@ class ModelInfo:
     @property
     def weighting(self) -> Weighting:
         """Return how the studies are weighted. Results and views use this, and never read the stored flag `each`."""
-        return SeparateDeltas(self.studies) if self.each else SharedDelta(self.studies)
+        return SeparateWeighting(self.studies) if self.each else SharedWeighting(self.studies)
 
     @property
     def delta_names(self) -> tuple[str, ...]:

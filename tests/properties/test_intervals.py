@@ -28,6 +28,7 @@ def assert_agrees(posterior):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.filterwarnings("ignore:The threshold .* looks like")
 def test_every_regression(kind):
     model = generated_trial(kind, 2, size=30 if kind == "grouped" else 60).model()
     assert_agrees(cbf.fit(model, cbf.Fixed(0.3), **QUICK))

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from scipy.special import expit, log_expit, logit
 
 from ..._core.errors import InputError
-from ..._core.model_info import SeparateDeltas, SharedDelta
+from ..._core.model_info import SeparateWeighting, SharedWeighting
 from ..._core.priors import Hypothesis, log_mass
 from ..._evidence.records import Curve
 from ..._math import spline
@@ -104,7 +104,7 @@ def _shared_figure(result: CalibrationRecord | PosteriorRecord, prior: Hypothesi
     return figure
 
 
-_DELTA_FIGURES = {SharedDelta: _shared_figure, SeparateDeltas: _separate_figure}
+_DELTA_FIGURES = {SharedWeighting: _shared_figure, SeparateWeighting: _separate_figure}
 
 
 def delta_figure(result: CalibrationRecord | PosteriorRecord) -> Figure:
