@@ -32,7 +32,10 @@ def count_label_rows(header: Sequence[str], rows: Sequence[list[str]]) -> int:
 
 
 def _holds_labels(row: list[str], header: Sequence[str], below: Sequence[list[str]]) -> bool:
-    """Return whether a row is only dashes, or has two signs of labels and no cell like those `below`."""
+    """Return whether a row is only dashes, or has two signs of labels and no cell like those `below`.
+
+    A cell gives a sign if it echoes its column's name, and one if it is text unlike its column's values.
+    """
     if not "".join(row).strip(_DASHES):
         return True
     signs = 0

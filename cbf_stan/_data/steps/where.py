@@ -93,6 +93,7 @@ def keep_rows(study: StudyInProgress, condition: Expression, option: str, as_tex
     """Keep the study's rows that meet the condition, in place, and record those that a blank left out.
 
     `as_text` names the columns in which quoted digits match only the same text. Keeping no row is an error.
+    The study's counts of rows, and its record of the rows that earlier steps lost, are brought up to date.
     """
     columns = study.columns(condition.columns, option)
     study.pass_on_warnings(condition.columns)
@@ -125,7 +126,7 @@ def keep_rows(study: StudyInProgress, condition: Expression, option: str, as_tex
 
 
 def _may_meet(lost: StudyInProgress, condition: Expression, kept: pd.DataFrame) -> np.ndarray:
-    """Return which rows meet the condition, if the columns that they lack are those of a row that was `kept`."""
+    """Return which rows of `lost` meet the condition, with any column that they lack filled from a row of `kept`."""
     try:
         spellings = {name: lost.find(name) for name in condition.columns}
         columns = {name: lost.frame[column] if column else kept[name].iloc[0] for name, column in spellings.items()}
@@ -232,7 +233,10 @@ def _absent_warnings(name: str, absent: list[object], known: set[str], titles: s
 
 
 def _spellings(name: str, value: str, known: list[str], beside: list[set[str]]) -> list[str]:
-    """Return those of `known` that seem to be this value. One that a study has `beside` it is something else."""
+    """Return the labels in `known` that seem to be other spellings of `value`, in the column `name`.
+
+    `beside` has the labels of each study that has `value`. A study that holds both labels means two things by them.
+    """
     arms, code = bool(named_like_treatment([name])), EVENT_CODES.get(fold(value))
     return [
         level

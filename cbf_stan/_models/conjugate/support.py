@@ -52,7 +52,7 @@ class Support:
         return replace(self, node_priors=self.node_priors[:count], log_priors=self.log_priors[:count])
 
     def at(self, model: PowerPriorAlgebra, used: Array | slice = np.s_[:]) -> PowerPriorAlgebra:
-        """Return the model whose history has the mean of each of the `used` points."""
+        """Return the model whose history has the mean of each of the `used` points. Under one δ that never changes."""
         return model
 
     def prior(self, model: PowerPriorAlgebra) -> Mixture:
@@ -154,7 +154,8 @@ def refined_lattice(
 
     A correction is the step from the lattice's value to its limit, by Richardson's extrapolation from a lattice half as
     fine. It is included in the log marginal likelihood, and also serves as its error. With `for_posterior` the lattice
-    must resolve θ's posterior too; without it, only the Bayes factors against the last prior.
+    must resolve θ's posterior too; without it, only the Bayes factors against the last prior. Refinement also
+    stops at a limit on its cost.
     """
     outcome = np.array([model.outcome])
     support = LatticeSupport.of(model, priors, for_posterior, 0.5)

@@ -1,4 +1,7 @@
-"""Which of a regression's coefficients the history informs, and how many of its patients that makes."""
+"""Which of a regression's coefficients the history informs, and how many of its patients that makes.
+
+Throughout, `apart` has the places of the coefficients that are not borrowed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -123,7 +126,7 @@ def study_events(family: Likelihood, design: Design, apart: list[int]) -> list[f
 
 
 def historical_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
-    """Return the number of historical patients, less those of the arms that are not borrowed."""
+    """Return the size of the history in the arms that are borrowed: in patients if those can be counted, or in rows."""
     past = recoded(design.historical, design.coding)
     shared = np.delete(past.x, apart, axis=1)
     if not (shared.any() or family.auxiliary):

@@ -78,7 +78,9 @@ class Standard:
 def _baseline(design: Design, x: Array, treated: list[int], apart: Sequence[int]) -> tuple[list[int], Array]:
     """Return the baseline's places, and a change of coefficients (k, k) after which it has those places.
 
-    That change is the identity, unless a factor with a column for each level stands in for the intercept.
+    That change is the identity, unless a factor with a column for each level stands in for the intercept. `x` is
+    the historical design matrix, and `treated` and `apart` have the places of the treatment's coefficients and of those
+    that are not borrowed. There are no places if nothing serves as an intercept.
     """
     first = np.eye(len(design.names))
     if design.intercepts:

@@ -1,6 +1,7 @@
 """Baselines with a Weibull time: that of the event itself, or of each latent cause in the cure model.
 
-The last parameters are the log of the shape k and, for the cure model, λ, the log of the latent rate.
+The last parameters are the log of the shape k and, for the cure model, λ, the log of the latent rate. `theta` holds
+those logs, and `values` the shape and the rate themselves. R counts sets of outcomes, n patients and S points.
 """
 
 from dataclasses import dataclass
@@ -41,6 +42,7 @@ class _TimedRows(CollapsedRows):
     """Rows that each keep their own time."""
 
     def patterns(self, y: Array) -> Times:
+        """Return the statistics of R sets of outcomes `y` (R, 2, n): the times, and then 1 for each event."""
         time, event, rows = y[:, 0], y[:, 1], self.rows
         log_time, at_risk = np.log(np.where(time > 0, time, 1)), (time > 0) * rows.weight
         return Times(rows.x, rows.offset, rows.weight, event * rows.weight, np.zeros(len(y)), log_time, at_risk)
@@ -79,27 +81,33 @@ class Weibull(Hazards):
         return StanRows(patterns.x, patterns.offset, statistics, 0.0)
 
     def cumulative(self, times: Array, values: Array) -> Array:
+        """Return the baseline's cumulative hazard (R, n), at times (n,) or (R, n) and the values (p, R)."""
         with np.errstate(over="ignore"):
             return np.minimum(times ** values[-1][:, None], 1e300)
 
     def log_baseline(self, times: Array, values: Array) -> Array:
+        """Return the log of the baseline's hazard (R, n), at times (n,) and the values (p, R)."""
         shape = values[-1][:, None]
         return np.log(shape) + (shape - 1) * np.log(times)
 
     def inverse(self, heights: Array, values: Array) -> Array:
+        """Return the times (R, n) at which the baseline's cumulative hazard reaches these heights (R, n)."""
         return heights ** (1 / values[-1][:, None])
 
     def linear(self, patterns: Times, theta: Array) -> Array:
+        """Return the part (S,) of one data set's log likelihood that needs only totals, at `theta` (p, S)."""
         count, ((events,), (logs,)) = patterns.x.shape[1], patterns.event_totals
         slopes = patterns.sums[0, :-1] @ theta[:count] + patterns.sums[0, -1]
         return slopes + events * theta[count:].sum(axis=0) + (_shape(theta[count]) - 1) * logs
 
     def expected(self, patterns: Times, theta: Array, kind: Any) -> Array:
+        """Return `linear` less the log likelihood (S,): the total cumulative hazard, in the float type `kind`."""
         design = np.column_stack([patterns.design, patterns.log_time[0]]).astype(kind)
         points = np.vstack([theta[:-1], np.ones(theta.shape[1]), _shape(theta[-1])]).astype(kind)
         return patterns.at_risk[0].astype(kind) @ capped_exp(design @ points)
 
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
+        """Return each data set's log likelihood (R,), gradient (R, p) and information (R, p, p), at `theta` (R, p)."""
         # The shape's own information leaves out its gradient, which is near 0 at a mode, and so stays positive.
         assert isinstance(patterns, Times)
         (events, logs), shape = patterns.event_totals, _shape(theta[:, -1])
@@ -140,10 +148,12 @@ class Cure(Weibull):
         return np.log(values[-1][:, None]) + super().log_baseline(times, values[:-1]) - self._latent(times, values)
 
     def inverse(self, heights: Array, values: Array) -> Array:
+        """Return the times (R, n) at which `cumulative` reaches these heights; infinite, for a cure, from 1 up."""
         latent = -np.log1p(-np.minimum(heights, 1))
         return super().inverse(latent / values[-1][:, None], values[:-1])
 
     def expected(self, patterns: Times, theta: Array, kind: Any) -> Array:
+        """Return `linear` less the log likelihood (S,), which also holds the latent hazard at each event."""
         ones = np.ones(theta.shape[1])
         times = np.column_stack([patterns.log_time[0], np.ones(len(patterns.x))]).astype(kind)
         latent = capped_exp(times @ np.array([_shape(theta[-2]), theta[-1]], dtype=kind))
@@ -156,6 +166,7 @@ class Cure(Weibull):
         return patterns.y[0].astype(kind) @ latent + (2 * patterns.at_risk[0]).astype(kind) @ causes
 
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
+        """Return what `Weibull.curvature` does. With `rough`, a small trial is computed in single precision."""
         assert isinstance(patterns, Times)
         (events, logs), shape, slopes = patterns.event_totals, _shape(theta[:, -2]), theta[:, :-2]
         kind: Any = np.float32 if rough and events.max() < 2000 else np.float64
