@@ -1,17 +1,18 @@
 """The public function `simulate`, which turns scenarios and a success rule into operating characteristics."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 from .._core import checks, limits
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
 from .._core.priors import CBF, UNIFORM, Fixed, Hypothesis, as_typed
-from .._core.rule import LEVEL
+from .._core.rule import LEVEL, Rule
 from .._evidence.settings import CalibrationSettings
 from .._models.front import PublicModel, check_model
-from .._models.trials import AnalysisPlan, characteristics, probabilities
+from .._models.trials import AnalysisPlan, Routes, Trials, characteristics, probabilities
 from .._results.public import Simulation
 from .._results.simulation import Scenario, SimulationRecord, is_null
 from .._work.checkpoint import resuming
@@ -129,48 +130,46 @@ def simulate(
         on_cluster(scheduler, run) as run,
         one_blas_thread(),
     ):
-        by_scenario = checked.run_trials(plan, truths, count, run)
-    exact = checked.exact
-    rows = []
-    for number, ((setting, amount), scenario) in enumerate(zip(cases, by_scenario, strict=True)):
-        true_effect = scenario.values[rule.effect]
-        scenario_columns = {
-            "scenario": number,
-            "setting": setting,
-            "drift": amount,
-            "truth": true_effect,
-            "null": is_null(scenario.values, rule),
-        }
-        for prior, (label, results) in enumerate(zip(labelled_priors, scenario.results, strict=True)):
-            measures = characteristics(results, scenario.weights, true_effect, rule, exact)
-            rows.append(
-                {
-                    **scenario_columns,
-                    "prior": label,
-                    **measures,
-                    **(scenario.measures[prior] if scenario.measures else {}),
-                }
-            )
-    for label, reversals in zip(
-        labelled_priors, zip(*(scenario.reversals for scenario in by_scenario), strict=True), strict=False
-    ):
+        rows, scenarios, reversals_by_scenario, routes = [], [], [], Routes()
+        for number, analysed in enumerate(checked.run_trials(plan, truths, count, run)):
+            setting, amount = cases[number]
+            columns = {"scenario": number, "setting": setting, "drift": amount}
+            rows += [columns | row for row in _rows(analysed, labelled_priors, rule, checked.exact)]
+            scenarios.append(Scenario(amount, analysed.values, probabilities(analysed.results, rule), analysed.weights))
+            reversals_by_scenario.append(analysed.reversals)
+            routes += analysed.routes
+    for label, reversals in zip(labelled_priors, zip(*reversals_by_scenario, strict=True), strict=False):
         cautions += reversal_warning(label, reversals, "cbf.design with this level gives the region of success.")
     result = SimulationRecord(
         info=checked.info,
         provenance=provenance(checked, run, "simulate", settings),
-        diagnostics=_diagnostics(rows, exact, count) + caveats + cautions + checked.assumption_warnings(*plan.priors),
+        diagnostics=_diagnostics(rows, None if checked.exact else routes, count)
+        + caveats
+        + cautions
+        + checked.assumption_warnings(*plan.priors),
         model=checked,
         rule=rule,
         labels=tuple(labelled_priors),
-        scenarios=tuple(
-            Scenario(amount, scenario.values, probabilities(scenario.results, rule), scenario.weights)
-            for (_, amount), scenario in zip(cases, by_scenario, strict=True)
-        ),
+        scenarios=tuple(scenarios),
         rows=rows,
-        boundaries=by_scenario[0].boundaries,
+        boundaries=analysed.boundaries,
     )
     warn(result.own_warnings)
     return Simulation(result)
+
+
+def _rows(trials: Trials, labels: Iterable[str], rule: Rule, exact: bool) -> Iterator[dict[str, Any]]:
+    """Yield one scenario's row of operating characteristics under each prior."""
+    truth = trials.values[rule.effect]
+    for prior, (label, results) in enumerate(zip(labels, trials.results, strict=True)):
+        approximation = trials.approximations[prior] if trials.approximations else None
+        yield {
+            "truth": truth,
+            "null": is_null(trials.values, rule),
+            "prior": label,
+            **characteristics(results, trials.weights, truth, rule, exact, approximation),
+            **(trials.measures[prior] if trials.measures else {}),
+        }
 
 
 def _checked_truths(truth: Any) -> list[dict[str, float]]:
@@ -181,10 +180,12 @@ def _checked_truths(truth: Any) -> list[dict[str, float]]:
     return [{name: checks.number(value, f"The true {name}") for name, value in values.items()} for values in given]
 
 
-def _diagnostics(rows: list[dict[str, Any]], exact: bool, count: int) -> Diagnostics:
-    """Return the totals of failed and flagged analyses in the table's rows, of `count` trials each, with warnings."""
+def _diagnostics(rows: list[dict[str, Any]], routes: Routes | None, count: int) -> Diagnostics:
+    """Return the totals of failed and flagged analyses in the table's rows, of `count` trials each, with warnings.
+
+    `routes` counts the simulated analyses, and is None if every outcome was enumerated.
+    """
     failed, flagged = (sum(row[name] for row in rows) for name in ("failed", "flagged"))
     warnings = trial_warnings(failed, max(row["flagged"] for row in rows) / count, "; see the column 'flagged'")
-    return Diagnostics(
-        {"method": "exact" if exact else "simulation", "failed": failed, "flagged": flagged}, tuple(warnings)
-    )
+    values = {"method": "simulation" if routes else "exact", "failed": failed, "flagged": flagged}
+    return Diagnostics(values | (asdict(routes) if routes else {}), tuple(warnings))

@@ -51,6 +51,11 @@ def _reach(priors: tuple[Hypothesis, ...]) -> float:
     return min(float(np.abs(medians - medians[-1]).max()) / 0.45, 1.0)
 
 
+def stated_accuracy(priors: Sequence[Hypothesis]) -> float:
+    """Return the accuracy that is stated for an estimated log Bayes factor, scaled to how far these priors differ."""
+    return _ACCURACY * _reach(tuple(priors))
+
+
 def least_evidence(observed: Array, se: Array, priors: Sequence[Hypothesis]) -> float:
     """Return the log Bayes factor that the best hypothesis must reach, below which a choice would follow the seed.
 
@@ -59,7 +64,7 @@ def least_evidence(observed: Array, se: Array, priors: Sequence[Hypothesis]) -> 
     """
     if not se.any():
         return 0.0
-    return np.inf if (np.abs(observed) < np.minimum(5 * se, 0.05)).all() else _ACCURACY * _reach(tuple(priors))
+    return np.inf if (np.abs(observed) < np.minimum(5 * se, 0.05)).all() else stated_accuracy(priors)
 
 
 def uninformative(evidence: Evidence, priors: Sequence[Hypothesis]) -> bool:

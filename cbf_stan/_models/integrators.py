@@ -29,6 +29,8 @@ from .trials import AnalysisPlan
 
 TRIAL_REPLICATES = 300
 """The replicates for each hypothesis in a simulated trial. Their noise in a choice averages out over the trials."""
+TRIAL_DRAWS = 2**14
+"""The weighted draws for a simulated trial at a fixed δ."""
 TRIAL_AUDITED = 6
 """The replicates in a simulated trial that check the Laplace shortcut, besides those most likely to defeat it."""
 

@@ -1,7 +1,7 @@
 """Models whose evidence needs draws: what the regressions and users' Stan programs share."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self
@@ -24,15 +24,14 @@ from .._math.distribution import Distribution, Weighted
 from .._math.spline import Normalizer
 from .._work.run import Run
 from .._work.sharing import shared
-from .integrators import Integrator, OneDelta, TrialAnalysis
+from .integrators import TRIAL_DRAWS, Integrator, OneDelta, TrialAnalysis
 from .model import Fit, Model
 from .prior_influence import Shift, sampled_shifts
 from .sampled_problem import CDFs, SampledProblem
-from .sampled_trials import simulate_trials
-from .trials import AnalysisPlan, Trials
-
-_TRIAL_DRAWS = 2**14
-"""The weighted draws for a simulated trial at a fixed δ."""
+from .screening import Screen
+from .trial_analyser import TrialAnalyser
+from .trial_set import TrialSet, Truths
+from .trials import FIELDS, AnalysisPlan, Trials
 
 
 class SampledModel(Model):
@@ -147,7 +146,7 @@ class SampledModel(Model):
             if isinstance(prior, EmpiricalBayes) and self.informs_delta:
                 delta = rough_best_delta(problem.curve([UNIFORM], run))
             target, _ = problem.targets_at(delta)
-            sample, diagnostics = at_delta(problem, target, delta, _TRIAL_DRAWS, run)
+            sample, diagnostics = at_delta(problem, target, delta, TRIAL_DRAWS, run)
             posterior = problem.weighted(target, sample.theta, sample.weights(delta), effect)
             return TrialAnalysis(posterior, delta, bool(diagnostics.warnings))
         fit = self.fit(prior, Sampling(), run)
@@ -155,8 +154,29 @@ class SampledModel(Model):
         posterior = Weighted(draws, np.full(draws.shape, 1 / draws.size))
         return TrialAnalysis(posterior, np.nan, bool(fit.diagnostics.warnings))
 
-    def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
-        return simulate_trials(self, plan, truths, count, run)
+    def for_trials(self, plan: AnalysisPlan, run: Run) -> Self:
+        """Return the model with the work done that all its simulated trials share under this plan."""
+        return self
+
+    def screen(self, plan: AnalysisPlan, run: Run) -> Screen | None:
+        """Return a fast analysis of many simulated trials at once, or None if each needs the full one."""
+        return None
+
+    def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> Iterator[Trials]:
+        analyser = TrialAnalyser.of(self, plan, run)
+        points = np.array([self.problem.true_point(truth) for truth in truths])
+        for index, truth in enumerate(truths):
+            trials = TrialSet(analyser, Truths(points, index, effect=truth[plan.rule.effect]), run, f"Scenario {index}")
+            trials.add(np.column_stack([np.full(count, index), np.arange(count)]))
+            trials.require(np.ones_like(trials.wanted), "Trials", index * count)
+            trials.settle(lambda _: plan.rule.level)
+            yield Trials(
+                truth,
+                trials.rows[..., : len(FIELDS)],
+                np.full(count, 1 / count),
+                approximations=tuple(map(trials.approximation, trials.priors)),
+                routes=trials.routes,
+            )
 
     @property
     def history_key(self) -> str:

@@ -1,7 +1,7 @@
 """What `simulate`, `design` and `optimal_prior` ask of a model: true values, and trials that arise from them."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 from .._work.run import Run
@@ -41,5 +41,8 @@ class SimulatingInterface(ModelBase):
         """
 
     @abstractmethod
-    def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
-        """Return the analysed trials of each scenario: all that can occur, or else `count` simulated ones."""
+    def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> Iterable[Trials]:
+        """Return the analysed trials of each scenario: all that can occur, or else `count` simulated ones.
+
+        A scenario may be simulated only when it is read, so that one at a time is in memory.
+        """

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._models.scales import qualifiers
 from .design_tables import DesignTables
+from .simulation import screening_sentence
 from .text import Block, TextTable, number
 
 Row = dict[str, Any]
@@ -201,6 +202,7 @@ def computation(design: DesignTables) -> str:
         sentences = [
             f"Simulated, with seed {design.provenance['seed']}. Each type I error is from "
             f"{design.settings['trials']:,} new trials at the worst drift, which had no part in choosing the level."
+            + screening_sentence(design.diagnostics.values)
         ]
     if design.draws or not design.exact:
         sentences.append("Monte Carlo standard errors are in brackets.")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from .._core import checks
 from .._core.errors import InputError, warn
@@ -91,7 +92,11 @@ class SimulationRecord(ResultRecord):
             return float(values[values <= level + TIE].max()), 0.0, 0.0
         level, worst = max(((_level(scenario, prior, alpha), scenario) for scenario in nulls), key=lambda pair: pair[0])
         se = np.sqrt(alpha * (1 - alpha) / len(worst.weights))
-        return level, (_level(worst, prior, max(alpha - se, 0)) - _level(worst, prior, alpha + se)) / 2, se
+        level_se = (_level(worst, prior, max(alpha - se, 0)) - _level(worst, prior, alpha + se)) / 2
+        # Close calls were analysed in full only at the simulation's own level, so here the screen's error counts whole.
+        shift = self.diagnostics.values.get("screen_error", 0.0)
+        level_shift, error_shift = shift * np.exp(-(ndtri([level, alpha]) ** 2) / 2) / np.sqrt(2 * np.pi)
+        return level, math.hypot(level_se, level_shift), math.hypot(se, error_shift)
 
     def threshold_warnings(self, alpha: float) -> tuple[str, ...]:
         """Return a warning if too few simulated trials lie beyond a level that holds `alpha`, and else none."""
@@ -170,7 +175,7 @@ class SimulationRecord(ResultRecord):
                 f"{len(self.scenarios[0].weights):,} simulated trials a scenario, seed {self.provenance['seed']}. "
                 f"The Monte Carlo SE is at most {table.success_se.max():.3f} for success, "
                 f"{table.coverage_se.max():.3f} for coverage and {number(table.bias_se.max(), places)} for bias."
-            )
+            ) + screening_sentence(self.diagnostics.values)
         opening = (
             f"Operating characteristics of {self.rule.effect}. A trial succeeds if {self.rule}. "
             f"{qualifiers(self.info, self.rule)} Coverage and width "
@@ -185,6 +190,17 @@ class SimulationRecord(ResultRecord):
             "operating_characteristics": self.rows,
             "scenarios": [scenario.values for scenario in self.scenarios],
         }
+
+
+def screening_sentence(diagnostics: dict[str, Any]) -> str:
+    """Return a sentence, after a space, on how the simulated trials were analysed; nothing if all were in full."""
+    if not (screened := diagnostics.get("screened")):
+        return ""
+    return (
+        f" Of {screened + diagnostics['in_full']:,} analyses, {diagnostics['in_full']:,} were made in full: the close "
+        "calls, the posteriors far from normal, and an audit. The rest are by Laplace's approximation, whose error is "
+        "part of each SE."
+    )
 
 
 def rounded_up_level(level: float) -> float:

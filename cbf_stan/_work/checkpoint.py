@@ -17,7 +17,8 @@ from .files import as_path, make_folder, write_atomically
 from .hashing import digest
 from .run import Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 2 may hold screened blocks of trials. A file of format 1 is resumed, and stays, in its own format."""
 _FORMAT = "cbf_stan checkpoint"
 
 
@@ -46,8 +47,8 @@ class Journal:
     `get` knows only the steps that were done when the file was opened, and `put` appends to the file.
     """
 
-    def __init__(self, path: Path, steps: dict[str, Any]) -> None:
-        self.path, self.steps = path, steps
+    def __init__(self, path: Path, steps: dict[str, Any], format_version: int) -> None:
+        self.path, self.steps, self.format_version = path, steps, format_version
 
     def get(self, key: str) -> Any | None:
         return self.steps.get(key)
@@ -112,4 +113,4 @@ def resuming(path: object, run: Run, seed_given: bool, identity: dict[str, Any])
         else:
             steps = []
         write_atomically(file, b"".join(map(_encode_line, [header, *steps])))
-        yield replace(run, seed=header["seed"], checkpoint=Journal(file, dict(steps)))
+        yield replace(run, seed=header["seed"], checkpoint=Journal(file, dict(steps), header["format_version"]))

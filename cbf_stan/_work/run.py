@@ -25,6 +25,9 @@ Value = TypeVar("Value")
 class Checkpoint(Protocol):
     """Finished steps of a long run, as JSON values, so that a rerun can skip them."""
 
+    format_version: int
+    """The format in which the run began, which says what its steps are."""
+
     def get(self, key: str) -> Any | None:
         """Return the value of a finished step, or None if the step is still to do."""
 
@@ -132,17 +135,37 @@ class Run:
 
         A resumable map keeps each value in the checkpoint: its label must be unique in the run.
         """
-        store = self.checkpoint if resumable else None
-        values: list[Any] = [store.get(f"{label} {index}") if store else None for index in range(len(items))]
-        todo = [index for index, value in enumerate(values) if value is None]
-        jobs = self.jobs if len(todo) > 1 else 1
-        pairs = ((index, items[index]) for index in todo)
-        with self.bar(label, len(items), len(items) - len(todo)) as bar:
+        run = self if resumable else replace(self, checkpoint=None)
+        values = dict(run.each(function, items.__getitem__, len(items), label, threads=threads))
+        return [values[index] for index in range(len(items))]
+
+    def each(
+        self,
+        function: Callable[[Item], Value],
+        item_at: Callable[[int], Item],
+        count: int,
+        label: str,
+        first_key: int = 0,
+        *,
+        threads: bool = False,
+    ) -> Iterator[tuple[int, Value]]:
+        """Yield each index below `count` with the function's value for its item, in the order that they finish.
+
+        An item is made only when a worker is about to need it. Any checkpoint keeps each value, under the label and
+        the index plus `first_key`.
+        """
+        store, todo = self.checkpoint, []
+        for index in range(count):
+            if store and (known := store.get(f"{label} {first_key + index}")) is not None:
+                yield index, known
+            else:
+                todo.append(index)
+        jobs, pairs = self.jobs if len(todo) > 1 else 1, ((index, item_at(index)) for index in todo)
+        with self.bar(label, count, count - len(todo)) as bar:
             for index, value in spread(
                 still_sharing(function) if threads else function, pairs, jobs, threads, self.cluster
             ):
-                values[index] = value
                 if store:
-                    store.put(f"{label} {index}", value)
+                    store.put(f"{label} {first_key + index}", value)
                 bar.update()
-        return values
+                yield index, value

@@ -134,7 +134,8 @@ def _processes(jobs: int) -> Iterator[futures.Executor]:
     with _idle_lock:
         kept: tuple[int, int, Any] = _idle.pop() if _idle else (0, 0, None)
     owner, size, executor = kept
-    if owner == os.getpid() and (size != jobs or executor._flags.broken):  # noqa: SLF001
+    # A pool that has to replace its timed-out workers would not notice a new one's death until the next timeout.
+    if owner == os.getpid() and (len(executor._processes or ()) != jobs or executor._flags.broken):  # noqa: SLF001
         executor.shutdown()
     if (owner, size) != (os.getpid(), jobs) or executor._flags.shutdown:  # noqa: SLF001
         # Ctrl-C reaches every process. The parent stops the workers, which would otherwise print tracebacks.

@@ -57,7 +57,7 @@ def test_a_thinned_history_agrees_with_importance_sampling_within_the_stated_err
 def test_single_precision_keeps_the_log_likelihood(spread):
     target = trials.rare_events()._model.problem.history_target()
     theta = spread * np.random.default_rng(1).normal(size=(1, 5, 500))
-    patterns = target.rotated[1]
+    patterns = target.studies[0]
     eta = patterns.x @ theta[0] + patterns.offset[:, None]
     exact = patterns.y[0] @ eta - patterns.count @ np.logaddexp(0, eta)
     np.testing.assert_allclose(target.terms(theta)[1][0], exact, rtol=2e-6, atol=1e-3)

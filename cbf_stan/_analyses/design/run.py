@@ -275,5 +275,6 @@ def _search_size(
 
 def _total_diagnostics(parts: list[Diagnostics]) -> Diagnostics:
     """Return several searches' diagnostics as one, with their counts added and each warning given once."""
-    counts = {name: sum(part.values[name] for part in parts) for name in parts[0].values if name != "method"}
+    names = [name for name in parts[0].values if name != "method"]
+    counts = {name: (max if name == "screen_error" else sum)(part.values[name] for part in parts) for name in names}
     return Diagnostics(parts[0].values | counts, tuple(dict.fromkeys(text for part in parts for text in part.warnings)))

@@ -4,22 +4,24 @@ The level comes from trials across the range of drift, with more wherever the ty
 at the worst drift then check it, and theirs is the error that is reported.
 """
 
-from functools import cached_property
+import math
+from dataclasses import asdict
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ..._core.diagnostics import Diagnostics
 from ..._math.arrays import Array
 from ..._models.sampled import SampledModel
-from ..._models.trials import AnalysisPlan
+from ..._models.trial_analyser import TrialAnalyser
+from ..._models.trials import AnalysisPlan, Routes
 from ..._results.design import Assessment
-from ..._results.simulation import is_null
 from ..._work.run import Run
 from ..scenarios import trial_warnings
 from . import levels
 from .bank import Bank
 from .question import Question, Values
-from .summary import Power, averages, mean_of, summarize
+from .summary import Power, averages, have_effect, mean_of, summarize
 
 _MOST_ROUNDS = 6
 """The most times that trials are added at the drifts that could be the worst."""
@@ -49,6 +51,7 @@ class SimulatedDesign:
         """
         self.model, self.question, self.plan = model, question, plan
         self.trials, self.run, self.name = trials, run, name
+        self.analyser = TrialAnalyser.of(model, plan, run)
         self.banks: list[Bank] = []
         self.warnings: list[str] = []
         self.priors = range(len(plan.priors))
@@ -60,10 +63,11 @@ class SimulatedDesign:
         self.level_bank = self._bank(True, self.nulls, "level")
         self._spread(self.level_bank, trials // 2, 4)
         self._refine_worst_drifts()
+        self.level_bank.trials.settle(self._level)
 
-    def _bank(self, null: bool, truths: list[Values], purpose: str) -> Bank:
+    def _bank(self, null: bool, truths: list[Values], purpose: str, reweighted: bool = True) -> Bank:
         """Return a new, empty bank at these truths, whose analyses will count in the diagnostics."""
-        self.banks.append(Bank(self.model, self.plan, null, truths, self.run, f"{self.name}: {purpose}"))
+        self.banks.append(Bank(self.analyser, null, truths, reweighted, self.run, f"{self.name}: {purpose}"))
         return self.banks[-1]
 
     def _spread(self, bank: Bank, total: int, stride: int) -> None:
@@ -94,9 +98,10 @@ class SimulatedDesign:
 
         That error is the highest in the range of drift, if this trial and all before it succeed.
         """
-        probabilities, weights = self.level_bank.probabilities(prior), self.level_bank.weights(prior)
+        probabilities = self.level_bank.probabilities(prior)
         order = np.argsort(-probabilities, kind="stable")
-        return probabilities[order], np.cumsum(weights[order], axis=0).max(axis=1)
+        errors = (np.cumsum(weights[order]) for weights in self.level_bank.weights(prior))
+        return probabilities[order], reduce(np.maximum, errors)
 
     def _level(self, prior: int, alpha: float | None = None) -> float:
         """Return the user's level, or else the lowest that holds `alpha`, which by default is the question's."""
@@ -113,7 +118,7 @@ class SimulatedDesign:
             counts = bank.counts.copy()
             for prior in self.priors:
                 errors = np.nan_to_num(bank.curve(prior, self._level(prior))[0], nan=-1)
-                effective_trials = 1 / np.maximum((bank.weights(prior) ** 2).sum(axis=0), 1e-300)
+                effective_trials = bank.effective_trials(prior)
                 highest = errors.max()
                 # A drift could be the worst if its error is within two standard errors of the highest.
                 excess = errors + 2 * np.sqrt(np.maximum(errors, highest / 4) / effective_trials) - highest
@@ -131,7 +136,8 @@ class SimulatedDesign:
     def _level_span(self, prior: int) -> tuple[float, float]:
         """Return the levels that an alpha one standard error higher, and one lower, would give."""
         alpha = self.question.alpha
-        se = np.sqrt(alpha * (1 - alpha) / self.trials)
+        screening_error = self.level_bank.trials.screening_error(prior, self._level(prior))
+        se = np.hypot(np.sqrt(alpha * (1 - alpha) / self.trials), screening_error)
         return self._level(prior, alpha + se), self._level(prior, max(alpha - se, 0))
 
     def _at_draws(self, null: bool) -> tuple[list[Values], Bank]:
@@ -144,8 +150,9 @@ class SimulatedDesign:
         order = np.resize(self.run.rng("draws").permutation(len(question.draws)), self.trials)
         used, counts = np.unique(order, return_counts=True)
         truths = question.draw_values(self.model, null, used)
-        bank = self._bank(null, truths, "average type I error" if null else "assurance")
-        bank.extend(np.tile(counts, (len(self.priors), 1)), reweighted=False)
+        bank = self._bank(null, truths, "average type I error" if null else "assurance", reweighted=False)
+        bank.extend(np.tile(counts, (len(self.priors), 1)))
+        bank.trials.settle(self._level)
         return [truths[place] for place in np.repeat(np.arange(len(used)), counts)], bank
 
     @cached_property
@@ -156,12 +163,13 @@ class SimulatedDesign:
         truths = [self.model.true_values(self.question.truth, {})]
         bank = self._bank(False, truths, "power")
         bank.extend(np.full_like(bank.counts, count := max(3 * self.trials // 4, 2)))
+        bank.trials.settle(self._level)
         return truths * count, bank
 
     def _averages(self, prior: int, nulls: Bank | None = None) -> dict[str, float]:
         """Return the power at the prior's level; with trials at `nulls`, also the assurance and average type I error.
 
-        The errors of the power and the assurance include that of the level.
+        The errors of the power and the assurance include that of the level, and each error includes the screen's.
         """
         truths, bank = self._power_trials
 
@@ -172,6 +180,9 @@ class SimulatedDesign:
         row, lower, higher = map(at_level, (self._level(prior), *self._level_span(prior)))
         for name in row.keys() & {"power", "assurance"}:
             row[f"{name}_se"] = float(np.hypot(row[f"{name}_se"], (lower[name] - higher[name]) / 2))
+        for name, own in (("power", bank), ("assurance", bank), ("average_type_i_error", nulls)):
+            if own and name in row:
+                row[f"{name}_se"] = math.hypot(row[f"{name}_se"], own.trials.screening_error(prior, self._level(prior)))
         return row
 
     def power(self) -> Power:
@@ -189,14 +200,16 @@ class SimulatedDesign:
         unconfirmed = list(self.priors)
         allowed = alpha + 2.5 * np.sqrt(alpha * (1 - alpha) / self.trials)
         for attempt in ("check", "second check"):
-            bank = self._bank(True, self.nulls, attempt)
+            bank = self._bank(True, self.nulls, attempt, reweighted=False)
             worst = {prior: np.nanargmax(self.level_bank.curve(prior, self._level(prior))[0]) for prior in unconfirmed}
             counts = np.zeros_like(bank.counts)
             counts[unconfirmed, list(worst.values())] = self.trials
-            bank.extend(counts, reweighted=False)
+            bank.extend(counts)
+            bank.trials.settle(self._level)
             for prior in unconfirmed:
                 level, (lower, higher) = self._level(prior), self._level_span(prior)
                 error, se = mean_of(bank.probabilities(prior) > level)
+                se = math.hypot(se, bank.trials.screening_error(prior, level))
                 rows[prior] = {"level": level, "level_se": (higher - lower) / 2, "type_i_error": error}
                 rows[prior] |= {"type_i_error_se": se, "worst_drift": float(self.null_drifts[worst[prior]])}
             unconfirmed = [
@@ -205,6 +218,7 @@ class SimulatedDesign:
             if not unconfirmed or attempt != "check":
                 break
             self.level_bank.extend(self.level_bank.counts * (1 + np.isin(self.priors, unconfirmed))[:, None])
+            self.level_bank.trials.settle(self._level)
         self.warnings += [
             f"Under {self.plan.priors[prior]}, new trials give the level a type I error of "
             f"{rows[prior]['type_i_error']:.3f}, which is clearly above {alpha:g}. Raise trials."
@@ -218,6 +232,7 @@ class SimulatedDesign:
         if not truths:
             return drifts[possible], None
         self._spread(bank := self._bank(null, truths, purpose), total, 4)
+        bank.trials.settle(self._level)
         return drifts[possible], bank
 
     def assessments(self) -> list[Assessment]:
@@ -228,7 +243,8 @@ class SimulatedDesign:
         pieces = self._curve_pieces(outside)
         nulls = self._at_draws(True)[1] if question.draws else None
         truths, power_bank = self._power_trials
-        has_effect = np.array([not is_null(truth, question.rule) for truth in truths])
+        power_bank.trials.settle(self._level)  # a check that failed has moved the level
+        has_effect = have_effect(truths, question.rule)
         assessments = []
         for prior, row in enumerate(rows):
             curves = np.full((2, 2, len(drifts)), np.nan)
@@ -237,7 +253,8 @@ class SimulatedDesign:
                     curves[curve_index][:, np.searchsorted(drifts, piece_drifts)] = bank.curve(prior, row["level"])
             probabilities, errors = self._errors_by_probability(prior)
             worst = np.append(0, errors)[np.searchsorted(-probabilities, -levels.TRADE_OFF)]
-            power = (power_bank.probabilities(prior)[has_effect] > levels.TRADE_OFF[:, None]).mean(axis=1)
+            rising = np.sort(power_bank.probabilities(prior)[has_effect])
+            power = 1 - np.searchsorted(rising, levels.TRADE_OFF, side="right") / len(rising)
             row |= self._averages(prior, nulls)
             assessments.append(
                 summarize(self.model, row, drifts, np.isin(drifts, self.inside), curves, np.array([worst, power]))
@@ -266,4 +283,5 @@ class SimulatedDesign:
         if len(self.nulls) > 1 and not self.level_bank.reweights:
             warnings.append(_NOT_REWEIGHTED)
         values = {"method": "simulation", "analyses": int(analyses.sum())}
-        return Diagnostics(values | {"failed": int(failed.sum()), "flagged": int(flagged.sum())}, tuple(warnings))
+        values |= {"failed": int(failed.sum()), "flagged": int(flagged.sum())}
+        return Diagnostics(values | asdict(sum((bank.trials.routes for bank in self.banks), Routes())), tuple(warnings))

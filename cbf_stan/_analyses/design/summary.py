@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ..._core.diagnostics import Diagnostics
+from ..._core.rule import Rule
 from ..._math.arrays import Array
 from ..._models.simulating import SimulatingInterface
 from ..._results.design import Assessment
@@ -46,13 +47,19 @@ def mean_of(values: Array) -> tuple[float, float]:
     return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else 0.0
 
 
+def have_effect(truths: list[Values], rule: Rule) -> Array:
+    """Return whether success would be right under each truth (truths,). A repeated truth is judged once."""
+    judged = {key: not is_null(truth, rule) for key, truth in {id(truth): truth for truth in truths}.items()}
+    return np.array([judged[id(truth)] for truth in truths])
+
+
 def averages(question: Question, truths: list[Values], success: Array, errors: Array | None = None) -> dict[str, float]:
     """Return the power and its error; and, given `errors`, also the assurance and the average type I error.
 
     `success` (truths,) is the success, or its chance, under each truth. `errors` is the same with each truth's effect
     put on the threshold. The power averages only over the truths that have a real effect.
     """
-    has_effect = np.array([not is_null(truth, question.rule) for truth in truths])
+    has_effect = have_effect(truths, question.rule)
     measures = {"power": success[has_effect]}
     if errors is not None:
         measures |= {"assurance": success, "average_type_i_error": errors}

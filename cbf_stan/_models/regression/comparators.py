@@ -79,13 +79,18 @@ def _sample(
     return fit_program(problem.history_target().program(name), data, inits, sampling, run, True)
 
 
+def pair_fit(problem: RegressionProblem, current: bool, sampling: Sampling, run: Run) -> StanFit:
+    """Return Stan's fit under `RobustMAP`'s informative part, given the history and, with `current`, the trial."""
+    return _sample(problem, "robust_map", _pair_data(problem, 0.5, current), 3, sampling, run)
+
+
 def _informative(problem: RegressionProblem, sampling: Sampling, run: Run) -> Fit:
     """Return the fit under `RobustMAP`'s informative part.
 
     Its marginal likelihood, given the history, is that of both studies over that of the history.
     """
-    both = _sample(problem, "robust_map", _pair_data(problem, 0.5), 3, sampling, run.fork("both"))
-    past = _sample(problem, "robust_map", _pair_data(problem, 0.5, current=False), 3, sampling, run.fork("history"))
+    both = pair_fit(problem, True, sampling, run.fork("both"))
+    past = pair_fit(problem, False, sampling, run.fork("history"))
     marginal = None
     if both.sound and past.sound:
         marginal = Estimate(both.bridge.value - past.bridge.value, np.hypot(both.bridge.se, past.bridge.se))

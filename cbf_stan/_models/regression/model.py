@@ -12,7 +12,17 @@ import numpy as np
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError
 from ..._core.model_info import ModelInfo
-from ..._core.priors import Commensurate, Comparator, ControlPrior, Fixed, Hypothesis, Prior, Robust, pools_studies
+from ..._core.priors import (
+    Commensurate,
+    Comparator,
+    ControlPrior,
+    Fixed,
+    Hypothesis,
+    Prior,
+    Robust,
+    informative_part,
+    pools_studies,
+)
 from ..._data import Design, Rows, Studies, build_design, load_studies
 from ..._data.formula.terms import parse_formula
 from ..._data.outcomes import Outcome
@@ -25,10 +35,12 @@ from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
 from ..describing import POSITIVE, Scale
+from ..integrators import OneDelta, TrialAnalysis
 from ..model import GROUPED_PLAN, Fit, Predictive
 from ..origins import sources, study_labels
 from ..prior_summary import PriorSummary, StudyEstimate
 from ..sampled import SampledModel
+from ..trials import AnalysisPlan
 from .borrowing import historical_size, not_borrowed_columns, study_events, study_sizes, treatment_columns
 from .centring import centring_note, find_centring
 from .comparators import fit_commensurate, fit_robust, informative_weight
@@ -44,7 +56,9 @@ from .misfit import Misfit, find_misfit
 from .parameters import Role
 from .prior_draws import prior_parts
 from .problem import RegressionProblem
+from .robust_trials import HistoryFit, InformativePart, analyse_robust_trial, history_fits
 from .scenarios import Scenarios
+from .screen import RegressionScreen
 from .separate_fit import DeltaPerStudy, has_separate_deltas
 
 _SEPARATE = "each have their own delta under a Beta prior, and share one that is fixed"
@@ -74,6 +88,8 @@ class RegressionModel(SampledModel):
     problem_class = RegressionProblem
     observed: bool
     """Whether the current outcomes are real and in use. In a design they are not."""
+    history_fits: Mapping[InformativePart, HistoryFit] = {}
+    """The history's fits that simulated trials share, once `for_trials` has made them."""
 
     @abstractmethod
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
@@ -278,6 +294,20 @@ class RegressionModel(SampledModel):
             return fit_commensurate(self.problem, prior, sampling, run)
         assert not isinstance(prior, ControlPrior)
         return fit_robust(self.problem, prior, sampling, run)
+
+    def for_trials(self, plan: AnalysisPlan, run: Run) -> Self:
+        other = copy.copy(self)
+        other.history_fits = history_fits(self.problem, plan.priors, run.task("histories"))
+        return other
+
+    def screen(self, plan: AnalysisPlan, run: Run) -> RegressionScreen:
+        return RegressionScreen(self.problem, plan, self.informs_delta, isinstance(self.integrator, OneDelta), run)
+
+    def analyse_trial(self, plan: AnalysisPlan, prior: Prior | str, trial: Run) -> TrialAnalysis:
+        if not isinstance(prior, Robust):
+            return super().analyse_trial(plan, prior, trial)
+        history = self.history_fits.get(informative_part(prior))
+        return analyse_robust_trial(self.problem, prior, history, plan.rule.effect, trial)
 
     def describe(self, prior: Hypothesis | Fixed | Comparator, sampling: Sampling, run: Run) -> PriorSummary:
         assert not isinstance(prior, ControlPrior)

@@ -12,6 +12,7 @@ from scipy import special, stats
 import cbf_stan as cbf
 from cbf_stan._evidence.stan import Sampling
 from cbf_stan._models.regression.heterogeneity import heterogeneity
+from cbf_stan._models.regression.hierarchy import Hierarchy
 from cbf_stan._work.run import Run
 
 OPTIONS = {"seed": 1, "chains": 2, "draws": 1200, "warmup": 200, "jobs": 1}
@@ -148,7 +149,7 @@ def test_the_variation_follows_the_arms_and_not_the_coding():
     def variation(formula, frames, **options):
         """Of the current patients' predictors between studies, and its rank."""
         model = cbf.GLM(formula, frames[0], frames[1:], "logistic", **options)._model
-        hierarchy = model.hierarchy(cbf.MAP())
+        hierarchy = Hierarchy(model.problem, cbf.MAP())
         effects = (model.design.current.x @ hierarchy.to_named)[:, hierarchy.borrowed]
         return effects @ effects.T
 
@@ -238,8 +239,7 @@ def test_describe_spondylitis():
 @pytest.mark.parametrize("each", [False, True])
 def test_describe_a_beta_prior(each):
     history, nodes = [(5, 50), (30, 80)], (np.arange(80) + 0.5) / 80
-    model = rates((1, 6), history, initial_sd=1.5)
-    model._model.info = replace(model._model.info, each=each)
+    model = rates((1, 6), history, initial_sd=1.5, deltas="each" if each else "shared")
     found, rate, deltas = described(model, cbf.Beta(2, 1)), special.expit(LOGITS), stats.beta.ppf(nodes, 2, 1)
     first, second = (deltas[:, None] * stats.binom.logpmf(*study, rate) for study in history)
     logs = (first[:, None] + second).reshape(-1, len(rate)) if each else first + second

@@ -1,0 +1,75 @@
+"""The screen of a regression: Laplace's approximation to a block of simulated trials, under any prior."""
+
+from functools import cache, partial
+
+import numpy as np
+
+from ..._core.priors import CBF, Commensurate, EmpiricalBayes, Fixed, Hypothesis, Robust
+from ..._evidence.normalizer import normalizer
+from ..._math.arrays import Array
+from ..._math.newton import laplace
+from ..._math.tail_areas import Peaks, marginals
+from ..._work.run import Run
+from ..screening import ScreenedPosteriors, unscreened
+from ..trials import AnalysisPlan
+from .problem import RegressionProblem
+from .screen_block import Block
+from .screen_comparators import MixturePrior
+from .screen_deltas import DeltaCurves
+
+
+class RegressionScreen:
+    """The `Screen` of a regression. With a δ for each study, it leaves Beta priors and CBF to the full analysis."""
+
+    def __init__(
+        self, problem: RegressionProblem, plan: AnalysisPlan, informs_delta: bool, has_one_delta: bool, run: Run
+    ) -> None:
+        """Fit the history once for each prior that has no δ. `informs_delta` is whether the design can inform δ."""
+        self.problem, self.plan, self.informs_delta, self.has_one_delta = problem, plan, informs_delta, has_one_delta
+        self.log_c = normalizer(problem)
+        self.mixtures = {
+            prior: MixturePrior(problem, prior, run)
+            for prior in plan.priors
+            if isinstance(prior, Robust | Commensurate)
+        }
+
+    def __call__(self, outcomes: Array, truth: float, run: Run) -> Array:
+        problem, plan, threshold = self.problem, self.plan, self.plan.rule.threshold
+        rows = unscreened(len(plan.priors), len(outcomes))
+        with np.errstate(all="ignore"):
+            block = self._block(outcomes)
+            curves = cache(partial(DeltaCurves, block, self.log_c, self.informs_delta))
+            for index, prior in enumerate(plan.priors):
+                if isinstance(prior, Fixed):
+                    rows[index] = _at_fixed_delta(block, prior.delta).rows(threshold, truth)
+                elif isinstance(prior, EmpiricalBayes):
+                    rows[index] = curves().at_best_delta().rows(threshold, truth)
+                elif isinstance(prior, Robust | Commensurate):
+                    rows[index] = self.mixtures[prior].posteriors(problem, block).rows(threshold, truth)
+                elif isinstance(prior, Hypothesis) and self.has_one_delta:
+                    rows[index] = curves().under(prior).rows(threshold, truth)
+                elif prior == CBF and self.has_one_delta:
+                    rows[index] = curves().calibrated_rows(plan.calibration_settings, threshold, truth, run.rng(CBF))
+        return rows
+
+    def _block(self, outcomes: Array) -> Block:
+        """Return these trials' density, with their modes at δ = 1/2, from which every other search starts."""
+        problem, effect = self.problem, self.plan.rule.effect
+        target = problem.target(outcomes)
+        first, _ = laplace(target.take(np.zeros(1, int)), 0.5, problem.typical_point()[None])
+        start, _ = laplace(target, 0.5, np.repeat(first, len(outcomes), axis=0), iterations=40)
+        logarithmic = problem.contrasts.no_effect.get(effect) == 1
+
+        def quantity(points: Array) -> Array:
+            values = problem.one_effect(problem.quantities(target, points), effect)
+            return np.log(values) if logarithmic else values
+
+        return Block(outcomes, target, start, quantity, logarithmic)
+
+
+def _at_fixed_delta(block: Block, delta: float) -> ScreenedPosteriors:
+    """Return the posteriors under a power prior with this δ."""
+    marginal = marginals(block.target, delta, Peaks.of(block.target, delta, block.start), block.quantity)
+    ones = np.ones((len(block.start), 1))
+    components = marginal.mapped(lambda values: values[:, None])
+    return ScreenedPosteriors(components, ones, delta * ones[:, 0], marginal.doubt, block.logarithmic)
