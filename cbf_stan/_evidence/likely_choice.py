@@ -88,8 +88,10 @@ def likely_choice(
     posteriors = masses[rows] / marginals[rows, None]
     proposal = np.linalg.norm(posteriors[:-1], axis=0)
     picks = resample(proposal / proposal.sum(), _REPLICATES, rng)
-    changes = quadratics.replicated_changes(trial, deltas, picks, rng)
-    logs = np.log(posteriors @ np.exp(np.maximum(changes - changes.max(axis=1, keepdims=True), -300)).T)
-    weights = posteriors[:-1, picks] / proposal[picks]
+    changes = quadratics.replicated_changes(trial, deltas, picks, rng).T.astype(np.float32)
+    # Single precision is enough, and the floors keep the products clear of subnormal numbers, which are slow.
+    rough = np.maximum(posteriors, 1e-18).astype(np.float32)
+    logs = np.log(rough @ np.exp(np.maximum(changes - changes.max(axis=0), -40)))
+    weights = (rough[:-1] / np.maximum(proposal, 1e-18).astype(np.float32))[:, picks]
     index = Criterion(observed[rivals], logs[:-1] - logs[-1], weights).select(hpdi)
     return int(rows[index])

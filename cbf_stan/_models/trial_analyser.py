@@ -64,7 +64,7 @@ class TrialAnalyser:
         """
         screens = run.checkpoint is None or run.checkpoint.format_version > 1
         model, log_c = model.for_trials(plan, run), normalizer(model.problem)
-        return cls(model, plan, log_c, model.screen(plan, run.task("screen")) if screens else None)
+        return cls(model, plan, log_c, model.screen(plan, run.fork("screen")) if screens else None)
 
     @sharing_parts()
     def in_full(self, outcome: Array, priors: Sequence[int], probes: Array | None, run: Run) -> list[list[float]]:

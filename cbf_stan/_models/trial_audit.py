@@ -15,8 +15,6 @@ DOUBTS = (0.6, 0.3, 0.15)
 """The limits on a screened trial's doubt that are audited in turn, until one passes. If none does, none is screened."""
 TYPICAL_MISS, LARGEST_MISS = 0.04, 0.12
 """What an audit allows beyond the full analysis' own noise: as a root mean square, and in any one trial."""
-_MOST_DOUBTFUL = 4
-"""The trials with the most doubt that an audit checks, besides its random sample."""
 _WRONG_SHARE = 0.25
 """Close calls are analysed in full until the outcomes that may be wrong are this share of the Monte Carlo error."""
 
@@ -72,14 +70,25 @@ class Audit:
         return passed
 
 
+def audit_size(count: int, for_estimates: bool, is_calibrated: bool) -> int:
+    """Return the size of the random sample that audits `count` trials.
+
+    A design needs only each trial's success, for which the close calls are a further check. With `for_estimates`, the
+    sample must also correct means such as the bias. That takes more under CBF, whose likely choice is sometimes wrong.
+    """
+    if not for_estimates:
+        return int(np.clip(count**0.5 / 3, 8, 32))
+    return int(max(24, 1.5 * count**0.5) if is_calibrated else max(16, count**0.5 / 2))
+
+
 def audit_sample(candidates: Array, draw: Array, doubt: Array, size: int) -> tuple[Array, Array]:
-    """Return the indices of a random sample of the candidates, and of those among them that have the most doubt.
+    """Return the indices of a random sample of the candidates, and of a few that have the most doubt.
 
     `draw` (N,) is a uniform number for each trial. The sample has the lowest, so it changes little as trials are added.
     """
     return (
         candidates[np.argsort(draw[candidates])[:size]],
-        candidates[np.argsort(-doubt[candidates], kind="stable")[:_MOST_DOUBTFUL]],
+        candidates[np.argsort(-doubt[candidates], kind="stable")[: min(size // 4, 4)]],
     )
 
 

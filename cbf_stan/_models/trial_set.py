@@ -17,14 +17,12 @@ from .._math.arrays import Array
 from .._work.run import Run
 from .screening import WIDTH, Check, unscreened
 from .trial_analyser import MISSES, TrialAnalyser
-from .trial_audit import DOUBTS, Audit, audit_sample, close_calls, crossing_chances
+from .trial_audit import DOUBTS, Audit, audit_sample, audit_size, close_calls, crossing_chances
 from .trial_jobs import Origins, analyse_in_full, read_block, screen_block
 from .trials import FIELDS, TAILS, Approximation, Routes, probabilities
 
 _MOST_IN_BLOCK, _VALUES_IN_BLOCK = 256, 200_000
 """A block has at most this many trials, and about this many outcomes if that is fewer trials."""
-_AUDITED_IN_DESIGN, _AUDITED = 16, 24
-"""The random sample of an audit. A design needs only each trial's success, and a simulation its estimates too."""
 
 
 @dataclass(frozen=True)
@@ -122,14 +120,9 @@ class TrialSet:
         return self._check(Check.DOUBT) < np.array([[audit.most_doubt] for audit in self.audits])
 
     def _audit_sample(self, prior: int) -> Array:
-        """Return the trials (N,) that a prior's audit still lacks.
-
-        CBF's likely choice is wrong in some trials, so correcting its estimates takes a larger sample.
-        """
-        size, count = _AUDITED_IN_DESIGN, self.wanted[prior].sum()
-        if self.truths.effect is not None:
-            is_calibrated = self.analyser.plan.priors[prior] == CBF
-            size = max(_AUDITED, int(min(count / 10, 3 * count**0.5) if is_calibrated else count**0.5 / 2))
+        """Return which trials (N,) are in a prior's audit."""
+        is_calibrated = self.analyser.plan.priors[prior] == CBF
+        size = audit_size(int(self.wanted[prior].sum()), self.truths.effect is not None, is_calibrated)
         candidates = np.flatnonzero(self.wanted[prior] & self._trusted()[prior])
         draw = self.run.rng(self.name, "audit").random(len(self.origin))
         random, doubtful = audit_sample(candidates, draw, self._check(Check.DOUBT)[prior], size)
@@ -175,7 +168,7 @@ class TrialSet:
         return np.where(self.in_full[prior, wanted], 0, chances)
 
     def _outcomes(self, prior: int, level: float | None) -> Array:
-        """Return whether each of a prior's trials succeeds at this level; with no level, whether it covers the truth."""
+        """Return whether each of a prior's trials succeeds at this level; with no level, whether it covers."""
         if level is not None:
             return self.probabilities(prior) > level
         low, high = (self.results(prior)[:, FIELDS.index(end)] for end in ("low", "high"))

@@ -297,7 +297,7 @@ class RegressionModel(SampledModel):
 
     def for_trials(self, plan: AnalysisPlan, run: Run) -> Self:
         other = copy.copy(self)
-        other.history_fits = history_fits(self.problem, plan.priors, run.task("histories"))
+        other.history_fits = history_fits(self.problem, plan.priors, run.fork("histories"))
         return other
 
     def screen(self, plan: AnalysisPlan, run: Run) -> RegressionScreen:
