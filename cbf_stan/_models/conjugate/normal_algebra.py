@@ -196,20 +196,35 @@ class NormalAlgebra(ConjugateModel):
             fineness,
         )
 
+    def _predictive(self, delta: Array) -> tuple[Array, Array]:
+        """Return the mean and the SD of a replicated estimate at each δ."""
+        posterior = self.components(delta)
+        return posterior.mean, np.sqrt(posterior.variance + self.se**2)
+
+    def distance_bins(self, delta: Array) -> tuple[Array, Array]:
+        """Return the bins of a replicate's distance from the history at these δ: a distance for each, and the edges."""
+        mean, sd = self._predictive(delta)
+        centre = np.abs(mean - self.historical_estimate)
+        low, high = max((centre - 5 * sd).min(), 0), (centre + 5 * sd).max()
+        edges = np.linspace(low, high, _BINS + 3)
+        # The log Bayes factor turns at distance 0, where its density is infinite. A wider bin, valued at
+        # the turn, keeps that end in the shortest interval, as it is for the continuous distribution.
+        edges = np.delete(edges, [1, 2])
+        return np.concatenate([[low], (edges[1:-1] + edges[2:]) / 2]), edges
+
+    def even_outcomes(self, delta: Array) -> Array:
+        """Return evenly spaced outcomes that span the replicates at these points of a lattice."""
+        mean, sd = self._predictive(delta)
+        return np.linspace((mean - 5 * sd).min(), (mean + 5 * sd).max(), 2 * _BINS)
+
     def replicates_on_nodes(self, delta: Array, mass: Array) -> tuple[Array, Array]:
         """Return an outcome for each bin, and the bins' probabilities.
 
         A Bayes factor depends only on the distance from the history, so the bins are of that distance.
         """
         check_pool_size(len(mass), _BINS)
-        posterior = self.components(delta)
-        centre, sd = np.abs(posterior.mean - self.historical_estimate), np.sqrt(posterior.variance + self.se**2)
-        low, high = max((centre - 5 * sd).min(), 0), (centre + 5 * sd).max()
-        edges = np.linspace(low, high, _BINS + 3)
-        # The log Bayes factor turns at distance 0, where its density is infinite. A wider bin, valued at
-        # the turn, keeps that end in the shortest interval, as it is for the continuous distribution.
-        edges = np.delete(edges, [1, 2])
-        distance = np.concatenate([[low], (edges[1:-1] + edges[2:]) / 2])
+        mean, sd = self._predictive(delta)
+        centre, (distance, edges) = np.abs(mean - self.historical_estimate), self.distance_bins(delta)
         # The bins are far narrower than any SD, so the density at the middle gives each one's mass.
         middle, scale = (edges[:-1] + edges[1:]) / 2, np.sqrt(0.5) / sd[:, None]
         density = sum(np.exp(-np.minimum(((middle + side[:, None]) * scale) ** 2, 300)) for side in (-centre, centre))
@@ -219,12 +234,10 @@ class NormalAlgebra(ConjugateModel):
     def replicates_on_lattice(self, delta: Array, mass: Array) -> tuple[Array, Array]:
         """Return even outcomes and their probabilities. The history has no one mean to be symmetric about."""
         check_pool_size(len(mass), _BINS)
-        posterior = self.components(delta)
-        sd = np.sqrt(posterior.variance + self.se**2)
-        outcomes = np.linspace((posterior.mean - 5 * sd).min(), (posterior.mean + 5 * sd).max(), 2 * _BINS)
+        (mean, sd), outcomes = self._predictive(delta), self.even_outcomes(delta)
 
         def chances(at: Array) -> Array:
-            return np.exp(log_normal(at[:, None] - posterior.mean, 2 * np.log(sd))) @ mass.T
+            return np.exp(log_normal(at[:, None] - mean, 2 * np.log(sd))) @ mass.T
 
         weights = np.maximum(self.interpolate_over_outcomes(chances, outcomes).T, 0)
         return outcomes, weights / weights.sum(axis=1, keepdims=True)

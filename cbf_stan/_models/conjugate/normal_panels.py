@@ -14,6 +14,7 @@ from ..._work.run import Run
 from .boundary import POINTS
 from .exact_trials import Analyst
 from .normal_algebra import NormalAlgebra
+from .normal_selection import NormalSelector
 
 Panel = tuple[float, float, int]
 """A panel's two ends, and the index of the prior that calibration selects on it."""
@@ -43,10 +44,10 @@ def selection_panels(analyst: Analyst, model: NormalAlgebra, cells: list[int], r
     mirrored = {cell: model.deltas.is_mirrored(cell) for cell in cells}
     starts = {-cell - 1 if mirror else cell for cell, mirror in mirrored.items()}
     todo = sorted({start + step for start in starts for step in np.arange(0, 1 + _STEP, _STEP).tolist()})
+    selector = NormalSelector(analyst, model)
     choice_at: dict[float, int] = {}
     while todo:
-        outcomes = [model.historical_estimate + model.se * place for place in todo]
-        choice_at.update(zip(todo, run.map(analyst.choose, outcomes, "Selections", threads=True), strict=True))
+        choice_at.update(zip(todo, run.map(selector.choose, todo, "Selections", threads=True), strict=True))
         todo = [
             (low + high) / 2
             for low, high in pairwise(sorted(choice_at))
