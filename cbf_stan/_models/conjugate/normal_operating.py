@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 
-from ..._core.priors import Prior
+from ..._core.priors import Hypothesis, Prior
 from ..._math.arrays import Array, log_sum_exp
 from ..._math.conjugate import Normals, moments, tabulate
 from ..._work.run import Run
@@ -120,8 +120,15 @@ class NormalAnalysis:
             components, weights, _ = self.posterior(prior, *job)
             return self.sign * scores_above(components, weights, np.array([threshold - model.historical_estimate]))[0]
 
+        @cache
+        def quantiles_at(place: float, choice: int) -> Array:
+            # A power prior is symmetric about the history, and so are the levels about a half.
+            if isinstance(prior, str | Hypothesis) and model.deltas.is_mirrored(place):
+                return -quantiles_at(-place, choice)[::-1]
+            return quantiles(*self.posterior(prior, place, choice)[:2])
+
         def hurdles(job: tuple[float, int]) -> Array:
-            means = quantiles(*self.posterior(prior, *job)[:2])[:: self.sign] + threshold
+            means = quantiles_at(*job)[:: self.sign] + threshold
             return self.sign * (means - self.treated_shift) / self.treated_slope
 
         if self.treated_se:
