@@ -31,10 +31,16 @@ class _Bins(NamedTuple):
 
     places: Array
     """(R,): where each bin's log Bayes factor is taken."""
-    middles: Array
-    """(sides, R): where its density is taken. A bin of the distance from the history lies on both sides."""
     widths: Array
-    """(R,)."""
+    """(R,): each bin's width."""
+    folded: bool
+    """Whether a bin also holds the replicates at the same distance on the other side of the history."""
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The lowest and the highest place of a replicate."""
+        low, high = sorted(self.places[[0, -1]].tolist())
+        return (min(low, -high), max(high, -low)) if self.folded else (low, high)
 
 
 class _LikelyPoints:
@@ -76,7 +82,8 @@ class NormalSelector:
     """The prior that calibration selects at any place, as `Analyst.choose` gives it."""
 
     def __init__(self, analyst: Analyst, model: NormalAlgebra) -> None:
-        self.analyst, self.model, support = analyst, model, analyst.selection_support
+        self.analyst, self.model = analyst, model
+        support = analyst.selection_support
         self.tables = MarginalTables(model, support)
         coarse = [support.coarse] if isinstance(support, LatticeSupport) and support.coarse else []
         self.likely = [_LikelyPoints(points) for points in (support, *coarse)]
@@ -85,8 +92,8 @@ class NormalSelector:
         """Return the index among the analyst's hypotheses of the prior that is selected at this place."""
         model = self.model.with_outcome(self.model.historical_estimate + self.model.se * place)
         bins = self._bins(model)
-        ends = [place, bins.places[0], bins.middles.min(), bins.middles.max()]
-        window = self.tables.window(min(ends), max(ends))
+        low, high = bins.span
+        window = self.tables.window(min(low, place), max(high, place))
         if window is None:
             return self.analyst.choose(model.outcome)
         observed = window.interpolator(np.array([place]))(window.log_bayes_factors)[:, 0]
@@ -111,24 +118,23 @@ class NormalSelector:
         if means:
             outcomes = model.with_historical_mean(np.concatenate(means)).even_outcomes(delta)
             places = (outcomes - model.historical_estimate) / model.se
-            return _Bins(places, places[None], np.full(len(places), places[1] - places[0]))
+            return _Bins(places, np.full(len(places), places[1] - places[0]), False)
         distances, edges = (values / model.se for values in model.distance_bins(delta))
-        middles = (edges[:-1] + edges[1:]) / 2
         side = 1 if model.outcome >= model.historical_estimate else -1
         # Bins that stop short of the history are over five SDs from it, and its far side has no weight to speak of.
-        sides = np.array([[side]] if edges[0] > 0 else [[side], [-side]])
-        return _Bins(side * distances, sides * middles, np.diff(edges))
+        return _Bins(side * distances, np.diff(edges), edges[0] == 0)
 
     def _criteria(self, window: Window, place: float, observed: Array, bins: _Bins) -> Callable[[int], Criterion]:
         """Return a function from the index of a hypothesis to the criterion of that hypothesis alone."""
-        at_bins, at_pairs = window.interpolator(bins.places), window.interpolator((place + bins.middles) / 2)
-        log_kernel = -((bins.middles - place) ** 2) / 4
+        knots = np.array([window.knots, -window.knots] if bins.folded else [window.knots])
+        at_bins, at_pairs = window.interpolator(bins.places), window.interpolator((place + knots) / 2)
+        log_kernel = -((knots - place) ** 2) / 4
 
         def criterion_of(index: int) -> Criterion:
-            excess = at_bins(window.log_bayes_factors[index])[None] - observed[index]
-            self.model.restore_peaks(excess)
             log_density = at_pairs(window.log_pair_marginals[index]) + log_kernel
-            weights = np.exp(np.maximum(log_density - log_density.max(), -300)).sum(axis=0) * bins.widths
-            return Criterion(observed[[index]], excess, weights[None])
+            density = np.exp(np.maximum(log_density - log_density.max(), -300)).sum(axis=0)
+            excess = at_bins(window.log_bayes_factors[index] - observed[index])[None]
+            self.model.restore_peaks(excess)
+            return Criterion(observed[[index]], excess, (np.maximum(at_bins(density), 0) * bins.widths)[None])
 
         return criterion_of
