@@ -85,6 +85,12 @@ def test_there_is_no_table_of_a_stretch_that_is_too_wide_or_too_rough():
     assert tables.window(60, 110) is None
 
 
+def test_an_estimate_with_no_table_is_calibrated_in_full(monkeypatch):
+    analyst = analyst_of((0.2, 0.1), grid=GRID)
+    monkeypatch.setattr(MarginalTables, "window", lambda *_: None)
+    assert NormalSelector(analyst, analyst.model).choose(-4.0) == in_full(analyst, -4.0)
+
+
 def test_hurdles_below_the_history_mirror_those_above():
     model = check_model(cbf.Normal((1.0, 0.5), (0.2, 0.2), treated=(1.0, 0.4)))
     rule = Rule("mean_difference", "above", 0.0, 0.975)
