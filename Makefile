@@ -33,11 +33,11 @@ lint: $(DEV_ENV)/installed
 bench: $(DEV_ENV)/installed
 	$(if $(DATA),,$(error The benchmarks need the trial data: make bench DATA=FOLDER))
 	$(DEV_ENV)/bin/python -m benchmarks.speed "$(DATA)"
-	$(DEV_ENV)/bin/python -m benchmarks.growth "$(DATA)"
 	$(DEV_ENV)/bin/python -m benchmarks.reading
 	$(DEV_ENV)/bin/python -m benchmarks.accuracy
 	$(DEV_ENV)/bin/python -m benchmarks.survival
 	$(DEV_ENV)/bin/python -m benchmarks.ranks
+	$(DEV_ENV)/bin/python -m benchmarks.screening
 	$(DEV_ENV)/bin/python -m benchmarks.false_alarms
 
 paper: $(DEV_ENV)/installed

@@ -1,6 +1,7 @@
 """Time and peak memory as the problem grows, and on long runs. Each job has a process of its own."""
 
 import multiprocessing
+import re
 import tempfile
 import threading
 import time
@@ -18,7 +19,8 @@ from scipy.special import expit
 import cbf_stan as cbf
 
 from .cases import hard_cases
-from .timing import COVARIATES, FORMULA, arguments, melanoma, seconds, unit
+from .designs import DESIGNS
+from .timing import COVARIATES, FORMULA, melanoma, seconds
 
 
 def like_melanoma(folder: Path, name: str, times: int, seed: int, distinct: bool = False) -> pd.DataFrame:
@@ -65,19 +67,7 @@ def batch(count: int, jobs: int | None, folder: Path) -> None:
     assert (table.status == "done").all()
 
 
-def trials(count: int, jobs: int | None, folder: Path) -> None:
-    cbf.simulate(melanoma(folder), below=0, trials=count, seed=1, jobs=jobs, progress=False)
-
-
-def design(count: int, folder: Path) -> None:
-    planned = cbf.Planned(200, allocation={"treatment": {0: 1, 1: 1}})
-    model = cbf.GLM(FORMULA, planned, folder / "E2696.csv", "logistic")
-    aims = {"truth": {"treatment": -0.8}, "below": 0, "drift_range": (-0.3, 0.3)}
-    found = cbf.design(model, **aims, priors=["CBF"], trials=count, seed=1, progress=False)
-    print(f"{found.diagnostics['analyses']:,} trials; the type I error's SE is {found.table.type_i_error_se[0]:.4f}.")
-
-
-def _measured(job: Callable[[Path], None], folder: Path) -> tuple[float, float]:
+def _measured(job: Callable[[Path], object], folder: Path) -> tuple[float, float]:
     """Seconds after the imports, and the peak resident gigabytes of the process and its workers."""
     warnings.simplefilter("ignore", cbf.ReliabilityWarning)
     cbf.calibrate(melanoma(folder), replicates=10, seed=1, progress=False)
@@ -96,7 +86,7 @@ def _measured(job: Callable[[Path], None], folder: Path) -> tuple[float, float]:
     return taken, max(peak) / 1e9
 
 
-JOBS: dict[str, Callable[[Path], None]] = {
+JOBS: dict[str, Callable[[Path], object]] = {
     "Melanoma, 144 hypotheses": partial(grid, 12),
     "1,444 hypotheses": partial(grid, 38),
     "Simulated, melanoma's rows": partial(rows, 1, False),
@@ -110,24 +100,16 @@ JOBS: dict[str, Callable[[Path], None]] = {
     "Survival, 10× the rows": partial(survival, 10),
     "Batch of 10 analyses": partial(batch, 10, None),
     "Batch of 50 analyses": partial(batch, 50, None),
-    "200 simulated trials, one worker": partial(trials, 200, 1),
-    "200 simulated trials, two workers": partial(trials, 200, 2),
-    "1,000 simulated trials": partial(trials, 1000, None),
-    "A logistic design under CBF, with `trials=2000`": partial(design, 2000),
+    **DESIGNS,
 }
 
 
-def main() -> None:
-    folder, only = arguments(__doc__)
-    one = unit(folder)
-    print(f"One unit is {one:.2f} s.\n\n| Job | Seconds | Units | Peak GB |\n|---|--:|--:|--:|")
+def main(folder: Path, only: re.Pattern[str], one: float) -> None:
+    """Print the table of the jobs whose names match `only`, where a unit is `one` second."""
+    print("\n| Job | Seconds | Units | Peak GB |\n|---|--:|--:|--:|")
     for name, job in JOBS.items():
         if not only.search(name):
             continue
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             taken, peak = pool.submit(_measured, job, folder).result()
         print(f"| {name} | {taken:.1f} | {taken / one:.2f} | {peak:.2f} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -12,7 +12,7 @@ import joblib
 
 import cbf_stan as cbf
 
-from . import trials
+from . import growth, trials
 from .timing import FORMULA, arguments, melanoma, seconds, two_histories, unit
 
 _SURVIVAL = "Surv(failtime, failcens) ~ treatment + sex + age + node_bin"
@@ -21,6 +21,7 @@ _SLICE = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3), cbf.Beta(0.5, 0.5)
 
 
 def main() -> None:
+    """Print the main jobs' table and then that of `growth`, both in one unit."""
     folder, only = arguments(__doc__)
     one = unit(folder)
     print(f"One unit is {one:.2f} s. Cores: {joblib.cpu_count()}.\n")
@@ -92,6 +93,7 @@ def main() -> None:
         return short + (long - short) / 40 * (143 * 100 + 70)
 
     show('`method="bridge"`, 143 × 100, extrapolated from two slices', extrapolated)
+    growth.main(folder, only, one)
 
 
 if __name__ == "__main__":

@@ -216,7 +216,10 @@ class TrialSet:
     def routes(self) -> Routes:
         """Return the counts of the analyses by the route that they took, over all the priors."""
         is_screened = self.wanted & ~self.in_full
-        errors = [audit.error for audit, own in zip(self.audits, is_screened, strict=True) if own.any()]
+        used = np.flatnonzero(is_screened.any(axis=1)).tolist()
+        errors = [self.audits[prior].error for prior in used]
+        if self.truths.effect is not None:
+            errors += [self.approximation(prior).shift for prior in used]
         return Routes(
             screened=int(is_screened.sum()),
             in_full=int(self.in_full.sum()),

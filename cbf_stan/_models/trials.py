@@ -84,6 +84,12 @@ class Approximation:
     coverage_error: float
     """The same for whether their interval covers the truth."""
 
+    @property
+    def shift(self) -> float:
+        """How far the screen may move the posteriors on average, in their SDs. Under CBF, wrong choices add to it."""
+        widths = self.in_full[:, 3] - self.in_full[:, 2]
+        return float(np.hypot(*self.correction(lambda rows: rows[:, 1] / widths * 3.92)))
+
     def correction(self, measure: Callable[[Array], Array]) -> tuple[float, float]:
         """Return what to add to the trials' mean of a measure, and the error of that.
 

@@ -7,6 +7,7 @@ from helpers.checkpoints import read_checkpoint, write_checkpoint
 from scipy import stats
 
 import cbf_stan as cbf
+from cbf_stan._models.regression.model import RegressionModel
 
 ARMS, NONE = {"treatment": {0: 1, 1: 1}}, [cbf.Fixed(0)]
 CONTROLS = pd.DataFrame({"y": np.repeat([1, 0], [60, 140]), "treatment": 0})
@@ -118,22 +119,27 @@ def test_the_check_has_trials_of_its_own_and_a_run_resumes(tmp_path, capsys):
     options = {"truth": {"treatment": 1}, "above": 0, "trials": 10, "priors": NONE, "checkpoint": file, **SMALL}
     before = cbf.design(model, **options)
     _, steps = read_checkpoint(file)
-    assert len({str(results) for _, (results, _) in steps}) == len(steps) == before.diagnostics["analyses"]
+    in_full = [str(rows) for label, rows in steps if "full analyses" in label]
+    assert len(set(in_full)) == len(in_full) == before.diagnostics["in_full"] > 30
     pd.testing.assert_frame_equal(cbf.design(model, **options | {"progress": True}).table, before.table)
     assert f"{len(steps)} steps are done" in capsys.readouterr().err
     assert len(read_checkpoint(file)[1]) == len(steps)
 
 
-def test_a_level_that_fails_its_check_twice_is_flagged(tmp_path):
-    """A sound level seldom fails, so the run resumes from a checkpoint in which every trial of a check succeeded."""
+def test_a_level_that_fails_its_check_twice_is_flagged(tmp_path, monkeypatch):
+    """A sound level seldom fails, so the run resumes from a checkpoint in which every trial of a check succeeded.
+
+    The screen is left out, so that the checkpoint holds every trial's analysis.
+    """
+    monkeypatch.setattr(RegressionModel, "screen", lambda *_: None)
     file = tmp_path / "steps"
     options = {"truth": {"treatment": -1}, "below": 0, "alpha": 0.25, "trials": 40, "priors": NONE, "checkpoint": file}
 
     def resume_with_failed(check):
         header, steps = read_checkpoint(file)
-        for label, (results, _) in steps:
-            if f": {check}," in label:
-                results[0][0] = 1.0  # the posterior probability of the rule's event
+        for label, rows in steps:
+            if f": {check}," in label and "round" in label:
+                rows[0][0] = 1.0  # the posterior probability of the rule's event
         write_checkpoint(file, header, steps)
         return cbf.design(logistic(60), **options, **SMALL)
 

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import cbf_stan as cbf
 from benchmarks.cases import arms
-from cbf_stan._models import sampled_trials
+from cbf_stan._models import trial_set
 from cbf_stan._models.sampled import SampledModel
 
 GRID = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6), cbf.Beta(3, 3)]
@@ -60,7 +60,7 @@ def test_drift_and_allocation_reach_the_trials():
 def test_a_simulation_resumes_and_ignores_jobs(tmp_path, monkeypatch):
     model = cbf.GLM("y ~ x", arms((18, 50), (9, 50)), arms((22, 60), (13, 60)), "logistic")
     settings = {"below": 0, "trials": 6, "replicates": 50, "progress": False, "checkpoint": tmp_path / "trials"}
-    calls, real = [], sampled_trials._trial
+    calls, real = [], trial_set.analyse_in_full
 
     def interrupted_once(*arguments):
         calls.append(1)
@@ -69,7 +69,7 @@ def test_a_simulation_resumes_and_ignores_jobs(tmp_path, monkeypatch):
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(sampled_trials, "_trial", interrupted_once)
+        patch.setattr(trial_set, "analyse_in_full", interrupted_once)
         with pytest.raises(KeyboardInterrupt):
             cbf.simulate(model, **settings, seed=7, jobs=1)
         resumed = cbf.simulate(model, **settings, jobs=1)
