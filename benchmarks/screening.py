@@ -84,9 +84,8 @@ def standardized_errors(prior: cbf.Fixed | str, seed: int, trials: int, jobs: in
 
 def main() -> None:
     warnings.simplefilter("ignore", cbf.ReliabilityWarning)
-    print(
-        "| Prior | Figure | Within 1 SE | Within 2 SE | Mean miss, in SEs | Root mean square |\n|---|---|--:|--:|--:|--:|"
-    )
+    print("| Prior | Figure | Within 1 SE | Within 2 SE | Mean miss, in SEs | Root mean square |")
+    print("|---|---|--:|--:|--:|--:|")
     for prior in (cbf.Fixed(0.5), "CBF"):
         errors = np.array([standardized_errors(prior, seed, 2000) for seed in range(1, 21)])
         for name, own in zip(("Type I error", "Power"), errors.T, strict=True):

@@ -91,6 +91,14 @@ class Marginals:
         return low - at_low * (high - low) / np.maximum(at_high - at_low, 1e-300)
 
 
+def extrapolation_error(doubt: Array, score: Array) -> Array:
+    """Return the typical error that the cubic adds to a normal score beyond the points where it was fitted.
+
+    The arguments broadcast. The factor is from Beta distributions, on the logit's scale and on their own.
+    """
+    return 0.3 * doubt**2 * np.maximum(score**2 - _REACH**2, 0)
+
+
 @dataclass(frozen=True)
 class Peaks:
     """Laplace's approximation to the densities of R data sets."""

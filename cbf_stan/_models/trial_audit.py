@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from .._math.arrays import Array
+from .._math.tail_areas import extrapolation_error
 
 DOUBTS = (0.6, 0.3, 0.15)
 """The limits on a screened trial's doubt that are audited in turn, until one passes. If none does, none is screened."""
@@ -92,14 +93,15 @@ def audit_sample(candidates: Array, draw: Array, doubt: Array, size: int) -> tup
     )
 
 
-def crossing_chances(bounds: Array, boundaries: Array, error: float) -> Array:
+def crossing_chances(bounds: Array, doubt: Array, boundaries: Array, error: float) -> Array:
     """Return each trial's chance (N,) of being on the wrong side of one of the boundaries, which are normal scores.
 
     `bounds` (N, 2) are its lowest and highest score. With a boundary between them, the chance is taken as a half.
-    `error` is that of a score at the end of a 95% interval. It is taken to grow with the square of a more extreme one.
+    `error` is that of a score at the end of a 95% interval. Further out it grows with the trial's `doubt`.
     """
     distance = np.maximum(np.maximum(bounds[:, :1] - boundaries, boundaries - bounds[:, 1:]), 0)
-    return ndtr(-(distance / (max(error, 1e-9) * np.maximum(boundaries**2 / 4, 1))).min(axis=1))
+    audited = max(error, 1e-9) * np.maximum(boundaries**2 / 4, 1)
+    return ndtr(-(distance / np.hypot(audited, extrapolation_error(doubt[:, None], boundaries))).min(axis=1))
 
 
 def close_calls(chances: Array, outcomes: Array) -> Array:

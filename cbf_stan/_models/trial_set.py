@@ -162,10 +162,15 @@ class TrialSet:
         """
         lowest, boundaries = Check.LOWEST_AT_TRUTH, ndtri(TAILS)
         if level is not None:
-            lowest, boundaries = Check.LOWEST_AT_THRESHOLD, ndtri([self.analyser.plan.rule.probability(level)])
-        wanted, first = self.wanted[prior], len(FIELDS) + lowest
-        chances = crossing_chances(self.rows[prior, wanted, first : first + 2], boundaries, self.audits[prior].error)
-        return np.where(self.in_full[prior, wanted], 0, chances)
+            lowest, boundaries = (
+                Check.LOWEST_AT_THRESHOLD,
+                ndtri(np.clip([self.analyser.plan.rule.probability(level)], 1e-16, 1 - 1e-16)),
+            )
+        stands, first = self.wanted[prior] & ~self.in_full[prior], len(FIELDS) + lowest
+        bounds, doubt = self.rows[prior, stands, first : first + 2], self._check(Check.DOUBT)[prior, stands]
+        chances = np.zeros(len(stands))
+        chances[stands] = crossing_chances(bounds, doubt, boundaries, self.audits[prior].error)
+        return chances[self.wanted[prior]]
 
     def _outcomes(self, prior: int, level: float | None) -> Array:
         """Return whether each of a prior's trials succeeds at this level; with no level, whether it covers."""

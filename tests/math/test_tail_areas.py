@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from cbf_stan._math.multivariate_mixture import MultivariateMixture
-from cbf_stan._math.tail_areas import Marginals, Peaks, marginals
+from cbf_stan._math.tail_areas import Marginals, Peaks, extrapolation_error, marginals
 
 SHAPES = np.array([[8.0, 30.0], [40.0, 12.0], [100.0, 100.0]])
 
@@ -33,19 +33,22 @@ def approximated(quantity, shapes=SHAPES):
         return peaks, marginals(density, 0.0, peaks, quantity)
 
 
-@pytest.mark.parametrize("tail", [0.005, 0.025, 0.5, 0.975])
+@pytest.mark.parametrize("tail", [0.0001, 0.005, 0.025, 0.5, 0.975, 0.999])
 @pytest.mark.parametrize("scale", [(special.logit, np.asarray), (np.asarray, special.expit)], ids=["linear", "curved"])
 def test_tail_areas_of_a_beta(tail, scale):
-    """A normal approximation misses these scores by 0.1 to 0.4."""
+    """A normal approximation misses the ends of the 95% interval by 0.1 to 0.4. Past them the cubic extrapolates."""
     of_rate, of_logit = scale
     _, found = approximated(lambda points: of_logit(points[0] - points[1]))
     at = of_rate(stats.beta.ppf(tail, *SHAPES.T))
-    assert special.ndtri(found.cdf(at)) == pytest.approx(special.ndtri(tail), abs=0.025)
+    score = special.ndtri(tail)
+    assert (abs(special.ndtri(found.cdf(at)) - score) < 0.025 + 2 * extrapolation_error(found.doubt, score)).all()
 
 
 def test_the_mean_and_the_integral():
     peaks, found = approximated(lambda points: points[0] - points[1])
-    assert found.expectation(np.asarray) == pytest.approx(special.digamma(SHAPES) @ [1, -1], abs=0.001)
+    # The approximation has the digamma function's series but for its term 1 / (12 × shape²).
+    mean = (special.digamma(SHAPES) + 1 / (12 * SHAPES**2)) @ [1, -1]
+    assert found.expectation(np.asarray) == pytest.approx(mean, abs=0.001)
     # Stirling's series has the next term, 1 / (12 × shape).
     exact = (special.gammaln(SHAPES) - 1 / (12 * SHAPES)).sum(axis=1)
     assert peaks.log_integral + np.log(2 * np.pi) == pytest.approx(exact, abs=0.005)

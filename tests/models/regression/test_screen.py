@@ -90,6 +90,7 @@ def test_priors_with_no_delta_pass_an_audit_against_stan():
     assert found.diagnostics["audits_failed"] == 0 and found.diagnostics["screened"] > 100
 
 
+@pytest.mark.filterwarnings("ignore:The initial prior moves")
 def test_a_robust_priors_full_analysis_is_its_fit():
     """With two trials, both are analysed in full. Their outcomes are all but certain, so a fit can repeat them."""
     rows = pd.DataFrame({"y": [0], "n": [12]})
