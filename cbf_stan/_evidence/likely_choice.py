@@ -3,9 +3,10 @@
 Such a replicate is one normal vector, and its evidence curve has a closed form. The choice is a prediction: it is never
 reported for real data, and a simulated trial whose outcome depends on it is calibrated in full.
 
-In shapes, R counts trials, p parameters, G values of δ and H hypotheses.
+In shapes, R counts trials, p parameters, K the δ, G the points of their grid and H hypotheses.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -21,48 +22,68 @@ _REPLICATES = 512
 
 @dataclass(frozen=True)
 class Quadratics:
-    """Each trial's log density around one point, in coordinates w in which its parameters are independent at every δ.
+    """Each trial's log density around one point, in coordinates w in which it is standard normal without the history.
 
-    It is own_slope · w − w · w / 2 for the initial prior and the trial, plus δ (history_slope · w − gain · w² / 2).
+    It is own_slope · w − w · w / 2 for the initial prior and the trial, plus each δ times its study's quadratic.
     """
 
-    gain: Array
-    """(R, p): the history's information, over that of the initial prior and the trial."""
     own_slope: Array
-    """(R, p)"""
-    history_slope: Array
     """(R, p)"""
     prior_slope: Array
     """(R, p): the initial prior's part of `own_slope`."""
     information: Array
     """(R, p, p): the trial's information, without the initial prior's."""
+    history_slopes: Array
+    """(R, K, p)"""
+    history_information: Array
+    """(R, K, p, p)"""
 
     @classmethod
-    def of(cls, density: Curved, points: Array, prior_sd: Array) -> Self:
-        """Return the expansions around points (R, p). The initial prior has mean 0 and the SDs `prior_sd` (p,)."""
-        (_, own_slope, own), (_, pooled_slope, pooled) = (density.curvature(points, delta) for delta in (0.0, 1.0))
-        root = np.linalg.inv(repaired_cholesky(own)).mT
-        gain, rotation = np.linalg.eigh(np.nan_to_num(root.mT @ (pooled - own) @ root, posinf=0, neginf=0))
-        axes = root @ rotation
-        slopes = [
-            (slope[:, None] @ axes)[:, 0] for slope in (own_slope, pooled_slope - own_slope, -points / prior_sd**2)
-        ]
-        information = np.eye(len(prior_sd)) - (axes.mT / prior_sd**2) @ axes
-        return cls(np.maximum(gain, 0), slopes[0], slopes[1], slopes[2], information)
+    def of(cls, densities: Sequence[Curved], points: Array, prior_sd: Array) -> Self:
+        """Return the expansions around points (R, p), given for each δ the density with that δ's history alone.
+
+        The initial prior has mean 0 and the SDs `prior_sd` (p,).
+        """
+        _, own_slope, own = densities[0].curvature(points, 0.0)
+        axes = np.linalg.inv(repaired_cholesky(own)).mT
+        _, slopes, pooled = zip(*(density.curvature(points, 1.0) for density in densities), strict=True)
+        history = axes.mT[:, None] @ (np.stack(pooled, axis=1) - own[:, None]) @ axes[:, None]
+        return cls(
+            (own_slope[:, None] @ axes)[:, 0],
+            (-points[:, None] / prior_sd**2 @ axes)[:, 0],
+            np.eye(len(prior_sd)) - (axes.mT / prior_sd**2) @ axes,
+            (np.stack(slopes, axis=1) - own_slope[:, None]) @ axes,
+            _matrix_function(np.abs, history),
+        )
+
+    @property
+    def gain(self) -> Array:
+        """(R,): the most information that any one study has in any direction, over that of the prior and the trial."""
+        return np.linalg.eigvalsh(self.history_information).max(axis=(1, 2))
 
     def replicated_changes(self, trial: int, deltas: Array, picks: Array, rng: np.random.Generator) -> Array:
-        """Return each replicate's log evidence less the trial's own (S, G), at the rising `deltas` (G,).
+        """Return each replicate's log evidence less the trial's own (S, G), at the points `deltas` (G, K).
 
-        A replicate is drawn from the posterior predictive distribution at each of `deltas[picks]` (S,).
+        A replicate is drawn from the posterior predictive distribution at each of `deltas[picks]` (S, K).
         """
         own, information = self.own_slope[trial], self.information[trial]
-        variance = 1 / (1 + deltas[:, None] * self.gain[trial])
-        pull = deltas[:, None] * self.history_slope[trial]
+        precisions = np.eye(len(own)) + np.tensordot(deltas, self.history_information[trial], 1)
+        roots = np.linalg.inv(np.linalg.cholesky(precisions)).mT
+        covariances = roots @ roots.mT
+        means = np.vecdot(covariances, (own + deltas @ self.history_slopes[trial])[:, None])
         noise = rng.standard_normal((2, len(picks), len(own)))
-        truth = (variance * (own + pull))[picks] + np.sqrt(variance)[picks] * noise[0]
-        values, vectors = np.linalg.eigh(information)
-        slope = self.prior_slope[trial] + truth @ information + noise[1] @ (vectors * np.sqrt(np.abs(values))).T
-        return (slope**2 - own**2) @ variance.T / 2 + (slope - own) @ (variance * pull).T
+        truth = means[picks] + np.einsum("sij,sj->si", roots[picks], noise[0])
+        scatter = noise[1] @ _matrix_function(lambda values: np.sqrt(np.abs(values)), information)
+        # A replicate differs from the trial only by this much in its log likelihood's slope.
+        change = self.prior_slope[trial] + truth @ information + scatter - own
+        squares = (change[:, :, None] * change[:, None]).reshape(len(picks), -1)
+        return change @ means.T + squares @ covariances.reshape(len(deltas), -1).T / 2
+
+
+def _matrix_function(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """Return symmetric matrices (..., p, p) with a function applied to their eigenvalues. What is not finite is 0."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrices, posinf=0, neginf=0))
+    return (vectors * function(values)[..., None, :]) @ vectors.mT
 
 
 def likely_choice(
@@ -76,7 +97,7 @@ def likely_choice(
 ) -> int:
     """Return the index of the hypothesis that CBF is likely to select in one trial, or `NULL`.
 
-    `masses` (H + 1, G) is each prior's mass at the `deltas` (G,) times the trial's evidence there, with the null last.
+    `masses` (H + 1, G) is each prior's mass at the `deltas` (G, K) times the trial's evidence, with the null last.
     `least` is the log Bayes factor that the best hypothesis must reach.
     """
     marginals = masses.sum(axis=1)

@@ -4,6 +4,7 @@ A trial's outcomes follow from its seed alone, so both jobs simulate them, and n
 """
 
 import base64
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,8 @@ def screen_block(analyser: TrialAnalyser, truth: float, others: Array, origins: 
     outcomes = [origins.simulate(analyser, index)[0] for index in range(count)]
     rows = unscreened(len(analyser.plan.priors), count)
     if analyser.screen:
-        rows = analyser.screen(np.array(outcomes), truth, origins.run.fork("screen", *origins.labels[0]))
+        with suppress(np.linalg.LinAlgError):  # the block's trials then take the full analysis
+            rows = analyser.screen(np.array(outcomes), truth, origins.run.fork("screen", *origins.labels[0]))
     logs = np.full((count, others.shape[1]), np.nan)
     for index, outcome in enumerate(outcomes if others.size else []):
         if (own := problem.trial_log_likelihood(outcome, others)) is not None:

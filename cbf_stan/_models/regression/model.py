@@ -35,7 +35,7 @@ from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..conflict import sampled_conflict
 from ..describing import POSITIVE, Scale
-from ..integrators import OneDelta, TrialAnalysis
+from ..integrators import TrialAnalysis
 from ..model import GROUPED_PLAN, Fit, Predictive
 from ..origins import sources, study_labels
 from ..prior_summary import PriorSummary, StudyEstimate
@@ -301,7 +301,7 @@ class RegressionModel(SampledModel):
         return other
 
     def screen(self, plan: AnalysisPlan, run: Run) -> RegressionScreen:
-        return RegressionScreen(self.problem, plan, self.informs_delta, isinstance(self.integrator, OneDelta), run)
+        return RegressionScreen(self.problem, plan, self.informs_delta, self.integrator, run)
 
     def analyse_trial(self, plan: AnalysisPlan, prior: Prior | str, trial: Run) -> TrialAnalysis:
         if not isinstance(prior, Robust):

@@ -5,28 +5,33 @@ from functools import cache, partial
 import numpy as np
 
 from ..._core.priors import CBF, Commensurate, EmpiricalBayes, Fixed, Hypothesis, Robust
-from ..._evidence.normalizer import normalizer
 from ..._math.arrays import Array
 from ..._math.newton import laplace
 from ..._math.tail_areas import Peaks, marginals
 from ..._work.run import Run
+from ..integrators import Integrator
 from ..screening import ScreenedPosteriors, unscreened
 from ..trials import AnalysisPlan
 from .problem import RegressionProblem
 from .screen_block import Block
 from .screen_comparators import MixturePrior
 from .screen_deltas import DeltaCurves
+from .screen_normalizers import GridNormalizer, SeparateNormalizer, SharedNormalizer
+from .separate_fit import DeltaPerStudy
 
 
 class RegressionScreen:
-    """The `Screen` of a regression. With a δ for each study, it leaves Beta priors and CBF to the full analysis."""
+    """The `Screen` of a regression."""
 
     def __init__(
-        self, problem: RegressionProblem, plan: AnalysisPlan, informs_delta: bool, has_one_delta: bool, run: Run
+        self, problem: RegressionProblem, plan: AnalysisPlan, informs_delta: bool, integrator: Integrator, run: Run
     ) -> None:
         """Fit the history once for each prior that has no δ. `informs_delta` is whether the design can inform δ."""
-        self.problem, self.plan, self.informs_delta, self.has_one_delta = problem, plan, informs_delta, has_one_delta
-        self.log_c = normalizer(problem)
+        self.problem, self.plan, self.informs_delta = problem, plan, informs_delta
+        self.shared = SharedNormalizer(problem)
+        self.under_beta: GridNormalizer = self.shared
+        if isinstance(integrator, DeltaPerStudy) and any(isinstance(prior, str | Hypothesis) for prior in plan.priors):
+            self.under_beta = SeparateNormalizer(problem, integrator.sizes)
         self.mixtures = {
             prior: MixturePrior(problem, prior, run)
             for prior in plan.priors
@@ -38,18 +43,19 @@ class RegressionScreen:
         rows = unscreened(len(plan.priors), len(outcomes))
         with np.errstate(all="ignore"):
             block = self._block(outcomes)
-            curves = cache(partial(DeltaCurves, block, self.log_c, self.informs_delta))
+            curves = cache(partial(DeltaCurves, block, informs_delta=self.informs_delta))
             for index, prior in enumerate(plan.priors):
                 if isinstance(prior, Fixed):
                     rows[index] = _at_fixed_delta(block, prior.delta).rows(threshold, truth)
                 elif isinstance(prior, EmpiricalBayes):
-                    rows[index] = curves().at_best_delta().rows(threshold, truth)
+                    rows[index] = curves(self.shared).at_best_delta().rows(threshold, truth)
                 elif isinstance(prior, Robust | Commensurate):
                     rows[index] = self.mixtures[prior].posteriors(problem, block).rows(threshold, truth)
-                elif isinstance(prior, Hypothesis) and self.has_one_delta:
-                    rows[index] = curves().under(prior).rows(threshold, truth)
-                elif prior == CBF and self.has_one_delta:
-                    rows[index] = curves().calibrated_rows(plan.calibration_settings, threshold, truth, run.rng(CBF))
+                elif isinstance(prior, Hypothesis):
+                    rows[index] = curves(self.under_beta).under(prior).rows(threshold, truth)
+                elif prior == CBF:
+                    settings, rng = plan.calibration_settings, run.rng(CBF)
+                    rows[index] = curves(self.under_beta).calibrated_rows(settings, threshold, truth, rng)
         return rows
 
     def _block(self, outcomes: Array) -> Block:

@@ -73,6 +73,14 @@ def test_priors_on_delta_under_conflict_and_with_a_coefficient_that_is_not_borro
     assert found.diagnostics["screened"] >= 30
 
 
+def test_a_delta_for_each_study():
+    trial = generated_trial("logistic", seed=1, size=120)
+    histories = [generated_trial("logistic", seed, size=60, drift=0.6 * seed).historical for seed in range(2)]
+    model = cbf.GLM("y ~ trt", trial.current, histories, "logistic", deltas="each")
+    found = assert_same_as_in_full(model, above=0, priors=[cbf.Beta(1, 1)], trials=32)
+    assert found.diagnostics["screened"] >= 8 and found.diagnostics["screen_error"] < 0.02
+
+
 @pytest.mark.slow
 def test_cbf_and_empirical_bayes_agree_with_the_full_analysis():
     options = {"drift": [0.4], "above": 0, "level": 0.8, "priors": ["CBF", cbf.EmpiricalBayes()], "trials": 150, **RUN}
