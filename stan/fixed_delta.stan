@@ -13,6 +13,9 @@ data {
   matrix[P, P] basis;
   real log_det;  // of basis
 }
+transformed data {
+#include parts/prior.stan
+}
 parameters {
   vector[P] z;
 }
@@ -21,7 +24,7 @@ transformed parameters {
 }
 model {
   target += log_det;
-  target += multi_normal_cholesky_lpdf(theta | prior_mean, prior_root);
+  target += prior_height - 0.5 * dot_self(prior_whitener * (theta - prior_mean));
   target += log_likelihood(shift + X * theta, theta, statistics) + constant;
   target += delta * (log_likelihood(shift0 + X0 * theta, theta, statistics0) + constant0);
 }

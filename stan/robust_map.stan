@@ -14,14 +14,23 @@ transformed data {
 parameters {
   vector[P] z_level;
   vector[P] z_gap;
-  vector<lower=0>[P] tau_in_units;
+  vector[P] z_tau;
 }
 transformed parameters {
   vector[P] theta;
   vector[P] theta0;
-  vector[P] tau = unit .* tau_in_units;
+  vector[P] tau;
   real log_det_gap;
+  real log_det_tau;  // of the map from z_tau to tau / unit
   {
+    // This map is close to the half-normal's quantile at Phi(z_tau), and is finite everywhere. So z_tau is near
+    // standard normal in both tails, and NUTS takes steps twice as long as it can on log(tau).
+    vector[P] below = log1p_exp(-z_tau);
+    vector[P] bent = z_tau - square(below) / 3;
+    vector[P] in_units = log1p_exp(bent);
+    tau = unit .* in_units;
+    log_det_tau = sum(bent - in_units + log1p(below .* inv_logit(-z_tau) / 1.5));
+
     // Whitening that follows tau removes the funnel as tau goes to 0.
     matrix[P, P] root = cholesky_decompose(add_diag(gap_precision, 0.5 ./ square(tau)));
     vector[P] gap = mdivide_right_tri_low((mdivide_left_tri_low(root, gap_pull) + z_gap)', root)';
@@ -32,8 +41,8 @@ transformed parameters {
   }
 }
 model {
-  target += log_det + log_det_gap;
-  target += std_normal_lpdf(tau_in_units) + P * log(2);
+  target += log_det + log_det_gap + log_det_tau;
+  target += std_normal_lpdf(tau ./ unit) + P * log(2);
   target += multi_normal_lpdf((theta + theta0) / 2 | prior_mean, add_diag(prior_covariance, square(tau) / 2));
   target += normal_lpdf(theta - theta0 | 0, sqrt2() * tau);
   target += log_likelihood(shift + X * theta, theta, statistics) + constant;

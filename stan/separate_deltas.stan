@@ -42,6 +42,9 @@ data {
   vector[S] logit_centre;
   vector<lower=0>[S] logit_scale;
 }
+transformed data {
+#include parts/prior.stan
+}
 parameters {
   vector[P] z;
   vector[S] w;
@@ -62,7 +65,7 @@ model {
   vector[K] along = cardinal(log_delta[1], knot, c3, c2, c1, c0);
 
   target += log_det - 0.5 * sum(log1p(gain * delta)) + sum(log(logit_scale));
-  target += multi_normal_cholesky_lpdf(theta | prior_mean, prior_root);
+  target += prior_height - 0.5 * dot_self(prior_whitener * (theta - prior_mean));
   for (s in 1:S) {
     target += a[s] * log_delta[s] + b[s] * log1m_inv_logit(logit_delta[s]) - lbeta(a[s], b[s]);
     target += delta[s] * (log_likelihood(eta0[first0[s]:last0[s]], theta, statistics0[first0[s]:last0[s]])

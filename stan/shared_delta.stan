@@ -38,6 +38,9 @@ data {
   real logit_centre;
   real<lower=0> logit_scale;
 }
+transformed data {
+#include parts/prior.stan
+}
 parameters {
   vector[P] z;
   real w;
@@ -58,7 +61,7 @@ model {
   target += log_det - 0.5 * sum(log1p(delta * gain)) + log(logit_scale);
   target += a * log_delta + b * log1m_inv_logit(logit_delta) - lbeta(a, b);
 
-  target += multi_normal_cholesky_lpdf(theta | prior_mean, prior_root);
+  target += prior_height - 0.5 * dot_self(prior_whitener * (theta - prior_mean));
   target += delta * (log_likelihood(shift0 + X0 * theta, theta, statistics0) + constant0 - slope);
   target += -spline(log_delta, knot, c3, c2, c1, c0);
   target += log_likelihood(shift + X * theta, theta, statistics) + constant;
