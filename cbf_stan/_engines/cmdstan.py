@@ -39,6 +39,8 @@ def sample(source: str, density: Density, settings: Settings) -> SamplerOutput:
                 adapt_engaged=settings.warmup > 0,
                 adapt_delta=settings.adapt_delta if settings.warmup else None,
                 max_treedepth=settings.max_depth,
+                metric="unit_e" if settings.unit_metric else None,
+                step_size=settings.step_size,
                 output_dir=folder,
                 sig_figs=17,
                 show_progress=False,

@@ -96,6 +96,8 @@ def sample(source: str, data: str, settings: Settings) -> SamplerOutput:
         inits=None if settings.inits is None else np.resize(settings.inits, (chains, settings.inits.shape[1])),
         parallel_chains=max(settings.jobs, fewest_chains),
         adapt_engaged=settings.warmup > 0,
+        metric="unit_e" if settings.unit_metric else "diag_e",
+        step_size=settings.step_size,
         refresh=0,
     )
     table = np.concatenate([fit.sampler_stats, fit.draws()], axis=2)

@@ -28,6 +28,8 @@ class Draws:
     """The same draws on the unconstrained scale (chains, draws, dimension)."""
     stats: dict[str, np.ndarray]
     """The sampler's statistics under ArviZ's names, each (chains, draws)."""
+    transformed: np.ndarray
+    """The transformed parameters (chains, draws, any), with no columns unless they were asked for."""
 
 
 def require(engine: object) -> str:
@@ -59,12 +61,17 @@ def sample(
     max_depth: int = 10,
     inits: ArrayLike | None = None,
     jobs: int = 1,
+    unit_metric: bool = False,
+    step_size: float | None = None,
+    transformed: bool = False,
 ) -> Draws:
     """Run NUTS, `jobs` chains at a time, and return `draws` draws of each chain after `warmup` more.
 
     `inits` (chains, dimension) are starting points on the unconstrained scale. `adapt_delta` is the target acceptance
-    rate, and `max_depth` the largest tree depth. SamplingError is raised if Stan fails, or if its draws do not agree
-    with the program's `Density`.
+    rate, and `max_depth` the largest tree depth. With `unit_metric`, warmup adapts the step size alone. `step_size` is
+    the first step size, and with no warmup the only one. `transformed` keeps the transformed parameters too.
+
+    SamplingError is raised if Stan fails, or if its draws do not agree with the program's `Density`.
     """
     require(engine)
     chains = checks.integer(chains, "chains", 1)
@@ -77,6 +84,8 @@ def sample(
         max_depth=checks.integer(max_depth, "max_depth", 1, 30),
         inits=None if inits is None else np.asarray(inits, dtype=np.float64),
         jobs=min(checks.integer(jobs, "jobs", 1), chains),
+        unit_metric=unit_metric,
+        step_size=None if step_size is None else checks.positive(step_size, "step_size"),
     )
     density = Density(program, data)
     if not density.dimension:
@@ -102,7 +111,9 @@ def sample(
         stats[key] = stats[key].astype(dtype)
     points = density.unconstrain(values.reshape(-1, len(names)))
     _cross_check(density, points, stats["lp"].ravel(), engine)
-    return Draws(names, values, points.reshape(chains, settings.draws, -1), stats)
+    derived_names = density.names(transformed)[len(names) :]
+    derived = table[..., [position[name] for name in derived_names]]
+    return Draws(names, values, points.reshape(chains, settings.draws, -1), stats, derived)
 
 
 def _cross_check(density: Density, points: np.ndarray, lp: np.ndarray, engine: str) -> None:

@@ -37,3 +37,5 @@ class Settings:
     max_depth: int
     inits: np.ndarray | None
     jobs: int
+    unit_metric: bool = False
+    step_size: float | None = None

@@ -1,7 +1,8 @@
 """One Stan fit that checks its own sampling, tries harder when that fails, and bridge-samples its integral."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,15 @@ _ADAPT_DELTAS = (0.85, 0.95, 0.995)
 """Stan's target acceptance rate in each attempt. A higher rate gives smaller steps and fewer divergences."""
 _MAX_DEPTH = 10
 
+_PILOT_ADAPT_DELTA = 0.87
+"""The pilot's target acceptance rate. Stan's own warmup ends on a short window, and so overshoots its target more."""
+_FEWEST_ADAPTING, _FEWEST_CHECKING = 50, 160
+"""The fewest iterations from which a pilot finds a chain's step size, and the fewest draws in all for its variances."""
+_VARIANCE_FACTOR = 2.5
+"""A parameter counts as whitened if its variance in the pilot is within this factor of 1."""
+_SHORTEST_STEP = 0.25
+"""A shorter step than this shows a posterior that is far from normal, whatever its variances."""
+
 
 @dataclass(frozen=True)
 class Sampling:
@@ -30,7 +40,7 @@ class Sampling:
     draws: int = 2000
     warmup: int = 500
     attempts: int = len(_ADAPT_DELTAS)
-    """The most runs that are made, each with smaller steps, while the diagnostics are poor."""
+    """The most runs with a full warmup that are made, each with smaller steps, while the diagnostics are poor."""
 
     @classmethod
     def checked(cls, chains: int, draws: int, warmup: int) -> "Sampling":
@@ -140,41 +150,67 @@ def fit_program(
     inits: Array,
     sampling: Sampling,
     run: Run,
-    transformed: bool = False,
+    whitened: bool = False,
 ) -> StanFit:
     """Sample a program, bridge-sample the integral of its density, and return the best attempt.
 
-    `inits` is (chains, dimension). The draws returned and diagnosed are the unconstrained parameters or, with
-    `transformed`, the transformed parameters.
+    `inits` is (chains, dimension). `whitened` is for the package's own programs, whose parameters are meant to be near
+    standard normal. The draws returned and diagnosed are then the transformed parameters, and otherwise the
+    unconstrained ones.
     """
     density = _engines.Density(program, data)
+    sample = partial(
+        _engines.sample,
+        program,
+        data,
+        engine=run.engine,
+        chains=sampling.chains,
+        max_depth=_MAX_DEPTH,
+        inits=inits,
+        jobs=run.jobs,
+        transformed=whitened,
+    )
+
+    def runs() -> Iterator[_engines.Draws]:
+        if whitened and (draws := _after_short_warmup(sample, sampling, run)):
+            yield draws
+        for attempt, adapt_delta in enumerate(_ADAPT_DELTAS[: sampling.attempts]):
+            seed, warmup = run.fork("stan", attempt).seed % 2**31, sampling.warmup * (2 if attempt else 1)
+            yield sample(seed=seed, draws=sampling.draws, warmup=warmup, adapt_delta=adapt_delta)
+
     attempts = []
-    for attempt, adapt_delta in enumerate(_ADAPT_DELTAS[: sampling.attempts]):
-        draws = _engines.sample(
-            program,
-            data,
-            engine=run.engine,
-            seed=run.fork("stan", attempt).seed % 2**31,
-            chains=sampling.chains,
-            draws=sampling.draws,
-            warmup=sampling.warmup * (2 if attempt else 1),
-            adapt_delta=adapt_delta,
-            max_depth=_MAX_DEPTH,
-            inits=inits,
-            jobs=run.jobs,
-        )
-        theta = draws.unconstrained
-        if transformed:
-            values = density.constrain(theta.reshape(-1, density.dimension), transformed=True)
-            theta = values[:, len(draws.names) :].reshape(*theta.shape[:2], -1)
+    for draws in runs():
+        theta = draws.transformed if whitened else draws.unconstrained
         health = Health.of_draws(theta, int(draws.stats["diverging"].sum()))
         attempts.append((health, theta, draws))
         if health.good or (not health.divergences and health.draws < 4 * SMALLEST_ESS):
             break
     health, theta, draws = min(attempts, key=lambda one: (not one[0].good, one[0].divergences, one[0].r_hat))
-    return StanFit(
-        theta, draws.stats, health, bridge_sample(density.log_density, draws.unconstrained, run.rng("bridge"))
-    )
+    # In a user's program, a draw beside a bound may not give back the point at which Stan found its log density.
+    at_draws = draws.stats["lp"] if whitened else None
+    bridge = bridge_sample(density.log_density, draws.unconstrained, run.rng("bridge"), at_draws)
+    return StanFit(theta, draws.stats, health, bridge)
+
+
+def _after_short_warmup(sample: Callable[..., _engines.Draws], sampling: Sampling, run: Run) -> _engines.Draws | None:
+    """Return draws that follow a quarter of the warmup, or None if the parameters need all of Stan's adaptation.
+
+    Most of Stan's warmup estimates the parameters' scales, which whitening has already set to about 1. A pilot run
+    adapts only the step size, and its last draws check those scales. The chains then go on from where they are, with
+    one step size, which is less noisy than each chain's own. `sample` is `_engines.sample` for one program and its data.
+    """
+    adapting, checking = sampling.warmup * 3 // 20, sampling.warmup // 10
+    if adapting < _FEWEST_ADAPTING or sampling.chains * checking < _FEWEST_CHECKING:
+        return None
+    seed = run.fork("stan", "pilot").seed % 2**31
+    pilot = sample(seed=seed, draws=checking, warmup=adapting, adapt_delta=_PILOT_ADAPT_DELTA, unit_metric=True)
+    variances = pilot.unconstrained.var(axis=(0, 1))
+    step_size = float(np.exp(np.log(pilot.stats["step_size"][:, -1]).mean()))
+    scaled = variances.min() > 1 / _VARIANCE_FACTOR and variances.max() < _VARIANCE_FACTOR
+    if not scaled or step_size < _SHORTEST_STEP or pilot.stats["diverging"].any():
+        return None
+    seed = run.fork("stan", "whitened").seed % 2**31
+    return sample(seed=seed, draws=sampling.draws, warmup=0, step_size=step_size, inits=pilot.unconstrained[:, -1])
 
 
 def longer(sampling: Sampling) -> Sampling:

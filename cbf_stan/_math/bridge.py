@@ -62,26 +62,34 @@ def _log_bridge_terms(posterior: Array, proposal: Array, estimate: Array, share:
         return numerator, -np.logaddexp(log_share + posterior - level, log_other_share)
 
 
-def bridge_sample(log_density: Callable[[Array], Array], draws: Array, rng: np.random.Generator) -> Bridge:
+def bridge_sample(
+    log_density: Callable[[Array], Array], draws: Array, rng: np.random.Generator, at_draws: Array | None = None
+) -> Bridge:
     """Estimate the log of the integral of exp(log_density), by bridge sampling with a normal proposal.
 
     `draws` (chains, draws, p) are MCMC draws from that density, on an unbounded scale. `log_density` takes points
-    (S, p) and returns (S,).
+    (S, p) and returns (S,). `at_draws` (chains, draws) has its values at the draws up to a constant, if the sampler
+    kept them, which halves the evaluations.
     """
     chains, length, dimension = draws.shape
     # The first third of each chain shapes the normal proposal; reusing it would bias the estimate.
     training = draws[:, : length // 3].reshape(-1, dimension)
-    held_out = draws[:, length // 3 :]
+    held_out = draws[:, length // 3 :].reshape(-1, dimension)
     mean, covariance = training.mean(axis=0), np.atleast_2d(np.cov(training.T))
     root = np.linalg.cholesky(covariance + np.diag(1e-10 * np.diag(covariance) + 1e-300))
     constant = np.log(np.diag(root)).sum() + dimension / 2 * np.log(2 * np.pi)
 
-    def log_ratios(points: Array) -> Array:
+    def log_ratios(points: Array, values: Array) -> Array:
         standard = np.linalg.solve(root, (points - mean).T)
-        return (log_density(points) + constant + (standard**2).sum(axis=0) / 2).reshape(chains, -1)
+        return (values + constant + (standard**2).sum(axis=0) / 2).reshape(chains, -1)
 
-    posterior = log_ratios(held_out.reshape(-1, dimension))
-    proposal = log_ratios(mean + rng.standard_normal((posterior.size, dimension)) @ root.T)
+    if at_draws is None:
+        posterior = log_ratios(held_out, log_density(held_out))
+    else:
+        known = at_draws[:, length // 3 :].ravel()
+        posterior = log_ratios(held_out, known + (log_density(held_out[:1]) - known[0]))
+    proposed = mean + rng.standard_normal(held_out.shape) @ root.T
+    proposal = log_ratios(proposed, log_density(proposed))
     if not np.isfinite(posterior).all():
         return Bridge(float("nan"), float("inf"), False, posterior, proposal)
     effective = min(ess_mean(posterior), posterior.size)
