@@ -20,6 +20,8 @@ from .problem import Problem, StanTarget
 AIM = 0.0004
 """The standard error aimed at, for any threshold on any quantity."""
 
+_MARGIN = 0.75
+"""A larger sample is sized for this share of `AIM`, so that a third is seldom needed."""
 _FIRST, _MOST = 2**15, 2**20
 """The number of draws at first and at most."""
 _BUDGET = 3e9
@@ -75,7 +77,7 @@ def cdfs_until(
         # What more draws did not reduce is the error of log C.
         if error <= AIM or 2 * size > most or error > 0.9 * before:
             return cdfs
-        doublings = np.clip(np.ceil(2 * np.log2(error / AIM)), 1, int(np.log2(most / size)))
+        doublings = np.clip(np.ceil(2 * np.log2(error / (_MARGIN * AIM))), 1, int(np.log2(most / size)))
         size, before = size << int(doublings), error
 
 
