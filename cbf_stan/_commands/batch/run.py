@@ -2,8 +2,10 @@
 
 import json
 import os
+import pickle
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,6 +26,9 @@ from .folder import Folder
 from .plan import Entry, read_plan
 from .summary import Summary
 from .work import Finished, Task, cause, log_c_of, perform
+
+_KEPT_BYTES = 2**26
+"""The most memory for tasks that wait between the survey and their turn. Any beyond it are built again."""
 
 
 def batch(
@@ -101,6 +106,9 @@ class _Batch:
     """The key of the history (`Task.history`) of each analysis still to do, by the analysis' name."""
     log_c: dict[str | None, Normalizer | None] = field(default_factory=dict)
     """The log C(δ) of each history that several analyses share, by its key."""
+    kept: dict[str, bytes] = field(default_factory=dict)
+    """The pickled tasks that the survey built, by the analysis' name, which spare a second reading of the data."""
+    kept_bytes: int = 0
 
     def complete(self, entries: list[Entry]) -> None:
         """Run the analyses that are not finished, and write the summary, even after an interruption."""
@@ -124,8 +132,11 @@ class _Batch:
     def _task(self, entry: Entry) -> Task | str:
         """Return an analysis' task, or the cause of its failure.
 
-        The data are read again for each use, so that memory does not grow with the plan.
+        Unless the survey kept the task, the data are read again, so that memory does not grow with the plan.
         """
+        if entry.name in self.kept:
+            task: Task = pickle.loads(self.kept[entry.name])
+            return replace(task, log_c=self.log_c.get(task.history))
         try:
             model = check_model(entry.make_model())
             entry.analysis.check(model)
@@ -148,7 +159,18 @@ class _Batch:
             return False
         self.summary.set(entry.name, entry.folder, {"status": "pending"})
         self.histories[entry.name] = task.history
+        self._hold(entry, task)
         return True
+
+    def _hold(self, entry: Entry, task: Task) -> None:
+        """Keep a task for its turn if there is room. It is pickled, so that its size is known and cannot grow."""
+        if self.kept_bytes < _KEPT_BYTES:
+            # A task that cannot be pickled may still run in this process, and otherwise fails when it is sent.
+            with suppress(Exception):
+                pickled = pickle.dumps(task)
+                self.kept_bytes += len(pickled)
+                if self.kept_bytes <= _KEPT_BYTES:
+                    self.kept[entry.name] = pickled
 
     def _keep(self, entry: Entry, outcome: Finished | str) -> None:
         """Store an analysis' files and its row, or record why it failed."""
