@@ -40,6 +40,9 @@ data {
 }
 transformed data {
 #include parts/prior.stan
+  // Were delta's posterior a Beta, its logit would have a skewness near logit_scale * (2 * reference - 1). The map from
+  // w to the logit leans the same way, which leaves w nearer normal. Its slope is 1 - lean far left, 1 + lean far right.
+  real lean = 0.7 * tanh(logit_scale * (2 * reference - 1) / 1.5);
 }
 parameters {
   vector[P] z;
@@ -47,7 +50,7 @@ parameters {
 }
 transformed parameters {
   vector[P] theta;
-  real logit_delta = logit_centre + logit_scale * w;
+  real logit_delta = logit_centre + logit_scale * (w + lean * (sqrt(1 + square(w)) - 1));
   {
     vector[P] precision = 1 + inv_logit(logit_delta) * gain;
     theta = centre + basis * ((inv_logit(logit_delta) - reference) * pull ./ precision + z ./ sqrt(precision));
@@ -58,7 +61,7 @@ model {
   real log_delta = log_inv_logit(logit_delta);
 
   // Jacobians of the whitening, then the Beta density times the Jacobian of the logit.
-  target += log_det - 0.5 * sum(log1p(delta * gain)) + log(logit_scale);
+  target += log_det - 0.5 * sum(log1p(delta * gain)) + log(logit_scale * (1 + lean * w / sqrt(1 + square(w))));
   target += a * log_delta + b * log1m_inv_logit(logit_delta) - lbeta(a, b);
 
   target += prior_height - 0.5 * dot_self(prior_whitener * (theta - prior_mean));

@@ -42,7 +42,8 @@ def fit(
         Usually ``calibration.prior``.
     chains, draws, warmup : int
         Stan's chains, and the draws kept and discarded in each. `Binomial` and `Normal` are exact,
-        and use independent draws only for `to_arviz`.
+        and use independent draws only for `to_arviz`. A regression uses only about a quarter of
+        `warmup` where a pilot run shows that to be enough.
     seed, engine, jobs, progress
         As in `calibrate`.
 

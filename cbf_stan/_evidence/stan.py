@@ -15,6 +15,7 @@ from .._math.arrays import Array
 from .._math.bridge import Bridge, bridge_sample
 from .._math.mcmc import diagnose
 from .._work.run import Run
+from .._work.sharing import shared
 
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
@@ -22,9 +23,9 @@ _ADAPT_DELTAS = (0.85, 0.95, 0.995)
 """Stan's target acceptance rate in each attempt. A higher rate gives smaller steps and fewer divergences."""
 _MAX_DEPTH = 10
 
-_PILOT_ADAPT_DELTA = 0.87
-"""The pilot's target acceptance rate. Stan's own warmup ends on a short window, and so overshoots its target more."""
-_FEWEST_ADAPTING, _FEWEST_CHECKING = 50, 160
+_PILOT_ADAPT_DELTA = 0.83
+"""The pilot's target acceptance rate. A short adaptation overshoots it, so that the draws' rate is near 0.88."""
+_FEWEST_ADAPTING, _FEWEST_CHECKING = 50, 120
 """The fewest iterations from which a pilot finds a chain's step size, and the fewest draws in all for its variances."""
 _VARIANCE_FACTOR = 2.5
 """A parameter counts as whitened if its variance in the pilot is within this factor of 1."""
@@ -159,9 +160,20 @@ def fit_program(
     unconstrained ones.
     """
     density = _engines.Density(program, data)
+    fit = partial(_best_fit, density, data, inits, sampling, run, whitened)
+    if not (whitened and program.name.startswith("shared_delta")):
+        return fit()
+    # In a comparison, a mixture and one of its components can ask for the same fit. No other kind is worth its memory.
+    return shared((program, density.json, inits.tobytes(), sampling, run.seed, run.engine), fit)
+
+
+def _best_fit(
+    density: _engines.Density, data: dict[str, Any], inits: Array, sampling: Sampling, run: Run, whitened: bool
+) -> StanFit:
+    """Do the work of `fit_program`, for the `density` of its program and data."""
     sample = partial(
         _engines.sample,
-        program,
+        density.program,
         data,
         engine=run.engine,
         chains=sampling.chains,
@@ -193,14 +205,15 @@ def fit_program(
 
 
 def _after_short_warmup(sample: Callable[..., _engines.Draws], sampling: Sampling, run: Run) -> _engines.Draws | None:
-    """Return draws that follow a quarter of the warmup, or None if the parameters need all of Stan's adaptation.
+    """Return draws that follow about a quarter of the warmup, or None if the parameters need all of Stan's adaptation.
 
     Most of Stan's warmup estimates the parameters' scales, which whitening has already set to about 1. A pilot run
     adapts only the step size, and its last draws check those scales. The chains then go on from where they are, with
     one step size, which is less noisy than each chain's own. `sample` is `_engines.sample` for one program and its data.
     """
-    adapting, checking = sampling.warmup * 3 // 20, sampling.warmup // 10
-    if adapting < _FEWEST_ADAPTING or sampling.chains * checking < _FEWEST_CHECKING:
+    adapting = max(sampling.warmup * 3 // 20, _FEWEST_ADAPTING)
+    checking = max(sampling.warmup // 10, -(-_FEWEST_CHECKING // sampling.chains))
+    if adapting + checking > 0.6 * sampling.warmup:  # too little would be saved
         return None
     seed = run.fork("stan", "pilot").seed % 2**31
     pilot = sample(seed=seed, draws=checking, warmup=adapting, adapt_delta=_PILOT_ADAPT_DELTA, unit_metric=True)

@@ -195,3 +195,13 @@ def test_a_plan_saved_on_windows(tmp_path, encoding):
     (tmp_path / "plan.toml").write_bytes(text.encode(encoding))
     row = batch(tmp_path / "plan.toml", tmp_path / "out").iloc[0]
     assert (row["name"], row.prior) == ("étude", str(cbf.calibrate(cbf.Binomial((22, 100), (20, 100))).prior))
+
+
+def test_tasks_beyond_the_memory_limit_are_built_again_to_the_same_result(tmp_path, monkeypatch):
+    plan = {
+        "defaults": {"family": "binomial", "historical": (20, 100)},
+        "analysis": [{"current": (21, 100)}, {"current": (45, 100)}],
+    }
+    kept = cbf.batch(plan, tmp_path / "kept", jobs=1, progress=False)
+    monkeypatch.setattr("cbf_stan._commands.batch.run._KEPT_BYTES", 0)
+    assert cbf.batch(plan, tmp_path / "built", jobs=1, progress=False).equals(kept)
