@@ -50,7 +50,7 @@ def versions(engine: str) -> dict[str, str]:
 
 def sample(
     program: Program,
-    data: Mapping[str, object],
+    data: Mapping[str, object] | Density,
     *,
     engine: str,
     seed: int,
@@ -66,6 +66,8 @@ def sample(
     transformed: bool = False,
 ) -> Draws:
     """Run NUTS, `jobs` chains at a time, and return `draws` draws of each chain after `warmup` more.
+
+    In place of the data, the program's `Density` with those data spares building it again.
 
     `inits` (chains, dimension) are starting points on the unconstrained scale. `adapt_delta` is the target acceptance
     rate, and `max_depth` the largest tree depth. With `unit_metric`, warmup adapts the step size alone. `step_size` is
@@ -87,7 +89,7 @@ def sample(
         unit_metric=unit_metric,
         step_size=None if step_size is None else checks.positive(step_size, "step_size"),
     )
-    density = Density(program, data)
+    density = data if isinstance(data, Density) else Density(program, data)
     if not density.dimension:
         raise SamplingError(f"Stan program {program.name!r} has no parameters to sample.")
     shape = (chains, density.dimension)

@@ -160,21 +160,19 @@ def fit_program(
     unconstrained ones.
     """
     density = _engines.Density(program, data)
-    fit = partial(_best_fit, density, data, inits, sampling, run, whitened)
+    fit = partial(_best_fit, density, inits, sampling, run, whitened)
     if not (whitened and program.name.startswith("shared_delta")):
         return fit()
     # In a comparison, a mixture and one of its components can ask for the same fit. No other kind is worth its memory.
     return shared((program, density.json, inits.tobytes(), sampling, run.seed, run.engine), fit)
 
 
-def _best_fit(
-    density: _engines.Density, data: dict[str, Any], inits: Array, sampling: Sampling, run: Run, whitened: bool
-) -> StanFit:
+def _best_fit(density: _engines.Density, inits: Array, sampling: Sampling, run: Run, whitened: bool) -> StanFit:
     """Do the work of `fit_program`, for the `density` of its program and data."""
     sample = partial(
         _engines.sample,
         density.program,
-        data,
+        density,
         engine=run.engine,
         chains=sampling.chains,
         max_depth=_MAX_DEPTH,
@@ -209,7 +207,7 @@ def _after_short_warmup(sample: Callable[..., _engines.Draws], sampling: Samplin
 
     Most of Stan's warmup estimates the parameters' scales, which whitening has already set to about 1. A pilot run
     adapts only the step size, and its last draws check those scales. The chains then go on from where they are, with
-    one step size, which is less noisy than each chain's own. `sample` is `_engines.sample` for one program and its data.
+    one step size, which is less noisy than each chain's own. `sample` is `_engines.sample` with a program's data.
     """
     adapting = max(sampling.warmup * 3 // 20, _FEWEST_ADAPTING)
     checking = max(sampling.warmup // 10, -(-_FEWEST_CHECKING // sampling.chains))

@@ -99,7 +99,7 @@ class _Ranking:
         return self.values[np.minimum(np.searchsorted(self.total, probabilities), len(self.values) - 1)]
 
     def sums_below(self, at: Array, weights: Array) -> tuple[Array, Array]:
-        """Return each group's sum of `weights` (S,) below the rising points `at` (groups, n), and in all (groups, 1)."""
+        """Return each group's sum of `weights` (S,) below the rising `at` (groups, n), and in all (groups, 1)."""
         sizes = np.diff(np.searchsorted(self.values, at), prepend=0, append=len(self.values))
         slot = np.repeat(np.arange(len(sizes)) * self.groups, sizes) + self.group
         sums = np.bincount(slot, weights[self.order], len(sizes) * self.groups).reshape(-1, self.groups).cumsum(axis=0)
@@ -112,7 +112,7 @@ class _Ranking:
 
 
 def _cubic_hermite(standard: Array, weights: Array) -> tuple[Array, Array]:
-    """Return third moments κ (2, p, p, p) for each half of the draws z (p, S), and Σ κᵢⱼₖ Heᵢⱼₖ(z) / 6 at each draw (S,).
+    """Return third moments κ (2, p, p, p) for each half of the draws z (p, S), and Σ κᵢⱼₖ Heᵢⱼₖ(z) / 6 (S,).
 
     A standard normal density times 1 plus that sum is the Gram-Charlier approximation, which has those third moments.
     Each half takes its moments from the other, since its own would bias a control variate.
@@ -138,8 +138,8 @@ class WeightedDraws:
     The same draws, weighted to the normal approximation, estimate a probability that is known exactly. The two
     estimates err alike, so taking away that error leaves only what is due to the posterior's departure from normal.
     They err most alike when their events hold the same draws, so the known event is that a linear or quadratic stand-in
-    for the quantity lies below its own posterior quantile. A second control variate allows for the posterior's skewness.
-    Each has a mean of 0 however poor the approximation is.
+    for the quantity lies below its own posterior quantile. A second control variate allows for the posterior's
+    skewness. Each has a mean of 0 however poor the approximation is.
     """
 
     def __init__(self, theta: Array, weights: Array, log_proposal: Array, groups: int) -> None:
