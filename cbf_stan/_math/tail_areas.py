@@ -1,9 +1,9 @@
 """The marginal posterior of one quantity in many data sets at once, from a few Newton steps and no draws.
 
 The normal score of a tail area is r + log(q / r) / r, where r is the signed root of the profile deviance and q is the
-profile's slope, scaled by the determinant of the other parameters' information (DiCiccio and Martin 1991). Its error
-falls as the sample size to the power −3/2, where that of a normal approximation falls as the power −1/2. It is computed
-two SDs to each side of the mode, where conclusions are drawn, and a cubic joins those points.
+profile's slope, scaled by the determinant of the other parameters' information. This is the modified likelihood root,
+r*. Its error falls as the sample size to the power −3/2, where that of a normal approximation falls as the power −1/2.
+It is computed two SDs to each side of the mode, where conclusions are drawn, and a cubic joins those points.
 
 In shapes, R counts data sets, K the components of a mixture and p the parameters.
 """

@@ -126,8 +126,9 @@ def test_separation_takes_the_slower_route():
 def test_a_cure_model_whose_plateau_is_not_seen_takes_the_slower_route():
     trial = generated_trial("cure", seed=1, size=120)
     trial = trial.changed(lambda table: table.assign(y=table.y * (table.time < 8), time=table.time.clip(upper=8)))
-    options = {"effect": "cure_difference", "above": 0, "truth": {"trt": -0.5}, "priors": HALF, "trials": 24}
-    assert assert_same_as_in_full(trial.model(), **options).diagnostics["screened"] == 0
+    options = {"effect": "cure_difference", "above": 0, "truth": {"trt": -1}, "priors": [cbf.Fixed(1)], "trials": 24}
+    counts = assert_same_as_in_full(trial.model("trt"), **options).diagnostics
+    assert counts["screened"] == 0 and counts["audits_failed"] > 0
 
 
 def shift_the_screen(monkeypatch, by):
