@@ -87,7 +87,7 @@ def test_a_design_equals_the_local_run(cluster):
     model = cbf.GLM("y ~ x", arms((18, 50), (9, 50)), arms((22, 60), (13, 60)), "logistic")
     settings = {"truth": {"x": -1}, "below": 0, "trials": 10, "priors": [cbf.Fixed(0)], "seed": 1, "progress": False}
     before, remote = tasks_done(cluster), cbf.design(model, **settings, scheduler=cluster.scheduler.address)
-    assert tasks_done(cluster) - before >= remote.diagnostics["analyses"]
+    assert tasks_done(cluster) - before > remote.diagnostics["in_full"]
     pd.testing.assert_frame_equal(remote.table, cbf.design(model, **settings, jobs=1).table, check_exact=True)
 
 

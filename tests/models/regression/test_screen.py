@@ -104,8 +104,11 @@ def test_a_robust_priors_full_analysis_is_its_fit():
     rows = pd.DataFrame({"y": [0], "n": [12]})
     model, prior = cbf.GLM("y/n ~ 1", rows, pd.DataFrame({"y": [6], "n": [40]}), "logistic", initial_sd=2), cbf.MAP(0.5)
     found = cbf.simulate(model, truth={"Intercept": -20}, below=-2, priors=[prior], trials=2, **RUN).table.iloc[0]
-    fitted = cbf.fit(model, prior, seed=1, jobs=1).summary().loc["Intercept"]
-    assert found.bias - 20 == pytest.approx(fitted["mean"], abs=5 * fitted["mcse"])
+    posterior = cbf.fit(model, prior, seed=1, jobs=1)
+    fitted = posterior.summary().loc["Intercept"]
+    assert found.bias - 20 == pytest.approx(
+        fitted["mean"], abs=4 * fitted.sd * (1.5 / posterior.diagnostics["ess"]) ** 0.5
+    )
 
 
 def test_twelve_controls_at_a_risk_of_a_tenth_take_the_slower_route():
