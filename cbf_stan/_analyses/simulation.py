@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from .._core import checks, limits
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
@@ -25,6 +27,8 @@ from .reversals import reversal_warning
 from .scenarios import checked_drifts, trial_rule, trial_warnings
 
 _MOST_SCENARIOS = 1000
+_FEWEST_FOR_OUTLIERS = 100
+"""With fewer trials than this, one of them may make half of the squared error by chance."""
 _PRIORS = (CBF, UNIFORM, Fixed(0))
 
 
@@ -138,6 +142,8 @@ def simulate(
             scenarios.append(Scenario(amount, analysed.values, probabilities(analysed.results, rule), analysed.weights))
             reversals_by_scenario.append(analysed.reversals)
             routes += analysed.routes
+            if not checked.exact:
+                cautions += _outlier_warning(analysed, rule)
     for label, reversals in zip(labelled_priors, zip(*reversals_by_scenario, strict=True), strict=False):
         cautions += reversal_warning(label, reversals, "cbf.design with this level gives the region of success.")
     result = SimulationRecord(
@@ -170,6 +176,20 @@ def _rows(trials: Trials, labels: Iterable[str], rule: Rule, exact: bool) -> Ite
             **characteristics(results, trials.weights, truth, rule, exact, approximation),
             **(trials.measures[prior] if trials.measures else {}),
         }
+
+
+def _outlier_warning(trials: Trials, rule: Rule) -> Diagnostics:
+    """Return a warning if, under any prior, a hundredth of the trials make over half of the squared error."""
+    errors = np.sort(np.nan_to_num(np.abs(trials.results[..., 1] - trials.values[rule.effect]), posinf=1e300), axis=1)
+    squares, few = (errors / np.maximum(errors[:, -1:], 1e-300)) ** 2, max(errors.shape[1] // 100, 1)
+    if errors.shape[1] < _FEWEST_FOR_OUTLIERS or (squares[:, -few:].sum(axis=1) <= squares.sum(axis=1) / 2).all():
+        return Diagnostics()
+    warning = (
+        f"A few trials with extreme estimates of {rule.effect}, as where an arm has no events, make most of the RMSE. "
+        "So the bias, RMSE and width may be off by far more than their errors. Success and coverage are not affected. "
+        "For a ratio, take the coefficient or a difference as the effect; otherwise use a narrower initial prior."
+    )
+    return Diagnostics(warnings=(warning,))
 
 
 def _checked_truths(truth: Any) -> list[dict[str, float]]:

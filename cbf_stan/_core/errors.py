@@ -57,9 +57,9 @@ def caught_warnings() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def warn(messages: Iterable[str]) -> None:
-    """Raise each message as a `ReliabilityWarning` at the first frame outside this package."""
+    """Raise each message as a `ReliabilityWarning` at the first frame outside this package and its decorators."""
     level, frame = 1, sys._getframe()  # noqa: SLF001
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("cbf_stan"):
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("cbf_stan", "contextlib")):
         level, frame = level + 1, frame.f_back
     for message in () if _muted.get() else messages:
         with _filters:

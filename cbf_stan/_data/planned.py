@@ -128,8 +128,10 @@ def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFr
     return rows
 
 
-def check_plan(plan: Planned, used: Sequence[str], historical: Sequence[pd.DataFrame]) -> tuple[list[str], list[str]]:
-    """Return notes and warnings on a plan, for a model that uses these columns.
+def check_plan(
+    plan: Planned, used: Sequence[str], outcomes: Sequence[str], historical: Sequence[pd.DataFrame]
+) -> tuple[list[str], list[str]]:
+    """Return notes and warnings on a plan, for a model that uses these columns, of which `outcomes` are simulated.
 
     An allocation or covariates of which the model uses no column are refused.
     """
@@ -140,7 +142,8 @@ def check_plan(plan: Planned, used: Sequence[str], historical: Sequence[pd.DataF
             raise InputError(f"The model uses no column of the planned {argument}. {suggest(names[0], used)}")
     stated = {fold(tidy(name)) for name in (*given, *allocated)}
     resampled, rows = [name for name in used if fold(name) not in stated], sum(map(len, historical))
-    notes = [f"Planned columns resampled from the history: {', '.join(resampled)}."] if resampled else []
+    covariates = [name for name in resampled if name not in outcomes]
+    notes = [f"Planned columns resampled from the history: {', '.join(covariates)}."] if covariates else []
     if rows >= _FEW_ROWS or len(resampled) < 2:  # the outcome is always one
         return notes, []
     return notes, [

@@ -179,9 +179,10 @@ class SimulationRecord(ResultRecord):
         opening = (
             f"Operating characteristics of {self.rule.effect}. A trial succeeds if {self.rule}. "
             f"{qualifiers(self.info, self.rule)} Coverage and width "
-            f"are of the equal-tailed 95% interval, and Truth is the true {self.rule.effect}. "
-            "CBF selects its prior again in every trial."
+            f"are of the equal-tailed 95% interval, and Truth is the true {self.rule.effect}."
         )
+        if "CBF" in self.provenance["settings"]["priors"].values():
+            opening += " CBF selects its prior again in every trial."
         return [opening, TextTable(header, rows, labels=4 + len(varied)), computation]
 
     def json_record(self) -> dict[str, Any]:

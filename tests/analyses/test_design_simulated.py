@@ -149,3 +149,13 @@ def test_a_level_that_fails_its_check_twice_is_flagged(tmp_path, monkeypatch):
     assert_near(chosen_again.table.iloc[0], "type_i_error", 0.25)
     with pytest.warns(cbf.ReliabilityWarning, match="1.000, which is clearly above 0.25"):
         resume_with_failed("second check")
+
+
+@pytest.mark.parametrize("span", [(-0.5, 0.5), (-0.13, 0.4), None])
+def test_the_power_lies_in_its_range_and_a_warning_points_to_the_caller(span):
+    model = cbf.GLM("y ~ treatment", cbf.Planned(40, allocation=ARMS), MEASURED, "gaussian")
+    with pytest.warns(cbf.ReliabilityWarning, match="Fewer than 10 trials") as caught:
+        found = cbf.design(model, truth={"treatment": 0.8}, above=0, drift_range=span, priors=NONE, trials=300, **SMALL)
+    row = found.table.iloc[0]
+    assert row.lowest_power <= row.power <= row.highest_power and caught[0].filename == __file__
+    assert found.by_drift.query("drift == 0").power_se.tolist() == [row.power_se]

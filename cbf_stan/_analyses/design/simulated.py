@@ -25,8 +25,11 @@ from .summary import Power, averages, have_effect, mean_of, summarize
 
 _MOST_ROUNDS = 6
 """The most times that trials are added at the drifts that could be the worst."""
-_MOST_CURVE_TRIALS = 480
-"""The most trials for a curve that decides nothing: power across the range, and the error outside it."""
+_MOST_CURVE_TRIALS, _MOST_SCREENED_CURVE_TRIALS = 480, 4000
+"""The most trials for a curve that decides nothing, if all are analysed in full and if they are screened.
+
+Those curves are the power across the range, and the type I error outside it, which has a share on each side.
+"""
 _BEYOND = 6
 """How far outside the range to look, in the trial's own standard errors of what drifts."""
 _NOT_REWEIGHTED = (
@@ -256,6 +259,10 @@ class SimulatedDesign:
             rising = np.sort(power_bank.probabilities(prior)[has_effect])
             power = 1 - np.searchsorted(rising, levels.TRADE_OFF, side="right") / len(rising)
             row |= self._averages(prior, nulls)
+            if not question.draws:
+                # The trials with no drift know that power best, and the range's extremes must include it.
+                at_zero = np.isin(drifts, self.inside) & (drifts == 0)
+                curves[1][:, at_zero] = [[row["power"]], [row["power_se"]]]
             assessments.append(
                 summarize(self.model, row, drifts, np.isin(drifts, self.inside), curves, np.array([worst, power]))
             )
@@ -267,10 +274,10 @@ class SimulatedDesign:
         Curve 0 is the type I error, in the range and at the drifts `outside` it. Curve 1 is the power in the range.
         """
         pieces: list[tuple[int, Array, Bank | None]] = [(0, self.null_drifts, self.level_bank)]
+        total = min(self.trials // 2, _MOST_SCREENED_CURVE_TRIALS if self.analyser.screen else _MOST_CURVE_TRIALS)
         for side, name in zip(np.split(outside, 2), ("below", "above"), strict=True):
-            pieces.append((0, *self._on_grid(True, side, min(self.trials // 6, _MOST_CURVE_TRIALS // 3), name)))
+            pieces.append((0, *self._on_grid(True, side, total // (2 if self.analyser.screen else 3), name)))
         if self.inside.any() or self.question.draws:
-            total = min(self.trials // 2, _MOST_CURVE_TRIALS)
             pieces.append((1, *self._on_grid(False, self.inside, total, "power by drift")))
         else:
             pieces.append((1, self.inside, self._power_trials[1]))

@@ -145,3 +145,14 @@ def test_a_plan_that_would_mislead_is_refused_or_flagged():
     with pytest.warns(cbf.ReliabilityWarning, match="totals"):
         cbf.GLM("y ~ offset(log(time))", cbf.Planned(100), totals, "poisson")
     cbf.GLM("y ~ offset(log(time))", cbf.Planned(100, covariates=pd.DataFrame({"time": [2]})), totals, "poisson")
+
+
+def test_a_ratio_whose_mean_a_few_trials_make_is_flagged():
+    """One trial in 150 has no control event, and its posterior mean of the ratio is astronomical."""
+    history = pd.DataFrame({"y": [0, 0, 0, 1] * 25, "treatment": 0})
+    model = cbf.GLM("y ~ treatment", cbf.Planned(40, allocation={"treatment": {0: 1, 1: 1}}), history, "poisson")
+    options = {"truth": {"rate_ratio": 1}, "effect": "rate_ratio", "below": 1, "trials": 200, **QUICK}
+    with pytest.warns(cbf.ReliabilityWarning, match="A few trials with extreme estimates of rate_ratio"):
+        cbf.simulate(model, priors=[cbf.Fixed(0)], **options)
+    text = str(cbf.simulate(model, priors=[cbf.Fixed(1)], **options))
+    assert "CBF" not in text and "resampled" not in text
