@@ -178,6 +178,8 @@ def one_blas_thread() -> Iterator[None]:
     """
     with _lock:
         _limits.append(_limits[0] if _limits else _thread_pools().limit(limits=1, user_api="blas"))
+        if len(_limits) == 1:
+            _let_any_thread_limit()
     try:
         yield
     finally:
@@ -185,3 +187,13 @@ def one_blas_thread() -> Iterator[None]:
             limit = _limits.pop()
             if not _limits:
                 limit.restore_original_limits()
+                _let_any_thread_limit()
+
+
+def _let_any_thread_limit() -> None:
+    """Give up this thread's claim on OpenBLAS's limit.
+
+    From version 3.8, threadpoolctl ignores all other threads until the one that set a limit leaves a `with` block.
+    """
+    with _thread_pools().limit():
+        pass

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import textwrap
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
@@ -12,7 +13,7 @@ from helpers import ROOT
 import cbf_stan as cbf
 from cbf_stan._commands.analysis import Analysis
 from cbf_stan._core.errors import WorkerDied
-from cbf_stan._work.workers import spread
+from cbf_stan._work.workers import one_blas_thread, spread
 
 PREAMBLE = """
 import concurrent.futures as futures, multiprocessing, warnings
@@ -135,3 +136,26 @@ def test_a_program_is_built_on_any_thread(tmp_path):
             print(pool.submit(work).result() == first)
     """
     assert printed(tmp_path, script) == ["True"]
+
+
+def test_any_thread_can_limit_blas_and_any_can_lift_the_limit():
+    """threadpoolctl 3.8 ignores every thread but the one that last set a limit, until that thread lets go."""
+    from threadpoolctl import threadpool_info, threadpool_limits
+
+    def threads():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    def limited():
+        with one_blas_thread():
+            return threads()
+
+    before = threads()
+    assert limited() == {1}
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(limited).result() == {1}
+        context = one_blas_thread()
+        context.__enter__()
+        pool.submit(context.__exit__, None, None, None).result()
+    assert threads() == before
+    with threadpool_limits(2, "blas"):
+        assert limited() == {1}

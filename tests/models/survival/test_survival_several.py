@@ -21,7 +21,7 @@ def with_plateau(seed, size):
 def test_a_prior_with_no_spread_is_a_fixed_delta(deltas, prior, limit):
     studies = "Surv(time, event) ~ x", with_plateau(1, 60), [with_plateau(2, 50), with_plateau(3, 40)], "cure"
     found, fixed = (
-        cbf.fit(cbf.Survival(*studies, deltas=kind), each, seed=1, draws=700, progress=False)
+        cbf.fit(cbf.Survival(*studies, deltas=kind), each, seed=1, draws=2000, progress=False)
         for kind, each in ((deltas, prior), ("shared", cbf.Fixed(limit)))
     )
     ours, theirs = found.log_marginal_likelihood, fixed.log_marginal_likelihood
