@@ -49,7 +49,7 @@ def test_a_process_that_ignores_ctrl_c_goes_on(tmp_path, monkeypatch, handle_int
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 def test_a_failed_checkpoint_write_names_its_file():
     with pytest.raises(OSError, match="checkpoint /dev/full: No space left"):
-        Journal(Path("/dev/full"), {}).put("step", 1)
+        Journal(Path("/dev/full"), {}, format_version=2).put("step", 1)
 
 
 def test_a_stored_field_that_is_null_is_refused_or_harmless(tmp_path):
