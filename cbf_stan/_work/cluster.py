@@ -11,6 +11,7 @@ from typing import Any
 from .._core.errors import ClusterError, InputError, WorkerDied
 from .._core.version import __version__
 from .run import Run
+from .workers import keeping_workers
 
 _CONNECT_SECONDS = 15
 _WORKER_SECONDS = 60
@@ -81,12 +82,13 @@ class Cluster:
 
 @contextmanager
 def on_cluster(scheduler: str | None, run: Run) -> Iterator[Run]:
-    """Yield the run with its work sent to the Dask scheduler at this address, or unchanged if there is no address.
+    """Yield the run with its work sent to the Dask scheduler at this address, or to local workers if there is none.
 
     The work goes there however few workers the cluster has. They must all have this version of cbf_stan.
     """
     if scheduler is None:
-        yield run
+        with keeping_workers():
+            yield run
         return
     try:
         from distributed import Client

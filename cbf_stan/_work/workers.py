@@ -116,6 +116,8 @@ def _threads(jobs: int) -> Iterator[futures.Executor]:
 
 _idle: list[tuple[int, int, Any]] = []
 """A pool kept for the next call, whose workers have done their imports: its process, its size and itself."""
+_keepers: list[None] = []
+"""An entry for each open `keeping_workers`."""
 _idle_lock = threading.Lock()
 _IDLE_SECONDS = 300
 """How long a worker process waits for a task before it ends."""
@@ -147,11 +149,31 @@ def _processes(jobs: int) -> Iterator[futures.Executor]:
         executor.shutdown(kill_workers=True)
         raise
     with _idle_lock:
-        # A child process waits for its own children before it ends, so it keeps none.
-        if keep := not _idle and multiprocessing.parent_process() is None:
+        if keep := not _idle and _may_keep_workers():
             _idle.append((os.getpid(), jobs, executor))
     if not keep:
         executor.shutdown()
+
+
+def _may_keep_workers() -> bool:
+    """Return whether an idle pool may stay. A child process waits for its own children, so it could not end."""
+    return multiprocessing.parent_process() is None or bool(_keepers)
+
+
+@contextlib.contextmanager
+def keeping_workers() -> Iterator[None]:
+    """Keep the worker processes between the steps of one long run, even where the caller is itself a child process."""
+    with _idle_lock:
+        _keepers.append(None)
+    try:
+        yield
+    finally:
+        with _idle_lock:
+            _keepers.pop()
+            ended = [_idle.pop()] if _idle and not _may_keep_workers() else []
+        for owner, _, executor in ended:
+            if owner == os.getpid():
+                executor.shutdown()
 
 
 @cache
