@@ -6,7 +6,7 @@ USER_ENV := .venv/user
 DEV_ENV := .venv/dev
 PYTEST := $(DEV_ENV)/bin/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest lint bench paper clean
+.PHONY: demo test test-slow test-exhaustive test-lowest lint bench paper clean
 
 demo: $(USER_ENV)/installed
 	$(USER_ENV)/bin/cbf-stan demo
@@ -15,7 +15,10 @@ test: $(DEV_ENV)/installed
 	$(PYTEST) -m "not slow"
 
 test-slow: $(DEV_ENV)/installed
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(DEV_ENV)/installed
+	$(PYTEST) -m exhaustive
 
 # Python 3.11 or 3.12, for which the oldest libraries have wheels.
 test-lowest:

@@ -16,7 +16,7 @@ DOUBTS = (0.6, 0.3, 0.15)
 """The limits on a screened trial's doubt that are audited in turn, until one passes. If none does, none is screened."""
 TYPICAL_MISS, LARGEST_MISS = 0.04, 0.12
 """What an audit allows beyond the full analysis' own noise: as a root mean square, and in any one trial."""
-_WRONG_SHARE = 0.25
+WRONG_SHARE = 0.25
 """Close calls are analysed in full until the outcomes that may be wrong are this share of the Monte Carlo error."""
 
 
@@ -104,12 +104,12 @@ def crossing_chances(bounds: Array, doubt: Array, boundaries: Array, error: floa
     return ndtr(-(distance / np.hypot(audited, extrapolation_error(doubt[:, None], boundaries))).min(axis=1))
 
 
-def close_calls(chances: Array, outcomes: Array) -> Array:
+def close_calls(chances: Array, outcomes: Array, share: float) -> Array:
     """Return the indices of the trials to analyse in full, given each one's chance (N,) that its outcome is wrong.
 
-    `outcomes` are the trials' outcomes as booleans, whose count has the Monte Carlo error that sets the aim.
+    `outcomes` are the trials' outcomes as booleans, and `share` of their count's Monte Carlo error may stay wrong.
     """
     count = int(outcomes.sum())
-    allowed = _WRONG_SHARE * np.sqrt(count * (1 - count / max(len(outcomes), 1)) + 1)
+    allowed = share * np.sqrt(count * (1 - count / max(len(outcomes), 1)) + 1)
     order = np.argsort(chances, kind="stable")
     return order[np.cumsum(chances[order]) > allowed]

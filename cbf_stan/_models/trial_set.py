@@ -17,7 +17,7 @@ from .._math.arrays import Array
 from .._work.run import Run
 from .screening import WIDTH, Check, unscreened
 from .trial_analyser import MISSES, TrialAnalyser
-from .trial_audit import DOUBTS, Audit, audit_sample, audit_size, close_calls, crossing_chances
+from .trial_audit import DOUBTS, WRONG_SHARE, Audit, audit_sample, audit_size, close_calls, crossing_chances
 from .trial_jobs import Origins, analyse_in_full, read_block, screen_block
 from .trials import FIELDS, TAILS, Approximation, Routes, probabilities
 
@@ -179,21 +179,21 @@ class TrialSet:
         low, high = (self.results(prior)[:, FIELDS.index(end)] for end in ("low", "high"))
         return (low <= self.truths.effect) & (self.truths.effect <= high)
 
-    def settle(self, level_of: Callable[[int], float]) -> None:
+    def settle(self, level_of: Callable[[int], float], share: float = WRONG_SHARE) -> None:
         """Analyse in full the close calls at each prior's level, and those of coverage if that is wanted.
 
         `level_of` returns a prior's level, which may depend on these trials. The close calls add to the audit, which
-        may then fail after all. So this repeats until none is left.
+        may then fail after all. So this repeats until what may be wrong is under `share` of the Monte Carlo error.
         """
-        while self._analyse(self._close_calls(level_of)):
+        while self._analyse(self._close_calls(level_of, share)):
             self._audit()
 
-    def _close_calls(self, level_of: Callable[[int], float]) -> Array:
+    def _close_calls(self, level_of: Callable[[int], float], share: float) -> Array:
         """Return which trials (priors, N) are too close to call."""
         marked = np.zeros_like(self.wanted)
         for prior in np.flatnonzero((self.wanted & ~self.in_full).any(axis=1)).tolist():
             for level in (level_of(prior), *[None] * (self.truths.effect is not None)):
-                close = close_calls(self.wrong_chances(prior, level), self._outcomes(prior, level))
+                close = close_calls(self.wrong_chances(prior, level), self._outcomes(prior, level), share)
                 marked[prior, np.flatnonzero(self.wanted[prior])[close]] = True
         return marked
 

@@ -68,7 +68,12 @@ def assert_self_checks_pass(results):
     assert checks[0]["gap"] != checks[1]["gap"]
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+def cases(names, usual):
+    """Each case compiles a program with CmdStan. Those that are not among the `usual` ones run only on request."""
+    return [name if name in usual else pytest.param(name, marks=pytest.mark.exhaustive) for name in names]
+
+
+@pytest.mark.parametrize("family", cases(FAMILIES, usual=("logistic", "poisson", "gaussian")))
 def test_every_family(family):
     assert_self_checks_pass(assert_fits_agree(glm(family), cbf.Beta(2, 2)))
 
@@ -109,7 +114,7 @@ def test_a_custom_model_matches_its_closed_form_by_the_bridge_method(tmp_path):
     assert_exact_log_bfs(calibrate(model, grid=GRID[:1], replicates=2, method="bridge", engine="cmdstan"), GRID[:1])
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize("name", cases(EXAMPLES, usual=("centres",)))
 def test_every_example(name):
     model = cbf.CustomModel(ROOT / f"examples/{name}.stan", *studies(), EXAMPLES[name])
     assert_self_checks_pass(assert_fits_agree(model, cbf.Beta(6, 1)))

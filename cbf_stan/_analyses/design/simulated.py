@@ -235,7 +235,8 @@ class SimulatedDesign:
         if not truths:
             return drifts[possible], None
         self._spread(bank := self._bank(null, truths, purpose), total, 4)
-        bank.trials.settle(self._level)
+        # Each point of a curve rests on a part of the trials, so its own error is several times that of their count.
+        bank.trials.settle(self._level, share=1.0)
         return drifts[possible], bank
 
     def assessments(self) -> list[Assessment]:

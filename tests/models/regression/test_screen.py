@@ -66,6 +66,7 @@ def test_a_contrast_is_screened(kind, effect, threshold):
     assert found.diagnostics["screened"] >= 25
 
 
+@pytest.mark.slow
 def test_priors_on_delta_under_conflict_and_with_a_coefficient_that_is_not_borrowed():
     model = generated_trial("logistic", seed=2, size=120).model(not_borrowed="x")
     priors = [cbf.Beta(0.5, 0.5), cbf.BetaMixture([cbf.Beta(0.5, 6), cbf.Beta(6, 0.5)], [0.5, 0.5])]
@@ -193,6 +194,7 @@ def test_a_designs_checkpoint_of_format_1_is_resumed_whole_on_the_full_route(tmp
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_over_twenty_seeds_a_design_misses_the_enumerated_one_by_its_stated_errors():
     errors = np.array([screening.standardized_errors(cbf.Fixed(0.5), seed, 1000, jobs=1) for seed in range(1, 21)])
     assert (np.abs(errors.mean(axis=0)) < 3.3 / np.sqrt(20)).all()
