@@ -95,6 +95,7 @@ MEASURED = pd.DataFrame({"y": stats.norm.ppf(np.arange(0.5, 20) / 20), "treatmen
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @few_trials
 def test_a_custom_model_and_one_whose_trials_cannot_be_reweighted(tmp_path):
     """Each trial at a new centre draws that centre's effect, so no trial can stand for another drift."""

@@ -78,7 +78,7 @@ def test_every_family(family):
     assert_self_checks_pass(assert_fits_agree(glm(family), cbf.Beta(2, 2)))
 
 
-@pytest.mark.parametrize("baseline", ["piecewise", "weibull", "cure"])
+@pytest.mark.parametrize("baseline", cases(["piecewise", "weibull", "cure"], usual=("piecewise",)))
 def test_every_survival_program(baseline):
     narrower = {"initial_sd": 2} if baseline == "cure" else {}
     model = cbf.Survival("Surv(failtime, failind) ~ treatment", *studies(), baseline, **narrower)
@@ -90,7 +90,9 @@ def test_a_fixed_weight(prior):
     assert_self_checks_pass(assert_fits_agree(glm("logistic"), prior))
 
 
-@pytest.mark.parametrize("prior", [cbf.RobustMAP(), cbf.SAM(0.1), cbf.Commensurate(), cbf.MAP()], ids=str)
+@pytest.mark.parametrize(
+    "prior", cases([cbf.RobustMAP(), cbf.SAM(0.1), cbf.Commensurate(), cbf.MAP()], usual=[cbf.MAP()]), ids=str
+)
 def test_the_comparators(prior):
     first, second = (fit.log_marginal_likelihood for fit in assert_fits_agree(glm("logistic"), prior))
     assert_within_error(first, second, first.se, second.se)
