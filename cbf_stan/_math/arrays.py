@@ -24,6 +24,11 @@ def normalize(log_weight: Array, axis: int = -1) -> Array:
     return np.exp(log_weight - np.expand_dims(log_sum_exp(log_weight, axis), axis))
 
 
+def normal_density(score: Array | float) -> Array:
+    """Return the standard normal density at each score, in the same shape."""
+    return np.exp(-np.square(score) / 2) / np.sqrt(2 * np.pi)
+
+
 def effective_size(weight: Array, axis: int = -1) -> Array:
     """Return Kish's effective sample size along an axis, which is dropped. It is 0 where there is no weight."""
     return weight.sum(axis=axis) ** 2 / np.maximum((weight * weight).sum(axis=axis), 1e-300)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .arrays import Array, group_error
+from .arrays import Array, group_error, normal_density
 
 _SCORES = np.linspace(-4.5, 4.5, 181)
 """The normal scores, Φ⁻¹(probability), near which a distribution function is estimated."""
@@ -197,7 +197,7 @@ class WeightedDraws:
         below, total = linear.sums_below(ends, self.normal * cubic)
         # Along one direction, skewness κ moves the normal distribution function by κ (1 − s²) φ(s) / 6.
         skewness = np.repeat(moments @ direction @ direction @ direction, self.groups // 2)
-        shift = np.outer(skewness / 6, (1 - ends**2) * np.exp(-(ends**2) / 2) / np.sqrt(2 * np.pi))
+        shift = np.outer(skewness / 6, (1 - ends**2) * normal_density(ends))
         return [error, error + below - total * ndtr(ends) - shift]
 
     def _exact_slope(self, values: Array) -> Array | None:

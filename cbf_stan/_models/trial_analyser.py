@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from .._core.errors import InputError
 from .._core.priors import CBF, Prior
 from .._evidence.normalizer import normalizer, remember
-from .._math.arrays import Array
+from .._math.arrays import Array, normal_density
 from .._math.distribution import Weighted
 from .._math.spline import Normalizer
 from .._work.run import Run
@@ -96,5 +96,5 @@ class TrialAnalyser:
 def _misses(posterior: Weighted, probes: Array) -> list[float]:
     """Return by how much the normal score at each probe (2,) misses that of a 95% interval's end, and the noise."""
     below, se = np.array([posterior.below(probe) for probe in probes]).T
-    density = np.exp(-(ndtri(TAILS[0]) ** 2) / 2) / np.sqrt(2 * np.pi)
+    density = normal_density(ndtri(TAILS[0]))
     return [*(ndtri(np.clip(below, 1e-9, 1 - 1e-9)) - ndtri(TAILS)), np.sqrt(np.mean(se**2)) / density]

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from .._core import checks
 from .._core.errors import InputError, warn
 from .._core.rule import Rule
-from .._math.arrays import Array
+from .._math.arrays import Array, normal_density
 from .._models.conjugate.boundary import Boundary
 from .._models.conjugate.operating import ALPHA_SLACK, TIE, lowest_level
 from .._models.scales import qualifiers
@@ -95,7 +95,7 @@ class SimulationRecord(ResultRecord):
         level_se = (_level(worst, prior, max(alpha - se, 0)) - _level(worst, prior, alpha + se)) / 2
         # Close calls were analysed in full only at the simulation's own level, so here the screen's error counts whole.
         shift = self.diagnostics.values.get("screen_error", 0.0)
-        level_shift, error_shift = shift * np.exp(-(ndtri([level, alpha]) ** 2) / 2) / np.sqrt(2 * np.pi)
+        level_shift, error_shift = shift * normal_density(ndtri([level, alpha]))
         return level, math.hypot(level_se, level_shift), math.hypot(se, error_shift)
 
     def threshold_warnings(self, alpha: float) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtri
 
+from ..._math.arrays import normal_density
 from ..._results.design import SizeSearch
 from .summary import Power
 
@@ -126,7 +127,7 @@ class Search:
         if self[step].se:
             step, reached = self._within_error(step)
             # The delta method turns the power's error into an error of the total size.
-            density = np.exp(-(_normal_score(self.target) ** 2) / 2) / np.sqrt(2 * np.pi)
+            density = float(normal_density(_normal_score(self.target)))
             se = 2 * step**0.5 * self[step].se / density / self._slope(step) * sum(self.planned) / min(self.planned)
         else:
             crossing = self._crossing(step)

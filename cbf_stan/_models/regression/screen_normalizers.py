@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ..._core.priors import Hypothesis, discretize
+from ..._evidence.ladder import shares
 from ..._evidence.normalizer import normalizer
 from ..._evidence.separate_surface import product_rule, usual_history
 from ..._math import tensor
@@ -38,12 +39,6 @@ class GridNormalizer(Hashable, Protocol):
         """Return each prior's mass over C (priors, n ** K), on the grid of the rising δ `axis` (n,)."""
 
 
-def _nearest_two(deltas: Array, axis: Array) -> Array:
-    """Return the matrix (deltas, axis) that shares a mass at each δ between the two nearest points of the axis."""
-    place = np.interp(deltas, axis, np.arange(len(axis)))
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(axis))), 0)
-
-
 class SharedNormalizer:
     """The `GridNormalizer` of one δ for all the history."""
 
@@ -61,7 +56,7 @@ class SharedNormalizer:
     def prior_masses(self, priors: tuple[Hypothesis, ...], axis: Array) -> Array:
         nodes, log_priors = _discretized(priors, self.dimension)
         logs = log_priors - self.gentle(nodes.log_delta)
-        return np.exp(np.maximum(logs - logs.max(), -300)) @ _nearest_two(nodes.delta, axis)
+        return np.exp(np.maximum(logs - logs.max(), -300)) @ shares(axis, nodes.delta)
 
 
 class SeparateNormalizer:
@@ -83,7 +78,7 @@ class SeparateNormalizer:
     def prior_masses(self, priors: tuple[Hypothesis, ...], axis: Array) -> Array:
         rule = product_rule(priors, self.separate, 0.35)
         gentle = rule.at_nodes(self.gentle_at_knots, tensor.knots(1))
-        inverse, sharing = np.exp(np.maximum(gentle.min() - gentle, -300)), _nearest_two(np.exp(rule.log_delta), axis).T
+        inverse, sharing = np.exp(np.maximum(gentle.min() - gentle, -300)), shares(axis, np.exp(rule.log_delta)).T
         return np.array(
             [tensor.along(inverse, sharing * mass, rule.studies).ravel() for mass in np.exp(rule.log_priors)]
         )
