@@ -90,6 +90,7 @@ def build_design(
         terms=encoded.terms,
         current=current,
         historical=historical,
+        table=table,
         outcome=parsed.label,
         notes=notes,
         warnings=warnings,

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .arms import Arms
+from .columns import Table
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Design:
     """For each term of the formula, and each column of the data, the places of the coefficients that involve it."""
     current: Rows
     historical: Rows
+    table: Table
+    """The checked columns from which the rows were encoded."""
     outcome: str
     """The left side of the formula, as it is printed."""
     notes: tuple[str, ...]
