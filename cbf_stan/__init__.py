@@ -1,5 +1,6 @@
 """Normalized power priors, calibrated by Bayes factor, on Stan."""
 
+from ._analyses.balance import balance
 from ._analyses.calibration import calibrate
 from ._analyses.comparison import compare
 from ._analyses.description import describe_prior
@@ -13,18 +14,28 @@ from ._core.errors import InputError, ReliabilityWarning
 from ._core.estimate import Estimate
 from ._core.priors import MAP, SAM, Beta, BetaMixture, Commensurate, ControlPrior, EmpiricalBayes, Fixed, RobustMAP
 from ._core.version import __version__
-from ._data import Planned
+from ._data import Planned, Propensity
 from ._models.conjugate.public import Binomial, Normal
 from ._models.custom.public import CustomModel
 from ._models.glm.public import GLM
 from ._models.survival.public import Survival
 from ._results.load import load
-from ._results.public import Calibration, Comparison, Design, Posterior, PriorDescription, Simulation, TippingPoint
+from ._results.public import (
+    Balance,
+    Calibration,
+    Comparison,
+    Design,
+    Posterior,
+    PriorDescription,
+    Simulation,
+    TippingPoint,
+)
 
 __all__ = [
     "GLM",
     "MAP",
     "SAM",
+    "Balance",
     "Beta",
     "BetaMixture",
     "Binomial",
@@ -42,12 +53,14 @@ __all__ = [
     "Planned",
     "Posterior",
     "PriorDescription",
+    "Propensity",
     "ReliabilityWarning",
     "RobustMAP",
     "Simulation",
     "Survival",
     "TippingPoint",
     "__version__",
+    "balance",
     "batch",
     "calibrate",
     "compare",

@@ -10,6 +10,7 @@ from .._engines import SamplingError
 from .._evidence.stan import Sampling
 from .._models.model import Model
 from .._models.registry import no_effect
+from .._results.balance import BalanceRecord
 from .._results.calibration import CalibrationRecord
 from .._results.comparison import ComparisonRecord
 from .._results.description import PriorDescriptionRecord
@@ -56,9 +57,12 @@ def gather_report(
     Every further analysis has the result's seed and engine, so it is the one that its own function gives.
     """
     side = None if below is None and above is None else check_side(below, above)
-    if isinstance(result, PriorDescriptionRecord):
-        if (effect, side, level) != (None, None, None):
-            raise InputError("A prior's description draws no conclusion. Leave out effect, below, above and level.")
+    if isinstance(result, PriorDescriptionRecord | BalanceRecord) and (effect, side, level) != (None, None, None):
+        what = "A balance" if isinstance(result, BalanceRecord) else "A prior's description"
+        raise InputError(f"{what} draws no conclusion. Leave out effect, below, above and level.")
+    if isinstance(result, BalanceRecord):
+        content = ReportContent(result, "", None, balance=result)
+    elif isinstance(result, PriorDescriptionRecord):
         content = ReportContent(result, result.info.effect, None, description=result)
     elif isinstance(result, TippingPointRecord | SimulationRecord | DesignRecord):
         content = _with_stored_rule(result, effect, side, level)

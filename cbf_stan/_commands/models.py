@@ -1,6 +1,7 @@
 """This module turns the options of a command or a plan into the model that they describe."""
 
 import os
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,7 @@ from typing import Any
 
 from .._core import checks, parse
 from .._core.errors import InputError
-from .._data import Planned
+from .._data import Planned, Propensity
 from .._data.planned import TIMING
 from .._data.steps.options import JOINS, STEPS, requests
 from .._models.conjugate.public import Binomial, Normal
@@ -40,7 +41,7 @@ class _ModelType:
     """The regression family for the same outcome."""
 
 
-_ROW_OPTIONS = {"table", "study", "control", "missing", "size", "allocation", "covariates", *STEPS}
+_ROW_OPTIONS = {"table", "study", "control", "weights", "missing", "size", "allocation", "covariates", *STEPS}
 _FORMULA_OPTIONS = {
     "formula",
     "family",
@@ -137,11 +138,22 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
         return _from_summaries(model_type, given)
     if "missing" in given:
         checks.choice(given["missing"], "value of missing", ("error", "drop"))
+    if "weights" in given:
+        given["weights"] = _weights(given["weights"])
     for name in ("stan", "table") if "table" in given else ("stan", "current", "historical"):
         if name in given:
             given[name] = _located(given[name], folder)
     _check_steps(given, folder)
     return partial(model_type.model, **given)
+
+
+def _weights(value: Any) -> Any:
+    """Return the `Propensity` that a text such as "Propensity(age + stage, trim=True)" states, or else the value."""
+    pattern = r"""\s*(?:cbf\.)?Propensity\s*\(\s*(["']?)(.*?)\1\s*(?:,\s*trim\s*=\s*(\w+)\s*)?\)\s*"""
+    if not (isinstance(value, str) and (match := re.fullmatch(pattern, value, re.IGNORECASE | re.DOTALL))):
+        return value
+    trim = checks.choice((match[3] or "false").casefold(), "value of trim", ("true", "false"))
+    return Propensity(match[2], trim == "true")
 
 
 def _check_steps(given: Values, folder: Path) -> None:

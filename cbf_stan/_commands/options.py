@@ -57,6 +57,9 @@ MODEL: Options = {
     ),
     "control": Option(parse.assignments, "NAME=VALUE", "The treatment column and its control arm.", True),
     "not_borrowed": Option(parse.texts, "NAME", "A coefficient that the history must not inform.", True),
+    "weights": Option(
+        parse.untouched, "COLUMN|MODEL", 'The historical patients\' weights: a column, or "Propensity(age + stage)".'
+    ),
     "missing": Option(parse.text, "error|drop", "What to do about rows with missing values. [error]"),
     "initial_mean": Option(parse.by_coefficient, "[NAME=]X", "The initial prior's mean. [0]", True),
     "initial_sd": Option(parse.by_coefficient, "[NAME=]X", "The initial prior's SD. [10]", True),

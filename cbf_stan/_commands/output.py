@@ -9,6 +9,7 @@ import pandas as pd
 from .._core.errors import InputError
 from .._core.rule import Rule
 from .._results import store
+from .._results.balance import BalanceRecord
 from .._results.posterior import PosteriorRecord, frame
 from .._results.result import ResultRecord
 from .._results.simulation import SimulationRecord
@@ -20,7 +21,9 @@ FORMAT_VERSION = 1
 """The version of the JSON and CSV files, which each of them records."""
 CHECKPOINT = "checkpoint.jsonl"
 CONTRASTS = "contrasts.csv"
+WEIGHTS = "weights.csv"
 _STORED_BY_COMMAND = {
+    "balance": ("balance",),
     "calibrate": ("calibration", "posterior"),
     "fit": ("posterior",),
     "compare": ("comparison", "tipping_point"),
@@ -97,6 +100,8 @@ class Output:
                 files[CONTRASTS] = versioned_csv(
                     frame(result.rows_of(result.contrasts)).rename_axis("contrast").reset_index()
                 ).encode()
+            if isinstance(result, BalanceRecord):
+                files[WEIGHTS] = versioned_csv(pd.DataFrame({"weight": result.weights})).encode()
         return files | {f"{self.command}.json": json_text(self.record()).encode()}
 
     def write(self, folder: Path) -> None:
@@ -114,11 +119,9 @@ def _file_stem(result: ResultRecord) -> str:
 
 def _table(result: Any) -> pd.DataFrame:
     """Return the table that goes in a result's CSV file."""
-    return (
-        frame(result.rows_of(result.summary)).rename_axis("parameter").reset_index()
-        if isinstance(result, PosteriorRecord)
-        else result.table
-    )
+    if isinstance(result, PosteriorRecord):
+        return frame(result.rows_of(result.summary)).rename_axis("parameter").reset_index()
+    return result.table.reset_index() if isinstance(result, BalanceRecord) else result.table
 
 
 def versioned_csv(table: pd.DataFrame) -> str:
@@ -131,6 +134,8 @@ def _command_files(command: str) -> list[str]:
     files = [f"{stem}.{ending}" for stem in _STORED_BY_COMMAND[command] for ending in ("npz", "csv")]
     if "posterior" in _STORED_BY_COMMAND[command]:
         files.append(CONTRASTS)
+    if command == "balance":
+        files.append(WEIGHTS)
     return [*files, f"{command}.json"]
 
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from .balance import BalanceSummary
 from .priors import Prior, pools_studies
 
 NO_CONTRASTS = "This result has no contrasts. They come from a new fit of a built-in model with a treated arm."
@@ -169,6 +170,8 @@ class ModelInfo:
     """The time at which a survival model compares the arms."""
     initial_arguments: dict[str, Any] = field(default_factory=dict)
     """A regression's `initial_mean` and `initial_sd` as far as the user set them, and None where they are defaults."""
+    balance: BalanceSummary | None = None
+    """How alike the studies' covariates are, and how the history is weighted. None for a model without rows."""
 
     @property
     def weighting(self) -> Weighting:

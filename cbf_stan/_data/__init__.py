@@ -9,6 +9,7 @@ from .outcomes import BINARY, CONTINUOUS, COUNT, TIME_TO_EVENT, LeftSide, Outcom
 from .outcomes.binary import binary
 from .planned import Planned
 from .studies import Studies, load_studies
+from .weighting.request import Propensity
 
 __all__ = [
     "BINARY",
@@ -21,6 +22,7 @@ __all__ = [
     "OutcomeData",
     "OutcomeValues",
     "Planned",
+    "Propensity",
     "Rows",
     "Studies",
     "Table",

@@ -118,7 +118,8 @@ def select_columns(
         notes += dropped
     warnings += control_warnings(frames, control, filled, names, outcome_columns)
     if studies.plan is not None:
-        plan_notes, plan_warnings = check_plan(studies.plan, names, outcome_columns, studies.historical)
+        used = list(dict.fromkeys([*names, *studies.weighted_by.covariates]))
+        plan_notes, plan_warnings = check_plan(studies.plan, used, outcome_columns, studies.historical)
         notes, warnings = notes + plan_notes, warnings + plan_warnings
     if len(studies.historical) > 1:
         notes.append(f"The {len(studies.historical)} historical studies are stacked under one delta.")

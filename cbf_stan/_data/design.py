@@ -103,6 +103,13 @@ def build_design(
     )
 
 
+def encode_right_side(formula: Formula, studies: Studies, missing: str) -> tuple[Table, np.ndarray]:
+    """Return the checked columns and the design matrix (stacked rows, coefficients) of a formula with no outcome."""
+    table = _select_table(formula, studies, missing, None)
+    _, _, encoded = _encode_covariates(formula, _stack_rows(formula, table), {}, partial(encode, formula, ()))
+    return table, encoded.x
+
+
 def _select_table(formula: Formula, studies: Studies, missing: str, control: Mapping[str, object] | None) -> Table:
     """Return the columns that the formula reads, checked and coded alike in every study."""
     _refuse_identifiers(formula, studies)

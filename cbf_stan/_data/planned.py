@@ -104,11 +104,18 @@ def refuse_timing(plan: Planned) -> None:
         raise InputError(f"A planned trial's {given[0]} is for a Survival model. Leave it out.")
 
 
-def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Return a row for each planned patient. What the plan does not state is resampled from the history."""
+def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame], weights: np.ndarray | None = None) -> pd.DataFrame:
+    """Return a row for each planned patient. What the plan does not state is resampled from the history.
+
+    Given the historical rows' `weights`, it is the weighted history that the planned patients resemble.
+    """
     rng = np.random.default_rng(plan.seed)
     pool = _pool(historical)
-    rows = pool.iloc[rng.integers(len(pool), size=plan.size)].reset_index(drop=True)
+    if weights is None or not np.ptp(weights):
+        drawn = rng.integers(len(pool), size=plan.size)
+    else:
+        drawn = rng.choice(len(pool), plan.size, p=weights / weights.sum())
+    rows = pool.iloc[drawn].reset_index(drop=True)
     # A planned patient has no missing values: dropping such rows later would shrink the trial.
     for name in pool.columns:
         known, gaps = pool[name][_present(pool[name])], ~_present(rows[name])
@@ -128,6 +135,11 @@ def planned_rows(plan: Planned, historical: Sequence[pd.DataFrame]) -> pd.DataFr
     return rows
 
 
+def stated_columns(plan: Planned) -> list[str]:
+    """Return the names of the columns that the plan's covariates give."""
+    return [] if plan.covariates is None else list(read_table(plan.covariates).columns)
+
+
 def check_plan(
     plan: Planned, used: Sequence[str], outcomes: Sequence[str], historical: Sequence[pd.DataFrame]
 ) -> tuple[list[str], list[str]]:
@@ -135,7 +147,7 @@ def check_plan(
 
     An allocation or covariates of which the model uses no column are refused.
     """
-    given = [] if plan.covariates is None else list(read_table(plan.covariates).columns)
+    given = stated_columns(plan)
     allocated, known = list(plan.allocation or ()), set(map(fold, used))
     for argument, names in (("allocation", allocated), ("covariates", given)):
         if names and not known & {fold(tidy(name)) for name in names}:

@@ -22,6 +22,7 @@ from .steps.options import Recoding, Request, requests, step_settings
 from .steps.rename import renamed
 from .steps.run import Steps, source_key
 from .steps.study import StudyInProgress
+from .weighting.column import WeightColumns, read_weights
 
 _GIVEN_TWICE = "A historical file is given twice, which would count it double. Give it once."
 _PART_THEM = "Or give each historical study its own rows, with a list as historical_where"
@@ -51,6 +52,8 @@ class Studies:
     """Under each study's title, the rows that a join or a missing value in a condition left out."""
     requests: tuple[Sequence[Request], ...] = ()
     """For each study, its own steps and then those for all studies. A planned trial has none."""
+    weighted_by: WeightColumns = field(default_factory=WeightColumns)
+    """The columns from which the historical rows get their weights."""
 
     @property
     def planned(self) -> bool:
@@ -60,8 +63,29 @@ class Studies:
     @property
     def titled(self) -> dict[str, pd.DataFrame]:
         """Each study under the words that messages use for it, the current one first."""
-        titles = ["the current data", *_historical_titles(len(self.historical))]
-        return dict(zip(titles, [self.current, *self.historical], strict=True))
+        return {"the current data": self.current} | self.titled_history
+
+    @property
+    def titled_history(self) -> dict[str, pd.DataFrame]:
+        """Each historical study under the words that messages use for it."""
+        return dict(zip(_historical_titles(len(self.historical)), self.historical, strict=True))
+
+    def without(self, left_out: np.ndarray, step: str) -> "Studies":
+        """Return the studies without the stacked rows that a mask marks. `step` names the cause, for `counts`."""
+        masks = np.split(~left_out, np.cumsum([len(frame) for frame in self.titled.values()])[:-1])
+        frames = {
+            title: frame[mask].reset_index(drop=True)
+            for (title, frame), mask in zip(self.titled.items(), masks, strict=True)
+        }
+        before = (None if frame is None else frame[mask] for frame, mask in zip(self.before_recode, masks, strict=True))
+        counts: list[RowCount] = []
+        for title, steps in itertools.groupby(self.counts, lambda count: count[0]):
+            has_lost = title in frames and len(frames[title]) < len(self.titled[title])
+            counts += [*steps, *([(title, step, len(frames[title]), "")] if has_lost else [])]
+        current, *historical = frames.values()
+        return replace(
+            self, current=current, historical=tuple(historical), before_recode=tuple(before), counts=tuple(counts)
+        )
 
     def rows_kept(self, current: int, study: np.ndarray) -> tuple[RowCount, ...]:
         """Return `counts`, with each study's rows analysed as its last step.
@@ -89,12 +113,14 @@ def load_studies(
     timed: bool = False,
     used: Collection[str] | None = None,
     options: Mapping[str, Any] | None = None,
+    weights: WeightColumns | None = None,
 ) -> Studies:
     """Return the studies, read from their sources and taken through the steps.
 
     Given `table` and `study`, `current` and `historical` are not sources but labels in that column of that table.
     `timed` allows a planned trial its accrual and follow-up. Given the columns `used`, others may be left unread.
-    `options` are the model's, of which the steps, `control` and `missing` matter here.
+    `options` are the model's, of which the steps, `control` and `missing` matter here. `weights` names the columns
+    that weight the history.
     """
     plan = current if isinstance(current, Planned) else None
     options = options or {}
@@ -116,7 +142,8 @@ def load_studies(
         raise InputError(f"{_GIVEN_TWICE} {_PART_THEM}.")
     has_steps = bool(step_settings(options))
     control = given if isinstance(given := options.get("control"), Mapping) else {}
-    used = None if used is None else [*used, *control]
+    weights = weights or WeightColumns()
+    used = None if used is None else [*used, *control, *weights.covariates, *filter(None, [weights.given])]
     # A plan's seed is spent on the gaps of every column, and it must keep giving the trial that it gave.
     steps = Steps(
         [common, *by_history], None if plan and not has_steps else used, study, options.get("missing") == "drop"
@@ -147,7 +174,9 @@ def load_studies(
     if plan:
         plan = replace(plan, covariates=_finished(expected[0])) if expected else plan
         drawn = [frame.loc[:, [fold(name) not in steps.only_units for name in frame.columns]] for frame in frames]
-        frames.insert(0, planned_rows(plan, drawn))
+        past_titled = dict(zip(titles, frames, strict=True))
+        chances = None if weights.given is None else read_weights(weights.given, past_titled)
+        frames.insert(0, planned_rows(plan, drawn, chances))
         frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
     chosen_by = tuple(common.where.columns) if common.where else ()
     before = [None if part.before_recode is None else part.before_recode.loc[part.frame.index] for part in studies]
@@ -162,6 +191,7 @@ def load_studies(
         before_recode=(None, *before) if plan else tuple(before),
         lost={part.title: part.lost for part in studies},
         requests=((), *study_steps) if plan else study_steps,
+        weighted_by=weights,
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from .cells import fold
@@ -50,12 +51,15 @@ def names_subjects(name: str) -> bool:
     return any(re.fullmatch(pattern, fold(name)) for pattern in _NAMES)
 
 
-def count_subjects(frame: pd.DataFrame) -> int | None:
-    """Return the number of patients, or None if the rows do not all say whose they are."""
+def count_subjects(frame: pd.DataFrame, weights: np.ndarray) -> float | None:
+    """Return the number of patients, or None if the rows do not all say whose they are.
+
+    Each patient counts for the mean of the `weights` (rows,) of that patient's rows.
+    """
     column = subject_column(frame)
     if column is None or (patients := identities(frame[column])[0]).hasnans:
         return None
-    return int(patients.nunique())
+    return float(pd.Series(weights).groupby(patients.to_numpy()).mean().sum())
 
 
 def identifies_rows(name: str) -> bool:

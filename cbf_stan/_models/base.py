@@ -7,6 +7,7 @@ from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.model_info import NOT_RANDOMIZED, ModelInfo
 from .._core.priors import USUAL, Comparator, Prior, Robust
+from .._data.weighting.weigh import HistoryWeights
 
 
 class ModelBase(ABC):
@@ -14,6 +15,8 @@ class ModelBase(ABC):
 
     info: ModelInfo
     """The model's title, settings and notes, which every result keeps."""
+    history_weights: HistoryWeights | None = None
+    """The weight of each historical row. It is None for a model that has totals, and no rows."""
     exact: ClassVar[bool] = False
     """Whether its results need no sampling. Its outcomes are then totals for each arm, and not rows."""
 

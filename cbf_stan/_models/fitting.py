@@ -31,6 +31,10 @@ class HistoricalSize:
     events: float | None = None
     """The events among those patients, where a time to an event is the outcome."""
 
+    def weighted(self) -> "HistoricalSize":
+        """Return the same size, with words which say that the patients are counted by their weights."""
+        return replace(self, words=f"weighted {self.words}")
+
     def borrowed(self, mean_delta: float, se: float = 0.0) -> Estimate:
         """Return the number borrowed, from the posterior mean of δ and the Monte Carlo error of that mean."""
         definition = f"the posterior mean of delta times the {self.count:,.0f} {self.words}"

@@ -6,6 +6,7 @@ from dataclasses import FrozenInstanceError
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .._core.errors import InputError, warn
@@ -16,6 +17,7 @@ from .._core.rule import LEVEL, Rule, check_effect, check_side
 from .._models.scales import threshold_warnings
 from .._work.files import write_atomically
 from . import store
+from .balance import BalanceRecord
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
@@ -73,7 +75,7 @@ class Result(Generic[Record]):
         kind : str, optional
             For a calibration "grid", "replicates", "delta", "evidence" or "forest"; for a posterior "delta",
             "evidence", "forest" or, of a `Survival`, "survival"; for a simulation a column of its table, such as
-            "success" or "coverage"; for a design "power", "size" or "drift".
+            "success" or "coverage"; for a design "power", "size" or "drift"; for a balance "love" or "overlap".
             The default is the first named, or "forest" under a prior that has no δ.
         effect : str, optional
             For a comparison, the quantity to show.
@@ -441,6 +443,32 @@ class Design(Result[DesignRecord]):
         return self._record.successes
 
 
+class Balance(Result[BalanceRecord]):
+    """How alike the studies' patients are, before and after weighting. `balance` makes one, and has an example."""
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weight of each historical row, in the data's order, with several studies one after the other.
+
+        Rows that `where` or `join` removed have no entry. A row that is trimmed, or dropped for a missing value, has 0.
+        """
+        return self._record.weights.copy()
+
+    @property
+    def effective_size(self) -> float:
+        """Kish's effective size of the history, (Σw)² / Σw²: the unweighted patients who would be as informative."""
+        return self._record.summary.effective_size
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each covariate, or level of a factor, with all the historical studies taken together.
+
+        `current`, `historical` and `weighted` are means. `smd` and `smd_weighted` are the standardized differences,
+        current less historical, before and after weighting.
+        """
+        return self._record.table
+
+
 FRONTS: dict[type[ResultRecord], type[Result[Any]]] = {
     CalibrationRecord: Calibration,
     PosteriorRecord: Posterior,
@@ -449,5 +477,6 @@ FRONTS: dict[type[ResultRecord], type[Result[Any]]] = {
     TippingPointRecord: TippingPoint,
     PriorDescriptionRecord: PriorDescription,
     DesignRecord: Design,
+    BalanceRecord: Balance,
 }
 """The public class for each type of record. `load` looks for their files in a folder in this order."""

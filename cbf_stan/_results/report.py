@@ -9,6 +9,7 @@ from .._core.rule import Rule
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
 from .._models.registry import model_class_of
+from .balance import BalanceRecord
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
@@ -77,6 +78,7 @@ class ReportContent:
     simulation: SimulationRecord | None = None
     design: DesignRecord | None = None
     description: PriorDescriptionRecord | None = None
+    balance: BalanceRecord | None = None
     thresholds: tuple[Block, ...] = ()
     """The command line's account of the levels that hold a simulation's type I error."""
     statistics: tuple[Statistic, ...] = ()

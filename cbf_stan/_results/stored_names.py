@@ -6,6 +6,7 @@ A field that is missing here is not stored, and one that a file lacks takes its 
 import dataclasses
 import typing
 
+from .._core.balance import BalanceSummary, CovariateBalance, ScoreHistogram, StudyWeights
 from .._core.diagnostics import Diagnostics
 from .._core.model_info import ModelInfo
 from .._core.priors import Prior
@@ -20,6 +21,7 @@ from .._models.conjugate.boundary import Boundary
 from .._models.model import ArmCurves, SurvivalCurves
 from .._models.prior_summary import StudyEstimate
 from .._models.trials import Reversal
+from .balance import BalanceRecord
 from .calibration import CalibrationRecord
 from .comparison import ComparisonRecord
 from .description import PriorDescriptionRecord
@@ -46,15 +48,19 @@ _TABLE: dict[str, tuple[type, str]] = {
         f"{_RESULT} prior words distributions effective_sample_size errors notes estimates",
     ),
     "Design": (DesignRecord, f"{_RESULT} rule labels truth draws notes assessments searches baseline"),
+    "Balance": (BalanceRecord, f"{_RESULT} weights"),
     "About": (
         ModelInfo,
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
         "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient "
-        "studies study_sizes study_events each heterogeneity rows_kept uncontrolled horizon initial_arguments",
+        "studies study_sizes study_events each heterogeneity rows_kept uncontrolled horizon initial_arguments "
+        "balance",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes reversal"),
+    "BalanceSummary": (BalanceSummary, "covariates effective_size method studies notes warnings"),
     "Boundary": (Boundary, "origin se panels values sign treated_se"),
+    "CovariateBalance": (CovariateBalance, "name current historical weighted smd smd_weighted"),
     "Criterion": (Criterion, "observed excess weights error flat floored shared_errors least"),
     "Curve": (Curve, "nodes log_evidence"),
     "EstimatedCDF": (EstimatedCDF, "values scores se"),
@@ -63,9 +69,11 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Reversal": (Reversal, "chance example two_arms"),
     "Rule": (Rule, "effect side threshold level"),
     "Scenario": (Scenario, "drift values probabilities weights"),
+    "ScoreHistogram": (ScoreHistogram, "edges current historical weighted"),
     "Selection": (Selection, "hpdi index survival hpdi_low hpdi_high score resampled by_mass"),
     "SizeSearch": (SizeSearch, "size se stays_from tried"),
     "StudyEstimate": (StudyEstimate, "label estimate low high size current"),
+    "StudyWeights": (StudyWeights, "title patients kept total effective_size largest scores"),
     "SurvivalCurves": (SurvivalCurves, "times steps arms horizon controlled left_out"),
     "Tabulated": (Tabulated, "values scores mean sd"),
     # A prior's name and arguments are public, so they cannot change either.

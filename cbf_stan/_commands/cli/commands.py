@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from ..._analyses.balance import balance as find_balance
 from ..._analyses.comparison import compare as compare_priors
 from ..._analyses.description import describe_prior
 from ..._analyses.design import design as design_trial
@@ -106,6 +107,20 @@ def compare(values: Values, **destination: Any) -> None:
     if rule:
         results.append(record_of(tipping_point(model, **only(values, options.CONCLUSION), **run)))
     job.finish(Output("compare", tuple(results)))
+
+
+@cli.command()
+@flags(options.MODEL, options.DESIGN)
+@output_flags
+def balance(values: Values, **destination: Any) -> None:
+    """Compare the studies' covariates, before and after weighting. No outcome is shown.
+
+    \b
+    cbf-stan balance --current new.csv --historical old.csv --formula "y ~ arm" --family logistic \\
+        --weights "Propensity(age + stage)"
+    """
+    model = model_maker(values)()
+    Job.checked("balance", values, **destination).finish(Output("balance", (record_of(find_balance(model)),)))
 
 
 @cli.command()

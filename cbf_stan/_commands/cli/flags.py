@@ -95,8 +95,8 @@ class Job:
             self.run.say(f"Results stored in {self.folder}")
         if self.report:
             command_line = list(click.get_current_context().obj)
-            if "seed" not in self.values:
-                command_line += ["--seed", str(output.results[0].provenance_copy()["seed"])]
+            if "seed" not in self.values and (seed := output.results[0].provenance["seed"]) is not None:
+                command_line += ["--seed", str(seed)]
             page = output.page(only(self.values, CONCLUSION), shlex.join(["cbf-stan", *command_line]), self.run.jobs)
             write_atomically(self.report, page)
             self.run.say(f"Report written to {self.report}")

@@ -1,13 +1,19 @@
 """This module runs every check on the studies' columns and rows, for any kind of model."""
 
+from collections.abc import Iterable
+
+import numpy as np
+
 from ..columns import Table
+from ..formula.terms import Formula
+from ..outcomes import CONTINUOUS
 from ..studies import Studies
 from .codes import code_warnings, merged_warnings, slope_notes
 from .constant import blank_warnings, constant_warnings, unanswered_warnings
 from .levels import level_warnings
 from .overlap import overlap_warnings
 from .repeats import repeat_warnings, visit_notes
-from .roles import Roles
+from .roles import Roles, formula_roles
 from .stated_units import stated_unit_warnings
 from .trial import Trial
 from .units import unit_warnings
@@ -22,12 +28,23 @@ def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str],
     trial = Trial(studies, table, roles)
     warnings = repeat_warnings(trial)
     for name in roles.columns:
-        # One cause gets one warning: codes that differ also look like units that differ.
-        stated = stated_unit_warnings(trial, name)
-        warnings += stated or level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
-        warnings += merged_warnings(trial, name)
-        warnings += blank_warnings(trial, name) + unanswered_warnings(trial, name)
+        warnings += _column_warnings(trial, name)
     for name in trial.thresholds:
         warnings += stated_unit_warnings(trial, name) or unit_warnings(trial, name)
     warnings = list(dict.fromkeys(warnings))
     return slope_notes(trial) + visit_notes(trial), [*warnings, *constant_warnings(trial), *overlap_warnings(trial)]
+
+
+def check_covariates(studies: Studies, table: Table, formula: Formula, names: Iterable[str]) -> list[str]:
+    """Return the warnings on the units and the coding of the named columns of a formula that has no outcome."""
+    zeros = np.zeros(len(table.current) + len(table.historical))
+    trial = Trial(studies, table, formula_roles(formula, CONTINUOUS, zeros, zeros + 1, zeros, None))
+    return [warning for name in names for warning in _column_warnings(trial, name)]
+
+
+def _column_warnings(trial: Trial, name: str) -> list[str]:
+    """Return the warnings on one column's units, levels, codes and blanks."""
+    # One cause gets one warning: codes that differ also look like units that differ.
+    stated = stated_unit_warnings(trial, name)
+    differing = stated or level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
+    return differing + merged_warnings(trial, name) + blank_warnings(trial, name) + unanswered_warnings(trial, name)

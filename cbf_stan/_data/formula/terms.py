@@ -47,6 +47,11 @@ class Formula:
         return [*dict.fromkeys(factor for term in self.terms for factor in term), *self.offsets]
 
     @property
+    def labelled(self) -> tuple[str, ...]:
+        """The columns to the right of ~ whose values are labels even if they are numbers, as in `C(site)`."""
+        return tuple(column for part in self.right for column in part.factors)
+
+    @property
     def columns(self) -> list[str]:
         """The columns that both sides read, once for each expression that reads them."""
         return [column for part in (*self.left, *self.right) for column in part.columns]

@@ -12,11 +12,14 @@ from ..._core import limits
 from ..._core.errors import InputError
 from ..._math.arrays import Array
 from ..._work.run import Run
-from .problem import CustomProblem, Stacked
+from .problem import CustomProblem
 from .source import EXAMPLE, PER_ROW_ADVICE, without_prior
+from .stacked import Stacked
 
 _REPLICATES = 64
 """The number of data sets that are drawn to check the program's replicates."""
+_ROWS_TRIED = 5
+"""The number of historical rows that are weighted alone, to see that the program reads each row's own weight."""
 
 
 def check_behaviour(problem: CustomProblem) -> tuple[Array, Array]:
@@ -27,6 +30,8 @@ def check_behaviour(problem: CustomProblem) -> tuple[Array, Array]:
     stacked = problem.stacked
     points = _finite_points(stacked)
     _check_weights(stacked, points)
+    if stacked.uneven_weights:
+        _check_own_weights(stacked, points)
     _check_rows_unseen(stacked, points)
     _check_hyperparameters(stacked)
     _check_proper(problem, points[0])
@@ -87,6 +92,19 @@ def _check_weights(stacked: Stacked, points: Array) -> None:
         )
     if _differs(mixed, current + 0.37 * (history - prior), magnitude):
         raise InputError(nonlinear)
+
+
+def _check_own_weights(stacked: Stacked, points: Array) -> None:
+    """Refuse a program that reads one row's weight for the whole history, which is wrong once the weights differ."""
+    count, prior = len(stacked.weights), stacked.prior.log_density(points)
+    heaviest = np.argsort(-stacked.weights, kind="stable")[:_ROWS_TRIED]
+    alone = [stacked.density(0, (np.arange(count) == row) / stacked.weights).log_density(points) for row in heaviest]
+    # A row may rightly add nothing, as when a patient is censored at time 0.
+    if 2 * sum(_differs(value, prior, np.abs(value) + np.abs(prior)) for value in alone) <= len(heaviest):
+        raise InputError(
+            "With weights, each historical row has its own value of `weight`, but the program ignores that of most "
+            f"rows. Multiply each row's log likelihood by its own weight: `{EXAMPLE}`"
+        )
 
 
 def _check_replicates(stacked: Stacked, replicates: Array) -> None:

@@ -10,11 +10,14 @@ import pandas as pd
 
 from ..._core.errors import InputError, suggest
 from ..._data import Studies, Table, binary, select_columns
+from ..._data.arms import named_like_treatment
 from ..._data.cells import fold
 from ..._data.checks import check_data, program_roles
 from ..._data.formula.expression import Expression
+from ..._data.weighting.weigh import Analysed
 from ..._engines import Program
 from ..._math.arrays import Array
+from .source import trials
 
 Data = Mapping[str, Any] | Callable[[pd.DataFrame], Mapping[str, Any]] | None
 """A user's `data`: constants by name, or a function from both studies' rows to Stan variables."""
@@ -30,6 +33,10 @@ class StanData:
     """The value of every variable of the data block but `weight`."""
     table: Table
     """The studies' columns from which the values came."""
+    outcome_columns: tuple[str, ...]
+    """The columns that give the outcomes."""
+    other_columns: tuple[str, ...]
+    """The other columns that the program reads."""
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
@@ -73,8 +80,9 @@ def stan_data(
         values = {name: value for name, value in returned.items() if name in declared}
         warnings += _check_function(data, frame, len(table.current), values, outcomes, gives_outcome)
         notes += [f"The data function's {name} is not in the program." for name in returned if name not in data_block]
+    weighting = map(fold, [studies.weighted_by.given, *studies.weighted_by.covariates])
     has_weight_column = any(fold(name) == "weight" for study in studies.titled.values() for name in study.columns)
-    if has_weight_column and not callable(data):
+    if has_weight_column and not callable(data) and "weight" not in weighting:
         notes.append("The column weight is not used: the program's `weight` is the power of each row's likelihood.")
     columns = {fold(name): name for name in frame.columns} | {name: name for name in frame.columns}
     for name in by_row:
@@ -90,7 +98,34 @@ def stan_data(
         roles = program_roles(frame, gives_outcome, {name: arrays[name] for name in outcomes}, control or (), slopes)
         remarks, mismatches = check_data(studies, table, roles)
         notes, warnings = notes + remarks, warnings + mismatches
-    return StanData({"N": np.array(len(frame)), **arrays}, table, tuple(notes), tuple(warnings))
+    outcome_columns, others = (
+        tuple(name for name, gives in gives_outcome.items() if gives == kind) for kind in (True, False)
+    )
+    return StanData(
+        {"N": np.array(len(frame)), **arrays}, table, outcome_columns, others, tuple(notes), tuple(warnings)
+    )
+
+
+def read_for_weighting(
+    program: Program, outcomes: Sequence[str], data: Data, missing: str, control: Any, studies: Studies
+) -> tuple[StanData, Analysed]:
+    """Return the result of `stan_data`, and its rows with the part that each column plays, which weighting needs."""
+    read = stan_data(program, studies, outcomes, data, missing, control)
+    rows, group_size = int(read.values["N"]), trials(program, outcomes)
+    for name in outcomes:
+        if read.values[name].shape != (rows,):
+            raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
+    named = [name for name in read.other_columns if fold(name) in map(fold, control or ())]
+    treatments = named or named_like_treatment(read.other_columns)
+    covariates = [
+        name for name in read.other_columns if name not in treatments and fold(name) != fold(group_size or "")
+    ]
+    declared = program.declarations("data")
+    indices = [name for name in covariates if name in declared and declared[name].base == "int"]
+    # Whole numbers that start at 1 are taken for the indices of groups, whose mean would say nothing.
+    groups = [name for name in indices if read.values[name].min() == 1]
+    patients = read.values[group_size] if group_size else np.ones(rows)
+    return read, Analysed(read.table, patients, covariates, groups, read.outcome_columns, treatments)
 
 
 def _as_expressions(columns: Iterable[str]) -> list[Expression]:

@@ -67,7 +67,7 @@ def _too_many_modes_warnings(problem: CustomProblem) -> list[str]:
     studies the same weight.
     """
     target, stacked = problem.target(problem.observed[None]), problem.stacked
-    balanced_delta = stacked.size / (stacked.rows - stacked.size)
+    balanced_delta = stacked.size / stacked.weights.sum()
     for delta in np.unique(np.minimum(balanced_delta * np.array([0.5, 0.8, 1, 1.25, 2]), 1)):
         modes = distinct(target, delta, peaks(target, delta, target.starts()))
         if sum(mode.log_mass > modes[0].log_mass - 12 for mode in modes) > MOST_MODES // 2:

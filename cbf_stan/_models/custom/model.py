@@ -18,6 +18,8 @@ from ..._data.arms import find_arms, named_like_treatment
 from ..._data.files.snapshot import read_once
 from ..._data.planned import planned_arms
 from ..._data.steps.options import step_settings
+from ..._data.weighting.request import Weights, weight_columns, weight_settings
+from ..._data.weighting.weigh import read_weighted
 from ..._engines import Program
 from ..._math.arrays import Array
 from ..._work.files import as_path
@@ -30,13 +32,14 @@ from ..model import GROUPED_PLAN, Predictive
 from ..origins import sources
 from ..sampled import SampledModel
 from .contract import check_behaviour
-from .data import Data, stan_data
+from .data import Data, read_for_weighting
 from .diagnostics import mode_warnings, prior_cut, replicate_warnings
 from .misfit import overdispersion_warnings
-from .problem import CustomProblem, Stacked
+from .problem import CustomProblem
 from .scenarios import fresh_parameters, outcome_warning, uses_outcomes
 from .shortcuts import cheapest_forms
 from .source import check_source, keeps_constants
+from .stacked import Stacked
 
 _WITHHELD = (
     "The marginal likelihood is withheld, since the likelihood may drop constants. Bayes factors do not need them."
@@ -65,6 +68,7 @@ class ProgramModel(SampledModel):
         table: Any,
         study: str | None,
         control: Mapping[str, Any] | None,
+        weights: Weights,
         missing: str,
         **steps: Any,
     ) -> None:
@@ -81,15 +85,16 @@ class ProgramModel(SampledModel):
         check_source(program, outcomes)
         used = None if callable(data) else list(program.declarations("data"))
         options = steps | {"control": control, "missing": missing}
-        studies = load_studies(current, historical, table=table, study=study, used=used, options=options)
+        studies = load_studies(
+            current, historical, table=table, study=study, used=used, options=options, weights=weight_columns(weights)
+        )
         self.planned_arms = planned_arms(studies.plan)
-        stan_input = stan_data(program, studies, outcomes, data, missing, control)
+        read = partial(read_for_weighting, program, outcomes, data, missing, control)
+        studies, stan_input, self.history_weights = read_weighted(studies, weights, missing, read)
+        balance, row_weights = self.history_weights.balance, self.history_weights.analysed
         size, rows = len(stan_input.table.current), int(stan_input.values["N"])
-        for name in outcomes:
-            if stan_input.values[name].shape != (rows,):
-                raise InputError(f"The outcome {name!r} must have one value for each of the {rows:,} rows.")
         normalized = keeps_constants(program, {name: stan_input.values[name] for name in outcomes})
-        self.problem = problem = CustomProblem(Stacked(program, stan_input.values, outcomes, size), normalized)
+        self.problem = problem = CustomProblem(Stacked(program, stan_input.values, outcomes, row_weights), normalized)
         if studies.planned and problem.trials and (stan_input.values[problem.trials][:size] != 1).any():
             raise InputError(GROUPED_PLAN)
         with one_blas_thread():
@@ -97,7 +102,7 @@ class ProgramModel(SampledModel):
             cut_off = prior_cut(problem, typical)
             if not cut_off.warnings:
                 forms = cheapest_forms(problem, typical, replicates)
-                problem.stacked = Stacked(program, stan_input.values, outcomes, size, forms)
+                problem.stacked = Stacked(program, stan_input.values, outcomes, row_weights, forms)
             warnings = (
                 *replicate_warnings(problem, typical, replicates),
                 *mode_warnings(problem, typical),
@@ -128,10 +133,11 @@ class ProgramModel(SampledModel):
                 else {name: recorded(stan_input.values[name]) for name in data or {}},
                 "control": {str(name): str(value) for name, value in (control or {}).items()},
                 "missing": missing,
+                **weight_settings(weights),
             },
             {
                 "current": digest(*(value[:size] for value in by_row)),
-                "historical": digest(*(value[size:] for value in by_row)),
+                "historical": digest(*(value[size:] for value in by_row), *problem.stacked.uneven_weights),
                 "stan": digest(
                     program.source, *(value for value in stan_input.values.values() if value.shape[:1] != (rows,))
                 ),
@@ -139,12 +145,13 @@ class ProgramModel(SampledModel):
             describe(stan_input.table, unobserved=outcomes if studies.planned else ()),
             effects[0],
             None,
-            notes=studies.notes + stan_input.notes + withheld,
-            warnings=(*dict.fromkeys(studies.warnings + stan_input.warnings), *warnings),
+            notes=studies.notes + stan_input.notes + balance.notes + withheld,
+            warnings=(*dict.fromkeys(studies.warnings + stan_input.warnings + balance.warnings), *warnings),
             planned=studies.planned,
             effect_is_clear=len(effects) == 1,
             conflict=conflict,
             rows_kept=studies.rows_kept(size, stan_input.table.study),
+            balance=balance,
         )
         self.observed = not studies.planned
         self.shares_an_arm = True

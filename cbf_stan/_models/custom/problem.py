@@ -1,26 +1,21 @@
 """This module presents a user's Stan program to the code that computes the evidence and fits the model.
 
-Both studies' rows are stacked, and each study gets one weight. The log density is linear in the weights, so the
-historical log likelihood is the density at weights (0, 1) less that at (0, 0).
-
 In the shapes, p counts the unconstrained parameters, S the points and R the data sets. The current outcomes of one data
 set are (outcomes, current rows).
 """
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit
 
 from ..._core import checks
 from ..._core.diagnostics import Diagnostics
-from ..._core.errors import InputError
 from ..._core.priors import UNIFORM, Beta, Hypothesis
-from ..._engines import Density, Program, SamplingError, sample
+from ..._engines import Density, SamplingError, sample
 from ..._evidence.check import compare_routes
 from ..._evidence.curves import SampledCurve, relevant_rungs, rough_curve, stan_curve
 from ..._evidence.ladder import explore
@@ -44,133 +39,12 @@ from ..mixing import curve_weights
 from ..model import Fit, HistoricalSize
 from ..sampled_problem import SampledProblem
 from .source import trials
+from .stacked import Stacked
 
 _STEP = 1e-6
 """The relative step of the finite differences that give the Hessian."""
 _FAR_PAST_THE_PRIOR = 100.0
 """A power of one study's likelihood so high that the initial prior hardly moves its mode."""
-
-
-class ProgramForm(NamedTuple):
-    """A version of the program, whole or cut down to its density, and the stacked rows that it is given."""
-
-    program: Program
-    rows: slice
-
-
-class ProgramForms(NamedTuple):
-    """The forms that are enough for the density at weights (1, 0), (0, 1) and (0, 0)."""
-
-    current: ProgramForm
-    history: ProgramForm
-    prior: ProgramForm
-
-
-class Stacked:
-    """The program with both studies' rows, from which its density at any weights is built.
-
-    `values` holds the data block but for `weight`. The first `size` of the `rows` are current, and `observed` holds
-    their outcomes. `forms` are the shortcuts that were found safe; without them the whole program is used.
-    """
-
-    def __init__(
-        self,
-        program: Program,
-        values: dict[str, Array],
-        outcomes: Sequence[str],
-        size: int,
-        forms: ProgramForms | None = None,
-    ) -> None:
-        self.whole = ProgramForm(program, slice(None))
-        self.forms = forms or ProgramForms(self.whole, self.whole, self.whole)
-        self.program = program
-        self.values = values
-        self.outcomes = tuple(outcomes)
-        self.size = size
-        self.rows = int(values["N"])
-        self.observed = np.array([values[name][:size] for name in outcomes])
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        """Pickle without the densities, so that a worker builds only those that it needs."""
-        return Stacked, (self.program, self.values, self.outcomes, self.size, self.forms)
-
-    def data(self, current: float | Array, historical: float, outcome: Array | None = None) -> dict[str, Any]:
-        """Return Stan's data at these weights, with `outcome` in place of the current outcomes if it is given.
-
-        The weight `current` is one number, or one for each current row.
-        """
-        weight = np.concatenate([np.broadcast_to(current, self.size), np.full(self.rows - self.size, historical)])
-        replaced = {} if outcome is None else dict(zip(self.outcomes, outcome, strict=True))
-        return self.values | {
-            "weight": weight,
-            **{name: np.concatenate([new, self.values[name][self.size :]]) for name, new in replaced.items()},
-        }
-
-    def density(
-        self, current: float | Array, historical: float, outcome: Array | None = None, form: ProgramForm | None = None
-    ) -> Density:
-        """Return the density for the arguments of `data`, built from `form` or else from the whole program."""
-        data = self.data(current, historical, outcome)
-        program, rows = form or self.whole
-        for name, declared in program.declarations("data").items():
-            if "N" in declared.sizes and data[name].ndim == declared.dimensions:
-                data[name] = data[name][tuple(rows if size == "N" else slice(None) for size in declared.sizes)]
-        return Density(program, data | {"N": len(data["weight"])})
-
-    def base(self, outcome: Array) -> Density:
-        """Return the initial prior times the likelihood of these current outcomes, for values and gradients only."""
-        if self.forms.current != self.whole:
-            with suppress(InputError):
-                density = self.density(1, 0, outcome, self.forms.current)
-                if density.dimension == self.lean_prior.dimension:
-                    return density
-        return self.density(1, 0, outcome)
-
-    def history_and_prior(self, points: Array) -> tuple[Array, Array]:
-        """Return the historical log likelihood (S,) and the log of the initial prior (S,), at points (S, p)."""
-        prior, both = self.lean_prior.log_density(points), self.lean_history.log_density(points)
-        # Where a row is not finite, only the whole program can say whether the prior ends there.
-        not_finite = ~(np.isfinite(prior) & np.isfinite(both))
-        if not_finite.any() and (self.forms.prior, self.forms.history) != (self.whole, self.whole):
-            prior[not_finite], both[not_finite] = (
-                self.prior.log_density(points[not_finite]),
-                self.history.log_density(points[not_finite]),
-            )
-        with np.errstate(invalid="ignore"):
-            return both - prior, prior
-
-    def copies(self, count: int) -> Density:
-        """Return the density with `count` copies of every row, all at weight 0."""
-        data = self.data(0, 0)
-        for name, declared in self.program.declarations("data").items():
-            if "N" in declared.sizes:
-                data[name] = np.tile(data[name], [count if size == "N" else 1 for size in declared.sizes])
-        return Density(self.program, data | {"N": count * self.rows})
-
-    @cached_property
-    def prior(self) -> Density:
-        """The initial prior, from the whole program."""
-        return self.density(0, 0)
-
-    @cached_property
-    def history(self) -> Density:
-        """The initial prior times the historical likelihood, from the whole program."""
-        return self.density(0, 1)
-
-    @cached_property
-    def current(self) -> Density:
-        """The initial prior times the current likelihood, from the whole program."""
-        return self.density(1, 0)
-
-    @cached_property
-    def lean_prior(self) -> Density:
-        """The same density as `prior`, from its cheapest form."""
-        return self.prior if self.forms.prior == self.whole else self.density(0, 0, form=self.forms.prior)
-
-    @cached_property
-    def lean_history(self) -> Density:
-        """The same density as `history`, from its cheapest form."""
-        return self.history if self.forms.history == self.whole else self.density(0, 1, form=self.forms.history)
 
 
 @dataclass(frozen=True)
@@ -309,10 +183,12 @@ class CustomProblem(SampledProblem):
         self.trials = trials(stacked.program, stacked.outcomes)
         patients_by_row = stacked.values[self.trials] if self.trials else np.ones(stacked.rows)
         size_label = "historical patients" + ("" if self.trials else ", taking a row as one patient")
-        self.historical_size = HistoricalSize(float(patients_by_row[stacked.size :].sum()), size_label)
+        self.historical_size = HistoricalSize(float(stacked.weights @ patients_by_row[stacked.size :]), size_label)
+        if stacked.uneven_weights:
+            self.historical_size = self.historical_size.weighted()
         # The contract check has shown that C(δ) does not depend on the current outcomes.
         kept = (value[stacked.size :] if name in stacked.outcomes else value for name, value in stacked.values.items())
-        self.history_key = digest(stacked.program.source, stacked.size, *kept)
+        self.history_key = digest(stacked.program.source, stacked.size, *kept, *stacked.uneven_weights)
         self.replicated = [f"{name}_rep" for name in stacked.outcomes]
         self.by_row = [
             name

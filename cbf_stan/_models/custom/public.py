@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..._data import Propensity
 from ..front import PublicModel
 from .data import Data
 from .model import ProgramModel
@@ -19,7 +20,7 @@ class CustomModel(PublicModel):
     ----------
     path : path
         The Stan file.
-    current, historical, table, study, control, missing
+    current, historical, table, study, control, weights, missing
         As in `GLM`. Columns go to the Stan variables of the same name.
     outcome : str or list of str
         The variables that a replicate redraws, such as ``["time", "event"]``.
@@ -53,6 +54,7 @@ class CustomModel(PublicModel):
         table: Any = None,
         study: str | None = None,
         control: Mapping[str, Any] | None = None,
+        weights: str | Propensity | None = None,
         missing: str = "error",
         rename: Mapping[str, str] | None = None,
         historical_rename: Mapping[str, str] | Sequence[Mapping[str, str] | None] | None = None,
@@ -73,6 +75,7 @@ class CustomModel(PublicModel):
             table=table,
             study=study,
             control=control,
+            weights=weights,
             missing=missing,
             rename=rename,
             historical_rename=historical_rename,

@@ -14,7 +14,8 @@ from ..._data.arms import named_like_treatment
 from ..._engines import Density
 from ..._math.arrays import Array
 from ..._work.run import Run
-from .problem import CustomProblem, Stacked
+from .problem import CustomProblem
+from .stacked import Stacked
 
 _DRAWS = 64
 """The number of replicates that are compared before and after the outcomes are changed."""

@@ -13,7 +13,8 @@ from ..._engines import Density
 from ..._math.arrays import Array
 from ..._math.newton import laplace
 from ..._work.run import Run
-from .problem import CustomProblem, ProgramForm, ProgramForms, Stacked
+from .problem import CustomProblem
+from .stacked import ProgramForm, ProgramForms, Stacked
 
 _POINTS = 32
 """The number of points that are probed around each study's mode."""

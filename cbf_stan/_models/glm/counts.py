@@ -36,8 +36,8 @@ class CountFamily(Family):
         return float(xlogy(rows.y.sum(), mean) - mean * self.exposure(rows).sum()) if mean >= 0 else -np.inf
 
     def patient_information(self, history: Rows, values: Array, size: HistoricalSize) -> tuple[float, str]:
-        exposure = self.exposure(history).sum()
-        exposure /= size.count if size.unit == "patients" and size.count else len(history.x)
+        exposure = history.weight @ self.exposure(history)
+        exposure /= size.count if size.unit == "patients" and size.count else history.weight.sum()
         return exposure, f"{size.unit} with an exposure of {exposure:.3g}, the history's mean"
 
     def plan_notes(self, design: Design) -> tuple[str, ...]:

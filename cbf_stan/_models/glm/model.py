@@ -7,7 +7,8 @@ from ..._core import checks
 from ..._core.errors import InputError, warn
 from ..regression.contrasts import Contrasts
 from ..regression.likelihood import Likelihood
-from ..regression.model import RegressionModel, read_design
+from ..regression.model import RegressionModel
+from ..regression.reading import read_design
 from .family import Family
 from .registry import FAMILIES
 
@@ -24,9 +25,8 @@ class GeneralizedLinearModel(RegressionModel):
                 'R\'s binomial family is named here by its link. Use family="logistic", "probit" or "cloglog".'
             )
         likelihood = FAMILIES[checks.choice(family, "family", FAMILIES)]
-        studies, design, settings = read_design(formula, current, historical, likelihood.outcome, options)
-        settings = {"model": "GLM", "formula": formula, "family": family} | settings
-        self.set_up(likelihood, design, studies, settings, options)
+        read = read_design(formula, current, historical, likelihood.outcome, options)
+        self.set_up(likelihood, read, {"model": "GLM", "formula": formula, "family": family}, options)
         warn(self.info.warnings)
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:

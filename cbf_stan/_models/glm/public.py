@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..._data import Propensity
 from ..front import PublicModel
 from ..regression.initial_prior import ByCoefficient
 from .model import GeneralizedLinearModel
@@ -32,6 +33,9 @@ class GLM(PublicModel):
         treatment borrows the control arm alone.
     deltas : {"shared", "each"}
         Whether several historical studies share one δ, or a Beta prior gives each of up to 3 its own.
+    weights : str or Propensity, optional
+        A weight for each historical patient: the name of a column of the history, or a `Propensity` model that
+        estimates them. A patient's likelihood is raised to the power δ times that weight. See `balance`.
     missing : {"error", "drop"}
         What to do about rows with missing values, and rows whose subject a joined file lacks.
     rename : dict, optional
@@ -69,6 +73,7 @@ class GLM(PublicModel):
         control: Mapping[str, Any] | None = None,
         not_borrowed: str | Sequence[str] = (),
         deltas: str = "shared",
+        weights: str | Propensity | None = None,
         missing: str = "error",
         rename: Mapping[str, str] | None = None,
         historical_rename: Mapping[str, str] | Sequence[Mapping[str, str] | None] | None = None,
@@ -93,6 +98,7 @@ class GLM(PublicModel):
             control=control,
             not_borrowed=not_borrowed,
             deltas=deltas,
+            weights=weights,
             missing=missing,
             rename=rename,
             historical_rename=historical_rename,

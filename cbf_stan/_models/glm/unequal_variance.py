@@ -19,7 +19,7 @@ def unequal_variance_warnings(design: Design, effect: np.ndarray, delta: float) 
     """
     studies = [recoded(rows, design.coding) for rows in (design.current, design.historical)]
     squares = np.concatenate([_squared_residuals(rows) for rows in studies])
-    weight = np.repeat([1.0, delta], [len(rows.x) for rows in studies]) * np.isfinite(squares)
+    weight = np.concatenate([studies[0].weight, delta * studies[1].weight]) * np.isfinite(squares)
     x, squares = np.vstack([rows.x for rows in studies]), np.nan_to_num(squares)
     scale = np.sqrt(weight) / np.sqrt(weight.sum() or 1)
     norms = np.linalg.norm(x, axis=0) + 1e-300

@@ -112,32 +112,50 @@ def study_sizes(
     """Return each study's part of `size`, which is the result of `historical_size`."""
     if not size.count:
         return [0.0] * len(studies.historical)
-    if not family.rows_are_patients and size.unit == "patients":
-        return [float(count_subjects(frame) or 0) for frame in studies.historical]
     past = design.historical
-    return np.bincount(past.study, _borrowed_rows(design, apart) * past.trials, len(studies.historical)).tolist()
+    if not family.rows_are_patients and size.unit == "patients":
+        return _subjects_by_study(studies, past) or []
+    borrowed = _borrowed_rows(design, apart) * past.trials * past.weight
+    return np.bincount(past.study, borrowed, len(studies.historical)).tolist()
 
 
 def study_events(family: Likelihood, design: Design, apart: list[int]) -> list[float]:
     """Return the events among each study's borrowed patients, or nothing if the likelihood does not count events."""
-    if (events := family.events(design.historical)) is None:
+    past = design.historical
+    if (events := family.events(past)) is None:
         return []
-    return np.bincount(design.historical.study, _borrowed_rows(design, apart) * events).tolist()
+    return np.bincount(past.study, _borrowed_rows(design, apart) * events * past.weight).tolist()
 
 
 def historical_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
-    """Return the size of the history in the arms that are borrowed: in patients if those can be counted, or in rows."""
+    """Return the size of the history in the arms that are borrowed: in patients if those can be counted, or in rows.
+
+    Each patient, row or event counts for its weight.
+    """
+    size = _counted_size(family, design, studies, apart)
+    return size.weighted() if (design.historical.weight != 1).any() else size
+
+
+def _counted_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
+    """Return what `historical_size` does, in words that do not mention weights."""
     past = recoded(design.historical, design.coding)
     shared = np.delete(past.x, apart, axis=1)
     if not (shared.any() or family.auxiliary):
         return HistoricalSize(0.0, "historical patients who inform a shared coefficient")
     kept = _borrowed_rows(design, apart)
-    which = "" if kept.all() else " in the arms that are borrowed"
+    which, weight = "" if kept.all() else " in the arms that are borrowed", past.weight * kept
     if family.rows_are_patients:
         events = family.events(past)
-        borrowed_events = None if events is None else float(events[kept].sum())
-        return HistoricalSize(float(past.trials[kept].sum()), f"historical patients{which}", events=borrowed_events)
-    subjects = [count_subjects(frame) for frame in studies.historical]
-    if None not in subjects and kept.all() and len(past.y) == sum(map(len, studies.historical)):
-        return HistoricalSize(float(sum(filter(None, subjects))), "historical patients")
-    return HistoricalSize(float(kept.sum()), f"historical rows{which}, with {past.y[kept].sum():,.0f} events", "rows")
+        borrowed_events = None if events is None else float(weight @ events)
+        return HistoricalSize(float(weight @ past.trials), f"historical patients{which}", events=borrowed_events)
+    if kept.all() and (subjects := _subjects_by_study(studies, past)):
+        return HistoricalSize(sum(subjects), "historical patients")
+    return HistoricalSize(float(weight.sum()), f"historical rows{which}, with {weight @ past.y:,.0f} events", "rows")
+
+
+def _subjects_by_study(studies: Studies, past: Rows) -> list[float] | None:
+    """Return the patients in each study whose rows are `past`, or None if the rows do not all say whose they are."""
+    if len(past.x) != sum(map(len, studies.historical)):
+        return None
+    counts = [count_subjects(frame, past.weight[past.study == study]) for study, frame in enumerate(studies.historical)]
+    return None if None in counts else [float(count or 0) for count in counts]

@@ -101,6 +101,6 @@ class ControlMean:
         studies = list(zip(labels or ("Historical",), problem.historical.by_study(), strict=True))
         for place, (label, rows) in enumerate(studies + ([] if planned else [("Current", problem.current_rows)])):
             estimate, low, high = self.alone(rows).tolist()
-            size = float(rows.trials.sum()) if problem.family.rows_are_patients else None
+            size = float(rows.weight @ rows.trials) if problem.family.rows_are_patients else None
             estimates.append(StudyEstimate(label, estimate, low, high, size, current=place == len(studies)))
         return estimates

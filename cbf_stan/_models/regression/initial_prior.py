@@ -169,6 +169,8 @@ def prior_arguments(settings: Mapping[str, Any]) -> dict[str, Any]:
     `ModelInfo.initial_arguments` replaces those where it is known. Files of formats 1 and 2 do not say what the user
     set, so a prior with the usual mean and SD is taken for the default.
     """
+    if "initial_mean" not in settings:  # as in a balance, which must not show a default that follows the outcomes
+        return dict(settings)
     means, sds = settings["initial_mean"], settings["initial_sd"]
     sds = dict(list(sds.items())[len(settings["initial_cov"] or ()) :])
     if all(mean == 0 for mean in means.values()) and all(sd == 10 for sd in sds.values()):

@@ -5,7 +5,7 @@ warning needs an excess that is both beyond chance and large enough to matter.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,4 +52,6 @@ def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observ
         return (*[dispersion] * overdispersed, *list(others)[:1])
 
     current = warnings([recoded(design.current, design.coding)], "current") if observed else ()
-    return Misfit(current, warnings(standard.studies, "historical"))
+    # The test's error is that of an ordinary fit, so every historical row counts alike, whatever its weight.
+    unweighted = [replace(rows, weight=np.ones(len(rows.x))) for rows in standard.studies]
+    return Misfit(current, warnings(unweighted, "historical"))

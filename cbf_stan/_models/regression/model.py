@@ -23,11 +23,8 @@ from ..._core.priors import (
     informative_part,
     pools_studies,
 )
-from ..._data import Design, Rows, Studies, build_design, load_studies
-from ..._data.formula.terms import parse_formula
-from ..._data.outcomes import Outcome
+from ..._data import Rows, Studies
 from ..._data.planned import planned_arms
-from ..._data.steps.options import step_settings
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
 from ..._work.hashing import digest
@@ -37,7 +34,7 @@ from ..conflict import sampled_conflict
 from ..describing import POSITIVE, Scale
 from ..integrators import TrialAnalysis
 from ..model import GROUPED_PLAN, Fit, Predictive
-from ..origins import sources, study_labels
+from ..origins import study_labels
 from ..prior_summary import PriorSummary, StudyEstimate
 from ..sampled import SampledModel
 from ..trials import AnalysisPlan
@@ -56,6 +53,7 @@ from .misfit import Misfit, find_misfit
 from .parameters import Role
 from .prior_draws import prior_parts
 from .problem import RegressionProblem
+from .reading import Reading
 from .robust_trials import HistoryFit, InformativePart, analyse_robust_trial, history_fits
 from .scenarios import Scenarios
 from .screen import RegressionScreen
@@ -63,22 +61,6 @@ from .separate_fit import DeltaPerStudy, has_separate_deltas
 
 _SEPARATE = "each have their own delta under a Beta prior, and share one that is fixed"
 _LEFT_TO_BORROW = "What not_borrowed leaves to borrow"
-
-
-def read_design(
-    formula: str, current: Any, historical: Any, outcome: Outcome, options: Mapping[str, Any]
-) -> tuple[Studies, Design, dict[str, Any]]:
-    """Load the studies, and return them with their design matrices and the settings that were used to read them."""
-    table, study, control, missing = (options[name] for name in ("table", "study", "control", "missing"))
-    used, timed = parse_formula(formula, outcome).columns, outcome.is_timed
-    studies = load_studies(current, historical, table=table, study=study, timed=timed, used=used, options=options)
-    with one_blas_thread():
-        design = build_design(formula, studies, outcome=outcome, missing=missing, control=control)
-    warnings = tuple(dict.fromkeys(studies.warnings + design.warnings))
-    design = replace(design, notes=studies.notes + design.notes, warnings=warnings)
-    named = {str(name): str(value) for name, value in (control or {}).items()}
-    settings = sources(current, historical, table, study) | step_settings(options)
-    return studies, design, settings | {"control": named, "missing": missing}
 
 
 class RegressionModel(SampledModel):
@@ -100,10 +82,12 @@ class RegressionModel(SampledModel):
     def likelihood_class(settings: dict[str, Any]) -> type[Likelihood]:
         """Return the class of the likelihood that these settings name. A loaded result has only the settings."""
 
-    def set_up(
-        self, family: Likelihood, design: Design, studies: Studies, settings: dict[str, Any], options: Mapping[str, Any]
-    ) -> None:
-        """Make the model's problem and its `info`. `settings` go into the provenance, and `options` are the user's."""
+    def set_up(self, family: Likelihood, read: Reading, own: dict[str, Any], options: Mapping[str, Any]) -> None:
+        """Make the model's problem and its `info`.
+
+        `own` has the settings of this kind of regression, for the provenance, and `options` are the user's arguments.
+        """
+        design, studies, self.history_weights = read.design, read.studies, read.weights
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
         recoded = not np.array_equal(design.coding, np.eye(len(design.names)))
@@ -115,7 +99,7 @@ class RegressionModel(SampledModel):
         self.apart = not_borrowed_columns(options["not_borrowed"], design)
         self.contrasts = self.make_contrasts((*design.names, *family.auxiliary))
         self.historical_size = historical_size(family, design, studies, self.apart)
-        self.info = self._data_info(studies, settings, recoded)
+        self.info = self._data_info(studies, own | read.settings, recoded)
         if has_separate_deltas(options["deltas"], design.historical.study):
             self._separate_deltas()
         self.set_prior(design.historical if studies.planned else design.current)
@@ -159,6 +143,7 @@ class RegressionModel(SampledModel):
             studies=labels,
             study_sizes=tuple(study_sizes(family, design, studies, self.apart, size)) if labels else (),
             rows_kept=studies.rows_kept(len(design.current.x), design.historical.study),
+            balance=self.history_weights.balance,
         )
 
     def _separate_deltas(self) -> None:

@@ -19,8 +19,9 @@ from ..._work.run import Run
 from ..model import Predictive, SurvivalCurves
 from ..regression.contrasts import Contrasts
 from ..regression.likelihood import Likelihood
-from ..regression.model import RegressionModel, read_design
+from ..regression.model import RegressionModel
 from ..regression.problem import RegressionProblem
+from ..regression.reading import read_design
 from . import curves, times
 from .censoring import Schedule
 from .contrasts import SurvivalContrasts
@@ -71,7 +72,7 @@ class SurvivalModel(RegressionModel):
         self.given_breaks = None if breaks is None else times.checked_breaks(breaks)
         self.given_horizon = None if horizon is None else checks.positive(horizon, "horizon")
         self.read = read_design(formula, current, historical, TIME_TO_EVENT, options)
-        studies, design, _ = self.read
+        studies, design = self.read.studies, self.read.design
         if design.names[0] != "Intercept":
             raise InputError(
                 "A survival model's baseline hazard is its intercept. Remove the 0 or -1 from the formula."
@@ -88,7 +89,7 @@ class SurvivalModel(RegressionModel):
 
         With `for_design`, the default breaks and horizon owe nothing to the current outcomes.
         """
-        studies, given, settings = self.read
+        studies, given = self.read.studies, self.read.design
         unit = times.time_unit(given)
         design, notes = times.rescaled(given, unit, self.baseline in ("weibull", "cure"), studies.planned)
         self.schedule = _schedule(studies.plan, unit)
@@ -134,7 +135,7 @@ class SurvivalModel(RegressionModel):
         design = replace(design, notes=(*design.notes, *notes), warnings=(*design.warnings, *warnings))
         own: dict[str, Any] = {"model": "Survival", "formula": self.formula, "baseline": self.baseline}
         own |= {"breaks": self.given_breaks, "horizon": self.given_horizon}
-        self.set_up(family, design, studies, own | settings, self.options)
+        self.set_up(family, replace(self.read, design=design), own, self.options)
         self.observed, self.info = not for_design, replace(self.info, horizon=self.horizon * unit)
 
     def _breaks(self, design: Design, unit: float, for_design: bool, shortest: float) -> Array:

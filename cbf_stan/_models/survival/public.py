@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..._data import Propensity
 from ..front import PublicModel
 from ..regression.initial_prior import ByCoefficient
 from .model import SurvivalModel
@@ -24,7 +25,7 @@ class Survival(PublicModel):
     horizon : float, optional
         The time at which the arms' survival is compared, and up to which its restricted mean is. The default is
         just under the shorter of the studies' longest times.
-    table, study, initial_mean, initial_sd, initial_cov, control, not_borrowed, deltas, missing
+    table, study, initial_mean, initial_sd, initial_cov, control, not_borrowed, deltas, weights, missing
         As in `GLM`.
     rename, historical_rename, join, historical_join, recode, historical_recode, where, historical_where
         As in `GLM`.
@@ -55,6 +56,7 @@ class Survival(PublicModel):
         control: Mapping[str, Any] | None = None,
         not_borrowed: str | Sequence[str] = (),
         deltas: str = "shared",
+        weights: str | Propensity | None = None,
         missing: str = "error",
         rename: Mapping[str, str] | None = None,
         historical_rename: Mapping[str, str] | Sequence[Mapping[str, str] | None] | None = None,
@@ -73,6 +75,7 @@ class Survival(PublicModel):
             formula=formula,
             current=current,
             historical=historical,
+            weights=weights,
             rename=rename,
             historical_rename=historical_rename,
             join=join,

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from ..._core import checks
 from ..._core.errors import InputError
+from ..._results.balance import BalanceRecord
 from ..._results.calibration import CalibrationRecord
 from ..._results.comparison import ComparisonRecord
 from ..._results.description import PriorDescriptionRecord
@@ -15,6 +16,7 @@ from ..._results.posterior import PosteriorRecord
 from ..._results.result import ResultRecord
 from ..._results.simulation import MEASURES, SimulationRecord
 from ..._results.tipping import TippingPointRecord
+from .balance import love_figure, overlap_figure
 from .delta import delta_figure, evidence_figure
 from .design import drift_figure, power_figure, size_figure
 from .effects import forest_figure, tipping_figure
@@ -32,6 +34,7 @@ _BORROWING: dict[str, Callable[..., Figure]] = {
 _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
     CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_BORROWING},
     PosteriorRecord: {**_BORROWING, "survival": survival_figure},
+    BalanceRecord: {"love": love_figure, "overlap": overlap_figure},
     ComparisonRecord: {"forest": forest_figure},
     PriorDescriptionRecord: {"forest": prior_figure},
     DesignRecord: {"power": power_figure, "size": size_figure, "drift": drift_figure},

@@ -7,6 +7,7 @@ from ..._core.rule import Rule
 from ..._math.criterion import NULL
 from ..._models.registry import model_class_of
 from ..._models.scales import qualifiers
+from ..._results.balance import balance_lead
 from ..._results.comparison import ComparisonRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.report import ReportContent
@@ -131,6 +132,8 @@ def _left_out(content: ReportContent) -> list[ReportBlock]:
 
 def conclusion(content: ReportContent) -> list[ReportBlock]:
     """Return the blocks of the conclusion, for any type of result. The first of them is the lead."""
+    if content.balance:
+        return [Styled("lead", balance_lead(content.balance.summary)), "Nothing on this page depends on an outcome."]
     if content.design:
         return design.conclusion(content.design)
     if content.simulation:

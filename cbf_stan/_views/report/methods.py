@@ -69,7 +69,10 @@ def _selection(calibration: CalibrationRecord) -> str:
 def _paragraph(content: ReportContent) -> str:
     """Return the methods paragraph: the model, the priors, the computation and the software."""
     info, provenance, posterior = content.result.info, content.result.provenance, content.posterior
-    priors = provenance["settings"].get("priors")
+    priors, version = provenance["settings"].get("priors"), provenance["versions"]["cbf_stan"]
+    weights = info.balance.method if info.balance else ""
+    if content.balance:
+        return f"{weights or 'The history is not weighted.'} The software is cbf_stan {version}."
     sentences = [model_class_of(info).methods(info.settings, info.title), _POWER_PRIOR]
     prior_texts = (priors or {}).values() or filter(None, [provenance["settings"].get("prior")])
     used_priors = [parse.prior(text, "prior") for text in prior_texts]
@@ -78,6 +81,7 @@ def _paragraph(content: ReportContent) -> str:
         sentences.remove(_POWER_PRIOR)
     else:
         sentences.append(info.weighting.methods_sentence)
+    sentences.append(weights)
     if description:
         sentences.append(f"The prior described is {description.prior}.")
     elif content.calibration:
@@ -101,7 +105,6 @@ def _paragraph(content: ReportContent) -> str:
     if not (content.simulation or content.design):
         intervals = "An HPDI is the shortest interval of its mass" if description else _INTERVALS
         sentences.append(f"{intervals}, and logarithms are natural.")
-    version = provenance["versions"]["cbf_stan"]
     sentences.append(f"The software is cbf_stan {version}, and the seed {provenance['seed']}.")
     return " ".join(filter(None, sentences))
 

@@ -3,6 +3,7 @@
 from ..._results.report import ReportContent
 from ..._work.workers import one_blas_thread
 from . import design, sections
+from .balance import balance
 from .conclusion import conclusion
 from .diagnostics import diagnostics
 from .methods import methods
@@ -11,6 +12,7 @@ from .render import render
 _SECTIONS = (
     ("conclusion", "Conclusion", conclusion),
     ("studies", "The studies", sections.studies),
+    ("balance", "How alike the patients are", balance),
     ("choice", "The choice of prior", sections.choice),
     ("prior", "The prior before the trial", sections.prior),
     ("posterior", "The posterior", sections.posterior),
@@ -25,16 +27,22 @@ _SECTIONS = (
 """Each section's anchor, its heading, and the function that returns its blocks, in the page's order."""
 
 
+def _title(content: ReportContent) -> str:
+    """Return the page's title, which says what kind of result it reports."""
+    if content.simulation or content.design:
+        return "Operating characteristics of a design"
+    if content.balance:
+        return "The balance of the current and the historical patients"
+    return "A prior from historical data" if content.result is content.description else "Borrowing from historical data"
+
+
 @one_blas_thread()
 def page(content: ReportContent) -> str:
     """Return the report as one self-contained HTML page. Sections with nothing to show are left out."""
     written = [(anchor, heading, write(content)) for anchor, heading, write in _SECTIONS]
-    title = (
-        "A prior from historical data" if content.result is content.description else "Borrowing from historical data"
-    )
     return render(
         "report.html",
-        title="Operating characteristics of a design" if content.simulation or content.design else title,
+        title=_title(content),
         model=content.result.info.title,
         warnings=content.warnings,
         sections=[section for section in written if section[2]],

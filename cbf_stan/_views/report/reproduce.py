@@ -86,6 +86,8 @@ def _model(result: ResultRecord, supplied: list[str]) -> str:
     if control := settings.get("control"):
         truths = {"True": True, "False": False}
         settings["control"] = {name: truths.get(value, parse.from_text(value)) for name, value in control.items()}
+    if isinstance(weights := settings.get("weights"), dict):
+        settings["weights"] = Code(_call("cbf.Propensity", weights["propensity"], trim=weights["trim"] or None))
     if settings.get("breaks") == []:  # one interval, which is not the default
         settings["breaks"] = Code("[]")
     ordered = [settings.pop("stan")] if "stan" in settings else []
@@ -107,6 +109,8 @@ def _analysis(provenance: dict[str, Any], supplied: list[str]) -> list[str]:
     if settings.get("truth") == "<draws>":
         settings["truth"] = Code("draws")
         supplied.append("draws")
+    if provenance["function"] == "balance":  # it samples nothing, so it takes no seed and no engine
+        settings = {}
     after = []
     if first_hpdi := settings.pop("reselected_from", None):
         after = [f"result = result.reselect({settings['hpdi']})"]

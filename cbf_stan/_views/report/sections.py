@@ -45,7 +45,7 @@ def studies(content: ReportContent) -> list[ReportBlock]:
         reason = "they take their censoring from them" if censored else "the program's replicates read the outcomes"
         outcome_notes = [f"The simulated trials depend on {source}, since {reason}."]
     return [
-        TextTable(("", "Current", "Historical"), rows),
+        *([TextTable(("", "Current", "Historical"), rows)] if rows else []),
         *content.result.heading()[1:],
         *outcome_notes,
         *_rows_kept(info),

@@ -1,0 +1,78 @@
+"""From a regression's arguments to its studies, their design matrices and the history's weights."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._data import Design, Studies, build_design, load_studies
+from ..._data.arms import named_like_treatment
+from ..._data.formula.terms import Formula, parse_formula
+from ..._data.outcomes import Outcome
+from ..._data.steps.options import step_settings
+from ..._data.weighting.request import weight_columns, weight_settings
+from ..._data.weighting.weigh import Analysed, HistoryWeights, read_weighted
+from ..._work.workers import one_blas_thread
+from ..origins import sources
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a regression has read from its data."""
+
+    studies: Studies
+    design: Design
+    weights: HistoryWeights
+    settings: dict[str, Any]
+    """The arguments that were used to read the data, for the provenance."""
+
+
+def read_design(formula: str, current: Any, historical: Any, outcome: Outcome, options: Mapping[str, Any]) -> Reading:
+    """Load the studies, encode them and weight the history. `options` are the user's other arguments."""
+    table, study, control, missing = (options[name] for name in ("table", "study", "control", "missing"))
+    parsed, request = parse_formula(formula, outcome), options["weights"]
+    studies = load_studies(
+        current,
+        historical,
+        table=table,
+        study=study,
+        timed=outcome.is_timed,
+        used=parsed.columns,
+        options=options,
+        weights=weight_columns(request),
+    )
+
+    def read(studies: Studies) -> tuple[Design, Analysed]:
+        design = build_design(formula, studies, outcome=outcome, missing=missing, control=control)
+        return design, _analysed(parsed, design)
+
+    with one_blas_thread():
+        studies, design, weights = read_weighted(studies, request, missing, read)
+    design = replace(
+        design,
+        historical=replace(design.historical, weight=weights.analysed),
+        notes=studies.notes + design.notes + weights.balance.notes,
+        warnings=tuple(dict.fromkeys(studies.warnings + design.warnings + weights.balance.warnings)),
+    )
+    named = {str(name): str(value) for name, value in (control or {}).items()}
+    settings = sources(current, historical, table, study) | step_settings(options)
+    settings |= {"control": named, "missing": missing} | weight_settings(request)
+    return Reading(studies, design, weights, settings)
+
+
+def _analysed(formula: Formula, design: Design) -> Analysed:
+    """Return the design's rows with the part that each column plays, which weighting needs to know."""
+    on_right = [name for part in formula.right if part not in formula.offsets for name in part.columns]
+    treatments = list(design.arms.columns) if design.arms else named_like_treatment(on_right)
+    of_arm = {index for name in treatments for index in design.terms.get(name, ())}
+    # A column whose coefficients are all the treatment's is made from the arm, as a dose is.
+    covariates = [
+        name
+        for name in design.table.current.columns
+        if name not in treatments
+        and (not of_arm.issuperset(design.terms[name]) if name in design.terms else name in on_right)
+    ]
+    outcomes = [name for part in (*formula.left, *formula.offsets) for name in part.columns if name not in on_right]
+    patients = np.concatenate([design.current.trials, design.historical.trials])
+    return Analysed(design.table, patients, covariates, formula.labelled, outcomes, treatments)
