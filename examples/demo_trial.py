@@ -52,6 +52,25 @@ def endpoints(adsl: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     return pd.concat(parameters).sort_values(["USUBJID", "PARAMCD"])
 
 
+def patients(size: int, age: float, late_stage: float, frail: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Baseline covariates with this mean age, and these shares of stage IV and of ECOG status 1."""
+    return pd.DataFrame(
+        {
+            "age": rng.normal(age, 9, size).round().astype(int),
+            "stage": np.where(rng.random(size) < late_stage, "IV", "III"),
+            "ecog": rng.binomial(1, frail, size),
+        }
+    )
+
+
+def survival(covariates: pd.DataFrame, treatment: np.ndarray, rng: np.random.Generator) -> pd.DataFrame:
+    """Months to death, which depend on the covariates alike in every study. Treatment has a hazard ratio of 0.65."""
+    log_risk = 0.02 * (covariates.age - 60) + 0.5 * (covariates.stage == "IV") + 0.4 * covariates.ecog
+    death = rng.exponential(22 / np.exp(log_risk) / 0.65**treatment)
+    last_seen = rng.uniform(24, 42, len(covariates))
+    return covariates.assign(months=np.ceil(10 * np.minimum(death, last_seen)) / 10, died=(death <= last_seen) * 1)
+
+
 def tables() -> dict[str, pd.DataFrame]:
     """Each pair of studies has its own seed, so that a change to one leaves the others as they are."""
     rng = np.random.default_rng(1)
@@ -67,6 +86,10 @@ def tables() -> dict[str, pd.DataFrame]:
         made[f"adsl_{name}"] = subjects(study, size, arms, rng)
         made[f"adtte_{name}"] = endpoints(made[f"adsl_{name}"], rng)
     made["adsl_historical"] = made["adsl_historical"].rename(columns={"TRT01P": "ARM"})
+    rng = np.random.default_rng(4)
+    arm = rng.permutation(np.arange(180) % 3 > 0) * 1
+    made["hybrid_trial"] = survival(patients(180, 60, 0.4, 0.35, rng), arm, rng).assign(treatment=arm)
+    made["hybrid_registry"] = survival(patients(600, 66, 0.62, 0.55, rng), np.zeros(600), rng)
     return made
 
 

@@ -23,7 +23,7 @@ from ..._core.priors import (
     informative_part,
     pools_studies,
 )
-from ..._data import Rows, Studies
+from ..._data import Rows
 from ..._data.planned import planned_arms
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
@@ -99,7 +99,7 @@ class RegressionModel(SampledModel):
         self.apart = not_borrowed_columns(options["not_borrowed"], design)
         self.contrasts = self.make_contrasts((*design.names, *family.auxiliary))
         self.historical_size = historical_size(family, design, studies, self.apart)
-        self.info = self._data_info(studies, own | read.settings, recoded)
+        self.info = self._data_info(read, own | read.settings, recoded)
         if has_separate_deltas(options["deltas"], design.historical.study):
             self._separate_deltas()
         self.set_prior(design.historical if studies.planned else design.current)
@@ -120,9 +120,9 @@ class RegressionModel(SampledModel):
             heterogeneity=disagreement,
         )
 
-    def _data_info(self, studies: Studies, settings: dict[str, Any], recoded: bool) -> ModelInfo:
+    def _data_info(self, read: Reading, settings: dict[str, Any], recoded: bool) -> ModelInfo:
         """Return the part of `info` that describes the data, for one δ. It does not yet name an effect or a prior."""
-        family, design, size = self.family, self.design, self.historical_size
+        family, design, studies, size = self.family, self.design, read.studies, self.historical_size
         unshared, labels = [design.names[index] for index in self.apart], study_labels(settings["historical"])
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
         slopes = family.names_with(Role.SLOPE, design) if family.names_with(Role.BASELINE, design) else ()
@@ -143,7 +143,7 @@ class RegressionModel(SampledModel):
             studies=labels,
             study_sizes=tuple(study_sizes(family, design, studies, self.apart, size)) if labels else (),
             rows_kept=studies.rows_kept(len(design.current.x), design.historical.study),
-            balance=self.history_weights.balance,
+            balance=read.weights.balance,
         )
 
     def _separate_deltas(self) -> None:
