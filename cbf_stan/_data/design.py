@@ -25,6 +25,7 @@ from .formula.terms import Formula, parse_formula
 from .matrices import Design, Rows
 from .outcomes import Outcome, OutcomeData
 from .recoding import Encoder, arm_matrices, control_coding, factor_values
+from .strata import Strata, refuse_treatment_strata
 from .studies import Studies
 
 
@@ -42,6 +43,8 @@ def build_design(
     and `control` maps the treatment column to its value in the control arm.
     """
     written = parse_formula(formula, outcome)
+    refuse_treatment_strata(written, control or {})
+    outcome.check_columns(written.left_side, studies)
     parsed, studies = with_gaps_resolved(written, studies, control)
     table = _select_table(parsed, studies, missing, control)
     stack = _stack_rows(parsed, table)
@@ -59,16 +62,26 @@ def build_design(
     values = outcome.read(OutcomeData(parsed.left_side, stack, written.left_side, studies, table.kept))
     trials = np.ones(len(stack.frame)) if values.trials is None else values.trials
     offset = sum((stack.numbers(part) for part in parsed.offsets), np.zeros(len(trials)))
-    encoder = partial(encode, parsed, outcome.reserved_names)
+    encoder: Encoder = partial(encode, parsed, outcome.reserved_names)
     levels, factors, encoded = _encode_covariates(parsed, stack, control, encoder)
+    strata = Strata.of(parsed, stack, encoded)
+    strata.refuse_confounded(arms, stack.frame)
+    strata_notes, strata_warnings = strata.remarks(parsed, encoded)
+    encoder, encoded = strata.encoder(encoder), strata.applied(encoded)
+    levels = {factor: values for factor, values in levels.items() if str(factor) in encoded.terms}
     by_arm: tuple[np.ndarray, ...] = ()
     coding = np.eye(len(encoded.names))
     if arms:
         by_arm = arm_matrices(parsed, stack, control, arms, derived.columns, encoder, len(encoded.names))
         coding = control_coding(factors, arms, derived.columns, encoded.x, encoded.names, encoder)
         encoded = encoded._replace(terms=_with_derived(encoded.terms, arms, derived.columns))
+    entry = np.zeros(len(trials)) if values.entry is None else values.entry
     current, historical = (
-        Rows.of(encoded.x[rows], values.y[..., rows], trials[rows], offset[rows], study)
+        replace(
+            Rows.of(encoded.x[rows], values.y[..., rows], trials[rows], offset[rows], study),
+            stratum=strata.index[rows],
+            entry=entry[rows],
+        )
         for rows, study in ((slice(stack.split), None), (slice(stack.split, None), table.study))
     )
 
@@ -81,6 +94,7 @@ def build_design(
         *table.warnings,
         *data_warnings,
         *design_warnings(parsed, stack, levels, encoded, arms),
+        *strata_warnings,
         *derived.warnings,
         *other_treatment_warnings(arms, covariates),
     )
@@ -92,14 +106,15 @@ def build_design(
         historical=historical,
         table=table,
         outcome=parsed.label,
-        notes=notes,
+        notes=(*notes, *strata_notes),
         warnings=warnings,
         description=describe(table, unobserved=[column for part in unobserved for column in part.columns]),
         arms=arms,
         by_arm=by_arm,
         coding=coding,
-        codes=_possible_arm_codes(stack, covariates),
-        intercepts=("Intercept",) if "Intercept" in encoded.names else (),
+        codes=_possible_arm_codes(stack, [name for name in covariates if name in encoded.terms]),
+        intercepts=strata.intercepts if () in parsed.terms else (),
+        strata=strata.labels,
     )
 
 
@@ -118,9 +133,9 @@ def _select_table(formula: Formula, studies: Studies, missing: str, control: Map
         formula.columns,
         missing=missing,
         control=control,
-        factors=[column for part in (*formula.left, *formula.right) for column in part.factors],
+        factors=[column for part in formula.parts for column in part.factors],
         outcomes=formula.left,
-        covariates=formula.right,
+        covariates=[*formula.right, *formula.strata],
     )
 
 
@@ -128,7 +143,7 @@ def _stack_rows(formula: Formula, table: Table) -> Stack:
     """Return the current rows above the historical ones, and refuse a date where the formula needs a number."""
     frame = pd.concat([table.current, table.historical], ignore_index=True)
     stack = Stack(frame, len(table.current), respelled=table.respelled, dates=table.dates)
-    for part in (*formula.left, *formula.right):
+    for part in formula.parts:
         if part.function != "C" and stack.gives_dates(part.node):
             raise misused_date(part)
     return stack
@@ -156,7 +171,7 @@ def _possible_arm_codes(stack: Stack, covariates: Iterable[str]) -> dict[str, tu
 
 def _with_derived(terms: dict[str, tuple[int, ...]], arms: Arms, derived: Iterable[str]) -> dict[str, tuple[int, ...]]:
     """Return the terms with the coefficients of columns made from the arm counted among the treatment's."""
-    added = {index for name in derived for index in terms[name]}
+    added = {index for name in derived for index in terms.get(name, ())}
     treatments = [terms[name] for name in arms.columns]
     return {
         key: tuple(sorted({*places, *added})) if added and places in treatments else places
@@ -170,7 +185,7 @@ def _refuse_identifiers(formula: Formula, studies: Studies) -> None:
     This is a short cut for large studies, where checking the spelling of every patient's ID would be slow.
     """
     sample = 100 * limits.LEVELS
-    for factor, (where, frame) in itertools.product(formula.right, studies.titled.items()):
+    for factor, (where, frame) in itertools.product([*formula.right, *formula.strata], studies.titled.items()):
         if len(frame) > sample and factor.function in (None, "C"):
             column = find_column(frame, factor.columns[0], where)
             cells = [] if column is None else distinct(frame[column].head(sample))[1]

@@ -26,7 +26,7 @@ def design_warnings(formula: Formula, stack: Stack, levels: Levels, encoded: Enc
     """Return warnings of terms that may not mean what the user intends, or that the data cannot estimate."""
     treatment = {index for name in arms.columns for index in encoded.terms[name]} if arms else set()
     return [
-        *_absent_warnings([*formula.left, *formula.right], stack),
+        *_absent_warnings(formula.parts, stack),
         *_single_level_warnings(levels, encoded.terms),
         *_logical_warnings(formula, stack, levels),
         *_rank_warnings(encoded.names, encoded.x, treatment),
@@ -69,7 +69,7 @@ def _encoding_notes(formula: Formula, levels: Levels, names: tuple[str, ...]) ->
         for factor, values in levels.items()
         if any(f"{factor}[T." in name for name in names)
     ]
-    pooled = [str(part) for part in [*formula.left, *formula.right] if part.depends_on_all_rows]
+    pooled = [str(part) for part in formula.parts if part.depends_on_all_rows]
     if pooled:
         notes.append(f"Computed on the current and historical rows together: {', '.join(pooled)}.")
     return notes

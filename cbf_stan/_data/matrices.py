@@ -28,15 +28,17 @@ class Rows:
     """Which historical study each row is from, counted from 0. It is 0 for the current study."""
     stratum: np.ndarray
     """Which stratum each row is in, counted from 0."""
+    entry: np.ndarray
+    """The time after which each patient is at risk of an event. It is 0 unless the outcome has delayed entry."""
 
     @classmethod
     def of(
         cls, x: np.ndarray, y: np.ndarray, trials: np.ndarray, offset: np.ndarray, study: np.ndarray | None = None
     ) -> Self:
-        """Return rows of weight 1 in one stratum. Without `study` they are all from one study."""
+        """Return rows of weight 1 in one stratum, at risk from 0. Without `study` they are all from one study."""
         x, y, trials, offset = (np.array(part, dtype=np.float64, order="C") for part in (x, y, trials, offset))
         first = np.zeros(len(x), int)
-        return cls(x, y, trials, offset, np.ones(len(x)), first if study is None else study, first)
+        return cls(x, y, trials, offset, np.ones(len(x)), first if study is None else study, first, np.zeros(len(x)))
 
     @classmethod
     def stacked(cls, parts: Sequence[Self]) -> Self:
@@ -58,10 +60,11 @@ class Rows:
     def content(self) -> tuple[np.ndarray, ...]:
         """The arrays that the likelihood depends on, for a hash.
 
-        Weights of 1 and a single stratum are left out, so that stored results and checkpoints keep their hashes.
+        Weights of 1, a single stratum and entry times of 0 are left out, so that stored results and checkpoints keep
+        their hashes.
         """
         further = [self.weight, self.stratum] if (self.weight != 1).any() or self.stratum.any() else []
-        return self.x, self.y, self.trials, self.offset, *further
+        return self.x, self.y, self.trials, self.offset, *further, *[self.entry] * bool(self.entry.any())
 
 
 @dataclass(frozen=True)
@@ -92,3 +95,5 @@ class Design:
     """The values of each covariate that has few enough to be arms."""
     intercepts: tuple[str, ...]
     """The intercept's name, or those of the coefficients that stand in for it. It is empty if there is none."""
+    strata: tuple[str, ...] = ("",)
+    """The label of each stratum. With several, the first columns of `x` are their intercepts, in this order."""

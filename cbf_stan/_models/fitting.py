@@ -82,6 +82,8 @@ class ArmCurves:
     patients: list[int]
     """The arm's patients in the current study, and then in the history. `events` has the same order."""
     events: list[int]
+    entered: list[float] = field(default_factory=lambda: [0.0, 0.0])
+    """In that order too, the step at which the first patient is at risk. The curve is of those who reached it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,8 @@ class SurvivalCurves:
     """Whether the first arm is known to be the control of the others."""
     left_out: int
     """The number of historical patients in arms that the current study lacks."""
+    weighted: bool = False
+    """Whether the history's Kaplan–Meier curves are weighted. Its counts of patients and events never are."""
 
 
 class FittingInterface(ModelBase):

@@ -56,7 +56,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         "studies study_sizes study_events each heterogeneity rows_kept uncontrolled horizon initial_arguments "
         "balance",
     ),
-    "ArmCurves": (ArmCurves, "label mean low high current historical patients events"),
+    "ArmCurves": (ArmCurves, "label mean low high current historical patients events entered"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes reversal"),
     "BalanceSummary": (BalanceSummary, "covariates effective_size method studies notes warnings"),
     "Boundary": (Boundary, "origin se panels values sign treated_se"),
@@ -74,7 +74,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "SizeSearch": (SizeSearch, "size se stays_from tried"),
     "StudyEstimate": (StudyEstimate, "label estimate low high size current"),
     "StudyWeights": (StudyWeights, "title patients kept total effective_size largest scores"),
-    "SurvivalCurves": (SurvivalCurves, "times steps arms horizon controlled left_out"),
+    "SurvivalCurves": (SurvivalCurves, "times steps arms horizon controlled left_out weighted"),
     "Tabulated": (Tabulated, "values scores mean sd"),
     # A prior's name and arguments are public, so they cannot change either.
     **{

@@ -194,9 +194,7 @@ def test_a_logical_column_without_its_margin_gets_a_warning():
         assert "R's model" not in " ".join(design(formula).warnings)
 
 
-@pytest.mark.parametrize(
-    "term", ["cluster(CNSR)", "frailty.gaussian(CNSR)", "survival::strata(CNSR)", "(1 | CNSR)", "tt(x)"]
-)
+@pytest.mark.parametrize("term", ["cluster(CNSR)", "frailty.gaussian(CNSR)", "(1 | CNSR)", "tt(x)"])
 def test_unsupported_terms_name_the_way_forward(term):
     with pytest.raises(InputError, match=r"not supported.*CustomModel"):
         design(f"Surv(x, y) ~ {term}")

@@ -67,7 +67,7 @@ def formula_roles(
 
     `y`, `trials` and `offset` have the stacked rows on their last axis.
     """
-    parts = [*formula.left, *formula.right]
+    parts = formula.parts
     compared: dict[str, set[str]] = {}
     for part in parts:
         for column in part.factors if part.function != "C" else ():

@@ -159,6 +159,7 @@ class _Search:
         """
         terms = [term for term in self.formula.terms if not any(name in factor.columns for factor in term)]
         written = [":".join(map(str, term)) for term in terms if term] + list(map(str, self.formula.offsets))
+        written += [self.formula.strata_term] if self.formula.strata else []
         if () not in terms:  # the formula has no intercept
             written.insert(0, "0")
         without = f"{self.formula.label} ~ {' + '.join(written) or '1'}"

@@ -50,7 +50,6 @@ _FIXED_EFFECT = "Use a fixed effect, such as C({}), or write the model in Stan a
 _UNSUPPORTED = {
     "cluster": f"Patients are taken as independent, so there are no cluster-robust errors. {_FIXED_EFFECT}",
     "frailty": f"There are no frailties or other random effects. {_FIXED_EFFECT}",
-    "strata": f"There is no stratified baseline: all patients share one. {_FIXED_EFFECT}",
     "tt": "There are no time-varying effects: hazards are proportional. Use {} itself, or write the model in Stan and "
     "use CustomModel.",
     "pspline": "There are no penalized splines. Use ns({}, df=3).",
@@ -295,6 +294,15 @@ def checked(node: ast.expr, text: str, *, term: bool = False, gaps: bool = False
     return Expression(node)
 
 
+def strata_variables(call: ast.Call, text: str) -> list[Expression]:
+    """Return each argument of strata() as the checked factor C(argument). `text` is the call's source, for errors."""
+    if not call.args or call.keywords:
+        raise InputError(f"Write strata(x) or strata(x, z), with columns and no options, not {text!r}.")
+    arguments = (_as_c(argument, text) for argument in call.args)
+    factors = (node if function_name(node) == "C" else ast.Call(ast.Name("C"), [node], []) for node in arguments)
+    return [checked(factor, text, term=True) for factor in factors]
+
+
 def row_expression(text: str, option: str) -> Expression:
     """Return the checked expression of a condition or a recoding. `option` names the argument that gave it.
 
@@ -359,6 +367,10 @@ def _check(node: ast.expr, text: str, place: str = "a formula", *, term: bool = 
         case ast.Call(func=ast.Name(id=function)) if limit := _UNSUPPORTED.get(function.partition(".")[0]):
             column = next(iter(_column_nodes(node)), ast.Name("x"))
             raise InputError(f"{function}() is not supported. {limit.format(_quoted(column.id))}")
+        case ast.Call(func=ast.Name(id="strata")):
+            raise InputError(
+                f"strata() must be a whole term to the right of ~ in a survival model, unlike in {text!r}."
+            )
         case ast.Call(func=ast.Name(id="is.na"), args=[ast.Name()], keywords=[]):
             if place == "a formula" and not gaps:
                 raise InputError(

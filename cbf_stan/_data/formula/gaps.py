@@ -44,7 +44,7 @@ def with_gaps_resolved(
     def resolved(part: Expression) -> Expression:
         return Expression(Resolver().visit(copy.deepcopy(part.node)))
 
-    new = {part: resolved(part) for part in (*formula.left, *formula.right)}
+    new = {part: resolved(part) for part in formula.parts}
     if not computed:
         return formula, studies
     left = formula.left_side
@@ -54,8 +54,9 @@ def with_gaps_resolved(
         frame.assign(**{name: values[study] for name, values in computed.items()})
         for study, frame in enumerate(studies.titled.values())
     )
+    offsets, strata = (tuple(new[part] for part in parts) for parts in (formula.offsets, formula.strata))
     return (
-        Formula(left, terms, tuple(new[part] for part in formula.offsets)),
+        Formula(left, terms, offsets, strata),
         replace(studies, current=current, historical=tuple(historical)),
     )
 

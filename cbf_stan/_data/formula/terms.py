@@ -1,4 +1,4 @@
-"""A formula's outcome, terms and offsets. formulaic expands the terms, but sees only placeholders."""
+"""A formula's outcome, terms, offsets and strata. formulaic expands the terms, but sees only placeholders."""
 
 import ast
 import re
@@ -8,7 +8,7 @@ from typing import Any
 from ..._core import limits
 from ..._core.errors import InputError
 from ..outcomes import LeftSide, Outcome
-from .expression import TOKEN, Expression, checked, parse_tree
+from .expression import TOKEN, Expression, checked, function_name, parse_tree, strata_variables
 
 _MOST_CHARACTERS = 10_000
 _MOST_PRODUCTS = 20_000
@@ -25,6 +25,8 @@ class Formula:
     terms: tuple[tuple[Expression, ...], ...]
     """Each term is the factors that it multiplies. The intercept is the term with none."""
     offsets: tuple[Expression, ...]
+    strata: tuple[Expression, ...] = ()
+    """The variables of every strata() term, each as a call of C. Each combination of their levels is a stratum."""
 
     @property
     def label(self) -> str:
@@ -49,12 +51,23 @@ class Formula:
     @property
     def labelled(self) -> tuple[str, ...]:
         """The columns to the right of ~ whose values are labels even if they are numbers, as in `C(site)`."""
-        return tuple(column for part in self.right for column in part.factors)
+        return tuple(column for part in (*self.right, *self.strata) for column in part.factors)
+
+    @property
+    def parts(self) -> list[Expression]:
+        """Every expression: those of `left`, of `right` and of `strata`."""
+        return [*self.left, *self.right, *self.strata]
+
+    @property
+    def strata_term(self) -> str:
+        """The strata as one term, such as "strata(site, sex)", or nothing if there are none."""
+        variables = [str(factor).removeprefix("C(").removesuffix(")") for factor in self.strata]
+        return f"strata({', '.join(variables)})" if variables else ""
 
     @property
     def columns(self) -> list[str]:
         """The columns that both sides read, once for each expression that reads them."""
-        return [column for part in (*self.left, *self.right) for column in part.columns]
+        return [column for part in self.parts for column in part.columns]
 
 
 def parse_formula(text: object, outcome: Outcome) -> Formula:
@@ -70,7 +83,14 @@ def parse_formula(text: object, outcome: Outcome) -> Formula:
         )
     left, right = text[: tildes[0]].strip(), text[tildes[0] + 1 :].strip()
     formula = Formula(outcome.parse(parse_tree(left), left), *_terms(right))
-    used = {column for factor in formula.right for column in factor.columns}
+    if formula.strata and not outcome.is_timed:
+        raise InputError(
+            "strata() gives each stratum its own baseline hazard, so it is for cbf.Survival. To give each its own "
+            f"intercept here, write {':'.join(map(str, formula.strata))}."
+        )
+    if outcome.is_timed and () not in formula.terms:
+        raise InputError("A survival model's baseline hazard is its intercept. Remove the 0 or -1 from the formula.")
+    used = {column for factor in (*formula.right, *formula.strata) for column in factor.columns}
     # All the columns, so that a change from baseline may be adjusted for the baseline.
     for part in outcome.modelled_parts(formula.left_side):
         if used.issuperset(part.columns):
@@ -80,8 +100,8 @@ def parse_formula(text: object, outcome: Outcome) -> Formula:
     return formula
 
 
-def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Expression, ...]]:
-    """Return the terms of a formula's right side, in order of degree, and its offsets."""
+def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Expression, ...], tuple[Expression, ...]]:
+    """Return the terms of a formula's right side, in order of degree, its offsets, and the variables of its strata."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
@@ -99,9 +119,30 @@ def _terms(text: str) -> tuple[tuple[tuple[Expression, ...], ...], tuple[Express
     offsets = [term for term in terms if any(factor.function == "offset" for factor in term)]
     if any(len(term) > 1 for term in offsets):
         raise InputError("offset() has no coefficient, so it cannot be in an interaction. Add it with +.")
+    strata = [term for term in terms if any(factor.function == "strata" for factor in term)]
+    if any(len(term) > 1 for term in strata):
+        raise InputError(
+            "strata() has no coefficient, so it cannot be in an interaction. Add it with +. For an effect that "
+            "differs between the strata, write treatment * C(x) + strata(x). To cross strata, write strata(x, z)."
+        )
+    terms = [term for term in terms if term not in strata]
     if len(terms) - len(offsets) > limits.COEFFICIENTS or any(len(term) > _HIGHEST_ORDER for term in terms):
         raise _too_large()
-    return tuple(term for term in terms if term not in offsets), tuple(term[0] for term in offsets)
+    calls = [term[0].node for term in strata if isinstance(term[0].node, ast.Call)]
+    variables = {str(variable): variable for call in calls for variable in map(Expression, call.args)}
+    return (
+        tuple(term for term in terms if term not in offsets),
+        tuple(term[0] for term in offsets),
+        tuple(variables.values()),
+    )
+
+
+def _factor(source: str) -> Expression:
+    """Return the checked column or transform that the text states. The arguments of strata() become calls of C."""
+    node = parse_tree(source)
+    if isinstance(node, ast.Call) and function_name(node) == "strata":
+        return Expression(ast.Call(node.func, [variable.node for variable in strata_variables(node, source)], []))
+    return checked(node, source, term=True)
 
 
 def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
@@ -117,8 +158,7 @@ def _skeleton(text: str) -> tuple[str, dict[str, Expression]]:
                 depth += (bool(end["call"]) or end[0] == "(") - (end[0] == ")")
             if depth:
                 raise _malformed(text)
-            source = text[token.start() : end.end()]
-            factor = checked(parse_tree(source), source, term=True)
+            factor = _factor(text[token.start() : end.end()])
             pieces.append(keys.setdefault(ast.dump(factor.node), f"f{len(keys)}"))
             factors.setdefault(pieces[-1], factor)
         elif token[0] in ("|", "||"):

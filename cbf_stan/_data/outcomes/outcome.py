@@ -64,6 +64,8 @@ class OutcomeValues:
     """(rows,): the patients in each row, or None if each row is one patient."""
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    entry: np.ndarray | None = None
+    """(rows,): the time from which each patient is at risk, or None if all are from the start."""
 
 
 class Outcome(ABC):
@@ -93,6 +95,10 @@ class Outcome(ABC):
             raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
         response = checked(node, text, gaps=True)
         return LeftSide(str(Expression(node)), response)
+
+    def check_columns(self, left: LeftSide, studies: Studies) -> None:
+        """Raise an `InputError` if a study lacks a column for which this outcome has better advice than the usual."""
+        return
 
     @abstractmethod
     def read(self, data: OutcomeData) -> OutcomeValues:

@@ -1,4 +1,7 @@
-"""Right-censored times, written Surv(time, event). Events and censoring are never swapped in silence."""
+"""Right-censored times, written Surv(time, event) or Surv(entry, exit, event).
+
+Events and censoring are never swapped in silence.
+"""
 
 import ast
 
@@ -12,6 +15,8 @@ from ..flags import EVENT_CODES
 from ..formula.caps import events_after_cap
 from ..formula.evaluate import Stack
 from ..formula.expression import Expression, checked, function_name
+from ..studies import Studies
+from .entry import read_entry, refuse_absent_entry
 from .outcome import NO_EVENTS, LeftSide, Outcome, OutcomeData, OutcomeValues
 
 
@@ -23,29 +28,41 @@ class TimeToEvent(Outcome):
     model_checks_events = True
 
     def parse(self, node: ast.expr, text: str) -> LeftSide:
-        time, event = _surv_arguments(node, text)
-        return LeftSide(str(Expression(node)), time, {"event": event})
+        *entry, time, event = _surv_arguments(node, text)
+        return LeftSide(str(Expression(node)), time, {"event": event} | ({"entry": entry[0]} if entry else {}))
+
+    def check_columns(self, left: LeftSide, studies: Studies) -> None:
+        if "entry" in left.further:
+            refuse_absent_entry(left, studies)
 
     def read(self, data: OutcomeData) -> OutcomeValues:
         time, event, written_event = data.left.response, data.left.further["event"], data.written.further["event"]
         times = _read_times(time, data.stack)
-        flags = _read_flags(event, data.stack)
+        form = "Surv(entry, exit, {})" if "entry" in data.left.further else "Surv(time, {})"
+        flags = _read_flags(event, data.stack, form)
         is_column = isinstance(written_event.node, ast.Name)
         if is_column and named_like_censoring(name := str(event)):
             raise InputError(
-                f"{name} is named like a censoring flag, but Surv(time, event) takes 1 for an event. If 1 means "
-                f"censored, as in ADaM's CNSR, write Surv(time, {name} == 0). If it means an event, write "
-                f"Surv(time, {name} == 1)."
+                f"{name} is named like a censoring flag, but {form.format('event')} takes 1 for an event. If 1 means "
+                f"censored, as in ADaM's CNSR, write {form.format(f'{name} == 0')}. If it means an event, write "
+                f"{form.format(f'{name} == 1')}."
             )
         warnings = []
         if set(np.unique(times)) <= {0, 1}:
             warnings.append(f"The time {time} is only ever 0 or 1. Surv takes the time first, then the event.")
         warnings += _censoring_warnings(data, flags)
         note = f"The event is {written_event} = 1." if is_column else f"The event is {written_event}."
-        return OutcomeValues(np.array([times, flags]), notes=[note], warnings=warnings)
+        values = OutcomeValues(np.array([times, flags]), notes=[note], warnings=warnings)
+        if "entry" not in data.left.further:
+            return values
+        return read_entry(data, _read_times(data.left.further["entry"], data.stack), values)
+
+    def modelled_parts(self, left: LeftSide) -> list[Expression]:
+        # The likelihood is conditional on the entry, so that may be a covariate too.
+        return [left.response, left.further["event"]]
 
     def size_parts(self, left: LeftSide) -> list[Expression]:
-        return [left.response]
+        return [part for part in left.parts if part is not left.further["event"]]
 
     def values_to_check(self, y: np.ndarray) -> np.ndarray:
         return y[-1]
@@ -61,29 +78,27 @@ class TimeToEvent(Outcome):
 TIME_TO_EVENT = TimeToEvent()
 
 
-def _surv_arguments(node: ast.expr, text: str) -> tuple[Expression, Expression]:
-    """Return the checked time and event of a call of Surv, whose arguments may be named as in R."""
+def _surv_arguments(node: ast.expr, text: str) -> list[Expression]:
+    """Return the checked arguments of Surv, which may be named as in R: any entry, then the time and the event."""
     if not isinstance(node, ast.Call) or function_name(node) != "Surv":
         raise InputError(f"A survival outcome is written Surv(time, event), as in Surv(AVAL, 1 - CNSR), not {text!r}.")
     named = {keyword.arg: keyword.value for keyword in node.keywords}
-    match named.pop("type", ast.Constant("right")):
-        case ast.Constant(value="right"):
-            pass
-        case _:
-            raise InputError(
-                f'Cannot use {text!r}: only right censoring, type="right", is supported. For left or interval '
-                "censoring, late entry or competing risks, write the model in Stan and use CustomModel."
-            )
-    unnamed = list(node.args)
-    parts = [
-        named.pop(name) if name in named else unnamed.pop(0) for name in ("time", "event") if name in named or unnamed
-    ]
-    if named or unnamed or len(parts) != 2:
+    kind, unnamed = named.pop("type", None), list(node.args)
+    has_entry = len(named) + len(unnamed) > 2
+    if kind and not (isinstance(kind, ast.Constant) and kind.value == ("counting" if has_entry else "right")):
         raise InputError(
-            f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). Late entry and "
-            "interval censoring are not supported."
+            f'Cannot use {text!r}: only right censoring is supported, as type="right" with a time, or type="counting" '
+            "with an entry and an exit. For left or interval censoring or competing risks, write the model in Stan "
+            "and use CustomModel."
         )
-    return checked(parts[0], text), checked(parts[1], text, gaps=True)
+    names = ("time", "time2", "event") if has_entry else ("time", "event")
+    parts = [named.pop(name) if name in named else unnamed.pop(0) for name in names if name in named or unnamed]
+    if named or unnamed or len(parts) != len(names):
+        raise InputError(
+            f"Cannot use {text!r}: Surv takes a time and an event, as in Surv(time, status == 2). With delayed entry, "
+            "write Surv(entry, exit, event)."
+        )
+    return [*(checked(part, text) for part in parts[:-1]), checked(parts[-1], text, gaps=True)]
 
 
 def _read_times(time: Expression, stack: Stack) -> np.ndarray:
@@ -98,8 +113,11 @@ def _read_times(time: Expression, stack: Stack) -> np.ndarray:
     return times
 
 
-def _read_flags(event: Expression, stack: Stack) -> np.ndarray:
-    """Return 1 for an event and 0 for censoring (rows,), and refuse codes that do not say which is which."""
+def _read_flags(event: Expression, stack: Stack, form: str) -> np.ndarray:
+    """Return 1 for an event and 0 for censoring (rows,), and refuse codes that do not say which is which.
+
+    `form` is the call of Surv that advice shows, with a place for the event.
+    """
     name = str(event)
     is_column = isinstance(event.node, ast.Name)
     values = labels(stack.frame[name] if is_column else stack.values(event.node, event))
@@ -109,9 +127,9 @@ def _read_flags(event: Expression, stack: Stack) -> np.ndarray:
     if not is_column:
         fix = "If censoring has several codes, name the event's, as in Surv(AVAL, CNSR == 0) for ADaM."
     elif named_like_censoring(name) and "0" in levels:
-        fix = f"Name the event's value, as in Surv(time, {name} == 0) if 0 is the event, as it is in ADaM."
+        fix = f"Name the event's value, as in {form.format(f'{name} == 0')} if 0 is the event, as it is in ADaM."
     else:
-        fix = event_choices(name, levels, "Surv(time, {})")
+        fix = event_choices(name, levels, form)
     raise InputError(
         f"The event in Surv, {name}, must be 1 for an event and 0 for censoring, but has the values "
         f"{listing(levels, 6)}. {fix}"

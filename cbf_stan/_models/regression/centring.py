@@ -36,6 +36,7 @@ def find_centring(design: Design, coding: Array) -> Centring:
     means = np.average(x, axis=0, weights=patients)
     sds = np.sqrt(np.average((x - means) ** 2, axis=0, weights=patients))
     far = np.flatnonzero((np.abs(means) > FAR * sds) & (np.ptp(x, axis=0) > 1e-12 * np.abs(means))).tolist()
+    far = [column for column in far if design.names[column] not in design.intercepts]  # a stratum may hold nearly all
     if not far or (constant := _constant_term(design, x)) is None:
         return Centring(np.eye(count), {})
 

@@ -63,7 +63,9 @@ def read_design(formula: str, current: Any, historical: Any, outcome: Outcome, o
 
 def _analysed(formula: Formula, design: Design) -> Analysed:
     """Return the design's rows with the part that each column plays, which weighting needs to know."""
-    on_right = [name for part in formula.right if part not in formula.offsets for name in part.columns]
+    on_right = [
+        name for part in (*formula.right, *formula.strata) if part not in formula.offsets for name in part.columns
+    ]
     treatments = list(design.arms.columns) if design.arms else named_like_treatment(on_right)
     of_arm = {index for name in treatments for index in design.terms.get(name, ())}
     # A column whose coefficients are all the treatment's is made from the arm, as a dose is.

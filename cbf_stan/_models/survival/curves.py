@@ -1,10 +1,11 @@
 """Survival by arm, fitted and observed, and the statistics that check the one against the other."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from ..._data import Design
+from ..._data import Design, Rows
 from ..._math.arrays import Array
 from ..model import ArmCurves, SurvivalCurves
 from ..regression.contrasts import Contrasts
@@ -51,14 +52,19 @@ def _arm_members(design: Design) -> dict[str, tuple[Array, Array]]:
     }
 
 
-def _on_grid(y: Array, grid: Array) -> Array:
-    """Return the Kaplan–Meier curve of the outcomes (2, rows) on a grid. It is NaN from a step past the last time."""
-    if not y.shape[1]:
+def _on_grid(rows: Rows, grid: Array) -> Array:
+    """Return the rows' Kaplan–Meier curve on a grid. It is NaN from a step past the last time."""
+    if not len(rows.x):
         return np.full(len(grid), np.nan)
-    times, lasting = kaplan_meier(y[0], y[1] > 0)
+    times, lasting = kaplan_meier(rows)
     curve = np.append(1, lasting)[np.searchsorted(times, grid, side="right")]
-    curve[np.searchsorted(grid, y[0].max()) + 1 :] = np.nan
+    curve[np.searchsorted(grid, rows.y[0].max()) + 1 :] = np.nan
     return curve
+
+
+def _first_entry(rows: Rows, steps: Array, unit: float) -> float:
+    """Return the last of the `steps`, in the user's unit, that is not after the rows' earliest entry."""
+    return float(steps[np.searchsorted(steps, rows.entry.min() * unit, side="right") - 1]) if len(rows.x) else 0.0
 
 
 def survival_curves(
@@ -72,7 +78,7 @@ def survival_curves(
     step = 10.0 ** (np.floor(np.log10(longest)) - 1)
     end = np.ceil(longest / step * (1 - 1e-6)) * step
     # The points are closest near 0, where a curve can be steepest, and include every corner.
-    corners = family.starts * unit if isinstance(family, Piecewise) else []
+    corners = family.baseline.starts * unit if isinstance(family.baseline, Piecewise) else []
     times = np.union1d(_rounded([*end * np.linspace(0, 1, _FITTED_POINTS) ** 2, *corners], 4), [horizon * unit])
     steps = np.linspace(0, end, _STEPS + 1)
     members, means = _arm_members(design), contrasts.means
@@ -83,13 +89,16 @@ def survival_curves(
     for (label, (own, earlier)), mean in zip(members.items(), means, strict=True):
         curves = mean.curve(times / unit, values).clip(0, 1)
         low, high = np.quantile(curves, [0.025, 0.975], axis=0)
-        studies = observed[:, own], past[:, earlier]
-        current, historical = (_on_grid(y, in_unit(steps, unit)) for y in studies)
-        counts = [y.shape[1] for y in studies], [int(y[1].sum()) for y in studies]
-        arms.append(ArmCurves(label, curves.mean(axis=0), low, high, current, historical, *counts))
+        studies = replace(design.current, y=observed).take(own), design.historical.take(earlier)
+        current, historical = (_on_grid(rows, in_unit(steps, unit)) for rows in studies)
+        counts = [len(rows.x) for rows in studies], [int(rows.y[1].sum()) for rows in studies]
+        entered = [_first_entry(rows, steps, unit) for rows in studies]
+        arms.append(ArmCurves(label, curves.mean(axis=0), low, high, current, historical, *counts, entered))
     controlled = bool(len(arms) > 1 and design.arms and design.arms.reason)
     left_out = past.shape[1] - sum(arm.patients[1] for arm in arms)
-    return SurvivalCurves(times, steps, arms, horizon * unit, controlled, left_out)
+    return SurvivalCurves(
+        times, steps, arms, horizon * unit, controlled, left_out, bool((design.historical.weight != 1).any())
+    )
 
 
 def _periods(time: Array, event: Array) -> Array:
@@ -134,10 +143,11 @@ def check_statistics(design: Design, unit: float, time: Array, event: Array) -> 
     # The times have been through the model's unit, and one that ties with a cut must still do so.
     edges = [-1.0, *in_unit(cuts, unit) * unit, np.inf]
     arms = {label: own for label, (own, _) in _arm_members(design).items()}
-    halves = _halves(design, _involved(design) if arms else set())
+    halves = _halves(design, (_involved(design) if arms else set()) | set(range(len(design.intercepts))))
     groups = np.column_stack([np.ones(time.shape[1]), *arms.values(), *halves.values()])
     events = [(event * ((time > low) & (time <= high))) @ groups for low, high in pairwise(edges)]
-    exposure = [np.clip(time - max(low, 0), 0, high - max(low, 0)) @ groups for low, high in pairwise(edges)]
+    entry = design.current.entry * unit
+    exposure = [(np.minimum(time, high) - np.maximum(entry, low)).clip(0) @ groups for low, high in pairwise(edges)]
     everyone, *totals = np.array([events, exposure]).transpose(3, 0, 2, 1)
     names = ["Event rate"]
     if len(cuts):

@@ -16,17 +16,19 @@ from ..._data.formula.terms import parse_formula
 from ..._data.steps.options import JOINS
 from ..._math.arrays import Array
 from ..._work.run import Run
+from ..describing import Scale
 from ..model import Predictive, SurvivalCurves
 from ..regression.contrasts import Contrasts
 from ..regression.likelihood import Likelihood
 from ..regression.model import RegressionModel
 from ..regression.problem import RegressionProblem
 from ..regression.reading import read_design
-from . import curves, times
+from . import curves, risk_sets, times
 from .censoring import Schedule
 from .contrasts import SurvivalContrasts
-from .hazards import Hazards, censored
+from .hazards import Baseline, Hazards, censored
 from .piecewise import Piecewise
+from .stratified import Stratified
 from .weibull import Cure, Weibull
 
 BASELINES: dict[str, type[Hazards]] = {
@@ -49,8 +51,11 @@ class SurvivalProblem(RegressionProblem):
         if self.schedule is None:
             return super().new_trial(theta, run)
         rng, (x, values) = run.rng(), self.likelihood_values(theta[:, None])
-        events = self.family.event_times(x, self.current.rows.offset, values, rng)
-        return censored(events, self.schedule.censoring(events[0], rng)[None])[0]
+        events, entry = self.family.event_times(x, self.current.rows, values, rng), self.current.rows.entry
+        # A patient's follow-up starts at the entry.
+        waits = events[0] - entry
+        followed = self.schedule.censoring(waits, rng)
+        return censored(events, np.where(waits <= followed, np.inf, entry + followed)[None])[0]
 
     def statistics(self, outcomes: Array) -> Array:
         return outcomes.reshape(len(outcomes), -1)
@@ -72,16 +77,11 @@ class SurvivalModel(RegressionModel):
         self.given_breaks = None if breaks is None else times.checked_breaks(breaks)
         self.given_horizon = None if horizon is None else checks.positive(horizon, "horizon")
         self.read = read_design(formula, current, historical, TIME_TO_EVENT, options)
-        studies, design = self.read.studies, self.read.design
-        if design.names[0] != "Intercept":
-            raise InputError(
-                "A survival model's baseline hazard is its intercept. Remove the 0 or -1 from the formula."
-            )
         self.formula, self.options = (
             formula,
             {name: value for name, value in options.items() if name not in ("table", *JOINS)},
         )
-        self.build(studies.planned)
+        self.build(self.read.studies.planned)
         warn(self.info.warnings)
 
     def build(self, for_design: bool) -> None:
@@ -95,13 +95,18 @@ class SurvivalModel(RegressionModel):
         self.schedule = _schedule(studies.plan, unit)
         longest = {"the historical data": float(design.historical.y[0].max())}
         if self.schedule:
-            longest["the current trial"] = self.schedule.expected_end(design.historical.y, len(design.current.x))
+            lasts = self.schedule.expected_end(design.historical, len(design.current.x))
+            longest["the current trial"] = lasts + float(design.current.entry.max())
         elif not for_design:
             longest["the current trial"] = float(design.current.y[0].max())
-        warnings = times.study_warnings(
-            given, studies.planned, parse_formula(self.formula, TIME_TO_EVENT).outcome.columns
-        )
-        family: Hazards = (Cure if self.baseline == "cure" else Weibull)(unit)
+        parsed = parse_formula(self.formula, TIME_TO_EVENT)
+        timed = [column for part in TIME_TO_EVENT.size_parts(parsed.left_side) for column in part.columns]
+        strata_notes, warnings = risk_sets.strata_remarks(design, parsed.strata_term, for_design)
+        warnings += times.study_warnings(given, studies.planned, timed)
+        notes += strata_notes
+        stratified, breaks = len(design.strata) > 1, np.zeros(0)
+        general = bool(stratified or design.current.entry.any() or design.historical.entry.any())
+        family: Baseline = (Cure if self.baseline == "cure" else Weibull)(unit, general)
         if self.baseline in ("piecewise", "exponential"):
             breaks = self._breaks(design, unit, for_design, min(longest.values()))
             warnings += times.break_warnings(breaks, longest, unit)
@@ -110,11 +115,11 @@ class SurvivalModel(RegressionModel):
                 family.title = "Exponential survival"
             else:
                 design = times.with_intervals(design, len(breaks) + 1)
-                _refuse_ambiguous_baseline(design, self.options["not_borrowed"])
                 shown = ", ".join(f"{time * unit:.4g}" for time in breaks)
                 notes.append(
                     f"The hazard changes at {shown}." if shown else "The hazard has one interval, with no breaks."
                 )
+        notes += _unborrowed_baseline(design, family, self.options["not_borrowed"])
         self.horizon = (
             float(times.in_unit(self.given_horizon, unit))
             if self.given_horizon
@@ -125,6 +130,9 @@ class SurvivalModel(RegressionModel):
                 f"The horizon, {self.horizon * unit:.4g}, is past the longest time of any patient, "
                 "so the survival contrasts rest on the baseline's form alone. Choose an earlier one, or check its unit."
             )
+        warnings += risk_sets.entry_warnings(design, parsed.left_side, breaks, self.horizon, unit, studies.planned)
+        if isinstance(family, Piecewise):
+            warnings += risk_sets.empty_interval_warnings(design, family, self.horizon, for_design)
         if self.schedule:
             warnings += times.plan_warnings(self.schedule, longest["the historical data"], self.horizon, unit)
         notes.append(
@@ -135,15 +143,16 @@ class SurvivalModel(RegressionModel):
         design = replace(design, notes=(*design.notes, *notes), warnings=(*design.warnings, *warnings))
         own: dict[str, Any] = {"model": "Survival", "formula": self.formula, "baseline": self.baseline}
         own |= {"breaks": self.given_breaks, "horizon": self.given_horizon}
-        self.set_up(family, replace(self.read, design=design), own, self.options)
+        likelihood = Stratified(family, design.strata) if stratified else family
+        self.set_up(likelihood, replace(self.read, design=design), own, self.options)
         self.observed, self.info = not for_design, replace(self.info, horizon=self.horizon * unit)
 
     def _breaks(self, design: Design, unit: float, for_design: bool, shortest: float) -> Array:
         """Return the breaks in the history's unit: the user's, or else defaults that lie before the time `shortest`."""
         if self.given_breaks is not None or self.baseline == "exponential":
             return times.in_unit(self.given_breaks or [], unit)
-        breaks = times.default_breaks([design.historical.y, *([] if for_design else [design.current.y])])
-        return breaks[breaks < shortest]
+        breaks = times.default_breaks(list(risk_sets.observed_sides(design, for_design).values()))
+        return breaks[(breaks > design.current.entry.min()) & (breaks < shortest)]
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
         return SurvivalContrasts(self.family, self.design, taken, self.horizon)
@@ -213,9 +222,16 @@ class SurvivalModel(RegressionModel):
             if "planned" in settings
             else "Replicates are censored by the current study's reverse Kaplan–Meier curve."
         )
+        formula, entry = parse_formula(settings["formula"], TIME_TO_EVENT), ""
+        within = f" within each stratum of {formula.strata_term}, which has its own baseline" * bool(formula.strata)
+        if "entry" in formula.left_side.further:
+            entry = (
+                " A patient is at risk only after the entry, which is taken to be independent of the time to the "
+                "event, given the covariates. Simulated events are drawn given survival until the entry."
+            )
         return (
-            f"{title}. Hazards are proportional, and the studies share {shared}. The initial prior is normal, with "
-            f"the means and SDs that are given below. {censoring}"
+            f"{title}. Hazards are proportional{within}, and the studies share {shared}. The initial prior is normal, "
+            f"with the means and SDs that are given below. {censoring}{entry}"
         )
 
     @staticmethod
@@ -224,7 +240,11 @@ class SurvivalModel(RegressionModel):
 
     @classmethod
     def usual_null(cls, settings: dict[str, Any], effect: str) -> float | None:
-        return None if times.is_baseline(effect) else super().usual_null(settings, effect)
+        return None if times.is_baseline(effect) else super().usual_null(settings, _without_stratum(settings, effect))
+
+    @classmethod
+    def scale_of(cls, settings: dict[str, Any], quantity: str) -> Scale:
+        return super().scale_of(settings, _without_stratum(settings, quantity))
 
     check_guide = (
         "An event rate that the model misses points to a poor baseline: try the piecewise one, or other breaks. A "
@@ -240,14 +260,31 @@ class SurvivalModel(RegressionModel):
         return curves.survival_curves(self.family, self.design, self.contrasts, self.horizon, observed, values)
 
 
-def _refuse_ambiguous_baseline(design: Design, not_borrowed: Any) -> None:
-    """Raise an `InputError` if `not_borrowed` names "baseline", and a covariate has taken that name from the hazard."""
-    places = design.terms["baseline"]
-    if 0 not in places and "baseline" in (not_borrowed if isinstance(not_borrowed, list | tuple) else [not_borrowed]):
+def _without_stratum(settings: dict[str, Any], name: str) -> str:
+    """Return "shape" for a stratum's "shape[A]", and likewise for a latent rate. Any other name stays as it is."""
+    is_auxiliary = f"log_{name}" in settings.get("initial_mean", ()) and name.startswith(("shape[", "latent_rate["))
+    return name.partition("[")[0] if is_auxiliary else name
+
+
+def _unborrowed_baseline(design: Design, family: Baseline, not_borrowed: Any) -> list[str]:
+    """Return a note if `not_borrowed` names "baseline", and a part of that is borrowed all the same.
+
+    Raise an `InputError` if a covariate has taken that name from the hazard.
+    """
+    has_own_name = len(design.intercepts) > 1 or "Intercept" not in design.intercepts
+    if not has_own_name or "baseline" not in (
+        not_borrowed if isinstance(not_borrowed, list | tuple) else [not_borrowed]
+    ):
+        return []
+    if 0 not in (places := design.terms["baseline"]):
         raise InputError(
             "not_borrowed names 'baseline', which is both a covariate and the baseline hazard. Write 'Intercept' "
             f"for the hazard, or a coefficient's name, such as {design.names[places[0]]!r}."
         )
+    borrowed = " and ".join(family.auxiliary)
+    return [f"not_borrowed leaves out only the baselines' levels: each stratum's {borrowed} is borrowed."] * bool(
+        borrowed
+    )
 
 
 def _round_down(time: float) -> float:

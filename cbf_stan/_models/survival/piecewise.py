@@ -14,7 +14,7 @@ from ..._data import Rows
 from ..._math.arrays import Array
 from ..regression.likelihood import StanRows
 from ..regression.patterns import CollapsedRows, PatternIndex, Patterns, weighted_products
-from .hazards import Hazards, capped_exp
+from .hazards import Baseline, capped_exp
 
 
 @dataclass(frozen=True)
@@ -65,14 +65,14 @@ class _SplitRows(CollapsedRows):
 
     def __init__(self, family: "Piecewise", rows: Rows, places: list[int]) -> None:
         super().__init__(rows)
-        self.family, self.places = family, places[: len(family.starts)]
+        self.family, self.places = family, places[: family.intervals]
         x = rows.x.copy()
         x[:, self.places] = 0
         self.index = PatternIndex(replace(rows, x=x))
 
     def patterns(self, y: Array) -> Intervals:
         time, event, family, index = y[:, :1], y[:, 1:], self.family, self.index
-        exposure = index.summed(family.exposures(time[:, 0]))
+        exposure = index.summed(family.time_at_risk(time[:, 0], self.rows.entry))
         ends_here = (time > family.lower[:, None]) & (time <= family.ends[:, None]) & (event > 0)
         events = index.summed(ends_here.astype(np.float32))
         z, totals = np.eye(index.x.shape[1])[self.places], events.sum(axis=1, dtype=float)
@@ -80,7 +80,7 @@ class _SplitRows(CollapsedRows):
         return Intervals(index.x, index.offset, index.count, totals, constant, z, z_offset, exposure, events)
 
 
-class Piecewise(Hazards):
+class Piecewise(Baseline):
     """A hazard that is constant between breaks. With no breaks it is the exponential model."""
 
     name = "piecewise"
@@ -92,6 +92,7 @@ class Piecewise(Hazards):
         """`breaks` are the times at which the hazard changes, in the history's unit."""
         super().__init__(time_unit)
         self.starts, self.ends = np.append(0, breaks), np.append(breaks, np.inf)
+        self.intervals = len(self.starts)
         self.lower = np.append(-1, breaks)
         """Intervals are closed on the right, and the first takes an event at time 0."""
 
@@ -109,6 +110,10 @@ class Piecewise(Hazards):
     def exposures(self, times: Array) -> Array:
         """Return the part (..., J, n) of each time (..., n) that lies in each interval."""
         return np.clip(times[..., None, :] - self.starts[:, None], 0, (self.ends - self.starts)[:, None])
+
+    def time_at_risk(self, times: Array, entry: Array) -> Array:
+        """Return the part (..., J, n) of each interval that lies after the entry (n,) and up to the time (..., n)."""
+        return self.exposures(times) - self.exposures(entry) if entry.any() else self.exposures(times)
 
     def predictor(self, x: Array, offset: Array, values: Array) -> Array:
         count = len(self.starts)

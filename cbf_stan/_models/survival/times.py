@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import checks
+from ..._core import checks, limits
 from ..._core.errors import InputError
-from ..._data import Design
+from ..._data import Design, Rows
 from ..._data.fixes import TIME_CAUTION, open_unit_fix
 from ..._math.arrays import Array
 from .censoring import Schedule
+from .risk_sets import FEWEST_EVENTS
 
 _MOST_INTERVALS = 5
 _EVENTS_PER_INTERVAL = 15
+_EVENTS_PER_STRATUM = 2
+"""The fewest events that a default interval has in each stratum."""
 MOST_BREAKS = 50
 _LOG_HAZARD = "log_hazard"
-"""The piecewise baseline's parameters are named log_hazard[1], log_hazard[2] and so on."""
+"""The piecewise baseline's parameters are named log_hazard[1] and so on, or log_hazard[A][1] in stratum A."""
 
 
 def in_unit(times: Any, unit: float) -> Array:
@@ -25,9 +28,14 @@ def in_unit(times: Any, unit: float) -> Array:
     return (np.asarray(times, dtype=float) / unit).astype(np.float32).astype(float)
 
 
+def _totals(rows: Rows) -> Array:
+    """Return the rows' unweighted time at risk and their events (2,)."""
+    return rows.y.sum(axis=1) - [rows.entry.sum(), 0]
+
+
 def time_unit(design: Design) -> float:
-    """Return the history's total time over its events, which is the model's unit of time."""
-    time, events = design.historical.y.sum(axis=1)
+    """Return the history's total time at risk over its events, both unweighted, which is the model's unit of time."""
+    time, events = _totals(design.historical)
     if not events or not time:
         raise InputError(
             f"The historical data have no {'events' if time else 'time at risk'}, so they give no hazard to borrow. "
@@ -37,17 +45,18 @@ def time_unit(design: Design) -> float:
     return float(time / events)
 
 
-def _each_study(design: Design, planned: bool) -> dict[str, Array]:
-    """Return each study's outcomes (2, rows) by the name that messages give it. A planned trial has none."""
+def _each_study(design: Design, planned: bool) -> dict[str, Rows]:
+    """Return each study's rows by the name that messages give it. A planned trial has none."""
     count = design.historical.study.max() + 1
     names = ["the historical data"] if count == 1 else [f"historical study {index + 1}" for index in range(count)]
-    studies = {name: design.historical.y[:, design.historical.study == index] for index, name in enumerate(names)}
-    return studies if planned else {"the current data": design.current.y} | studies
+    studies = {name: design.historical.take(design.historical.study == index) for index, name in enumerate(names)}
+    return studies if planned else {"the current data": design.current} | studies
 
 
 def event_counts(design: Design, planned: bool) -> str:
     """Return a note that gives each study's events and patients."""
-    counts = (f"{y[1].sum():,.0f} of {y.shape[1]:,} in {name}" for name, y in _each_study(design, planned).items())
+    studies = _each_study(design, planned).items()
+    counts = (f"{rows.y[1].sum():,.0f} of {len(rows.x):,} in {name}" for name, rows in studies)
     return f"Events: {'; '.join(counts)}."
 
 
@@ -59,14 +68,15 @@ def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> lis
     studies = _each_study(design, planned)
     warnings = [
         f"There are no events in {name}. Check the event column: 1 is an event, and 0 is censoring."
-        for name, y in studies.items()
-        if not y[1].any()
+        for name, rows in studies.items()
+        if not rows.y[1].any()
     ]
-    (first, own), *others = studies.items()
-    for study, (name, y) in enumerate(others, 1 + planned):
+    (first, first_rows), *others = studies.items()
+    for study, (name, rows) in enumerate(others, 1 + planned):
+        own, y = first_rows.y, rows.y
         # A study in a smaller unit has a longer follow-up and a lower rate alike. A short study has only the first.
         with np.errstate(all="ignore"):
-            longest, waiting = own[0].max() / y[0].max(), (own[0].sum() / own[1].sum()) / (y[0].sum() / y[1].sum())
+            longest, waiting = own[0].max() / y[0].max(), np.divide(*_totals(first_rows)) / np.divide(*_totals(rows))
             low, high = sorted([longest, waiting] if longest > 1 else [1 / longest, 1 / waiting])
             sure = abs(np.log(waiting)) - 2.5 * np.sqrt(1 / own[1].sum() + 1 / y[1].sum())
         doubtful = (low > 2.5 and high > 3.5 and sure > np.log(1.25)) or (low > 2 and sure > np.log(3))
@@ -121,22 +131,33 @@ def rescaled(design: Design, unit: float, continuous: bool, planned: bool) -> tu
             / 2
         )
     y[0] = in_unit(y[0], unit)
-    current, historical = (np.ascontiguousarray(part) for part in (y[:, :split], y[:, split:]))
-    return replace(
-        design, current=replace(design.current, y=current), historical=replace(design.historical, y=historical)
-    ), notes
+    current, historical = (
+        replace(rows, y=np.ascontiguousarray(part), entry=in_unit(rows.entry, unit))
+        for rows, part in ((design.current, y[:, :split]), (design.historical, y[:, split:]))
+    )
+    return replace(design, current=current, historical=historical), notes
 
 
-def default_breaks(studies: list[Array]) -> Array:
-    """Return breaks at quantiles of these outcomes' event times. Each interval has events, and every study at risk."""
-    times = np.sort(np.concatenate([y[0, y[1] > 0] for y in studies]))
-    count = int(np.clip(len(times) // _EVENTS_PER_INTERVAL, 1, _MOST_INTERVALS))
+def default_breaks(studies: list[Rows]) -> Array:
+    """Return breaks at quantiles of these rows' event times.
+
+    In each interval every study is at risk, and every stratum has events, unless it has hardly any at all.
+    """
+    rows = Rows.stacked(studies)
+    order = np.argsort(rows.y[0])
+    order = order[rows.y[1, order] > 0]
+    times, strata = rows.y[0, order], rows.stratum[order]
+    large = np.flatnonzero(np.bincount(strata) >= FEWEST_EVENTS)
+    count = int(np.clip(len(times) // (_EVENTS_PER_INTERVAL * max(len(large), 1)), 1, _MOST_INTERVALS))
     breaks: list[float] = []
-    before, shortest = 0, min(y[0].max() for y in studies)
+    before, latest, shortest = 0, max(own.entry.min() for own in studies), min(own.y[0].max() for own in studies)
     for time in np.quantile(times, np.arange(1, count) / count, method="inverted_cdf"):
         # Ties can leave an interval far fewer than its share.
         upto = int(np.searchsorted(times, time, side="right"))
-        if 0 < time < shortest and min(upto - before, len(times) - upto) >= _EVENTS_PER_INTERVAL * 2 / 3:
+        sides = strata[before:upto], strata[upto:]
+        fewest = min(np.bincount(side, minlength=strata.max() + 1)[large].min(initial=len(side)) for side in sides)
+        has_events = min(map(len, sides)) >= _EVENTS_PER_INTERVAL * 2 / 3 and fewest >= _EVENTS_PER_STRATUM
+        if latest < time < shortest and has_events:
             breaks, before = [*breaks, time], upto
     return np.array(breaks)
 
@@ -172,25 +193,36 @@ def break_warnings(breaks: Array, longest: dict[str, float], unit: float) -> lis
 
 def is_baseline(name: str) -> bool:
     """Return whether a survival model's parameter of this name sets the level of the baseline hazard."""
-    return name == "Intercept" or name.startswith(f"{_LOG_HAZARD}[")
+    return name == "Intercept" or name.startswith((f"{_LOG_HAZARD}[", "Intercept["))
 
 
 def with_intervals(design: Design, count: int) -> Design:
-    """Return the design in which the intercept, its first column, has become a log hazard for each interval."""
+    """Return the design in which each intercept, which comes first, has become a log hazard for each interval."""
+    strata, total = len(design.strata), len(design.strata) * count
+    if total + len(design.names) - strata > limits.COEFFICIENTS and strata > 1:
+        raise InputError(
+            f"{strata} strata with {count} intervals each make more than the limit of {limits.COEFFICIENTS} "
+            "coefficients. Use fewer breaks, or merge some strata."
+        )
 
     def widened(x: Array) -> Array:
-        return np.column_stack([np.full((len(x), count), 1 / count), x[:, 1:]])
+        return np.column_stack([np.repeat(x[:, :strata], count, axis=1) / count, x[:, strata:]])
 
-    coding = np.eye(len(design.names) + count - 1)
-    coding[:count, count:], coding[count:, count:] = design.coding[0, 1:], design.coding[1:, 1:]
-    names = tuple(f"{_LOG_HAZARD}[{index + 1}]" for index in range(count))
+    coding = np.eye(len(design.names) + total - strata)
+    coding[:total, total:] = np.repeat(design.coding[:strata, strata:], count, axis=0)
+    coding[total:, total:] = design.coding[strata:, strata:]
+    prefixes = [name.replace("Intercept", _LOG_HAZARD, 1) for name in design.intercepts]
+    names = tuple(f"{prefix}[{index + 1}]" for prefix in prefixes for index in range(count))
     if set(names) & set(design.names):
         raise InputError("A covariate is named like log_hazard[1], the baseline's own parameter. Rename it.")
-    terms = {name: tuple(place + count - 1 for place in places) for name, places in design.terms.items()}
+    terms = {
+        name: tuple(range(total)) if 0 in places else tuple(place + total - strata for place in places)
+        for name, places in design.terms.items()
+    }
     return replace(
         design,
-        names=(*names, *design.names[1:]),
-        terms={"baseline": tuple(range(count))} | terms | {"Intercept": tuple(range(count))},
+        names=(*names, *design.names[strata:]),
+        terms={"baseline": tuple(range(total))} | terms | {"Intercept": tuple(range(total))},
         current=replace(design.current, x=widened(design.current.x)),
         historical=replace(design.historical, x=widened(design.historical.x)),
         by_arm=tuple(map(widened, design.by_arm)),

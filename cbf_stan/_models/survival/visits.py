@@ -14,7 +14,7 @@ _LARGEST_RISK = 0.1
 about half of that share."""
 
 
-def visit_warnings(time: Array, event: Array, where: str) -> tuple[str, ...]:
+def visit_warnings(time: Array, event: Array, entry: Array, where: str) -> tuple[str, ...]:
     """Return a warning if most events come in bursts that follow a gap, and each holds many of the patients at risk.
 
     That finds visits on fixed dates, whose times tie, and visits that fall within a window around those dates.
@@ -22,13 +22,14 @@ def visit_warnings(time: Array, event: Array, where: str) -> tuple[str, ...]:
     times, ordered = np.sort(time[event > 0]), np.sort(time)
     if len(times) < _FEWEST_EVENTS:
         return ()
-    burst_ends = np.searchsorted(times, times + _WINDOW * np.diff(times, prepend=0), side="right")
+    burst_ends = np.searchsorted(times, times + _WINDOW * np.diff(times, prepend=entry.min()), side="right")
     counts, at_risk, start = [], [], 0
     while start < len(times):
         end = int(burst_ends[start])
         if end - start >= _FEWEST_AT_A_VISIT:
             counts.append(end - start)
-            at_risk.append(len(ordered) - np.searchsorted(ordered, times[start]))
+            entered = np.count_nonzero((entry < times[end - 1]) | (entry == 0))
+            at_risk.append(entered - np.searchsorted(ordered, times[start]))
         start = end if end - start >= _FEWEST_AT_A_VISIT else start + 1
     # One burst alone is a hazard that starts late, unless all its times tie.
     if sum(counts) < 2 / 3 * len(times) or (len(counts) == 1 and np.ptp(times) > 0):

@@ -15,7 +15,7 @@ from ..._math.arrays import Array
 from ..regression.likelihood import StanRows
 from ..regression.parameters import LOG, Block, Role
 from ..regression.patterns import CollapsedRows, Patterns, weighted_products
-from .hazards import Hazards, capped_exp
+from .hazards import Baseline, capped_exp
 
 _WIDEST_LOG_SHAPE = 30.0
 """The log of the shape is capped here, as in the Stan programs."""
@@ -29,6 +29,10 @@ class Times(Patterns):
     """(R, n)"""
     at_risk: Array
     """(R, n): the patient's weight, but 0 for one who is censored at time 0 and so adds nothing."""
+    late: Array
+    """(m,): the places of the patients whose entry is after time 0."""
+    log_entry: Array
+    """(m,): the logs of their entry times."""
 
     by_set = (*Patterns.by_set, "log_time", "at_risk")
 
@@ -36,6 +40,11 @@ class Times(Patterns):
     def event_totals(self) -> tuple[Array, Array]:
         """Return the number of events (R,), and the sum of their log times (R,)."""
         return self.y.sum(axis=1), np.vecdot(self.y, self.log_time)
+
+    @cached_property
+    def log_ratio(self) -> Array:
+        """Return the log (R, m) of each late patient's exit over the entry."""
+        return np.maximum(self.log_time[:, self.late] - self.log_entry, 0)
 
 
 class _TimedRows(CollapsedRows):
@@ -45,12 +54,22 @@ class _TimedRows(CollapsedRows):
         """Return the statistics of R sets of outcomes `y` (R, 2, n): the times, and then 1 for each event."""
         time, event, rows = y[:, 0], y[:, 1], self.rows
         log_time, at_risk = np.log(np.where(time > 0, time, 1)), (time > 0) * rows.weight
-        return Times(rows.x, rows.offset, rows.weight, event * rows.weight, np.zeros(len(y)), log_time, at_risk)
+        events, late = event * rows.weight, np.flatnonzero(rows.entry)
+        log_entry = np.log(rows.entry[late])
+        return Times(rows.x, rows.offset, rows.weight, events, np.zeros(len(y)), log_time, at_risk, late, log_entry)
 
 
 def _shape(log_shape: Array) -> Array:
     """Return the shape, capped so that a power of a time stays finite."""
     return np.exp(np.minimum(log_shape, _WIDEST_LOG_SHAPE))
+
+
+def _after_entry(log_ratio: Array) -> Array:
+    """Return the share of a power of the exit time that comes after the entry, from the log of the two powers' ratio.
+
+    A difference of the powers would lose its digits, and would be 0 wherever both are capped.
+    """
+    return -np.expm1(-log_ratio)
 
 
 def _bordered(patterns: Times, weight: Array, crossed: list[Array], corner: Array) -> Array:
@@ -63,14 +82,22 @@ def _bordered(patterns: Times, weight: Array, crossed: list[Array], corner: Arra
     return np.block([[weighted_products(patterns, weight), side], [side.mT, corner]])
 
 
-class Weibull(Hazards):
+class Weibull(Baseline):
     """The baseline's cumulative hazard is the time to the power `shape`."""
 
     name = "weibull"
     title = "Weibull survival"
     auxiliary_blocks: tuple[Block, ...] = (Block(("shape",), Role.NUISANCE, LOG, prior_sd=1.0),)
-    stan_statistics = ("events", "log_time", "weight")
+    stan_statistics: tuple[str, ...] = ("events", "log_time", "weight")
     cost = 4.0
+
+    def __init__(self, time_unit: float, general: bool = False) -> None:
+        """With `general`, Stan gets the slower program that allows for delayed entry and strata."""
+        super().__init__(time_unit)
+        self.general = general
+        if general:
+            self.name += "_general"
+            self.stan_statistics += ("is_late", "log_ratio", "in_stratum")
 
     def collapse(self, rows: Rows, places: list[int]) -> CollapsedRows:
         return _TimedRows(rows)
@@ -78,6 +105,10 @@ class Weibull(Hazards):
     def stan_rows(self, patterns: Patterns) -> StanRows:
         assert isinstance(patterns, Times)
         statistics = np.column_stack([patterns.y[0], patterns.log_time[0], patterns.at_risk[0]])
+        if self.general:
+            further = np.tile([0.0, 0.0, 1.0], (len(statistics), 1))
+            further[patterns.late, 0], further[patterns.late, 1] = 1, patterns.log_ratio[0]
+            statistics = np.column_stack([statistics, further])
         return StanRows(patterns.x, patterns.offset, statistics, 0.0)
 
     def cumulative(self, times: Array, values: Array) -> Array:
@@ -104,7 +135,10 @@ class Weibull(Hazards):
         """Return `linear` less the log likelihood (S,): the total cumulative hazard, in the float type `kind`."""
         design = np.column_stack([patterns.design, patterns.log_time[0]]).astype(kind)
         points = np.vstack([theta[:-1], np.ones(theta.shape[1]), _shape(theta[-1])]).astype(kind)
-        return patterns.at_risk[0].astype(kind) @ capped_exp(design @ points)
+        hazard = capped_exp(design @ points)
+        if len(patterns.late):
+            hazard[patterns.late] *= _after_entry(np.outer(patterns.log_ratio[0].astype(kind), points[-1]))
+        return patterns.at_risk[0].astype(kind) @ hazard
 
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
         """Return each data set's log likelihood (R,), gradient (R, p) and information (R, p, p), at `theta` (R, p)."""
@@ -113,12 +147,17 @@ class Weibull(Hazards):
         (events, logs), shape = patterns.event_totals, _shape(theta[:, -1])
         power = shape[:, None] * patterns.log_time
         hazard = capped_exp(theta[:, :-1] @ patterns.x.T + patterns.offset + power, 0.9) * patterns.at_risk
+        late, log_ratio = patterns.late, shape[:, None] * patterns.log_ratio
+        # The cumulative hazard at the entry, which is taken off, has derivatives of its own in the log of the shape.
+        entry_part = hazard[:, late] * np.exp(-log_ratio) * log_ratio
+        hazard[:, late] *= _after_entry(log_ratio)
         value = np.vecdot(patterns.sums[:, :-1], theta[:, :-1]) + patterns.sums[:, -1] - hazard.sum(axis=1)
         crossed = hazard * power
+        crossed[:, late] += entry_part
         gradient = np.column_stack(
             [patterns.sums[:, :-1] - hazard @ patterns.x, events + shape * logs - crossed.sum(axis=1)]
         )
-        corner = (np.vecdot(crossed, power) + events)[:, None, None]
+        corner = (np.vecdot(crossed, power) + np.vecdot(entry_part, power[:, late] - log_ratio) + events)[:, None, None]
         return (
             value + events * theta[:, -1] + (shape - 1) * logs,
             gradient,
@@ -157,23 +196,33 @@ class Cure(Weibull):
         ones = np.ones(theta.shape[1])
         times = np.column_stack([patterns.log_time[0], np.ones(len(patterns.x))]).astype(kind)
         latent = capped_exp(times @ np.array([_shape(theta[-2]), theta[-1]], dtype=kind))
-        causes = capped_exp(patterns.design.astype(kind) @ np.vstack([theta[:-2], ones]).astype(kind))
+        eta = patterns.design.astype(kind) @ np.vstack([theta[:-2], ones]).astype(kind)
+        spent = patterns.y[0].astype(kind) @ latent
+        if len(late := patterns.late):  # only the causes that are left at the entry count, and only from then
+            shape = _shape(theta[-2]).astype(kind)
+            eta[late] -= capped_exp(np.outer(patterns.log_entry.astype(kind), shape) + theta[-1].astype(kind))
+            latent[late] *= _after_entry(np.outer(patterns.log_ratio[0].astype(kind), shape))
+        causes = capped_exp(eta)
         # 1 - exp(-g) = 2t / (1 + t), with t = tanh(g / 2), keeps its digits near 0 and is faster than expm1.
         half = np.tanh(latent * kind(0.5))
         causes *= half
         half += 1
         causes /= half
-        return patterns.y[0].astype(kind) @ latent + (2 * patterns.at_risk[0]).astype(kind) @ causes
+        return spent + (2 * patterns.at_risk[0]).astype(kind) @ causes
 
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
         """Return what `Weibull.curvature` does. With `rough`, a small trial is computed in single precision."""
         assert isinstance(patterns, Times)
         (events, logs), shape, slopes = patterns.event_totals, _shape(theta[:, -2]), theta[:, :-2]
-        kind: Any = np.float32 if rough and events.max() < 2000 else np.float64
+        kind: Any = np.float32 if rough and events.max() < 2000 and not len(patterns.late) else np.float64
         power = shape.astype(kind)[:, None] * patterns.log_time.astype(kind)
         latent = capped_exp(power + theta[:, -1:].astype(kind), 0.4)
-        causes = capped_exp((slopes @ patterns.x.T + patterns.offset).astype(kind), 0.4) * patterns.at_risk.astype(kind)
-        half = np.tanh(latent * kind(0.5))
+        late, entry_power = patterns.late, shape[:, None] * patterns.log_entry
+        at_entry = capped_exp(entry_power + theta[:, -1:], 0.4)
+        eta, half = (slopes @ patterns.x.T + patterns.offset).astype(kind), latent * kind(0.5)
+        eta[:, late] -= at_entry
+        half[:, late] *= _after_entry(shape[:, None] * patterns.log_ratio)
+        causes, half = capped_exp(eta, 0.4) * patterns.at_risk.astype(kind), np.tanh(half)
         hazard = causes * (2 * half / (1 + half))
         # With z = λ + k log s: the cumulative hazard's slope in z, and minus the log likelihood's two derivatives.
         rise, spent = (causes - hazard) * latent, patterns.y.astype(kind) * latent
@@ -182,11 +231,22 @@ class Cure(Weibull):
             np.vecdot(patterns.sums[:, :-1], slopes) + patterns.sums[:, -1] - (hazard + spent).sum(axis=1, dtype=float)
         )
         value += events * theta[:, -2:].sum(axis=1) + (shape - 1) * logs
-        by_shape, by_rate = events + shape * logs - np.vecdot(first, power), events - first.sum(axis=1)
+        # The cumulative hazard at the entry is taken off, and so are its two derivatives.
+        entry_first = causes[:, late] * at_entry
+        entry_second = entry_first * (1 - at_entry)
+        by_shape = events + shape * logs - np.vecdot(first, power) + np.vecdot(entry_first, entry_power)
+        by_rate = events - first.sum(axis=1) + entry_first.sum(axis=1)
         gradient = np.column_stack([patterns.sums[:, :-1] - hazard @ patterns.x, by_shape, by_rate])
-        mixed = second * power
-        between = mixed.sum(axis=1)
-        corner = np.array([[np.vecdot(mixed, power) + events, between], [between, second.sum(axis=1)]]).transpose(
-            2, 0, 1
-        )
-        return value, gradient, _bordered(patterns, hazard, [rise * power, rise], corner)
+        corner = _corner(second, power) - _corner(entry_second, entry_power)
+        corner[:, 0, 0] += events
+        with_shape = rise * power
+        with_shape[:, late] -= entry_first * entry_power
+        rise[:, late] -= entry_first
+        return value, gradient, _bordered(patterns, hazard, [with_shape, rise], corner)
+
+
+def _corner(second: Array, power: Array) -> Array:
+    """Return the information (R, 2, 2) on log k and λ, from each row's (R, n) on z = λ + `power`."""
+    mixed = second * power
+    between = mixed.sum(axis=1)
+    return np.array([[np.vecdot(mixed, power), between], [between, second.sum(axis=1)]], float).transpose(2, 0, 1)

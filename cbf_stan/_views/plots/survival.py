@@ -20,13 +20,15 @@ def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves) -> list[Any]:
     handles.append(axes.fill_between(times, arm.low, arm.high, color=PALE, alpha=0.7, lw=0, label="95% band"))
     looks: dict[str, Any] = {"Current": (arm.current, INK, "-"), "Historical": (arm.historical, ORANGE, (0, (4, 1.5)))}
     counts = []
-    for (study, (survival, colour, dashes)), patients, events in zip(
-        looks.items(), arm.patients, arm.events, strict=True
+    for (study, (survival, colour, dashes)), patients, events, entered in zip(
+        looks.items(), arm.patients, arm.events, arm.entered, strict=True
     ):
         counts.append(f"{study}: {events:,} of {patients:,} had an event" if patients else f"{study}: none")
         if patients:
-            label = f"{study} Kaplan–Meier"
-            steps = np.append(0, curves.steps), np.append(1, survival)
+            counts[-1] += f"; at risk from {entered:.3g}" if entered else ""
+            label = f"{study} Kaplan–Meier" + ", weighted" * (curves.weighted and study == "Historical")
+            at_risk = curves.steps >= entered
+            steps = np.append(entered, curves.steps[at_risk]), np.append(1, survival[at_risk])
             handles += axes.plot(*steps, drawstyle="steps-post", color=colour, ls=dashes, lw=1.1, label=label)
     if curves.controlled and arm is not control:
         handles += axes.plot(times, control.mean, color=GREY, ls="-.", linewidth=1, label="Fitted control")

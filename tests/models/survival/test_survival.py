@@ -51,7 +51,7 @@ def test_event_times_follow_the_defined_model(baseline):
     model, count = case.model()._model, len(case.hazard.breaks) + 2
     theta = np.array([0.3, -0.6, 0.5, -0.4])[: len(case.hazard.prior_sd)]
     values = np.repeat([[*theta[:count], *np.exp(theta[count:])]], 100, axis=0).T
-    ours = model.family.event_times(model.design.current.x, np.zeros(len(NEW)), values, rng)
+    ours = model.family.event_times(model.design.current.x, model.design.current, values, rng)
     theirs = case.hazard.event_times(theta, np.tile(NEW.x, 100), rng)
     assert stats.ks_2samp(np.minimum(ours.ravel(), 1e6), np.minimum(theirs, 1e6)).pvalue > 0.001
 
