@@ -12,6 +12,7 @@ from .._core.priors import (
     UNIFORM,
     USUAL,
     Comparator,
+    Fixed,
     Hypothesis,
     Prior,
     Robust,
@@ -36,6 +37,10 @@ from .provenance import provenance
 
 Priors = Sequence[Prior | str] | Mapping[str, Prior | str]
 """Priors as a user gives them: in a list, or in a dict by label."""
+TRIAL_PRIORS: tuple[Prior | str, ...] = (CBF, UNIFORM, Fixed(0))
+"""The default priors of `simulate` and `design`."""
+_FIXED_PRIORS = (Fixed(1), Fixed(0.5), UNIFORM)
+"""The defaults in their place for a single arm of counts or estimates, which can neither adapt nor stand alone."""
 
 
 def labelled(model: ModelBase, priors: Priors) -> dict[str, Prior | str]:
@@ -43,6 +48,8 @@ def labelled(model: ModelBase, priors: Priors) -> dict[str, Prior | str]:
 
     A prior without a label takes its name in the default comparison, or else the text that it prints as.
     """
+    if priors is TRIAL_PRIORS and not all(map(model.offers, TRIAL_PRIORS)):
+        priors = _FIXED_PRIORS
     if isinstance(priors, str) or not isinstance(priors, Iterable) or not (given := list(priors)):
         raise InputError('priors must be a list of one or more priors, such as ["CBF", cbf.Beta(1, 1)].')
     pairs = list(priors.items()) if isinstance(priors, Mapping) else [(None, prior) for prior in given]
@@ -110,7 +117,7 @@ def compare(
     checked = check_model(model)
     sampling = Sampling.checked(chains, draws, warmup)
     if priors is None:
-        priors = {label: prior for label, prior in USUAL.items() if isinstance(prior, str) or checked.applies(prior)}
+        priors = {label: prior for label, prior in USUAL.items() if checked.offers(prior)}
         priors = {label: prior for label, prior in priors.items() if label != "MAP" or checked.info.studies}
     chosen = labelled(checked, priors)
     if difference is not None:

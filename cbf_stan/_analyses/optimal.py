@@ -63,6 +63,11 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
         raise InputError('An optimal prior is for one delta. Make the model without deltas="each".')
     if not isinstance(checked, ExactModel | RegressionModel):
         raise InputError("An optimal prior needs a model's expected outcomes, so it is for the built-in models only.")
+    if isinstance(checked, ExactModel) and checked.single_arm:
+        raise InputError(
+            "An optimal prior tells a trial like the history from one that has drifted, which takes current controls. "
+            "For a single-arm trial, use design with a drift_range."
+        )
     truths = _truths(checked, difference)
     warn(checked.assumption_warnings(UNIFORM).warnings)
     if isinstance(checked, ExactModel):

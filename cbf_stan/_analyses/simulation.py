@@ -10,7 +10,7 @@ import numpy as np
 from .._core import checks, limits
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError, warn
-from .._core.priors import CBF, UNIFORM, Fixed, Hypothesis, as_typed
+from .._core.priors import UNIFORM, Hypothesis, as_typed
 from .._core.rule import LEVEL, Rule
 from .._evidence.settings import CalibrationSettings
 from .._models.front import PublicModel, check_model
@@ -21,7 +21,7 @@ from .._work.checkpoint import resuming
 from .._work.cluster import on_cluster
 from .._work.run import Run
 from .._work.workers import one_blas_thread
-from .comparison import Priors, check_comparators, labelled
+from .comparison import TRIAL_PRIORS, Priors, check_comparators, labelled
 from .provenance import identity, provenance
 from .reversals import reversal_warning
 from .scenarios import checked_drifts, trial_rule, trial_warnings
@@ -29,7 +29,6 @@ from .scenarios import checked_drifts, trial_rule, trial_warnings
 _MOST_SCENARIOS = 1000
 _FEWEST_FOR_OUTLIERS = 100
 """With fewer trials than this, one of them may make half of the squared error by chance."""
-_PRIORS = (CBF, UNIFORM, Fixed(0))
 
 
 def simulate(
@@ -41,7 +40,7 @@ def simulate(
     below: float | None = None,
     above: float | None = None,
     level: float = LEVEL,
-    priors: Priors = _PRIORS,
+    priors: Priors = TRIAL_PRIORS,
     trials: int = 1000,
     grid: Sequence[Hypothesis] | None = None,
     null: Hypothesis = UNIFORM,
@@ -70,7 +69,8 @@ def simulate(
         A trial succeeds if P(effect < below), or P(effect > above), exceeds `level`. If `truth` sets one
         contrast of a regression, that is the default effect.
     priors : list of priors, or dict of them by label
-        As in `compare`. The default is CBF, the uniform prior and no borrowing.
+        As in `compare`. The default is CBF, the uniform prior and no borrowing. For a single-arm `Binomial` or
+        `Normal` it is pooling, ``Fixed(0.5)`` and the uniform prior.
     trials : int
         Simulated trials in each scenario. `Binomial` and `Normal` need none.
     grid, null, hpdi, replicates, seed, engine, jobs, progress

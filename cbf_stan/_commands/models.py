@@ -127,6 +127,8 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
     if extra := inapplicable_options(values):
         raise InputError(f"{extra[0]} does not apply to {model_type.label}. Leave it out.")
     _make_planned_arms(given)
+    if "treated" in given:
+        given.setdefault("current", None)  # a single-arm trial
     for name in ("current", "historical", *model_type.needs):
         if name not in given:
             raise InputError(f"{name} is missing: {MODEL[name].help[0].lower()}{MODEL[name].help[1:]}")
@@ -186,7 +188,7 @@ def _make_planned_arms(given: Values) -> None:
 def _from_summaries(model_type: _ModelType, given: Values) -> Callable[[], PublicModel]:
     """Build a `Binomial` or `Normal` from its pairs of numbers, and return a function that gives it."""
     read = partial(parse.pair, example=model_type.pair_example)
-    for name in given.keys() & {"current", "historical", "treated"}:
+    for name in (name for name in ("current", "historical", "treated") if given.get(name) is not None):
         several = name == "historical" and isinstance(given[name], list | tuple)
         given[name] = [read(study, name) for study in given[name]] if several else read(given[name], name)
     if (name := "treated_initial") in given:

@@ -70,7 +70,7 @@ MODEL: Options = {
     "stan": Option(parse.text, "FILE", "Your own Stan program, instead of a formula."),
     "outcome": Option(parse.texts, "NAME", "An outcome of the Stan program. Repeat it for several.", True),
     "data": Option(parse.constants, "NAME=VALUE", "A constant for the Stan program.", True),
-    "treated": Option(parse.untouched, "Y/N", "The treated arm of a two-arm trial; for normal, ESTIMATE,SE."),
+    "treated": Option(parse.untouched, "Y/N", "The treated arm (normal: ESTIMATE,SE); a single arm if no current."),
     "treated_initial": Option(
         parse.untouched, "PRIOR", "The treated arm's initial prior: a Beta, or MEAN,SD (normal)."
     ),

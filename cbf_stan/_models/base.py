@@ -34,6 +34,10 @@ class ModelBase(ABC):
         """Return whether the model can be fitted under this prior. By default, only the power priors apply."""
         return not isinstance(prior, Comparator)
 
+    def offers(self, prior: Prior | str) -> bool:
+        """Return whether this prior is worth showing to a user who named none. A string stands for CBF."""
+        return isinstance(prior, str) or self.applies(prior)
+
     def require(self, prior: Prior) -> None:
         """Raise an `InputError` that lists some usable priors, unless this one applies."""
         if not self.applies(prior):

@@ -67,8 +67,10 @@ def resizer(public: PublicModel) -> Callable[[tuple[int, ...]], Model]:
         )
 
     def resized(arms: tuple[int, ...]) -> Model:
-        plans = dict(zip(("current", "treated"), map(Planned, arms), strict=False))
-        if not model.exact:
+        if model.exact:
+            names = [name for name in ("current", "treated") if maker.keywords[name] is not None]
+            plans = dict(zip(names, map(Planned, arms), strict=True))
+        else:
             plans = {"current": resized_plan(maker.keywords["current"], sum(arms))}
         with muted(), public._snapshot.copy().in_use():  # noqa: SLF001
             other = maker(**plans)

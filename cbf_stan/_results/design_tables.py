@@ -70,7 +70,7 @@ class DesignTables(ResultRecord):
     searches: tuple[SizeSearch, ...]
     """Each prior's search for a size. It is empty unless a power was asked for."""
     baseline: SizeSearch | None
-    """The search for a size with no borrowing, from which the patients saved are counted."""
+    """The search for a size with no borrowing, from which the patients saved are counted. A single arm has none."""
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -104,12 +104,15 @@ class DesignTables(ResultRecord):
         rows = []
         for place, (label, assessment) in enumerate(zip(self.labels, self.assessments, strict=True)):
             row = {"size": sum(assessment.arms) or np.nan, **assessment.row, "size_se": 0.0}
-            if self.exact and len(assessment.arms) == 2:
-                row |= dict(zip(("controls", "treated"), assessment.arms, strict=True))
-            if self.baseline:
+            arms = (0, *assessment.arms) if self.info.uncontrolled else assessment.arms
+            if self.exact and len(arms) == 2:
+                row |= dict(zip(("controls", "treated"), arms, strict=True))
+            if self.searches:
                 search = self.searches[place]
-                is_baseline = self.provenance["settings"]["priors"][label] == "Fixed(0)"
                 row |= {"size_se": search.se, "stays_from": search.stays_from}
+                row |= {"patients_saved": np.nan, "patients_saved_se": np.nan}
+            if self.baseline:
+                is_baseline = self.provenance["settings"]["priors"][label] == "Fixed(0)"
                 row["patients_saved"] = self.baseline.size - search.size
                 row["patients_saved_se"] = 0.0 if is_baseline else float(np.hypot(self.baseline.se, search.se))
             named = {"prior": label, **(row if label in self.reached else dict.fromkeys(row, np.nan))}
@@ -155,8 +158,8 @@ class DesignTables(ResultRecord):
 
     @property
     def one_arm(self) -> bool:
-        """Return whether the rule is about a single arm's rate or mean, so that the region has no control results."""
-        return self.rule.effect == "theta"
+        """Return whether the rule reads the result of one arm alone, so that the region has no control results."""
+        return self.rule.effect == "theta" or (self.exact and self.info.uncontrolled)
 
     @property
     def has_estimates(self) -> bool:

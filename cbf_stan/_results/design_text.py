@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._models.scales import qualifiers
-from .design_tables import DesignTables
+from .design_tables import Assessment, DesignTables
 from .simulation import screening_sentence
 from .text import Block, TextTable, number
 
@@ -13,6 +13,8 @@ Row = dict[str, Any]
 """One prior's row of the design's table."""
 _ALIKE = 0.01
 """Exact powers nearer than this differ by no more than a count's own steps do."""
+_ERROR_MARKS = (0.05, 0.1, 0.25, 0.5)
+"""The type I errors for which a single-arm design states the drift that it takes to pass them."""
 
 
 def level(value: float) -> str:
@@ -86,6 +88,11 @@ def _on_power(design: DesignTables, rows: list[Row]) -> str:
     best = max(rows, key=lambda row: row["power"])
     if len(rows) == 1:
         return f"{best['prior']} has a power of {_with_se(best, 'power')}."
+    if design.info.uncontrolled and all(best["power"] - row["power"] < 0.002 for row in rows):
+        return (
+            f"Every prior has a power of about {_with_se(best, 'power')}. With no controls, the range of drift decides "
+            "which results succeed, and the prior only decides the level that expresses them."
+        )
     no_borrowing = [row for row in rows if design.settings["priors"][row["prior"]] == "Fixed(0)"]
     sentence = f"{best['prior']} has the most power, {_with_se(best, 'power')}"
     if no_borrowing and no_borrowing[0] is not best:
@@ -146,6 +153,11 @@ def verdict(design: DesignTables) -> list[str]:
         if len(rows) > 1:
             cautions.append("The priors are not compared at equal type I error.")
     _, low, high = design.drift_range
+    if design.info.uncontrolled and low == high == 0:
+        cautions.append(
+            "This design assumes that the historical controls have not drifted at all, which a single arm cannot "
+            "check. Give drift_range (--drift-range) to hold the type I error over some drift."
+        )
     if rows and not low <= 0 <= high:
         cautions.append("Power is with no drift, which is outside the range that sets the type I error.")
     if outside := [row for row in rows if row["outside_error"] > 1.2 * alpha + 3 * row["outside_error_se"]]:
@@ -187,12 +199,37 @@ def tables(design: DesignTables) -> list[Block]:
             sizes["Controls + treated"] = lambda row: f"{number(row['controls'], 0)} + {number(row['treated'], 0)}"
         if any(row["stays_from"] > row["size"] for row in rows):
             sizes["Stays reached from"] = lambda row: number(row["stays_from"], 0)
-        groups.insert(0, sizes | {"Patients saved": lambda row: _with_se(row, "patients_saved", 0)})
-    return [
+        if design.baseline:
+            sizes["Patients saved"] = lambda row: _with_se(row, "patients_saved", 0)
+        groups.insert(0, sizes)
+    blocks: list[Block] = [
         TextTable(("Prior", *group), [(row["prior"], *(write(row) for write in group.values())) for row in rows])
         for group in groups
         if group
     ]
+    return blocks + (_errors_by_drift(design) if design.info.uncontrolled else [])
+
+
+def _errors_by_drift(design: DesignTables) -> list[Block]:
+    """Return a table of how fast drift raises the type I error of a trial that has no controls to reveal it."""
+    marks = [mark for mark in _ERROR_MARKS if mark > design.settings["alpha"]]
+
+    def nearest_past(assessment: Assessment, mark: float) -> str:
+        errors, ses = assessment.curves[0]
+        if not len(past := np.flatnonzero(errors > mark)):
+            return "-"
+        place = past[np.argmin(np.abs(assessment.drifts[past]))]
+        error = _with_se({"error": errors[place], "error_se": ses[place]}, "error")
+        return f"{error} at {_drift(assessment.drifts[place])}"
+
+    rows = [(label, *(nearest_past(found, mark) for mark in marks)) for label, found in design.reached.items()]
+    if all(cell == "-" for row in rows for cell in row[1:]):
+        return []
+    opening = (
+        "With no controls, drift is taken for an effect. Each cell has the type I error at the smallest drift examined "
+        "that takes it past the column's mark."
+    )
+    return [opening, TextTable(("Prior", *(f"Past {mark:g}" for mark in marks)), rows)]
 
 
 def computation(design: DesignTables) -> str:

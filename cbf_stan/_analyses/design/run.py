@@ -10,7 +10,7 @@ from typing import Any
 from ..._core import checks, limits
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
-from ..._core.priors import CBF, UNIFORM, Fixed, Hypothesis, Prior, as_typed
+from ..._core.priors import UNIFORM, Fixed, Hypothesis, Prior, as_typed
 from ..._core.rule import LEVEL
 from ..._evidence.settings import CalibrationSettings
 from ..._models.conjugate.exact import ExactModel
@@ -27,7 +27,7 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.sharing import sharing_parts
 from ..._work.workers import one_blas_thread
-from ..comparison import Priors, check_comparators, labelled
+from ..comparison import TRIAL_PRIORS, Priors, check_comparators, labelled
 from ..provenance import identity, provenance
 from ..reversals import reversal_warning
 from ..scenarios import trial_rule
@@ -37,7 +37,6 @@ from .simulated import SimulatedDesign
 from .size import Search, arms_at
 from .summary import Assessor, Power
 
-_PRIORS = (CBF, UNIFORM, Fixed(0))
 _LARGEST_SIZE = 10_000
 """A search goes up to this many patients, or ten times the planned size if that is more.
 
@@ -60,7 +59,7 @@ def design(
     above: float | None = None,
     alpha: float = 0.025,
     drift_range: Sequence[float] | Mapping[str, Sequence[float]] | None = None,
-    priors: Priors = _PRIORS,
+    priors: Priors = TRIAL_PRIORS,
     power: float | None = None,
     level: float | None = None,
     trials: int = 2000,
@@ -92,7 +91,8 @@ def design(
     drift_range : (float, float), or a dict of one parameter's name to that
         The lowest and highest drift, as `simulate` defines it, at which `alpha` must hold. The default is no drift.
     priors : list of priors, or dict of them by label
-        As in `compare`. The default is CBF, the uniform prior and no borrowing.
+        As in `compare`. The default is CBF, the uniform prior and no borrowing. For a single-arm `Binomial` or
+        `Normal` it is pooling, ``Fixed(0.5)`` and the uniform prior.
     power : float, optional
         Find the smallest size that has this power with no drift.
     level : float, optional
@@ -163,13 +163,14 @@ def design(
             sized = cache(lambda arms: _for_scenarios(resized(arms).as_design(), question)[0])
             search_under = partial(_search_size, assessor, sized, checked, plan, power, alpha)
             tasks = [partial(search_under, prior, True) for prior in plan.priors]
-            if Fixed(0) not in plan.priors:
-                # The size with no borrowing is the baseline, whether or not it was asked for.
+            # The size with no borrowing is the baseline, whether or not it was asked for. A single arm has none.
+            has_baseline = not checked.info.uncontrolled
+            if has_baseline and Fixed(0) not in plan.priors:
                 tasks.append(partial(search_under, Fixed(0), False))
             searched = _run_searches(tasks, run, checked.exact)
             searches = [search for search, _, _ in searched]
             assessments = [assessment for _, parts, _ in searched for assessment in parts]
-            baseline = searches[[*plan.priors, Fixed(0)].index(Fixed(0))]
+            baseline = searches[[*plan.priors, Fixed(0)].index(Fixed(0))] if has_baseline else None
             diagnostics = _total_diagnostics([diagnostics for _, _, diagnostics in searched])
     if not checked.exact and alpha * count < 10:
         cautions += Diagnostics(

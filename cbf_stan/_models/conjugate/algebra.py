@@ -30,6 +30,8 @@ class PowerPriorAlgebra(ABC):
 
     outcome: float
     """The events or the estimate of the current trial; with two arms, of its control arm."""
+    single_arm = False
+    """Whether every current patient is treated. No current data then bear on θ, and `outcome` is a placeholder."""
 
     @abstractmethod
     def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
@@ -83,6 +85,11 @@ class PowerPriorAlgebra(ABC):
     def is_proper(self, log_delta: Array) -> Array:
         """Return whether the power prior at each log δ is a proper distribution, as opposed to flat."""
         return np.ones(log_delta.shape, bool)
+
+    @property
+    def flat_initial_prior(self) -> bool:
+        """Whether θ has no proper prior unless something is borrowed."""
+        return not self.is_proper(np.array([-np.inf])).all()
 
     def restore_peaks(self, excess: Array) -> None:
         """Restore, in place, the peaks that binning flattens in replicated less observed log Bayes factors (H, R)."""

@@ -1,14 +1,19 @@
 """What fitting, simulating and describing a conjugate model have in common."""
 
+from ..._core.diagnostics import Diagnostics
+from ..._core.errors import InputError
 from ..._core.priors import (
     MAP,
     Commensurate,
     ControlPrior,
+    Hypothesis,
     Prior,
     Robust,
     informative_part,
 )
+from ..._math.distribution import Tabulated
 from ..model import Model
+from . import single_arm
 from .algebra import ConjugateAlgebra
 from .deltas import Deltas
 
@@ -20,14 +25,35 @@ class ConjugateModel(ConjugateAlgebra, Model):
     deltas: Deltas
     """One δ for all the historical studies, or a δ for each."""
 
+    @property
+    def informs_delta(self) -> bool:
+        return not self.single_arm
+
+    def _refusal(self, prior: Prior) -> str:
+        """Return why the lack of a control arm rules this prior out, or nothing if it does not."""
+        return single_arm.refusal(prior, self.flat_initial_prior) if self.single_arm else ""
+
     def applies(self, prior: Prior) -> bool:
-        return not isinstance(prior, Commensurate)
+        return not (isinstance(prior, Commensurate) or self._refusal(prior))
+
+    def offers(self, prior: Prior | str) -> bool:
+        return super().offers(prior) and not (self.single_arm and single_arm.caveat(prior))
 
     def require(self, prior: Prior) -> None:
         """Refuse a prior that does not apply, or whose settings do not suit this model."""
+        if refusal := self._refusal(prior):
+            raise InputError(refusal)
         super().require(prior)
         part = informative_part(prior) if isinstance(prior, Robust) else prior
         if isinstance(part, ControlPrior):
             self.control_prior_mixture(part)
         elif isinstance(part, MAP):
             self.map_settings(part)
+
+    def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
+        caveats = dict.fromkeys(filter(None, map(single_arm.caveat, priors))) if self.single_arm else {}
+        return super().assumption_warnings(*priors) + Diagnostics(warnings=tuple(caveats))
+
+    def with_true_moments(self, table: Tabulated, prior: Hypothesis) -> Tabulated:
+        """Return θ's prior under this prior on δ, without any mean or SD that only the quadrature makes finite."""
+        return table

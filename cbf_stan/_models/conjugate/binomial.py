@@ -24,7 +24,7 @@ from ..model import Predictive
 from ..origins import Code
 from ..prior_summary import StudyEstimate
 from ..trials import AnalysisPlan, Trials
-from . import binomial_trials
+from . import binomial_trials, single_arm
 from .binomial_algebra import BinomialAlgebra
 from .binomial_operating import BinomialOperating
 from .deltas import choose_deltas
@@ -52,7 +52,9 @@ def _checked_counts(value: object, name: str, most: float = limits.BINOMIAL_SIZE
 
 
 def _format_rate(counts: tuple[int, int], planned: bool) -> str:
-    """Return counts as text, such as "30/100 (30.0%)" or "100 planned"."""
+    """Return counts as text, such as "30/100 (30.0%)", "100 planned" or "none"."""
+    if not counts[1]:
+        return "none"
     return f"{counts[1]} planned" if planned else f"{counts[0]}/{counts[1]} ({counts[0] / counts[1]:.1%})"
 
 
@@ -64,7 +66,7 @@ class BinomialModel(BinomialAlgebra, ExactModel):
 
     def __init__(
         self,
-        current: tuple[int, int] | Planned,
+        current: tuple[int, int] | Planned | None,
         historical: tuple[int, int] | Sequence[tuple[int, int]],
         *,
         treated: tuple[int, int] | Planned | None,
@@ -78,7 +80,9 @@ class BinomialModel(BinomialAlgebra, ExactModel):
                 raise InputError(f"{name} must be a Beta prior, such as cbf.Beta(0.5, 0.5), not {prior!r}.")
         if treated_initial is not None and treated is None:
             raise InputError("treated_initial is the prior on the treated arm's rate. Give treated too.")
-        control = _checked_counts(current, "current")
+        single_arm.check_arms(current, treated)
+        self.single_arm = current is None
+        control = (0, 0) if self.single_arm else _checked_counts(current, "current")
         studies = [_checked_counts(study, "historical", 1e9) for study in pairs(historical)]
         self.studies = studies
         self.deltas = choose_deltas(deltas, len(studies))
@@ -97,9 +101,11 @@ class BinomialModel(BinomialAlgebra, ExactModel):
             treated_text = _format_rate(self.treated, planned)
             description.append({"variable": "Treated events/trials", "current": treated_text, "historical": ""})
             title = f"Binomial: treated {treated_text}, controls {current_text}, historical controls {historical_text}"
+        if self.single_arm:
+            title = f"Binomial: single arm {treated_text}, historical controls {historical_text}"
         settings = {
             "model": "Binomial",
-            "current": list(control),
+            "current": None if self.single_arm else list(control),
             "historical": [list(study) for study in studies],
             "treated": self.treated and list(self.treated),
             "initial": [initial.a, initial.b],
@@ -113,10 +119,11 @@ class BinomialModel(BinomialAlgebra, ExactModel):
             description,
             "risk_difference" if self.treated else "theta",
             0.0 if self.treated else None,
-            notes=self.deltas.notes,
+            notes=self.deltas.notes + ((single_arm.NOTE,) if self.single_arm else ()),
+            uncontrolled=self.single_arm,
             planned=planned,
             no_effect={name: CONTRASTS[name].no_effect for name in _CONTRASTS if self.treated},
-            conflict="" if planned else self._conflict_sentence(),
+            conflict="" if planned or self.single_arm else self._conflict_sentence(),
             studies=study_labels(len(studies)),
             study_sizes=tuple(float(size) for _, size in studies) if len(studies) > 1 else (),
             each=self.deltas.per_study,
@@ -149,7 +156,7 @@ class BinomialModel(BinomialAlgebra, ExactModel):
     def study_estimates(self) -> list[StudyEstimate]:
         """Return each study's observed rate, with its Clopper–Pearson interval."""
         rows = list(zip(self.info.studies or ["Historical"], self.studies, strict=True))
-        rows += [] if self.info.planned else [("Current", (int(self.outcome), self.size))]
+        rows += [] if self.info.planned or self.single_arm else [("Current", (int(self.outcome), self.size))]
         return [
             StudyEstimate(
                 label,
@@ -167,8 +174,14 @@ class BinomialModel(BinomialAlgebra, ExactModel):
         return events, mass[0]
 
     @property
+    def _arms(self) -> dict[str, tuple[float, int]]:
+        """The events and the patients of each arm that the current trial has, by the name of its rate."""
+        arms = {"theta": None if self.single_arm else (self.outcome, self.size), "theta_treated": self.treated}
+        return {name: counts for name, counts in arms.items() if counts}
+
+    @property
     def arm_sizes(self) -> tuple[int, ...]:
-        return (self.size, self.treated[1]) if self.treated else (self.size,)
+        return tuple(size for _, size in self._arms.values())
 
     @property
     def standard_errors(self) -> list[float]:
@@ -217,9 +230,8 @@ class BinomialModel(BinomialAlgebra, ExactModel):
         return dict(zip(self.quantities[1:], values, strict=True))
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
-        arms = [(self.outcome, self.size), *([self.treated] if self.treated else [])]
-        events, sizes = np.array(arms).T
-        rates = np.column_stack([draws[name] for name in self.quantities[: len(arms)]])
+        events, sizes = np.array(list(self._arms.values())).T
+        rates = np.column_stack([draws[name] for name in self._arms])
         return Predictive(
             {"events": events},
             {"events": run.rng().binomial(sizes, rates)},
@@ -235,6 +247,8 @@ class BinomialModel(BinomialAlgebra, ExactModel):
     @staticmethod
     def methods(settings: dict[str, Any], title: str) -> str:
         arms = " Only the control arm borrows." if settings["treated"] else ""
+        if settings["current"] is None:
+            arms = single_arm.METHODS
         rates = "each rate"
         if "treated_initial" in settings:
             rates = f"the control rate and a {Beta(*settings['treated_initial'])} prior on the treated rate"
@@ -245,6 +259,8 @@ class BinomialModel(BinomialAlgebra, ExactModel):
         arms = {
             arm: Code(f"cbf.Planned({settings[arm][1]})") for arm in ("current", "treated") if planned and settings[arm]
         }
+        if settings["current"] is None:
+            arms["current"] = Code("None")
         names = settings.keys() & {"initial", "treated_initial"}
         return settings | arms | {name: Code(f"cbf.{as_typed(Beta(*settings[name]))}") for name in names}
 

@@ -35,7 +35,7 @@ class BinomialAlgebra(ConjugateModel):
 
     possible_means = PROPORTION
     size: int
-    """The current patients; with two arms, those of the control arm."""
+    """The current patients; with two arms, those of the control arm. A single-arm trial has 0."""
     studies: list[tuple[int, int]]
     """The events and the patients of each historical study."""
     historical_counts: tuple[Any, int]

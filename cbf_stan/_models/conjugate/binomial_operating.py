@@ -147,6 +147,7 @@ class BinomialOperating(Operating):
         """
         self.rule, self.events, self.treated = rule, events, treated
         self.size, self.treated_size = model.size, _treated_size(model, rule)
+        self.single_arm = model.single_arm
         self.probabilities = np.asarray(rule.probability(below))
 
     @classmethod
@@ -207,6 +208,8 @@ class BinomialOperating(Operating):
         succeeds, controls, counts = self.probabilities[prior] > level, self.events, self.treated
         if not self.treated_size:
             succeeds, controls, counts = succeeds.T, np.array([-1]), self.events
+        elif self.single_arm:
+            controls = np.array([-1])
         change = np.diff(succeeds.astype(int), prepend=0, append=0)
         (rows, first), (_, after) = np.nonzero(change == 1), np.nonzero(change == -1)
         return np.column_stack([controls[rows], counts[first], counts[after - 1]]).astype(int)

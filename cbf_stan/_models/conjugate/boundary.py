@@ -86,7 +86,7 @@ class Boundary:
     origin: float
     """The historical estimate."""
     se: float
-    """The standard error of the control estimate."""
+    """The standard error of the control estimate. It is infinite in a single-arm trial, which has none."""
     panels: Array
     """The panels' rising ends (panels, 2), in standard errors from the origin."""
     values: Array

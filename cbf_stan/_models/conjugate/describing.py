@@ -18,7 +18,6 @@ from ..._core.priors import (
 )
 from ..._evidence.stan import Sampling
 from ..._math.conjugate import Components
-from ..._math.distribution import Tabulated
 from ..._work.run import Run
 from ..conflict import prior_conflict_sentence
 from ..prior_summary import PriorSummary
@@ -47,17 +46,13 @@ class ExactDescribing(ConjugateModel):
         The p value is the predictive probability of the outcomes that are no likelier than the observed one.
         """
 
-    def with_true_moments(self, table: Tabulated, prior: Hypothesis) -> Tabulated:
-        """Return θ's prior under this prior on δ, without any mean or SD that only the quadrature makes finite."""
-        return table
-
     def conflict_under(self, prior: Prior) -> str:
         """Return a sentence if the data conflict with the history, and else nothing.
 
         A `ControlPrior` stands in for the history, so the data are then set against its heaviest component.
         """
         informative = getattr(prior, "informative", prior)
-        if not isinstance(informative, ControlPrior):
+        if self.single_arm or not isinstance(informative, ControlPrior):
             return self.info.conflict
         components, weights = self.control_prior_mixture(informative)
         heaviest = components.take(np.argmax(weights, keepdims=True))
@@ -67,7 +62,7 @@ class ExactDescribing(ConjugateModel):
     def describe(self, prior: Hypothesis | Fixed | Comparator, sampling: Sampling, run: Run) -> PriorSummary:
         self.require(prior)
         assert not isinstance(prior, Commensurate)
-        if prior == Fixed(0) and not self.is_proper(np.array([-np.inf])).all():
+        if prior == Fixed(0) and self.flat_initial_prior:
             note = "With no borrowing the prior is flat, so it has no mean or quantiles."
             return PriorSummary(self.parameter_label, {}, Estimate(0.0, 0.0, ELIR), notes=(note,))
         distribution = self._prior_of_theta(prior)

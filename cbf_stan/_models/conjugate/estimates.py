@@ -9,6 +9,7 @@ from ..._core import checks
 from ..._core.errors import InputError
 from ..._data import Planned
 from .pairs import pair, pairs
+from .single_arm import check_arms
 
 Pair = tuple[float, float]
 """An estimate and its standard error, or a prior's mean and SD."""
@@ -42,7 +43,8 @@ def _checked_patients(value: Any, studies: int) -> int | list[int] | None:
 class Estimates:
     """The data of a `Normal` model, whose docstring explains them."""
 
-    current: Pair
+    current: Pair | None
+    """The current estimate of θ, or None in a single-arm trial."""
     studies: list[Pair]
     treated: Pair | None
     treated_initial: Pair | None
@@ -63,9 +65,10 @@ class Estimates:
         sd: float | None = None,
     ) -> "Estimates":
         """Return the user's arguments once they are checked, or raise an error that names the wrong one."""
+        check_arms(current, treated)
         sd = None if sd is None else checks.number(checks.positive(sd, "sd"), "sd", 1e-40, 1e40)
         control, studies = (
-            _checked_estimate(current, "current", sd),
+            None if current is None else _checked_estimate(current, "current", sd),
             [_checked_estimate(study, "historical") for study in pairs(historical)],
         )
         if treated_initial is not None:
@@ -110,8 +113,10 @@ class Estimates:
             return self.sd
         return float(self.patients / sum(se**-2 for _, se in self.studies)) ** 0.5
 
-    def format_arm(self, arm: Pair) -> str:
+    def format_arm(self, arm: Pair | None) -> str:
         """Return an arm's estimate and standard error as text. A planned trial shows no estimate."""
+        if arm is None:
+            return "none"
         return f"{'planned' if self.planned else f'{arm[0]:.4g}'} (SE {arm[1]:.4g})"
 
     def settings(self) -> dict[str, Any]:
@@ -123,7 +128,7 @@ class Estimates:
             "planned": self.planned_sizes,
         }
         return {
-            "current": list(self.current),
+            "current": self.current and list(self.current),
             "historical": [list(study) for study in self.studies],
             "historical_patients": self.historical_patients,
             **{name: value for name, value in optional.items() if value},

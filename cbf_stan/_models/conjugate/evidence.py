@@ -1,5 +1,7 @@
 """The Bayes factors of a conjugate model, for the observed outcome and for every replicated one."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._core.diagnostics import Diagnostics
@@ -36,3 +38,15 @@ class ExactEvidence:
     def check(self, prior: Hypothesis, run: Run) -> Diagnostics:
         """Return no diagnostics, since nothing was sampled."""
         return Diagnostics()
+
+
+class FlatEvidence(ExactEvidence):
+    """The evidence of a single-arm trial. No outcome bears on δ, so every log Bayes factor is exactly 0."""
+
+    def __init__(self, model: PowerPriorAlgebra, priors: Sequence[Hypothesis]) -> None:
+        super().__init__(model, Support.on_nodes(model, priors))
+        self.observed = np.zeros_like(self.observed)
+
+    def replicate(self, run: Run) -> Pool:
+        excess = np.zeros((len(self.observed), 1))
+        return Pool(excess, np.ones_like(excess))

@@ -13,7 +13,7 @@ from ..._math.distribution import SCORES
 from ..._math.quadrature import highest_delta
 from ..._work.run import Run
 from ..trials import TAILS, AnalysisPlan
-from . import comparators
+from . import comparators, single_arm
 from .base import ConjugateModel
 from .evidence import ExactEvidence
 from .updates import Mixture, Update
@@ -26,17 +26,19 @@ class Analyst:
     """
 
     def __init__(self, model: ConjugateModel, plan: AnalysisPlan) -> None:
+        if model.single_arm:
+            single_arm.check_rule(plan.rule)
         self.model, self.plan = model, plan
-        self.calibrates = any(isinstance(prior, str) for prior in plan.priors)
+        self.calibrates = model.informs_delta and any(isinstance(prior, str) for prior in plan.priors)
         others = [prior for prior in plan.priors if isinstance(prior, Hypothesis)]
         supports = model.deltas.trial_supports(model, plan.calibration_settings.priors, others, self.calibrates)
         self.hypotheses, self.support, self.selection_support = supports
 
     def choose(self, outcome: float) -> int:
-        """Return the index among `hypotheses` of the prior that calibration selects, or 0 if no prior needs it."""
-        if not self.calibrates:
-            return 0
+        """Return the index among `hypotheses` of the prior that calibration selects, or the null's without one."""
         settings = self.plan.calibration_settings
+        if not self.calibrates:
+            return self.hypotheses.index(settings.priors[-1])
         evidence = ExactEvidence(self.model.with_outcome(outcome), self.selection_support)
         index = select_prior(evidence, settings, Run(0)).index  # nothing is drawn, so any seed serves
         return len(settings.priors) - 1 if index == NULL else index

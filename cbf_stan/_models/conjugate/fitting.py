@@ -29,6 +29,7 @@ from ..prior_influence import Shift
 from . import comparators
 from .base import ConjugateModel
 from .effective_size import patients_borrowed
+from .evidence import FlatEvidence
 from .quantities import PosteriorQuantities
 from .updates import Blend, Mixture
 
@@ -37,7 +38,7 @@ class ExactFitting(PosteriorQuantities, ConjugateModel):
     """The part of a conjugate model that `fit`, `calibrate` and the tipping-point analysis call."""
 
     def evidence(self, priors: Sequence[Hypothesis], method: str, replicates: int | None, run: Run) -> Evidence:
-        return self.deltas.evidence(self, priors)
+        return FlatEvidence(self, priors) if self.single_arm else self.deltas.evidence(self, priors)
 
     def best_delta(self, run: Run) -> tuple[Estimate, Curve, Diagnostics]:
         nodes, _ = self.discretize([UNIFORM])
@@ -97,5 +98,7 @@ class ExactFitting(PosteriorQuantities, ConjugateModel):
             return []
         # A ratio's SD can be infinite, so the arms are always compared by their difference.
         effect = effect if effect in ("theta", "theta_treated") else self.info.effect
+        if self.single_arm and self.flat_initial_prior and not delta:
+            effect, delta = "theta_treated", 1.0  # nothing else has a posterior, and this one does not depend on δ
         stated, without = (model.tables(model.update_fixed(delta))[effect] for model in (self, vague))
         return [Shift(effect, stated.central(0.95)[0], without.central(0.95)[0], stated.sd)]

@@ -9,20 +9,22 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._core import checks
+from ..._core.diagnostics import Diagnostics
 from ..._core.model_info import ModelInfo
-from ..._core.priors import Hypothesis, parts
+from ..._core.priors import Fixed, Hypothesis, parts
+from ..._evidence.stan import Sampling
 from ..._math.arrays import Array, normalize
 from ..._math.conjugate import Components, Normals, difference, tabulate
-from ..._math.distribution import Tabulated
+from ..._math.distribution import Distribution, Tabulated
 from ..._work.hashing import digest
 from ..._work.run import Run
 from ..conflict import conflict_sentence, heterogeneity_warning
 from ..describing import Scale
-from ..model import Predictive
+from ..model import Fit, Predictive
 from ..origins import Code
 from ..prior_summary import StudyEstimate
 from ..trials import AnalysisPlan, Trials
-from . import normal_trials
+from . import normal_single_arm, normal_trials, single_arm
 from .deltas import choose_deltas
 from .estimates import Estimates
 from .exact import ExactModel
@@ -42,13 +44,18 @@ class NormalModel(NormalAlgebra, ExactModel):
     def __init__(self, current: Any, historical: Any, *, deltas: str = "shared", **options: Any) -> None:
         self.estimates = checked = Estimates.checked(current, historical, **options)
         control, studies, self.treated = checked.current, checked.studies, checked.treated
-        self.outcome, self.se = control
+        self.single_arm = control is None
+        first_arm = control or self.treated
+        assert first_arm
+        self.outcome, self.se = first_arm
         estimates, errors = np.array(studies).T
         self.historical_se = float((errors**-2.0).sum() ** -0.5)
         self.historical_estimate = float(np.average(estimates, weights=(self.historical_se / errors) ** 2))
         if checked.planned:
             self.outcome = self.historical_estimate
         self.check_reach(self.outcome, "The current estimate")
+        if self.single_arm:  # the treated estimate must have no part in the control's prior, or in its quadrature
+            self.outcome = self.historical_estimate
         self.patients, self.patient_sd = checked.patients, checked.patient_sd
         self.parameter_label = "the control mean" if self.treated else "the mean"
         self.deltas = choose_deltas(deltas, len(studies))
@@ -63,6 +70,8 @@ class NormalModel(NormalAlgebra, ExactModel):
             treated_text = checked.format_arm(self.treated)
             description.append({"variable": "Treated mean", "current": treated_text, "historical": ""})
             title = f"Normal: treated {treated_text}, controls {current_text}, historical controls {historical_text}"
+        if self.single_arm:
+            title = f"Normal: single arm {treated_text}, historical controls {historical_text}"
         distance = (self.outcome - self.historical_estimate) / np.hypot(self.se, self.historical_se)
         self.info = ModelInfo(
             title,
@@ -74,12 +83,13 @@ class NormalModel(NormalAlgebra, ExactModel):
             description,
             "mean_difference" if self.treated else "theta",
             0.0,
-            notes=self.deltas.notes,
+            notes=self.deltas.notes + ((single_arm.NOTE,) if self.single_arm else ()),
+            uncontrolled=self.single_arm,
             planned=checked.planned,
             no_effect={"mean_difference": 0.0} if self.treated else {},
             conflict=conflict_sentence(
                 self.parameter_label if self.treated else "the estimate",
-                control[0],
+                self.outcome,
                 self.historical_estimate,
                 distance**2,
             ),
@@ -109,10 +119,23 @@ class NormalModel(NormalAlgebra, ExactModel):
         order = min(part.a for _, part in parts(prior)) * self.deltas.count
         return replace(table, mean=table.mean if order > 0.5 else np.nan, sd=table.sd if order > 1 else np.inf)
 
+    def fit_power(self, prior: Hypothesis | Fixed, sampling: Sampling, run: Run) -> Fit:
+        fit = super().fit_power(prior, sampling, run)
+        if not self.single_arm or isinstance(prior, Fixed):
+            return fit
+        # With no controls to bound it, θ keeps the heavy tails of its prior.
+        tables = {name: self.with_true_moments(fit.exact[name], prior) for name in ("theta", "mean_difference")}
+        return replace(fit, exact=fit.exact | tables)
+
+    def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
+        if self.single_arm and not delta and effect != "theta_treated":
+            return normal_single_arm.Flat(), Diagnostics()
+        return super().posterior_at(delta, effect, run)
+
     def study_estimates(self) -> list[StudyEstimate]:
         sizes = self.estimates.sizes or [None] * len(self.estimates.studies)
         rows = list(zip(self.info.studies or ["Historical"], self.estimates.studies, sizes, strict=True))
-        rows += [] if self.info.planned else [("Current", (self.outcome, self.se), None)]
+        rows += [] if self.info.planned or self.single_arm else [("Current", (self.outcome, self.se), None)]
         return [
             StudyEstimate(label, value, value - 1.959964 * se, value + 1.959964 * se, size, label == "Current")
             for label, (value, se), size in rows
@@ -131,8 +154,10 @@ class NormalModel(NormalAlgebra, ExactModel):
     def derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
         if not self.treated:
             return {}
-        treated = tabulate(self.treated_posterior(np.array([self.treated[0]])), np.ones(1))
-        return {"theta_treated": treated, "mean_difference": difference(treated, theta)}
+        arm = self.treated_posterior(np.array([self.treated[0]]))
+        treated = tabulate(arm, np.ones(1))
+        contrast = normal_single_arm.mean_difference(arm, update) if self.single_arm else difference(treated, theta)
+        return {"theta_treated": treated, "mean_difference": contrast}
 
     def derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
         if not self.treated:
@@ -148,21 +173,29 @@ class NormalModel(NormalAlgebra, ExactModel):
         return theta + self.se * scores, normalize(-(scores**2) / 2)
 
     @property
+    def _arms(self) -> dict[str, tuple[float, float]]:
+        """The estimate and standard error of each arm that the current trial has, by the name of its mean."""
+        arms = {"theta": None if self.single_arm else (self.outcome, self.se), "theta_treated": self.treated}
+        return {name: arm for name, arm in arms.items() if arm}
+
+    @property
     def arm_sizes(self) -> tuple[int, ...]:
         sd = self.estimates.sd
         return tuple(max(round((sd / se) ** 2), 1) for se in self.standard_errors[1:]) if sd else ()
 
     @property
     def standard_errors(self) -> list[float]:
-        return [self.historical_se, self.se, *([self.treated[1]] if self.treated else [])]
+        return [self.historical_se, *(se for _, se in self._arms.values())]
 
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> NormalOperating:
         checks.choice(plan.rule.effect, "effect to design for", EFFECTS)
+        if self.single_arm:
+            return normal_single_arm.SingleArmAnalysis(self, plan).operating()
         return NormalAnalysis(self, plan, truths, DESIGN_REACH, run).operating()
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:
-        estimates, errors = np.array([(self.outcome, self.se), *([self.treated] if self.treated else [])]).T
-        theta = np.column_stack([draws[name] for name in self.quantities[: len(errors)]])
+        estimates, errors = np.array(list(self._arms.values())).T
+        theta = np.column_stack([draws[name] for name in self._arms])
         return Predictive(
             {"estimate": estimates},
             {"estimate": run.rng().normal(theta, errors)},
@@ -173,6 +206,9 @@ class NormalModel(NormalAlgebra, ExactModel):
         return normal_trials.true_values(self, truth, drift)
 
     def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
+        checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
+        if self.single_arm:
+            return normal_single_arm.SingleArmAnalysis(self, plan).trials(truths)
         return normal_trials.integrate_trials(self, plan, truths, run)
 
     @classmethod
@@ -186,9 +222,11 @@ class NormalModel(NormalAlgebra, ExactModel):
             return text
         prior = settings.get("treated_initial")
         treated_prior = f"a normal prior with mean {prior[0]:g} and SD {prior[1]:g}" if prior else "a flat prior"
-        return f"{text} Only the control arm borrows. The treated arm has its own mean, with {treated_prior}."
+        arms = single_arm.METHODS if settings["current"] is None else " Only the control arm borrows."
+        return f"{text}{arms} The treated arm has its own mean, with {treated_prior}."
 
     @staticmethod
     def arguments(settings: dict[str, Any], planned: bool) -> dict[str, Any]:
         sizes = settings.get("planned", {})
-        return settings | {arm: Code(f"cbf.Planned({size})") for arm, size in sizes.items()}
+        arms = {arm: Code(f"cbf.Planned({size})") for arm, size in sizes.items()}
+        return settings | arms | ({"current": Code("None")} if settings["current"] is None else {})

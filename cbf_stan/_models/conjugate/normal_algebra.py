@@ -24,6 +24,8 @@ _BINS = 3000
 """The number of bins into which the replicated estimates are grouped."""
 _FARTHEST = 1e7
 """The largest conflict, in historical standard errors. More would put δ below the lowest quadrature node."""
+_LEAST_DELTA = 1e-100
+"""A single-arm trial takes any smaller δ as this one, so that the control mean's variance does not overflow."""
 
 
 def log_normal(distance: Array, log_variance: Array) -> Array:
@@ -45,7 +47,7 @@ class NormalAlgebra(ConjugateModel):
     estimates: Estimates
     """The user's data, checked."""
     se: float
-    """The standard error of the outcome."""
+    """The standard error of the outcome. In a single-arm trial it is the treated arm's, and only sets scales."""
     historical_estimate: Any
     """The studies' mean, weighted by precision. On a lattice it is an array, with a value for each point."""
     historical_se: float
@@ -96,6 +98,8 @@ class NormalAlgebra(ConjugateModel):
         return theta
 
     def log_evidence(self, outcomes: Array, log_delta: Array) -> Array:
+        if self.single_arm:
+            return np.zeros((len(outcomes), len(log_delta)))
         log_variance = np.logaddexp(2 * np.log(self.se), 2 * np.log(self.historical_se) - log_delta)
         return log_normal(outcomes[:, None] - self.historical_estimate, log_variance)
 
@@ -103,6 +107,8 @@ class NormalAlgebra(ConjugateModel):
         return -(((self.outcome - mean) / self.se) ** 2) / 2
 
     def components(self, delta: Array) -> Normals:
+        if self.single_arm:
+            return self.prior_components(np.maximum(delta, _LEAST_DELTA))
         current_share = 1 / (1 + delta * (self.se / self.historical_se) ** 2)
         return Normals(
             self.outcome + (1 - current_share) * (self.historical_estimate - self.outcome), current_share * self.se**2
@@ -113,6 +119,8 @@ class NormalAlgebra(ConjugateModel):
 
     def conjugate(self, prior: Components) -> tuple[Normals, Array]:
         assert isinstance(prior, Normals)
+        if self.single_arm:
+            return prior, np.zeros(prior.mean.shape)
         return normal_update(prior, self.outcome, self.se)
 
     def robust_deltas(self, prior: Robust) -> Array:

@@ -15,7 +15,7 @@ from ..trials import FIELDS, TAILS, AnalysisPlan, Trials, tidy
 from .boundary import POINTS, Boundary, chance_of_runs, gauss_nodes, normal_masses, positive_runs
 from .exact_trials import mean_and_interval
 from .normal_algebra import NormalAlgebra
-from .normal_operating import EFFECTS, NormalAnalysis, scores_above
+from .normal_operating import NormalAnalysis, NormalOperating, scores_above
 from .normal_panels import ends_of, points_of
 
 _REACH = 5.0
@@ -127,13 +127,23 @@ def integrate_trials(
     model: NormalAlgebra, plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
 ) -> list[Trials]:
     """Return each truth's operating characteristics, as integrals over the estimates."""
-    checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
     analysis, level = NormalAnalysis(model, plan, truths, _REACH, run), plan.rule.level
     operating = analysis.operating()
+    columns = [
+        _measures(analysis, prior, boundary, truths)
+        for prior, boundary in zip(plan.priors, operating.boundaries, strict=True)
+    ]
+    return as_trials(operating, columns, truths, level)
+
+
+def as_trials(
+    operating: NormalOperating, columns: list[dict[str, Array]], truths: list[dict[str, float]], level: float
+) -> list[Trials]:
+    """Return a record for each truth. `columns` has each prior's measures (truths,), to which success is added."""
     boundaries = operating.boundaries
     columns = [
-        _measures(analysis, prior, boundary, truths) | {"success": boundary.chances(truths)(level)}
-        for prior, boundary in zip(plan.priors, boundaries, strict=True)
+        measures | {"success": boundary.chances(truths)(level)}
+        for measures, boundary in zip(columns, boundaries, strict=True)
     ]
     return [
         Trials(

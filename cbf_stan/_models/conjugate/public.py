@@ -14,8 +14,9 @@ class Binomial(PublicModel):
 
     Parameters
     ----------
-    current : (int, int) or Planned
-        Events and trials; in a two-arm trial, of the control arm.
+    current : (int, int), Planned or None
+        Events and trials; in a two-arm trial, of the control arm. None means a single-arm trial: its patients are
+        `treated`, and its controls are all historical, under a prior that is fixed in advance.
     historical : (int, int), or a list of them
         Events and trials of each historical study.
     treated : (int, int) or Planned, optional
@@ -37,7 +38,7 @@ class Binomial(PublicModel):
 
     def __init__(
         self,
-        current: tuple[int, int] | Planned,
+        current: tuple[int, int] | Planned | None,
         historical: tuple[int, int] | Sequence[tuple[int, int]],
         *,
         treated: tuple[int, int] | Planned | None = None,
@@ -54,8 +55,9 @@ class Normal(PublicModel):
 
     Parameters
     ----------
-    current : (float, float) or Planned
-        The estimate and its standard error; in a two-arm trial, of the control mean.
+    current : (float, float), Planned or None
+        The estimate and its standard error; in a two-arm trial, of the control mean. None means a single-arm trial:
+        its patients are `treated`, and its controls are all historical, under a prior that is fixed in advance.
     historical : (float, float), or a list of them
         The estimate and its standard error in each historical study.
     historical_patients : int or list of int, optional
@@ -79,7 +81,7 @@ class Normal(PublicModel):
 
     def __init__(
         self,
-        current: tuple[float, float] | Planned,
+        current: tuple[float, float] | Planned | None,
         historical: tuple[float, float] | Sequence[tuple[float, float]],
         *,
         historical_patients: int | Sequence[int] | None = None,

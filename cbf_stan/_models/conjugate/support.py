@@ -126,6 +126,13 @@ class LatticeSupport(Support):
     def at(self, model: PowerPriorAlgebra, used: Array | slice = np.s_[:]) -> PowerPriorAlgebra:
         return model.with_historical_mean(self.lattice.mean[used])
 
+    def posterior(self, model: PowerPriorAlgebra, prior: int) -> Mixture:
+        if not model.single_arm:
+            return super().posterior(model, prior)
+        # No controls are there to rule out the trace of mass that a lattice gives to a flat prior.
+        log_prior = np.where(model.is_proper(self.log_delta), self.log_priors[prior], -np.inf)
+        return self.mixture_type(**vars(self.at(model).update_power(self.log_delta, log_prior)))
+
     def log_marginals(self, model: PowerPriorAlgebra, outcomes: Array) -> Array:
         blocks = np.array_split(outcomes, 1 + len(outcomes) * len(self.log_delta) // 2**21)  # to limit the memory
         return np.concatenate([Support.log_marginals(self, model, block) for block in blocks])
