@@ -179,7 +179,8 @@ def _compare_with_references(model: Model, posterior: PosteriorRecord, label: st
     The posterior comes first, and the comparison's warnings are only those of the others.
     """
     others = {name: prior for name, prior in USUAL.items() if prior in _REFERENCE_PRIORS and prior != posterior.prior}
-    others = {name: prior for name, prior in others.items() if model.offers(prior)}
+    if model.info.uncontrolled:  # a single arm has nothing to be compared with unless it borrows
+        others.pop("No borrowing", None)
     comparison = run_comparison(model, dict(others), sampling_of(posterior), run)
     provenance = comparison.provenance_copy()
     provenance["settings"]["priors"][label] = CBF if label == CBF else as_typed(posterior.prior)

@@ -50,7 +50,9 @@ def _fill(
             where: set(labels(frames[where][spelling]).dropna()) if spelling else set()
             for where, spelling in spellings.items()
         }
-        if level not in set(arms).union(*past.values()):
+        # A single-arm trial has no controls of its own, and a file of external controls need not say what they are.
+        is_single_arm = len(arms) == 1 and not any(past.values())
+        if not is_single_arm and level not in set(arms).union(*past.values()):
             # The nearest value to an age of 0 would be no better.
             hint = suggest(level, arms) if len(arms) <= MOST_ARMS else "control is for the treatment column alone."
             raise InputError(f"The control value {value!r} does not occur in column {name!r} of {first}. {hint}")

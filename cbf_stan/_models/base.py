@@ -6,8 +6,26 @@ from typing import ClassVar
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.model_info import NOT_RANDOMIZED, ModelInfo
-from .._core.priors import USUAL, Comparator, Prior, Robust
+from .._core.priors import MAP, SAM, USUAL, Comparator, Fixed, Prior, Robust, RobustMAP
 from .._data.weighting.weigh import HistoryWeights
+
+FIXED_IN_ADVANCE = "Use a prior that is fixed in advance, such as Fixed(0.5), Beta(1, 1) or MAP()."
+"""The advice for a prior that does not suit a single-arm trial."""
+
+
+def single_arm_caveat(prior: Prior | str) -> str:
+    """Return the warning that this prior draws where the current study has no control arm, or nothing."""
+    if isinstance(prior, SAM):
+        return (
+            "With no current controls, SAM sets its weight by the treated patients, so an effect of the treatment is "
+            f"taken for conflict with the history. {FIXED_IN_ADVANCE}"
+        )
+    if prior == Fixed(0) or (isinstance(prior, RobustMAP | MAP) and prior.weight == 0):
+        return (
+            "With no current controls and no borrowing, no patient informs the control arm. Every comparison of the "
+            f"arms then rests on the initial or vague prior alone. {FIXED_IN_ADVANCE}"
+        )
+    return ""
 
 
 class ModelBase(ABC):
@@ -62,6 +80,7 @@ class ModelBase(ABC):
                 "effect of the treatment, and the outcomes cannot reveal it. Fix the prior before the trial, and show "
                 "with simulate how drift changes the type I error."
             )
+            warnings += dict.fromkeys(filter(None, map(single_arm_caveat, priors)))
         if self.info.heterogeneity and any(map(self.info.weighting.pools, priors)):
             warnings.append(self.info.heterogeneity)
         return Diagnostics(warnings=tuple(warnings))

@@ -12,6 +12,7 @@ from ..._core.priors import (
     informative_part,
 )
 from ..._math.distribution import Tabulated
+from ..base import single_arm_caveat
 from ..model import Model
 from . import single_arm
 from .algebra import ConjugateAlgebra
@@ -37,7 +38,7 @@ class ConjugateModel(ConjugateAlgebra, Model):
         return not (isinstance(prior, Commensurate) or self._refusal(prior))
 
     def offers(self, prior: Prior | str) -> bool:
-        return super().offers(prior) and not (self.single_arm and single_arm.caveat(prior))
+        return super().offers(prior) and not (self.single_arm and (isinstance(prior, str) or single_arm_caveat(prior)))
 
     def require(self, prior: Prior) -> None:
         """Refuse a prior that does not apply, or whose settings do not suit this model."""
@@ -51,8 +52,9 @@ class ConjugateModel(ConjugateAlgebra, Model):
             self.map_settings(part)
 
     def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
-        caveats = dict.fromkeys(filter(None, map(single_arm.caveat, priors))) if self.single_arm else {}
-        return super().assumption_warnings(*priors) + Diagnostics(warnings=tuple(caveats))
+        keeps_null = self.single_arm and any(isinstance(prior, str) for prior in priors)
+        caveats = Diagnostics(warnings=(single_arm.NULL_IS_KEPT,) if keeps_null else ())
+        return super().assumption_warnings(*priors) + caveats
 
     def with_true_moments(self, table: Tabulated, prior: Hypothesis) -> Tabulated:
         """Return θ's prior under this prior on δ, without any mean or SD that only the quadrature makes finite."""

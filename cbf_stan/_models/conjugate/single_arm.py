@@ -5,9 +5,10 @@ mixture move from theirs.
 """
 
 from ..._core.errors import InputError
-from ..._core.priors import MAP, SAM, EmpiricalBayes, Fixed, Prior, RobustMAP
+from ..._core.priors import SAM, EmpiricalBayes, Fixed, Prior
 from ..._core.rule import Rule
 from ..._evidence.records import uninformative_message
+from ..base import FIXED_IN_ADVANCE
 
 NOTE = "With no current controls, the control arm's posterior is its prior, and the data do not update any weight."
 METHODS = (
@@ -15,7 +16,8 @@ METHODS = (
     "delta nor the weights of a mixture."
 )
 """What a report's methods add to the description of the model."""
-_FIXED_IN_ADVANCE = "Use a prior that is fixed in advance, such as Fixed(0.5), Beta(1, 1) or MAP()."
+NULL_IS_KEPT = f"{uninformative_message(has_like_patients=False)} So the null is kept."
+"""The warning that CBF draws."""
 
 
 def check_arms(current: object, treated: object) -> None:
@@ -40,23 +42,11 @@ def refusal(prior: Prior, flat_initial_prior: bool) -> str:
     if isinstance(prior, EmpiricalBayes | SAM):
         return (
             f"{type(prior).__name__} sets the borrowing by how well the current controls agree with the history, and "
-            f"this trial has no controls. {_FIXED_IN_ADVANCE}"
+            f"this trial has no controls. {FIXED_IN_ADVANCE}"
         )
     if flat_initial_prior and prior == Fixed(0):
         return (
             "With no current controls and no borrowing, nothing is known of the control mean, so there is no "
-            f"posterior. {_FIXED_IN_ADVANCE}"
-        )
-    return ""
-
-
-def caveat(prior: Prior | str) -> str:
-    """Return the warning that this prior draws in a single-arm trial, or nothing. A string stands for CBF."""
-    if isinstance(prior, str):
-        return f"{uninformative_message(has_like_patients=False)} So the null is kept."
-    if prior == Fixed(0) or (isinstance(prior, RobustMAP | MAP) and prior.weight == 0):
-        return (
-            "With no current controls and no borrowing, no patient informs the control arm. Every comparison of the "
-            f"arms then rests on the initial or vague prior alone. {_FIXED_IN_ADVANCE}"
+            f"posterior. {FIXED_IN_ADVANCE}"
         )
     return ""

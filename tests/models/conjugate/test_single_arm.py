@@ -73,6 +73,7 @@ def test_delta_keeps_its_prior(model):
     assert row[["mean", "sd"]].tolist() == pytest.approx([2 / 7, stats.beta.std(2, 5)], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_map_of_rates_against_a_grid():
     studies = [(23, 107), (12, 44), (19, 51)]
     logits, taus = np.linspace(-8, 8, 501), (np.arange(80) + 0.5) / 16
@@ -95,6 +96,7 @@ def test_map_of_one_mean_against_quadrature():
     assert probability == pytest.approx(integrate.quad(given, 0, 6)[0], abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shapes", [(1, 1), (0.5, 0.5), (3, 1)])
 def test_a_delta_for_each_study(shapes):
     nodes, weights = beta_nodes(*shapes, 40)
