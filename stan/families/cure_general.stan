@@ -6,9 +6,10 @@ real log_likelihood(vector eta, vector theta, matrix statistics) {
   vector[rows(eta)] log_time = statistics[:, 2];
   vector[rows(eta)] late = statistics[:, 4];
   matrix[rows(eta), S] member = statistics[:, 6:(5 + S)];
-  vector[S] log_shape = theta[(rows(theta) - 2 * S + 1):(rows(theta) - S)];
+  // Within the loop of map.stan, the default engine takes tail() but no range that starts at a computed place.
+  vector[S] log_shape = head(tail(theta, 2 * S), S);
   vector[rows(eta)] shape = member * exp(fmin(log_shape, 30));
-  vector[rows(eta)] log_latent = member * theta[(rows(theta) - S + 1):rows(theta)] + shape .* log_time;
+  vector[rows(eta)] log_latent = member * tail(theta, S) + shape .* log_time;
   vector[rows(eta)] latent = exp(fmin(log_latent, 660));
   // Of a patient's latent causes, a share exp(-at_entry) is left at the entry.
   vector[rows(eta)] log_ratio = shape .* statistics[:, 5];

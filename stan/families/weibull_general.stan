@@ -6,7 +6,8 @@ real log_likelihood(vector eta, vector theta, matrix statistics) {
   vector[rows(eta)] log_time = statistics[:, 2];
   vector[rows(eta)] late = statistics[:, 4];
   matrix[rows(eta), S] member = statistics[:, 6:(5 + S)];
-  vector[S] log_shape = theta[(rows(theta) - S + 1):rows(theta)];
+  // Within the loop of map.stan, the default engine takes tail() but no range that starts at a computed place.
+  vector[S] log_shape = tail(theta, S);
   vector[rows(eta)] shape = member * exp(fmin(log_shape, 30));
   vector[rows(eta)] log_cumulative = eta + shape .* log_time;
   // The share of the cumulative hazard that comes after the entry. A difference of two hazards would lose its digits.
