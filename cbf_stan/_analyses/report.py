@@ -29,6 +29,7 @@ from .description import run_description
 from .fitting import run_fit
 from .predictive import predictive_check
 from .tipping import run_tipping
+from .tipping_axes import BiasAxis
 
 Side = tuple[str, float]
 """A side, "below" or "above", and its threshold."""
@@ -117,7 +118,7 @@ def _with_posterior(
         warnings = conclusion_warnings(posterior, content.rule, content.calibration, run)
         further_warnings = tuple(text for text in warnings if text not in posterior.warnings)
         content = replace(content, new_warnings=content.new_warnings + further_warnings)
-    return content if model is None else _with_analyses(content, model, level, run)
+    return content if model is None else _with_bias(_with_analyses(content, model, level, run), model, run)
 
 
 def _with_stored_rule(
@@ -140,7 +141,8 @@ def _with_stored_rule(
         return ReportContent(result, settings["effect"], None, rule, design=result)
     if isinstance(result, SimulationRecord):
         return ReportContent(result, settings["effect"], None, rule, simulation=result)
-    return ReportContent(result, settings["effect"], None, rule, tipping=result)
+    bias = result if result.over == "bias" else None
+    return ReportContent(result, settings["effect"], None, rule, tipping=result, bias=bias)
 
 
 def _checked_effect(
@@ -186,6 +188,27 @@ def _compare_with_references(model: Model, posterior: PosteriorRecord, label: st
     provenance["settings"]["priors"][label] = CBF if label == CBF else as_typed(posterior.prior)
     posteriors = {label: posterior} | {name: comparison.posteriors[name] for name in others}
     return replace(comparison, posteriors=posteriors, provenance=provenance)
+
+
+def _with_bias(content: ReportContent, model: Model, run: Run) -> ReportContent:
+    """Return the content with the tipping point over the bias, if its conclusion rests on comparable patients.
+
+    It does where the current study has no control arm, or where the history is weighted to resemble it.
+    """
+    rule, posterior = content.rule, content.posterior
+    if not (rule and posterior and (model.info.uncontrolled or "weights" in model.info.settings)):
+        return content
+    try:
+        axis = BiasAxis.checked(model, posterior.prior, run)
+    except InputError as error:
+        return replace(content, why_no_bias=str(error))
+    try:
+        bias = run_tipping(model, rule.effect, (rule.side, rule.threshold), rule.level, run, axis)
+    except (InputError, SamplingError) as error:
+        warning = f"The bias analysis failed, and is left out of the report. {error}"
+        return replace(content, new_warnings=(*content.new_warnings, warning))
+    warnings = tuple(f"Bias analysis: {text}" for text in bias.own_warnings)
+    return replace(content, bias=bias, new_warnings=content.new_warnings + warnings)
 
 
 def _with_analyses(content: ReportContent, model: Model, level: float, run: Run) -> ReportContent:

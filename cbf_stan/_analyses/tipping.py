@@ -1,5 +1,6 @@
-"""The public function `tipping_point`, which shows how a conclusion depends on a fixed weight δ."""
+"""The public function `tipping_point`, which shows how a conclusion depends on the weight δ or on a bias."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -9,10 +10,9 @@ from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
 from .._core.estimate import Estimate
-from .._core.priors import Fixed
+from .._core.priors import Prior
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_effect_warnings
 from .._math.arrays import Array
-from .._models.fitting import FittingInterface
 from .._models.front import PublicModel, check_model
 from .._models.model import Model
 from .._models.registry import no_effect
@@ -23,10 +23,12 @@ from .._work.run import Run
 from .._work.sharing import sharing_parts
 from .._work.workers import one_blas_thread
 from .provenance import provenance
+from .tipping_axes import Axis, DeltaAxis, check_axis
 
-# Against a large history, most of the change comes at small δ.
-_DELTAS = np.concatenate([[0, 1e-5, 1e-4, 0.001, 0.003, 0.01, 0.025], np.arange(1, 21) / 20])
-_COLUMNS = ("delta", "mean", "sd", "hpdi_low", "hpdi_high", "probability", "probability_se", "median", "low", "high")
+Row = dict[str, float]
+"""The table's entries at one value of the axis."""
+_SMALLEST_TURN = 1e-5
+"""A turn in the probability that is smaller than this is not searched for a crossing."""
 
 
 def tipping_point(
@@ -36,12 +38,14 @@ def tipping_point(
     below: float | None = None,
     above: float | None = None,
     level: float = LEVEL,
+    over: str = "delta",
+    prior: Prior | str | None = None,
     seed: int | None = None,
     engine: str = "stanli",
     jobs: int | None = None,
     progress: bool = True,
 ) -> TippingPoint:
-    """Follow an effect as δ goes from 0 to 1, and find where the conclusion changes.
+    """Follow an effect as δ goes from 0 to 1, or as the history's bias grows, and find where the conclusion changes.
 
     Parameters
     ----------
@@ -50,115 +54,177 @@ def tipping_point(
         A row of the posterior summary, or a contrast. The default is the one that looks like the treatment effect.
     below, above : float, optional
         The conclusion is that P(effect < below), or P(effect > above), exceeds `level`. The default is
-        the side of no effect that the current data favour.
+        the side of no effect that the current data favour or, over a bias, that the posterior with no bias favours.
     level : float
+    over : {"delta", "bias"}
+        What varies. A bias b is unmeasured confounding: an offset on the history's linear predictor, so that the
+        historical patients' hazard, odds or rate is exp(b) times that of current patients who look the same.
+        In a linear model their mean is higher by b. A `CustomModel` has no linear predictor, and so no bias.
+    prior : Beta, BetaMixture, Fixed, EmpiricalBayes, MAP, RobustMAP or Commensurate, optional
+        The prior that is held fixed while the bias varies. By default `calibrate` selects it once, with no bias.
     seed, engine, jobs, progress
         As in `calibrate`.
 
     Returns
     -------
     TippingPoint
-        With `table`, and `deltas`: each δ at which the conclusion changes.
+        With `table`, and `points`: each δ, or each bias b, at which the conclusion changes.
 
     Examples
     --------
     >>> import cbf_stan as cbf
     >>> tipping = tipping_point(cbf.Normal(current=(0.09, 0.052), historical=(0.205, 0.051)), above=0)
-    >>> print(round(tipping.deltas[0], 3))
+    >>> print(round(tipping.points[0], 3))
     0.074
+    >>> trial = cbf.Binomial(current=(12, 50), historical=(30, 200), treated=(35, 100))
+    >>> tipping = tipping_point(trial, above=0, over="bias", prior=cbf.Fixed(0.5))
+    >>> print(round(tipping.points[0], 2))
+    -0.41
     """
     checked = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
     run = Run.checked(seed, engine, jobs, progress)
     cautions = Diagnostics(warnings=default_effect_warnings(checked.info, effect, side is not None))
-    cautions += checked.assumption_warnings(Fixed(1))
     effect = check_effect(checked.info, effect, checked.effects, True)
-    result = run_tipping(checked, effect, side, checks.fraction(level, "level"), run)
+    level = checks.fraction(level, "level")
+    axis = check_axis(checked, over, prior, run)
+    cautions += axis.cautions(checked)
+    result = run_tipping(checked, effect, side, level, run, axis)
     cautions += Diagnostics(warnings=threshold_warnings(checked.info, result.rule) if result.rule else ())
     result = replace(result, diagnostics=result.diagnostics + cautions)
     warn(result.own_warnings)
     return TippingPoint(result)
 
 
-def _row(
-    model: FittingInterface, effect: str, threshold: float, run: Run, delta: float
-) -> tuple[list[float], Diagnostics]:
-    """Return the effect's posterior at one δ as a row of `_COLUMNS`, and its diagnostics.
+def _row(model: Model, axis: Axis, effect: str, threshold: float, run: Run, value: float) -> tuple[Row, Diagnostics]:
+    """Return the table's row at one value of the axis, and its diagnostics.
 
-    The probability is that of being below the threshold. Every δ has the same seed, which keeps the curve smooth.
+    The probability is that of being below the threshold. Every value has the same seed, which keeps the curve smooth.
     """
-    posterior, diagnostics = model.posterior_at(delta, effect, run.task("tipping"))
-    return [
-        delta,
-        posterior.mean,
-        posterior.sd,
-        *posterior.hpdi(0.95),
-        *posterior.below(threshold),
-        *posterior.central(0.95),
-    ], diagnostics
+    posterior, own, diagnostics = axis.posterior(model, value, effect, run.task("tipping"))
+    row = {axis.name: value, **own, "mean": posterior.mean, "sd": posterior.sd}
+    row |= zip(("hpdi_low", "hpdi_high"), posterior.hpdi(0.95), strict=True)
+    row |= zip(("probability", "probability_se"), posterior.below(threshold), strict=True)
+    row |= zip(("median", "low", "high"), posterior.central(0.95), strict=True)
+    return row, diagnostics
 
 
-def _favoured_side(below: Array) -> str:
-    """Return "below" or "above", from the probability (deltas,) that the effect is below its threshold.
+def _columns(rows: dict[float, tuple[Row, Diagnostics]]) -> dict[str, Array]:
+    """Return the table's columns, in rising order of the axis, from the result of `_row` at each value."""
+    ordered = [rows[value][0] for value in sorted(rows)]
+    return {name: np.array([row[name] for row in ordered], float) for name in ordered[0]}
 
-    It is the side that the current trial favours alone, at δ = 0. Where that leans to neither side, it is the side of
-    the first δ that does.
+
+def _favoured_side(values: Array, below: Array) -> str:
+    """Return "below" or "above", from the probability (values,) that the effect is below its threshold.
+
+    It is the side that is favoured at the value 0, with no borrowing or no bias. Where that leans to neither side, it
+    is the side of the nearest value that does.
     """
+    below = below[np.argsort(np.abs(values), kind="stable")]
     return "below" if below[np.argmax(np.abs(below - 0.5) > 0.005)] > 0.5 else "above"
+
+
+def _beside_turns(values: Array, margin: Array, se: Array) -> list[float]:
+    """Return the midpoints on both sides of each value where the probability nears the level and then turns back.
+
+    Two crossings can hide there. `margin` is the probability less the level, and `se` its error, each (values,).
+    """
+    # How much farther from the level each neighbour is, which is negative if the neighbour is across it.
+    away = np.sign(margin[1:-1]) * (np.array([margin[:-2], margin[2:]]) - margin[1:-1])
+    noise = np.maximum(4 * np.maximum.reduce([se[:-2], se[1:-1], se[2:]]), _SMALLEST_TURN)
+    turns = 1 + np.flatnonzero((away.min(axis=0) >= 0) & (away.max(axis=0) > noise))
+    return sorted({float(values[turn] + values[turn + side]) / 2 for turn in turns for side in (-1, 1)})
+
+
+def _crossings(
+    values: Array, margin: Array, se: Array, margin_at: Callable[[float], float], definition: str
+) -> tuple[Estimate, ...]:
+    """Return each value at which the margin changes sign, with its Monte Carlo error, in rising order."""
+    from scipy.optimize import brentq
+
+    points = []
+    for index in np.flatnonzero(np.diff(margin > 0)):
+        low, high = values[index : index + 2]
+        error = se[index : index + 2].max() * (high - low) / abs(margin[index + 1] - margin[index])
+        point = brentq(margin_at, low, high, xtol=max(error / 10, 1e-9 * values[-1]))
+        points.append(Estimate(point, error, definition))
+    return tuple(points)
+
+
+def _borderline_warnings(rule: Rule, axis: Axis, values: Array, margin: Array, se: Array) -> tuple[str, ...]:
+    """Return a warning if Monte Carlo error could hide a crossing, make one, or decide the conclusion with no bias.
+
+    A stretch of values within their error of the level is expected where the probability passes through it once.
+    """
+    close = np.abs(margin) < 2 * se
+    if axis.prior is not None and abs(margin[values == 0][0]) < 3 * se[values == 0][0]:
+        return (
+            f"With no {axis.name}, {rule.event} is within Monte Carlo error of {rule.level:g}, so another seed could "
+            "change the conclusion. Report it as borderline.",
+        )
+    for start, end in np.flatnonzero(np.diff(close, prepend=False, append=False)).reshape(-1, 2):
+        if np.diff(margin[max(start - 1, 0) : end + 1] > 0).sum() != 1:
+            return (
+                f"{rule.event} comes within its Monte Carlo error of {rule.level:g}, so a tipping point may have been "
+                f"missed, or be due to chance. Treat the conclusion as borderline at those values of {axis.name}.",
+            )
+    return ()
 
 
 @sharing_parts()
 def run_tipping(
-    model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run
+    model: Model, effect: str, side: tuple[str, float] | None, level: float, run: Run, axis: Axis | None = None
 ) -> TippingPointRecord:
     """Return the record behind `tipping_point`, for checked arguments. Its warnings are kept and not raised.
 
     `side` is "below" or "above" with the threshold, or None for the favoured side of no effect. With no side and no
-    value that means no effect, there is no conclusion: only the effect is followed.
+    value that means no effect, there is no conclusion: only the effect is followed. The default axis is δ.
     """
-    from scipy.optimize import brentq
-
+    axis = axis or DeltaAxis()
     threshold = side[1] if side else no_effect(model.info, effect)
-    row = partial(_row, model, effect, threshold or 0.0, run.task())
-    rows, diagnostics = zip(*run.map(row, _DELTAS.tolist(), "Tipping point", threads=True), strict=True)
-    table = dict(zip(_COLUMNS, np.array(rows).T, strict=True))
-    rule, deltas = None, []
+    row = partial(_row, model, axis, effect, threshold or 0.0, run.task())
+    rows: dict[float, tuple[Row, Diagnostics]] = {}
+
+    def examine(values: list[float]) -> dict[str, Array]:
+        """Add the rows at these values, and return the columns of all the rows so far."""
+        rows.update(zip(values, run.map(row, values, "Tipping point", threads=True), strict=True))
+        return _columns(rows)
+
+    table = examine(axis.grid.tolist())
+    points: tuple[Estimate, ...] = ()
+    rule, borderline = None, Diagnostics()
     if threshold is None:
         del table["probability"], table["probability_se"]
     else:
-        below = table["probability"]
-        rule = Rule(effect, side[0] if side else _favoured_side(below), threshold, level)
-        table["probability"] = rule.probability(below)
-        margin = table["probability"] - level
-        known = dict(zip(_DELTAS.tolist(), margin, strict=True))
+        direction = side[0] if side else _favoured_side(table[axis.name], table["probability"])
+        rule = Rule(effect, direction, threshold, level)
 
-        def margin_at(delta: float) -> float:
-            """Return by how much the probability of the rule's event exceeds the level at this δ."""
-            if delta in known:
-                return known[delta]
-            return float(rule.probability(row(delta)[0][_COLUMNS.index("probability")]) - level)
+        def curve() -> tuple[Array, Array, Array]:
+            """Return the values, by how much the probability of the rule's event exceeds the level, and its error."""
+            return table[axis.name], np.asarray(rule.probability(table["probability"])) - level, table["probability_se"]
 
+        def margin_at(value: float) -> float:
+            return float(rule.probability((rows.get(value) or row(value))[0]["probability"]) - level)
+
+        for _ in range(axis.turn_rounds):
+            if more := _beside_turns(*curve()):
+                table = examine(more)
         with one_blas_thread():
-            for index in np.flatnonzero(np.diff(margin > 0)):
-                low, high = _DELTAS[index : index + 2]
-                slope = abs(margin[index + 1] - margin[index]) / (high - low)
-                se = table["probability_se"][index : index + 2].max() / slope
-                delta = brentq(margin_at, low, high, xtol=max(se / 10, 1e-9))
-                deltas.append(Estimate(delta, se, f"where {rule.event} is {level:g}"))
-        if not deltas and (np.abs(margin) < 2 * table["probability_se"]).any():
-            warning = (
-                f"{rule.event} comes within its Monte Carlo error of {level:g}, so a tipping point may have been "
-                "missed. Treat the conclusion as borderline at those values of delta."
-            )
-            diagnostics += (Diagnostics(warnings=(warning,)),)
-    settings = {"effect": effect, **({rule.side: rule.threshold} if rule else {}), "level": level}
+            points = _crossings(*curve(), margin_at, f"where {rule.event} is {level:g}")
+        borderline = Diagnostics(warnings=_borderline_warnings(rule, axis, *curve()))
+        table["probability"] = np.asarray(rule.probability(table["probability"]))
+    settings = {"effect": effect, **({rule.side: rule.threshold} if rule else {}), "level": level, **axis.settings}
     return TippingPointRecord(
         info=model.info,
         provenance=provenance(model, run, "tipping_point", settings),
-        diagnostics=sum(diagnostics, Diagnostics()),
+        diagnostics=sum((diagnostics for _, diagnostics in rows.values()), Diagnostics()) + borderline,
         model=model,
         effect=effect,
-        deltas=tuple(deltas),
+        points=points,
         rule=rule,
         columns=table,
+        over=axis.name,
+        prior=axis.prior,
+        ratio=axis.ratio,
     )

@@ -27,6 +27,7 @@ _STORED_BY_COMMAND = {
     "calibrate": ("calibration", "posterior"),
     "fit": ("posterior",),
     "compare": ("comparison", "tipping_point"),
+    "tipping": ("tipping_point",),
     "describe": ("prior_description",),
     "design": ("design",),
     "simulate": ("simulation",),
@@ -146,6 +147,11 @@ def check_folder(path: object, command: str) -> Path:
     if other and (folder / f"{other}.json").exists():
         raise InputError(
             f"{folder} holds a posterior from {other}, which {command} would replace. Choose another folder."
+        )
+    other = {"compare": "tipping", "tipping": "compare"}.get(command)
+    if other and (folder / f"{other}.json").exists() and (folder / "tipping_point.npz").exists():
+        raise InputError(
+            f"{folder} holds a tipping point from {other}, which {command} would replace. Choose another folder."
         )
     for name in _command_files(command):
         check_replaceable(folder / name)

@@ -7,6 +7,10 @@ share is in `base.py`. A function that needs only one of them is annotated with 
 from collections.abc import Collection, Sequence
 
 from .._core.diagnostics import Diagnostics
+from .._core.errors import InputError
+from .._core.priors import Prior
+from .._work.run import Run
+from .bias import BiasedPosterior, BiasScale
 from .describing import DescribingInterface, Predictive
 from .fitting import ArmCurves, Fit, FittingInterface, HistoricalSize, SurvivalCurves
 from .simulating import SimulatingInterface
@@ -23,7 +27,8 @@ GROUPED_PLAN = (
 class Model(FittingInterface, SimulatingInterface, DescribingInterface):
     """All that the analyses, the report and the commands know of a model.
 
-    The two methods here return a model that need not be of the same class, which no single interface can name.
+    Two methods here return a model that need not be of the same class, which no single interface can name. The others
+    are for a model whose history has a linear predictor, which a bias can move.
     """
 
     def before_trial(self) -> "Model":
@@ -39,3 +44,15 @@ class Model(FittingInterface, SimulatingInterface, DescribingInterface):
         does, and `effect` is the one in the success rule.
         """
         return self, Diagnostics()
+
+    def bias_scale(self) -> BiasScale:
+        """Return the scale of a bias in the history, or raise an `InputError` if the model can have none."""
+        raise InputError(
+            f"A bias is an offset on the history's linear predictor, and a {self.info.settings['model']} has none that "
+            "is known. Give your program an offset as a column of the data, 0 in the current study, and fit it with "
+            'several values in the history. Or use over="delta".'
+        )
+
+    def posterior_with_bias(self, bias: float, prior: Prior, effect: str, run: Run) -> BiasedPosterior:
+        """Return an effect's posterior, given this bias in the history. A model with a `bias_scale` defines this."""
+        raise NotImplementedError

@@ -356,12 +356,12 @@ class Comparison(Result[ComparisonRecord]):
 
 
 class TippingPoint(Result[TippingPointRecord]):
-    """An effect across fixed values of δ. `tipping_point` makes one.
+    """An effect across fixed values of δ, or of the history's bias. `tipping_point` makes one.
 
     Examples
     --------
     >>> import cbf_stan as cbf
-    >>> len(cbf.tipping_point(cbf.Normal((1.5, 1), (3, 1)), above=0).deltas)
+    >>> len(cbf.tipping_point(cbf.Normal((1.5, 1), (3, 1)), above=0).points)
     1
     """
 
@@ -371,13 +371,36 @@ class TippingPoint(Result[TippingPointRecord]):
         return self._record.effect
 
     @property
+    def over(self) -> str:
+        """What was varied: "delta" or "bias"."""
+        return self._record.over
+
+    @property
+    def prior(self) -> Prior | None:
+        """The prior that was held fixed while the bias varied. It is None over δ."""
+        return self._record.prior
+
+    @property
+    def points(self) -> tuple[Estimate, ...]:
+        """Each δ or bias at which the conclusion changes, in rising order, with its error as `.se`.
+
+        A bias is on the scale of the linear predictor, so a hazard, odds or rate ratio is its exponential.
+        """
+        return self._record.points
+
+    @property
     def deltas(self) -> tuple[Estimate, ...]:
-        """Each δ at which the conclusion changes, with its error as `.se`; empty if it never does."""
-        return self._record.deltas
+        """The `points` of an analysis over δ; empty if the conclusion never changes."""
+        if self.over != "delta":
+            raise AttributeError(f"This analysis varied the {self.over}, so it has no deltas. Use points.")
+        return self.points
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each δ: the effect's summary, as in `Posterior.summary`, and the probability with its error."""
+        """A row for each δ or bias: the effect's summary, as in `Posterior.summary`, the probability and its error.
+
+        Beside a `bias` are its `ratio`, where the model has one, and `mean_delta`.
+        """
         return self._record.table
 
 

@@ -75,6 +75,10 @@ class ReportContent:
     """How `posterior` was sampled, where it is the fit under a calibration's selected prior."""
     comparison: ComparisonRecord | None = None
     tipping: TippingPointRecord | None = None
+    bias: TippingPointRecord | None = None
+    """The tipping point over the history's bias. Where it is the result itself, it is `tipping` too."""
+    why_no_bias: str = ""
+    """The reason that there is no `bias`, where the report should have had one."""
     simulation: SimulationRecord | None = None
     design: DesignRecord | None = None
     description: PriorDescriptionRecord | None = None

@@ -1,11 +1,14 @@
-"""The record of what `tipping_point` found: an effect at each fixed δ, and where the conclusion changes."""
+"""The record of what `tipping_point` found: an effect at each δ or bias, and where the conclusion changes."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from .._core.estimate import Estimate
+from .._core.priors import CBF, Prior
 from .._core.rule import Rule
 from .._math.arrays import Array
 from .._models.scales import qualifiers
@@ -14,38 +17,95 @@ from .result import ResultRecord
 from .text import Block, TextTable, chance, decimals, number
 
 _PRINTED_DELTAS = (0, 0.1, 0.25, 0.5, 0.75, 1)
+_PRINTED_BIASES = (0, 0.2, 0.5, 1, 2.3)
+"""The sizes of bias that are printed in each direction, on a scale where the largest that is examined is the last."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TippingPointRecord(ResultRecord):
-    """An effect across fixed values of δ. Users see it as a `TippingPoint`."""
+    """An effect across fixed values of δ, or of the history's bias. Users see it as a `TippingPoint`."""
 
     effect: str
-    deltas: tuple[Estimate, ...]
-    """Each δ at which the conclusion changes, in rising order."""
+    points: tuple[Estimate, ...]
+    """Each value of the axis at which the conclusion changes, in rising order."""
     rule: Rule | None
     """The conclusion that may tip, or None if there is no threshold."""
     columns: dict[str, Array]
-    """The table's columns, each with a value for every δ that was examined."""
+    """The table's columns, each with a value for every value of the axis that was examined."""
+    over: str = "delta"
+    """The axis, which is "delta" or "bias". It names the column of its values."""
+    prior: Prior | None = None
+    """The prior that was held fixed along the axis. There is none over δ."""
+    ratio: str = ""
+    """What the exponential of a bias is called, such as "hazard ratio"; empty where the bias is a difference."""
 
     @property
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.columns)
 
     def verdict(self) -> str:
-        """Return the sentence that says whether the conclusion holds without borrowing, and where it changes."""
+        """Return, in words, whether the conclusion holds with no borrowing or no bias, and where it changes."""
         if self.rule is None:
             return f"No threshold was given for {self.effect}, so there is no conclusion to tip."
-        holds = self.columns["probability"][0] > self.rule.level
+        holds = bool(self.columns["probability"][self.columns[self.over] == 0][0] > self.rule.level)
         start = f"The conclusion {self.rule} {'holds' if holds else 'is not reached'}"
-        if not self.deltas:
+        if self.over == "bias":
+            return f"{start} with no bias, under {self.prior}. {self._bias_sentences(holds)}"
+        if not self.points:
             return f"{start} at {'every' if holds else 'any'} delta from 0 to 1, so there is no tipping point."
         changes = [
             f"is {'lost' if holds == (index % 2 == 0) else 'reached'} from delta = {delta:.3g}"
             + (f" (Monte Carlo SE {delta.se:.2g})" if delta.se else "")
-            for index, delta in enumerate(self.deltas)
+            for index, delta in enumerate(self.points)
         ]
         return f"{start} without borrowing, and {', then '.join(changes)}."
+
+    def _bias_text(self, bias: float, se: float = 0.0) -> str:
+        """Return a bias in words, such as "a hazard ratio of 1.5", with its Monte Carlo error if it has one."""
+        name = self.ratio or "difference"
+        value, se = (math.exp(bias), math.exp(bias) * se) if self.ratio else (bias, se)
+        error = f" (Monte Carlo SE {se:.2g})" if se else ""
+        return f"{'an' if name[0] in 'aeiou' else 'a'} {name} of {value:.3g}{error}"
+
+    def _bias_sentences(self, holds: bool) -> str:
+        """Return what becomes of the conclusion as the bias grows in each direction. `holds` is its state at 0."""
+        lowest, highest = self.columns["bias"][[0, -1]]
+        if not self.points:
+            return f"No bias from {self._bias_text(lowest)} to {self._bias_text(highest)} changes that."
+        measure = self.ratio.removesuffix(" ratio") or "outcomes"
+        sentences = []
+        for verb, end in (("raised", highest), ("lowered", lowest)):
+            points = sorted((point for point in self.points if (point > 0) == (end > 0)), key=abs)
+            changes = [
+                f"is {'lost' if holds == (index % 2 == 0) else 'regained' if holds else 'reached'} from "
+                + self._bias_text(point, point.se)
+                for index, point in enumerate(points)
+            ]
+            outcome = ", then ".join(changes) or (
+                f"{'still holds' if holds else 'is still not reached'} as far as {self._bias_text(end)}"
+            )
+            sentence = f"If unmeasured confounding {verb} the historical patients' {measure}, the conclusion {outcome}."
+            sentences.append((not points, sentence))
+        # A direction that changes the conclusion comes first.
+        return " ".join(sentence for _, sentence in sorted(sentences, key=lambda pair: pair[0]))
+
+    def definition(self) -> str:
+        """Return the sentences that say what a bias is, and what was held fixed."""
+        meaning = "The bias is a difference: the historical patients' linear predictor, or mean, less"
+        if self.ratio:
+            measure = self.ratio.removesuffix(" ratio")
+            meaning = f"The bias is the logarithm of the {self.ratio}: the historical patients' {measure} over"
+        selected = ", which CBF selected with no bias," if self.provenance["settings"]["prior"] == CBF else ""
+        adapting = ", and delta adapts" if self.delta_adapts else ""
+        return (
+            f"{meaning} that of current patients who are alike in all that the model measures. Each row corrects the "
+            f"history for its bias. The prior {self.prior}{selected} is held fixed{adapting}."
+        )
+
+    @property
+    def delta_adapts(self) -> bool:
+        """Whether the posterior mean of δ changes along the axis."""
+        return bool(np.ptp(self.columns.get("mean_delta", 0)) > 0.01)
 
     @property
     def estimates(self) -> tuple[dict[str, Array], str, str]:
@@ -58,15 +118,31 @@ class TippingPointRecord(ResultRecord):
         stored = {"median": "mean", "low": "hpdi_low", "high": "hpdi_high"}
         return {name: self.columns[column] for name, column in stored.items()}, "mean", "95% HPDI"
 
+    def _printed_rows(self) -> tuple[Array, dict[str, list[str]]]:
+        """Return the places of the rows that are printed, and by its heading each column that says where they are."""
+        values = self.columns[self.over]
+        if self.over == "delta":
+            places = np.flatnonzero(np.isin(values, _PRINTED_DELTAS))
+            return places, {"Fixed delta": [f"{delta:g}" for delta in values[places]]}
+        sizes = np.abs(values) / values[-1] * _PRINTED_BIASES[-1]
+        places = np.flatnonzero(np.isclose(sizes[:, None], _PRINTED_BIASES).any(axis=1))
+        leading = {"Bias": [f"{bias:.3g}" for bias in values[places]]}
+        if self.ratio:
+            leading[self.ratio.capitalize()] = [f"{ratio:.3g}" for ratio in self.columns["ratio"][places]]
+        if np.isfinite(deltas := self.columns["mean_delta"][places]).all():
+            leading["Mean delta"] = [number(delta) for delta in deltas]
+        return places, leading
+
     def short_table(self) -> TextTable:
-        """Return the printed table, which has the effect at a few values of δ."""
+        """Return the printed table, which has the effect at a few values of the axis."""
+        printed, leading = self._printed_rows()
         shown, estimate, interval = self.estimates
         rule = self.rule
         table = self.table.assign(**shown)
         places = decimals(min(table.sd.max(), (table.high - table.low).max()))
         rows = [
             (
-                f"{row['delta']:g}",
+                *cells,
                 number(row["median"], places),
                 interval_text(cast(Row, row), places, rule.threshold if rule else None),
                 number(row["sd"], places),
@@ -76,22 +152,30 @@ class TippingPointRecord(ResultRecord):
                     else []
                 ),
             )
-            for row in table[table.delta.isin(_PRINTED_DELTAS)].to_dict("records")
+            for row, *cells in zip(table.iloc[printed].to_dict("records"), *leading.values(), strict=True)
         ]
         extra = (rule.event, "SE") if rule else ()
-        return TextTable(("Fixed delta", f"{estimate.capitalize()} of {self.effect}", interval, "SD", *extra), rows)
+        return TextTable((*leading, f"{estimate.capitalize()} of {self.effect}", interval, "SD", *extra), rows)
 
     def blocks(self) -> list[Block]:
         return [
             f"{self.verdict()} {qualifiers(self.info, self.rule)}" if self.rule else self.verdict(),
             self.short_table(),
+            *([self.definition()] if self.over == "bias" else []),
         ]
 
     def json_record(self) -> dict[str, Any]:
+        points = [
+            {self.over: point, "se": point.se, **({"ratio": math.exp(point)} if self.ratio else {})}
+            for point in self.points
+        ]
+        own = {"deltas": points} if self.over == "delta" else {"prior": str(self.prior), "ratio": self.ratio or None}
         return {
             "tipping_point": {
                 "rule": str(self.rule) if self.rule else None,
-                "deltas": [{"delta": delta, "se": delta.se} for delta in self.deltas],
+                "over": self.over,
+                "points": points,
+                **own,
                 "table": self.table.to_dict("records"),
             }
         }

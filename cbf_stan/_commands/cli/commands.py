@@ -124,6 +124,22 @@ def balance(values: Values, **destination: Any) -> None:
 
 
 @cli.command()
+@flags(options.MODEL, options.TIPPING, options.CONCLUSION, options.RUN, options.JOBS)
+@output_flags
+def tipping(values: Values, **destination: Any) -> None:
+    """Find the weight delta, or the bias, at which the conclusion changes.
+
+    \b
+    cbf-stan tipping --family binomial --current 12/50 --historical 30/200 --treated 35/100 --above 0 --over bias
+    """
+    model = model_maker(values)()
+    job = Job.checked("tipping", values, **destination)
+    run: Values = {"seed": job.run.seed, "engine": job.run.engine, "jobs": job.run.jobs, "progress": job.run.progress}
+    result = tipping_point(model, **only(values, options.TIPPING, options.CONCLUSION), **run)
+    job.finish(Output("tipping", (record_of(result),)))
+
+
+@cli.command()
 @flags(options.PRIOR, options.MODEL, options.DESIGN, options.RUN, options.JOBS)
 @output_flags
 def describe(values: Values, **destination: Any) -> None:

@@ -25,7 +25,7 @@ from ..origins import Code
 from ..prior_summary import StudyEstimate
 from ..trials import AnalysisPlan, Trials
 from . import binomial_trials, single_arm
-from .binomial_algebra import BinomialAlgebra
+from .bias import BinomialBias
 from .binomial_operating import BinomialOperating
 from .deltas import choose_deltas
 from .exact import ExactModel
@@ -58,7 +58,7 @@ def _format_rate(counts: tuple[int, int], planned: bool) -> str:
     return f"{counts[1]} planned" if planned else f"{counts[0]}/{counts[1]} ({counts[0] / counts[1]:.1%})"
 
 
-class BinomialModel(BinomialAlgebra, ExactModel):
+class BinomialModel(BinomialBias, ExactModel):
     """The model behind `Binomial`, whose docstring explains the arguments."""
 
     rates = True

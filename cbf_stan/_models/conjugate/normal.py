@@ -25,17 +25,18 @@ from ..origins import Code
 from ..prior_summary import StudyEstimate
 from ..trials import AnalysisPlan, Trials
 from . import normal_single_arm, normal_trials, single_arm
+from .bias import NormalBias
 from .deltas import choose_deltas
 from .estimates import Estimates
 from .exact import ExactModel
-from .normal_algebra import NormalAlgebra, log_normal, normal_update
+from .normal_algebra import log_normal, normal_update
 from .normal_operating import DESIGN_REACH, EFFECTS, NormalAnalysis, NormalOperating
 from .operating import Truths
 from .pairs import study_labels
 from .updates import Update
 
 
-class NormalModel(NormalAlgebra, ExactModel):
+class NormalModel(NormalBias, ExactModel):
     """The model behind `Normal`, whose docstring explains the arguments."""
 
     rates = False

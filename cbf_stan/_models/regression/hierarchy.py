@@ -87,7 +87,7 @@ class Hierarchy:
             )
         sentence = "The studies' mean has the initial prior."
         for place in places:
-            by_default = not stated.given[:, place].any() and not problem.historical.offset.any()
+            by_default = not stated.given[:, place].any() and (problem.historical.offset == problem.bias).all()
             default = problem.family.map_baseline_prior if by_default else None
             if default or given:
                 mean, sd = default or (float(stated.mean[place]), float(stated.sd[place]))

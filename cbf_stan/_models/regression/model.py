@@ -23,13 +23,16 @@ from ..._core.priors import (
     informative_part,
     pools_studies,
 )
+from ..._core.rule import LEVEL, Rule
 from ..._data import Rows
 from ..._data.planned import planned_arms
+from ..._evidence.selection import CalibrationSettings
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array
 from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
+from ..bias import BiasedPosterior, BiasScale
 from ..conflict import sampled_conflict
 from ..describing import POSITIVE, Scale
 from ..integrators import TrialAnalysis
@@ -61,6 +64,10 @@ from .separate_fit import DeltaPerStudy, has_separate_deltas
 
 _SEPARATE = "each have their own delta under a Beta prior, and share one that is fixed"
 _LEFT_TO_BORROW = "What not_borrowed leaves to borrow"
+_UNSOUND_BIAS = (
+    "The sampling did not converge under some biases, so the errors there may be larger than stated. Use a narrower "
+    "initial prior or fewer parameters."
+)
 
 
 class RegressionModel(SampledModel):
@@ -293,6 +300,20 @@ class RegressionModel(SampledModel):
             return super().analyse_trial(plan, prior, trial)
         history = self.history_fits.get(informative_part(prior))
         return analyse_robust_trial(self.problem, prior, history, plan.rule.effect, trial)
+
+    def bias_scale(self) -> BiasScale:
+        return BiasScale(self.family.unit(self.design.historical), self.family.ratio or "")
+
+    def posterior_with_bias(self, bias: float, prior: Prior, effect: str, run: Run) -> BiasedPosterior:
+        """Return the posterior from weighted draws. The initial prior, the unit of time and the breaks do not move."""
+        other, history = copy.copy(self), self.design.historical
+        other.design = replace(self.design, historical=replace(history, offset=history.offset + bias))
+        other.problem = other.make_problem(self.apart)
+        other.problem.bias = bias
+        # Of the plan, only the effect is used.
+        plan = AnalysisPlan((prior,), Rule(effect, "below", 0.0, LEVEL), CalibrationSettings.checked())
+        posterior, mean_delta, flagged = other.analyse_trial(plan, prior, run)
+        return BiasedPosterior(posterior, mean_delta, Diagnostics(warnings=(_UNSOUND_BIAS,) * flagged))
 
     def describe(self, prior: Hypothesis | Fixed | Comparator, sampling: Sampling, run: Run) -> PriorSummary:
         assert not isinstance(prior, ControlPrior)

@@ -45,6 +45,8 @@ class RegressionProblem(SampledProblem):
     """
 
     vectorized = True
+    bias = 0.0
+    """The part of the history's offset that a bias analysis added. No default prior may depend on it."""
 
     def __init__(
         self,

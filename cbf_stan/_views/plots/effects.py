@@ -1,18 +1,22 @@
 """Figures of an effect under different degrees of borrowing."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..._core import checks
 from ..._core.model_info import ModelInfo
 from ..._core.priors import CBF
+from ..._math.arrays import Array
 from ..._results.comparison import ComparisonRecord
 from ..._results.tipping import TippingPointRecord
 from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
+_RATIO_TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10)
 
 
 def _axis_label(info: ModelInfo, effect: str) -> str:
@@ -51,21 +55,26 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
 
 
 def tipping_figure(tipping: TippingPointRecord) -> Figure:
-    """Draw the effect at each fixed δ and, if there is a rule, its probability with the tipping points below that."""
+    """Draw the effect at each δ or bias and, if there is a rule, its probability with the tipping points below that.
+
+    Where δ adapts to a bias, a last panel has its mean.
+    """
     table, rule = tipping.columns, tipping.rule
-    delta = table["delta"]
+    values = table["ratio" if tipping.ratio else tipping.over]
+    points = np.exp(tipping.points) if tipping.ratio else np.array(tipping.points)
+    adapts = tipping.delta_adapts
     shown, estimate, interval = tipping.estimates
-    figure, rows = panels(4.8 if rule else 3.2, 2 if rule else 1, sharex=True)
-    handles: list[Any] = rows[0].plot(delta, shown["median"], color=BLUE, linewidth=2, label=f"Posterior {estimate}")
-    handles.append(rows[0].fill_between(delta, shown["low"], shown["high"], color=PALE, label=interval))
+    figure, rows = panels((4.8 if rule else 3.2) + 1.2 * adapts, (2 if rule else 1) + adapts, sharex=True)
+    handles: list[Any] = rows[0].plot(values, shown["median"], color=BLUE, linewidth=2, label=f"Posterior {estimate}")
+    handles.append(rows[0].fill_between(values, shown["low"], shown["high"], color=PALE, label=interval))
     rows[0].set_ylabel(literal(_axis_label(tipping.info, tipping.effect), 24))
     if rule:
         handles.append(rows[0].axhline(rule.threshold, label=f"Threshold, {rule.threshold:g}", **_REFERENCE))
         chance, error = table["probability"], 2 * table["probability_se"]
         # The tipping points are known points of the curve too.
-        places = np.searchsorted(delta, tipping.deltas)
-        rows[1].plot(np.insert(delta, places, tipping.deltas), np.insert(chance, places, rule.level), color=BLUE, lw=2)
-        rows[1].vlines(delta, chance - error, chance + error, color=BLUE, linewidth=0.8)
+        places = np.searchsorted(values, points)
+        rows[1].plot(np.insert(values, places, points), np.insert(chance, places, rule.level), color=BLUE, lw=2)
+        rows[1].vlines(values, chance - error, chance + error, color=BLUE, linewidth=0.8)
         needed = f"Probability needed, {rule.level:g}"
         handles.append(rows[1].axhline(rule.level, color=INK, linestyle="--", linewidth=1.1, label=needed))
         # A floor on the span keeps Monte Carlo noise from looking like a trend.
@@ -75,19 +84,47 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
         rows[1].set_yticks(
             [tick for tick in rows[1].get_yticks() if max(low - margin, 0) <= tick <= min(high + margin, 1)]
         )
-        for point in tipping.deltas:
+        for point in points:
             for axes in rows:
                 axes.axvline(point, color=ORANGE, linewidth=1)
-            label = f"Tipping point, δ = {point:.3g}"
+            label = f"Tipping point, {'δ =' if tipping.over == 'delta' else tipping.ratio or 'bias'} {point:.3g}"
             handles += rows[1].plot(point, rule.level, "D", color=ORANGE, mec="white", ms=8, zorder=4, label=label)
+    if adapts:
+        rows[-1].plot(values, table["mean_delta"], color=BLUE, linewidth=2)
+        rows[-1].set(ylim=(0, 1), ylabel="Mean of δ")
+    if tipping.over == "delta":
+        _tipping_delta_axis(rows[-1], tipping)
+        heading = "The effect at each fixed weight"
+    else:
+        _bias_axis(rows, values, tipping.ratio)
+        heading = "The effect at each bias in the historical data"
+    figure.align_ylabels()
+    legend(figure, handles, 2)
+    title(figure, heading)
+    return figure
+
+
+def _tipping_delta_axis(axes: Axes, tipping: TippingPointRecord) -> None:
+    """Label the axis of δ, and stretch its small values if that is where the effect or the conclusion changes."""
+    delta, shown = tipping.columns["delta"], tipping.estimates[0]
     # An odds ratio's mean can be infinite.
     middle = shown["median"] if np.isfinite(shown["median"]).all() else shown["high"]
     early = np.ptp(middle[delta <= SMALL_DELTA]) > np.ptp(middle) / 2
-    if early or min(tipping.deltas, default=1) < SMALL_DELTA:
-        delta_axis(rows[-1], "symlog", delta[1])
+    if early or min(tipping.points, default=1) < SMALL_DELTA:
+        delta_axis(axes, "symlog", delta[1])
     else:
-        delta_axis(rows[-1])
-    figure.align_ylabels()
-    legend(figure, handles, 2)
-    title(figure, "The effect at each fixed weight")
-    return figure
+        delta_axis(axes)
+
+
+def _bias_axis(rows: Sequence[Axes], values: Array, ratio: str) -> None:
+    """Label the axis of the bias, whose `values` are ratios if `ratio` names them, and mark no bias in each panel."""
+    for axes in rows:
+        axes.axvline(1 if ratio else 0, color=GREY, linewidth=0.8, zorder=1)
+    label = "Unmeasured difference, historical less current patients"
+    if ratio:
+        label = f"Unmeasured {ratio}, historical over current patients"
+        rows[-1].set_xscale("log")
+        rows[-1].set_xticks(_RATIO_TICKS, [f"{tick:g}" for tick in _RATIO_TICKS])
+        rows[-1].minorticks_off()
+    rows[-1].set_xlabel(label)
+    rows[-1].set_xlim(*((_RATIO_TICKS[0], _RATIO_TICKS[-1]) if ratio else values[[0, -1]]))

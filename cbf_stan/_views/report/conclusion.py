@@ -163,6 +163,8 @@ def conclusion(content: ReportContent) -> list[ReportBlock]:
         robustness += filter(None, [tipping.verdict(), alone or ""])
     if robustness:
         parts.append(" ".join(robustness))
+    if content.bias and content.bias is not tipping:
+        parts.append(content.bias.verdict())
     if isinstance(parts[0], str):
         parts[0] = Styled("lead", parts[0])
     return [*parts, *filter(None, [content.result.info.conflict]), *_caution(content), *_left_out(content)]

@@ -17,6 +17,7 @@ _SECTIONS = (
     ("prior", "The prior before the trial", sections.prior),
     ("posterior", "The posterior", sections.posterior),
     ("borrowing", "Other degrees of borrowing", sections.borrowing),
+    ("confounding", "Unmeasured confounding", sections.confounding),
     ("operating", "Operating characteristics", sections.operating),
     ("rule", "The design and its rule", design.rule),
     ("characteristics", "Operating characteristics", design.operating),

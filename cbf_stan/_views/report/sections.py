@@ -226,12 +226,20 @@ def borrowing(content: ReportContent) -> list[ReportBlock]:
         if info.heterogeneity and pooling:
             caution = "The historical studies disagree beyond chance, yet these take them as one study"
             parts.append(Styled("note", f"{caution}: {'; '.join(pooling)}."))
-    if tipping := content.tipping:
+    if (tipping := content.tipping) and tipping is not content.bias:
         caption = "Here the weight is fixed at each value in turn, and has no prior."
         if tipping.info.studies:
             caption += " All the historical studies have that one weight."
         parts += [Styled("heading", "Tipping point"), *tipping.blocks(), picture(plot, tipping, caption=caption)]
     return parts
+
+
+def confounding(content: ReportContent) -> list[ReportBlock]:
+    """Return the section on how much unmeasured confounding would change the conclusion."""
+    if content.bias is None:
+        return [f"This report has no analysis of it. {content.why_no_bias}"] if content.why_no_bias else []
+    caption = "The data cannot say which bias is true. Judge from what is known of the studies which are plausible."
+    return [*content.bias.blocks(), picture(plot, content.bias, caption=caption)]
 
 
 def _truths(simulation: SimulationRecord) -> TextTable:
