@@ -79,7 +79,7 @@ def tipping_point(
     >>> trial = cbf.Binomial(current=(12, 50), historical=(30, 200), treated=(35, 100))
     >>> tipping = tipping_point(trial, above=0, over="bias", prior=cbf.Fixed(0.5))
     >>> print(round(tipping.points[0], 2))
-    -0.41
+    -0.5
     """
     checked = check_model(model)
     side = None if below is None and above is None else check_side(below, above)

@@ -16,6 +16,7 @@ from ..._core.priors import (
     Commensurate,
     Comparator,
     ControlPrior,
+    EmpiricalBayes,
     Fixed,
     Hypothesis,
     Prior,
@@ -41,6 +42,7 @@ from ..origins import study_labels
 from ..prior_summary import PriorSummary, StudyEstimate
 from ..sampled import SampledModel
 from ..trials import AnalysisPlan
+from .bias import lend_normalizer
 from .borrowing import historical_size, not_borrowed_columns, study_events, study_sizes, treatment_columns
 from .centring import centring_note, find_centring
 from .comparators import fit_commensurate, fit_robust, informative_weight
@@ -310,6 +312,8 @@ class RegressionModel(SampledModel):
         other.design = replace(self.design, historical=replace(history, offset=history.offset + bias))
         other.problem = other.make_problem(self.apart)
         other.problem.bias = bias
+        if isinstance(prior, EmpiricalBayes) or (isinstance(prior, Hypothesis) and not self.info.each):
+            lend_normalizer(self.problem, other.problem)
         # Of the plan, only the effect is used.
         plan = AnalysisPlan((prior,), Rule(effect, "below", 0.0, LEVEL), CalibrationSettings.checked())
         posterior, mean_delta, flagged = other.analyse_trial(plan, prior, run)

@@ -64,7 +64,7 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
     points = np.exp(tipping.points) if tipping.ratio else np.array(tipping.points)
     adapts = tipping.delta_adapts
     shown, estimate, interval = tipping.estimates
-    figure, rows = panels((4.8 if rule else 3.2) + 1.2 * adapts, (2 if rule else 1) + adapts, sharex=True)
+    figure, rows = panels((4.8 if rule else 3.2) + 1.9 * adapts, (2 if rule else 1) + adapts, sharex=True)
     handles: list[Any] = rows[0].plot(values, shown["median"], color=BLUE, linewidth=2, label=f"Posterior {estimate}")
     handles.append(rows[0].fill_between(values, shown["low"], shown["high"], color=PALE, label=interval))
     rows[0].set_ylabel(literal(_axis_label(tipping.info, tipping.effect), 24))
