@@ -12,7 +12,9 @@ import cbf_stan as cbf
 from benchmarks.cases import arms
 from cbf_stan._commands.cli import main
 from cbf_stan._evidence.normalizer import normalizer
+from cbf_stan._math.arrays import group_error
 from cbf_stan._models.front import check_model
+from cbf_stan._models.regression.hierarchy import Hierarchy
 from cbf_stan._work.run import Run
 
 QUIET = {"seed": 1, "progress": False, "jobs": 1}
@@ -188,6 +190,7 @@ def regression(outcome, kind, terms="", bias=0.0, studies=1, **options):
             for case in [
                 ("Surv(time, event)", "piecewise", cbf.Beta(1, 1), {}),
                 ("Surv(time, event)", "weibull", cbf.Fixed(0.5), {"weights": "w"}),
+                ("Surv(time, event)", "weibull", cbf.EmpiricalBayes(), {}),
                 ("y", "logistic", cbf.Beta(1, 1), {"studies": 2, "deltas": "each"}),
                 ("y", "logistic", cbf.MAP(0.8, mean=0, mean_sd=2), {"studies": 2}),
                 ("y", "logistic", cbf.RobustMAP(), {}),
@@ -222,18 +225,19 @@ def test_the_normalizer_of_a_biased_history_agrees_with_a_fresh_one(outcome, kin
     fresh = check_model(regression(outcome, kind, " + offset(bias)", -2.0, initial_mean=1, initial_sd=3)).problem
     lent = biased_problem(model, -2.0, cbf.Beta(1, 1))
     assert lent.history_key != fresh.history_key
-    assert normalizer(lent)(at) == pytest.approx(normalizer(fresh, thorough=True)(at), abs=0.01)
+    estimates = normalizer(lent), normalizer(fresh, thorough=True)
+    se = np.hypot(*(group_error(estimate.deviations_at(at)) for estimate in estimates))
+    assert (np.abs(estimates[0](at) - estimates[1](at)) < 4 * se).all() and se.max() < 0.005
     assert np.abs(normalizer(lent)(at) - normalizer(check_model(model).problem)(at)).max() > 0.05
 
 
 def test_a_bias_leaves_the_default_of_map_alone(biased_problem):
-    from cbf_stan._models.regression.hierarchy import Hierarchy
-
     model = regression("y", "logistic", studies=2)
     assert "mean 0 and SD 2" in str(Hierarchy(biased_problem(model, 0.5, cbf.MAP()), cbf.MAP()).description)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings(NOT_RANDOMIZED)
 def test_a_single_arm_regression_tips_where_an_offset_puts_it_at_the_level(tmp_path):
     current, history = study(150, 1, 0), study(200, 0, 1)
@@ -266,6 +270,7 @@ def test_the_selected_prior_is_held_and_the_result_is_stored_drawn_and_reported(
     assert 'id="confounding"' in page and 'id="borrowing"' not in page
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, capsys):
     flags = ["--family", "binomial", "--current", "12/50", "--historical", "30/200", "--treated", "35/100"]
     flags += ["--above", "0", "--out", str(tmp_path)]
@@ -301,3 +306,52 @@ def test_a_probability_within_its_error_of_the_level_is_called_borderline():
     level = over_bias(model, cbf.Fixed(0), "x", below=0, level=0.5).table.probability[0]
     with pytest.warns(cbf.ReliabilityWarning, match="With no bias.*borderline"):
         over_bias(model, cbf.Fixed(0), "x", below=0, level=level + 1e-5)
+
+
+@pytest.mark.filterwarnings(NOT_RANDOMIZED)
+def test_a_single_arm_estimate_tips_at_the_end_of_its_interval():
+    model = cbf.Normal(None, (0, 0.05), treated=(0.4, 0.1))
+    expected = stats.norm.ppf(0.975) * np.sqrt(0.1**2 + 0.05**2 / 0.5) - 0.4
+    assert over_bias(model, cbf.Fixed(0.5), above=0).points == pytest.approx([expected], abs=1e-5)
+    low = cbf.fit(model, cbf.Beta(6, 1)).summary().loc["mean_difference", "low"]
+    found = over_bias(model, cbf.Beta(6, 1), above=0)
+    assert found.points == pytest.approx([-low], abs=1e-5) and "delta adapts" not in words(found)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings(NOT_RANDOMIZED)
+def test_single_arm_counts_and_their_report(tmp_path):
+    model, (delta, weights) = cbf.Binomial(None, (30, 200), treated=(35, 100)), gauss(150)
+    (point,) = over_bias(model, cbf.Beta(3, 1), above=0).points
+    chance = counts_route(point, (0, 0), 30 * delta, 200 * delta, weights * delta**2)[0]
+    assert chance == pytest.approx(0.975, abs=2e-5)
+    cbf.fit(model, cbf.Beta(3, 1)).report(tmp_path / "report.html", above=0)
+    assert f"lost from an odds ratio of {np.exp(point):.3g}" in (tmp_path / "report.html").read_text()
+    cbf.fit(model, cbf.ControlPrior(beta=[(1, 15, 85)])).report(tmp_path / "report.html", above=0)
+    assert "This report has no analysis of it" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", ["w", None])
+def test_a_randomized_trial_has_the_section_only_if_its_history_is_weighted(weights, tmp_path):
+    model = regression("z", "gaussian", weights=weights)
+    cbf.fit(model, cbf.Fixed(0.5), **QUIET).report(tmp_path / "report.html", below=0)
+    assert ('id="confounding"' in (tmp_path / "report.html").read_text()) == bool(weights)
+
+
+@pytest.mark.slow
+def test_a_custom_model_is_refused_and_can_take_the_offset_as_a_column(tmp_path):
+    (tmp_path / "offset.stan").write_text(
+        """
+        data { int N; vector[N] weight; vector[N] bias; array[N] int y; }
+        parameters { real<lower=0, upper=1> rate; }
+        model { for (n in 1:N) target += weight[n] * bernoulli_logit_lpmf(y[n] | logit(rate) + bias[n]); }
+        generated quantities { array[N] int y_rep = bernoulli_logit_rng(logit(rate) + bias); }
+        """
+    )
+    current, history = arms((12, 50))[["y"]].assign(bias=0.0), arms((30, 200))[["y"]].assign(bias=-0.5)
+    model = cbf.CustomModel(tmp_path / "offset.stan", current, history, "y")
+    with pytest.raises(cbf.InputError, match="an offset as a column"):
+        over_bias(model, cbf.Fixed(1), "rate", above=0.2)
+    found = cbf.fit(model, cbf.Fixed(1), **QUIET).probability("rate", below=0.22)
+    assert abs(found - at_bias(COUNTS, -0.5, cbf.Fixed(1), "theta").effect.below(0.22)[0]) < 4 * found.se

@@ -20,8 +20,8 @@ from .problem import RegressionProblem
 
 _LARGEST_SHIFT = 0.8
 """The most SDs of the initial prior by which a bias may move the baseline, for the ratio's mean to be precise."""
-_TOLERANCE = 0.01
-"""The error that the small sample would have in log C itself. That of the ratio's mean is several times less."""
+_TOLERANCE = 0.006
+"""The error that the small sample would have in log C itself. That of the ratio's mean is less, and is carried."""
 
 
 def _unbiased(problem: RegressionProblem) -> tuple[Normalizer, Sample]:
