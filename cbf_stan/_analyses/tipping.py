@@ -197,7 +197,9 @@ def run_tipping(
     if threshold is None:
         del table["probability"], table["probability_se"]
     else:
-        direction = side[0] if side else _favoured_side(table[axis.name], table["probability"])
+        # A single arm has no controls unless it borrows, so its side is the one that pooling favours.
+        origin = 1 if model.info.uncontrolled and axis.name == "delta" else 0
+        direction = side[0] if side else _favoured_side(table[axis.name] - origin, table["probability"])
         rule = Rule(effect, direction, threshold, level)
 
         def curve() -> tuple[Array, Array, Array]:

@@ -94,6 +94,8 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
         rows[-1].set(ylim=(0, 1), ylabel="Mean of δ")
     if tipping.over == "delta":
         _tipping_delta_axis(rows[-1], tipping)
+        if tipping.info.uncontrolled:
+            _limit_to_informed(rows[0], tipping)
         heading = "The effect at each fixed weight"
     else:
         _bias_axis(rows, values, tipping.ratio)
@@ -102,6 +104,15 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
     legend(figure, handles, 2)
     title(figure, heading)
     return figure
+
+
+def _limit_to_informed(axes: Axes, tipping: TippingPointRecord) -> None:
+    """Fit the effect's axis to the larger δ, since a single arm's interval widens without bound as δ goes to 0."""
+    shown, informed = tipping.estimates[0], tipping.columns["delta"] >= SMALL_DELTA
+    ends = [shown["low"][informed].min(), shown["high"][informed].max()]
+    ends += [tipping.rule.threshold] if tipping.rule else []
+    margin = 0.1 * (max(ends) - min(ends))
+    axes.set_ylim(min(ends) - margin, max(ends) + margin)
 
 
 def _tipping_delta_axis(axes: Axes, tipping: TippingPointRecord) -> None:

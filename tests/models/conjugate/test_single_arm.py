@@ -309,3 +309,10 @@ def test_commands_and_plans_leave_out_current(tmp_path, capsys):
     assert main(["batch", str(tmp_path / "plan.toml"), "--out", str(tmp_path / "out"), "--jobs", "1"]) == 0
     row = cbf.load(tmp_path / "out" / "arm" / "posterior.npz").summary().loc["mean_difference"]
     assert row[["mean", "sd"]].tolist() == pytest.approx([1.2, 0.2**0.5])
+
+
+def test_a_tipping_point_takes_its_side_and_its_scale_from_where_there_are_controls():
+    # Against the uniform initial prior alone, 17/40 would look like harm.
+    assert "The conclusion P(risk_difference > 0)" in flat(cbf.tipping_point(COUNTS))
+    low, high = cbf.tipping_point(MEANS).plot().axes[0].get_ylim()
+    assert -5 < low < 0 and 2.1 < high < 7
