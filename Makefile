@@ -42,6 +42,7 @@ bench: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python -m benchmarks.ranks
 	$(DEV_ENV)/bin/python -m benchmarks.screening
 	$(DEV_ENV)/bin/python -m benchmarks.false_alarms
+	$(DEV_ENV)/bin/python -m benchmarks.weighting
 
 paper: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python examples/paper.py $(if $(DATA),--data "$(DATA)")

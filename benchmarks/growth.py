@@ -10,6 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ import cbf_stan as cbf
 from .cases import hard_cases
 from .designs import DESIGNS
 from .timing import COVARIATES, FORMULA, melanoma, seconds
+from .weighting import registry_trial
 
 
 def like_melanoma(folder: Path, name: str, times: int, seed: int, distinct: bool = False) -> pd.DataFrame:
@@ -48,6 +50,19 @@ def survival(times: int, folder: Path) -> None:
         studies.append(rows.assign(age=rows["age"] + noise[0], failtime=rows["failtime"] * np.exp(noise[1])))
     model = cbf.Survival("Surv(failtime, failcens) ~ treatment + sex + age + node_bin", studies[0], studies[1])
     cbf.calibrate(model, seed=1, progress=False)
+
+
+def weighted_registry(timed: bool, formula: str, folder: Path) -> None:
+    """Calibrate 200 patients against 50,000 weighted controls, no two of whom are alike."""
+    rng = np.random.default_rng(1)
+    options: dict[str, Any] = {"control": {"trt": 0}, "weights": cbf.Propensity("age + stage")}
+    new, old = (
+        study.assign(time=rng.exponential(np.exp(-0.03 * (study.age - 60)))) for study in registry_trial(1, 200, 50_000)
+    )
+    if timed:
+        cbf.calibrate(cbf.Survival(f"Surv(time, y) ~ {formula}", new, old, **options), seed=1, progress=False)
+    else:
+        cbf.calibrate(cbf.GLM(f"y ~ {formula}", new, old, "logistic", **options), seed=1, progress=False)
 
 
 def grid(shapes: int, folder: Path) -> None:
@@ -98,6 +113,10 @@ JOBS: dict[str, Callable[[Path], object]] = {
     "30 coefficients, 300 + 300 rows": coefficients,
     "Survival, E1690's rows": partial(survival, 1),
     "Survival, 10× the rows": partial(survival, 10),
+    "200 against 50,000 weighted controls, logistic": partial(weighted_registry, False, "trt"),
+    "200 against 50,000 weighted controls, survival": partial(weighted_registry, True, "trt"),
+    "200 against 50,000 weighted controls, logistic, adjusted": partial(weighted_registry, False, "trt + age + stage"),
+    "200 against 50,000 weighted controls, survival, adjusted": partial(weighted_registry, True, "trt + age + stage"),
     "Batch of 10 analyses": partial(batch, 10, None),
     "Batch of 50 analyses": partial(batch, 50, None),
     **DESIGNS,

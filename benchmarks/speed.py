@@ -42,6 +42,8 @@ def main() -> None:
     files = folder / "E1694.csv", folder / "E2696.csv"
     timed = folder / "E1690.csv", folder / "E1684.csv"
     poisson = folder / "poisson_current_0.60.csv", folder / "poisson_historical.csv"
+    hybrid = "Surv(time, status) ~ trt", folder / "hybrid_current.csv", folder / "hybrid_external.csv"
+    propensity = cbf.Propensity("cov1 + cov2 + cov3 + cov4")
     command = [sys.executable, "-m", "cbf_stan", "calibrate", "--current", str(files[0]), "--historical", str(files[1])]
     command += ["--formula", FORMULA, "--family", "logistic", "--seed"]
     weibull = Path(__file__).parents[1] / "examples" / "weibull.stan"
@@ -57,6 +59,7 @@ def main() -> None:
             f"E1690 against E1684, {baseline}": (partial(cbf.Survival, _SURVIVAL, *timed, baseline), target)
             for baseline, target in (("piecewise", 1.5), ("exponential", 1.5), ("weibull", 1.5), ("cure", 3))
         },
+        "hybrid control, survival, with a propensity": (partial(cbf.Survival, *hybrid, weights=propensity), 2),
         "`Binomial`": (lambda: cbf.Binomial((30, 100), (20, 100)), 0.05),
         "spondylitis, a δ for each of 8 studies": (lambda: cbf.Binomial((10, 40), _SPONDYLITIS, deltas="each"), 1),
         "`Normal`": (lambda: cbf.Normal((2, 1), (0, 1)), 0.05),
