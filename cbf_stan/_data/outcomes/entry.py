@@ -59,13 +59,13 @@ def read_entry(data: OutcomeData, entry: np.ndarray, values: OutcomeValues) -> O
         )
     if (late := is_real & (entry > 0)).any():
         notes.append(f"Entry is delayed in {stack.where(late)}. Those patients are at risk only after their entry.")
-    chained = int((late[1:] & (entry[1:] == times[:-1]) & (flags[:-1] == 0)).sum())
-    warnings = list(values.warnings)
-    if chained >= max(_FEWEST_CHAINED, late.sum() / 2):
+    chained, warnings = late & np.append(False, (entry[1:] == times[:-1]) & (flags[:-1] == 0)), list(values.warnings)
+    sides = (slice(stack.split), slice(stack.split, None))
+    if any(chained[side].sum() >= max(_FEWEST_CHAINED, late[side].sum() / 3) for side in sides):
         warnings.append(
-            f"{chained:,} rows start where the row above is censored, as if a patient had a row for each period. Each "
-            "row is taken as a patient, in the counts, contrasts and replicates, and covariates cannot vary in time. "
-            "Give each patient one row."
+            f"{chained.sum():,} rows start where the row above is censored, as if a patient had a row for each "
+            "period. Each row is taken as a patient, in the counts, contrasts and replicates, and covariates cannot "
+            "vary in time. Give each patient one row."
         )
     return replace(values, y=np.array([times, flags]), entry=entry, notes=notes, warnings=warnings)
 
