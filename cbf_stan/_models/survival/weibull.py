@@ -69,7 +69,8 @@ def _after_entry(log_ratio: Array) -> Array:
 
     A difference of the powers would lose its digits, and would be 0 wherever both are capped.
     """
-    return -np.expm1(-log_ratio)
+    half = np.tanh(log_ratio / 2)
+    return 2 * half / (1 + half)  # this is 1 - exp(-log_ratio), and is faster than expm1
 
 
 def _bordered(patterns: Times, weight: Array, crossed: list[Array], corner: Array) -> Array:

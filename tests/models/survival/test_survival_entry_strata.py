@@ -334,7 +334,10 @@ def test_estimates_agree_with_survsplit_and_survreg(data):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "files", "shapes"),
-    [("strata", ("E1690", "E1684"), "0.5,6"), ("late_entry", ("registry_current", "registry_external"), "6,0.5")],
+    [
+        pytest.param("strata", ("E1690", "E1684"), "0.5,6", marks=pytest.mark.exhaustive),
+        ("late_entry", ("registry_current", "registry_external"), "6,0.5"),
+    ],
 )
 def test_the_reference_values(data, reference, name, files, shapes):
     known = json.loads((reference / f"{name}.json").read_text())
