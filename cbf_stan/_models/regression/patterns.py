@@ -86,7 +86,10 @@ class Patterns:
         order = np.argsort(self.x[:, 0], kind="stable")
         picks = order[np.searchsorted(np.cumsum(chance[order]), np.arange(rows) + 0.5)]
         picks, times = np.unique(picks, return_counts=True)
-        weight = times / chance[picks]
+        return self.reweighted(picks, times / chance[picks])
+
+    def reweighted(self, picks: Array, weight: Array) -> Self:
+        """Return the patterns at the rising places `picks` (m,), each with its likelihood raised to a `weight` (m,)."""
         return replace(
             self,
             x=self.x[picks],

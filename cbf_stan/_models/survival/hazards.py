@@ -145,6 +145,10 @@ class Baseline(Hazards):
     def inverse(self, heights: Array, values: Array) -> Array:
         """Return the times (R, n) at which `cumulative` reaches these heights (R, n); infinite if it never does."""
 
+    def thinned(self, patterns: Patterns, rows: int) -> Patterns:
+        # Patients' times at risk vary widely. With only the rows that serve a GLM, the shortcut's error would double.
+        return patterns.thinned(4 * rows) if len(patterns.count) > 6 * rows else patterns
+
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
         result, width = np.empty(theta[:, 0].shape), max(_BLOCK // len(patterns.x), 16)
         single = len(patterns.x) >= 32 and patterns.y[0].sum() < 1e4

@@ -42,6 +42,29 @@ class Intervals(Patterns):
         centre = self.x.mean(axis=0)
         return replace(self, x=self.x - centre, z=self.z + centre)
 
+    def reweighted(self, picks: Array, weight: Array) -> Self:
+        """Return those patterns, scaled further so that each interval keeps its time at risk and its events."""
+
+        def scaled(cells: Array) -> Array:
+            picked = cells[..., picks] * weight
+            return picked * (cells.sum(axis=2) / np.maximum(picked.sum(axis=2), 1e-300))[..., None]
+
+        events = scaled(self.events)
+        return replace(
+            super().reweighted(picks, weight), y=events.sum(axis=1), exposure=scaled(self.exposure), events=events
+        )
+
+    @cached_property
+    def centre(self) -> Array:
+        """Return the mean (k + 1,) of the rows of `design`."""
+        return self.design.mean(axis=0)
+
+    @cached_property
+    def by_precision(self) -> dict[Any, tuple[Array, Array]]:
+        """Return `design` less its centre, and the first set's `exposure`, in single and in double precision."""
+        design = self.design - self.centre
+        return {kind: (design.astype(kind), self.exposure[0].astype(kind)) for kind in (np.float32, np.float64)}
+
     def as_poisson(self) -> Patterns:
         """Return the first set of outcomes as Poisson rows, one for each interval in which a pattern is at risk."""
         interval, row = np.nonzero(self.exposure[0] + self.events[0])
@@ -142,11 +165,8 @@ class Piecewise(Baseline):
     def expected(self, patterns: Intervals, theta: Array, kind: Any) -> Array:
         points = np.vstack([theta, np.ones(theta.shape[1])])
         # The rows' mean moves to the intervals, which are few enough for double precision.
-        centre = patterns.design.mean(axis=0)
-        relative = capped_exp(
-            (patterns.design - centre).astype(kind) @ points.astype(kind), 1 if kind is np.float32 else 0.5
-        )
-        totals = patterns.exposure[0].astype(kind) @ relative
+        centre, (design, exposure) = patterns.centre, patterns.by_precision[kind]
+        totals = exposure @ capped_exp(design @ points.astype(kind), 1 if kind is np.float32 else 0.5)
         baseline = capped_exp((np.column_stack([patterns.z, patterns.z_offset]) + centre) @ points, 0.5)
         return np.where(
             totals.max(axis=0) > 1e25 if kind is np.float32 else False, np.inf, (baseline * totals).sum(axis=0)

@@ -4,9 +4,9 @@ The last parameters are the log of the shape k and, for the cure model, λ, the 
 those logs, and `values` the shape and the rate themselves. R counts sets of outcomes, n patients and S points.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -35,6 +35,22 @@ class Times(Patterns):
     """(m,): the logs of their entry times."""
 
     by_set = (*Patterns.by_set, "log_time", "at_risk")
+
+    def reweighted(self, picks: Array, weight: Array) -> Self:
+        is_late, is_picked = np.isin(picks, self.late), np.isin(self.late, picks)
+        return replace(
+            super().reweighted(picks, weight),
+            log_time=self.log_time[:, picks],
+            at_risk=self.at_risk[:, picks] * weight,
+            late=np.flatnonzero(is_late),
+            log_entry=self.log_entry[is_picked],
+        )
+
+    @cached_property
+    def by_precision(self) -> dict[Any, tuple[Array, Array]]:
+        """Return `design` with the first set's log times beside it, and its `at_risk`, in each precision."""
+        design = np.column_stack([self.design, self.log_time[0]])
+        return {kind: (design.astype(kind), self.at_risk[0].astype(kind)) for kind in (np.float32, np.float64)}
 
     @cached_property
     def event_totals(self) -> tuple[Array, Array]:
@@ -134,12 +150,12 @@ class Weibull(Baseline):
 
     def expected(self, patterns: Times, theta: Array, kind: Any) -> Array:
         """Return `linear` less the log likelihood (S,): the total cumulative hazard, in the float type `kind`."""
-        design = np.column_stack([patterns.design, patterns.log_time[0]]).astype(kind)
+        design, at_risk = patterns.by_precision[kind]
         points = np.vstack([theta[:-1], np.ones(theta.shape[1]), _shape(theta[-1])]).astype(kind)
         hazard = capped_exp(design @ points)
         if len(patterns.late):
             hazard[patterns.late] *= _after_entry(np.outer(patterns.log_ratio[0].astype(kind), points[-1]))
-        return patterns.at_risk[0].astype(kind) @ hazard
+        return at_risk @ hazard
 
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
         """Return each data set's log likelihood (R,), gradient (R, p) and information (R, p, p), at `theta` (R, p)."""
