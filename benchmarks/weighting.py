@@ -9,8 +9,10 @@ from joblib import Parallel, delayed
 from scipy.special import expit
 
 import cbf_stan as cbf
+from cbf_stan._models.front import check_model
+from cbf_stan._work.run import Run
 
-_TRIALS = 1000
+_TRIALS = 500
 _EFFECT = -0.5
 """The treatment's log odds ratio, given the covariates."""
 
@@ -49,8 +51,9 @@ def _one_trial(seed: int) -> dict[str, tuple[float, float, float, bool]]:
             ("Beta(1, 1), unweighted", plain, cbf.Beta(1, 1)),
             ("Beta(1, 1), weighted", weighted, cbf.Beta(1, 1)),
         ):
-            posterior = cbf.fit(model, prior, seed=seed, chains=2, draws=1000, warmup=200, jobs=1, progress=False)
-            median, low, high = posterior.contrasts().loc["risk_difference", ["median", "low", "high"]]
+            # This is the posterior that `fit` gives, by importance sampling alone, which is quicker.
+            posterior = check_model(model).posterior_with_bias(0.0, prior, "risk_difference", Run(seed, jobs=1))
+            median, low, high = posterior.effect.central(0.95)
             found[name] = median, low, high, bool(cbf.balance(model).warnings)
     return found
 
