@@ -78,4 +78,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    from benchmarks import weighting  # under its own name, by which the workers can import it
+
+    weighting.main()

@@ -43,13 +43,13 @@ def balance(model: PublicModel) -> Balance:
             f"A {checked.info.settings['model']} has each study's totals, and no covariates to compare. balance needs "
             "the patients' rows, in a GLM, a Survival model or a CustomModel."
         )
-    info = _blinded(checked.info)
+    info = _blinded(checked.info, checked.history_weights.plan_notes)
     origin = provenance(checked, Run(0), "balance", {}) | {"seed": None, "model": info.settings}
     weights = checked.history_weights.by_row.copy()
     return Balance(BalanceRecord(info=info, provenance=origin, diagnostics=Diagnostics(), weights=weights))
 
 
-def _blinded(info: ModelInfo) -> ModelInfo:
+def _blinded(info: ModelInfo, plan_notes: tuple[str, ...]) -> ModelInfo:
     """Return only as much of a model's description as says nothing of the outcomes.
 
     Its other notes and warnings may count events, and a default initial prior may follow the outcome's mean and SD.
@@ -59,7 +59,7 @@ def _blinded(info: ModelInfo) -> ModelInfo:
     blank = ModelInfo(info.title, settings, info.hashes, [], "", None, info.ratios, planned=info.planned)
     return replace(
         blank,
-        notes=info.balance.notes,
+        notes=info.balance.notes + plan_notes,
         warnings=info.balance.warnings,
         rows_kept=info.rows_kept,
         initial_arguments=info.initial_arguments,

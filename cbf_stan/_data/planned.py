@@ -98,6 +98,14 @@ def resized_plan(plan: Planned, size: int) -> Planned:
     return replace(plan, size=size, events=plan.events and max(round(plan.events * size / plan.size), 1))
 
 
+def with_each_row_once(plan: Planned) -> Planned | None:
+    """Return the plan at the size of its covariates, or None if it has that size or they are too few to be patients."""
+    rows = 0 if plan.covariates is None else len(read_table(plan.covariates))
+    if rows == plan.size or rows < _FEW_ROWS or (plan.allocation and 0 in _arms(plan.allocation, rows)[1].values()):
+        return None
+    return resized_plan(plan, rows)
+
+
 def refuse_timing(plan: Planned) -> None:
     """Refuse a plan that states its timing, for a model whose outcome is not a time to an event."""
     if given := [name for name in TIMING if getattr(plan, name) is not None]:

@@ -15,7 +15,7 @@ from .cells import counted, find_column, fold, label, listing, squeeze
 from .files.encoding import encoding_advice
 from .files.rows import check_rows
 from .identifiers import Spellings, identities
-from .planned import Planned, planned_rows, refuse_timing
+from .planned import Planned, planned_rows, refuse_timing, with_each_row_once
 from .steps.join import matching_rows
 from .steps.lost import LostRows
 from .steps.options import Recoding, Request, requests, step_settings
@@ -54,6 +54,8 @@ class Studies:
     """For each study, its own steps and then those for all studies. A planned trial has none."""
     weighted_by: WeightColumns = field(default_factory=WeightColumns)
     """The columns from which the historical rows get their weights."""
+    expected: pd.DataFrame | None = None
+    """A planned trial with each row of its covariates once, if `current` resamples them and a propensity needs them."""
 
     @property
     def planned(self) -> bool:
@@ -169,7 +171,7 @@ def load_studies(
     _refuse_repeats(sources, studies, study is not None, bool(plan))
     if study is None and not plan:
         studies[0].warnings += _shared_with_current(sources, studies)
-    frames = list(map(_finished, studies))
+    frames, whole = list(map(_finished, studies)), None
     check_rows(sum(map(len, frames)) + (plan.size if plan else 0), "the studies")
     if plan:
         plan = replace(plan, covariates=_finished(expected[0])) if expected else plan
@@ -178,6 +180,9 @@ def load_studies(
         chances = None if weights.given is None else read_weights(weights.given, past_titled)
         frames.insert(0, planned_rows(plan, drawn, chances))
         frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
+        if weights.covariates and (whole_plan := with_each_row_once(plan)):
+            whole = planned_rows(whole_plan, drawn)
+            whole.attrs = frames[0].attrs
     chosen_by = tuple(common.where.columns) if common.where else ()
     before = [None if part.before_recode is None else part.before_recode.loc[part.frame.index] for part in studies]
     study_steps = tuple(part.requests for part in studies)
@@ -192,6 +197,7 @@ def load_studies(
         lost={part.title: part.lost for part in studies},
         requests=((), *study_steps) if plan else study_steps,
         weighted_by=weights,
+        expected=whole,
     )
 
 

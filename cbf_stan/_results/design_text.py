@@ -215,19 +215,20 @@ def _errors_by_drift(design: DesignTables) -> list[Block]:
     marks = [mark for mark in _ERROR_MARKS if mark > design.settings["alpha"]]
 
     def nearest_past(assessment: Assessment, mark: float) -> str:
-        errors, ses = assessment.curves[0]
-        if not len(past := np.flatnonzero(errors > mark)):
+        errors, drifts = assessment.curves[0, 0], assessment.drifts
+        if not len(past := drifts[errors > mark]):
             return "-"
-        place = past[np.argmin(np.abs(assessment.drifts[past]))]
-        error = _with_se({"error": errors[place], "error_se": ses[place]}, "error")
-        return f"{error} at {_drift(assessment.drifts[place])}"
+        first = past[np.argmin(np.abs(past))]
+        before = drifts[(errors <= mark) & (drifts * first >= 0) & (np.abs(drifts) < abs(first))]
+        start = f"{_drift(before[np.argmax(np.abs(before))])} to" if len(before) else "by"
+        return f"{start} {_drift(first)}"
 
     rows = [(label, *(nearest_past(found, mark) for mark in marks)) for label, found in design.reached.items()]
     if all(cell == "-" for row in rows for cell in row[1:]):
         return []
     opening = (
-        "With no controls, drift is taken for an effect. Each cell has the type I error at the smallest drift examined "
-        "that takes it past the column's mark."
+        "With no controls, drift is taken for an effect. Each cell has the two neighbouring drifts, of those "
+        "examined, between which the type I error first passes the column's mark."
     )
     return [opening, TextTable(("Prior", *(f"Past {mark:g}" for mark in marks)), rows)]
 

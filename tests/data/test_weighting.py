@@ -243,3 +243,32 @@ def test_the_flag_and_the_plan_key(tmp_path, monkeypatch, text, weights):
     cbf.batch(plan, "batch", jobs=1, progress=False)
     (stored,) = (tmp_path / "batch").rglob("posterior.npz")
     assert cbf.load(stored).patients_borrowed == pytest.approx(expected.effective_size)
+
+
+def test_the_advice_on_scale_leaves_a_sound_study_alone():
+    weights = cbf.balance(glm()).weights
+    studies = [OLD.assign(w=weights), registry_trial(1)[1].assign(w=3 * weights)]
+    recodes = [None, {"w": "`w` * 0.3333"}]
+    assert f"historical_recode={recodes}" in warned(old=studies, weights="w")
+    mended = cbf.balance(glm(old=studies, weights="w", historical_recode=recodes))
+    np.testing.assert_allclose(mended.weights, np.tile(weights, 2), rtol=1e-3)
+
+
+def test_weights_in_the_current_study_are_not_ignored_in_silence():
+    old = OLD.assign(w=0.5)
+    assert "only the history is weighted" in warned(NEW.assign(w=NEW.age / 100), old, "w")
+    assert not cbf.balance(glm(NEW.assign(w=1), old, "w")).warnings
+
+
+@pytest.mark.parametrize(("size", "seed"), [(179, 0), (60, 1), (1000, 2)])
+def test_a_plan_s_size_and_seed_change_no_weight(size, seed):
+    plan = cbf.Planned(size, allocation={"trt": {0: 1, 1: 2}}, covariates=NEW[["age", "stage"]], seed=seed)
+    trimmed = cbf.Propensity("age + stage", trim=True)
+    np.testing.assert_allclose(*(cbf.balance(glm(new, weights=trimmed)).weights for new in (plan, NEW)))
+
+
+def test_a_plan_says_which_covariates_it_made_up():
+    plan = cbf.Planned(180, allocation={"trt": {0: 1, 1: 2}}, covariates=NEW[["stage"]])
+    assert "values of age are drawn from the history" in warned(plan)
+    unweighted = cbf.balance(glm(plan, weights=None, formula="y ~ trt + age + stage"))
+    assert "values of age are drawn from the history" in " ".join(str(unweighted).split())

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from ..._core.balance import CovariateBalance, StudyWeights
-from ..cells import fold
+from ..cells import find_column, fold, labels
 from ..planned import stated_columns
 from ..studies import Studies
 from .propensity import Scores
@@ -57,16 +57,35 @@ def concentration_warnings(study: StudyWeights, weights: np.ndarray, patients: n
     ]
 
 
-def scale_warnings(study: StudyWeights, column: str) -> list[str]:
-    """Return a warning if the weights in a column add up to more than their effective size, so that Σw² > Σw."""
-    if study.total <= 1.001 * study.effective_size:
+def scale_warnings(studies: Sequence[StudyWeights], column: str) -> list[str]:
+    """Return a warning if any study's weights in a column add up to more than their effective size: if Σw² > Σw."""
+    if not (heavy := [study for study in studies if study.total > 1.001 * study.effective_size]):
         return []
-    factor = study.effective_size / study.total
-    return [
+    findings = " ".join(
         f"The weights in {study.title} add up to {study.total:,.1f}, but hold the information of only "
-        f"{study.effective_size:,.1f} patients, so intervals can be too narrow. Unless a weight counts identical "
-        f"patients, scale the weights to that size with historical_recode={{{column!r}: "
-        f"{f'`{column}` * {factor:.4g}'!r}}}."
+        f"{study.effective_size:,.1f} patients."
+        for study in heavy
+    )
+    recodes = [
+        {column: f"`{column}` * {study.effective_size / study.total:.4g}"} if study in heavy else None
+        for study in studies
+    ]
+    return [
+        f"{findings} So intervals can be too narrow. Unless a weight counts identical patients, scale the weights to "
+        f"that size with historical_recode={recodes if len(recodes) > 1 else recodes[0]!r}."
+    ]
+
+
+def current_column_warnings(studies: Studies, column: str) -> list[str]:
+    """Return a warning if the current study has the column of weights too, and it varies there."""
+    found = None if studies.planned else find_column(studies.current, column, "the current data")
+    if found is None or labels(studies.current[found]).nunique() < 2:
+        return []
+    return [
+        f"Column {column!r} varies in the current data too, but only the history is weighted: every current patient "
+        "counts once. Weights that were made for both groups, such as overlap or average-effect weights, then leave "
+        "the studies apart and bias the comparison. Give the history weights that match it to the trial as it is, as "
+        "cbf.Propensity does. If yours are such weights, remove the column from the current data."
     ]
 
 
@@ -139,12 +158,22 @@ def weighting_method(request: Weights) -> str:
 
 
 def plan_warnings(studies: Studies) -> list[str]:
-    """Return a warning if a planned trial's patients are drawn from the history, so that there is nothing to weight."""
-    needed = set(map(fold, studies.weighted_by.covariates))
-    if studies.plan is None or needed & set(map(fold, stated_columns(studies.plan))):
+    """Return a warning if a planned trial takes covariates of the propensity model from the history itself."""
+    stated = set(map(fold, stated_columns(studies.plan))) if studies.plan else set()
+    drawn = [name for name in studies.weighted_by.covariates if fold(name) not in stated]
+    if not (studies.planned and drawn):
         return []
     return [
-        "The planned patients are drawn from the history, so the propensity weights are nearly equal, and the design "
-        "borrows more than a trial of different patients could. Describe the patients that you expect with "
-        "Planned(covariates=...) (--covariates)."
+        f"The planned patients' values of {', '.join(drawn)} are drawn from the history, so the studies seem alike in "
+        "them. The weights, their effective size and any design then flatter a trial of different patients. Give each "
+        "covariate of the propensity model, under its name, in Planned(covariates=...) (--covariates)."
     ]
+
+
+def plan_notes(studies: Studies, covariates: Sequence[str]) -> list[str]:
+    """Return a note for a balance table, if a planned trial's values of any of the model's covariates are made up."""
+    stated = set(map(fold, stated_columns(studies.plan))) if studies.plan else set()
+    drawn = [name for name in covariates if fold(name) not in stated] if studies.planned else []
+    return [f"The trial is only planned, and its values of {', '.join(drawn)} are drawn from the history."] * bool(
+        drawn
+    )

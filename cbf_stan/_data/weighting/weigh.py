@@ -45,6 +45,8 @@ class HistoryWeights:
     by_row: np.ndarray
     """A weight for each historical row that the steps left, in order. It is 0 for a row that is not analysed."""
     balance: BalanceSummary
+    plan_notes: tuple[str, ...]
+    """What a balance must say of a planned trial. A model has notes of its own on that."""
 
     @property
     def analysed(self) -> np.ndarray:
@@ -61,7 +63,13 @@ def read_weighted(
     The studies are then read again, so that such a row sets no level, knot or default of the model.
     """
     result, analysed = read(studies)
-    in_use, weights = _weigh(studies, request, analysed, missing)
+    if studies.expected is None:
+        in_use, weights = _weigh(studies, request, analysed, missing)
+    else:
+        # Weights that were fitted to one resample of the patients expected would change with the size and the seed.
+        whole = replace(studies, current=studies.expected)
+        weights = _weigh(whole, request, read(whole)[1], missing)[1]
+        in_use = analysed.table.kept.copy()
     in_use[len(studies.current) :] &= weights.by_row > 0
     if (left_out := analysed.table.kept & ~in_use).any():
         studies = studies.without(left_out, "weighting")
@@ -145,7 +153,7 @@ def _weigh(studies: Studies, request: Weights, analysed: Analysed, missing: str)
         balance = BalanceSummary(covariates, size, notes=tuple(notes))
     by_row = np.zeros(len(historical_rows))
     by_row[historical_rows] = weights
-    return in_use, HistoryWeights(by_row, balance)
+    return in_use, HistoryWeights(by_row, balance, tuple(remarks.plan_notes(studies, analysed.covariates)))
 
 
 def _sample(
@@ -227,12 +235,12 @@ def _weighted_balance(
         summaries.append(summary)
         if scores:
             warnings += remarks.overlap_warnings(title, scores[study], pair.current_patients, summary.patients)
-        elif isinstance(request, str):
-            warnings += remarks.scale_warnings(summary, request)
         # Equal weights make no claim to balance the studies.
         if scores or np.ptp(own):
             warnings += remarks.concentration_warnings(summary, own, patients)
             warnings += remarks.residual_warnings(summary, pair.balance(own), fitted, pair.current_patients.sum())
+    if isinstance(request, str):
+        warnings += remarks.scale_warnings(summaries, request) + remarks.current_column_warnings(studies, request)
     size = effective_size(weights, sample.historical_patients)
     method, note = remarks.weighting_method(request), remarks.weighting_note(request, summaries, size)
     return BalanceSummary(sample.balance(weights), size, method, tuple(summaries), (note,), tuple(warnings))

@@ -103,6 +103,9 @@ class SurvivalModel(RegressionModel):
         timed = [column for part in TIME_TO_EVENT.size_parts(parsed.left_side) for column in part.columns]
         strata_notes, warnings = risk_sets.strata_remarks(design, parsed.strata_term, for_design)
         warnings += times.study_warnings(given, studies.planned, timed)
+        arms = given.arms.columns if given.arms else ()
+        adjusted = {name for part in (*parsed.right, *parsed.strata) for name in part.columns}.difference(arms)
+        warnings += risk_sets.weighted_entry_warnings(given, studies.weighted_by, adjusted)
         notes += strata_notes
         stratified, breaks = len(design.strata) > 1, np.zeros(0)
         general = bool(stratified or design.current.entry.any() or design.historical.entry.any())

@@ -1,16 +1,17 @@
 """Notes and warnings on times and strata at which the data say little, since few or no patients are at risk."""
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from ..._core.errors import InputError
 from ..._data import Design, Rows
-from ..._data.cells import listing
+from ..._data.cells import fold, listing
 from ..._data.fixes import in_expression, where_fix
 from ..._data.formula.expression import Expression
 from ..._data.outcomes import LeftSide
+from ..._data.weighting.column import WeightColumns
 from ..._math.arrays import Array
 from .piecewise import Piecewise
 
@@ -18,6 +19,8 @@ FEWEST_EVENTS = 5
 """A stratum with fewer events than this says little of its baseline."""
 _LATE_START = 0.1
 """Survival up to a first entry within this share of the horizon is too near 1 for its extrapolation to matter."""
+_NEGLIGIBLE_LOSS = 0.02
+"""The share of a cohort that may have had the event before entering, without that changing its mix of patients."""
 
 
 def observed_sides(design: Design, planned: bool) -> dict[str, Rows]:
@@ -133,4 +136,25 @@ def empty_interval_warnings(design: Design, family: Piecewise, horizon: float, p
         f"No one is at risk in the interval of {listing(np.array(design.intercepts, dtype=object)[empty])}, so only "
         "the initial prior sets that hazard. Survival and its restricted mean depend on it, but the hazard ratio does "
         "not. Use fewer breaks or strata, or an earlier horizon."
+    ]
+
+
+def weighted_entry_warnings(design: Design, weighted_by: WeightColumns, adjusted: Collection[str]) -> list[str]:
+    """Return a warning if the history enters late, and is weighted on covariates that the model does not adjust for.
+
+    Those who live to enter are the fitter ones, and the weights make up for that. A model without the covariates
+    then makes up for it again through the entry times. `adjusted` has the model's columns, apart from the treatment.
+    """
+    past = design.historical
+    expected_before_entry = past.entry.mean() * past.y[1].sum() / (past.y[0] - past.entry).sum()
+    if not (np.ptp(past.weight) and expected_before_entry > _NEGLIGIBLE_LOSS):
+        return []
+    omitted = [name for name in weighted_by.covariates if fold(name) not in map(fold, adjusted)]
+    if not omitted and (weighted_by.covariates or adjusted):
+        return []
+    return [
+        "The historical patients enter late, so they are the fitter survivors of their cohort. Weighting them to look "
+        "like the trial's patients at time 0 then overstates the controls' hazard, and can show an effect where there "
+        f"is none. Add {', '.join(omitted) or 'the covariates behind the weights'} to the model's formula, which "
+        "removes that bias."
     ]

@@ -206,8 +206,8 @@ def test_a_design_of_counts_is_the_binomial_test_at_the_worst_drift():
     assert fails < table.level[0] < succeeds
     curve = found.by_drift.dropna()
     assert curve.type_i_error.tolist() == pytest.approx(stats.binom.sf(count - 1, size, 0.2 + curve.drift), abs=1e-7)
-    error, drift = map(float, re.search(r"Past 0.5 Fixed\(0.5\) (\S+) at (\S+)", flat(found)).groups())
-    assert 0.05 < error == pytest.approx(stats.binom.sf(count - 1, size, 0.2 + drift), abs=1e-3)
+    before, past = map(float, re.search(r"Past 0.5 Fixed\(0.5\) (\S+) to (\S+)", flat(found)).groups())
+    assert stats.binom.sf(count - 1, size, 0.2 + before) < 0.05 < stats.binom.sf(count - 1, size, 0.2 + past)
 
 
 @pytest.mark.parametrize("sign", [1, -1])

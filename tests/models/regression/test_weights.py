@@ -148,3 +148,24 @@ def test_a_report_states_the_weights_and_its_code_makes_them_again(tmp_path):
     page = " ".join(stored.report(tmp_path / "report.html").read_text(encoding="utf-8").split())
     for text in ("The overlap of the propensity scores", "taken as known", "SMD, weighted", "trim=True)"):
         assert text in page
+
+
+def test_weights_with_delayed_entry_need_their_covariates_in_the_model():
+    """Both studies are from one population and the treatment does nothing, but the registry sees only survivors."""
+    rng = np.random.default_rng(1)
+
+    def cohort(size, treated, latest_entry):
+        x = rng.standard_normal(size).round(1)
+        frame = pd.DataFrame({"x": x, "trt": treated, "entry": rng.uniform(0, latest_entry, size), "died": 1})
+        return frame.assign(months=rng.exponential(12 * np.exp(-0.8 * x))).query("months > entry")
+
+    studies, options = (
+        (cohort(1500, 1, 0), cohort(4000, 0, 18)),
+        {"weights": cbf.Propensity("x"), "control": {"trt": 0}},
+    )
+    with pytest.warns(cbf.ReliabilityWarning, match="Add x to the model's formula"):
+        cbf.Survival("Surv(entry, months, died) ~ trt", *studies, "exponential", **options)
+    model = cbf.Survival("Surv(entry, months, died) ~ trt + x", *studies, "exponential", **options)
+    with pytest.warns(cbf.ReliabilityWarning, match="not randomized"):
+        effect = cbf.fit(model, cbf.Fixed(1), **QUICK).summary().loc["trt"]
+    assert abs(effect["mean"]) < 3 * effect.sd < 0.15
