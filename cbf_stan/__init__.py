@@ -14,7 +14,7 @@ from ._core.errors import InputError, ReliabilityWarning
 from ._core.estimate import Estimate
 from ._core.priors import MAP, SAM, Beta, BetaMixture, Commensurate, ControlPrior, EmpiricalBayes, Fixed, RobustMAP
 from ._core.version import __version__
-from ._data import Planned, Propensity
+from ._data import Planned, Propensity, Published
 from ._models.conjugate.public import Binomial, Normal
 from ._models.custom.public import CustomModel
 from ._models.glm.public import GLM
@@ -54,6 +54,7 @@ __all__ = [
     "Posterior",
     "PriorDescription",
     "Propensity",
+    "Published",
     "ReliabilityWarning",
     "RobustMAP",
     "Simulation",

@@ -8,6 +8,7 @@ from .matrices import Design, Rows
 from .outcomes import BINARY, CONTINUOUS, COUNT, TIME_TO_EVENT, LeftSide, Outcome, OutcomeData, OutcomeValues
 from .outcomes.binary import binary
 from .planned import Planned
+from .published import Published
 from .studies import Studies, load_studies
 from .weighting.request import Propensity
 
@@ -23,6 +24,7 @@ __all__ = [
     "OutcomeValues",
     "Planned",
     "Propensity",
+    "Published",
     "Rows",
     "Studies",
     "Table",

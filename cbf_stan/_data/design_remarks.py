@@ -77,6 +77,8 @@ def _encoding_notes(formula: Formula, levels: Levels, names: tuple[str, ...]) ->
 
 def _constant_notes(names: tuple[str, ...], x: np.ndarray, historical: np.ndarray) -> list[str]:
     """Return a note for each column of `x` (rows, coefficients) that varies, but not in its `historical` rows."""
+    if not len(historical):
+        return []
     constant = (np.ptp(historical, axis=0) == 0) & (np.ptp(x, axis=0) > 0)
     return [
         f"{name} is {value:g} in every historical row, so those rows alone do not estimate its effect."

@@ -8,6 +8,7 @@ import numpy as np
 
 from .arms import Arms
 from .columns import Table
+from .published_history import PublishedHistory
 
 
 @dataclass(frozen=True)
@@ -97,3 +98,17 @@ class Design:
     """The intercept's name, or those of the coefficients that stand in for it. It is empty if there is none."""
     strata: tuple[str, ...] = ("",)
     """The label of each stratum. With several, the first columns of `x` are their intercepts, in this order."""
+    published: PublishedHistory | None = None
+    """The publications that are the history, if it is only published. `historical` then has no rows."""
+
+    @property
+    def scale_rows(self) -> Rows:
+        """The rows whose outcomes set the scale of a default prior, where the current outcomes may not be read.
+
+        They are the historical rows or, for a published history, two that stand in with its mean and its SD.
+        """
+        if self.published is None:
+            return self.historical
+        mean, sd = self.published.outcome_scale(len(self.current.x))
+        x = np.zeros((2, len(self.names)))
+        return Rows.of(x, mean + sd * np.array([-1, 1]) / np.sqrt(2), np.ones(2), np.zeros(2))

@@ -148,6 +148,17 @@ def stated_columns(plan: Planned) -> list[str]:
     return [] if plan.covariates is None else list(read_table(plan.covariates).columns)
 
 
+def refuse_unstated(plan: Planned, needed: Sequence[str]) -> None:
+    """Refuse a plan that lacks any of the `needed` columns, where there are no historical rows to draw them from."""
+    stated = {fold(tidy(name)) for name in (*stated_columns(plan), *(plan.allocation or ()))}
+    if missing := [name for name in dict.fromkeys(needed) if fold(name) not in stated]:
+        raise InputError(
+            f"The planned trial lacks {', '.join(missing)}, and a Published history has no patients to resample. Give "
+            "Planned the arms as allocation (--allocation), and the patients expected, with every other column to the "
+            "right of ~, as covariates (--covariates)."
+        )
+
+
 def check_plan(
     plan: Planned, used: Sequence[str], outcomes: Sequence[str], historical: Sequence[pd.DataFrame]
 ) -> tuple[list[str], list[str]]:
@@ -164,7 +175,7 @@ def check_plan(
     resampled, rows = [name for name in used if fold(name) not in stated], sum(map(len, historical))
     covariates = [name for name in resampled if name not in outcomes]
     notes = [f"Planned columns resampled from the history: {', '.join(covariates)}."] if covariates else []
-    if rows >= _FEW_ROWS or len(resampled) < 2:  # the outcome is always one
+    if rows >= _FEW_ROWS or not historical or len(resampled) < 2:  # the outcome is always one
         return notes, []
     return notes, [
         f"Each planned patient copies one of only {rows} historical rows. If those rows are totals, such as an "

@@ -16,6 +16,7 @@ from .files.encoding import encoding_advice
 from .files.rows import check_rows
 from .identifiers import Spellings, identities
 from .planned import Planned, planned_rows, refuse_timing, with_each_row_once
+from .published import publications
 from .steps.join import matching_rows
 from .steps.lost import LostRows
 from .steps.options import Recoding, Request, requests, step_settings
@@ -116,13 +117,15 @@ def load_studies(
     used: Collection[str] | None = None,
     options: Mapping[str, Any] | None = None,
     weights: WeightColumns | None = None,
+    placeholders: Mapping[str, Any] | None = None,
 ) -> Studies:
     """Return the studies, read from their sources and taken through the steps.
 
     Given `table` and `study`, `current` and `historical` are not sources but labels in that column of that table.
     `timed` allows a planned trial its accrual and follow-up. Given the columns `used`, others may be left unread.
     `options` are the model's, of which the steps, `control` and `missing` matter here. `weights` names the columns
-    that weight the history.
+    that weight the history. `placeholders` is given by a model that can take a published history, which leaves no
+    historical tables. It has a value for each column of the outcome, to fill a planned trial with.
     """
     plan = current if isinstance(current, Planned) else None
     options = options or {}
@@ -131,6 +134,13 @@ def load_studies(
     past = list(historical) if isinstance(historical, list | tuple) else [historical]
     if current is None or not past or any(source is None for source in past):
         raise InputError("Give both the current study and at least one historical study.")
+    if publications(past):
+        if placeholders is None:
+            raise InputError(
+                "A Published history is for a GLM or a Survival model. A custom program needs historical rows. It can "
+                "take a published estimate as a prior instead."
+            )
+        past = []
     if any(isinstance(source, Planned) for source in past):
         raise InputError("Only the current study can be planned. Historical studies need their data.")
     if (table is None) != (study is None):
@@ -155,9 +165,9 @@ def load_studies(
         frames = [steps.read(source) for source in sources]
     else:
         frames = _split(steps.read(table), _study_labels(steps, table, study, common), study, sources)
-    titles = ["the current data", *_historical_titles(len(past))][-len(frames) :]
+    titles = ["the current data", *_historical_titles(len(past))][bool(plan) :]
     studies = []
-    for title, frame, request in zip(titles, frames, [None, *by_history][-len(frames) :], strict=True):
+    for title, frame, request in zip(titles, frames, [None, *by_history][bool(plan) :], strict=True):
         if frame.empty:
             raise InputError(f"There are no rows of data in {title}. Each study needs at least one.")
         joins = [("join", common.join)] if request is None or study is not None else []
@@ -167,7 +177,8 @@ def load_studies(
         studies.append(StudyInProgress(title, frame, list(frame.attrs["columns"]), study_requests, joins))
     expected = _expected_patients(plan, steps, common, study is None) if plan and has_steps else []
     with encoding_advice(steps.frames.values()):
-        steps.run([*expected, *studies], control)
+        if expected or studies:
+            steps.run([*expected, *studies], control)
     _refuse_repeats(sources, studies, study is not None, bool(plan))
     if study is None and not plan:
         studies[0].warnings += _shared_with_current(sources, studies)
@@ -178,8 +189,9 @@ def load_studies(
         drawn = [frame.loc[:, [fold(name) not in steps.only_units for name in frame.columns]] for frame in frames]
         past_titled = dict(zip(titles, frames, strict=True))
         chances = None if weights.given is None else read_weights(weights.given, past_titled)
-        frames.insert(0, planned_rows(plan, drawn, chances))
-        frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *studies[0].names]))}
+        frames.insert(0, planned_rows(plan, drawn or [pd.DataFrame([placeholders])], chances))
+        unread = studies[0].names if studies else ()
+        frames[0].attrs = {"columns": list(dict.fromkeys([*frames[0].columns, *unread]))}
         if weights.covariates and (whole_plan := with_each_row_once(plan)):
             whole = planned_rows(whole_plan, drawn)
             whole.attrs = frames[0].attrs

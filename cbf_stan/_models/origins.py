@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from .._data import Planned
+from .._data import Planned, Published
 from .._data.planned import TIMING
 from .._work.files import plain
 
@@ -28,7 +28,8 @@ def sources(current: object, historical: object, table: object, study: str | Non
     def name(source: object) -> Any:
         if isinstance(source, list | tuple):
             return [name(item) for item in source]
-        return str(source) if isinstance(source, str | int | float | os.PathLike) else f"<{type(source).__name__}>"
+        has_text = isinstance(source, str | int | float | os.PathLike | Published)
+        return str(source) if has_text else f"<{type(source).__name__}>"
 
     named = {"current": name(current), "historical": name(historical)}
     if isinstance(current, Planned):
@@ -38,6 +39,11 @@ def sources(current: object, historical: object, table: object, study: str | Non
     return named if table is None else named | {"table": name(table), "study": study}
 
 
+def is_published(named: object) -> bool:
+    """Return whether an entry of `sources` stands for a `Published`. It is then the code that makes one."""
+    return isinstance(named, str) and named.startswith("Published(") and named.endswith(")")
+
+
 def study_labels(named: object) -> tuple[str, ...]:
     """Return a label for each historical study, from the "historical" entry of `sources`; none for one study.
 
@@ -45,6 +51,8 @@ def study_labels(named: object) -> tuple[str, ...]:
     """
     if not isinstance(named, list) or len(named) < 2:
         return ()
+    if all(is_published(source) for source in named):
+        return tuple(f"Study {place}" for place in range(1, len(named) + 1))
     for labels in ([os.path.basename(str(source)) for source in named], list(map(str, named))):
         if len(set(labels)) == len(named) and all(isinstance(source, str) and source[:1] != "<" for source in named):
             return tuple(labels)

@@ -26,6 +26,8 @@ def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str],
     part that each column plays in the model.
     """
     trial = Trial(studies, table, roles)
+    if not trial.real:  # a planned trial with a published history has no patient to check
+        return slope_notes(trial), []
     warnings = repeat_warnings(trial)
     for name in roles.columns:
         warnings += _column_warnings(trial, name)

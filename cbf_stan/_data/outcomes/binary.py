@@ -20,6 +20,7 @@ class Binary(Outcome):
     offset_is_log_exposure = True
     adds_over_rows = True
     has_periods_at_risk = True
+    published_arm = "binomial"
 
     def parse(self, node: ast.expr, text: str) -> LeftSide:
         match node:

@@ -16,6 +16,7 @@ class Count(Outcome):
 
     offset_is_log_exposure = True
     adds_over_rows = True
+    published_arm = "poisson"
 
     def parse(self, node: ast.expr, text: str) -> LeftSide:
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div):

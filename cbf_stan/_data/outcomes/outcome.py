@@ -12,6 +12,7 @@ from ..._core.errors import InputError
 from ..cells import label
 from ..formula.evaluate import Stack
 from ..formula.expression import Expression, checked, function_name
+from ..published import Kind
 from ..studies import Studies
 
 NO_EVENTS = "no patient has an event"
@@ -86,6 +87,8 @@ class Outcome(ABC):
     """Whether a patient may have a row for each period at risk, of which only the last can have the event."""
     model_checks_events: ClassVar[bool] = False
     """Whether a model with a formula warns of too few events itself, so that the checks on data need not."""
+    published_arm: ClassVar[Kind | None] = None
+    """The kind of summary that a publication gives of a control arm, or None if only an effect can be borrowed."""
 
     def parse(self, node: ast.expr, text: str) -> LeftSide:
         """Return the checked left side of a formula, from its syntax tree and, for errors, its text."""

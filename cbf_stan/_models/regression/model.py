@@ -152,7 +152,7 @@ class RegressionModel(SampledModel):
             studies=labels,
             study_sizes=tuple(study_sizes(family, design, studies, self.apart, size)) if labels else (),
             rows_kept=studies.rows_kept(len(design.current.x), design.historical.study),
-            balance=read.weights.balance,
+            balance=read.weights.balance if read.weights else None,
         )
 
     def _separate_deltas(self) -> None:
