@@ -1,7 +1,7 @@
 """The ways to borrow: priors on the weight δ, and the comparators that have no δ."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -38,14 +38,38 @@ class _PrintedPrior:
         The first fields are given by position, and keyword fields by name where they are not the default.
         """
         arguments = [
-            (f"{field.name}=" if field.kw_only else "") + _format_value(getattr(self, field.name), digits)
-            for field in fields(self)  # type: ignore[arg-type]
-            if not field.kw_only or getattr(self, field.name) != field.default
+            (f"{entry.name}=" if entry.kw_only else "") + _format_value(getattr(self, entry.name), digits)
+            for entry in fields(self)  # type: ignore[arg-type]
+            if not entry.kw_only or getattr(self, entry.name) != entry.default
         ]
         return f"{type(self).__name__}({', '.join(arguments)})"
 
     def __str__(self) -> str:
         return self._write(6)
+
+
+ONLY_IF_GIVEN = "only_if_given"
+"""The mark of a field that a `repr` and a stored file leave out while it is None, so that they read as released."""
+
+
+class _WithVaguePart(_PrintedPrior):
+    """The base of the priors that mix an informative part with a vague one."""
+
+    vague_mean: float | None
+    vague_sd: float | None
+
+    def _check_vague_part(self) -> None:
+        for name, check in (("vague_mean", checks.number), ("vague_sd", checks.positive)):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, check(getattr(self, name), name))
+
+    def __repr__(self) -> str:
+        arguments = [
+            f"{entry.name}={getattr(self, entry.name)!r}"
+            for entry in fields(self)  # type: ignore[arg-type]
+            if getattr(self, entry.name) is not None or ONLY_IF_GIVEN not in entry.metadata
+        ]
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 @dataclass(frozen=True)
@@ -157,35 +181,40 @@ class EmpiricalBayes(_PrintedPrior):
     """
 
 
-@dataclass(frozen=True)
-class RobustMAP(_PrintedPrior):
+@dataclass(frozen=True, repr=False)
+class RobustMAP(_WithVaguePart):
     """The robust meta-analytic-predictive prior: an informative part mixed with a vague one.
 
     Parameters
     ----------
     weight : float
         The prior weight of the informative part.
-    vague_sd : float, optional
-        For `Normal` only, the SD of the vague part. The default is 10 times the larger standard error.
+    vague_mean, vague_sd : float, optional
+        The mean and SD of the vague part. For `Normal` the defaults are the historical estimate, and 10 times the
+        larger standard error. Where an effect is borrowed, ``vague_mean=0`` centres that part on no effect.
+        In a regression they are for the treatment's coefficient, if it is borrowed, and default to its initial prior.
+        `Binomial` takes only `vague_mean`, which is a rate: the part is a Beta with the initial prior's a + b.
 
     Examples
     --------
     >>> print(RobustMAP(0.8))
     RobustMAP(0.8)
+    >>> print(RobustMAP(0.7, vague_mean=0, vague_sd=3.5))
+    RobustMAP(0.7, vague_mean=0, vague_sd=3.5)
     """
 
     weight: float = 0.5
     _: KW_ONLY
+    vague_mean: float | None = field(default=None, metadata={ONLY_IF_GIVEN: True})
     vague_sd: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "weight", checks.number(self.weight, "RobustMAP's weight", 0, 1))
-        if self.vague_sd is not None:
-            object.__setattr__(self, "vague_sd", checks.positive(self.vague_sd, "vague_sd"))
+        self._check_vague_part()
 
 
-@dataclass(frozen=True)
-class MAP(_PrintedPrior):
+@dataclass(frozen=True, repr=False)
+class MAP(_WithVaguePart):
     """The meta-analytic-predictive prior, which estimates how much the studies vary.
 
     Each study's parameter is N(μ, τ²), on the logit scale for a rate, and the new study's is one more draw.
@@ -200,9 +229,9 @@ class MAP(_PrintedPrior):
     mean, mean_sd : float, optional
         The mean and SD of μ's normal prior. The defaults are 0 and 2 for a rate, a flat prior for `Normal`, and the
         initial prior for a regression.
-    vague_sd : float, optional
-        As in `RobustMAP`. The vague part is centred on the MAP prior's mean, and by default is at least 3 times
-        as wide as that prior.
+    vague_mean, vague_sd : float, optional
+        As in `RobustMAP`. For `Normal`, the vague part is by default centred on the MAP prior's mean, and at least
+        3 times as wide as that prior.
 
     Examples
     --------
@@ -217,6 +246,7 @@ class MAP(_PrintedPrior):
     tau_scale: float | None = None
     mean: float | None = None
     mean_sd: float | None = None
+    vague_mean: float | None = field(default=None, metadata={ONLY_IF_GIVEN: True})
     vague_sd: float | None = None
 
     def __post_init__(self) -> None:
@@ -226,6 +256,7 @@ class MAP(_PrintedPrior):
         for name in ("tau_scale", "mean_sd", "vague_sd"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, checks.positive(getattr(self, name), f"MAP's {name}"))
+        self._check_vague_part()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -274,8 +305,8 @@ class ControlPrior(_PrintedPrior):
         object.__setattr__(self, family, rows)
 
 
-@dataclass(frozen=True)
-class SAM(_PrintedPrior):
+@dataclass(frozen=True, repr=False)
+class SAM(_WithVaguePart):
     """The self-adapting mixture: `RobustMAP` with a weight that falls as the outcomes conflict.
 
     Parameters
@@ -284,7 +315,7 @@ class SAM(_PrintedPrior):
         The smallest change in the mean outcome that matters clinically.
     historical_mean : float, optional
         The mean outcome that the current data are compared with. The default comes from the history.
-    vague_sd : float, optional
+    vague_mean, vague_sd : float, optional
         As in `RobustMAP`.
     informative : MAP or ControlPrior, optional
         The informative part, in place of `RobustMAP`'s.
@@ -298,19 +329,21 @@ class SAM(_PrintedPrior):
     difference: float
     _: KW_ONLY
     historical_mean: float | None = None
+    vague_mean: float | None = field(default=None, metadata={ONLY_IF_GIVEN: True})
     vague_sd: float | None = None
     informative: MAP | ControlPrior | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.informative, MAP | ControlPrior | None):
             raise InputError(f"SAM's informative part must be a MAP or a ControlPrior, not {self.informative!r:.60}.")
-        if isinstance(self.informative, MAP) and (self.informative.weight < 1 or self.informative.vague_sd):
-            raise InputError("SAM sets the weight itself. Leave weight out of its MAP, and give any vague_sd to SAM.")
+        if isinstance(self.informative, MAP) and self.informative != informative_part(self.informative):
+            raise InputError(
+                "SAM sets the weight itself. Leave weight out of its MAP, and give any vague_mean or vague_sd to SAM."
+            )
         object.__setattr__(self, "difference", checks.positive(self.difference, "SAM's difference"))
         if self.historical_mean is not None:
             object.__setattr__(self, "historical_mean", checks.number(self.historical_mean, "historical_mean"))
-        if self.vague_sd is not None:
-            object.__setattr__(self, "vague_sd", checks.positive(self.vague_sd, "vague_sd"))
+        self._check_vague_part()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -379,7 +412,9 @@ def informative_part(prior: Robust) -> MAP | ControlPrior | None:
 
     None stands for that of `RobustMAP`, which takes all the history as one study.
     """
-    return replace(prior, weight=1.0, vague_sd=None) if isinstance(prior, MAP) else getattr(prior, "informative", None)
+    if isinstance(prior, MAP):
+        return replace(prior, weight=1.0, vague_mean=None, vague_sd=None)
+    return getattr(prior, "informative", None)
 
 
 def pools_studies(prior: Prior | str, each: bool) -> bool:

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._core.errors import InputError
 from .._core.estimate import Estimate
+from .._core.priors import ONLY_IF_GIVEN
 from .._work.files import as_path, write_atomically
 from .stored_names import CLASSES, FIELDS, NAMES
 
@@ -34,7 +35,12 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, Estimate):
         return {"$estimate": _encode([float(value), value.se, value.definition], arrays)}
     if dataclasses.is_dataclass(value):
-        fields = {key: _encode(getattr(value, name), arrays) for key, name in FIELDS[type(value)].items()}
+        optional = {field.name for field in dataclasses.fields(value) if ONLY_IF_GIVEN in field.metadata}
+        fields = {
+            key: _encode(getattr(value, name), arrays)
+            for key, name in FIELDS[type(value)].items()
+            if name not in optional or getattr(value, name) is not None
+        }
         return {"$record": NAMES[type(value)], **fields}
     if isinstance(value, dict):
         # Keys can be users' names, so one that starts with $ gets another.

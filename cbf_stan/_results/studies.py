@@ -71,8 +71,10 @@ def map_sentence(diagnostics: Diagnostics) -> str:
         centre = (
             f"a normal prior with mean {_setting_text(settings['mean'])} and SD {_setting_text(settings['mean_sd'])}"
         )
+    names = {"mean": "vague_mean", "SD": "vague_sd"}
+    vague = [f"{name} {_setting_text(settings[key])}" for name, key in names.items() if key in settings]
     return (
         f"In the MAP prior, tau is the SD between studies, and is half-normal with scale "
         f"{_setting_text(settings['tau_scale'])}. "
         f"The studies' mean has {centre}."
-    ) + (f" The vague part has SD {_setting_text(settings['vague_sd'])}." if "vague_sd" in settings else "")
+    ) + (f" The vague part has {' and '.join(vague)}." if vague else "")

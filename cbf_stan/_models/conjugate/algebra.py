@@ -161,7 +161,7 @@ class ConjugateAlgebra(PowerPriorAlgebra):
     def robust_deltas(self, prior: Robust) -> Array:
         """Return the two δ at which the power prior is `RobustMAP`'s informative part and its vague part.
 
-        A `vague_sd` that the model cannot use is refused.
+        The second holds only with no `vague_mean`. Settings of the vague part that the model cannot use are refused.
         """
 
     @abstractmethod
@@ -176,9 +176,9 @@ class ConjugateAlgebra(PowerPriorAlgebra):
     def map_distribution(self, prior: MAP, observed: bool) -> tuple[Update, Array]:
         """Return the MAP prior of θ, or if `observed` the posterior under it, and the nodes of the heterogeneity τ."""
 
+    @abstractmethod
     def vague_part(self, prior: Robust, informative: Update) -> Components:
-        """Return the one vague component that is mixed with `informative`, which is a MAP prior or a `ControlPrior`."""
-        return self.prior_components(self.robust_deltas(prior)[1:])
+        """Return the one vague component that is mixed with `informative`, the prior's informative part."""
 
     def vague_settings(self, prior: Robust, informative: MAP) -> dict[str, float]:
         """Return the settings of the vague part beside a MAP prior that a result reports, if it has any."""

@@ -45,6 +45,8 @@ class ConjugateModel(ConjugateAlgebra, Model):
         if refusal := self._refusal(prior):
             raise InputError(refusal)
         super().require(prior)
+        if isinstance(prior, Robust):
+            self.robust_deltas(prior)
         part = informative_part(prior) if isinstance(prior, Robust) else prior
         if isinstance(part, ControlPrior):
             self.control_prior_mixture(part)

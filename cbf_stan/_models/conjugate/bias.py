@@ -64,6 +64,7 @@ class _ShiftedMixture:
     parts: ShiftedRates
     weights: Array
     mean_delta: float
+    log_marginal: float
 
     @cached_property
     def _cdf(self) -> tuple[Array, Array]:
@@ -95,6 +96,10 @@ class BinomialBias(BinomialAlgebra, ExactFitting):
     def posterior_with_bias(self, bias: float, prior: Prior, effect: str, run: Run) -> BiasedPosterior:
         if isinstance(prior, MAP):
             return BiasedPosterior(self.tables(self._under_map(bias, prior))[effect], np.nan)
+        if isinstance(prior, RobustMAP):
+            informative = cast(Update, self._mixed(bias, np.ones(1), np.zeros(1)))
+            vague = self.mixture(self.vague_part(prior, informative), np.zeros(1), True)
+            return BiasedPosterior(self.tables(Blend.of(informative, vague, prior.weight, np.ones(1)))[effect], np.nan)
         diagnostics = Diagnostics()
         if isinstance(prior, Hypothesis):
             support = shared((self, "support for bias", prior), lambda: self._support(prior))
@@ -102,9 +107,8 @@ class BinomialBias(BinomialAlgebra, ExactFitting):
             if isinstance(support, LatticeSupport) and support.coarse:
                 diagnostics = _lattice_warning(posterior, self._on_support(bias, support.coarse))
         else:
-            posterior = self._mixed(bias, *self._few_deltas(bias, prior))
-        mean_delta = np.nan if isinstance(prior, RobustMAP) else posterior.mean_delta
-        return BiasedPosterior(self.tables(cast(Update, posterior))[effect], mean_delta, diagnostics)
+            posterior = self._mixed(bias, np.array([self._one_delta(bias, prior)]), np.zeros(1))
+        return BiasedPosterior(self.tables(cast(Update, posterior))[effect], posterior.mean_delta, diagnostics)
 
     def _support(self, prior: Hypothesis) -> Support:
         """Return the power priors over which a fit with no bias integrates this prior."""
@@ -115,17 +119,13 @@ class BinomialBias(BinomialAlgebra, ExactFitting):
         at_points = cast(BinomialBias, support.at(self))
         return at_points._mixed(bias, np.exp(support.log_delta), support.log_priors[0])  # noqa: SLF001
 
-    def _few_deltas(self, bias: float, prior: Prior) -> tuple[Array, Array]:
-        """Return the one or two δ whose power priors make up this prior, and the logs of their weights."""
-        if isinstance(prior, RobustMAP):
-            with np.errstate(divide="ignore"):
-                return self.robust_deltas(prior), np.log([prior.weight, 1 - prior.weight])
+    def _one_delta(self, bias: float, prior: Prior) -> float:
+        """Return the δ that this prior fixes, or that empirical Bayes estimates under this bias."""
         if isinstance(prior, Fixed):
-            return np.array([prior.delta]), np.zeros(1)
+            return prior.delta
         assert isinstance(prior, EmpiricalBayes)
         log_delta = self.discretize([UNIFORM])[0].log_delta
-        best = highest_delta(lambda at: self._updated(bias, np.exp(at))[1], log_delta) if self.informs_delta else 0.0
-        return np.array([best]), np.zeros(1)
+        return highest_delta(lambda at: self._updated(bias, np.exp(at))[1], log_delta) if self.informs_delta else 0.0
 
     def _updated(self, bias: float, delta: Array) -> tuple[ShiftedRates, Array]:
         """Return the posterior at each δ, and the log evidence there up to a constant."""
@@ -139,7 +139,8 @@ class BinomialBias(BinomialAlgebra, ExactFitting):
         parts, log_evidence = self._updated(bias, delta)
         weights = normalize(log_prior + log_evidence)
         used = weights > 1e-14
-        return _ShiftedMixture(parts.take(used), weights[used], float(weights @ delta))
+        marginal = float(log_sum_exp(log_prior + log_evidence) + log_choose(self.size, np.array(self.outcome)))
+        return _ShiftedMixture(parts.take(used), weights[used], float(weights @ delta), marginal)
 
     def _under_map(self, bias: float, prior: MAP) -> Update:
         """Return the posterior under a MAP prior.

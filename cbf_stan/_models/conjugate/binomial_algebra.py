@@ -16,7 +16,6 @@ from ..._math.hierarchy import LogitPredictive
 from ..._math.lattice import Lattice
 from ..sam import PROPORTION
 from .base import ConjugateModel
-from .pairs import refuse_vague_sd
 from .rates import log_beta_binomial, log_binomial, log_choose
 from .updates import Grid, Mixture, Update
 
@@ -89,8 +88,24 @@ class BinomialAlgebra(ConjugateModel):
         return posterior, log_beta_binomial(np.array(self.outcome), self.size, prior.a, prior.b)
 
     def robust_deltas(self, prior: Robust) -> Array:
-        refuse_vague_sd(prior)
+        if prior.vague_sd is not None:
+            raise InputError(
+                "For a control arm, vague_sd is for Normal only. For a rate, the initial prior sets the vague part's "
+                "width."
+            )
+        if prior.vague_mean is not None and not 1e-6 <= prior.vague_mean <= 1 - 1e-6:
+            raise InputError(
+                f"For Binomial, vague_mean is a rate between 0 and 1, such as 0.2, and not {prior.vague_mean:g}. "
+                "Leave it out for the initial prior. No effect is borrowed here, so none needs centring."
+            )
         return np.array([1.0, 0.0])
+
+    def vague_part(self, prior: Robust, informative: Update) -> Betas:
+        """Return the initial prior, or the Beta with the same a + b whose mean is `vague_mean`."""
+        if prior.vague_mean is None:
+            return self.prior_components(np.zeros(1))
+        mean, size = np.array([prior.vague_mean]), self.initial.a + self.initial.b
+        return Betas(size * mean, size * (1 - mean))
 
     def control_prior_mixture(self, prior: ControlPrior) -> tuple[Betas, Array]:
         if prior.beta is None:

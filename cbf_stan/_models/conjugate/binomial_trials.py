@@ -137,7 +137,9 @@ def _treated_nodes(
     controls = (model.with_outcome(end).components(np.array([0.0, 1.0])) for end in events[[0, -1]])
     sharpest = min(_on_scale(control, effect).variance.min() for control in controls)
     for prior in plan.priors:  # a ControlPrior, or one on μ, can be sharper than the history
-        if isinstance(prior, ControlPrior) or (isinstance(prior, Robust) and informative_part(prior)):
+        if isinstance(prior, ControlPrior) or (
+            isinstance(prior, Robust) and (informative_part(prior) or prior.vague_mean)
+        ):
             ends = (comparators.update(model.with_outcome(end), prior) for end in events[[0, len(events) // 2, -1]])
             sharpest = min(sharpest, *(update.sharpest(_SCALES.get(effect)) for update in ends))
     scores = np.arange(-6, 6, _step(sharpest, arm))

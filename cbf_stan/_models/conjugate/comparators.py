@@ -14,8 +14,13 @@ from .algebra import ConjugateAlgebra
 from .updates import Blend, Mixture, Update
 
 
-def informative(model: ConjugateAlgebra, part: MAP | ControlPrior, observed: bool) -> Update:
-    """Return an informative part alone as a distribution of θ, or if `observed` the posterior under it."""
+def informative(model: ConjugateAlgebra, part: MAP | ControlPrior | None, observed: bool) -> Update:
+    """Return an informative part alone as a distribution of θ, or if `observed` the posterior under it.
+
+    None stands for the part of `RobustMAP`, which is the power prior at δ = 1.
+    """
+    if part is None:
+        return model.mixture(model.prior_components(np.ones(1)), np.zeros(1), observed)
     if isinstance(part, MAP):
         return model.map_distribution(part, observed)[0]
     components, weights = model.control_prior_mixture(part)
@@ -36,14 +41,19 @@ def update(model: ConjugateAlgebra, prior: Robust | ControlPrior, observed: bool
     if isinstance(prior, ControlPrior):
         return informative(model, prior, observed)
     weight, delta = informative_weight(model, prior), model.robust_deltas(prior)
-    if (part := informative_part(prior)) is None:
+    if informative_part(prior) is None and prior.vague_mean is None:
         with np.errstate(divide="ignore"):
             log_weights, log_delta = np.log([weight, 1 - weight]), np.log(delta)
         if not observed:
             return model.mixture(model.prior_components(delta), log_weights, False)
         posterior: Mixture = model.update_power(log_delta, log_weights)
         return replace(posterior, components=model.components(delta))
-    before = informative(model, part, False)
+    return blend(model, prior, weight, observed)
+
+
+def blend(model: ConjugateAlgebra, prior: Robust, weight: float, observed: bool = True) -> Blend:
+    """Return `update` with its two parts kept apart, where the informative one has this prior weight."""
+    before = informative(model, part := informative_part(prior), False)
     vague = model.mixture(model.vague_part(prior, before), np.zeros(1), observed)
     return Blend.of(informative(model, part, observed), vague, weight, before.node_mass())
 

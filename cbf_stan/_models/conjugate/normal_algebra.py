@@ -124,26 +124,29 @@ class NormalAlgebra(ConjugateModel):
         return normal_update(prior, self.outcome, self.se)
 
     def robust_deltas(self, prior: Robust) -> Array:
-        """Return 1 and a small δ. The vague part is centred on the history too, so it is also a power prior."""
+        """Return 1 and a small δ. A vague part that is centred on the history is also a power prior."""
+        checks.number(prior.vague_mean or 0, "vague_mean", -1e50, 1e50)
         vague_sd = checks.number(prior.vague_sd or 10 * max(self.se, self.historical_se), "vague_sd", 1e-50, 1e51)
         return np.array([1.0, (self.historical_se / vague_sd) ** 2])
 
     def vague_part(self, prior: Robust, informative: Update) -> Normals:
-        """Return a wide normal around the informative part's mean.
+        """Return a wide normal around `vague_mean`, or else around the informative part's mean.
 
         By default it has at least three times that part's SD, since ten standard errors of a large trial can be
         narrower than the part itself.
         """
-        historical_se = self.historical_se if isinstance(informative_part(prior), MAP) else 0.0
+        historical_se = self.historical_se if not isinstance(informative_part(prior), ControlPrior) else 0.0
         assert isinstance(informative, Mixture)
         mean, sd = moments(informative.weights, informative.components.mean, informative.components.variance)
+        mean = mean if prior.vague_mean is None else prior.vague_mean
         return Normals(
             np.array([mean]), np.array([prior.vague_sd or max(10 * self.se, 10 * historical_se, 3 * sd)]) ** 2
         )
 
     def vague_settings(self, prior: Robust, informative: MAP) -> dict[str, float]:
         vague = self.vague_part(prior, self.map_distribution(informative, observed=False)[0])
-        return {"vague_sd": float(vague.variance[0] ** 0.5)}
+        centre = {} if prior.vague_mean is None else {"vague_mean": prior.vague_mean}
+        return centre | {"vague_sd": float(vague.variance[0] ** 0.5)}
 
     def control_prior_mixture(self, prior: ControlPrior) -> tuple[Normals, Array]:
         if prior.normal is None:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..._core.errors import InputError
-from ..._core.priors import Robust
 
 
 def _items(value: Any) -> list[Any]:
@@ -31,9 +30,3 @@ def pairs(value: Any) -> list[Any]:
 def study_labels(studies: int) -> tuple[str, ...]:
     """Return "Study 1", "Study 2" and so on for this many studies, or nothing for a single one."""
     return tuple(f"Study {place}" for place in range(1, studies + 1)) if studies > 1 else ()
-
-
-def refuse_vague_sd(prior: Robust) -> None:
-    """Refuse a prior that sets `vague_sd`, on behalf of a model that cannot use it."""
-    if prior.vague_sd is not None:
-        raise InputError("vague_sd is for Normal only. In other models the vague part is the initial prior.")

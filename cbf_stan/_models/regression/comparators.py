@@ -16,13 +16,13 @@ from ..._math.mcmc import diagnose, ess_mean
 from ..._math.newton import laplace, repaired_cholesky
 from ..._work.run import Run
 from ..._work.sharing import shared
-from ..conjugate.pairs import refuse_vague_sd
 from ..mixing import mix_fits
 from ..model import Fit
 from ..sam import sam_weight
 from .hierarchy import Hierarchy
 from .problem import RegressionProblem
 from .target import RegressionTarget, near_zero
+from .vague import vague_places, vague_problem
 
 
 def outcome_units(problem: RegressionProblem, rows: Rows) -> Array:
@@ -114,7 +114,7 @@ def informative_weight(problem: RegressionProblem, prior: Robust) -> float:
 
     SAM's is from the mean outcome alone. If the history is of one arm, only that arm's current rows count.
     """
-    refuse_vague_sd(prior)
+    vague_places(problem, prior)  # it refuses unusable settings
     if not isinstance(prior, SAM):
         return prior.weight
     family, own, past = problem.family, problem.current_rows, problem.historical
@@ -154,7 +154,7 @@ def fit_robust(problem: RegressionProblem, prior: Robust, sampling: Sampling, ru
     Unless the informative part is a MAP prior, it takes all the history as one study.
     """
     hierarchy, weight = Hierarchy.within(problem, prior), informative_weight(problem, prior)
-    vague = _vague(problem, sampling, run)
+    vague = _vague(vague_problem(problem, prior), sampling, run)
     if hierarchy:
         fits = hierarchy.parts(weight, vague, sampling, run)
     else:

@@ -20,6 +20,7 @@ from .comparators import informative_prior, outcome_units, precision_tables
 from .hierarchy import Hierarchy
 from .problem import RegressionProblem
 from .target import RegressionTarget
+from .vague import vague_problem
 
 _DRAWS = 2**16
 _DELTAS = 32
@@ -147,7 +148,7 @@ def _robust(problem: RegressionProblem, prior: Robust, weight: float, sampling: 
     elif weight:
         fit = informative_prior(problem, sampling, run.fork("history"))
         drawn.append(_from_stan(weight, problem.shown_values(np.moveaxis(fit.theta, -1, 0)), fit))
-    return [*drawn, _initial(problem, 1 - weight, run)] if weight < 1 else drawn
+    return [*drawn, _initial(vague_problem(problem, prior), 1 - weight, run)] if weight < 1 else drawn
 
 
 def prior_parts(

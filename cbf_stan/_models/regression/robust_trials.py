@@ -17,6 +17,7 @@ from ..integrators import TRIAL_DRAWS, TrialAnalysis
 from .comparators import informative_weight, outcome_units, pair_fit
 from .hierarchy import Hierarchy
 from .problem import RegressionProblem
+from .vague import vague_problem
 
 InformativePart = MAP | ControlPrior | None
 """What `informative_part` returns. None stands for `RobustMAP`'s."""
@@ -81,9 +82,10 @@ def analyse_robust_trial(
         logs.append(np.log(weight) + fit.bridge.value)
         is_sound = _is_sound(fit)
     if weight < 1:
-        target = problem.current_target()
-        sample, diagnostics = at_delta(problem, target, 0.0, TRIAL_DRAWS, trial.fork("vague"))
-        posteriors.append(problem.weighted(target, sample.theta, sample.weights(0.0), effect))
+        vague = vague_problem(problem, prior)
+        target = vague.current_target()
+        sample, diagnostics = at_delta(vague, target, 0.0, TRIAL_DRAWS, trial.fork("vague"))
+        posteriors.append(vague.weighted(target, sample.theta, sample.weights(0.0), effect))
         logs.append(np.log1p(-weight) + sample.integrals(np.array([-np.inf]))[0][0])
         is_sound &= not diagnostics.warnings
     if len(posteriors) == 1:

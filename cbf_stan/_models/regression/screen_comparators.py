@@ -23,6 +23,7 @@ from .prior_draws import prior_parts
 from .problem import RegressionProblem
 from .screen_block import Block
 from .standard import Standard
+from .vague import vague_problem
 
 _MOST_DRAWS = 2**15
 _COMPONENTS_PER_PARAMETER, _MOST_COMPONENTS = 8, 40
@@ -51,8 +52,8 @@ class _UnderNormal:
 class MixturePrior:
     """A comparator as a mixture of normals, in the coordinates of the problem's target.
 
-    `weights` (K,), `means` (K, p) and `precisions` (K, p, p) are its informative part. The vague part, if it has any
-    weight, is the initial prior.
+    `weights` (K,), `means` (K, p) and `precisions` (K, p, p) are its informative part. `vague` has the mean (p,) and
+    the precision (p, p) of the vague part.
     """
 
     def __init__(self, problem: RegressionProblem, prior: Robust | Commensurate, run: Run) -> None:
@@ -69,6 +70,10 @@ class MixturePrior:
         precisions[:, np.array(shown)[:, None], shown] = np.linalg.inv(fitted.covariances)
         self.weights, self.means = fitted.weights, basis.coordinates(means)
         self.precisions = basis.matrix.T @ precisions @ basis.matrix
+        vague = basis if isinstance(prior, Commensurate) else vague_problem(problem, prior).basis
+        self.vague = np.zeros(len(basis.mean)), np.diag(basis.prior_sd**-2.0)
+        if vague is not basis:
+            self.vague = basis.coordinates(vague.mean), basis.matrix.T @ np.linalg.solve(vague.covariance, basis.matrix)
 
     def _informative_weights(self, problem: RegressionProblem, outcomes: Array) -> Array:
         """Return the prior weight (R,) of the informative part in each trial. Only SAM's depends on the outcomes."""
@@ -81,10 +86,10 @@ class MixturePrior:
 
     def posteriors(self, problem: RegressionProblem, block: Block) -> ScreenedPosteriors:
         """Return the block's posteriors, which have a component for each of the prior's."""
-        informative, prior_sd = self._informative_weights(problem, block.outcomes), block.target.prior_sd
+        informative = self._informative_weights(problem, block.outcomes)
         components = [
             *zip(np.outer(self.weights, informative), self.means, self.precisions, strict=True),
-            (1 - informative, np.zeros(len(prior_sd)), np.diag(prior_sd**-2.0)),
+            (1 - informative, *self.vague),
         ]
         logs, parts = [], []
         for weight, mean, precision in components:
