@@ -6,6 +6,7 @@ Shapes are as in `regression/likelihood.py`. `eta` is a linear predictor.
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..regression.patterns import (
     CollapsedRows,
     PatternIndex,
     Patterns,
+    in_row_blocks,
     over_predictors,
     weighted_products,
 )
@@ -159,6 +161,10 @@ class Canonical(Family):
         return np.vecdot(sums, extended) - cumulant @ count, gradient, weighted_products(patterns, variance)
 
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
+        return in_row_blocks(partial(self._log_likelihood, rough=rough), patterns, theta)
+
+    def _log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
+        """Return what `log_likelihood` does, in one pass over the rows."""
         linear = (patterns.sums[:, None, :-1] @ theta)[:, 0] + patterns.sums[:, -1:]
 
         def summed_cumulants(points: Array, dtype: Any) -> Array:

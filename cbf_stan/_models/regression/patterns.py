@@ -20,6 +20,10 @@ LARGEST_SINGLE = 70.0
 """exp() of this still fits in single precision, with room for a sum."""
 _BLOCK = 2**17
 """The linear predictors that are computed at once: few enough to stay in the processor's cache."""
+_ROWS_IN_BLOCK = 1024
+"""The most patterns in one block of a large study."""
+_MOST_IN_BLOCKS = 3e5
+"""The largest study, in patients and events, whose blocks may each be summed in single precision."""
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,17 @@ class Patterns:
     def sums(self) -> Array:
         """Return Σ y × `design` (R, k + 1), which multiplies the coefficients in a canonical log likelihood."""
         return self.y @ self.design
+
+    @cached_property
+    def row_blocks(self) -> list[Self]:
+        """Return the patterns of one large set of outcomes in blocks, or else nothing. `in_row_blocks` says why."""
+        count = len(self.count)
+        if count <= 8 * _ROWS_IN_BLOCK or len(self.y) > 1 or self.count.sum() + self.y.sum() > _MOST_IN_BLOCKS:
+            return []
+        return [
+            self.reweighted(picks, np.ones(len(picks)))
+            for picks in np.array_split(np.arange(count), -(-count // _ROWS_IN_BLOCK))
+        ]
 
     def thinned(self, rows: int) -> Self:
         """Return a weighted sample of about this many patterns. It favours outlying ones, which bend the most."""
@@ -135,6 +150,18 @@ class PatternIndex:
         """Return each pattern's weighted sum (..., n) of the rows' values (..., rows)."""
         values = (values if self._weight is None else values * self._weight).take(self._by_pattern, axis=-1)
         return np.add.reduceat(values, self._starts, axis=-1) if len(self._starts) < len(self.pattern) else values
+
+
+def in_row_blocks(log_likelihood: Callable[[Patterns, Array], Array], patterns: Patterns, theta: Array) -> Array:
+    """Return a log likelihood (R, S) at `theta` (R, p, S), summed over the row blocks of a study that has any.
+
+    A block stays in the processor's cache, and is small enough for single precision. The points are rounded to that
+    precision first, so that all the terms see the same point, and the blocks' errors do not add up.
+    """
+    if not patterns.row_blocks:
+        return log_likelihood(patterns, theta)
+    rounded = np.clip(theta, -1e30, 1e30).astype(np.float32).astype(float)
+    return np.asarray(sum(log_likelihood(block, rounded) for block in patterns.row_blocks))
 
 
 def over_predictors(design: Array, theta: Array, kernel: Callable[[Array, slice], Array]) -> Array:

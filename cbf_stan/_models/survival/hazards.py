@@ -6,6 +6,7 @@ An outcome is (2, n): the time in the history's unit, and 1 for an event or 0 fo
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..._math.dispersion import DispersionScore
 from ..model import HistoricalSize
 from ..regression.likelihood import Likelihood, MeanLikelihood
 from ..regression.mean_scales import PROPORTION, RATE
-from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE, Patterns
+from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE, Patterns, in_row_blocks
 from .censoring import observed_censoring
 from .visits import visit_warnings
 
@@ -150,6 +151,10 @@ class Baseline(Hazards):
         return patterns.thinned(4 * rows) if len(patterns.count) > 6 * rows else patterns
 
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
+        return in_row_blocks(partial(self._log_likelihood, rough=rough), patterns, theta)
+
+    def _log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
+        """Return what `log_likelihood` does, in one pass over the rows."""
         result, width = np.empty(theta[:, 0].shape), max(_BLOCK // len(patterns.x), 16)
         single = len(patterns.x) >= 32 and patterns.y[0].sum() < 1e4
         for index, points in enumerate(theta):

@@ -43,16 +43,17 @@ class Intervals(Patterns):
         return replace(self, x=self.x - centre, z=self.z + centre)
 
     def reweighted(self, picks: Array, weight: Array) -> Self:
-        """Return those patterns, scaled further so that each interval keeps its time at risk and its events."""
+        exposure, events = (cells[..., picks] * weight for cells in (self.exposure, self.events))
+        return replace(super().reweighted(picks, weight), exposure=exposure, events=events)
 
-        def scaled(cells: Array) -> Array:
-            picked = cells[..., picks] * weight
-            return picked * (cells.sum(axis=2) / np.maximum(picked.sum(axis=2), 1e-300))[..., None]
-
-        events = scaled(self.events)
-        return replace(
-            super().reweighted(picks, weight), y=events.sum(axis=1), exposure=scaled(self.exposure), events=events
+    def thinned(self, rows: int) -> Self:
+        """Return a weighted sample of the patterns, scaled so that each interval keeps its time at risk and events."""
+        sample = super().thinned(rows)
+        exposure, events = (
+            picked * (cells.sum(axis=2) / np.maximum(picked.sum(axis=2), 1e-300))[..., None]
+            for picked, cells in ((sample.exposure, self.exposure), (sample.events, self.events))
         )
+        return replace(sample, y=events.sum(axis=1), exposure=exposure, events=events)
 
     @cached_property
     def centre(self) -> Array:

@@ -169,3 +169,17 @@ def test_weights_with_delayed_entry_need_their_covariates_in_the_model():
     with pytest.warns(cbf.ReliabilityWarning, match="not randomized"):
         effect = cbf.fit(model, cbf.Fixed(1), **QUICK).summary().loc["trt"]
     assert abs(effect["mean"]) < 3 * effect.sd < 0.15
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["logistic", "poisson", "piecewise", "weibull", "cure"])
+def test_a_large_history_in_blocks_keeps_its_precision(kind):
+    """The blocks are summed in single precision, and `curvature` in double."""
+    history = generated_trial(kind, 1, size=40_000, coarse=False).historical
+    trial = type(small := generated_trial(kind, 1))(kind, small.current, history.assign(w=0.5 + history.index % 5 / 10))
+    target = check_model(trial.model(weights="w")).problem.history_target()
+    (mode,), (root,) = target.modes()
+    points = mode[:, None] + root @ np.random.default_rng(0).standard_normal((len(mode), 16))
+    assert target.studies[0].row_blocks
+    exact = target.study_curvature(0, points.T)[0] + target.studies[0].constant
+    np.testing.assert_allclose(target.histories(points[None])[0, 0], exact, rtol=0, atol=0.005)
