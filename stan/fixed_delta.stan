@@ -3,6 +3,8 @@
 // Every term uses `target +=`, since `~` would drop constants that the marginal likelihood needs.
 functions {
 #include families/logistic.stan
+#include histories/family.stan
+#include links/none.stan
 }
 data {
 #include parts/studies.stan
@@ -23,8 +25,9 @@ transformed parameters {
   vector[P] theta = centre + basis * z;
 }
 model {
+#include parts/views.stan
   target += log_det;
-  target += prior_height - 0.5 * dot_self(prior_whitener * (theta - prior_mean));
-  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
-  target += delta * (log_likelihood(shift0 + X0 * theta, theta, statistics0) + constant0);
+  target += prior_height - 0.5 * dot_self(prior_whitener * (informed - prior_mean));
+  target += log_likelihood(shift + X * coefficients, coefficients, statistics) + constant;
+  target += delta * (history_log_likelihood(shift0 + X0 * informed, informed, statistics0) + constant0);
 }

@@ -2,6 +2,8 @@
 // The density integrates to the marginal likelihood of the current data.
 functions {
 #include families/logistic.stan
+#include histories/family.stan
+#include links/none.stan
 
   // What each knot's value counts for in a cubic spline in asinh(log(delta) / 2). See shared_delta.stan.
   vector cardinal(real log_delta, vector knot, matrix c3, matrix c2, matrix c1, vector c0) {
@@ -58,17 +60,18 @@ transformed parameters {
   }
 }
 model {
+#include parts/views.stan
   vector[S] delta = inv_logit(logit_delta);
   vector[S] log_delta = log_inv_logit(logit_delta);
-  vector[N0] eta0 = shift0 + X0 * theta;
+  vector[N0] eta0 = shift0 + X0 * informed;
   vector[R] rest = log_c * cardinal(log_delta[S], knot, c3, c2, c1, c0);
   vector[K] along = cardinal(log_delta[1], knot, c3, c2, c1, c0);
 
   target += log_det - 0.5 * sum(log1p(gain * delta)) + sum(log(logit_scale));
-  target += prior_height - 0.5 * dot_self(prior_whitener * (theta - prior_mean));
+  target += prior_height - 0.5 * dot_self(prior_whitener * (informed - prior_mean));
   for (s in 1:S) {
     target += a[s] * log_delta[s] + b[s] * log1m_inv_logit(logit_delta[s]) - lbeta(a[s], b[s]);
-    target += delta[s] * (log_likelihood(eta0[first0[s]:last0[s]], theta, statistics0[first0[s]:last0[s]])
+    target += delta[s] * (history_log_likelihood(eta0[first0[s]:last0[s]], informed, statistics0[first0[s]:last0[s]])
                           + constants[s]);
   }
   if (S == 2) {
@@ -77,5 +80,5 @@ model {
     // to_matrix() fills columns first, so the second study's knots run down the rows.
     target += -dot_product(to_matrix(rest, K, K) * along, cardinal(log_delta[2], knot, c3, c2, c1, c0));
   }
-  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
+  target += log_likelihood(shift + X * coefficients, coefficients, statistics) + constant;
 }

@@ -3,6 +3,8 @@
 // Every term uses `target +=`, since `~` would drop constants that the marginal likelihood needs.
 functions {
 #include families/logistic.stan
+#include histories/family.stan
+#include links/none.stan
 
   // A cubic spline in asinh(log(delta) / 2), held constant below its first knot.
   real spline(real log_delta, vector knot, vector c3, vector c2, vector c1, vector c0) {
@@ -57,6 +59,7 @@ transformed parameters {
   }
 }
 model {
+#include parts/views.stan
   real delta = inv_logit(logit_delta);
   real log_delta = log_inv_logit(logit_delta);
 
@@ -64,8 +67,8 @@ model {
   target += log_det - 0.5 * sum(log1p(delta * gain)) + log(logit_scale * (1 + lean * w / sqrt(1 + square(w))));
   target += a * log_delta + b * log1m_inv_logit(logit_delta) - lbeta(a, b);
 
-  target += prior_height - 0.5 * dot_self(prior_whitener * (theta - prior_mean));
-  target += delta * (log_likelihood(shift0 + X0 * theta, theta, statistics0) + constant0 - slope);
+  target += prior_height - 0.5 * dot_self(prior_whitener * (informed - prior_mean));
+  target += delta * (history_log_likelihood(shift0 + X0 * informed, informed, statistics0) + constant0 - slope);
   target += -spline(log_delta, knot, c3, c2, c1, c0);
-  target += log_likelihood(shift + X * theta, theta, statistics) + constant;
+  target += log_likelihood(shift + X * coefficients, coefficients, statistics) + constant;
 }

@@ -28,11 +28,20 @@ class Program:
 
     @staticmethod
     @functools.cache
-    def builtin(name: str, family: str) -> "Program":
-        """Return the package's program of this name, with a family's functions in place of the logistic ones."""
+    def builtin(name: str, family: str, history: str = "family", link: str = "") -> "Program":
+        """Return the package's program of this name, with a family's functions in place of the logistic ones.
+
+        `history` names the history's likelihood in stan/histories. Given a `link` of stan/links, the history and the
+        initial prior are about the control arm's level, and not about the intercept.
+        """
         folder = _PACKAGE / "stan" if (_PACKAGE / "stan").is_dir() else _PACKAGE.parent / "stan"
         swaps = {"families/logistic.stan": f"families/{family}.stan"}
-        return _load(f"{name}_{family}", folder / f"{name}.stan", swaps)
+        swaps |= {"histories/family.stan": f"histories/{history}.stan"}
+        if link:
+            swaps |= {"links/none.stan": f"links/{link}.stan", "parts/views.stan": "control_level/views.stan"}
+            swaps |= {"parts/studies.stan": "control_level/data.stan"}
+        label = f"{name}_{family}" + f"_{history}" * (history != "family") + "_level" * bool(link)
+        return _load(label, folder / f"{name}.stan", swaps)
 
     @property
     def code(self) -> str:

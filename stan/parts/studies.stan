@@ -8,11 +8,12 @@ vector[N] shift;  // the formula's offset
 matrix[N, C] statistics;
 real constant;
 
-// The history.
+// The history. Its statistics are those that its file in histories/ names.
+int<lower=1> C0;
 int<lower=1> N0;
 matrix[N0, P] X0;
 vector[N0] shift0;
-matrix[N0, C] statistics0;
+matrix[N0, C0] statistics0;
 real constant0;
 
 // The initial prior, a multivariate normal, by the Cholesky factor of its covariance.

@@ -10,11 +10,12 @@ from ..._math.arrays import Array
 from ..._math.dispersion import DispersionScore
 from ..regression.mean_scales import PROPORTION
 from ..regression.patterns import Patterns, over_predictors
+from ..regression.risk_link import RiskLink
 from .family import Family
 
 
 class BinaryFamily(Family):
-    """The binomial likelihood. A subclass gives its link, through `logs` and `derivatives`."""
+    """The binomial likelihood. A subclass gives its link, through `derivatives` and the methods below."""
 
     outcome = BINARY
     stan_statistics = ("events", "trials")
@@ -26,9 +27,24 @@ class BinaryFamily(Family):
         "(cbf-stan examples). If a covariate explains their differences, add it to the formula."
     )
 
+    def __init__(self) -> None:
+        self.link = RiskLink(self)
+
     @abstractmethod
     def logs(self, eta: Array) -> tuple[Array, Array]:
         """Return log P(event) and log P(no event), element by element."""
+
+    @abstractmethod
+    def predictor(self, log_event: Array, log_none: Array) -> Array:
+        """Return the eta that has these `logs`, element by element."""
+
+    @abstractmethod
+    def log_slope(self, eta: Array) -> tuple[Array, Array]:
+        """Return the log of the risk's derivative in eta, and the derivative of that log, element by element."""
+
+    @abstractmethod
+    def risk_and_slope(self, eta: Array) -> tuple[Array, Array]:
+        """Return the risk and its derivative in eta, element by element and quickly. It may overwrite `eta`."""
 
     def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
         events = np.broadcast_to(patterns.y, (len(theta), len(patterns.count)))[:, None]

@@ -21,6 +21,21 @@ class Cloglog(BinaryFamily):
         # Below -36, log P(event) is eta to double precision.
         return np.log(-np.expm1(none)) + np.minimum(eta - raised, 0), none
 
+    def predictor(self, log_event: Array, log_none: Array) -> Array:
+        # A small risk is lost in rounding in its complement, and below e^-36 it equals the hazard.
+        risk = np.exp(np.clip(log_event, -36, -1))
+        hazard = np.where(log_event < -1, -np.log1p(-risk), -log_none)
+        return np.log(hazard) + np.minimum(log_event + 36, 0)
+
+    def log_slope(self, eta: Array) -> tuple[Array, Array]:
+        hazard = np.exp(np.minimum(eta, LARGEST_ETA))
+        return eta - hazard, 1 - hazard
+
+    def risk_and_slope(self, eta: Array) -> tuple[Array, Array]:
+        hazard = np.exp(np.minimum(eta, LARGEST_ETA, out=eta), out=eta)
+        risk = -np.expm1(-hazard)
+        return risk, hazard * (1 - risk)
+
     def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
         event, none = self.logs(eta)
         hazard, rest = -none, count - y

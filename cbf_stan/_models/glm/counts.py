@@ -6,6 +6,7 @@ from scipy.special import xlogy
 from ..._data import COUNT, Design, Rows
 from ..._math.arrays import Array, distinct_rows
 from ..model import HistoricalSize
+from ..regression.links import LOG_LINK
 from ..regression.mean_scales import RATE
 from .family import Family
 
@@ -18,6 +19,7 @@ class CountFamily(Family):
     contrasts = ("rate_difference", "rate_ratio")
     mean_name = "rate"
     mean_scale = RATE
+    link = LOG_LINK
     rows_are_patients = False
 
     def mean(self, eta: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._data import Design, Rows
-from ..._math.arrays import Array, distinct_rows
+from ..._math.arrays import Array
 from ..regression.contrasts import Contrasts
 from ..regression.likelihood import Likelihood, MeanLikelihood
 from ..regression.patterns import (
@@ -97,12 +97,6 @@ class Family(Likelihood):
     def mean_outcome(self, x: Array, rows: Rows) -> Callable[[Array], Array]:
         """Return the rows' mean outcome (S,) as a function of the values (p, S), had they the covariates `x`."""
         return MeanOutcome(self, *self.averaged_patterns(x, rows))
-
-    def averaged_patterns(self, x: Array, rows: Rows) -> tuple[Array, Array]:
-        """Return the distinct rows (n, k + 1) of `x` beside the offset, and each one's share (n,) of the exposure."""
-        design, pattern = distinct_rows(np.column_stack([x, rows.offset]))
-        exposure = self.exposure(rows)
-        return design, np.bincount(pattern, exposure / exposure.sum())
 
     def make_contrasts(self, design: Design, taken: Sequence[str]) -> Contrasts:
         """Return the contrasts between the arms, under names that differ from those `taken`."""

@@ -11,6 +11,7 @@ from ..._data import CONTINUOUS, Design, Rows
 from ..._math.arrays import Array, log_sum_exp
 from ..model import HistoricalSize
 from ..regression.likelihood import StanRows
+from ..regression.links import IDENTITY_LINK
 from ..regression.mean_scales import MEASUREMENT
 from ..regression.parameters import LOG, Block, Role
 from ..regression.patterns import CollapsedRows, Patterns
@@ -66,6 +67,7 @@ class Gaussian(Family):
     contrasts = ("mean_difference",)
     mean_name = "mean"
     mean_scale = MEASUREMENT
+    link = IDENTITY_LINK
     coefficient_scale = "in the outcome's units"
     largest_effect = 4.0**24
     cost = 0.0

@@ -26,6 +26,19 @@ class Logistic(Canonical, BinaryFamily):
         eta += 1
         return np.reciprocal(eta, out=eta)
 
+    def predictor(self, log_event: Array, log_none: Array) -> Array:
+        return log_event - log_none
+
+    def log_slope(self, eta: Array) -> tuple[Array, Array]:
+        size = np.abs(eta)
+        return -size - 2 * np.log(1 + np.exp(-size)), -np.tanh(eta / 2)
+
+    def risk_and_slope(self, eta: Array) -> tuple[Array, Array]:
+        risk = self.mean(eta)
+        slope = 1 - risk
+        slope *= risk
+        return risk, slope
+
     def cumulant(self, eta: Array, count: Array) -> Array:
         beyond: Array | float = 0.0
         if (top := eta.max()) > LARGEST_SINGLE:  # log(1 + e^eta) is eta out there, and exp would overflow

@@ -1,7 +1,7 @@
 """Probit regression."""
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
+from scipy.special import erfcx, log_ndtr, ndtr, ndtri_exp
 
 from ..._math.arrays import Array
 from .binary import BinaryFamily
@@ -20,6 +20,15 @@ class Probit(BinaryFamily):
         larger = np.log1p(-np.exp(smaller))
         positive = eta > 0
         return np.where(positive, larger, smaller), np.where(positive, smaller, larger)
+
+    def predictor(self, log_event: Array, log_none: Array) -> Array:
+        return np.copysign(ndtri_exp(np.minimum(log_event, log_none)), log_event - log_none)
+
+    def log_slope(self, eta: Array) -> tuple[Array, Array]:
+        return -(eta**2 + np.log(2 * np.pi)) / 2, -eta
+
+    def risk_and_slope(self, eta: Array) -> tuple[Array, Array]:
+        return ndtr(eta), np.exp(self.log_slope(eta)[0])
 
     def derivatives(self, eta: Array, y: Array, count: Array, auxiliary: Array) -> tuple[Array, Array, Array]:
         event, none = self.logs(eta)

@@ -17,9 +17,9 @@ def unequal_variance_warnings(design: Design, effect: np.ndarray, delta: float) 
     `effect` (p,) is the effect as a sum of the coefficients in the control's coding, and `delta` is the history's
     weight. The check sets the sandwich estimate of the effect's variance against the model's.
     """
-    studies = [recoded(rows, design.coding) for rows in (design.current, design.historical)]
+    studies = [recoded(rows, design.coding) for rows in (design.current, design.historical) if len(rows.x)]
     squares = np.concatenate([_squared_residuals(rows) for rows in studies])
-    weight = np.concatenate([studies[0].weight, delta * studies[1].weight]) * np.isfinite(squares)
+    weight = np.append(design.current.weight, delta * design.historical.weight) * np.isfinite(squares)
     x, squares = np.vstack([rows.x for rows in studies]), np.nan_to_num(squares)
     scale = np.sqrt(weight) / np.sqrt(weight.sum() or 1)
     norms = np.linalg.norm(x, axis=0) + 1e-300

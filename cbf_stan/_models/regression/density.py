@@ -13,11 +13,12 @@ import numpy as np
 from ..._math.arrays import Array
 from ..._math.newton import laplace
 from ..._math.target import LOWEST_HISTORY
-from .likelihood import Likelihood
+from .control_level import ControlLevel
+from .likelihood import Curvature, Kernel, Likelihood
 from .patterns import Patterns
 
-Curvature = tuple[Array, Array, Array]
-"""A log density (R,), its gradient (R, p) and its negative Hessian (R, p, p)."""
+_LEVEL_PASSES = 3
+"""Finding the intercept that gives a level takes about as long as this many passes over the rows."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +38,10 @@ class RegressionDensity:
     """The current study, or None for a density of the history alone."""
     studies: tuple[Patterns, ...] = ()
     """The historical studies."""
+    summary: Kernel | None = None
+    """The historical studies' likelihood, unless it is `family`."""
+    level: ControlLevel | None = None
+    """The way to the current study's coefficients, if the control arm's level stands in for the intercept."""
     weights: Array
     """(R, K), or (1, K) for all the data sets."""
     rescaling: tuple[Array, Array] | None = None
@@ -76,9 +81,15 @@ class RegressionDensity:
         return len(self.prior_mean)
 
     @property
+    def history_kernel(self) -> Kernel:
+        """Return the likelihood of the historical studies."""
+        return self.summary or self.family
+
+    @property
     def cost(self) -> float:
         """Return roughly the nanoseconds that one point takes."""
         rows = sum(len(patterns.count) for patterns in (self.current, *self.studies) if patterns)
+        rows += _LEVEL_PASSES * len(self.level.share) if self.level and self.current else 0
         return self.family.cost * rows * (1 + self.dimension / 40)
 
     @property
@@ -109,7 +120,8 @@ class RegressionDensity:
         """Return a cheaper density from a sample of the rows of any large study. Only its `curvature` is of use."""
         rows, current, tilt = 200 + 20 * self.dimension, self.current, None
         studies = [
-            self.family.thinned(study, rows) if len(study.count) > 1.5 * rows else study for study in self.studies
+            self.history_kernel.thinned(study, rows) if len(study.count) > 1.5 * rows else study
+            for study in self.studies
         ]
         if current and len(current.count) > 4 * rows:
             current, tilt = self.family.thinned_with_slope(current, rows)
@@ -118,7 +130,7 @@ class RegressionDensity:
     def exact_log_integral(self) -> Callable[[Array], float] | None:
         """Return log C as a function of the studies' δ (K,), or None if it needs sampling. It ignores `current`."""
         shift, scale = self.rescaling or (0.0, 1.0)
-        return self.family.log_normalizer(self.studies, shift + scale * self.prior_mean, scale * self.prior_sd)
+        return self.history_kernel.log_normalizer(self.studies, shift + scale * self.prior_mean, scale * self.prior_sd)
 
     def _parameters(self, theta: Array) -> Array:
         """Return the likelihood's parameters (R, p, S) at the points `theta` (R, p, S)."""
@@ -127,9 +139,16 @@ class RegressionDensity:
         shift, scale = self.rescaling
         return shift[:, None] + scale[:, None] * theta
 
-    def _log_likelihood(self, patterns: Patterns, parameters: Array) -> Array:
+    def _log_likelihood(self, kernel: Kernel, patterns: Patterns, parameters: Array) -> Array:
         """Return one study's whole log likelihood (R, S)."""
-        return self.family.log_likelihood(patterns, parameters, self.rough) + patterns.constant[:, None]
+        return kernel.log_likelihood(patterns, parameters, self.rough) + patterns.constant[:, None]
+
+    def _current_log_likelihood(self, patterns: Patterns, theta: Array) -> Array:
+        """Return the current study's whole log likelihood (R, S), at `theta` (R, p, S)."""
+        parameters = self._parameters(theta)
+        if self.level:
+            parameters = self.level.coefficients(parameters.swapaxes(0, 1)).swapaxes(0, 1)
+        return self._log_likelihood(self.family, patterns, parameters)
 
     def histories(self, theta: Array) -> Array:
         """Return each historical study's log likelihood (K, R, S), without its weight, at `theta` (R, p, S)."""
@@ -137,7 +156,7 @@ class RegressionDensity:
         with np.errstate(over="ignore", invalid="ignore"):
             for index, patterns in enumerate(self.studies):
                 own = parameters if self.places is None else parameters[:, self.places[index]]
-                np.fmax(self._log_likelihood(patterns, own), LOWEST_HISTORY, out=values[index])
+                np.fmax(self._log_likelihood(self.history_kernel, patterns, own), LOWEST_HISTORY, out=values[index])
         return values
 
     @cached_property
@@ -149,19 +168,30 @@ class RegressionDensity:
         """Return two log densities (R, S) at `theta` (R, p, S): the prior times the current study, and the history."""
         with np.errstate(over="ignore", invalid="ignore"):
             centred = theta - self.prior_mean[:, None] if self.prior_mean.any() else theta
-            current = self._log_likelihood(self.current, self._parameters(theta)) if self.current else 0.0
+            current = self._current_log_likelihood(self.current, theta) if self.current else 0.0
             base = current + self._log_prior_height - (self.prior_sd**-2.0 / 2) @ centred**2
             history = (self.weights.T[..., None] * self.histories(theta)).sum(axis=0)
         return np.fmax(base, -np.inf), np.fmax(history, LOWEST_HISTORY)
 
-    def _curvature_of(self, patterns: Patterns, theta: Array, place: Array | None = None) -> Curvature:
+    def _curvature_of(
+        self,
+        kernel: Kernel,
+        patterns: Patterns,
+        theta: Array,
+        place: Array | None = None,
+        level: ControlLevel | None = None,
+    ) -> Curvature:
         """Return one study's log likelihood less its constant, with its derivatives in θ, at `theta` (R, p)."""
         parameters = self._parameters(theta[..., None])[..., 0]
-        if place is None:
-            value, gradient, information = self.family.curvature(patterns, parameters, self.rough)
+        if level:
+            gamma = level.coefficients(parameters.T).T
+            in_gamma = kernel.curvature(patterns, gamma, self.rough)
+            value, gradient, information = level.chained(parameters, gamma, in_gamma)
+        elif place is None:
+            value, gradient, information = kernel.curvature(patterns, parameters, self.rough)
         else:
             gradient, information = np.zeros_like(theta), np.zeros((*theta.shape, self.dimension))
-            value, gradient[:, place], information[:, place[:, None], place] = self.family.curvature(
+            value, gradient[:, place], information[:, place[:, None], place] = kernel.curvature(
                 patterns, parameters[:, place], self.rough
             )
         if self.rescaling is None:
@@ -172,14 +202,17 @@ class RegressionDensity:
     def study_curvature(self, index: int, theta: Array) -> Curvature:
         """Return one historical study's log likelihood less its constant, with its derivatives, at `theta` (R, p)."""
         with np.errstate(over="ignore", invalid="ignore"):
-            return self._curvature_of(self.studies[index], theta, None if self.places is None else self.places[index])
+            place = None if self.places is None else self.places[index]
+            return self._curvature_of(self.history_kernel, self.studies[index], theta, place)
 
     def likelihood_curvature(self, theta: Array, delta: float | Array = 1.0) -> Curvature:
         """Return what `curvature` does, without the prior."""
         value, gradient = np.zeros(len(theta)), np.zeros_like(theta)
         information = np.zeros((*theta.shape, self.dimension))
         with np.errstate(over="ignore", invalid="ignore"):
-            terms = [(np.ones(1), self._curvature_of(self.current, theta))] if self.current else []
+            terms = []
+            if self.current:
+                terms.append((np.ones(1), self._curvature_of(self.family, self.current, theta, level=self.level)))
             for index, weight in enumerate((self.weights * delta).T):
                 if weight.any():
                     terms.append((weight, self.study_curvature(index, theta)))

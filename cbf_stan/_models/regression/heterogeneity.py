@@ -12,6 +12,7 @@ from ..conflict import heterogeneity_warning
 from .density import RegressionDensity
 from .likelihood import Likelihood
 from .patterns import Patterns
+from .publications import Publications
 from .standard import Standard
 
 _REPLICATES = 1000
@@ -76,6 +77,8 @@ def confounding(family: Likelihood, design: Design, apart: Sequence[int]) -> str
 
 def heterogeneity(family: Likelihood, design: Design, apart: Sequence[int]) -> str:
     """Return a warning if the studies differ beyond chance in what is borrowed, and else nothing."""
+    if published := Publications.of(family, design):
+        return heterogeneity_warning(published.disagreement, len(published.rows.y) - 1)
     if not _testable(family, design):
         return ""
     standard = Standard.of(family, design, apart)

@@ -13,12 +13,16 @@ import numpy as np
 
 from ..._data import Design, Rows
 from ..._data.outcomes import Outcome
-from ..._math.arrays import Array
+from ..._math.arrays import Array, distinct_rows
 from ..._math.dispersion import DispersionScore
 from ..model import HistoricalSize
+from .links import Link
 from .mean_scales import MeanScale
 from .parameters import Block, Role
 from .patterns import CollapsedRows, Patterns
+
+Curvature = tuple[Array, Array, Array]
+"""A log density (R,), its gradient (R, p) and its negative Hessian (R, p, p)."""
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,49 @@ class StanRows:
     """The part of the log likelihood that holds no parameter."""
 
 
-class Likelihood(ABC):
-    """The distribution of a regression's outcomes, given each row's linear predictor and any auxiliary parameters."""
+class Kernel(ABC):
+    """What a density needs of one study's log likelihood, as a function of its sufficient statistics."""
 
     name: str
-    """The name of its file in stan/families."""
+    """The name of its Stan file: in stan/families for a `Likelihood`, and else in stan/histories."""
+    cost: float
+    """Roughly the nanoseconds that one row takes at one point."""
+
+    @abstractmethod
+    def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
+        """Return the log likelihood (R, S) less `patterns.constant`, at `theta` (R, p, S).
+
+        `rough` allows single precision throughout.
+        """
+
+    @abstractmethod
+    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> Curvature:
+        """Return the log likelihood less its constant (R,), its gradient (R, p) and its information (R, p, p).
+
+        `theta` is (R, p).
+        """
+
+    def stan_rows(self, patterns: Patterns) -> StanRows:
+        """Return the first set of outcomes for Stan. A row whose statistics are all 0 must add nothing there."""
+        return StanRows(
+            patterns.x, patterns.offset, np.column_stack([patterns.y[0], patterns.count]), patterns.constant[0]
+        )
+
+    def log_normalizer(self, studies: Sequence[Patterns], mean: Array, sd: Array) -> Callable[[Array], float] | None:
+        """Return log C as a function of the studies' δ, or None if it needs sampling.
+
+        The parameters have independent normal priors with these means and SDs (p,). A coefficient's mean is 0.
+        """
+        return None
+
+    def thinned(self, patterns: Patterns, rows: int) -> Patterns:
+        """Return a weighted sample of about this many rows with nearly the same curvature, or else all the rows."""
+        return patterns
+
+
+class Likelihood(Kernel):
+    """The distribution of a regression's outcomes, given each row's linear predictor and any auxiliary parameters."""
+
     title: str
     """What a printout calls the model."""
     outcome: Outcome
@@ -50,9 +92,9 @@ class Likelihood(ABC):
     """The names of the statistics that its Stan function takes for each row, in order."""
     mean_scale: MeanScale
     """The scale of an arm's mean outcome."""
-    cost: float
-    """Roughly the nanoseconds that one row takes at one point."""
 
+    link: Link | None = None
+    """The link of its mean outcome. Only a likelihood that has one can take a published control arm."""
     ratio: str | None = None
     """What the exponential of a slope is called, if it has a name."""
     coefficient_scale = "on the scale of the linear predictor"
@@ -140,43 +182,12 @@ class Likelihood(ABC):
         `places` says in which column of `rows.x` each of the design's coefficients is.
         """
 
-    @abstractmethod
-    def log_likelihood(self, patterns: Patterns, theta: Array, rough: bool) -> Array:
-        """Return the log likelihood (R, S) less `patterns.constant`, at `theta` (R, p, S).
-
-        `rough` allows single precision throughout.
-        """
-
-    @abstractmethod
-    def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
-        """Return the log likelihood less its constant (R,), its gradient (R, p) and its information (R, p, p).
-
-        `theta` is (R, p).
-        """
-
-    def stan_rows(self, patterns: Patterns) -> StanRows:
-        """Return the first set of outcomes for Stan. A row whose statistics are all 0 must add nothing there."""
-        return StanRows(
-            patterns.x, patterns.offset, np.column_stack([patterns.y[0], patterns.count]), patterns.constant[0]
-        )
-
     def statistics(self, patterns: Patterns) -> Array:
         """Return statistics (R, any), such that sets of outcomes with equal ones have proportional likelihoods."""
         return patterns.y
 
-    def log_normalizer(self, studies: Sequence[Patterns], mean: Array, sd: Array) -> Callable[[Array], float] | None:
-        """Return log C as a function of the studies' δ, or None if it needs sampling.
-
-        The parameters have independent normal priors with these means and SDs (p,). A coefficient's mean is 0.
-        """
-        return None
-
-    def thinned(self, patterns: Patterns, rows: int) -> Patterns:
-        """Return a weighted sample of about this many rows with nearly the same curvature, or else all the rows."""
-        return patterns
-
     def thinned_with_slope(self, patterns: Patterns, rows: int) -> tuple[Patterns, Array | None]:
-        """Return the same for many sets of outcomes, and the slopes (R, k) of any linear term that was taken out."""
+        """Return `thinned` for many sets of outcomes, and the slopes (R, k) of any linear term that was taken out."""
         return patterns, None
 
     # New outcomes
@@ -205,6 +216,12 @@ class Likelihood(ABC):
     def events(self, rows: Rows) -> Array | None:
         """Return each row's events (n,) if they are counted as borrowed beside the patients, and else None."""
         return None
+
+    def averaged_patterns(self, x: Array, rows: Rows) -> tuple[Array, Array]:
+        """Return the distinct rows (n, k + 1) of `x` beside the offset, and each one's share (n,) of the exposure."""
+        design, pattern = distinct_rows(np.column_stack([x, rows.offset]))
+        exposure = self.exposure(rows)
+        return design, np.bincount(pattern, exposure / exposure.sum())
 
     def patient_information(self, history: Rows, values: Array, size: HistoricalSize) -> tuple[float, str]:
         """Return the factor that `MeanScale.information` leaves out, and the patients that it is for, in words.

@@ -30,6 +30,10 @@ class Misfit:
 
 def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observed: bool) -> Misfit:
     """Return the warnings of misfit. The current outcomes are read only if they are `observed`, and not planned."""
+    if design.published:  # a summary cannot be checked, so the current rows give the parameters their scale
+        if not observed:
+            return Misfit()
+        return Misfit(find_misfit(family, replace(design, historical=design.current, published=None), (), True).current)
     if not family.can_misfit(design.current) and not family.can_misfit(design.historical):
         return Misfit()
     standard = Standard.of(family, design, apart)

@@ -58,6 +58,7 @@ from .misfit import Misfit, find_misfit
 from .parameters import Role
 from .prior_draws import prior_parts
 from .problem import RegressionProblem
+from .published_quantity import PublishedQuantity
 from .reading import Reading
 from .robust_trials import HistoryFit, InformativePart, analyse_robust_trial, history_fits
 from .scenarios import Scenarios
@@ -109,9 +110,9 @@ class RegressionModel(SampledModel):
         self.contrasts = self.make_contrasts((*design.names, *family.auxiliary))
         self.historical_size = historical_size(family, design, studies, self.apart)
         self.info = self._data_info(read, own | read.settings, recoded)
-        if has_separate_deltas(options["deltas"], design.historical.study):
+        if has_separate_deltas(options["deltas"], self._study_of_each_row):
             self._separate_deltas()
-        self.set_prior(design.historical if studies.planned else design.current)
+        self.set_prior(design.scale_rows if studies.planned else design.current)
         arms = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT_TO_BORROW)
         effect, far = default_effect(design, self.contrasts), self.centring.means
         with one_blas_thread():
@@ -128,6 +129,12 @@ class RegressionModel(SampledModel):
             no_effect=self.contrasts.no_effect,
             heterogeneity=disagreement,
         )
+
+    @property
+    def _study_of_each_row(self) -> Array:
+        """Which study each historical row is from. A publication is one row."""
+        published = self.design.published
+        return np.arange(len(published.studies)) if published else self.design.historical.study
 
     def _data_info(self, read: Reading, settings: dict[str, Any], recoded: bool) -> ModelInfo:
         """Return the part of `info` that describes the data, for one δ. It does not yet name an effect or a prior."""
@@ -161,7 +168,7 @@ class RegressionModel(SampledModel):
         self.info = replace(
             info,
             settings=info.settings | {"deltas": "each"},
-            hashes=info.hashes | {"studies": digest(design.historical.study)},
+            hashes=info.hashes | {"studies": digest(self._study_of_each_row)},
             notes=tuple(note.replace("are stacked under one delta", _SEPARATE) for note in info.notes),
             study_events=tuple(study_events(self.family, design, self.apart)) if self.historical_size.events else (),
             each=True,
@@ -171,6 +178,8 @@ class RegressionModel(SampledModel):
     @property
     def informs_delta(self) -> bool:
         """Shared slopes say nothing of whether the controls' level has moved, but a borrowed treated arm does."""
+        if self.design.published:
+            return not self.info.uncontrolled
         borrowed = [index for index in treatment_columns(self.design) if index not in self.apart]
         return not self.info.uncontrolled or bool(self.problem.historical.x[:, borrowed].any())
 
@@ -192,6 +201,9 @@ class RegressionModel(SampledModel):
             target = problem.current_target() if self.observed else problem.history_target()
             mode = target.basis.natural(target.modes()[0].T)[problem.shown, 0]
             pulled = (np.linalg.solve(stated.to_coding(design.coding), mode) - stated.mean) / stated.sd
+            if problem.published and problem.level:  # the intercept's prior is on the control arm's level
+                place = problem.published.place
+                pulled[place] = (mode[place] - stated.mean[place]) / stated.sd[place]
             conflict = self._conflict() if self.observed else ""
         x = design.current.x @ stated.to_formula[:count, :count]
         warnings = informative_warning(names, x, family.unit(scale), stated.sd, pulled)
@@ -218,6 +230,9 @@ class RegressionModel(SampledModel):
             hidden |= {design.names[index] for column in arms.columns for index in design.terms[column]}
 
         def compared(theta: Array) -> dict[str, Array]:
+            if problem.published:
+                quantity = PublishedQuantity(problem)
+                return {quantity.words: quantity.shown(problem.basis.natural(theta)[problem.published.place])}
             values = problem.quantities(both, theta)
             others = {name: value for name, value in zip(problem.names, values, strict=True) if name not in hidden}
             return {name: mean(values) for name, mean in means.items()} | others
@@ -242,7 +257,7 @@ class RegressionModel(SampledModel):
 
     def as_design(self) -> Self:
         other = copy.copy(self)
-        other.set_prior(self.design.historical)
+        other.set_prior(self.design.scale_rows)
         return other
 
     def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:

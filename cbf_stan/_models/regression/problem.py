@@ -12,7 +12,7 @@ from ..._data import Design, Rows
 from ..._evidence.check import compare_routes, mix
 from ..._evidence.curves import SampledCurve, rough_curve
 from ..._evidence.problem import Marginal, StanTarget
-from ..._evidence.stan import Sampling, StanFit, fit_program
+from ..._evidence.stan import Sampling, StanFit
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.newton import laplace, repaired_cholesky
 from ..._math.spline import Normalizer
@@ -26,10 +26,12 @@ from ..sampled_problem import SampledProblem
 from .basis import Basis
 from .borrowing import Copies, recoded
 from .contrasts import Contrasts
+from .control_level import ControlLevel
 from .initial_prior import InitialPrior
 from .likelihood import Likelihood
 from .patterns import Patterns
-from .target import RegressionTarget, near_zero
+from .publications import Publications
+from .target import RegressionTarget
 
 _AVERAGED = 256
 """The simulated trials whose log likelihoods are averaged, where no one set of outcomes has the expected one."""
@@ -41,7 +43,7 @@ class RegressionProblem(SampledProblem):
     θ is the coefficients, then the history's own copies of those that are not borrowed, then the auxiliary parameters.
     Its coefficients γ have the control arm coded as 0, and covariates that lie far from 0 centred, so that nothing
     depends on the user's coding. The named coefficients are β = `design.coding` @ γ. A target's points are the
-    coordinates u of its `Basis`.
+    coordinates u of its `Basis`. With a published control arm, θ has that arm's level in place of γ's intercept.
     """
 
     vectorized = True
@@ -64,8 +66,12 @@ class RegressionProblem(SampledProblem):
         self.coding, count = design.coding, len(design.names)
         self.prior = initial_prior.in_coding(design.coding)
         """The initial prior's mean and covariance, for γ and the unconstrained auxiliary parameters."""
-        self.historical = recoded(design.historical, self.coding)
-        """The historical rows, in the control's coding."""
+        self.published = Publications.of(family, design)
+        self.historical = self.published.rows if self.published else recoded(design.historical, self.coding)
+        """The historical rows in the control's coding, or a row for each publication."""
+        self.level: ControlLevel | None = None
+        if self.published and not self.published.is_effect:
+            self._use_control_level(self.published.place)
         self.copies = Copies(count, [index for index in apart if self.historical.x[:, index].any()])
         mean, covariance = self.copies.prior(*self.prior)
         self.current = family.collapse(self.copies.current(recoded(design.current, self.coding)), [*range(count)])
@@ -74,10 +80,39 @@ class RegressionProblem(SampledProblem):
         """The places in θ of the parameters that have names."""
         self.past = self.history_patterns(self.historical)
         self.basis = Basis.of(mean, covariance, [self.current.own_patterns(), self.past])
-        self.history_key = digest(family.key, mean, covariance, *self.copies.historical(self.historical).content)
+        self.history_key = digest(
+            *self.history_kind, mean, covariance, *self.copies.historical(self.historical).content
+        )
+
+    def _use_control_level(self, place: int) -> None:
+        """Put the control arm's level in the intercept's `place`, with the intercept's initial prior."""
+        design, stated, (mean, covariance) = self.design, self.initial_prior, self.prior
+        assert self.family.link
+        controls = recoded(replace(design.current, x=(design.by_arm or [design.current.x])[0]), self.coding)
+        self.level = ControlLevel.of(self.family.link, *self.family.averaged_patterns(controls.x, controls), place)
+        covariance[place] = covariance[:, place] = 0
+        mean[place], covariance[place, place] = stated.mean[place], stated.sd[place] ** 2
+
+    @property
+    def history_kind(self) -> tuple[object, ...]:
+        """Return values that are equal for histories whose likelihoods are the same function of their rows."""
+        return self.family.key, *([f"published {self.published.summary.name}"] if self.published else [])
+
+    def density(
+        self, basis: Basis, current: Patterns | None, studies: Sequence[Patterns], rough: bool = False
+    ) -> RegressionTarget:
+        """Return the density of these current outcomes and historical studies, in the coordinates of `basis`."""
+        summary = self.published.summary if self.published else None
+        return RegressionTarget.of(self.family, basis, current, studies, rough, summary, self.level)
+
+    def to_coefficients(self, natural: Array) -> Array:
+        """Return the points θ (p, ...) with the intercept in its place, if the control arm's level had taken it."""
+        return self.level.coefficients(natural) if self.level else natural
 
     def history_patterns(self, rows: Rows) -> Patterns:
         """Return the sufficient statistics, in θ, of some of the historical rows."""
+        if self.published:
+            return self.published.patterns(rows)
         return self.family.collapse(self.copies.historical(rows), self.copies.places).own_patterns()
 
     @property
@@ -87,18 +122,18 @@ class RegressionProblem(SampledProblem):
         return replace(rows, x=rows.x[:, : len(self.coding)], y=self.observed)
 
     def target(self, outcomes: Array, rough: bool = False) -> RegressionTarget:
-        return RegressionTarget.of(self.family, self.basis, self.current.patterns(outcomes), [self.past], rough)
+        return self.density(self.basis, self.current.patterns(outcomes), [self.past], rough)
 
     def history_target(self) -> RegressionTarget:
-        return RegressionTarget.of(self.family, self.basis.for_studies([self.past]), None, [self.past])
+        return self.density(self.basis.for_studies([self.past]), None, [self.past])
 
     def history_in_trial_coordinates(self) -> RegressionTarget:
-        return RegressionTarget.of(self.family, self.basis, None, [self.past])
+        return self.density(self.basis, None, [self.past])
 
     def current_target(self) -> RegressionTarget:
         """Return the density of the current study alone, with no trace of the history even in its coordinates."""
         patterns = self.current.patterns(self.observed[None])
-        return RegressionTarget.of(self.family, self.basis.for_studies([patterns]), patterns, [])
+        return self.density(self.basis.for_studies([patterns]), patterns, [])
 
     def exact_log_c(self) -> Callable[[float], float] | None:
         log_c = self.history_target().exact_log_integral()
@@ -108,28 +143,29 @@ class RegressionProblem(SampledProblem):
         return super().targets_at(delta) if delta else (self.current_target(), None)
 
     def shown_values(self, natural: Array) -> Array:
-        """Return the named quantities (names, ...), from θ (p, ...)."""
+        """Return the named quantities (names, ...), from θ (p, ...) that has the intercept in its place."""
         values, count = self.family.constrain(natural[self.shown]), len(self.coding)
         values[:count] = np.tensordot(self.coding, values[:count], 1)
         return values
 
     def quantities(self, target: StanTarget, theta: Array) -> Array:
         assert isinstance(target, RegressionTarget)
-        return self.shown_values(target.basis.natural(theta))
+        return self.shown_values(self.to_coefficients(target.basis.natural(theta)))
 
     def contrast_values(self, values: Array, only: str | None = None) -> dict[str, Array]:
         return self.contrasts(values, only)
 
     def named_natural(self, natural: Array) -> dict[str, Array]:
         """Return each named quantity's draws, from Stan's draws (chains, draws, any), which start with θ."""
-        return dict(zip(self.names, self.shown_values(np.moveaxis(natural, -1, 0)), strict=True))
+        values = self.shown_values(self.to_coefficients(np.moveaxis(natural, -1, 0)))
+        return dict(zip(self.names, values, strict=True))
 
     def point(self, values: Mapping[str, float]) -> Array:
         """Return u (p,) for these values of every parameter. The history's own copies play no part in new outcomes."""
         natural = self.basis.mean.copy()
         in_coding = self.in_control_coding(np.array([[values[name]] for name in self.names]))[1]
         natural[self.shown] = self.family.unconstrain(in_coding)[:, 0]
-        return self.basis.coordinates(natural)
+        return self.basis.coordinates(self.level.parameters(natural) if self.level else natural)
 
     def in_control_coding(self, values: Array) -> tuple[Array, Array]:
         """Return the current rows' covariates, and these named quantities (names, R) with γ in place of β."""
@@ -138,7 +174,8 @@ class RegressionProblem(SampledProblem):
 
     def likelihood_values(self, theta: Array) -> tuple[Array, Array]:
         """Return the current rows' covariates, and the values (names, R) that go with them at the points u (p, R)."""
-        return self.current.rows.x[:, : len(self.coding)], self.family.constrain(self.basis.natural(theta)[self.shown])
+        natural = self.to_coefficients(self.basis.natural(theta))
+        return self.current.rows.x[:, : len(self.coding)], self.family.constrain(natural[self.shown])
 
     def draw(self, values: Array, run: Run) -> Array:
         """Return replicates (R, ...) of the current outcomes, at the named quantities (names, R)."""
@@ -185,8 +222,7 @@ class RegressionProblem(SampledProblem):
         data |= {"a": prior.a, "b": prior.b, "K": len(log_c.knots), "knot": log_c.knots, "slope": log_c.slope}
         data |= {"gain": np.maximum(gain, 0), "pull": (pooled_slope - slope)[0] @ root @ rotation}
         data |= {"reference": reference, "logit_centre": centre, "logit_scale": (high - low) / 2}
-        inits = near_zero(sampling, self.dimension + 1, run)
-        return fit_program(target.program("shared_delta"), data, inits, sampling, run, True)
+        return target.fit("shared_delta", data, 1, sampling, run)
 
     def marginal(self, fit: StanFit) -> Marginal:
         """Return the bridge-sampled marginal likelihood of a fit from `_sample_npp`, with its draws of u."""

@@ -18,7 +18,8 @@ from ..._work.run import Run
 from ..._work.sharing import shared
 from ..screening import ScreenedPosteriors
 from .comparators import informative_weight
-from .density import Curvature, RegressionDensity
+from .density import RegressionDensity
+from .likelihood import Curvature
 from .prior_draws import prior_parts
 from .problem import RegressionProblem
 from .screen_block import Block

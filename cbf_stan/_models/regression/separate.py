@@ -13,14 +13,14 @@ from ..._core.priors import Beta, Hypothesis, parts
 from ..._evidence.check import mix
 from ..._evidence.problem import Marginal, Problem
 from ..._evidence.separate_surface import Surface, product_rule
-from ..._evidence.stan import Sampling, StanFit, fit_program
+from ..._evidence.stan import Sampling, StanFit
 from ..._math import spline
 from ..._math.arrays import Array, log_sum_exp, normalize
 from ..._math.newton import laplace, repaired_cholesky
 from ..._work.hashing import digest
 from ..._work.run import Run
 from .problem import RegressionProblem
-from .target import RegressionTarget, near_zero
+from .target import RegressionTarget
 
 
 @dataclass(frozen=True)
@@ -47,16 +47,16 @@ class SeparateProblem:
         self.studies, self.order = len(studies), np.argsort(keys, kind="stable")
         """The number of studies, and the user's place of each."""
         self.pasts = [problem.history_patterns(studies[place]) for place in self.order]
-        self.history_key = digest(problem.family.key, problem.basis.mean, problem.basis.covariance, *sorted(keys))
+        self.history_key = digest(*problem.history_kind, problem.basis.mean, problem.basis.covariance, *sorted(keys))
 
     def target(self, outcomes: Array, rough: bool = False) -> RegressionTarget:
         """Return the density whose integral is Z, for R sets of current outcomes."""
         problem = self.problem
-        return RegressionTarget.of(problem.family, problem.basis, problem.current.patterns(outcomes), self.pasts, rough)
+        return problem.density(problem.basis, problem.current.patterns(outcomes), self.pasts, rough)
 
     @cached_property
     def _history(self) -> RegressionTarget:
-        return RegressionTarget.of(self.problem.family, self.problem.basis.for_studies(self.pasts), None, self.pasts)
+        return self.problem.density(self.problem.basis.for_studies(self.pasts), None, self.pasts)
 
     def history_target(self) -> RegressionTarget:
         """Return the density with no current data, whose integral is C."""
@@ -106,8 +106,7 @@ class SeparateProblem:
         data |= {name: [getattr(prior, name) for prior in assignment.priors] for name in ("a", "b")}
         data |= {"gain": np.maximum(np.einsum("ip,sij,jp->ps", root, informations, root), 0), "pull": (slopes @ root).T}
         data |= {"reference": reference, "logit_centre": centre, "logit_scale": np.maximum((high - low) / 2, 1e-3)}
-        inits = near_zero(sampling, self.problem.dimension + self.studies, run)
-        return fit_program(target.program("separate_deltas"), data, inits, sampling, run, True)
+        return target.fit("separate_deltas", data, self.studies, sampling, run)
 
     def samples(
         self, prior: Hypothesis, surface: Surface, sampling: Sampling, run: Run

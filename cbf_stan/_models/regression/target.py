@@ -12,8 +12,9 @@ from ..._math.arrays import Array
 from ..._math.student import Student
 from ..._work.run import Run
 from .basis import Basis
+from .control_level import ControlLevel
 from .density import RegressionDensity
-from .likelihood import Likelihood, StanRows
+from .likelihood import Kernel, Likelihood, StanRows
 from .patterns import Patterns
 
 
@@ -26,6 +27,8 @@ class RegressionTarget(RegressionDensity):
     """The current study before it was rotated."""
     given_studies: tuple[Patterns, ...]
     """The historical studies before they were rotated."""
+    given_level: ControlLevel | None = None
+    """The `level` before it was rotated."""
 
     @classmethod
     def of(
@@ -35,20 +38,26 @@ class RegressionTarget(RegressionDensity):
         current: Patterns | None,
         studies: Sequence[Patterns],
         rough: bool = False,
+        summary: Kernel | None = None,
+        level: ControlLevel | None = None,
     ) -> Self:
         """Return the density of these studies under the basis' initial prior, with a weight of 1 on each."""
+        count, level = basis.coefficients, level if current else None
         return cls(
             family=family,
             prior_mean=np.zeros(len(basis.mean)),
             prior_sd=basis.prior_sd,
             current=current and basis.rotate(current),
             studies=tuple(map(basis.rotate, studies)),
+            summary=summary,
+            level=level and level.rotated(basis.matrix[:count, :count], basis.mean[:count]),
             weights=np.ones((1, len(studies))),
             rescaling=basis.rescaling,
             rough=rough,
             basis=basis,
             given_current=current,
             given_studies=tuple(studies),
+            given_level=level,
         )
 
     @property
@@ -60,32 +69,42 @@ class RegressionTarget(RegressionDensity):
 
     def program(self, name: str) -> Program:
         """Return the program of this name in stan/, with this likelihood in it."""
-        return Program.builtin(name, self.family.name)
+        history = self.summary.name if self.summary and self.given_studies else "family"
+        return Program.builtin(name, self.family.name, history, self.level.link.name if self.level else "")
 
     def stan_data(self) -> dict[str, Any]:
         """Return what stan/parts/studies.stan declares. The historical studies are stacked, without their weights."""
         family, columns = self.family, len(self.family.stan_statistics)
         absent = StanRows(np.zeros((1, self.basis.coefficients)), np.zeros(1), np.zeros((1, columns)), 0.0)
         current = [family.stan_rows(self.given_current) if self.given_current else absent]
-        history = [family.stan_rows(patterns) for patterns in self.given_studies] or [absent]
+        history = [self.history_kernel.stan_rows(patterns) for patterns in self.given_studies] or [absent]
         data = {"prior_mean": self.basis.mean, "prior_root": np.linalg.cholesky(self.basis.covariance)}
         for suffix, studies in (("", current), ("0", history)):
             data |= {name + suffix: value for name, value in stacked_rows(studies, self.dimension).items()}
-        return data | {"P": self.dimension, "C": columns}
+        return data | {"P": self.dimension, "C": columns, "C0": history[0].statistics.shape[1]}
 
     def whitening(self, centre: Array, root: Array) -> dict[str, Any]:
-        """Return Stan's `centre`, `basis` and `log_det`, from a centre (p,) and a covariance's root (p, p) in u."""
-        return {
-            "centre": self.basis.natural(centre[:, None])[:, 0],
+        """Return the data that set Stan's coordinates, from a centre (p,) and a covariance's root (p, p) in u."""
+        natural = self.basis.natural(centre[:, None])[:, 0]
+        return (self.given_level.stan_data(natural) if self.given_level else {}) | {
+            "centre": natural,
             "basis": self.basis.matrix @ root,
             "log_det": np.linalg.slogdet(self.basis.matrix)[1] + np.linalg.slogdet(root)[1],
         }
 
+    def fit(self, name: str, data: dict[str, Any], deltas: int, sampling: Sampling, run: Run) -> StanFit:
+        """Return the fit of the program of this name. Its draws are of θ, and then of this many logits of δ."""
+        size = self.dimension
+        fit = fit_program(self.program(name), data, near_zero(sampling, size + deltas, run), sampling, run, True)
+        if not self.given_level:
+            return fit
+        theta = self.given_level.from_stan(np.moveaxis(fit.theta[..., :size], -1, 0), data)
+        return replace(fit, theta=np.concatenate([np.moveaxis(theta, 0, -1), fit.theta[..., size:]], axis=-1))
+
     def sample(self, delta: float, guess: Student, sampling: Sampling, run: Run) -> StanFit:
         """Return Stan's draws of u and the integral at a fixed δ, for one data set. `guess` is near the posterior."""
         data = self.stan_data() | self.whitening(guess.mean[0], guess.root[0]) | {"delta": delta}
-        inits = near_zero(sampling, self.dimension, run)
-        fit = fit_program(self.program("fixed_delta"), data, inits, sampling, run, True)
+        fit = self.fit("fixed_delta", data, 0, sampling, run)
         return replace(fit, theta=self.basis.coordinates(fit.theta))
 
 
