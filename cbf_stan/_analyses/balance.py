@@ -38,6 +38,11 @@ def balance(model: PublicModel) -> Balance:
     (64, [0.25, 0.5, 0.25])
     """
     checked = check_model(model, planned=True)
+    if checked.info.published:
+        raise InputError(
+            "balance needs the historical patients' rows, and a Published history has none. Compare the paper's "
+            "baseline table with the current patients', which a report lists."
+        )
     if checked.history_weights is None:
         raise InputError(
             f"A {checked.info.settings['model']} has each study's totals, and no covariates to compare. balance needs "

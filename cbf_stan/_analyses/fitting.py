@@ -74,7 +74,7 @@ def weight_borrowed(model: FittingInterface, draws: dict[str, Array], borrowed: 
     if deltas := [draws[name].mean() for name in delta_rows(model.info, draws)]:
         return float(np.mean(deltas))
     size = model.problem.historical_size.count if isinstance(model, SampledModel) else getattr(model, "patients", 0)
-    return float(np.clip(borrowed / size, 0, 1)) if borrowed and size else 0.0
+    return float(np.clip(borrowed / size, 0, 1)) if borrowed and size and np.isfinite(size) else 0.0
 
 
 def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> PosteriorRecord:

@@ -89,6 +89,14 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
 def _truths(model: SimulatingInterface, difference: float) -> list[dict[str, float]]:
     """Return the true values of two trials: one like the history, and one that has drifted by `difference`."""
     drifting, _ = checked_drifts(model, [0])
+    if model.info.published:
+        try:
+            model.true_values({}, {})
+        except InputError:
+            raise InputError(
+                "An optimal prior takes every true value from the history, and this Published history does not give "
+                "them all. Use a Binomial or a Normal model of the same summary, or compare priors with design."
+            ) from None
     if not drifting:
         raise InputError("difference moves the intercept, and this formula has none. Remove its 0 or -1.")
     return [model.true_values({}, {}), model.true_values({}, {drifting: difference})]

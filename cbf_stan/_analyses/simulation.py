@@ -60,7 +60,8 @@ def simulate(
     model : GLM, Survival, Binomial, Normal or CustomModel
         Gives the history and the design. Its current outcomes are ignored, and `current` may be `Planned`.
     truth : dict or list of dicts, optional
-        True values by name, such as ``{"treatment": -0.5}``. The rest take the history's estimates.
+        True values by name, such as ``{"treatment": -0.5}``. The rest take the history's estimates. With a
+        `Published` history, give all that it does not; the error lists them.
         A coefficient of the treatment, or a contrast, moves the treated arm and leaves the control arm.
     drift : list of float, or a dict of one parameter's name to that list
         Amounts added to the true "theta" or "Intercept", to every log hazard of a piecewise "baseline", or to
@@ -97,6 +98,7 @@ def simulate(
     """
     checked = check_model(model, planned=True).as_design()
     given_truths = _checked_truths(truth)
+    checked = checked.given_truths(given_truths)
     rule, cautions = trial_rule(checked, given_truths, effect, below, above, level)
     labelled_priors = labelled(checked, priors)
     check_comparators(checked, labelled_priors)

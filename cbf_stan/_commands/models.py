@@ -12,6 +12,7 @@ from .._core import checks, parse
 from .._core.errors import InputError
 from .._data import Planned, Propensity
 from .._data.planned import TIMING
+from .._data.published import parse_published, publications
 from .._data.steps.options import JOINS, STEPS, requests
 from .._models.conjugate.public import Binomial, Normal
 from .._models.custom.public import CustomModel
@@ -136,6 +137,14 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
         del given["family"]
     if "deltas" in given:
         checks.choice(given["deltas"], "value of deltas", ("shared", "each"))
+    history = [parse_published(source, "historical") for source in parse.listed(given.get("historical"))]
+    if publications(history):
+        given["historical"] = history if len(history) > 1 else history[0]
+        if model_type.pair_example:
+            raise InputError(
+                f"Published is the history of a model with a formula. For {model_type.label}, give historical as "
+                f"{model_type.pair_example}."
+            )
     if model_type.pair_example:
         return _from_summaries(model_type, given)
     if "missing" in given:

@@ -31,7 +31,12 @@ Options = Mapping[str, Option]
 
 MODEL: Options = {
     "current": Option(parse.untouched, "FILE", "The current study; or 30/100 (binomial), or ESTIMATE,SE (normal)."),
-    "historical": Option(parse.untouched, "FILE", "The historical study, likewise. Repeat it for several.", True),
+    "historical": Option(
+        parse.untouched,
+        "FILE",
+        'The historical study, likewise; or "Published(events=23, patients=107)". Repeat it for several.',
+        True,
+    ),
     "deltas": Option(parse.text, "shared|each", "One delta for all historical studies, or one for each. [shared]"),
     "formula": Option(parse.text, "TEXT", 'A regression, such as "relapse ~ age + treatment".'),
     "family": Option(

@@ -172,6 +172,8 @@ class ModelInfo:
     """A regression's `initial_mean` and `initial_sd` as far as the user set them, and None where they are defaults."""
     balance: BalanceSummary | None = None
     """How alike the studies' covariates are, and how the history is weighted. None for a model without rows."""
+    published: str = ""
+    """What a history that is only published gives: "effect" or "control arm". It is empty for any other history."""
 
     @property
     def weighting(self) -> Weighting:

@@ -16,7 +16,7 @@ from .checks import check_data, formula_roles
 from .columns import Table, select_columns
 from .derived import follow_arms, with_planned_arms
 from .description import describe
-from .design_remarks import design_notes, design_warnings, other_treatment_warnings
+from .design_remarks import design_notes, design_warnings, other_treatment_warnings, summary_row_warnings
 from .encoding import Encoded, Factors, Levels, count_coefficients, encode
 from .formula.evaluate import Stack, too_many_levels
 from .formula.gaps import with_gaps_resolved
@@ -86,16 +86,18 @@ def build_design(
     )
 
     # Gather what the user should be told.
+    of_arms = sorted({place for name in arms.columns for place in encoded.terms[name]}) if arms else []
     roles = formula_roles(parsed, outcome, values.y, trials, offset, arms)
     data_notes, data_warnings = check_data(studies, table, roles)
     notes = (*values.notes, *table.notes, *design_notes(parsed, stack, levels, encoded), *data_notes, *derived.notes)
     warnings = (
-        *values.warnings,
+        *(values.warnings if studies.historical or not studies.planned else ()),  # else all are placeholders
         *table.warnings,
         *data_warnings,
         *design_warnings(parsed, stack, levels, encoded, arms),
         *strata_warnings,
         *derived.warnings,
+        *summary_row_warnings(encoded.names, current, historical, of_arms),
         *other_treatment_warnings(arms, covariates),
     )
     unobserved = outcome.unobserved_parts(parsed.left_side) if studies.planned else []

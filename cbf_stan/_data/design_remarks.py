@@ -14,6 +14,10 @@ from .fixes import in_expression
 from .formula.evaluate import Stack
 from .formula.expression import Expression, is_logical
 from .formula.terms import Formula
+from .matrices import Rows
+
+_MOST_GROUPS = 12
+"""A current study with no more rows than this is itself a table of totals. A column with more values is measured."""
 
 
 def design_notes(formula: Formula, stack: Stack, levels: Levels, encoded: Encoded) -> list[str]:
@@ -45,6 +49,35 @@ def other_treatment_warnings(arms: Arms | None, covariates: list[str]) -> list[s
         f"control makes {arms.name} the treatment column, although the formula also has {candidates[0]}. If that is "
         f"the treatment, name it and its control arm in control, in place of {arms.name}. A history that lacks "
         f"{arms.name} is given that value in every row, which biases the comparison unless it is true."
+    ]
+
+
+def summary_row_warnings(
+    names: tuple[str, ...], current: Rows, historical: Rows, treatment: list[int]
+) -> list[str]:
+    """Return a warning if a historical study seems to be a paper's totals, entered with its covariates' means.
+
+    Such a study has one row for each arm, at covariate values that no current patient has. `treatment` has the places
+    of the arms' columns.
+    """
+    averaged: dict[str, None] = {}
+    for study in historical.by_study():
+        arms = np.unique(study.x[:, treatment], axis=0)
+        if len(study.x) > len(arms):
+            continue
+        for place, name in enumerate(names):
+            own, past = current.x[:, place], study.x[:, place]
+            # A measurement's mean may equal some patient's value. A flag's or a group's mean lies between theirs.
+            is_mean = len(np.unique(own)) > _MOST_GROUPS or not np.isin(past, own).all()
+            if place not in treatment and np.ptp(own) and is_mean and len(current.x) > _MOST_GROUPS:
+                averaged[name] = None
+    if not averaged:
+        return []
+    return [
+        f"A historical study has a single row for each arm, so its {listing(averaged)} may be means from a paper. The "
+        "model takes every patient of that row to have exactly those values, which biases the comparison and can show "
+        "an effect where there is none. Give a paper's control arm as Published instead, such as "
+        "historical=cbf.Published(events=23, patients=107)."
     ]
 
 

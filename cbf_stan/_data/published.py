@@ -1,7 +1,10 @@
 """A historical study that is known only from its publication, and the checks on the numbers that were copied."""
 
+import ast
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, fields
 from decimal import Decimal
 from statistics import NormalDist
@@ -30,6 +33,8 @@ _ARGUMENTS: tuple[tuple[Kind, set[str], set[str]], ...] = (
     ("normal", {"mean", "sd", "patients"}, set()),
 )
 """Each way to state a publication: its kind, the arguments that it needs, and those that it may have."""
+_CALL = re.compile(r"\s*(cbf\.)?Published\s*\((?!.*\.[a-z]\w*$).*", re.IGNORECASE | re.DOTALL)
+"""A call of `Published`, as against the name of a file such as "published (2).csv"."""
 _USUAL_LEVEL = 0.95
 _LOPSIDED = 0.1
 """The share of an interval's width by which its two arms may differ, beyond rounding, without a warning."""
@@ -220,6 +225,36 @@ def _checked_interval(name: str, value: Any) -> tuple[float, ...]:
             f"Give {name}=(estimate, low, high), in that order, with enough digits to tell them apart."
         )
     return estimate, low, high
+
+
+def parse_published(value: Any, name: str) -> Any:
+    """Return the `Published` that a flag's text or a plan's table states. Anything else is returned as it is.
+
+    The text is written as in Python, such as "Published(events=23, patients=107)", and is read without being run.
+    """
+    if isinstance(value, Mapping):
+        arguments = dict(value)
+    elif isinstance(value, str) and _CALL.fullmatch(value):
+        arguments = _written_arguments(value.strip(), name)
+    else:
+        return value
+    for key in arguments:
+        checks.choice(key, f"argument of Published in {name}", [field.name for field in fields(Published)])
+    return Published(**arguments)
+
+
+def _written_arguments(text: str, name: str) -> dict[str, Any]:
+    """Return the arguments of a call that is written out with plain values, or raise an `InputError`."""
+    with suppress(SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        call = ast.parse(text, mode="eval").body
+        if isinstance(call, ast.Call) and not call.args and not isinstance(call.func, ast.Call):
+            arguments = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+            if len(arguments) == len(call.keywords):
+                return arguments
+    raise InputError(
+        f"Cannot read {text!r:.80} in {name}. Name each argument once, with plain numbers, as in "
+        '"Published(events=23, patients=107)" or "Published(ratio=(0.5, 0.39, 0.64))".'
+    )
 
 
 def publications(historical: object) -> tuple[Published, ...]:

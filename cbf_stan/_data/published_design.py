@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._core.errors import InputError
-from .cells import listing
+from .arms import named_like_treatment
+from .cells import fold, labels, listing
 from .formula.terms import Formula
 from .matrices import Design
 from .outcomes import Outcome
@@ -52,12 +53,19 @@ def placeholders(formula: Formula) -> dict[str, Any]:
     return {name: value for name, value in values.items() if name not in covariates}
 
 
-def with_publications(design: Design, studies: Sequence[Published], covariates: Collection[str]) -> Design:
+def with_publications(
+    design: Design, studies: Sequence[Published], covariates: Sequence[str], control: Collection[str]
+) -> Design:
     """Return the design with these publications as its history, or raise an `InputError` if they fit no parameter.
 
-    `covariates` are the columns of the formula's terms.
+    `covariates` are the columns of the formula's terms, and `control` those that the user named as the treatment.
     """
     is_effect = kind_of(studies[0]) == "effect"
+    named = [name for name in covariates if fold(name) in map(fold, control)] or named_like_treatment(set(covariates))
+    if len(set(named)) == 1 and len(arms := labels(design.table.current[named[0]]).unique()) == 1:
+        has_controls = design.arms is not None and bool(design.arms.reason)
+        if is_effect or not has_controls:
+            raise _one_arm_error(f"{named[0]} = {arms[0]}", is_effect)
     if is_effect or covariates:
         _refuse_unknown_arms(design, "effect" if is_effect else "control arm")
     history = PublishedHistory.of(studies, _effect_coefficient(design) if is_effect else _intercept(design))
@@ -67,7 +75,22 @@ def with_publications(design: Design, studies: Sequence[Published], covariates: 
         for study in dict.fromkeys(studies)
         if studies.count(study) > 1
     ]
-    return replace(design, published=history, warnings=(*design.warnings, *warnings))
+    stacked = [f"The {len(studies)} published studies are stacked under one delta."] * (len(studies) > 1)
+    return replace(design, published=history, notes=(*design.notes, *stacked), warnings=(*design.warnings, *warnings))
+
+
+def _one_arm_error(arm: str, is_effect: bool) -> InputError:
+    """Return the error for a current study whose patients are all in this arm."""
+    if is_effect:
+        return InputError(
+            f"A published effect compares a treated arm with a control arm, but every current patient has {arm}, so "
+            "the current study says nothing of that effect. It needs both arms."
+        )
+    return InputError(
+        f"Every current patient has {arm}. A regression needs current controls beside a published control arm, since "
+        "the paper has no covariates to adjust by. Compare a single arm's totals with the paper's, as in "
+        "cbf.Binomial(None, (23, 107), treated=(17, 40)), or likewise with cbf.Normal."
+    )
 
 
 def _refuse_unknown_arms(design: Design, what: str) -> None:
@@ -91,11 +114,8 @@ def _effect_coefficient(design: Design) -> str:
     """Return the one coefficient that, in the control's coding, is the treated arm less the control for everyone."""
     arms = design.arms
     assert arms is not None
-    if len(arms.labels) == 1 or arms.rows[0] >= len(design.current.x):
-        raise InputError(
-            f"A published effect compares a treated arm with a control arm, but every current patient has {arms.name} "
-            f"= {arms.labels[-1]}, so the current study says nothing of that effect. It needs both arms."
-        )
+    if len(arms.labels) == 1:
+        raise _one_arm_error(f"{arms.name} = {arms.labels[0]}", is_effect=True)
     if len(arms.labels) > 2:
         raise InputError(
             f"A published effect is that of one treated arm, but {arms.name} has the arms {listing(arms.labels)}. "

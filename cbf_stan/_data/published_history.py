@@ -22,6 +22,8 @@ class PublishedHistory:
     """What the events are out of: patients for "binomial" and exposure for "poisson". It is 1 for the other kinds."""
     se: np.ndarray
     """The standard errors of the effects or the means. It is 0 for events."""
+    bias: float = 0.0
+    """What a bias analysis adds to the published quantity, on the scale of the linear predictor."""
 
     @classmethod
     def of(cls, studies: Sequence[Published], coefficient: str) -> "PublishedHistory":
@@ -45,6 +47,14 @@ class PublishedHistory:
         """Each study's patients, or None unless every study states them."""
         counts = [study.patients for study in self.studies]
         return None if None in counts else np.array(counts, dtype=float)
+
+    @property
+    def pooled(self) -> float:
+        """The studies' common estimate of the effect or the control arm's mean. A risk or a rate is never 0."""
+        if self.kind in ("effect", "normal"):
+            return float(np.average(self.y, weights=self.se**-2))
+        most = self.size.sum() - 0.5 if self.kind == "binomial" else np.inf
+        return float(np.clip(self.y.sum(), 0.5, most) / self.size.sum())
 
     def outcome_scale(self, current_patients: int) -> tuple[float, float]:
         """Return a rough mean and SD of a measured outcome, for a default prior.

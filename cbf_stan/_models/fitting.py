@@ -1,5 +1,6 @@
 """What calibrating, fitting, comparing and the tipping point ask of a model, and the records that it returns."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -25,6 +26,7 @@ class HistoricalSize:
     """The size of the part of the history that δ = 1 borrows in full."""
 
     count: float
+    """It is NaN for a publication that does not state its patients."""
     words: str = "historical patients"
     """What is counted, as the definition of the number borrowed names it."""
     unit: str = "patients"
@@ -35,8 +37,10 @@ class HistoricalSize:
         """Return the same size, with words which say that the patients are counted by their weights."""
         return replace(self, words=f"weighted {self.words}")
 
-    def borrowed(self, mean_delta: float, se: float = 0.0) -> Estimate:
-        """Return the number borrowed, from the posterior mean of δ and the Monte Carlo error of that mean."""
+    def borrowed(self, mean_delta: float, se: float = 0.0) -> Estimate | None:
+        """Return the number borrowed, from the posterior mean of δ and that mean's error; None if there is no count."""
+        if math.isnan(self.count):
+            return None
         definition = f"the posterior mean of delta times the {self.count:,.0f} {self.words}"
         return Estimate(mean_delta * self.count, se * self.count, definition)
 

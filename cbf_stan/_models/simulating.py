@@ -1,7 +1,7 @@
 """What `simulate`, `design` and `optimal_prior` ask of a model: true values, and trials that arise from them."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from .._work.run import Run
@@ -27,6 +27,10 @@ class SimulatingInterface(ModelBase):
 
     def as_design(self) -> Self:
         """Return the model for a simulation, in which nothing depends on the current outcomes."""
+        return self
+
+    def given_truths(self, truths: Sequence[Mapping[str, float]]) -> Self:
+        """Return the design for these scenarios. It learns from them any true values that the history cannot give."""
         return self
 
     @abstractmethod

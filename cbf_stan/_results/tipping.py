@@ -84,7 +84,10 @@ class TippingPointRecord(ResultRecord):
             outcome = ", then ".join(changes) or (
                 f"{'still holds' if holds else 'is still not reached'} as far as {self._bias_text(end)}"
             )
-            sentence = f"If unmeasured confounding {verb} the historical patients' {measure}, the conclusion {outcome}."
+            cause = f"unmeasured confounding {verb} the historical patients' {measure}"
+            if self.info.published == "effect":
+                cause = f"a difference between the populations {verb} the published {self.ratio or 'effect'}"
+            sentence = f"If {cause}, the conclusion {outcome}."
             sentences.append((not points, sentence))
         # A direction that changes the conclusion comes first.
         return " ".join(sentence for _, sentence in sorted(sentences, key=lambda pair: pair[0]))
@@ -95,11 +98,15 @@ class TippingPointRecord(ResultRecord):
         if self.ratio:
             measure = self.ratio.removesuffix(" ratio")
             meaning = f"The bias is the logarithm of the {self.ratio}: the historical patients' {measure} over"
+        meaning += " that of current patients who are alike in all that the model measures"
+        if self.info.published == "effect":
+            meaning = "The bias is the true effect in the published population less that in the current one"
+            meaning += f", on the scale of the log {self.ratio}" if self.ratio else ""
         selected = ", which CBF selected with no bias," if self.provenance["settings"]["prior"] == CBF else ""
         adapting = ", and delta adapts" if self.delta_adapts else ""
         return (
-            f"{meaning} that of current patients who are alike in all that the model measures. Each row corrects the "
-            f"history for its bias. The prior {self.prior}{selected} is held fixed{adapting}."
+            f"{meaning}. Each row corrects the history for its bias. "
+            f"The prior {self.prior}{selected} is held fixed{adapting}."
         )
 
     @property

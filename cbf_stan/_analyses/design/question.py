@@ -53,6 +53,11 @@ def checked_draws(truth: Any) -> list[Values]:
     return [{name: checks.number(value, f"The true {name}") for name, value in draw.items()} for draw in truth]
 
 
+def mean_truth(draws: list[Values]) -> Values:
+    """Return the mean of the draws of the true values."""
+    return {name: float(np.mean([draw[name] for draw in draws])) for name in draws[0]}
+
+
 def _moved_by_effect(model: SimulatingInterface, rule: Rule, truth: Values, true_effect: float) -> Values:
     """Return the true values that a small change in the effect alone changes, each with the size of its change.
 
@@ -135,7 +140,7 @@ class Question:
         drifting, ends = checked_drifts(model, (0, 0) if drift is None else drift, "drift_range", "(-0.2, 0.2)")
         if len(ends) != 2 or ends[0] > ends[1]:
             raise InputError(f"drift_range must be a range from low to high, such as (-0.05, 0.05), not {drift!r:.60}.")
-        truth = {name: float(np.mean([draw[name] for draw in draws])) for name in draws[0]}
+        truth = mean_truth(draws)
         if is_null(values := model.true_values(truth, {}), rule):
             other = "below" if rule.side == "above" else "above"
             on_average = " on average" if len(draws) > 1 else ""

@@ -32,7 +32,7 @@ from ..provenance import identity, provenance
 from ..reversals import reversal_warning
 from ..scenarios import trial_rule
 from .exact import ExactDesign
-from .question import Question, checked_draws
+from .question import Question, checked_draws, mean_truth
 from .simulated import SimulatedDesign
 from .size import Search, arms_at
 from .summary import Assessor, Power
@@ -120,6 +120,8 @@ def design(
     """
     checked = check_model(model, planned=True).as_design()
     draws = checked_draws(truth)
+    typical = [mean_truth(draws)]
+    checked = checked.given_truths(typical)
     rule, cautions = trial_rule(checked, draws[:1], effect, below, above, LEVEL if level is None else level)
     labelled_priors = labelled(checked, priors)
     alpha = checks.fraction(alpha, "alpha")
@@ -160,7 +162,7 @@ def design(
             assessments = as_planned.assessments()
             diagnostics = as_planned.diagnostics
         else:
-            sized = cache(lambda arms: _for_scenarios(resized(arms).as_design(), question)[0])
+            sized = cache(lambda arms: _for_scenarios(resized(arms).as_design().given_truths(typical), question)[0])
             search_under = partial(_search_size, assessor, sized, checked, plan, power, alpha)
             tasks = [partial(search_under, prior, True) for prior in plan.priors]
             # The size with no borrowing is the baseline, whether or not it was asked for. A single arm has none.

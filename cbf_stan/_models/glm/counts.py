@@ -44,4 +44,5 @@ class CountFamily(Family):
 
     def plan_notes(self, design: Design) -> tuple[str, ...]:
         planned, historical = (self.exposure(rows).sum() for rows in (design.current, design.historical))
-        return (f"The planned exposure is {planned:,.6g} in all, and the historical one {historical:,.6g}.",)
+        beside = "" if design.published else f", and the historical one {historical:,.6g}"
+        return (f"The planned exposure is {planned:,.6g} in all{beside}.",)

@@ -17,7 +17,8 @@ class GLM(PublicModel):
     formula : str
         Such as ``"y ~ age + treatment"``, ``"events/trials ~ arm"`` or ``"y ~ arm + offset(log(time))"``.
     current : path, DataFrame or Planned
-    historical : path or DataFrame, or a list of them
+    historical : path, DataFrame or Published, or a list of them
+        A `Published` gives a paper's effect or control arm, where there are no patients' rows.
     family : {"logistic", "probit", "cloglog", "poisson", "gaussian"}
     table, study : path or DataFrame, and str, optional
         One table and its column of study labels. `current` and `historical` are then labels.

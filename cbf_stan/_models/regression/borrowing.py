@@ -10,7 +10,6 @@ import numpy as np
 
 from ..._core.errors import InputError, suggest
 from ..._data import Design, Rows, Studies
-from ..._data.published_history import PublishedHistory
 from ..._data.subjects import count_subjects
 from ..._math.arrays import Array
 from ..._work.hashing import digest
@@ -112,7 +111,7 @@ def study_sizes(
 ) -> list[float]:
     """Return each study's part of `size`, which is the result of `historical_size`."""
     if design.published:
-        return _published_sizes(design.published).tolist()
+        return [] if design.published.patients is None else design.published.patients.tolist()
     if not size.count:
         return [0.0] * len(studies.historical)
     past = design.historical
@@ -136,17 +135,10 @@ def historical_size(family: Likelihood, design: Design, studies: Studies, apart:
     Each patient, row or event counts for its weight.
     """
     if published := design.published:
-        count = float(_published_sizes(published).sum())
-        if published.patients is None:
-            return HistoricalSize(count, f"published {'study' if count == 1 else 'studies'}", "studies")
+        count = np.nan if published.patients is None else float(published.patients.sum())
         return HistoricalSize(count, f"published {'patients' if published.is_effect else 'controls'}")
     size = _counted_size(family, design, studies, apart)
     return size.weighted() if (design.historical.weight != 1).any() else size
-
-
-def _published_sizes(published: PublishedHistory) -> Array:
-    """Return each publication's patients (studies,). Unless all state them, each counts as 1 study."""
-    return np.ones(len(published.studies)) if published.patients is None else published.patients
 
 
 def _counted_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:

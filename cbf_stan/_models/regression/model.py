@@ -59,6 +59,8 @@ from .parameters import Role
 from .prior_draws import prior_parts
 from .problem import RegressionProblem
 from .published_quantity import PublishedQuantity
+from .published_remarks import miscopied_warnings, published_description, published_notes, refuse_unfit_scale
+from .published_scenarios import PublishedScenarios
 from .reading import Reading
 from .robust_trials import HistoryFit, InformativePart, analyse_robust_trial, history_fits
 from .scenarios import Scenarios
@@ -82,6 +84,8 @@ class RegressionModel(SampledModel):
     """Whether the current outcomes are real and in use. In a design they are not."""
     history_fits: Mapping[InformativePart, HistoryFit] = {}
     """The history's fits that simulated trials share, once `for_trials` has made them."""
+    assumed: Array | None = None
+    """For a published history, the true parameters γ that `given_truths` has learned."""
 
     @abstractmethod
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
@@ -100,6 +104,8 @@ class RegressionModel(SampledModel):
         design, studies, self.history_weights = read.design, read.studies, read.weights
         if studies.planned and (design.current.trials != 1).any():
             raise InputError(GROUPED_PLAN)
+        if design.published:
+            refuse_unfit_scale(design.published, family)
         recoded = not np.array_equal(design.coding, np.eye(len(design.names)))
         self.centring = find_centring(design, np.eye(len(design.names)))
         if self.centring.means:
@@ -118,6 +124,7 @@ class RegressionModel(SampledModel):
         with one_blas_thread():
             disagreement = heterogeneity(family, design, self.apart)
             self.confounding = confounding(family, design, self.apart)
+            miscopied = miscopied_warnings(self.problem) if self.observed else ()
         self.info = replace(
             self.info,
             notes=self.info.notes + ((centring_note(far, self.initial_prior.is_centred),) if far else ()),
@@ -128,6 +135,7 @@ class RegressionModel(SampledModel):
             arms=" ".join(filter(None, [*arms, effect.note])),
             no_effect=self.contrasts.no_effect,
             heterogeneity=disagreement,
+            warnings=self.info.warnings + miscopied,
         )
 
     @property
@@ -142,15 +150,16 @@ class RegressionModel(SampledModel):
         unshared, labels = [design.names[index] for index in self.apart], study_labels(settings["historical"])
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
         slopes = family.names_with(Role.SLOPE, design) if family.names_with(Role.BASELINE, design) else ()
+        published, history = design.published, design.published or design.historical
         return ModelInfo(
             title=f"{family.title}: {settings['formula']}",
             settings=settings | {"not_borrowed": unshared},
-            hashes={name: digest(*getattr(design, name).content) for name in ("current", "historical")},
-            description=design.description,
+            hashes={"current": digest(*design.current.content), "historical": digest(*history.content)},
+            description=published_description(design, family),
             effect="",
             threshold=0.0,
             ratios=dict.fromkeys(slopes, family.ratio) if family.ratio else {},
-            notes=notes + (family.plan_notes(design) if studies.planned else ()),
+            notes=notes + published_notes(design, family) + (family.plan_notes(design) if studies.planned else ()),
             planned=studies.planned,
             why_no_contrasts=why_no_contrasts(design),
             recoded=recoded,
@@ -160,6 +169,7 @@ class RegressionModel(SampledModel):
             study_sizes=tuple(study_sizes(family, design, studies, self.apart, size)) if labels else (),
             rows_kept=studies.rows_kept(len(design.current.x), design.historical.study),
             balance=read.weights.balance if read.weights else None,
+            published=("effect" if published.is_effect else "control arm") if published else "",
         )
 
     def _separate_deltas(self) -> None:
@@ -240,7 +250,22 @@ class RegressionModel(SampledModel):
         history = problem.history_in_trial_coordinates()
         return sampled_conflict(both, history, np.zeros(problem.dimension), compared)
 
+    def given_truths(self, truths: Sequence[Mapping[str, float]]) -> Self:
+        if (published := self.design.published) is None:
+            return self
+        other, scenarios = copy.copy(self), PublishedScenarios(self.problem, self.design)
+        with one_blas_thread():
+            points = [scenarios.starting_point(truth) for truth in truths]
+        other.assumed = points[0]
+        if published.is_effect and self.family.outcome.published_arm == "normal":
+            # A fit scales the default prior to the current outcomes, and an effect says nothing of their scale.
+            values = self.problem.shown_values(np.mean(points, axis=0)[:, None])
+            other.set_prior(replace(self.design.current, y=self.problem.draw(values, Run(0))[0]))
+        return other
+
     def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
+        if self.design.published:
+            return PublishedScenarios(self.problem, self.design, self.assumed).values(truth, drift)
         return Scenarios(self.make_problem(()) if self.apart else self.problem, self.design).values(truth, drift)
 
     def for_scenarios(
@@ -319,12 +344,14 @@ class RegressionModel(SampledModel):
         return analyse_robust_trial(self.problem, prior, history, plan.rule.effect, trial)
 
     def bias_scale(self) -> BiasScale:
-        return BiasScale(self.family.unit(self.design.historical), self.family.ratio or "")
+        return BiasScale(self.family.unit(self.design.scale_rows), self.family.ratio or "")
 
     def posterior_with_bias(self, bias: float, prior: Prior, effect: str, run: Run) -> BiasedPosterior:
         """Return the posterior from weighted draws. The initial prior, the unit of time and the breaks do not move."""
         other, history = copy.copy(self), self.design.historical
+        published = self.design.published and replace(self.design.published, bias=bias)
         other.design = replace(self.design, historical=replace(history, offset=history.offset + bias))
+        other.design = replace(other.design, published=published)
         other.problem = other.make_problem(self.apart)
         other.problem.bias = bias
         if isinstance(prior, EmpiricalBayes) or (isinstance(prior, Hypothesis) and not self.info.each):

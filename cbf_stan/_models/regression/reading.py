@@ -60,7 +60,7 @@ def read_design(formula: str, current: Any, historical: Any, outcome: Outcome, o
     with one_blas_thread():
         if published:
             covariates = [name for term in parsed.terms for factor in term for name in factor.columns]
-            design, weights = with_publications(read(studies)[0], published, covariates), None
+            design, weights = with_publications(read(studies)[0], published, covariates, control or {}), None
         else:
             studies, design, weights = read_weighted(studies, request, missing, read)
             design = replace(

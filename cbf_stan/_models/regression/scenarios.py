@@ -27,16 +27,19 @@ class Scenarios:
         self.by_arm: list[Any] = [
             np.linalg.qr(np.column_stack([x @ problem.coding, np.ones(len(x))]), mode="r") for x in design.by_arm
         ]
-        history, x = problem.history_target(), problem.past.weighted_x
         self.baseline = design.intercepts
-        self.estimate = history.basis.natural(laplace(history, 1.0, np.zeros((1, problem.dimension)))[0].T)[:, 0]
-        self.past_x = problem.historical.x
+        self.estimate, self.past_x, self.free = self.read_history()
         sizes = np.abs(np.vstack([self.past_x, *(rows @ problem.coding for rows in design.by_arm)])).max(axis=0)
         self.column_sizes = np.where(sizes > 0, sizes, 1.0)
+
+    def read_history(self) -> tuple[Array, Array, Array]:
+        """Return the history's estimate of γ (p,), its design matrix, and the changes (k, any) that leave its fit."""
+        problem = self.problem
+        history, x = problem.history_target(), problem.past.weighted_x
+        estimate = history.basis.natural(laplace(history, 1.0, np.zeros((1, problem.dimension)))[0].T)[:, 0]
         scale = np.where(x.any(axis=0), np.linalg.norm(x, axis=0), 1)
         free = null_space(np.linalg.qr(x / scale, mode="r"), 1e-9)
-        self.free = np.where(np.abs(free) > 1e-9, free, 0) / scale[:, None]
-        """(k, any): the changes that leave the fit to the history as it is."""
+        return estimate, problem.historical.x, np.where(np.abs(free) > 1e-9, free, 0) / scale[:, None]
 
     def values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
         """Return the true value of every parameter and contrast. `truth` sets some, and `drift` has amounts to add."""

@@ -101,8 +101,10 @@ class DeltaPerStudy(Integrator):
         )
         return fit, cdfs
 
-    def _borrowed(self, problem: SampledProblem, fit: Fit) -> Estimate:
-        """Return the patients borrowed from all the studies, from a fit's draws of their δ."""
+    def _borrowed(self, problem: SampledProblem, fit: Fit) -> Estimate | None:
+        """Return the patients borrowed from all the studies, from a fit's draws of their δ; None if uncounted."""
+        if np.isnan(problem.historical_size.count):
+            return None
         counts = np.tensordot(np.array(self.sizes), np.array([fit.draws[name] for name in self.names]), 1)
         size = problem.historical_size
         return Estimate(

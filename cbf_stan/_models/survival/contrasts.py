@@ -132,7 +132,7 @@ class SurvivalContrasts(Contrasts):
 
     def __init__(self, family: Hazards, design: Design, taken: Sequence[str], horizon: float) -> None:
         kinds = [kind for kind in _MEASURES if kind != "cure_difference" or isinstance(family.baseline, Cure)]
-        time, event = design.historical.y
+        time, event = (design.current if design.published else design.historical).y
         span = float(min(time.max(), 8 * np.median(time[event > 0]) or np.inf))
         super().__init__(
             lambda x: MeanSurvival(family, x, design, horizon, span),

@@ -74,7 +74,7 @@ def survival_curves(
     unit, past = family.time_unit, design.historical.y
     values = values[:, np.linspace(0, values.shape[1] - 1, min(values.shape[1], _DRAWS)).astype(int)]
     # Rounded up, so that the grid does not give away the longest time.
-    longest = max(observed[0].max(), past[0].max(), horizon) * unit
+    longest = max(observed[0].max(), past[0].max(initial=0), horizon) * unit
     step = 10.0 ** (np.floor(np.log10(longest)) - 1)
     end = np.ceil(longest / step * (1 - 1e-6)) * step
     # The points are closest near 0, where a curve can be steepest, and include every corner.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import checks
+from ..._core import checks, parse
 from ..._core.diagnostics import Diagnostics
 from ..._core.errors import InputError, warn
 from ..._core.priors import SAM, Prior
@@ -18,6 +18,7 @@ from ..._math.arrays import Array
 from ..._work.run import Run
 from ..describing import Scale
 from ..model import Predictive, SurvivalCurves
+from ..origins import is_published
 from ..regression.contrasts import Contrasts
 from ..regression.likelihood import Likelihood
 from ..regression.model import RegressionModel
@@ -87,14 +88,22 @@ class SurvivalModel(RegressionModel):
     def build(self, for_design: bool) -> None:
         """Set the model up from the data as they were read: the unit of time, the baseline and the horizon.
 
-        With `for_design`, the default breaks and horizon owe nothing to the current outcomes.
+        With `for_design`, the default breaks and horizon owe nothing to the current outcomes, unless the history is
+        only published and so has no times of its own.
         """
         studies, given = self.read.studies, self.read.design
-        unit = times.time_unit(given)
+        if plan := given.published and studies.plan:
+            given, unit, unit_words = times.planned_times(given, plan, self.given_horizon)
+        else:
+            unit, unit_words = times.time_unit(given)
         design, notes = times.rescaled(given, unit, self.baseline in ("weibull", "cure"), studies.planned)
         self.schedule = _schedule(studies.plan, unit)
-        longest = {"the historical data": float(design.historical.y[0].max())}
-        if self.schedule:
+        longest = {"the historical data": float(design.historical.y[0].max(initial=0))}
+        if given.published:
+            # Only the current study, or its plan, says how long patients are followed.
+            lasts = self.schedule.duration + design.current.entry.max() if self.schedule else design.current.y[0].max()
+            longest = {"the current trial": float(lasts)}
+        elif self.schedule:
             lasts = self.schedule.expected_end(design.historical, len(design.current.x))
             longest["the current trial"] = lasts + float(design.current.entry.max())
         elif not for_design:
@@ -105,7 +114,8 @@ class SurvivalModel(RegressionModel):
         warnings += times.study_warnings(given, studies.planned, timed)
         arms = given.arms.columns if given.arms else ()
         adjusted = {name for part in (*parsed.right, *parsed.strata) for name in part.columns}.difference(arms)
-        warnings += risk_sets.weighted_entry_warnings(given, studies.weighted_by, adjusted)
+        if not given.published:
+            warnings += risk_sets.weighted_entry_warnings(given, studies.weighted_by, adjusted)
         notes += strata_notes
         stratified, breaks = len(design.strata) > 1, np.zeros(0)
         general = bool(stratified or design.current.entry.any() or design.historical.entry.any())
@@ -137,12 +147,12 @@ class SurvivalModel(RegressionModel):
         if isinstance(family, Piecewise):
             warnings += risk_sets.empty_interval_warnings(design, family, self.horizon, for_design)
         if self.schedule:
-            warnings += times.plan_warnings(self.schedule, longest["the historical data"], self.horizon, unit)
+            warnings += times.plan_warnings(self.schedule, longest.get("the historical data"), self.horizon, unit)
         notes.append(
             f"Survival is compared at time {self.horizon * unit:.4g}, and its restricted mean (RMST) up to then. The "
-            f"baseline's parameters take {unit:.4g}, the history's time per event, as their unit of time."
+            f"baseline's parameters take {unit:.4g}, {unit_words}, as their unit of time."
         )
-        notes = [times.event_counts(given, studies.planned), *notes]
+        notes = [*times.event_counts(given, studies.planned), *notes]
         design = replace(design, notes=(*design.notes, *notes), warnings=(*design.warnings, *warnings))
         own: dict[str, Any] = {"model": "Survival", "formula": self.formula, "baseline": self.baseline}
         own |= {"breaks": self.given_breaks, "horizon": self.given_horizon}
@@ -154,6 +164,8 @@ class SurvivalModel(RegressionModel):
         """Return the breaks in the history's unit: the user's, or else defaults that lie before the time `shortest`."""
         if self.given_breaks is not None or self.baseline == "exponential":
             return times.in_unit(self.given_breaks or [], unit)
+        if design.published and self.schedule:  # a plan has no times of events to put breaks at
+            return np.zeros(0)
         breaks = times.default_breaks(list(risk_sets.observed_sides(design, for_design).values()))
         return breaks[(breaks > design.current.entry.min()) & (breaks < shortest)]
 
@@ -173,7 +185,8 @@ class SurvivalModel(RegressionModel):
             f"the historical rate, {centre:.3g}. So only a rate near 0, or one over twice the history's, counts as a "
             f"conflict. For a hazard ratio of 0.7, give {0.3 * centre:.2g}."
             for prior in priors
-            if isinstance(prior, SAM) and prior.difference >= (centre := prior.historical_mean or rate)
+            if isinstance(prior, SAM) and not self.design.published
+            if prior.difference >= (centre := prior.historical_mean or rate)
         )
         return super().assumption_warnings(*priors) + Diagnostics(warnings=warnings)
 
@@ -220,6 +233,8 @@ class SurvivalModel(RegressionModel):
     def methods(settings: dict[str, Any], title: str) -> str:
         apart = ", ".join(settings["not_borrowed"])
         shared = f"every parameter but {apart}" if apart else "the baseline"
+        if is_published(parse.listed(settings["historical"])[0]):
+            shared = "only the treatment's effect"
         censoring = (
             "Simulated trials are censored by their planned accrual, follow-up and dropout."
             if "planned" in settings

@@ -18,7 +18,7 @@ class Survival(PublicModel):
         Such as ``"Surv(time, event) ~ treatment + age"``, ``"Surv(AVAL, 1 - CNSR) ~ TRTP"`` or
         ``"Surv(time, status == 2) ~ arm"``. The event is 1, and censoring 0.
     current, historical
-        As in `GLM`. All studies must be in one unit of time.
+        As in `GLM`. All studies must be in one unit of time. A `Published` history gives a hazard ratio.
     baseline : {"piecewise", "exponential", "weibull", "cure"}
     breaks : list of float, optional
         The times at which a piecewise hazard changes. The default is up to four quantiles of the event times.

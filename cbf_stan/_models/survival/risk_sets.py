@@ -24,7 +24,12 @@ _NEGLIGIBLE_LOSS = 0.02
 
 
 def observed_sides(design: Design, planned: bool) -> dict[str, Rows]:
-    """Return the rows of each side whose outcomes are in use, by its name in a message."""
+    """Return the rows of each side whose outcomes are in use, by its name in a message.
+
+    With a published history that is always the current trial, which alone has times.
+    """
+    if design.published:
+        return {"the current trial": design.current}
     return {"the historical data": design.historical} | ({} if planned else {"the current trial": design.current})
 
 
@@ -47,7 +52,7 @@ def entry_warnings(
         for name, time in earliest.items()
         if (breaks <= time).any()
     ]
-    own, past = earliest["the current trial"], earliest["the historical data"]
+    own, past = earliest["the current trial"], earliest.get("the historical data", np.inf)
     if own > _LATE_START * horizon:
         source = "the history and the baseline's form" if past < own / 2 else "the baseline's form alone"
         warnings.append(
@@ -55,7 +60,7 @@ def entry_warnings(
             f"and the fraction cured count from time 0. Up to then they rest on {source}; the hazard ratio does not. "
             f"To count from that time, {_landmark_fix(left, own * unit)}. Then count breaks and horizon from it too."
         )
-    elif planned and past > _LATE_START * horizon:
+    elif planned and not design.published and past > _LATE_START * horizon:
         warnings.append(
             f"No one in the historical data is at risk before time {past * unit:.4g}, but planned patients are. Their "
             "true hazard up to then rests on the baseline's form alone. If they too enter late, give their entry "
@@ -89,6 +94,10 @@ def strata_remarks(design: Design, term: str, planned: bool) -> tuple[list[str],
     labels = np.array(design.strata, dtype=object)
     own, past = (np.bincount(rows.stratum, minlength=len(labels)) for rows in (design.current, design.historical))
     events = stratum_events(design, list(observed_sides(design, planned).values()))
+    if design.published:
+        counts = "; ".join(f"{now:,} in {label!r}" for label, now in zip(labels, own, strict=True))
+        notes = [f"Each stratum of {term} has its own baseline. The patients number {counts}."]
+        return notes, _few_events_warnings(labels[(events < FEWEST_EVENTS) & (not planned)], term)
     counts = "; ".join(
         f"{now:,} and {before:,} in {label!r}" for label, now, before in zip(labels, own, past, strict=True)
     )
@@ -113,17 +122,24 @@ def strata_remarks(design: Design, term: str, planned: bool) -> tuple[list[str],
                 f"{past[own == 0].sum():,} historical patients count as borrowed, but inform only the covariates' "
                 "effects. Leave them out with historical_where (--historical-where) unless this is meant."
             )
-    if (few := (events < FEWEST_EVENTS) & ((past > 0) | (not planned))).any():
-        warnings.append(
-            f"There are fewer than {FEWEST_EVENTS} events in each of the strata {listing(labels[few])} of {term}, so "
-            "the initial prior shapes those baselines, and through them the survival contrasts. Merge small strata."
-        )
-    return notes, warnings
+    few = (events < FEWEST_EVENTS) & ((past > 0) | (not planned))
+    return notes, warnings + _few_events_warnings(labels[few], term)
+
+
+def _few_events_warnings(labels: Array, term: str) -> list[str]:
+    """Return a warning that the strata with these labels have too few events, if there are any."""
+    if not len(labels):
+        return []
+    return [
+        f"There are fewer than {FEWEST_EVENTS} events in each of the strata {listing(labels)} of {term}, so "
+        "the initial prior shapes those baselines, and through them the survival contrasts. Merge small strata."
+    ]
 
 
 def empty_interval_warnings(design: Design, family: Piecewise, horizon: float, planned: bool) -> list[str]:
     """Return a warning if no one in a stratum of the current trial is at risk in an interval before the horizon."""
-    if len(design.strata) == 1 and not design.historical.entry.any():
+    entry = (design.current if design.published else design.historical).entry
+    if len(design.strata) == 1 and not entry.any():
         return []
     rows = Rows.stacked(list(observed_sides(design, planned).values()))
     exposure = family.time_at_risk(rows.y[0], rows.entry) @ np.eye(len(design.strata))[rows.stratum]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core import checks, limits
 from ..._core.errors import InputError
-from ..._data import Design, Rows
+from ..._data import Design, Planned, Rows
 from ..._data.fixes import TIME_CAUTION, open_unit_fix
 from ..._math.arrays import Array
 from .censoring import Schedule
@@ -33,31 +33,54 @@ def _totals(rows: Rows) -> Array:
     return rows.y.sum(axis=1) - [rows.entry.sum(), 0]
 
 
-def time_unit(design: Design) -> float:
-    """Return the history's total time at risk over its events, both unweighted, which is the model's unit of time."""
-    time, events = _totals(design.historical)
+def time_unit(design: Design) -> tuple[float, str]:
+    """Return the model's unit of time, and what it is in words.
+
+    It is the history's total time at risk over its events, both unweighted. A published history has no times, so the
+    current study's are taken.
+    """
+    time, events = _totals(design.current if design.published else design.historical)
     if not events or not time:
+        side, use = ("current", "estimate") if design.published else ("historical", "borrow")
         raise InputError(
-            f"The historical data have no {'events' if time else 'time at risk'}, so they give no hazard to borrow. "
+            f"The {side} data have no {'events' if time else 'time at risk'}, so they give no hazard to {use}. "
             "Check the event column in Surv(time, event): 1 is an event, and 0 is censoring."
             + "".join(f" {warning}" for warning in design.warnings if "recode=" in warning)
         )
-    return float(time / events)
+    return float(time / events), f"the {'current study' if design.published else 'history'}'s time per event"
+
+
+def planned_times(design: Design, plan: Planned, horizon: float | None) -> tuple[Design, float, str]:
+    """Return a planned trial that has a published history, its unit of time, and what that unit is in words.
+
+    The unit is the trial's length or, where only its events end it, the horizon. It is each placeholder's time at risk.
+    """
+    if plan.follow_up is not None:
+        unit, words = (plan.accrual or 0.0) + plan.follow_up, "the planned trial's length"
+    elif horizon is not None:
+        unit, words = horizon, "the horizon"
+    else:
+        raise InputError(
+            "A Published history has no times, so the planned trial must say how long it lasts. Give Planned a "
+            "follow_up (--follow-up). Or, if it stops at a number of events, give the model a horizon (--horizon)."
+        )
+    placeholders = np.array([design.current.entry + unit, np.ones(len(design.current.x))])
+    return replace(design, current=replace(design.current, y=placeholders)), unit, words
 
 
 def _each_study(design: Design, planned: bool) -> dict[str, Rows]:
     """Return each study's rows by the name that messages give it. A planned trial has none."""
-    count = design.historical.study.max() + 1
+    count = design.historical.study.max(initial=-1) + 1
     names = ["the historical data"] if count == 1 else [f"historical study {index + 1}" for index in range(count)]
     studies = {name: design.historical.take(design.historical.study == index) for index, name in enumerate(names)}
     return studies if planned else {"the current data": design.current} | studies
 
 
-def event_counts(design: Design, planned: bool) -> str:
-    """Return a note that gives each study's events and patients."""
+def event_counts(design: Design, planned: bool) -> list[str]:
+    """Return a note that gives each study's events and patients, unless no study has any rows."""
     studies = _each_study(design, planned).items()
     counts = (f"{rows.y[1].sum():,.0f} of {len(rows.x):,} in {name}" for name, rows in studies)
-    return f"Events: {'; '.join(counts)}."
+    return [f"Events: {'; '.join(counts)}."] if studies else []
 
 
 def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> list[str]:
@@ -65,7 +88,8 @@ def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> lis
 
     `columns` are those that the time comes from, which the advice names.
     """
-    studies = _each_study(design, planned)
+    if not (studies := _each_study(design, planned)):
+        return []
     warnings = [
         f"There are no events in {name}. Check the event column: 1 is an event, and 0 is censoring."
         for name, rows in studies.items()
@@ -93,10 +117,13 @@ def study_warnings(design: Design, planned: bool, columns: Sequence[str]) -> lis
     return warnings
 
 
-def plan_warnings(schedule: Schedule, longest: float, horizon: float, unit: float) -> list[str]:
-    """Return warnings of a planned duration or dropout that does not suit the history, whose last time is `longest`."""
+def plan_warnings(schedule: Schedule, longest: float | None, horizon: float, unit: float) -> list[str]:
+    """Return warnings of a planned duration or dropout that does not suit the history.
+
+    `longest` is the history's last time, or None if it is only published.
+    """
     warnings = []
-    if np.isfinite(schedule.duration) and not (min(longest / 8, 0.5) < schedule.duration < 8 * longest):
+    if longest and np.isfinite(schedule.duration) and not (min(longest / 8, 0.5) < schedule.duration < 8 * longest):
         warnings.append(
             f"The planned trial lasts {schedule.duration * unit:.4g}, but the history's longest time is "
             f"{longest * unit:.4g}. Check that accrual and follow_up are in the history's unit of time."

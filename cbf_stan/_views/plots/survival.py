@@ -13,7 +13,7 @@ from ..._results.posterior import PosteriorRecord
 from .style import BLUE, GREY, INK, ORANGE, PALE, legend, literal, panels, title
 
 
-def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves) -> list[Any]:
+def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves, has_history: bool) -> list[Any]:
     """Draw one arm's fitted and Kaplan–Meier curves, with its counts of events above, and return the legend's keys."""
     times, control = curves.times, curves.arms[0]
     handles: list[Any] = axes.plot(times, arm.mean, color=BLUE, linewidth=2, zorder=3, label="Fitted mean")
@@ -23,6 +23,8 @@ def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves) -> list[Any]:
     for (study, (survival, colour, dashes)), patients, events, entered in zip(
         looks.items(), arm.patients, arm.events, arm.entered, strict=True
     ):
+        if study == "Historical" and not has_history:
+            continue
         counts.append(f"{study}: {events:,} of {patients:,} had an event" if patients else f"{study}: none")
         if patients:
             counts[-1] += f"; at risk from {entered:.3g}" if entered else ""
@@ -35,7 +37,7 @@ def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves) -> list[Any]:
     if curves.controlled:
         handles.append(axes.axvline(curves.horizon, color=GREY, ls=":", lw=1, label=f"Horizon, {curves.horizon:.4g}"))
     name = literal(f"{arm.label} (control)" if curves.controlled and arm is control else arm.label, 34)
-    axes.set_title(name, loc="left", fontsize=10, pad=27)
+    axes.set_title(name, loc="left", fontsize=10, pad=27 if has_history else 16)
     above: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "bottom"}
     lines = "\n".join(counts)
     axes.annotate(lines, (0, 1), (0, 2), size=8.5, color=GREY, **above)
@@ -55,7 +57,7 @@ def survival_figure(posterior: PosteriorRecord) -> Figure:
     figure, frames = panels(1.1 + 3.0 * rows if rows == 1 else 1 + 2.6 * rows, rows, columns, sharey=True)
     handles: dict[str, Any] = {}
     for axes, arm in zip(frames, curves.arms, strict=False):
-        handles |= {handle.get_label(): handle for handle in _panel(axes, curves, arm)}
+        handles |= {handle.get_label(): handle for handle in _panel(axes, curves, arm, not posterior.info.published)}
     for axes in frames[::columns]:
         axes.set_ylabel("Share without an event")
     for axes in frames[len(curves.arms) :]:

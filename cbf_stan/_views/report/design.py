@@ -35,12 +35,14 @@ def rule(content: ReportContent) -> list[ReportBlock]:
     drifting = design.drift_range[0]
     null = f"For the type I error, {design.rule.effect} is {design.rule.threshold:g}."
     drift = f" Drift is an amount added to the true {drifting}." if drifting else ""
+    published = design.info.published
+    source = f"follow from those and the published {published}" if published else "are the history's estimates"
     return [
         "The protocol should name one row of this table before any outcome is seen. Quote its level with every digit.",
         TextTable(("Label", "Prior", "The trial succeeds if", "Patients by arm"), rows, labels=3),
         Styled("heading", "The truth for power, at the draws' mean" if design.draws else "The truth for power"),
         truth,
-        Styled("note", f"Values that were not given are the history's estimates. {null}{drift}"),
+        Styled("note", f"Values that were not given {source}. {null}{drift}"),
     ]
 
 

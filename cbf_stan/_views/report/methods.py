@@ -29,6 +29,17 @@ _MAP = (
 _CONTROL_PRIOR = (
     "ControlPrior is a mixture given as the prior on the control arm. The historical data are not used again in it."
 )
+_PUBLISHED = {
+    "effect": (
+        "The history is known only from publication. Its likelihood is that of a normal estimate of the treatment's "
+        "coefficient, with a known standard error, and it informs no other parameter."
+    ),
+    "control arm": (
+        "The history is known only from publication. Its likelihood is that of the control arm's summary, given that "
+        "arm's mean outcome averaged over the current patients, which assumes a like population. The intercept's "
+        "initial prior is put on the link of that mean, and the history informs no other parameter."
+    ),
+}
 _ELIR = (
     "The prior's effective sample size is its expected local information ratio (ELIR): the prior mean of minus the "
     "second derivative of its log density, over one patient's Fisher information."
@@ -81,7 +92,7 @@ def _paragraph(content: ReportContent) -> str:
         sentences.remove(_POWER_PRIOR)
     else:
         sentences.append(info.weighting.methods_sentence)
-    sentences.append(weights)
+    sentences += [weights, _PUBLISHED.get(info.published, "")]
     if description:
         sentences.append(f"The prior described is {description.prior}.")
     elif content.calibration:

@@ -5,6 +5,7 @@ from typing import Any
 
 from ..._core import parse
 from ..._core.priors import BetaMixture, as_typed
+from ..._data.published import parse_published
 from ..._data.steps.options import JOINS
 from ..._evidence.stan import Sampling
 from ..._models.origins import Code
@@ -83,6 +84,10 @@ def _model(result: ResultRecord, supplied: list[str]) -> str:
         if any(isinstance(source, str) and re.fullmatch(r"<\w+>", source) for source in sources):
             settings[name] = Code(name)
             supplied.append(name)
+    if result.info.published:
+        texts = parse.listed(settings["historical"])
+        studies = [Code(f"cbf.{parse_published(text, 'historical')!r}") for text in texts]
+        settings["historical"] = studies if len(studies) > 1 else studies[0]
     if control := settings.get("control"):
         truths = {"True": True, "False": False}
         settings["control"] = {name: truths.get(value, parse.from_text(value)) for name, value in control.items()}

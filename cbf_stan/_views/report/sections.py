@@ -154,8 +154,12 @@ def _survival(fit: PosteriorRecord) -> list[ReportBlock]:
         return []
     caption = (
         "A fitted curve is averaged over all the current patients, and its band is pointwise and equal-tailed. The "
-        "Kaplan–Meier curves are not adjusted for covariates, and pool the historical studies if there are several."
+        "Kaplan–Meier curves are not adjusted for covariates"
     )
+    if fit.info.published:
+        caption += ". The history is a published effect, which has no curve."
+    else:
+        caption += ", and pool the historical studies if there are several."
     if curves.left_out:
         caption += f" Historical patients in other arms, who are not drawn: {curves.left_out:,}."
     return [Styled("heading", "Survival curves"), picture(plot, fit, "survival", caption=caption)]
