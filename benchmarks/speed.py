@@ -69,6 +69,15 @@ def main() -> None:
     # Each run has its own prior, since the quadrature is remembered.
     several = cbf.Binomial((10, 40), _SPONDYLITIS)
     show("`fit`, spondylitis, `MAP`", lambda: seconds(lambda seed: cbf.fit(several, cbf.MAP(mean=seed / 100))), 0.2)
+    over_weight = partial(cbf.tipping_point, over="weight", progress=False)
+    children, sceptical = cbf.Normal((-0.395, 0.703), (-0.694, 0.13)), cbf.RobustMAP(vague_mean=0, vague_sd=3.5)
+    two_arms = cbf.Binomial((1, 6), _SPONDYLITIS, treated=(14, 24))
+    show("`tipping_point`, weight, `Normal`", lambda: seconds(lambda _: over_weight(children, prior=sceptical)), 0.2)
+    show(
+        "`tipping_point`, weight, spondylitis, `MAP`",
+        lambda: seconds(lambda seed: over_weight(two_arms, prior=cbf.MAP(mean=-1 - seed / 100))),
+        0.2,
+    )
     planned = cbf.Binomial(cbf.Planned(50), (40, 200), treated=cbf.Planned(100))
     five = ["CBF", cbf.Beta(1, 1), cbf.Fixed(0.5), cbf.RobustMAP(), cbf.Fixed(0)]
     designing = partial(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from .._core import checks
 from .._core.errors import InputError, warn
+from .._core.mixtures import is_mixed
 from .._core.priors import CBF, UNIFORM, USUAL, Fixed, as_typed
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_effect_warnings
 from .._engines import SamplingError
@@ -30,6 +31,7 @@ from .fitting import run_fit
 from .predictive import predictive_check
 from .tipping import run_tipping
 from .tipping_axes import BiasAxis
+from .tipping_weight import WeightAxis
 
 Side = tuple[str, float]
 """A side, "below" or "above", and its threshold."""
@@ -118,7 +120,9 @@ def _with_posterior(
         warnings = conclusion_warnings(posterior, content.rule, content.calibration, run)
         further_warnings = tuple(text for text in warnings if text not in posterior.warnings)
         content = replace(content, new_warnings=content.new_warnings + further_warnings)
-    return content if model is None else _with_bias(_with_analyses(content, model, level, run), model, run)
+    if model is None:
+        return content
+    return _with_bias(_with_weight(_with_analyses(content, model, level, run), model, level, run), model, run)
 
 
 def _with_stored_rule(
@@ -141,8 +145,8 @@ def _with_stored_rule(
         return ReportContent(result, settings["effect"], None, rule, design=result)
     if isinstance(result, SimulationRecord):
         return ReportContent(result, settings["effect"], None, rule, simulation=result)
-    bias = result if result.over == "bias" else None
-    return ReportContent(result, settings["effect"], None, rule, tipping=result, bias=bias)
+    bias, weight = (result if result.over == over else None for over in ("bias", "weight"))
+    return ReportContent(result, settings["effect"], None, rule, tipping=result, bias=bias, weight=weight)
 
 
 def _checked_effect(
@@ -188,6 +192,21 @@ def _compare_with_references(model: Model, posterior: PosteriorRecord, label: st
     provenance["settings"]["priors"][label] = CBF if label == CBF else as_typed(posterior.prior)
     posteriors = {label: posterior} | {name: comparison.posteriors[name] for name in others}
     return replace(comparison, posteriors=posteriors, provenance=provenance)
+
+
+def _with_weight(content: ReportContent, model: Model, level: float, run: Run) -> ReportContent:
+    """Return the content with the tipping point over the weight, if its posterior is under a mixture prior."""
+    rule, posterior = content.rule, content.posterior
+    if not (posterior and is_mixed(posterior.prior)):
+        return content
+    try:
+        axis = WeightAxis.checked(model, posterior.prior, run)
+        weight = run_tipping(model, content.effect, (rule.side, rule.threshold) if rule else None, level, run, axis)
+    except (InputError, SamplingError) as error:
+        warning = f"The tipping point over the mixture's weight failed, and is left out of the report. {error}"
+        return replace(content, new_warnings=(*content.new_warnings, warning))
+    warnings = tuple(f"Tipping weight: {text}" for text in weight.own_warnings if text not in posterior.warnings)
+    return replace(content, weight=weight, new_warnings=content.new_warnings + warnings)
 
 
 def _with_bias(content: ReportContent, model: Model, run: Run) -> ReportContent:

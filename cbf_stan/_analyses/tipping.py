@@ -1,4 +1,4 @@
-"""The public function `tipping_point`, which shows how a conclusion depends on the weight δ or on a bias."""
+"""The public function `tipping_point`, which shows how a conclusion depends on δ, a mixture's weight or a bias."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,12 +23,14 @@ from .._work.run import Run
 from .._work.sharing import sharing_parts
 from .._work.workers import one_blas_thread
 from .provenance import provenance
-from .tipping_axes import Axis, DeltaAxis, check_axis
+from .tipping_axes import Axis, BiasAxis, DeltaAxis
+from .tipping_weight import WeightAxis
 
 Row = dict[str, float]
 """The table's entries at one value of the axis."""
 _SMALLEST_TURN = 1e-5
 """A turn in the probability that is smaller than this is not searched for a crossing."""
+_AXES: dict[str, type[Axis]] = {"delta": DeltaAxis, "weight": WeightAxis, "bias": BiasAxis}
 
 
 def tipping_point(
@@ -45,7 +47,7 @@ def tipping_point(
     jobs: int | None = None,
     progress: bool = True,
 ) -> TippingPoint:
-    """Follow an effect as δ goes from 0 to 1, or as the history's bias grows, and find where the conclusion changes.
+    """Follow an effect as δ, a mixture's weight or the history's bias varies, and find where the conclusion changes.
 
     Parameters
     ----------
@@ -56,19 +58,23 @@ def tipping_point(
         The conclusion is that P(effect < below), or P(effect > above), exceeds `level`. The default is
         the side of no effect that the current data favour or, over a bias, that the posterior with no bias favours.
     level : float
-    over : {"delta", "bias"}
-        What varies. A bias b is unmeasured confounding: an offset on the history's linear predictor, so that the
+    over : {"delta", "weight", "bias"}
+        What varies. The weight is the prior probability of the part of a mixture that borrows: the informative part of
+        `RobustMAP`, `MAP` or `SAM`, the spike of `Commensurate`, all but the widest component of a `ControlPrior`, or
+        all but the component of a `BetaMixture` that has the lowest mean.
+        A bias b is unmeasured confounding: an offset on the history's linear predictor, so that the
         historical patients' hazard, odds or rate is exp(b) times that of current patients who look the same.
         In a linear model their mean is higher by b. A `CustomModel` has no linear predictor, and so no bias.
-    prior : Beta, BetaMixture, Fixed, EmpiricalBayes, MAP, RobustMAP or Commensurate, optional
-        The prior that is held fixed while the bias varies. By default `calibrate` selects it once, with no bias.
+    prior : prior, optional
+        Over the weight, the mixture, which must be given. Over a bias, the prior that is held fixed, which cannot be
+        `SAM` or a `ControlPrior`; by default `calibrate` selects it once, with no bias.
     seed, engine, jobs, progress
         As in `calibrate`.
 
     Returns
     -------
     TippingPoint
-        With `table`, and `points`: each δ, or each bias b, at which the conclusion changes.
+        With `table`, and `points`: each δ, weight or bias b at which the conclusion changes.
 
     Examples
     --------
@@ -80,6 +86,10 @@ def tipping_point(
     >>> tipping = tipping_point(trial, above=0, over="bias", prior=cbf.Fixed(0.5))
     >>> print(round(tipping.points[0], 2))
     -0.5
+    >>> children = cbf.Normal(current=(-0.395, 0.703), historical=(-0.694, 0.13))
+    >>> mixture = cbf.RobustMAP(vague_mean=0, vague_sd=3.5)
+    >>> print(round(tipping_point(children, below=0, over="weight", prior=mixture).points[0], 2))
+    0.7
     """
     checked = check_model(model)
     side = None if below is None and above is None else check_side(below, above)
@@ -87,7 +97,7 @@ def tipping_point(
     cautions = Diagnostics(warnings=default_effect_warnings(checked.info, effect, side is not None))
     effect = check_effect(checked.info, effect, checked.effects, True)
     level = checks.fraction(level, "level")
-    axis = check_axis(checked, over, prior, run)
+    axis = _AXES[checks.choice(over, "value of over", _AXES)].checked(checked, prior, run)
     cautions += axis.cautions(checked)
     result = run_tipping(checked, effect, side, level, run, axis)
     cautions += Diagnostics(warnings=threshold_warnings(checked.info, result.rule) if result.rule else ())
@@ -106,6 +116,8 @@ def _row(model: Model, axis: Axis, effect: str, threshold: float, run: Run, valu
     row |= zip(("hpdi_low", "hpdi_high"), posterior.hpdi(0.95), strict=True)
     row |= zip(("probability", "probability_se"), posterior.below(threshold), strict=True)
     row |= zip(("median", "low", "high"), posterior.central(0.95), strict=True)
+    for mass in axis.intervals:
+        row |= zip((f"low_{mass}", f"high_{mass}"), posterior.central(mass / 100)[1:], strict=True)
     return row, diagnostics
 
 
@@ -158,7 +170,7 @@ def _borderline_warnings(rule: Rule, axis: Axis, values: Array, margin: Array, s
     A stretch of values within their error of the level is expected where the probability passes through it once.
     """
     close = np.abs(margin) < 2 * se
-    if axis.prior is not None and abs(margin[values == 0][0]) < 3 * se[values == 0][0]:
+    if axis.name == "bias" and abs(margin[values == 0][0]) < 3 * se[values == 0][0]:
         return (
             f"With no {axis.name}, {rule.event} is within Monte Carlo error of {rule.level:g}, so another seed could "
             "change the conclusion. Report it as borderline.",
@@ -181,7 +193,8 @@ def run_tipping(
     `side` is "below" or "above" with the threshold, or None for the favoured side of no effect. With no side and no
     value that means no effect, there is no conclusion: only the effect is followed. The default axis is δ.
     """
-    axis = axis or DeltaAxis()
+    with one_blas_thread():
+        axis = (axis or DeltaAxis()).prepared(model, effect, run.fork("parts"))
     threshold = side[1] if side else no_effect(model.info, effect)
     row = partial(_row, model, axis, effect, threshold or 0.0, run.task())
     rows: dict[float, tuple[Row, Diagnostics]] = {}
@@ -193,12 +206,13 @@ def run_tipping(
 
     table = examine(axis.grid.tolist())
     points: tuple[Estimate, ...] = ()
+    by_level: dict[str, tuple[Estimate, ...]] = {}
     rule, borderline = None, Diagnostics()
     if threshold is None:
         del table["probability"], table["probability_se"]
     else:
         # A single arm has no controls unless it borrows, so its side is the one that pooling favours.
-        origin = 1 if model.info.uncontrolled and axis.name == "delta" else 0
+        origin = 1 if model.info.uncontrolled and axis.name != "bias" else 0
         direction = side[0] if side else _favoured_side(table[axis.name] - origin, table["probability"])
         rule = Rule(effect, direction, threshold, level)
 
@@ -212,8 +226,13 @@ def run_tipping(
         for _ in range(axis.turn_rounds):
             if more := _beside_turns(*curve()):
                 table = examine(more)
-        with one_blas_thread():
-            points = _crossings(*curve(), margin_at, f"where {rule.event} is {level:g}")
+        if (exact := axis.exact_crossings(rule)) is not None:
+            levels = sorted({level, LEVEL, *((100 + mass) / 200 for mass in axis.intervals)})
+            points = exact
+            by_level = {f"{other:.15g}": axis.exact_crossings(replace(rule, level=other)) or () for other in levels}
+        else:
+            with one_blas_thread():
+                points = _crossings(*curve(), margin_at, f"where {rule.event} is {level:g}")
         borderline = Diagnostics(warnings=_borderline_warnings(rule, axis, *curve()))
         table["probability"] = np.asarray(rule.probability(table["probability"]))
     settings = {"effect": effect, **({rule.side: rule.threshold} if rule else {}), "level": level, **axis.settings}
@@ -229,4 +248,6 @@ def run_tipping(
         over=axis.name,
         prior=axis.prior,
         ratio=axis.ratio,
+        stated=axis.stated,
+        by_level=by_level,
     )

@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
+from .._core.estimate import Estimate
 from .._core.priors import CBF, Fixed, Prior, as_typed, check_prior
+from .._core.rule import Rule
 from .._evidence.selection import CalibrationSettings
 from .._math.arrays import Array
 from .._math.distribution import Distribution
@@ -31,8 +32,12 @@ class Axis(ABC):
     """The value of the argument `over`, which is also the name of the table's first column."""
     turn_rounds: ClassVar[int] = 0
     """How many times the grid may be halved where the probability turns back from the level."""
+    intervals: ClassVar[tuple[int, ...]] = ()
+    """The masses, in per cent, of the equal-tailed intervals that the table has beside that of 95%."""
     prior: Prior | None = None
-    """The prior that is held fixed along the axis, if there is one."""
+    """The prior that is held fixed along the axis, or whose weight varies, if there is one."""
+    stated: float | None = None
+    """The value that `prior` itself has, where that is not 0."""
     ratio = ""
     """What the exponential of a value is called, if it has a name."""
 
@@ -40,6 +45,14 @@ class Axis(ABC):
     @abstractmethod
     def checked(cls, model: Model, prior: object, run: Run) -> "Axis":
         """Return the axis for this model and the user's argument `prior`, or raise an `InputError`."""
+
+    def prepared(self, model: Model, effect: str, run: Run) -> "Axis":
+        """Return the axis with the work done that all its values share."""
+        return self
+
+    def exact_crossings(self, rule: Rule) -> tuple[Estimate, ...] | None:
+        """Return the values at which the rule's conclusion changes, or None if they must be searched for."""
+        return None
 
     @property
     @abstractmethod
@@ -72,7 +85,8 @@ class DeltaAxis(Axis):
         if prior is not None:
             raise InputError(
                 "A tipping point over delta fixes delta at each value in turn, so it takes no prior. Leave prior "
-                '(--prior) out, or give over="bias" (--over bias) to vary the bias under that prior.'
+                '(--prior) out, or give over="bias" (--over bias) to vary the bias under that prior, or '
+                'over="weight" to vary the weight of a mixture.'
             )
         return cls()
 
@@ -134,11 +148,3 @@ class BiasAxis(Axis):
     @property
     def settings(self) -> dict[str, Any]:
         return {"over": self.name, "prior": as_typed(self.prior) if self.selection is None else CBF}
-
-
-_AXES: dict[str, type[Axis]] = {"delta": DeltaAxis, "bias": BiasAxis}
-
-
-def check_axis(model: Model, over: object, prior: object, run: Run) -> Axis:
-    """Return the axis that the arguments `over` and `prior` of `tipping_point` ask for."""
-    return _AXES[checks.choice(over, "value of over", _AXES)].checked(model, prior, run)

@@ -115,8 +115,8 @@ _PRIORS = (
 PRIOR: Options = {"prior": Option(parse.prior, "PRIOR", f"Such as {_PRIORS} or Commensurate.")}
 PRIORS: Options = {"prior": Option(parse.priors, "PRIOR", f"Repeat it for each prior: CBF, {_PRIORS}.", True)}
 TIPPING: Options = {
-    "over": Option(parse.text, "delta|bias", "What varies: the weight, or unmeasured confounding. [delta]"),
-    "prior": Option(parse.prior, "PRIOR", 'The prior to hold while the bias varies, such as "Beta(1, 1)". [CBF]'),
+    "over": Option(parse.text, "delta|weight|bias", "What varies: delta, a mixture's weight, or a bias. [delta]"),
+    "prior": Option(parse.prior, "PRIOR", 'The mixture, such as "MAP()"; or the prior to hold over a bias. [CBF]'),
 }
 DIFFERENCE: Options = {"difference": Option(parse.number, "X", "Adds the SAM prior with this difference.")}
 DESIGN: Options = {

@@ -8,17 +8,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._core.diagnostics import Diagnostics
+from .._core.errors import InputError
 from .._core.estimate import Estimate
+from .._core.mixtures import MixturePrior, two_parts
 from .._core.priors import Beta, BetaMixture, Comparator, EmpiricalBayes, Fixed, Hypothesis, Prior
 from .._evidence.records import Curve, Evidence
 from .._evidence.stan import Sampling
 from .._math.arrays import Array
-from .._math.distribution import Distribution, Tabulated
+from .._math.distribution import Distribution, Tabulated, Weighted
+from .._math.importance import GROUPS
 from .._math.marginals import EstimatedCDF
 from .._math.spline import Normalizer
+from .._math.two_parts import TwoParts
 from .._work.run import Run
 from .base import ModelBase
 from .prior_influence import Shift, influence_warnings
+
+_PART_SAMPLING = Sampling(4, 4000)
+"""The draws of one part of a mixture. A tipping point is a ratio of tail areas, so it needs more than a fit does."""
 
 
 @dataclass(frozen=True)
@@ -155,6 +162,31 @@ class FittingInterface(ModelBase):
     @abstractmethod
     def posterior_at(self, delta: float, effect: str, run: Run) -> tuple[Distribution, Diagnostics]:
         """Return the posterior of one effect at a fixed δ, found without MCMC if possible, and its diagnostics."""
+
+    def posterior_under(
+        self, prior: Prior, effect: str, run: Run, sampling: Sampling | None = None
+    ) -> tuple[Distribution, Fit]:
+        """Return the posterior of one effect under any prior that applies, and the fit that it comes from."""
+        fit = self.fit(prior, Sampling(1, 4) if self.exact else sampling or Sampling(), run)
+        if effect in fit.exact:
+            return fit.exact[effect], fit
+        # Long stretches of a chain are nearly independent, so their spread gives the error.
+        draws = (fit.draws if effect in fit.draws else self.contrast_draws(fit.draws))[effect].reshape(GROUPS, -1)
+        return Weighted(draws, np.full(draws.shape, 1 / draws.size)), fit
+
+    def two_parts(self, prior: MixturePrior, effect: str, run: Run) -> tuple[TwoParts, Diagnostics]:
+        """Return an effect's posteriors under the part of a mixture that borrows and under the rest, and warnings."""
+        posteriors, fits = zip(
+            *(self.posterior_under(part, effect, run, _PART_SAMPLING) for part in two_parts(prior)), strict=True
+        )
+        first, second = (fit.log_marginal_likelihood for fit in fits)
+        diagnostics = sum((Diagnostics(warnings=fit.diagnostics.warnings) for fit in fits), Diagnostics())
+        if first is None or second is None:
+            raise InputError(
+                f"The marginal likelihoods of the parts of {prior} could not be estimated, so its posterior weights "
+                f"are not known. Use a narrower initial prior or fewer parameters. {' '.join(diagnostics.warnings)}"
+            )
+        return TwoParts(posteriors, first - second, float(np.hypot(first.se, second.se))), diagnostics
 
     def contrast_draws(self, draws: dict[str, Array]) -> dict[str, Array]:
         """Return the draws of each contrast between the arms, from a fit's draws of the quantities."""

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from .._core import checks
 from .._core.diagnostics import Diagnostics
 from .._core.errors import InputError
 from .._core.estimate import Estimate
-from .._core.priors import UNIFORM, EmpiricalBayes, Fixed, Hypothesis, Prior
+from .._core.mixtures import MixturePrior, two_parts
+from .._core.priors import UNIFORM, BetaMixture, EmpiricalBayes, Fixed, Hypothesis, Prior
+from .._evidence.curves import error_limit
 from .._evidence.empirical import best_delta, is_flat, rough_best_delta
 from .._evidence.fixed import at_delta
 from .._evidence.normalizer import normalizer
@@ -22,6 +24,7 @@ from .._evidence.stan import Sampling
 from .._math.arrays import Array, effective_size
 from .._math.distribution import Distribution, Weighted
 from .._math.spline import Normalizer
+from .._math.two_parts import TwoParts
 from .._work.run import Run
 from .._work.sharing import shared
 from .integrators import TRIAL_DRAWS, Integrator, OneDelta, TrialAnalysis
@@ -135,6 +138,18 @@ class SampledModel(Model):
                     return Weighted(values, weights.reshape(values.shape), order), Diagnostics()
         sample, diagnostics = at_delta(problem, target, delta, draws, run)
         return problem.weighted(target, sample.theta, sample.weights(delta), effect), diagnostics
+
+    def two_parts(self, prior: MixturePrior, effect: str, run: Run) -> tuple[TwoParts, Diagnostics]:
+        """Two priors on δ share one evidence curve and its draws, so much of its error cancels between them."""
+        if not isinstance(prior, BetaMixture):
+            return super().two_parts(prior, effect, run)
+        problem = self.problem
+        curve = problem.curve(cast(Sequence[Hypothesis], two_parts(prior)), run)
+        target, se = problem.target(problem.observed[None]), curve.errors(curve.mass[:1] - curve.mass[1:])
+        first, second = (problem.weighted(target, curve.sample.theta, curve.weights(part), effect) for part in (0, 1))
+        warnings = curve.diagnostics(se, 2 * error_limit(problem), "log Bayes factor").warnings
+        parts = TwoParts((first, second), float(curve.marginals[0] - curve.marginals[1]), float(se[0]))
+        return parts, Diagnostics(warnings=warnings)
 
     def analyse_trial(self, plan: AnalysisPlan, prior: Prior | str, trial: Run) -> TrialAnalysis:
         """Return the analysis of this model's outcomes, as a simulated trial's, under one of the plan's priors."""

@@ -356,7 +356,7 @@ class Comparison(Result[ComparisonRecord]):
 
 
 class TippingPoint(Result[TippingPointRecord]):
-    """An effect across fixed values of δ, or of the history's bias. `tipping_point` makes one.
+    """An effect across fixed values of δ, a mixture's weight or the history's bias. `tipping_point` makes one.
 
     Examples
     --------
@@ -372,17 +372,17 @@ class TippingPoint(Result[TippingPointRecord]):
 
     @property
     def over(self) -> str:
-        """What was varied: "delta" or "bias"."""
+        """What was varied: "delta", "weight" or "bias"."""
         return self._record.over
 
     @property
     def prior(self) -> Prior | None:
-        """The prior that was held fixed while the bias varied. It is None over δ."""
+        """The prior that was held fixed while the bias varied, or whose weight varied. It is None over δ."""
         return self._record.prior
 
     @property
     def points(self) -> tuple[Estimate, ...]:
-        """Each δ or bias at which the conclusion changes, in rising order, with its error as `.se`.
+        """Each δ, weight or bias at which the conclusion changes, in rising order, with its error as `.se`.
 
         A bias is on the scale of the linear predictor, so a hazard, odds or rate ratio is its exponential.
         """
@@ -397,9 +397,10 @@ class TippingPoint(Result[TippingPointRecord]):
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each δ or bias: the effect's summary, as in `Posterior.summary`, the probability and its error.
+        """A row for each value: the effect's summary, as in `Posterior.summary`, the probability and its error.
 
-        Beside a `bias` are its `ratio`, where the model has one, and `mean_delta`.
+        Beside a `bias` are its `ratio`, where the model has one, and `mean_delta`. Beside a `weight` are the
+        `posterior_weight`, and the ends of the 60%, 80% and 90% intervals, as `low_60`, `high_60` and so on.
         """
         return self._record.table
 

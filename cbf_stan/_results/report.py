@@ -77,6 +77,8 @@ class ReportContent:
     tipping: TippingPointRecord | None = None
     bias: TippingPointRecord | None = None
     """The tipping point over the history's bias. Where it is the result itself, it is `tipping` too."""
+    weight: TippingPointRecord | None = None
+    """The tipping point over a mixture prior's weight. Where it is the result itself, it is `tipping` too."""
     why_no_bias: str = ""
     """The reason that there is no `bias`, where the report should have had one."""
     simulation: SimulationRecord | None = None

@@ -42,7 +42,10 @@ _TABLE: dict[str, tuple[type, str]] = {
     ),
     "Comparison": (ComparisonRecord, f"{_RESULT} posteriors"),
     "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows boundaries"),
-    "TippingPoint": (TippingPointRecord, f"{_RESULT} effect deltas=points rule table=columns over prior ratio"),
+    "TippingPoint": (
+        TippingPointRecord,
+        f"{_RESULT} effect deltas=points rule table=columns over prior ratio stated by_level",
+    ),
     "PriorDescription": (
         PriorDescriptionRecord,
         f"{_RESULT} prior words distributions effective_sample_size errors notes estimates",

@@ -1,29 +1,43 @@
-"""The record of what `tipping_point` found: an effect at each δ or bias, and where the conclusion changes."""
+"""The record of what `tipping_point` found: an effect at each δ, weight or bias, and where the conclusion changes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from .._core.estimate import Estimate
-from .._core.priors import CBF, Prior
+from .._core.mixtures import check_mixture, weight_sentence
+from .._core.priors import CBF, SAM, Commensurate, Prior
 from .._core.rule import Rule
 from .._math.arrays import Array
-from .._models.scales import qualifiers
-from .intervals import Row, interval_text
+from .._models.scales import qualifiers, ratio_name
+from .intervals import Row, interval_text, ratio_text
 from .result import ResultRecord
+from .studies import map_sentence
 from .text import Block, TextTable, chance, decimals, number
 
 _PRINTED_DELTAS = (0, 0.1, 0.25, 0.5, 0.75, 1)
 _PRINTED_BIASES = (0, 0.2, 0.5, 1, 2.3)
 """The sizes of bias that are printed in each direction, on a scale where the largest that is examined is the last."""
+FURTHER_INTERVALS = (60, 80, 90)
+"""Over a mixture's weight, the masses in per cent of the intervals that match one-sided levels of 0.8, 0.9 and 0.95."""
+
+
+def weight_text(weight: float) -> str:
+    """Return a weight with three significant digits, of its distance from 1 where it would round to that."""
+    return f"1 - {1 - weight:.3g}" if 0.9995 <= weight < 1 else f"{weight:.3g}"
+
+
+def _with_error(point: Estimate, text: str) -> str:
+    """Return the text of a tipping point, with its Monte Carlo error if it has one."""
+    return text + (f" (Monte Carlo SE {point.se:.2g})" if point.se else "")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TippingPointRecord(ResultRecord):
-    """An effect across fixed values of δ, or of the history's bias. Users see it as a `TippingPoint`."""
+    """An effect across fixed values of δ, a mixture's weight or the history's bias. Users see a `TippingPoint`."""
 
     effect: str
     points: tuple[Estimate, ...]
@@ -33,11 +47,15 @@ class TippingPointRecord(ResultRecord):
     columns: dict[str, Array]
     """The table's columns, each with a value for every value of the axis that was examined."""
     over: str = "delta"
-    """The axis, which is "delta" or "bias". It names the column of its values."""
+    """The axis, which is "delta", "weight" or "bias". It names the column of its values."""
     prior: Prior | None = None
-    """The prior that was held fixed along the axis. There is none over δ."""
+    """The prior that was held fixed along the axis, or whose weight varied. There is none over δ."""
     ratio: str = ""
     """What the exponential of a bias is called, such as "hazard ratio"; empty where the bias is a difference."""
+    stated: float | None = None
+    """Over the weight, the one that `prior` itself has."""
+    by_level: dict[str, tuple[Estimate, ...]] = field(default_factory=dict)
+    """The `points` at each of some usual levels, where they have a closed form. Each key is a level, as text."""
 
     @property
     def table(self) -> pd.DataFrame:
@@ -51,14 +69,41 @@ class TippingPointRecord(ResultRecord):
         start = f"The conclusion {self.rule} {'holds' if holds else 'is not reached'}"
         if self.over == "bias":
             return f"{start} with no bias, under {self.prior}. {self._bias_sentences(holds)}"
+        name, origin = ("weight", "at a weight of 0") if self.over == "weight" else ("delta", "without borrowing")
         if not self.points:
-            return f"{start} at {'every' if holds else 'any'} delta from 0 to 1, so there is no tipping point."
+            return f"{start} at {'every' if holds else 'any'} {name} from 0 to 1, so there is no tipping point."
         changes = [
-            f"is {'lost' if holds == (index % 2 == 0) else 'reached'} from delta = {delta:.3g}"
-            + (f" (Monte Carlo SE {delta.se:.2g})" if delta.se else "")
-            for index, delta in enumerate(self.points)
+            f"is {'lost' if holds == (index % 2 == 0) else 'reached'} from "
+            + _with_error(point, f"a weight of {weight_text(point)}" if name == "weight" else f"delta = {point:.3g}")
+            for index, point in enumerate(self.points)
         ]
-        return f"{start} without borrowing, and {', then '.join(changes)}."
+        return f"{start} {origin}, and {', then '.join(changes)}."
+
+    def weight_definition(self) -> str:
+        """Return the sentences that say which part of the mixture the weight is on, and what the prior states."""
+        assert self.stated is not None
+        sentences = [weight_sentence(check_mixture(self.prior))]
+        if isinstance(self.prior, SAM):
+            sentences.append(
+                f"From these outcomes SAM sets it to {weight_text(self.stated)}; here it is fixed instead."
+            )
+        if isinstance(self.prior, Commensurate):
+            sentences.append("The posterior weight is the mean over the parameters.")
+        if self.rule:
+            sentences.append("A tipping point is no substitute for a weight that was fixed before the trial.")
+        return " ".join(filter(None, [*sentences, map_sentence(self.diagnostics)]))
+
+    def levels_table(self) -> TextTable:
+        """Return the printed table of the weights at which the rule's event is as likely as each usual level."""
+        assert self.rule
+        at_zero, rows = self.columns["probability"][0], []
+        for level, points in self.by_level.items():
+            holds = at_zero > float(level)
+            weights = "all" if holds else "none"
+            if points:
+                weights = _with_error(points[0], f"{'below' if holds else 'above'} {weight_text(points[0])}")
+            rows.append((level, weights))
+        return TextTable((f"{self.rule.event} above", "At the weights"), rows, labels=2)
 
     def _bias_text(self, bias: float, se: float = 0.0) -> str:
         """Return a bias in words, such as "a hazard ratio of 1.5", with its Monte Carlo error if it has one."""
@@ -131,6 +176,13 @@ class TippingPointRecord(ResultRecord):
         if self.over == "delta":
             places = np.flatnonzero(np.isin(values, _PRINTED_DELTAS))
             return places, {"Fixed delta": [f"{delta:g}" for delta in values[places]]}
+        if self.over == "weight":
+            places = np.flatnonzero(np.isin(values, (*_PRINTED_DELTAS, 0.9, self.stated or 0)))
+            leading = {"Weight": [weight_text(weight) for weight in values[places]]}
+            if np.isfinite(shares := self.columns["posterior_weight"][places]).all():
+                pairs = zip(values[places], shares, strict=True)
+                leading["Posterior weight"] = [chance(v, 3) if 0 < w < 1 else number(v) for w, v in pairs]
+            return places, leading
         sizes = np.abs(values) / values[-1] * _PRINTED_BIASES[-1]
         places = np.flatnonzero(np.isclose(sizes[:, None], _PRINTED_BIASES).any(axis=1))
         leading = {"Bias": [f"{bias:.3g}" for bias in values[places]]}
@@ -147,12 +199,13 @@ class TippingPointRecord(ResultRecord):
         rule = self.rule
         table = self.table.assign(**shown)
         places = decimals(min(table.sd.max(), (table.high - table.low).max()))
+        ratio = ratio_name(self.info, self.effect) if self.over == "weight" else ""
         rows = [
             (
                 *cells,
                 number(row["median"], places),
                 interval_text(cast(Row, row), places, rule.threshold if rule else None),
-                number(row["sd"], places),
+                ratio_text(cast(Row, row), rule.threshold if rule else 0.0) if ratio else number(row["sd"], places),
                 *(
                     [chance(row["probability"], 4, row["probability_se"]), number(row["probability_se"], 4)]
                     if rule
@@ -162,12 +215,15 @@ class TippingPointRecord(ResultRecord):
             for row, *cells in zip(table.iloc[printed].to_dict("records"), *leading.values(), strict=True)
         ]
         extra = (rule.event, "SE") if rule else ()
-        return TextTable((*leading, f"{estimate.capitalize()} of {self.effect}", interval, "SD", *extra), rows)
+        headings = f"{estimate.capitalize()} of {self.effect}", interval, ratio.capitalize() or "SD"
+        return TextTable((*leading, *headings, *extra), rows)
 
     def blocks(self) -> list[Block]:
         return [
             f"{self.verdict()} {qualifiers(self.info, self.rule)}" if self.rule else self.verdict(),
             self.short_table(),
+            *([self.levels_table()] if self.by_level else []),
+            *([self.weight_definition()] if self.over == "weight" else []),
             *([self.definition()] if self.over == "bias" else []),
         ]
 
@@ -176,13 +232,20 @@ class TippingPointRecord(ResultRecord):
             {self.over: point, "se": point.se, **({"ratio": math.exp(point)} if self.ratio else {})}
             for point in self.points
         ]
-        own = {"deltas": points} if self.over == "delta" else {"prior": str(self.prior), "ratio": self.ratio or None}
+        by_level = {
+            level: [{self.over: point, "se": point.se} for point in found] for level, found in self.by_level.items()
+        }
+        own: dict[str, dict[str, Any]] = {
+            "delta": {"deltas": points},
+            "weight": {"prior": str(self.prior), "stated_weight": self.stated, "points_by_level": by_level},
+            "bias": {"prior": str(self.prior), "ratio": self.ratio or None},
+        }
         return {
             "tipping_point": {
                 "rule": str(self.rule) if self.rule else None,
                 "over": self.over,
                 "points": points,
-                **own,
+                **own[self.over],
                 "table": self.table.to_dict("records"),
             }
         }

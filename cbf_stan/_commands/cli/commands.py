@@ -127,10 +127,12 @@ def balance(values: Values, **destination: Any) -> None:
 @flags(options.MODEL, options.TIPPING, options.CONCLUSION, options.RUN, options.JOBS)
 @output_flags
 def tipping(values: Values, **destination: Any) -> None:
-    """Find the weight delta, or the bias, at which the conclusion changes.
+    """Find the delta, the mixture's weight or the bias at which the conclusion changes.
 
     \b
     cbf-stan tipping --family binomial --current 12/50 --historical 30/200 --treated 35/100 --above 0 --over bias
+    cbf-stan tipping --family normal --current -0.4,0.7 --historical -0.7,0.13 --below 0 --over weight \\
+        --prior "RobustMAP(vague_mean=0, vague_sd=3.5)"
     """
     model = model_maker(values)()
     job = Job.checked("tipping", values, **destination)

@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from ..._core.diagnostics import Diagnostics
 from ..._core.estimate import Estimate
+from ..._core.mixtures import MixturePrior
 from ..._core.priors import (
     MAP,
     UNIFORM,
@@ -23,6 +25,7 @@ from ..._evidence.records import Curve, Evidence
 from ..._evidence.stan import Sampling
 from ..._math.distribution import Distribution, Tabulated
 from ..._math.quadrature import highest_delta
+from ..._math.two_parts import TwoParts
 from ..._work.run import Run
 from ..model import Fit
 from ..prior_influence import Shift
@@ -56,6 +59,14 @@ class ExactFitting(PosteriorQuantities, ConjugateModel):
 
     def informative_weight(self, prior: Robust) -> float:
         return comparators.informative_weight(self, prior)
+
+    def two_parts(self, prior: MixturePrior, effect: str, run: Run) -> tuple[TwoParts, Diagnostics]:
+        if not isinstance(prior, Robust):
+            return super().two_parts(prior, effect, run)
+        informative, vague = comparators.blend(self, prior, 0.5).parts
+        posteriors = self.tables(informative)[effect], self.tables(vague)[effect]
+        diagnostics = comparators.map_diagnostics(self, replace(prior, weight=0.5) if isinstance(prior, MAP) else prior)
+        return TwoParts(posteriors, informative.log_marginal - vague.log_marginal), diagnostics
 
     def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
         """Return the fit under a prior that has no δ, with the prior and posterior weights of its parts."""

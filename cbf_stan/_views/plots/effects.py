@@ -12,11 +12,13 @@ from ..._core.model_info import ModelInfo
 from ..._core.priors import CBF
 from ..._math.arrays import Array
 from ..._results.comparison import ComparisonRecord
-from ..._results.tipping import TippingPointRecord
+from ..._results.tipping import FURTHER_INTERVALS, TippingPointRecord, weight_text
 from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
 
 _REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
 _RATIO_TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10)
+_INTERVAL_SHADES = ("#deecf6", "#c2dcee", PALE, "#86b9db")
+"""The colours of nested intervals, from the widest to the narrowest."""
 
 
 def _axis_label(info: ModelInfo, effect: str) -> str:
@@ -55,18 +57,26 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
 
 
 def tipping_figure(tipping: TippingPointRecord) -> Figure:
-    """Draw the effect at each δ or bias and, if there is a rule, its probability with the tipping points below that.
+    """Draw the effect at each δ, weight or bias and, if there is a rule, its probability and tipping points below.
 
-    Where δ adapts to a bias, a last panel has its mean.
+    Where δ adapts to a bias, a last panel has its mean. Over a mixture's weight, it has the posterior weight.
     """
     table, rule = tipping.columns, tipping.rule
     values = table["ratio" if tipping.ratio else tipping.over]
     points = np.exp(tipping.points) if tipping.ratio else np.array(tipping.points)
-    adapts = tipping.delta_adapts
+    over_weight = tipping.over == "weight"
+    borrowing, borrowing_label = (
+        ("posterior_weight", "Posterior weight") if over_weight else ("mean_delta", "Mean of δ")
+    )
+    adapts = bool(np.isfinite(table[borrowing]).all()) if over_weight else tipping.delta_adapts
     shown, estimate, interval = tipping.estimates
     figure, rows = panels((4.8 if rule else 3.2) + 1.9 * adapts, (2 if rule else 1) + adapts, sharex=True)
     handles: list[Any] = rows[0].plot(values, shown["median"], color=BLUE, linewidth=2, label=f"Posterior {estimate}")
-    handles.append(rows[0].fill_between(values, shown["low"], shown["high"], color=PALE, label=interval))
+    band = _INTERVAL_SHADES[0] if over_weight else PALE
+    handles.append(rows[0].fill_between(values, shown["low"], shown["high"], color=band, label=interval))
+    for mass, shade in zip(FURTHER_INTERVALS[::-1], _INTERVAL_SHADES[1:], strict=True) if over_weight else ():
+        ends = table[f"low_{mass}"], table[f"high_{mass}"]
+        handles.append(rows[0].fill_between(values, *ends, color=shade, linewidth=0, label=f"{mass}% interval"))
     rows[0].set_ylabel(literal(_axis_label(tipping.info, tipping.effect), 24))
     if rule:
         handles.append(rows[0].axhline(rule.threshold, label=f"Threshold, {rule.threshold:g}", **_REFERENCE))
@@ -87,16 +97,20 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
         for point in points:
             for axes in rows:
                 axes.axvline(point, color=ORANGE, linewidth=1)
-            label = f"Tipping point, {'δ =' if tipping.over == 'delta' else tipping.ratio or 'bias'} {point:.3g}"
+            label = f"Tipping point, {'δ =' if tipping.over == 'delta' else tipping.ratio or tipping.over} "
+            label += weight_text(point) if over_weight else f"{point:.3g}"
             handles += rows[1].plot(point, rule.level, "D", color=ORANGE, mec="white", ms=8, zorder=4, label=label)
     if adapts:
-        rows[-1].plot(values, table["mean_delta"], color=BLUE, linewidth=2)
-        rows[-1].set(ylim=(0, 1), ylabel="Mean of δ")
+        rows[-1].plot(values, table[borrowing], color=BLUE, linewidth=2)
+        rows[-1].set(ylim=(0, 1), ylabel=borrowing_label)
     if tipping.over == "delta":
         _tipping_delta_axis(rows[-1], tipping)
         if tipping.info.uncontrolled:
             _limit_to_informed(rows[0], tipping)
         heading = "The effect at each fixed weight"
+    elif over_weight:
+        rows[-1].set(xlim=(0, 1), xlabel="Prior weight of the part that borrows")
+        heading = "The effect at each prior weight of the mixture"
     else:
         _bias_axis(rows, values, tipping.ratio)
         heading = "The effect at each bias in the historical data"

@@ -1,6 +1,7 @@
 """The first section of a report, which states the conclusion in plain words."""
 
 from ..._core.estimate import Estimate
+from ..._core.mixtures import check_mixture, weight_sentence
 from ..._core.model_info import NOT_RANDOMIZED
 from ..._core.priors import CBF, SAM, EmpiricalBayes, Hypothesis
 from ..._core.rule import Rule
@@ -163,6 +164,9 @@ def conclusion(content: ReportContent) -> list[ReportBlock]:
         robustness += filter(None, [tipping.verdict(), alone or ""])
     if robustness:
         parts.append(" ".join(robustness))
+    if (weight := content.weight) and weight.rule:
+        definition = weight_sentence(check_mixture(weight.prior))
+        parts.append(definition if weight is tipping else f"{weight.verdict()} {definition}")
     if content.bias and content.bias is not tipping:
         parts.append(content.bias.verdict())
     if isinstance(parts[0], str):

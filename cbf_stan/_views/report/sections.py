@@ -216,7 +216,7 @@ def _priors_table(comparison: ComparisonRecord, rule: Rule | None) -> list[Repor
 
 
 def borrowing(content: ReportContent) -> list[ReportBlock]:
-    """Return the section on the effect under other priors, and at each fixed δ."""
+    """Return the section on the effect under other priors, at each weight of a mixture, and at each fixed δ."""
     parts: list[ReportBlock] = []
     if comparison := content.comparison:
         caption = "A shorter interval is more precise, but not always nearer the truth."
@@ -230,7 +230,11 @@ def borrowing(content: ReportContent) -> list[ReportBlock]:
         if info.heterogeneity and pooling:
             caution = "The historical studies disagree beyond chance, yet these take them as one study"
             parts.append(Styled("note", f"{caution}: {'; '.join(pooling)}."))
-    if (tipping := content.tipping) and tipping is not content.bias:
+    if weight := content.weight:
+        caption = "An interval excludes the threshold where the probability passes the matching one-sided level."
+        heading = Styled("heading", "Tipping point over the mixture's weight")
+        parts += [heading, *weight.blocks(), picture(plot, weight, caption=caption)]
+    if (tipping := content.tipping) and tipping.over == "delta":
         caption = "Here the weight is fixed at each value in turn, and has no prior."
         if tipping.info.studies:
             caption += " All the historical studies have that one weight."
