@@ -4,6 +4,7 @@ The two classes answer the same questions. Their `quantile` keeps the shape of i
 probability that an interval holds. The normal score of a probability P is Φ⁻¹(P).
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -83,6 +84,12 @@ class Weighted:
     weights: Array
     order: Array | None = None
     """The indices (groups × draws,) that sort the flattened values, where many sets of weights share them."""
+
+    @classmethod
+    def mixed(cls, shares: Array, parts: Sequence["Weighted"]) -> "Weighted":
+        """Return the mixture of distributions that have the same number of groups. The `shares` sum to 1."""
+        weights = [share * part.weights for share, part in zip(shares, parts, strict=True)]
+        return cls(np.hstack([part.values for part in parts]), np.hstack(weights))
 
     def _sorted(self) -> tuple[Array, Array]:
         """Return the flattened values in rising order, and their weights, each (groups × draws,)."""

@@ -1,10 +1,11 @@
 """The meta-analytic predictive (MAP) prior: the distribution of a new study's parameter, by quadrature.
 
 Each study's parameter is N(μ, τ²), where μ is N(`mean`, `mean_sd`²) and τ is half-normal. The K historical studies give
-either normal estimates, or binomial counts whose parameter is the logit of the rate.
+either normal estimates, or counts. A count's parameter is the logit of the rate, unless another `Counts` is given.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import expit
@@ -12,6 +13,7 @@ from scipy.special import expit
 from . import spline
 from .arrays import Array, log_sum_exp, normalize
 from .conjugate import Normals
+from .distribution import Tabulated, from_masses
 
 
 def tau_nodes(scale: float, sharpest: float, span: float, studies: int) -> tuple[Array, Array]:
@@ -35,6 +37,18 @@ def tau_nodes(scale: float, sharpest: float, span: float, studies: int) -> tuple
     return scale * tau, log_mass - log_sum_exp(log_mass)
 
 
+def tau_distribution(tau: Array, mass: Array) -> Tabulated:
+    """Return the distribution of τ that has these masses at the nodes of `tau_nodes`, each (nodes,).
+
+    The mass is a smooth, even function of the nodes' index, so a spline gives the finer steps that a table needs.
+    """
+    place = np.arange(-len(tau), len(tau)) + 0.5
+    columns = [np.append(-tau[::-1], tau), np.log(np.append(mass[::-1], mass) + 1e-25 * mass.max())]
+    fine = np.arange(1 / 32, len(tau) - 0.5, 1 / 16)
+    values, log_mass = spline.evaluate(place, spline.cubic(place, np.transpose(columns)), fine).T
+    return from_masses(values, normalize(log_mass))
+
+
 def normal_predictive(
     estimates: Array, errors: Array, mean: float, mean_sd: float, tau: Array, log_prior: Array
 ) -> tuple[Normals, Array]:
@@ -56,6 +70,42 @@ def log_kernel(events: Array | float, size: Array | float, logit: Array) -> Arra
     return events * logit - size * np.logaddexp(0, logit)
 
 
+class Counts(Protocol):
+    """The log likelihood of `events` out of `size`, as a concave function of a parameter x. Arguments broadcast."""
+
+    def value(self, x: Array, events: Array, size: Array, /) -> Array:
+        """Return the log likelihood, up to a constant."""
+
+    def slope_and_curvature(self, x: Array, events: Array, size: Array, /) -> tuple[Array, Array]:
+        """Return its derivative, and minus its second derivative."""
+
+    def peak(self, events: Array, size: Array, /) -> Array:
+        """Return the x at which it is highest, or one far out on that side if there is none."""
+
+    def information(self, events: Array, size: Array, /) -> Array:
+        """Return roughly the precision of an estimate of x."""
+
+
+class _Logit:
+    """The `Counts` of a binomial whose rate has the logit x."""
+
+    def value(self, x: Array, events: Array, size: Array) -> Array:
+        return log_kernel(events, size, x)
+
+    def slope_and_curvature(self, x: Array, events: Array, size: Array) -> tuple[Array, Array]:
+        expected = size * expit(x)
+        return events - expected, expected * expit(-x)
+
+    def peak(self, events: Array, size: Array) -> Array:
+        return np.log(np.maximum(events, 1e-30)) - np.log(np.maximum(size - events, 1e-30))
+
+    def information(self, events: Array, size: Array) -> Array:
+        return (events + 0.5) * (size - events + 0.5) / (size + 1)
+
+
+_LOGIT = _Logit()
+
+
 def _sinh_rule(reach: float, count: int) -> tuple[Array, Array]:
     """Return the points and log weights, each (count,), that integrate a peak at 0 of SD 1 over ±`reach`.
 
@@ -66,39 +116,41 @@ def _sinh_rule(reach: float, count: int) -> tuple[Array, Array]:
     return 3 * np.sinh(stretch * t), np.log(3 * stretch * step * np.cosh(stretch * t))
 
 
-def _conditional_modes(events: Array, size: Array, mu: Array, tau: Array) -> tuple[Array, Array]:
+def _conditional_modes(events: Array, size: Array, mu: Array, tau: Array, counts: Counts) -> tuple[Array, Array]:
     """Return the mode in x of a study's likelihood times N(x | μ, τ²), and the likelihood's curvature there.
 
     The mode is found by bisection. The arguments broadcast, and both results have their common shape.
     """
     # The mode lies between μ and the study's own estimate, which with no events is as far as the slope can pull.
-    study_logit = np.log(np.maximum(events, 1e-30)) - np.log(np.maximum(size - events, 1e-30))
-    low, high = np.minimum(mu, study_logit), np.maximum(mu, study_logit)
+    peak = counts.peak(events, size)
+    low, high = np.minimum(mu, peak), np.maximum(mu, peak)
     for _ in range(30):
         middle = (low + high) / 2
-        rising = (events - size * expit(middle)) * tau**2 > middle - mu
+        rising = counts.slope_and_curvature(middle, events, size)[0] * tau**2 > middle - mu
         low, high = np.where(rising, middle, low), np.where(rising, high, middle)
-    return middle, size * expit(middle) * expit(-middle)
+    return middle, counts.slope_and_curvature(middle, events, size)[1]
 
 
-def _log_likelihood(events: Array, size: Array, mu: Array, tau: Array) -> Array:
-    """Return the log likelihood (nodes, m) of each pair (τ, μ), with the studies' own logits integrated out.
+def integrated_log_likelihood(events: Array, size: Array, mu: Array, tau: Array, counts: Counts) -> Array:
+    """Return the log likelihood (nodes, m) of each pair (τ, μ), with the studies' own x integrated out.
 
-    `events` and `size` are (K,), `mu` is (nodes, m) and `tau` is (nodes, 1). Each integral is by adaptive quadrature,
-    centred and scaled at its integrand's mode.
+    `events` and `size` are (K,), `mu` is (nodes, m) and `tau` broadcasts to that. Each integral is by adaptive
+    quadrature, centred and scaled at its integrand's mode. It leaves out the normal density's factor 1 / √(2π).
     """
     points, log_weight = _sinh_rule(16, 41)
     total = np.zeros(mu.shape)
     for count, trials in zip(events, size, strict=True):
-        mode, curvature = _conditional_modes(count, trials, mu, tau)
+        mode, curvature = _conditional_modes(count, trials, mu, tau, counts)
         sd = (curvature + tau**-2) ** -0.5
         x = mode[..., None] + sd[..., None] * points
-        terms = log_kernel(count, trials, x) - ((x - mu[..., None]) / tau[..., None]) ** 2 / 2 + log_weight
+        terms = counts.value(x, count, trials) - ((x - mu[..., None]) / tau[..., None]) ** 2 / 2 + log_weight
         total += log_sum_exp(terms) + np.log(sd / tau)
     return total
 
 
-def _laplace_of_mu(events: Array, size: Array, mean: float, mean_sd: float, tau: Array) -> tuple[Array, Array]:
+def _laplace_of_mu(
+    events: Array, size: Array, mean: float, mean_sd: float, tau: Array, counts: Counts
+) -> tuple[Array, Array]:
     """Return the approximate posterior mode and SD of μ, each (nodes, 1), given each τ (nodes, 1).
 
     They are those of the joint density of μ and the studies' logits, which is near enough to place a quadrature rule.
@@ -107,9 +159,11 @@ def _laplace_of_mu(events: Array, size: Array, mean: float, mean_sd: float, tau:
     low, high = np.full(tau.shape, min(mean, -25.0)), np.full(tau.shape, max(mean, 25.0))
     for _ in range(24):
         mu = (low + high) / 2
-        mode, curvature = _conditional_modes(events, size, mu, tau)
+        mode, curvature = _conditional_modes(events, size, mu, tau, counts)
         # Each study's slope has two forms. The bisection's last bit matters less in the one with the flatter curve.
-        slopes = np.where(curvature * tau**2 < 1, events - size * expit(mode), (mode - mu) / tau**2)
+        slopes = np.where(
+            curvature * tau**2 < 1, counts.slope_and_curvature(mode, events, size)[0], (mode - mu) / tau**2
+        )
         rising = slopes.sum(axis=1, keepdims=True) > (mu - mean) / mean_sd**2
         low, high = np.where(rising, mu, low), np.where(rising, high, mu)
     return mu, ((curvature / (1 + curvature * tau**2)).sum(axis=1, keepdims=True) + mean_sd**-2) ** -0.5
@@ -117,7 +171,10 @@ def _laplace_of_mu(events: Array, size: Array, mean: float, mean_sd: float, tau:
 
 @dataclass(frozen=True)
 class LogitPredictive:
-    """The density of a new study's logit, as a spline of its log in t, where logit = centre + scale sinh t."""
+    """The density of a new study's logit, as a spline of its log in t, where logit = centre + scale sinh t.
+
+    With other `Counts`, their parameter stands wherever the logit is named, and `posterior` does not apply.
+    """
 
     centre: float
     scale: float
@@ -131,14 +188,17 @@ class LogitPredictive:
     """The posterior mass of τ, given the new study's logit at each knot (knots, nodes)."""
 
     @classmethod
-    def of(cls, events: Array, size: Array, mean: float, mean_sd: float, tau_scale: float) -> "LogitPredictive":
+    def of(
+        cls, events: Array, size: Array, mean: float, mean_sd: float, tau_scale: float, counts: Counts = _LOGIT
+    ) -> "LogitPredictive":
         """Return the predictive density, from the historical studies' `events` among `size` patients, each (K,)."""
-        sharpest = float(((events + 0.5) * (size - events + 0.5) / (size + 1)).sum() + mean_sd**-2) ** -0.5
+        sharpest = float(counts.information(events, size).sum() + mean_sd**-2) ** -0.5
         tau, log_prior = tau_nodes(tau_scale, sharpest, 20, len(events))
-        centres, sds = _laplace_of_mu(events, size, mean, mean_sd, tau[:, None])
+        centres, sds = _laplace_of_mu(events, size, mean, mean_sd, tau[:, None], counts)
         grid, log_weight = _sinh_rule(80, 81)
         mu = centres + sds * grid
-        joint = _log_likelihood(events, size, mu, tau[:, None]) - ((mu - mean) / mean_sd) ** 2 / 2 + log_prior[:, None]
+        joint = integrated_log_likelihood(events, size, mu, tau[:, None], counts)
+        joint = joint - ((mu - mean) / mean_sd) ** 2 / 2 + log_prior[:, None]
         joint -= log_sum_exp((joint + log_weight + np.log(sds)).ravel())
         likeliest = np.argmax(log_sum_exp(joint + log_weight) + np.log(sds[:, 0]))
         centre, scale = float(centres[likeliest, 0]), float(sds.min())
@@ -164,6 +224,13 @@ class LogitPredictive:
         """Return the log density at each logit, in the same shape. It is −1e30 beyond the knots."""
         at = self.position(logit)
         return np.where(np.abs(at) <= self.t[-1], spline.evaluate(self.t, self.log_density, at), -1e30)
+
+    def tau_at(self, logit: Array) -> Array:
+        """Return the distribution of τ (n, nodes) at each of these logits (n,)."""
+        place = np.interp(self.position(logit), self.t, np.arange(len(self.t)))
+        below = np.minimum(place.astype(int), len(self.t) - 2)
+        part = (place - below)[:, None]
+        return self.tau_given[below] * (1 - part) + self.tau_given[below + 1] * part
 
     def posterior(self, events: float, size: float) -> tuple[Array, Array]:
         """Return rising logits (n,) and their unnormalized log posterior masses (n,), given the new study's counts.

@@ -150,7 +150,7 @@ class BinomialBias(BinomialAlgebra, ExactFitting):
         """
         settings = self.map_settings(prior)
         events, sizes = np.array(sorted(self.studies), float).T
-        biased = LogitPredictive.of(events, sizes, **settings | {"mean": settings["mean"] + bias})
+        biased = LogitPredictive.of(events, sizes, settings["mean"] + bias, settings["mean_sd"], settings["tau_scale"])
         predictive = replace(biased, centre=biased.centre - bias)
         logits, log_mass = predictive.posterior(self.outcome, self.size)
         total = float(log_sum_exp(log_mass))

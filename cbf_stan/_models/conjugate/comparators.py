@@ -6,9 +6,8 @@ import numpy as np
 
 from ..._core.diagnostics import Diagnostics
 from ..._core.priors import MAP, SAM, ControlPrior, Prior, Robust, informative_part
-from ..._math import spline
-from ..._math.arrays import normalize
-from ..._math.distribution import Tabulated, from_masses
+from ..._math.distribution import Tabulated
+from ..._math.hierarchy import tau_distribution
 from ..sam import sam_weight
 from .algebra import ConjugateAlgebra
 from .updates import Blend, Mixture, Update
@@ -59,16 +58,8 @@ def blend(model: ConjugateAlgebra, prior: Robust, weight: float, observed: bool 
 
 
 def tau_table(model: ConjugateAlgebra, prior: MAP, distribution: Update) -> Tabulated:
-    """Return the distribution of the heterogeneity τ that goes with a distribution of θ under this MAP prior.
-
-    The mass is a smooth, even function of the nodes' index, so a spline gives the finer steps that a table needs.
-    """
-    tau, mass = model.map_distribution(prior, False)[1], distribution.node_mass()
-    place = np.arange(-len(tau), len(tau)) + 0.5
-    columns = [np.append(-tau[::-1], tau), np.log(np.append(mass[::-1], mass) + 1e-25 * mass.max())]
-    fine = np.arange(1 / 32, len(tau) - 0.5, 1 / 16)
-    values, log_mass = spline.evaluate(place, spline.cubic(place, np.transpose(columns)), fine).T
-    return from_masses(values, normalize(log_mass))
+    """Return the distribution of the heterogeneity τ that goes with a distribution of θ under this MAP prior."""
+    return tau_distribution(model.map_distribution(prior, False)[1], distribution.node_mass())
 
 
 def map_diagnostics(model: ConjugateAlgebra, prior: Prior) -> Diagnostics:

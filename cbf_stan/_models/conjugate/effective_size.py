@@ -75,7 +75,7 @@ def _precisions_given_tau(prior: Update) -> Array:
     if isinstance(prior, Mixture):
         return 1 / prior.components.variance
     assert isinstance(prior, Grid)
-    joint = np.exp(prior.log_mass)[:, None] * prior.tau_given(prior.logit)
+    joint = np.exp(prior.log_mass)[:, None] * prior.prior.tau_at(prior.logit)
     mass = np.maximum(joint.sum(axis=0), 1e-300)
     spread = ((prior.logit[:, None] - prior.logit @ joint / mass) ** 2 * joint).sum(axis=0) / mass
     return 1 / np.maximum(spread, prior.prior.tau**2)

@@ -205,21 +205,14 @@ class Grid(Update):
         far = self.logit < (self.logit[0] + self.prior.centre) / 2
         return np.inf if normalize(terms)[far].sum() > 1e-3 else float(np.exp(log_sum_exp(terms)))
 
-    def tau_given(self, logit: Array) -> Array:
-        """Return the distribution of τ at each of these logits, as (logits, nodes of τ)."""
-        place = np.interp(self.prior.position(logit), self.prior.t, np.arange(len(self.prior.t)))
-        below = np.minimum(place.astype(int), len(self.prior.t) - 2)
-        part, table = (place - below)[:, None], self.prior.tau_given
-        return table[below] * (1 - part) + table[below + 1] * part
-
     def draw(self, shape: tuple[int, ...], rng: np.random.Generator) -> tuple[Array, Array]:
         logit = self.table(LogOdds).quantile(rng.random(shape))
         blocks = np.array_split(logit.ravel(), 1 + logit.size // 10_000)
-        picks = [(self.tau_given(x).cumsum(axis=1)[:, :-1] < rng.random((len(x), 1))).sum(axis=1) for x in blocks]
+        picks = [(self.prior.tau_at(x).cumsum(axis=1)[:, :-1] < rng.random((len(x), 1))).sum(axis=1) for x in blocks]
         return np.clip(expit(logit), 1e-300, 1 - 1e-16), np.concatenate(picks).reshape(shape)
 
     def node_mass(self) -> Array:
-        return np.exp(self.log_mass) @ self.tau_given(self.logit)
+        return np.exp(self.log_mass) @ self.prior.tau_at(self.logit)
 
     def shape(self, at: Array) -> Shape:
         """Return the `Shape` of the MAP prior, by finite differences. Any counts are ignored."""

@@ -126,11 +126,12 @@ def informative_weight(problem: RegressionProblem, prior: Robust) -> float:
     return sam_weight(means.log_likelihood, means.historical_mean, prior, means.possible)
 
 
-def _borrowed(problem: RegressionProblem, fit: Fit, alone: Fit) -> Estimate:
-    """Return the patients borrowed by a prior with no δ, from the precision that `fit` gains over the fit `alone`."""
-    own, other = (np.array([one.draws[name] for name in problem.names]) for one in (fit, alone))
-    size, patients = len(own), problem.current.rows.trials.sum()
-    logs, distances = [], []
+def precision_gain(own: Array, other: Array) -> tuple[float, float]:
+    """Return the precision of draws (parameters, chains, draws) over that of others, with its Monte Carlo error.
+
+    It is a geometric mean across the parameters.
+    """
+    size, logs, distances = len(own), [], []
     for draws in (own, other):
         centred = draws.reshape(size, -1) - draws.mean(axis=(1, 2))[:, None]
         covariance = centred @ centred.T / centred.shape[1]
@@ -139,13 +140,19 @@ def _borrowed(problem: RegressionProblem, fit: Fit, alone: Fit) -> Estimate:
         distances.append((centred * np.linalg.solve(covariance, centred)).sum(axis=0) / size)
     # A mixture shares draws with its vague part, so the two are paired.
     change = (distances[1] - distances[0]).reshape(own.shape[1:])
-    variance = change.var() / ess_mean(change)
     gain = np.exp(logs[1] - logs[0])
+    return gain, gain * np.sqrt(change.var() / ess_mean(change))
+
+
+def _borrowed(problem: RegressionProblem, fit: Fit, alone: Fit) -> Estimate:
+    """Return the patients borrowed by a prior with no δ, from the precision that `fit` gains over the fit `alone`."""
+    own, other = (np.array([one.draws[name] for name in problem.names]) for one in (fit, alone))
+    (gain, se), patients = precision_gain(own, other), problem.current.rows.trials.sum()
     definition = (
         f"the {patients:,.0f} current {problem.historical_size.unit} times the gain in posterior precision over no "
         "borrowing, as a geometric mean across the parameters"
     )
-    return Estimate(patients * (gain - 1), patients * gain * np.sqrt(variance), definition)
+    return Estimate(patients * (gain - 1), patients * se, definition)
 
 
 def fit_robust(problem: RegressionProblem, prior: Robust, sampling: Sampling, run: Run) -> Fit:

@@ -19,11 +19,17 @@ from .problem import RegressionProblem
 
 _SCORES = np.linspace(-4.5, 4.5, 361)
 """The normal scores at which a distribution's quantiles are kept."""
-_LEAST_INFORMATION = 0.01
+LEAST_INFORMATION = 0.01
 """The ELIR leaves out values where a patient's information is below this share of the history's.
 
 It divides by that information, so the far tail of a wide normal would otherwise be worth 1e20 patients.
 """
+NEGATIVE_ELIR = "This prior has no effective sample size: its tails are so heavy that the ELIR is negative."
+
+
+def has_slab(prior: Commensurate) -> bool:
+    """Return whether the precision can be near 0, which leaves the prior with no finite variance."""
+    return prior.spike_weight < 1 and prior.slab_mean < 5 * prior.slab_sd
 
 
 def _tabulated(draws: Weighted, mean: float, sd: float) -> Tabulated:
@@ -53,10 +59,10 @@ def _elir(control: ControlMean, densities: list[NormalMixtures]) -> tuple[Estima
     density = NormalMixtures(*map(np.hstack, zip(*(vars(part).values() for part in densities), strict=True)))
     factor, usual, words = control.information()
     at = density.nodes()
-    kept = control.scale.information(at) >= _LEAST_INFORMATION * usual
+    kept = control.scale.information(at) >= LEAST_INFORMATION * usual
     sizes = np.trapezoid(density.bending(at) * kept / control.scale.information(at), at) / factor
     if sizes[0] < 0:
-        return None, "This prior has no effective sample size: its tails are so heavy that the ELIR is negative."
+        return None, NEGATIVE_ELIR
     note = (
         f"The effective sample size counts {words}. It is from a mixture of normals fitted to the prior's draws, "
         "and its error leaves out that approximation."
@@ -80,8 +86,7 @@ def describe(
         weights.append(part.share * mass / mass.sum())
         densities.append(_density(control.scale.link(values[-1]), weights[-1], part, control.scale.is_cut_off))
     draws = Weighted(np.hstack(values), np.hstack(weights))
-    has_slab = isinstance(prior, Commensurate) and prior.spike_weight < 1 and prior.slab_mean < 5 * prior.slab_sd
-    mean, sd = control.scale.moments(draws, heavy_tailed=has_slab)
+    mean, sd = control.scale.moments(draws, heavy_tailed=isinstance(prior, Commensurate) and has_slab(prior))
     size, note = _elir(control, densities)
     distributions = {"control": _tabulated(draws, mean, sd)}
     errors = {"control": float(((draws.values - mean) * draws.weights).sum(axis=1).std(ddof=1) * np.sqrt(GROUPS))}

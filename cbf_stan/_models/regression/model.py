@@ -58,6 +58,9 @@ from .misfit import Misfit, find_misfit
 from .parameters import Role
 from .prior_draws import prior_parts
 from .problem import RegressionProblem
+from .published_comparators import PublishedComparators
+from .published_description import describe_published
+from .published_priors import PublishedPriors
 from .published_quantity import PublishedQuantity
 from .published_remarks import miscopied_warnings, published_description, published_notes, refuse_unfit_scale
 from .published_scenarios import PublishedScenarios
@@ -82,6 +85,8 @@ class RegressionModel(SampledModel):
     problem_class = RegressionProblem
     observed: bool
     """Whether the current outcomes are real and in use. In a design they are not."""
+    published_priors: PublishedPriors | None
+    """The priors on the one quantity that is borrowed, if the history is published."""
     history_fits: Mapping[InformativePart, HistoryFit] = {}
     """The history's fits that simulated trials share, once `for_trials` has made them."""
     assumed: Array | None = None
@@ -208,6 +213,7 @@ class RegressionModel(SampledModel):
         vars(self).pop("misfit", None)  # a copy that is made into a design must not keep that of the current outcomes
         with one_blas_thread():
             self.problem = problem = self.make_problem(self.apart)
+            self.published_priors = PublishedPriors(problem, family.unit(scale)) if design.published else None
             target = problem.current_target() if self.observed else problem.history_target()
             mode = target.basis.natural(target.modes()[0].T)[problem.shown, 0]
             pulled = (np.linalg.solve(stated.to_coding(design.coding), mode) - stated.mean) / stated.sd
@@ -317,27 +323,49 @@ class RegressionModel(SampledModel):
             yield problem.one_effect(values, effect) - problem.one_effect(0 * values, effect)
 
     def applies(self, prior: Prior) -> bool:
-        return not isinstance(getattr(prior, "informative", None) or prior, ControlPrior)
+        is_pasted = isinstance(getattr(prior, "informative", None) or prior, ControlPrior)
+        return bool(self.design.published) or not is_pasted
+
+    @property
+    def published(self) -> PublishedComparators | None:
+        """The priors that have no δ, if the history is published. They are then about one quantity."""
+        return PublishedComparators(self.problem, self.published_priors) if self.published_priors else None
+
+    def conflict_under(self, prior: Prior) -> str:
+        """A `ControlPrior` stands in for the publications, so the data are then set against it."""
+        pasted = getattr(prior, "informative", prior)
+        if not (self.published and isinstance(pasted, ControlPrior)):
+            return self.info.conflict
+        with one_blas_thread():
+            return self.published.conflict(pasted) if self.observed and self.informs_delta else ""
 
     def informative_weight(self, prior: Robust) -> float:
+        if self.published:
+            return self.published.weight(prior)
         Hierarchy.within(self.problem, prior)  # it refuses unusable settings
         return informative_weight(self.problem, prior)
 
     def fit_comparator(self, prior: Comparator, sampling: Sampling, run: Run) -> Fit:
+        if self.published:
+            return self.published.fit(prior, sampling, run)
         if isinstance(prior, Commensurate):
             return fit_commensurate(self.problem, prior, sampling, run)
         assert not isinstance(prior, ControlPrior)
         return fit_robust(self.problem, prior, sampling, run)
 
     def for_trials(self, plan: AnalysisPlan, run: Run) -> Self:
+        if self.published:
+            return self
         other = copy.copy(self)
         other.history_fits = history_fits(self.problem, plan.priors, run.fork("histories"))
         return other
 
     def screen(self, plan: AnalysisPlan, run: Run) -> RegressionScreen:
-        return RegressionScreen(self.problem, plan, self.informs_delta, self.integrator, run)
+        return RegressionScreen(self.problem, plan, self.informs_delta, self.integrator, self.published, run)
 
     def analyse_trial(self, plan: AnalysisPlan, prior: Prior | str, trial: Run) -> TrialAnalysis:
+        if self.published and isinstance(prior, Comparator):
+            return self.published.analyse_trial(prior, plan.rule.effect, trial)
         if not isinstance(prior, Robust):
             return super().analyse_trial(plan, prior, trial)
         history = self.history_fits.get(informative_part(prior))
@@ -354,6 +382,7 @@ class RegressionModel(SampledModel):
         other.design = replace(other.design, published=published)
         other.problem = other.make_problem(self.apart)
         other.problem.bias = bias
+        other.published_priors = self.published_priors and PublishedPriors(other.problem, self.published_priors.unit)
         if isinstance(prior, EmpiricalBayes) or (isinstance(prior, Hypothesis) and not self.info.each):
             lend_normalizer(self.problem, other.problem)
         # Of the plan, only the effect is used.
@@ -362,6 +391,11 @@ class RegressionModel(SampledModel):
         return BiasedPosterior(posterior, mean_delta, Diagnostics(warnings=(_UNSOUND_BIAS,) * flagged))
 
     def describe(self, prior: Hypothesis | Fixed | Comparator, sampling: Sampling, run: Run) -> PriorSummary:
+        if self.published:  # only the published quantity is described, so its prior is just the one that a fit has
+            self.require(prior)
+            with one_blas_thread():
+                weight = self.informative_weight(prior) if isinstance(prior, Robust) else 1.0
+                return describe_published(self.published, prior, weight, self.info.each)
         assert not isinstance(prior, ControlPrior)
         with one_blas_thread(), np.errstate(all="ignore"):
             weight = self.informative_weight(prior) if isinstance(prior, Robust) else 1.0
@@ -378,6 +412,8 @@ class RegressionModel(SampledModel):
 
     def study_estimates(self) -> list[StudyEstimate]:
         with one_blas_thread():
+            if self.published:
+                return PublishedQuantity(self.problem).estimates(self.info.studies, self.info.planned)
             return ControlMean(self.before_trial().problem).estimates(self.info.studies, self.info.planned)
 
     def predict(self, draws: dict[str, Array], run: Run) -> Predictive:

@@ -81,7 +81,7 @@ def _fixed(problem: RegressionProblem, delta: float, run: Run) -> tuple[Array, A
     return target.basis.natural(sample.theta), sample.weights(delta), diagnostics
 
 
-def _deltas(prior: Hypothesis, uniform: Array) -> Array:
+def deltas_at(prior: Hypothesis, uniform: Array) -> Array:
     """Return a δ for each uniform number. The number picks a part of the prior, and what is left of it a quantile."""
     weights, components = zip(*parts(prior), strict=True)
     edges, shapes = np.append(0, np.cumsum(weights)), np.array([(part.a, part.b) for part in components])
@@ -103,7 +103,7 @@ def _normalized(history: History, share: float, prior: Hypothesis, run: Run) -> 
     uniform, mass = (uniform**2, uniform[:, 0]) if count == 1 else (uniform, np.ones(len(uniform)))
     mass, start = mass / mass.sum(), history.density.modes()[0]
     theta, weights = [], []
-    for deltas in np.split(_deltas(prior, uniform), GROUPS):
+    for deltas in np.split(deltas_at(prior, uniform), GROUPS):
         density = history.density.weighted(deltas)
         pilot = adapt(density, 1.0, try_proposal(density, Student(*density.modes(start)), _POINTS, rng), 2, rng)
         theta.append(pilot.theta)

@@ -6,7 +6,7 @@ predictor is φ. In shapes, K counts the publications, R data sets, p parameters
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -56,12 +56,33 @@ class Summary(OneParameter):
         phi = self.link(y / count)
         return phi, self.derivatives(phi, y, count)[2]
 
-    def moderated(self, y: Array, count: Array, added: float) -> tuple[Array, Array]:
+    def moderated(self, y: Array, count: Array, added: float | Array) -> tuple[Array, Array]:
         """Return the totals with this many events added, and as many patients who had none."""
         return y, count
 
     def at(self, patterns: Patterns, phi: Array) -> Curvature:
         return self.derivatives(phi, patterns.y[0].sum(), patterns.count.sum())
+
+    # These four make it the `Counts` of a MAP prior.
+
+    def value(self, phi: Array, y: Array, count: Array) -> Array:
+        return self.derivatives(phi, y, count)[0]
+
+    def slope_and_curvature(self, phi: Array, y: Array, count: Array) -> tuple[Array, Array]:
+        return self.derivatives(phi, y, count)[1:]
+
+    def peak(self, y: Array, count: Array) -> Array:
+        y, count = self.moderated(y, count, 1e-6 * np.maximum(1, 1e-6 * y))
+        return self.link(y / count)
+
+    def information(self, y: Array, count: Array) -> Array:
+        return self.estimates(y, count)[1]
+
+    def focus(self, y: Array, count: Array, mean: float, sd: float, delta: float = 1.0) -> tuple[float, float]:
+        """Return roughly the mean and SD of the power prior at this δ, where the initial prior is N(mean, sd²)."""
+        estimate, precision = self.estimates(y.sum(), count.sum())
+        variance = 1 / (delta * precision + sd**-2)
+        return float((delta * precision * estimate + mean / sd**2) * variance), float(variance**0.5)
 
     def nodes(self, y: Array, count: Array, mean: float, sd: float) -> tuple[Array, Array]:
         """Return rising values of φ, and their log masses under N(mean, sd²), that integrate any power prior.
@@ -69,9 +90,7 @@ class Summary(OneParameter):
         `y` and `count` are (K,). The nodes are closest at the pooled estimate, and spread out in proportion to their
         distance from it, as the power prior does when δ falls. They are closer still where the sources conflict.
         """
-        estimates, precisions = self.estimates(y, count)
-        scale = (precisions.sum() + sd**-2) ** -0.5
-        centre = (precisions @ estimates + mean / sd**2) * scale**2
+        (estimates, precisions), (centre, scale) = self.estimates(y, count), self.focus(y, count, mean, sd)
         conflict = max(np.abs(estimates - centre).max() * np.sqrt(precisions.sum()), abs(mean - centre) / sd, 10)
         top = np.arcsinh((np.abs(np.append(estimates, mean) - centre).max() + 12 * sd) / scale)
         t = np.linspace(-top, top, min(int(4 * top * conflict) + 2, _MOST_NODES))
@@ -109,7 +128,7 @@ class _Poisson(Summary):
         expected = count * np.exp(np.minimum(phi, LARGEST_ETA))
         return y * phi - expected, y - expected, expected
 
-    def moderated(self, y: Array, count: Array, added: float) -> tuple[Array, Array]:
+    def moderated(self, y: Array, count: Array, added: float | Array) -> tuple[Array, Array]:
         return y + added, count
 
 
@@ -125,7 +144,7 @@ class _Binomial(Summary):
     def derivatives(self, phi: Array, y: Array, count: Array) -> Curvature:
         return self.curve.derivatives(phi, y, count, np.zeros(0))
 
-    def moderated(self, y: Array, count: Array, added: float) -> tuple[Array, Array]:
+    def moderated(self, y: Array, count: Array, added: float | Array) -> tuple[Array, Array]:
         return y + added, count + 2 * added
 
 
@@ -167,8 +186,8 @@ class Publications:
     def disagreement(self) -> float:
         """The likelihood-ratio statistic for a φ in each publication, against one for all."""
         summary, y, count = self.summary, self.rows.y, self.rows.trials
-        own, pooled = summary.estimates(y, count, 1e-3)[0], summary.estimates(y.sum(), count.sum(), 1e-3)[0]
-        return float(2 * (summary.derivatives(own, y, count)[0] - summary.derivatives(pooled, y, count)[0]).sum())
+        own, pooled = summary.peak(y, count), summary.peak(y.sum(), count.sum())
+        return float(2 * (summary.value(own, y, count) - summary.value(pooled, y, count)).sum())
 
     def patterns(self, rows: Rows) -> Patterns:
         """Return the sufficient statistics of some of `rows`, which add up to a single pattern."""
@@ -177,4 +196,4 @@ class Publications:
 
     def as_estimate(self, value: float, se: float) -> Patterns:
         """Return the statistics that `NORMAL_SUMMARY` takes for this estimate of φ."""
-        return replace(self.patterns(self.rows), count=np.array([se**-2]), y=np.array([[value / se**2]]))
+        return Patterns(self.rows.x[:1], np.zeros(1), np.array([se**-2]), np.array([[value / se**2]]), np.zeros(1))

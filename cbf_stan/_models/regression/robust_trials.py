@@ -96,8 +96,5 @@ def analyse_robust_trial(
     log_shares = np.array(logs) - [history.log_marginal, 0]
     is_known = bool(np.isfinite(log_shares).all())
     shares = normalize(log_shares) if is_known else np.array([weight, 1 - weight])
-    mixed = Weighted(
-        np.hstack([posterior.values for posterior in posteriors]),
-        np.hstack([share * posterior.weights for share, posterior in zip(shares, posteriors, strict=True)]),
-    )
+    mixed = Weighted.mixed(shares, posteriors)
     return TrialAnalysis(mixed, np.nan, not (is_sound and is_known and history.is_sound))

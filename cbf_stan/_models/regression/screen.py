@@ -4,7 +4,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..._core.priors import CBF, Commensurate, EmpiricalBayes, Fixed, Hypothesis, Robust
+from ..._core.priors import CBF, Comparator, ControlPrior, EmpiricalBayes, Fixed, Hypothesis
 from ..._math.arrays import Array
 from ..._math.newton import laplace
 from ..._math.tail_areas import Peaks, marginals
@@ -13,8 +13,9 @@ from ..integrators import Integrator
 from ..screening import ScreenedPosteriors, unscreened
 from ..trials import AnalysisPlan
 from .problem import RegressionProblem
+from .published_comparators import PublishedComparators
 from .screen_block import Block
-from .screen_comparators import MixturePrior
+from .screen_comparators import MixturePrior, PublishedMixture
 from .screen_deltas import DeltaCurves
 from .screen_normalizers import GridNormalizer, SeparateNormalizer, SharedNormalizer
 from .separate_fit import DeltaPerStudy
@@ -24,7 +25,13 @@ class RegressionScreen:
     """The `Screen` of a regression."""
 
     def __init__(
-        self, problem: RegressionProblem, plan: AnalysisPlan, informs_delta: bool, integrator: Integrator, run: Run
+        self,
+        problem: RegressionProblem,
+        plan: AnalysisPlan,
+        informs_delta: bool,
+        integrator: Integrator,
+        published: PublishedComparators | None,
+        run: Run,
     ) -> None:
         """Fit the history once for each prior that has no δ. `informs_delta` is whether the design can inform δ."""
         self.problem, self.plan, self.informs_delta = problem, plan, informs_delta
@@ -33,9 +40,7 @@ class RegressionScreen:
         if isinstance(integrator, DeltaPerStudy) and any(isinstance(prior, str | Hypothesis) for prior in plan.priors):
             self.under_beta = SeparateNormalizer(problem, integrator.sizes)
         self.mixtures = {
-            prior: MixturePrior(problem, prior, run)
-            for prior in plan.priors
-            if isinstance(prior, Robust | Commensurate)
+            prior: _mixture(problem, published, prior, run) for prior in plan.priors if isinstance(prior, Comparator)
         }
 
     def __call__(self, outcomes: Array, truth: float, run: Run) -> Array:
@@ -49,7 +54,7 @@ class RegressionScreen:
                     rows[index] = _at_fixed_delta(block, prior.delta).rows(threshold, truth)
                 elif isinstance(prior, EmpiricalBayes):
                     rows[index] = curves(self.shared).at_best_delta().rows(threshold, truth)
-                elif isinstance(prior, Robust | Commensurate):
+                elif isinstance(prior, Comparator):
                     rows[index] = self.mixtures[prior].posteriors(problem, block).rows(threshold, truth)
                 elif isinstance(prior, Hypothesis):
                     rows[index] = curves(self.under_beta).under(prior).rows(threshold, truth)
@@ -71,6 +76,16 @@ class RegressionScreen:
             return np.log(values) if logarithmic else values
 
         return Block(outcomes, target, start, quantity, logarithmic)
+
+
+def _mixture(
+    problem: RegressionProblem, published: PublishedComparators | None, prior: Comparator, run: Run
+) -> MixturePrior:
+    """Return a prior that has no δ as a mixture of normals. `published` is None for a history of patients' rows."""
+    if published:
+        return PublishedMixture(published, prior)
+    assert not isinstance(prior, ControlPrior)
+    return MixturePrior(problem, prior, run)
 
 
 def _at_fixed_delta(block: Block, delta: float) -> ScreenedPosteriors:

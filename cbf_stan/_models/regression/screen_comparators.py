@@ -9,10 +9,11 @@ from typing import Self
 
 import numpy as np
 
-from ..._core.priors import SAM, Commensurate, Robust, RobustMAP, informative_part
+from ..._core.priors import SAM, Commensurate, Comparator, Robust, RobustMAP, informative_part
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array, normalize
 from ..._math.multivariate_mixture import MultivariateMixture
+from ..._math.normal_mixture import NormalMixtures
 from ..._math.tail_areas import Marginals, Peaks, marginals
 from ..._work.run import Run
 from ..._work.sharing import shared
@@ -22,6 +23,8 @@ from .density import RegressionDensity
 from .likelihood import Curvature
 from .prior_draws import prior_parts
 from .problem import RegressionProblem
+from .published_comparators import PublishedComparators
+from .published_priors import Part
 from .screen_block import Block
 from .standard import Standard
 from .vague import vague_problem
@@ -102,6 +105,39 @@ class MixturePrior:
         weights, posteriors = normalize(np.column_stack(logs)), Marginals.stacked(parts)
         doubt = np.where(weights < 1e-6, 0, weights * posteriors.doubt).sum(axis=1)
         return ScreenedPosteriors(posteriors, weights, np.full(len(doubt), np.nan), doubt, block.logarithmic)
+
+
+class PublishedMixture(MixturePrior):
+    """The same for a published history, where only the prior of the one parameter φ is a mixture."""
+
+    def __init__(self, comparators: PublishedComparators, prior: Comparator) -> None:
+        self.comparators, self.comparator, priors = comparators, prior, comparators.priors
+        components = [
+            (share * weight, *rest) for share, part in priors.mixture(prior, 1.0) for weight, *rest in _normals(part)
+        ]
+        self.weights = np.array([weight for weight, _, _ in components])
+        self.means, self.precisions = map(np.array, zip(*(self._normal(*rest) for _, *rest in components), strict=True))
+        vague = priors.vague(prior).curve
+        self.vague = self._normal(vague.centre, vague.scale)
+
+    def _normal(self, mean: float, sd: float) -> tuple[Array, Array]:
+        """Return the mean (p,) and the precision (p, p) of the initial prior, with φ's changed to this normal."""
+        basis, priors = self.comparators.problem.basis, self.comparators.priors
+        row = basis.matrix[priors.published.place]
+        precision = np.diag(basis.prior_sd**-2.0) + (sd**-2 - priors.sd**-2) * np.outer(row, row)
+        return basis.prior_sd**2 * row * (mean - priors.mean) / priors.sd**2, precision
+
+    def _informative_weights(self, problem: RegressionProblem, outcomes: Array) -> Array:
+        return self.comparators.weights(self.comparator, outcomes)
+
+
+def _normals(part: Part) -> list[tuple[float, float, float]]:
+    """Return the weight, the mean and the SD of each normal in a mixture that is close to this part."""
+    if part.is_normal:
+        return [(1.0, part.curve.centre, part.curve.scale)]
+    phi, mass = part.curve.masses()
+    fitted = NormalMixtures.fitted(phi[mass > 1e-9], mass[None, mass > 1e-9])
+    return list(zip(fitted.weight[0] / fitted.weight.sum(), fitted.mean[0], fitted.sd[0], strict=True))
 
 
 def _fitted_mixture(problem: RegressionProblem, prior: Robust | Commensurate, run: Run) -> MultivariateMixture:

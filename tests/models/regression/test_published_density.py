@@ -11,12 +11,12 @@ from scipy.integrate import quad
 from scipy.special import expit
 
 import cbf_stan as cbf
-from benchmarks.generated import FAMILIES
+from benchmarks.generated import KINDS
 from cbf_stan._engines.density import Density
 from cbf_stan._models.front import check_model
 
 EFFECT = cbf.Published(effect=(-0.3, 0.2))
-CASES = [*((kind, EFFECT) for kind in FAMILIES), *ARMS.items()]
+CASES = [*((kind, EFFECT) for kind in KINDS), *ARMS.items()]
 
 
 @pytest.mark.parametrize(("kind", "history"), CASES, ids=str)
