@@ -173,7 +173,7 @@ def _is_lopsided(printed: Sequence[float], on_log_scale: bool) -> bool:
     digits = [Decimal(repr(value)).normalize() for value in printed]
     decimals = min(0, *(int(number.as_tuple().exponent) for number in digits))
     significant = max(2, *(len(number.as_tuple().digits) for number in digits))
-    halves = [10.0 ** max(decimals, min(number.adjusted() + 1 - significant, 0)) / 2 for number in digits]
+    halves = [10.0 ** max(decimals, number.adjusted() + 1 - significant) / 2 for number in digits]
     scaled = math.log if on_log_scale else float
     (least, low_least, high_least), (most, low_most, high_most) = (
         [scaled(value + sign * half) for value, half in zip(printed, halves, strict=True)] for sign in (-1, 1)

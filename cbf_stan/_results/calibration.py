@@ -133,10 +133,10 @@ class CalibrationRecord(ResultRecord):
         extent = ("very little", "little", "a moderate share", "much", "nearly all")[
             int(np.searchsorted([0.1, 0.35, 0.65, 0.9], median))
         ]
-        meaning = (
-            f"It expects to borrow {extent} of the historical data: each historical patient counts as about "
-            f"{median:.2f} of a current one, before the data update that weight."
-        )
+        worth = f"each historical patient counts as about {median:.2f} of a current one"
+        if self.info.published == "effect":
+            worth = f"the published effect keeps about {median:.2f} of its precision"
+        meaning = f"It expects to borrow {extent} of the historical data: {worth}, before the data update that weight."
         if self.prior == Beta(1, 1):
             meaning = (
                 "It leaves the weight of the historical data to the data, with all values from 0 to 1 equally likely."

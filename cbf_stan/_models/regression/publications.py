@@ -175,7 +175,8 @@ class Publications:
             y, count = given.y / given.se**2, given.se**-2.0
         place = design.names.index(given.coefficient)
         x = np.eye(len(design.names))[[place] * len(y)]
-        return cls(summary, place, given.is_effect, Rows.of(x, y, count, np.zeros(len(y)), np.arange(len(y))))
+        rows = Rows.of(x, y, count, np.full(len(y), given.bias), np.arange(len(y)))
+        return cls(summary, place, given.is_effect, rows)
 
     @cached_property
     def estimate(self) -> float:

@@ -84,9 +84,10 @@ def published_notes(design: Design, family: Likelihood) -> tuple[str, ...]:
             "patients' covariates can be adjusted for."
         ]
         if published.kind == "poisson":
-            notes.append("The published exposure is taken to be in the unit of the offset's time, or else in rows.")
+            unit = "the unit of the offset's time" if design.current.offset.any() else "units of one current row"
+            notes.append(f"The published exposure is taken to be in {unit}.")
     if published.patients is None:
-        notes.append("The patients borrowed are not counted, since that needs patients= in every Published.")
+        notes.append("The published patients are not counted, since that needs patients= in every Published.")
     elif published.is_effect:
         notes.append("The patients borrowed inform only the effect, and count for both arms.")
     return tuple(notes)
