@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.diagnostics import Diagnostics
 from .._core.errors import warn
-from .._core.priors import UNIFORM, Hypothesis
+from .._core.priors import CBF, UNIFORM, Hypothesis
 from .._evidence.records import Evidence, Pool, uninformative_message
 from .._evidence.replicates import ROUTES, TYPICAL_ERROR
 from .._evidence.selection import select_prior
@@ -93,6 +93,7 @@ def run_calibration(model: Model, calibration_settings: CalibrationSettings, run
 
     Warnings are kept in the record, and the caller raises them.
     """
+    model.require_history(CBF)
     with one_blas_thread():
         evidence = model.evidence(
             calibration_settings.priors,

@@ -48,6 +48,8 @@ def labelled(model: ModelBase, priors: Priors) -> dict[str, Prior | str]:
 
     A prior without a label takes its name in the default comparison, or else the text that it prints as.
     """
+    if priors is TRIAL_PRIORS:
+        model.require_history("the default list of priors")
     if priors is TRIAL_PRIORS and not all(map(model.offers, TRIAL_PRIORS)):
         priors = _FIXED_PRIORS
     if isinstance(priors, str) or not isinstance(priors, Iterable) or not (given := list(priors)):
@@ -56,6 +58,7 @@ def labelled(model: ModelBase, priors: Priors) -> dict[str, Prior | str]:
     result: dict[str, Prior | str] = {}
     for label, prior in pairs:
         if isinstance(prior, str) and prior.upper() == CBF:
+            model.require_history(CBF)
             result[str(label or CBF)] = CBF
             continue
         checked = check_prior(prior)
@@ -96,7 +99,7 @@ def compare(
         "CBF" stands for the prior that `calibrate` selects with its defaults. The default is no
         borrowing, pooling, CBF, uniform, Jeffreys, the paper's Beta mixture, empirical Bayes, RMAP and
         commensurate, less any that do not apply, and MAP if there are several studies.
-        The uniform prior is always fitted, as the baseline.
+        The uniform prior is always fitted, as the baseline; with no historical data, no borrowing is.
     difference : float, optional
         Adds `SAM` with this difference.
     seed, chains, draws, warmup, engine, jobs, progress
@@ -117,6 +120,7 @@ def compare(
     checked = check_model(model)
     sampling = Sampling.checked(chains, draws, warmup)
     if priors is None:
+        checked.require_history("the default list of priors")
         priors = {label: prior for label, prior in USUAL.items() if checked.offers(prior)}
         priors = {label: prior for label, prior in priors.items() if label != "MAP" or checked.info.studies}
     chosen = labelled(checked, priors)
@@ -145,11 +149,13 @@ def _fit_each(model: Model, priors: list[Prior], sampling: Sampling, run: Run) -
 def run_comparison(model: Model, priors: dict[str, Prior | str], sampling: Sampling, run: Run) -> ComparisonRecord:
     """Return the record behind `compare`, for checked priors by label. Its warnings are kept and not raised.
 
-    The uniform prior is added if it is missing, and "CBF" is calibrated with the defaults. Each warning starts with the
+    The baseline is added if it is missing, and "CBF" is calibrated with the defaults. Each warning starts with the
     labels of the priors that it is about.
     """
-    if UNIFORM not in priors.values():
-        priors = priors | {"Uniform" if "Uniform" not in priors else str(UNIFORM): UNIFORM}
+    name = "Uniform" if model.info.has_history else "No borrowing"
+    baseline = USUAL[name]
+    if baseline not in priors.values() and (model.info.has_history or model.offers(baseline)):
+        priors = priors | {name if name not in priors else str(baseline): baseline}
     check_comparators(model, priors)
     fitted = {label: prior for label, prior in priors.items() if not isinstance(prior, str)}
     calibration_warnings: dict[str, tuple[str, ...]] = {}

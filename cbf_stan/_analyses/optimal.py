@@ -56,6 +56,7 @@ def optimal_prior(model: PublicModel, *, difference: float, criterion: str = "kl
     Beta(0.99, 0.448)
     """
     checked = check_model(model, planned=True).as_design()
+    checked.require_history("an optimal prior on delta")
     checks.choice(criterion, "criterion", ("kl", "mse"))
     if not checks.number(difference, "difference"):
         raise InputError("difference is how far a trial must be from the history to borrow nothing. It cannot be 0.")

@@ -185,9 +185,12 @@ def _compare_with_references(model: Model, posterior: PosteriorRecord, label: st
     The posterior comes first, and the comparison's warnings are only those of the others.
     """
     others = {name: prior for name, prior in USUAL.items() if prior in _REFERENCE_PRIORS and prior != posterior.prior}
+    if not model.info.has_history:
+        others = {name: prior for name, prior in others.items() if model.applies(prior)}
     if model.info.uncontrolled:  # a single arm has nothing to be compared with unless it borrows
         others.pop("No borrowing", None)
-    comparison = run_comparison(model, dict(others), sampling_of(posterior), run)
+    # With no other prior to set beside it, the posterior is its own comparison.
+    comparison = run_comparison(model, dict(others) or {label: posterior.prior}, sampling_of(posterior), run)
     provenance = comparison.provenance_copy()
     provenance["settings"]["priors"][label] = CBF if label == CBF else as_typed(posterior.prior)
     posteriors = {label: posterior} | {name: comparison.posteriors[name] for name in others}
@@ -250,8 +253,9 @@ def _with_analyses(content: ReportContent, model: Model, level: float, run: Run)
             warnings.append(f"The comparison with other priors failed, and is left out of the report. {error}")
     try:
         side = (rule.side, rule.threshold) if rule else None
-        tipping = tipping or run_tipping(model, content.effect, side, level, run)
-        warnings += [f"Tipping point: {text}" for text in tipping.own_warnings]
+        if model.info.has_history:
+            tipping = tipping or run_tipping(model, content.effect, side, level, run)
+            warnings += [f"Tipping point: {text}" for text in tipping.own_warnings]
     except (InputError, SamplingError) as error:
         warnings.append(f"The tipping-point analysis failed, and is left out of the report. {error}")
     if model.exact or (model.info.studies and model.study_estimates()):

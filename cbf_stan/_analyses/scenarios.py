@@ -60,6 +60,7 @@ def checked_drifts(
     if isinstance(drift, Mapping) and len(drift) == 1:
         ((name, drift),) = drift.items()
         checks.choice(name, "parameter to drift", model.driftable)
+    name = model.info.shown_name(name)
     amounts = [checks.number(amount, "Each drift") for amount in np.atleast_1d(np.array(drift, dtype=object))]
     if not amounts:
         raise InputError(f"{argument} must have at least one value, such as [0].")

@@ -97,7 +97,7 @@ def simulate(
     2  No borrowing    0.3      0.95
     """
     checked = check_model(model, planned=True).as_design()
-    given_truths = _checked_truths(truth)
+    given_truths = list(map(checked.info.with_shown_names, _checked_truths(truth)))
     checked = checked.given_truths(given_truths)
     rule, cautions = trial_rule(checked, given_truths, effect, below, above, level)
     labelled_priors = labelled(checked, priors)

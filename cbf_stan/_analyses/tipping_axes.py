@@ -88,6 +88,7 @@ class DeltaAxis(Axis):
                 '(--prior) out, or give over="bias" (--over bias) to vary the bias under that prior, or '
                 'over="weight" to vary the weight of a mixture.'
             )
+        model.require_history('a tipping point over delta (unlike one with over="weight")')
         return cls()
 
     @property
@@ -122,6 +123,7 @@ class BiasAxis(Axis):
     @classmethod
     def checked(cls, model: Model, prior: object, run: Run) -> "BiasAxis":
         """Return the axis. With no prior, or with "CBF", the prior is the one that `calibrate` selects at no bias."""
+        model.require_history("a bias analysis")
         scale = model.bias_scale()
         if prior is None or (isinstance(prior, str) and prior == CBF):
             calibration = run_calibration(model, CalibrationSettings.checked(), run)

@@ -11,7 +11,7 @@ from .._analyses.conclusion import conclusion_warnings
 from .._analyses.fitting import run_fit
 from .._core import checks
 from .._core.diagnostics import Diagnostics
-from .._core.priors import UNIFORM, Prior, as_typed, discretize
+from .._core.priors import CBF, UNIFORM, Prior, as_typed, discretize
 from .._core.rule import LEVEL, Rule, check_effect, check_side, default_effect_warnings
 from .._evidence.settings import CalibrationSettings
 from .._evidence.stan import Sampling
@@ -87,7 +87,9 @@ class Analysis:
     def check(self, model: Model) -> None:
         """Refuse, before any long work, an effect or a prior that does not suit this model."""
         asked_rule(model, self.conclusion)
-        if self.prior is not None:
+        if self.prior is None:
+            model.require_history(CBF)
+        else:
             model.require(self.prior)
             check_comparators(model, {"": self.prior})
 

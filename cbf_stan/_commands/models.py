@@ -82,7 +82,7 @@ _MODEL_TYPES = (
         "a normal estimate",
         Normal,
         ["normal"],
-        {*_SUMMARY_OPTIONS, "historical_patients", "sd"},
+        {*_SUMMARY_OPTIONS, "historical_patients", "sd", "scale"},
         pair_example="0.09,0.052 (estimate,SE)",
         regression_family="gaussian",
     ),
@@ -130,6 +130,8 @@ def model_maker(values: Values, folder: Path = Path()) -> Callable[[], PublicMod
     _make_planned_arms(given)
     if "treated" in given:
         given.setdefault("current", None)  # a single-arm trial
+    if model_type.pair_example:
+        given.setdefault("historical", None)  # a prior that needs it says so
     for name in ("current", "historical", *model_type.needs):
         if name not in given:
             raise InputError(f"{name} is missing: {MODEL[name].help[0].lower()}{MODEL[name].help[1:]}")

@@ -82,6 +82,7 @@ MODEL: Options = {
     "initial": Option(parse.prior, "PRIOR", "Binomial: the initial prior on each rate. [Beta(1, 1)]"),
     "historical_patients": Option(parse.sizes, "N,...", "Normal: the historical patients, in all or by study.", True),
     "sd": Option(parse.number, "X", "Normal: one patient's SD, for a planned trial and an effective sample size."),
+    "scale": Option(parse.text, "NAME", "Normal: log_odds_ratio, log_hazard_ratio or log_rate_ratio."),
 }
 CRITERION: Options = {
     "grid": Option(parse.grid, "PRIOR|SHAPES", 'A hypothesis, "Beta(6, 1)"; or shapes to pair, 0.5,2,6.', True),

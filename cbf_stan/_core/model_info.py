@@ -172,6 +172,19 @@ class ModelInfo:
     """A regression's `initial_mean` and `initial_sd` as far as the user set them, and None where they are defaults."""
     balance: BalanceSummary | None = None
     """How alike the studies' covariates are, and how the history is weighted. None for a model without rows."""
+    aliases: dict[str, str] = field(default_factory=dict)
+    """For a quantity that has a second name, the name to show by that one. Tables of results have a row for each."""
+    has_history: bool = True
+    """Whether there are historical data. Without them, only a prior that is given in full can borrow."""
+
+    def shown_name(self, name: str) -> str:
+        """Return the name by which results speak of this quantity."""
+        return self.aliases.get(name, name) if isinstance(name, str) else name
+
+    def with_shown_names(self, values: dict[str, float]) -> dict[str, float]:
+        """Return the values by `shown_name`. A second name is kept only if the shown one is there too."""
+        return {name if self.shown_name(name) in values else self.shown_name(name): v for name, v in values.items()}
+
     published: str = ""
     """What a history that is only published gives: "effect" or "control arm". It is empty for any other history."""
 

@@ -51,7 +51,7 @@ def check_effect(info: ModelInfo, effect: str | None, names: Sequence[str], conc
     if effect is not None:
         if effect not in names and effect in CONTRASTS and not info.no_effect:
             raise InputError(f"Unknown effect {effect!r}. {info.why_no_contrasts or NO_CONTRASTS}")
-        return checks.choice(effect, "effect", names)
+        return info.shown_name(checks.choice(effect, "effect", names))
     if concluding and not info.effect_is_clear:
         arms = "" if info.no_effect else f" {info.why_no_contrasts}".rstrip()
         raise InputError(f"Name the effect (--effect) that the threshold is for: one of {', '.join(names[:12])}.{arms}")

@@ -52,9 +52,7 @@ def other_treatment_warnings(arms: Arms | None, covariates: list[str]) -> list[s
     ]
 
 
-def summary_row_warnings(
-    names: tuple[str, ...], current: Rows, historical: Rows, treatment: list[int]
-) -> list[str]:
+def summary_row_warnings(names: tuple[str, ...], current: Rows, historical: Rows, treatment: list[int]) -> list[str]:
     """Return a warning if a historical study seems to be a paper's totals, entered with its covariates' means.
 
     Such a study has one row for each arm, at covariate values that no current patient has. `treatment` has the places

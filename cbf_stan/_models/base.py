@@ -67,6 +67,14 @@ class ModelBase(ABC):
                 f"Use one such as {', '.join(dict.fromkeys(usable))}."
             )
 
+    def require_history(self, user: str) -> None:
+        """Raise an `InputError` if there are no historical data. `user` names the prior or analysis that needs them."""
+        if not self.info.has_history:
+            raise InputError(
+                f"historical is missing, and {user} needs it. Give the historical data (--historical). Without them a "
+                "model takes a ControlPrior, alone or as SAM's informative part, or Fixed(0) for no borrowing."
+            )
+
     def informative_weight(self, prior: Robust) -> float:
         """Return the prior weight of a robust prior's informative part. A model that accepts one must define this."""
         raise NotImplementedError

@@ -57,6 +57,8 @@ def scale_sentence(info: ModelInfo, rule: Rule) -> str:
     if ratio := ratio_name(info, effect):
         conditional = "conditional " if len(info.ratios) > 1 else ""
         threshold = f"{rule.threshold:g} is {_with_article(ratio)} of {_ratio_at(rule.threshold)}"
+        if effect in info.aliases.values():
+            return f"On the log scale, {threshold}."
         return f"{effect} is a {conditional}log {ratio}, on which scale {threshold}."
     if contrast := contrast_kind(info, effect):
         meaning = _CONTRASTS[contrast].format(at="" if info.horizon is None else f" to time {info.horizon:.4g}")
@@ -118,7 +120,7 @@ def threshold_warnings(info: ModelInfo, rule: Rule) -> tuple[str, ...]:
         return (
             f"The threshold {threshold:g} looks like {_with_article(ratio)}, but {effect} is its logarithm, so the "
             f"threshold stands for a ratio of {_ratio_at(threshold)}. For {_with_article(ratio)} of {threshold:g}, "
-            f"give {side}={logarithm} (--{side} {logarithm}).",
+            f"give {side}={logarithm} (--{side} {logarithm}). {advice}".rstrip(),
         )
     if contrast_kind(info, effect) in _OF_PROPORTIONS and side == "below":
         return (

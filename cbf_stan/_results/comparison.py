@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from .._core.priors import UNIFORM
+from .._core.priors import UNIFORM, Fixed
 from .._math.mcmc import ess_mean
 from .._models.registry import no_effect
 from .intervals import Row, interval_text
@@ -38,8 +38,12 @@ class ComparisonRecord(ResultRecord):
 
     @property
     def baseline(self) -> PosteriorRecord:
-        """Return the posterior under the uniform prior, against which the SDs are compared."""
-        return [posterior for posterior in self.posteriors.values() if posterior.prior == UNIFORM][-1]
+        """Return the posterior against which the SDs are compared.
+
+        It is under the uniform prior. With no history it is under no borrowing, or for a single arm the first prior.
+        """
+        wanted, posteriors = UNIFORM if self.info.has_history else Fixed(0), list(self.posteriors.values())
+        return next((posterior for posterior in posteriors[::-1] if posterior.prior == wanted), posteriors[0])
 
     @property
     def table(self) -> pd.DataFrame:
@@ -52,7 +56,7 @@ class ComparisonRecord(ResultRecord):
                 baseline_sd = baseline.rows[name]["sd"] if name in baseline.rows else np.nan
                 ratio = row["sd"] / baseline_sd if 0 < baseline_sd < np.inf else np.nan
                 error = 0.0
-                if posterior.prior != UNIFORM and name in baseline.rows:
+                if posterior.prior != baseline.prior and name in baseline.rows:
                     error = float(np.hypot(_sd_error(posterior, name), _sd_error(baseline, name)))
                 change = {"sd_change": 100 * (ratio - 1), "sd_change_se": 100 * ratio * error}
                 rows.append({"prior": label, "parameter": name, **row, **change})
@@ -77,7 +81,10 @@ class ComparisonRecord(ResultRecord):
             )
             for row in chosen.to_dict("records")
         ]
-        change = "SD against uniform" + (" (SE)" if chosen.sd_change_se.any() else "")
+        names: dict[object, str] = {UNIFORM: "uniform", Fixed(0): "no borrowing"}
+        change = f"SD against {names.get(self.baseline.prior, 'the first')}" + (
+            " (SE)" if chosen.sd_change_se.any() else ""
+        )
         return TextTable((effect, "Median", "95% interval", "Mean", "SD", change), rows)
 
     def priors_table(self) -> TextTable:
@@ -122,7 +129,7 @@ class ComparisonRecord(ResultRecord):
 
     def blocks(self) -> list[Block]:
         table = self.table
-        names = dict.fromkeys([self.info.effect, *self.baseline.effects])
+        names = dict.fromkeys(map(self.info.shown_name, [self.info.effect, *self.baseline.effects]))
         effects = [self.effect_table(name, table) for name in names]
         map_sentences = [(label, map_sentence(posterior.diagnostics)) for label, posterior in self.posteriors.items()]
         settings = [

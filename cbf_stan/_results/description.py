@@ -102,6 +102,8 @@ class PriorDescriptionRecord(ResultRecord):
         """Return the printed table of `rows`."""
         rows = []
         for name, row in self.rows.items():
+            if name in self.info.aliases:
+                continue
             cells = _cells(row)
             intervals = (f"{cells[f'{prefix}low']} to {cells[f'{prefix}high']}" for prefix in ("", "hpdi_"))
             line = [name, cells["mean"], cells["sd"], cells["median"], *intervals]

@@ -42,7 +42,9 @@ def _one_arm(design: DesignTables) -> list[Block]:
         runs = assessment.successes[:, 1:]
         digits = _digits(runs) if design.has_estimates else 0
         rows.append((label, ", ".join(_run_text(first, last, digits) for first, last in runs) or "none"))
-    return [TextTable(("Prior", f"{'Estimates' if design.has_estimates else 'Events'} that succeed"), rows, labels=2)]
+    results = "Estimates" if design.has_estimates else "Events"
+    results += f" of {design.info.effect}" if design.info.aliases else ""
+    return [TextTable(("Prior", f"{results} that succeed"), rows, labels=2)]
 
 
 def _two_arms(design: DesignTables, labels: list[str], controls: Array) -> list[Block]:

@@ -159,7 +159,7 @@ class DesignTables(ResultRecord):
     @property
     def one_arm(self) -> bool:
         """Return whether the rule reads the result of one arm alone, so that the region has no control results."""
-        return self.rule.effect == "theta" or (self.exact and self.info.uncontrolled)
+        return self.rule.effect == "theta" or "theta" in self.info.aliases or (self.exact and self.info.uncontrolled)
 
     @property
     def has_estimates(self) -> bool:

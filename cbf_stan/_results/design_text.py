@@ -35,7 +35,7 @@ def _drift(value: float) -> str:
 def span(design: DesignTables) -> str:
     """Return the phrase that says over which drifts the type I error is taken, such as "with no drift"."""
     name, low, high = design.drift_range
-    if name == design.rule.effect:
+    if name == design.rule.effect or name in design.info.aliases.values():
         return "at the threshold"
     if low == high:
         return f"at a drift of {low:g} in {name}" if low else "with no drift"

@@ -190,6 +190,8 @@ class PosteriorRecord(ResultRecord):
         sampled = bool(self.stats)
         rows = []
         for name, row in self.rows_of(self.further_contrasts if contrasts else self.summary).items():
+            if name in self.info.aliases:
+                continue
             places = places_for(row)
             cells = [name, number(row["median"], places), interval_text(row, places, no_effect(self.info, name))]
             cells += [number(row["mean"], places), number(row["sd"], places)]

@@ -105,6 +105,11 @@ class TippingPointRecord(ResultRecord):
             rows.append((level, weights))
         return TextTable((f"{self.rule.event} above", "At the weights"), rows, labels=2)
 
+    @property
+    def _effect_ratio(self) -> str:
+        """The name of the ratio, where the model's estimates are themselves log ratios."""
+        return ratio_name(self.info, self.info.effect)
+
     def _bias_text(self, bias: float, se: float = 0.0) -> str:
         """Return a bias in words, such as "a hazard ratio of 1.5", with its Monte Carlo error if it has one."""
         name = self.ratio or "difference"
@@ -132,6 +137,8 @@ class TippingPointRecord(ResultRecord):
             cause = f"unmeasured confounding {verb} the historical patients' {measure}"
             if self.info.published == "effect":
                 cause = f"a difference between the populations {verb} the published {self.ratio or 'effect'}"
+            elif self.info.aliases:
+                cause = f"a difference between the populations {verb} the historical {self._effect_ratio}"
             sentence = f"If {cause}, the conclusion {outcome}."
             sentences.append((not points, sentence))
         # A direction that changes the conclusion comes first.
@@ -144,6 +151,11 @@ class TippingPointRecord(ResultRecord):
             measure = self.ratio.removesuffix(" ratio")
             meaning = f"The bias is the logarithm of the {self.ratio}: the historical patients' {measure} over"
         meaning += " that of current patients who are alike in all that the model measures"
+        if self.info.aliases:
+            meaning = (
+                f"The bias is the logarithm of the {self.ratio}: the true {self._effect_ratio} in the historical "
+                "population over that in the current one"
+            )
         if self.info.published == "effect":
             meaning = "The bias is the true effect in the published population less that in the current one"
             meaning += f", on the scale of the log {self.ratio}" if self.ratio else ""
@@ -199,7 +211,7 @@ class TippingPointRecord(ResultRecord):
         rule = self.rule
         table = self.table.assign(**shown)
         places = decimals(min(table.sd.max(), (table.high - table.low).max()))
-        ratio = ratio_name(self.info, self.effect) if self.over == "weight" else ""
+        ratio = ratio_name(self.info, self.effect) if self.over == "weight" or self.info.aliases else ""
         rows = [
             (
                 *cells,

@@ -12,6 +12,7 @@ import pandas as pd
 from ..._core import checks
 from ..._core.errors import InputError
 from ..._core.rule import Rule
+from ..._math.contrasts import CONTRASTS
 from ..._models.simulating import SimulatingInterface
 from ..._results.simulation import is_null
 from ..scenarios import checked_drifts
@@ -159,7 +160,8 @@ class Question:
 
         That is so in a trial of one arm, whose type I error is highest with the effect on its threshold.
         """
-        return self.drifting == self.rule.effect
+        effect = self.rule.effect
+        return self.drifting == effect or (effect in CONTRASTS and self.drifting == f"log_{effect}")
 
     def null(self, truth: Values) -> Values:
         """Return the values to set for no effect: the effect on its threshold, and the `kept` values of `truth`."""
@@ -204,7 +206,7 @@ class Question:
             raise self._no_null(model)
         if self.moves_effect:
             note = (
-                f"Drift moves {self.rule.effect} itself, so the type I error is that of the threshold, "
+                f"Drift moves {self.drifting} itself, so the type I error is that of the threshold, "
                 f"{self.rule.threshold:g}, however far that is from the history."
             )
             return replace(self, low=min(self.low, 0), high=max(self.high, 0), notes=(note,))

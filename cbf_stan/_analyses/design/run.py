@@ -119,7 +119,7 @@ def design(
     2  No borrowing         0.024  0.488
     """
     checked = check_model(model, planned=True).as_design()
-    draws = checked_draws(truth)
+    draws = list(map(checked.info.with_shown_names, checked_draws(truth)))
     typical = [mean_truth(draws)]
     checked = checked.given_truths(typical)
     rule, cautions = trial_rule(checked, draws[:1], effect, below, above, LEVEL if level is None else level)
@@ -209,7 +209,7 @@ def _for_scenarios(model: Model, question: Question) -> tuple[Model, Diagnostics
 
 def _reported_truth(model: SimulatingInterface, question: Question) -> dict[str, float]:
     """Return the true values to report, with only the contrasts that the truth or the rule names."""
-    unasked = set(model.info.no_effect).difference(question.truth, [question.rule.effect])
+    unasked = set(model.info.no_effect).difference(question.truth, [question.rule.effect]) | model.info.aliases.keys()
     return {name: value for name, value in model.true_values(question.truth, {}).items() if name not in unasked}
 
 

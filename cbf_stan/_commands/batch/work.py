@@ -39,7 +39,8 @@ class Task:
     @property
     def effect(self) -> str:
         """The name of the effect that the summary shows."""
-        return str(self.analysis.conclusion.get("effect", self.model.info.effect))
+        info = self.model.info
+        return info.shown_name(str(self.analysis.conclusion.get("effect", info.effect)))
 
     def identity(self) -> dict[str, Any]:
         """Return all that the results depend on. The data count by their hashes, so that the files may move."""

@@ -104,7 +104,7 @@ def compare(values: Values, **destination: Any) -> None:
     run: Values = {"seed": job.run.seed, "engine": job.run.engine, "jobs": job.run.jobs, "progress": job.run.progress}
     settings = only(values, options.DIFFERENCE, options.SAMPLING)
     results: list[ResultRecord] = [record_of(compare_priors(model, values.get("prior"), **settings, **run))]
-    if rule:
+    if rule and check_model(model).info.has_history:
         results.append(record_of(tipping_point(model, **only(values, options.CONCLUSION), **run)))
     job.finish(Output("compare", tuple(results)))
 

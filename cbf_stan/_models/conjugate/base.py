@@ -6,6 +6,7 @@ from ..._core.priors import (
     MAP,
     Commensurate,
     ControlPrior,
+    Fixed,
     Hypothesis,
     Prior,
     Robust,
@@ -17,6 +18,11 @@ from ..model import Model
 from . import single_arm
 from .algebra import ConjugateAlgebra
 from .deltas import Deltas
+
+
+def _needs_history(prior: Prior | str) -> bool:
+    """Return whether this prior is made from historical data. A string stands for CBF."""
+    return prior != Fixed(0) and not isinstance(getattr(prior, "informative", prior), ControlPrior)
 
 
 class ConjugateModel(ConjugateAlgebra, Model):
@@ -35,13 +41,18 @@ class ConjugateModel(ConjugateAlgebra, Model):
         return single_arm.refusal(prior, self.flat_initial_prior) if self.single_arm else ""
 
     def applies(self, prior: Prior) -> bool:
-        return not (isinstance(prior, Commensurate) or self._refusal(prior))
+        lacks_history = _needs_history(prior) and not self.info.has_history
+        return not (isinstance(prior, Commensurate) or self._refusal(prior) or lacks_history)
 
     def offers(self, prior: Prior | str) -> bool:
+        if _needs_history(prior) and not self.info.has_history:
+            return False
         return super().offers(prior) and not (self.single_arm and (isinstance(prior, str) or single_arm_caveat(prior)))
 
     def require(self, prior: Prior) -> None:
         """Refuse a prior that does not apply, or whose settings do not suit this model."""
+        if _needs_history(prior):
+            self.require_history(str(prior))
         if refusal := self._refusal(prior):
             raise InputError(refusal)
         super().require(prior)

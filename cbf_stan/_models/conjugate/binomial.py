@@ -30,7 +30,7 @@ from .binomial_operating import BinomialOperating
 from .deltas import choose_deltas
 from .exact import ExactModel
 from .operating import Truths
-from .pairs import pair, pairs, study_labels
+from .pairs import pair, pairs, study_labels, without_history
 from .rates import RATIO_SCALES, corrected_deviance, deviance, log_beta_binomial, log_binomial
 from .updates import Update
 
@@ -67,7 +67,7 @@ class BinomialModel(BinomialBias, ExactModel):
     def __init__(
         self,
         current: tuple[int, int] | Planned | None,
-        historical: tuple[int, int] | Sequence[tuple[int, int]],
+        historical: tuple[int, int] | Sequence[tuple[int, int]] | None,
         *,
         treated: tuple[int, int] | Planned | None,
         initial: Beta,
@@ -89,7 +89,7 @@ class BinomialModel(BinomialBias, ExactModel):
         self.parameter_label = "the rate" if treated is None else "the control rate"
         self.outcome, self.size = control
         self.historical_counts = (sum(study[0] for study in studies), sum(study[1] for study in studies))
-        self.patients = self.historical_counts[1]
+        self.patients = self.historical_counts[1] or None
         self.treated = None if treated is None else _checked_counts(treated, "treated")
         self.initial = initial
         planned = isinstance(current, Planned) or isinstance(treated, Planned)
@@ -103,6 +103,8 @@ class BinomialModel(BinomialBias, ExactModel):
             title = f"Binomial: treated {treated_text}, controls {current_text}, historical controls {historical_text}"
         if self.single_arm:
             title = f"Binomial: single arm {treated_text}, historical controls {historical_text}"
+        if not studies:
+            title = without_history(title)
         settings = {
             "model": "Binomial",
             "current": None if self.single_arm else list(control),
@@ -112,6 +114,7 @@ class BinomialModel(BinomialBias, ExactModel):
             **({"treated_initial": [treated_initial.a, treated_initial.b]} if treated_initial else {}),
             **self.deltas.settings,
         }
+        spread = corrected_deviance(*np.array(studies, float).T) if studies else 0.0
         self.info = ModelInfo(
             title,
             settings,
@@ -123,11 +126,12 @@ class BinomialModel(BinomialBias, ExactModel):
             uncontrolled=self.single_arm,
             planned=planned,
             no_effect={name: CONTRASTS[name].no_effect for name in _CONTRASTS if self.treated},
-            conflict="" if planned or self.single_arm else self._conflict_sentence(),
+            conflict="" if planned or self.single_arm or not studies else self._conflict_sentence(),
             studies=study_labels(len(studies)),
             study_sizes=tuple(float(size) for _, size in studies) if len(studies) > 1 else (),
             each=self.deltas.per_study,
-            heterogeneity=heterogeneity_warning(corrected_deviance(*np.array(studies, float).T), len(studies) - 1),
+            heterogeneity=heterogeneity_warning(spread, max(len(studies) - 1, 0)),
+            has_history=bool(studies),
         )
 
     def _conflict_sentence(self) -> str:
@@ -155,7 +159,7 @@ class BinomialModel(BinomialBias, ExactModel):
 
     def study_estimates(self) -> list[StudyEstimate]:
         """Return each study's observed rate, with its Clopper–Pearson interval."""
-        rows = list(zip(self.info.studies or ["Historical"], self.studies, strict=True))
+        rows = list(zip(self.info.studies or ["Historical"], self.studies, strict=False))
         rows += [] if self.info.planned or self.single_arm else [("Current", (int(self.outcome), self.size))]
         return [
             StudyEstimate(
@@ -186,9 +190,8 @@ class BinomialModel(BinomialBias, ExactModel):
     @property
     def standard_errors(self) -> list[float]:
         rate = self.historical_mean
-        return [
-            (max(rate * (1 - rate), 1 / size) / size) ** 0.5 for size in (self.historical_counts[1], *self.arm_sizes)
-        ]
+        sizes = (self.historical_counts[1] or self.arm_sizes[0], *self.arm_sizes)
+        return [(max(rate * (1 - rate), 1 / size) / size) ** 0.5 for size in sizes]
 
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> BinomialOperating:
         return BinomialOperating.of(self, plan, truths, whole, run)

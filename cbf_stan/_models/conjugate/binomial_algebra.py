@@ -50,7 +50,7 @@ class BinomialAlgebra(ConjugateModel):
 
     @property
     def depth(self) -> float:
-        return float(np.log(self.historical_counts[1]))
+        return float(np.log(max(self.historical_counts[1], 1)))
 
     @property
     def historical_mean(self) -> float:

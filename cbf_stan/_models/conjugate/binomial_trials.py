@@ -19,6 +19,7 @@ from . import comparators
 from .binomial_algebra import BinomialAlgebra
 from .binomial_operating import EFFECTS, BinomialOperating, EventIntegral, covers
 from .exact_trials import Analyst, mean_and_interval, theta_summaries
+from .pairs import missing_truth
 from .rates import RATIO_SCALES, log_binomial
 
 _NEGLIGIBLE = 1e-10
@@ -38,7 +39,9 @@ def true_values(model: BinomialAlgebra, truth: Mapping[str, float], drift: Mappi
     """
     for name in (*truth, *drift):
         checks.choice(name, "true value", ("theta",) if name in drift else model.effects)
-    start = truth.get("theta", model.historical_counts[0] / model.historical_counts[1])
+    if "theta" not in truth and not model.studies:
+        raise missing_truth("the control rate" if model.treated else "the rate")
+    start = truth["theta"] if "theta" in truth else model.historical_counts[0] / model.historical_counts[1]
     theta = checks.number(tidy(start + drift.get("theta", 0), start), "The true rate theta, with its drift,", 0, 1)
     if not model.treated:
         return {"theta": theta}

@@ -18,6 +18,7 @@ from ..._core.priors import (
 )
 from ..._evidence.stan import Sampling
 from ..._math.conjugate import Components
+from ..._math.distribution import Tabulated
 from ..._work.run import Run
 from ..conflict import prior_conflict_sentence
 from ..prior_summary import PriorSummary
@@ -69,12 +70,17 @@ class ExactDescribing(ConjugateModel):
         tables = {"theta": distribution.table()}
         if isinstance(prior, Hypothesis):
             tables["theta"] = self.with_true_moments(tables["theta"], prior)
+        tables |= self.further_prior_tables(tables["theta"], distribution, prior)
         if isinstance(prior, Robust) and isinstance(part := informative_part(prior), MAP):
             tables["tau"] = comparators.tau_table(self, part, distribution)
         size = effective_size(distribution, self.patient_sd) if self.has_patient_information else None
         notes = () if size is not None else (_DIVERGES if self.has_patient_information else _NO_SD,)
         diagnostics = comparators.map_diagnostics(self, prior)
         return PriorSummary(self.parameter_label, tables, size, notes=notes, diagnostics=diagnostics)
+
+    def further_prior_tables(self, theta: Tabulated, distribution: Update, prior: Prior) -> dict[str, Tabulated]:
+        """Return the priors of any other quantities that follow from θ's, which is given in two forms."""
+        return {}
 
     def _prior_of_theta(self, prior: Hypothesis | Fixed | Robust | ControlPrior) -> Update:
         """Return the distribution of θ before the current data."""

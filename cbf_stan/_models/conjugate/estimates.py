@@ -76,6 +76,8 @@ class Estimates:
                 raise InputError("treated_initial is the prior on the treated arm's mean. Give treated too.")
             mean, spread = pair(treated_initial, "treated_initial", "(mean, SD), such as (0, 100)")
             treated_initial = checks.number(mean, "treated_initial's mean"), checks.positive(spread, "Its SD")
+        if historical_patients is not None and not studies:
+            raise InputError("historical_patients counts the patients of historical. Give that too, or leave it out.")
         arms = {"current": current, "treated": treated}
         return cls(
             control,
@@ -96,7 +98,7 @@ class Estimates:
         """The patients of each historical study, or nothing if they are not known. A total is shared by precision."""
         if isinstance(self.historical_patients, list):
             return tuple(map(float, self.historical_patients))
-        precisions = np.array(self.studies)[:, 1] ** -2.0
+        precisions = np.array([se for _, se in self.studies]) ** -2.0
         if self.historical_patients:
             return tuple((self.historical_patients * precisions / precisions.sum()).tolist())
         return () if self.sd is None else tuple((self.sd**2 * precisions).tolist())

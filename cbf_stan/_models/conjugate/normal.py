@@ -1,6 +1,7 @@
 """A mean or an effect from its estimate and standard error, with or without a treated arm."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -10,29 +11,32 @@ from scipy.special import ndtr
 
 from ..._core import checks
 from ..._core.diagnostics import Diagnostics
+from ..._core.errors import warn
 from ..._core.model_info import ModelInfo
-from ..._core.priors import Fixed, Hypothesis, parts
+from ..._core.priors import MAP, Fixed, Hypothesis, Prior, parts
 from ..._evidence.stan import Sampling
 from ..._math.arrays import Array, normalize
 from ..._math.conjugate import Components, Normals, difference, tabulate
 from ..._math.distribution import Distribution, Tabulated
 from ..._work.hashing import digest
 from ..._work.run import Run
+from ..bias import BiasScale
 from ..conflict import conflict_sentence, heterogeneity_warning
 from ..describing import Scale
 from ..model import Fit, Predictive
 from ..origins import Code
 from ..prior_summary import StudyEstimate
-from ..trials import AnalysisPlan, Trials
+from ..trials import AnalysisPlan, Trials, tidy
 from . import normal_single_arm, normal_trials, single_arm
 from .bias import NormalBias
 from .deltas import choose_deltas
 from .estimates import Estimates
 from .exact import ExactModel
 from .normal_algebra import log_normal, normal_update
-from .normal_operating import DESIGN_REACH, EFFECTS, NormalAnalysis, NormalOperating
+from .normal_operating import DESIGN_REACH, EFFECTS, NormalAnalysis, NormalOperating, as_normals
 from .operating import Truths
-from .pairs import study_labels
+from .pairs import study_labels, without_history
+from .ratio_scale import SCALES, RatioScale, bounded_exp
 from .updates import Update
 
 
@@ -40,16 +44,19 @@ class NormalModel(NormalBias, ExactModel):
     """The model behind `Normal`, whose docstring explains the arguments."""
 
     rates = False
-    usual_contrasts = ("mean_difference",)
+    usual_contrasts = ("mean_difference", *(RatioScale(name).ratio for name in SCALES))
 
-    def __init__(self, current: Any, historical: Any, *, deltas: str = "shared", **options: Any) -> None:
+    def __init__(
+        self, current: Any, historical: Any, *, deltas: str = "shared", scale: str | None = None, **options: Any
+    ) -> None:
         self.estimates = checked = Estimates.checked(current, historical, **options)
+        self.scale = None if scale is None else RatioScale.checked(scale, checked)
         control, studies, self.treated = checked.current, checked.studies, checked.treated
         self.single_arm = control is None
         first_arm = control or self.treated
         assert first_arm
         self.outcome, self.se = first_arm
-        estimates, errors = np.array(studies).T
+        estimates, errors = np.array(studies or [first_arm]).T
         self.historical_se = float((errors**-2.0).sum() ** -0.5)
         self.historical_estimate = float(np.average(estimates, weights=(self.historical_se / errors) ** 2))
         if checked.planned:
@@ -59,10 +66,12 @@ class NormalModel(NormalBias, ExactModel):
             self.outcome = self.historical_estimate
         self.patients, self.patient_sd = checked.patients, checked.patient_sd
         self.parameter_label = "the control mean" if self.treated else "the mean"
+        if self.scale:
+            self.parameter_label = f"the log {self.scale.words}"
         self.deltas = choose_deltas(deltas, len(studies))
         current_text, historical_text = (
             checked.format_arm(control),
-            f"{self.historical_estimate:.4g} (SE {self.historical_se:.4g})",
+            f"{self.historical_estimate:.4g} (SE {self.historical_se:.4g})" if studies else "none",
         )
         description = [{"variable": "Estimate", "current": current_text, "historical": historical_text}]
         title = f"Normal: current {current_text}, historical {historical_text}"
@@ -75,7 +84,7 @@ class NormalModel(NormalBias, ExactModel):
             title = f"Normal: single arm {treated_text}, historical controls {historical_text}"
         distance = (self.outcome - self.historical_estimate) / np.hypot(self.se, self.historical_se)
         self.info = ModelInfo(
-            title,
+            title if studies else without_history(title),
             {"model": "Normal", **checked.settings(), **self.deltas.settings},
             {
                 "current": digest(control, self.treated) if self.treated else digest(control),
@@ -89,7 +98,7 @@ class NormalModel(NormalBias, ExactModel):
             planned=checked.planned,
             no_effect={"mean_difference": 0.0} if self.treated else {},
             conflict=conflict_sentence(
-                self.parameter_label if self.treated else "the estimate",
+                self.parameter_label if self.treated or self.scale else "the estimate",
                 self.outcome,
                 self.historical_estimate,
                 distance**2,
@@ -98,13 +107,52 @@ class NormalModel(NormalBias, ExactModel):
             study_sizes=checked.sizes if len(studies) > 1 else (),
             each=self.deltas.per_study,
             heterogeneity=heterogeneity_warning(
-                (((estimates - self.historical_estimate) / errors) ** 2).sum(), len(studies) - 1
+                (((estimates - self.historical_estimate) / errors) ** 2).sum(), len(estimates) - 1
             ),
+            has_history=bool(studies),
+        )
+        if self.scale:
+            self.info = self._named_for_ratio(self.scale)
+            warn(self.info.warnings)
+
+    def _named_for_ratio(self, scale: RatioScale) -> ModelInfo:
+        """Return `info` for estimates that are log ratios. "theta" stays as a second name of the effect."""
+        info, current = self.info, [] if self.info.planned else [(self.outcome, self.se)]
+        named = {"current": self.outcome} if current else {}
+        named |= {"historical": self.historical_estimate} if info.has_history else {}
+        return replace(
+            info,
+            title=info.title.replace("Normal:", f"Normal, log {scale.words}:"),
+            settings=info.settings | {"scale": scale.name},
+            description=[info.description[0] | {"variable": f"Log {scale.words}"}],
+            effect=scale.name,
+            notes=(scale.note(named), *info.notes),
+            warnings=scale.estimate_warnings([*current, *self.estimates.studies]),
+            no_effect={scale.ratio: 1.0},
+            aliases={"theta": scale.name},
         )
 
     @property
     def quantities(self) -> tuple[str, ...]:
+        if self.scale:
+            return ("theta", self.scale.name, self.scale.ratio)
         return ("theta", "theta_treated", "mean_difference") if self.treated else ("theta",)
+
+    @property
+    def driftable(self) -> tuple[str, ...]:
+        return ("theta", self.scale.name) if self.scale else self.effects
+
+    def assumption_warnings(self, *priors: Prior | str) -> Diagnostics:
+        slips = self.scale.prior_warnings(priors) if self.scale else ()
+        return super().assumption_warnings(*priors) + Diagnostics(warnings=slips)
+
+    def bias_scale(self) -> BiasScale:
+        return BiasScale(1.0, f"ratio of {self.scale.words}s") if self.scale else super().bias_scale()
+
+    def further_prior_tables(self, theta: Tabulated, distribution: Update, prior: Prior) -> dict[str, Tabulated]:
+        # Under a prior on δ or on τ, θ's tails can be so heavy that only the quadrature gives the ratio a mean.
+        is_heavy = isinstance(getattr(prior, "informative", prior), Hypothesis | MAP)
+        return self.scale.tables(theta, None if is_heavy else as_normals(distribution)) if self.scale else {}
 
     def without_initial_prior(self) -> Self | None:
         other = copy.copy(self)
@@ -135,7 +183,7 @@ class NormalModel(NormalBias, ExactModel):
 
     def study_estimates(self) -> list[StudyEstimate]:
         sizes = self.estimates.sizes or [None] * len(self.estimates.studies)
-        rows = list(zip(self.info.studies or ["Historical"], self.estimates.studies, sizes, strict=True))
+        rows = list(zip(self.info.studies or ["Historical"], self.estimates.studies, sizes, strict=False))
         rows += [] if self.info.planned or self.single_arm else [("Current", (self.outcome, self.se), None)]
         return [
             StudyEstimate(label, value, value - 1.959964 * se, value + 1.959964 * se, size, label == "Current")
@@ -153,6 +201,8 @@ class NormalModel(NormalBias, ExactModel):
         return float(normal_update(Normals(mean, sd**2), *self.treated)[1])
 
     def derived(self, theta: Tabulated, update: Update) -> dict[str, Tabulated]:
+        if self.scale:
+            return self.scale.tables(theta, as_normals(update))
         if not self.treated:
             return {}
         arm = self.treated_posterior(np.array([self.treated[0]]))
@@ -161,6 +211,8 @@ class NormalModel(NormalBias, ExactModel):
         return {"theta_treated": treated, "mean_difference": contrast}
 
     def derived_draws(self, theta: Array, rng: np.random.Generator) -> dict[str, Array]:
+        if self.scale:
+            return {self.scale.name: theta, self.scale.ratio: bounded_exp(theta)}
         if not self.treated:
             return {}
         treated = self.treated_posterior(np.full(theta.shape, self.treated[0])).draw(rng)
@@ -188,8 +240,16 @@ class NormalModel(NormalBias, ExactModel):
     def standard_errors(self) -> list[float]:
         return [self.historical_se, *(se for _, se in self._arms.values())]
 
+    def _for_theta(self, plan: AnalysisPlan, purpose: str) -> AnalysisPlan:
+        """Return the plan with its rule in terms of "theta" or the difference, or refuse an effect of another kind."""
+        if not self.scale:
+            checks.choice(plan.rule.effect, f"effect to {purpose}", EFFECTS)
+            return plan
+        threshold = math.log(plan.rule.threshold) if plan.rule.effect == self.scale.ratio else plan.rule.threshold
+        return replace(plan, rule=replace(plan.rule, effect="theta", threshold=threshold))
+
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> NormalOperating:
-        checks.choice(plan.rule.effect, "effect to design for", EFFECTS)
+        plan = self._for_theta(plan, "design for")
         if self.single_arm:
             return normal_single_arm.SingleArmAnalysis(self, plan).operating()
         return NormalAnalysis(self, plan, truths, DESIGN_REACH, run).operating()
@@ -204,21 +264,35 @@ class NormalModel(NormalBias, ExactModel):
         )
 
     def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
-        return normal_trials.true_values(self, truth, drift)
+        if not (scale := self.scale):
+            return normal_trials.true_values(self, truth, drift)
+        for name in truth:
+            checks.choice(name, "true value", self.quantities)
+        unless_given = {} if self.info.has_history else {"theta": 0.0}
+        theta = normal_trials.true_values(self, scale.as_theta(truth) or unless_given, scale.as_theta(drift))["theta"]
+        return {"theta": theta, scale.name: theta, scale.ratio: tidy(float(bounded_exp(theta)), 0)}
 
     def run_trials(self, plan: AnalysisPlan, truths: list[dict[str, float]], count: int, run: Run) -> list[Trials]:
-        checks.choice(plan.rule.effect, "effect to simulate", EFFECTS)
+        of_ratio = bool(self.scale and plan.rule.effect == self.scale.ratio)
+        plan = self._for_theta(plan, "simulate")
         if self.single_arm:
             return normal_single_arm.SingleArmAnalysis(self, plan).trials(truths)
-        return normal_trials.integrate_trials(self, plan, truths, run)
+        return normal_trials.integrate_trials(self, plan, truths, run, of_ratio)
 
     @classmethod
     def scale_of(cls, settings: dict[str, Any], quantity: str) -> Scale:
+        if "scale" in settings:
+            return RatioScale(settings["scale"]).scale_of(quantity)
         return Scale("in the units of the estimates")
+
+    @classmethod
+    def usual_null(cls, settings: dict[str, Any], effect: str) -> float | None:
+        return 0.0 if "scale" in settings and effect == "theta" else None
 
     @staticmethod
     def methods(settings: dict[str, Any], title: str) -> str:
-        text = "Each estimate is normal around theta, with a known standard error and a flat initial prior."
+        theta = f"the true log {RatioScale(settings['scale']).words}" if "scale" in settings else "theta"
+        text = f"Each estimate is normal around {theta}, with a known standard error and a flat initial prior."
         if "treated" not in settings:
             return text
         prior = settings.get("treated_initial")

@@ -49,7 +49,10 @@ class NormalAlgebra(ConjugateModel):
     se: float
     """The standard error of the outcome. In a single-arm trial it is the treated arm's, and only sets scales."""
     historical_estimate: Any
-    """The studies' mean, weighted by precision. On a lattice it is an array, with a value for each point."""
+    """The studies' mean, weighted by precision. On a lattice it is an array, with a value for each point.
+
+    With no history, it and `historical_se` are the first arm's, and only set the origin and the scale of quadratures.
+    """
     historical_se: float
     treated: tuple[float, float] | None
     """The treated arm's estimate and its standard error."""
@@ -81,7 +84,9 @@ class NormalAlgebra(ConjugateModel):
 
         The evidence peaks where the history's variance over δ equals the squared distance from the history.
         """
-        centres = self.deltas.prior_centres(self.historical_estimate, np.array(self.estimates.studies)[:, 0])
+        centres = self.deltas.prior_centres(
+            self.historical_estimate, np.array([row[0] for row in self.estimates.studies])
+        )
         distance = np.abs(self.outcome - centres).max() + 5 * self.se
         return float(2 * np.log(min(distance / self.historical_se, _FARTHEST)))
 

@@ -17,6 +17,8 @@ from .exact_trials import mean_and_interval
 from .normal_algebra import NormalAlgebra
 from .normal_operating import NormalAnalysis, NormalOperating, scores_above
 from .normal_panels import ends_of, points_of
+from .pairs import missing_truth
+from .ratio_scale import bounded_exp, ratio_moment
 
 _REACH = 5.0
 """The standard errors around a truth that are covered. Estimates beyond have a chance under one in a million."""
@@ -29,6 +31,8 @@ def true_values(model: NormalAlgebra, truth: Mapping[str, float], drift: Mapping
     """
     for name in (*truth, *drift):
         checks.choice(name, "true value", ("theta",) if name in drift else model.quantities)
+    if "theta" not in truth and not model.info.has_history:
+        raise missing_truth("the control mean" if model.treated else "the mean")
     theta = truth.get("theta", model.historical_estimate)
     if drift.get("theta"):
         theta = tidy(theta + drift["theta"], theta)
@@ -41,8 +45,8 @@ def true_values(model: NormalAlgebra, truth: Mapping[str, float], drift: Mapping
     return {"theta": theta, "theta_treated": theta + gap, "mean_difference": gap}
 
 
-def _widths(posteriors: list[tuple[Normals, Array, float]]) -> Array:
-    """Return the width of the equal-tailed interval of each result of `NormalAnalysis.posterior`."""
+def _intervals(posteriors: list[tuple[Normals, Array, float]]) -> Array:
+    """Return the ends (posteriors, 2) of the equal-tailed interval of each result of `NormalAnalysis.posterior`."""
     size = max(len(weights) for _, weights, _ in posteriors)
     means, variances, weights = np.zeros((3, len(posteriors), size))
     variances += 1
@@ -54,13 +58,13 @@ def _widths(posteriors: list[tuple[Normals, Array, float]]) -> Array:
     ends = mean_and_interval(
         lambda at, which: np.vecdot(mixtures.take(which).cdf(at[:, None]), weights[which]), mean, sd
     )
-    return ends[:, 2] - ends[:, 1]
+    return ends[:, 1:]
 
 
 def _measures(
-    analysis: NormalAnalysis, prior: Prior | str, boundary: Boundary, truths: list[dict[str, float]]
+    analysis: NormalAnalysis, prior: Prior | str, boundary: Boundary, truths: list[dict[str, float]], of_ratio: bool
 ) -> dict[str, Array]:
-    """Return one prior's bias, RMSE, coverage, width and mean of δ under each truth."""
+    """Return one prior's bias, RMSE, coverage, width and mean of δ under each truth; with `of_ratio`, for exp(θ)."""
     model, centres = analysis.model, boundary.centres(truths)
     panels = analysis.smooth_panels(prior)
     ends = ends_of(panels)
@@ -69,11 +73,15 @@ def _measures(
     means, deltas = np.array(
         [(mixture_weights @ components.mean, delta) for components, mixture_weights, delta in posteriors]
     ).T
+    intervals, true_means, unit = _intervals(posteriors), model.se * centres, np.array(1.0)
+    if of_ratio:
+        means = np.array([ratio_moment(components, mixture_weights) for components, mixture_weights, _ in posteriors])
+        intervals, true_means, unit = map(bounded_exp, (intervals, true_means, model.historical_estimate))
     means, deltas, widths = (
-        interpolate(values.reshape(len(ends), -1)) for values in (means, deltas, _widths(posteriors))
+        interpolate(values.reshape(len(ends), -1)) for values in (unit * means, deltas, unit * np.diff(intervals))
     )
     masses = normal_masses(nodes, weights, centres)
-    errors = means - model.se * centres[:, None]
+    errors = means - unit * true_means[:, None]
     noise = 0.0
     if analysis.treated_se:
         treated = boundary.sign * boundary.treated_means(truths)
@@ -124,13 +132,16 @@ def _two_arm_coverage(analysis: NormalAnalysis, boundary: Boundary, truth: dict[
 
 
 def integrate_trials(
-    model: NormalAlgebra, plan: AnalysisPlan, truths: list[dict[str, float]], run: Run
+    model: NormalAlgebra, plan: AnalysisPlan, truths: list[dict[str, float]], run: Run, of_ratio: bool = False
 ) -> list[Trials]:
-    """Return each truth's operating characteristics, as integrals over the estimates."""
+    """Return each truth's operating characteristics, as integrals over the estimates.
+
+    With `of_ratio`, the bias, the RMSE and the width are those of exp(θ).
+    """
     analysis, level = NormalAnalysis(model, plan, truths, _REACH, run), plan.rule.level
     operating = analysis.operating()
     columns = [
-        _measures(analysis, prior, boundary, truths)
+        _measures(analysis, prior, boundary, truths, of_ratio)
         for prior, boundary in zip(plan.priors, operating.boundaries, strict=True)
     ]
     return as_trials(operating, columns, truths, level)

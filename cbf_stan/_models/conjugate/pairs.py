@@ -22,9 +22,23 @@ def pair(value: Any, name: str, form: str) -> tuple[Any, Any]:
 
 
 def pairs(value: Any) -> list[Any]:
-    """Return one study, or a list of studies, as a list."""
+    """Return one study, or a list of studies, as a list. None stands for no study."""
+    if value is None:
+        return []
     items = _items(value)
     return items if any(map(_items, items)) else [value]
+
+
+def missing_truth(theta: str) -> InputError:
+    """Return the error for a scenario that leaves θ to a history which the model lacks. `theta` describes θ."""
+    return InputError(
+        f"With no historical data, the truth must give {theta}, as theta. Add it to truth (--truth theta=...)."
+    )
+
+
+def without_history(title: str) -> str:
+    """Return a model's title, which ends with its history, for a model that has none."""
+    return f"{title.rpartition(', historical ')[0]}, no historical data"
 
 
 def study_labels(studies: int) -> tuple[str, ...]:

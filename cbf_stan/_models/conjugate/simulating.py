@@ -22,7 +22,10 @@ class ExactSimulating(ConjugateModel):
     @property
     @abstractmethod
     def standard_errors(self) -> list[float]:
-        """The standard errors of the history's estimate of θ, of the current one, and of any treated arm's."""
+        """The standard errors of the history's estimate of θ, of the current one, and of any treated arm's.
+
+        With no history, the first arm's stands in for the history's.
+        """
 
     @abstractmethod
     def operating(self, plan: AnalysisPlan, truths: Truths, whole: bool, run: Run) -> Operating:

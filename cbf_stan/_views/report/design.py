@@ -37,6 +37,7 @@ def rule(content: ReportContent) -> list[ReportBlock]:
     drift = f" Drift is an amount added to the true {drifting}." if drifting else ""
     published = design.info.published
     source = f"follow from those and the published {published}" if published else "are the history's estimates"
+    source = source if design.info.has_history else "follow from those that were"
     return [
         "The protocol should name one row of this table before any outcome is seen. Quote its level with every digit.",
         TextTable(("Label", "Prior", "The trial succeeds if", "Patients by arm"), rows, labels=3),

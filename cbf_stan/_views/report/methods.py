@@ -88,7 +88,8 @@ def _paragraph(content: ReportContent) -> str:
     prior_texts = (priors or {}).values() or filter(None, [provenance["settings"].get("prior")])
     used_priors = [parse.prior(text, "prior") for text in prior_texts]
     description = content.description if content.result is content.description else None
-    if description and not isinstance(description.prior, Hypothesis | Fixed | EmpiricalBayes):
+    has_no_delta = description and not isinstance(description.prior, Hypothesis | Fixed | EmpiricalBayes)
+    if has_no_delta or not info.has_history:
         sentences.remove(_POWER_PRIOR)
     else:
         sentences.append(info.weighting.methods_sentence)

@@ -253,8 +253,9 @@ def confounding(content: ReportContent) -> list[ReportBlock]:
 def _truths(simulation: SimulationRecord) -> TextTable:
     """Return a table of the true values in each scenario."""
     scenarios = simulation.scenarios
-    rows = [(f"{scenario.drift:g}", *(f"{value:.4g}" for value in scenario.values.values())) for scenario in scenarios]
-    return TextTable(("Drift", *scenarios[0].values), rows)
+    names = [name for name in scenarios[0].values if name not in simulation.info.aliases]
+    rows = [(f"{scenario.drift:g}", *(f"{scenario.values[name]:.4g}" for name in names)) for scenario in scenarios]
+    return TextTable(("Drift", *names), rows)
 
 
 def operating(content: ReportContent) -> list[ReportBlock]:
