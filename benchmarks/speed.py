@@ -43,6 +43,7 @@ def main() -> None:
     timed = folder / "E1690.csv", folder / "E1684.csv"
     poisson = folder / "poisson_current_0.60.csv", folder / "poisson_historical.csv"
     hybrid = "Surv(time, status) ~ trt", folder / "hybrid_current.csv", folder / "hybrid_external.csv"
+    e1694 = "failind ~ treatment + age + sex", files[0]
     propensity = cbf.Propensity("cov1 + cov2 + cov3 + cov4")
     command = [sys.executable, "-m", "cbf_stan", "calibrate", "--current", str(files[0]), "--historical", str(files[1])]
     command += ["--formula", FORMULA, "--family", "logistic", "--seed"]
@@ -60,6 +61,8 @@ def main() -> None:
             for baseline, target in (("piecewise", 1.5), ("exponential", 1.5), ("weibull", 1.5), ("cure", 3))
         },
         "hybrid control, survival, with a propensity": (partial(cbf.Survival, *hybrid, weights=propensity), 2),
+        "a published effect": (partial(cbf.GLM, *e1694, cbf.Published(effect=(0.1, 0.12)), "logistic"), 1),
+        "a published control arm": (partial(cbf.GLM, *e1694, cbf.Published(events=95, patients=200), "logistic"), 1),
         "`Binomial`": (lambda: cbf.Binomial((30, 100), (20, 100)), 0.05),
         "spondylitis, a δ for each of 8 studies": (lambda: cbf.Binomial((10, 40), _SPONDYLITIS, deltas="each"), 1),
         "`Normal`": (lambda: cbf.Normal((2, 1), (0, 1)), 0.05),

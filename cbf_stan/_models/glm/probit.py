@@ -25,7 +25,7 @@ class Probit(BinaryFamily):
         return np.copysign(ndtri_exp(np.minimum(log_event, log_none)), log_event - log_none)
 
     def log_slope(self, eta: Array) -> tuple[Array, Array]:
-        return -(eta**2 + np.log(2 * np.pi)) / 2, -eta
+        return -(eta**2 + float(np.log(2 * np.pi))) / 2, -eta
 
     def risk_and_slope(self, eta: Array) -> tuple[Array, Array]:
         return ndtr(eta), np.exp(self.log_slope(eta)[0])

@@ -5,16 +5,19 @@ have the level in the intercept's place, and the coefficients γ have the interc
 R counts data sets, n the control arm's covariate patterns, k coefficients, p parameters and S points.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from ..._math.arrays import Array, log_sum_exp, normalize
+from ..._math.arrays import Array
 from .likelihood import Curvature
 from .links import Link
 from .patterns import over_predictors
 
+_MODERATE = 10.0
+"""Single precision serves for the derivatives while no linear predictor is further than this from 0."""
 _MOST_STRETCH = 5.0
 """The most that Stan's intercept moves for a step of 1 in the level. Any value would give the same posterior."""
 
@@ -43,7 +46,7 @@ class ControlLevel:
         design = np.column_stack([x @ matrix, offset + x @ mean])
         return replace(self, design=design, direction=np.linalg.solve(matrix, self.direction))
 
-    def _moved(self, points: Array, by: Any) -> Array:
+    def _moved(self, points: Array, by: Callable[[Array], Array]) -> Array:
         """Return the points (p, ...) moved along `direction`, as far as `by` says from their predictors (n + 1, S)."""
         count, moved = len(self.direction), points.reshape(len(points), -1).copy()
         if moved.size:
@@ -51,34 +54,39 @@ class ControlLevel:
             moved[:count] += self.direction[:, None] * distance
         return moved.reshape(points.shape)
 
-    def coefficients(self, theta: Array) -> Array:
-        """Return γ (p, ...) at the points θ (p, ...)."""
-        return self._moved(theta, lambda eta: self.link.shift(eta[:-1], self.share, eta[-1]))
+    def coefficients(self, theta: Array, rough: bool = False) -> Array:
+        """Return γ (p, ...) at the points θ (p, ...). `rough` allows errors near 1e-6."""
+        return self._moved(theta, lambda eta: self.link.shift(eta[:-1], self.share, eta[-1], rough))
 
     def parameters(self, gamma: Array) -> Array:
         """Return θ (p, ...) at the points γ (p, ...)."""
         return self._moved(gamma, lambda eta: self.link.level(eta[:-1], self.share) - eta[-1])
 
-    def _derivatives(self, theta: Array, gamma: Array) -> tuple[Array, Array]:
+    def _derivatives(self, theta: Array, gamma: Array, rough: bool = False) -> tuple[Array, Array]:
         """Return the gradient (R, k) and the Hessian (R, k, k) in θ of the distance from θ (R, p) to γ (R, p).
 
         They follow from differentiating Σ share × mean(predictor at γ) = mean(level) twice.
         """
         count, x, pick = len(self.direction), self.design[:-1, :-1], self.design[-1, :-1]
-        log_slopes, bends = self.link.log_slope(gamma[:, :count] @ x.T + self.design[:-1, -1])
+        eta = gamma[:, :count] @ x.T + self.design[:-1, -1]
+        dtype: Any = np.float32 if rough and eta.min() > -_MODERATE and eta.max() < _MODERATE else np.float64
+        (log_slopes, bends), x = self.link.log_slope(eta.astype(dtype)), x.astype(dtype)
         log_slope, bend = self.link.log_slope(theta[:, :count] @ pick + self.design[-1, -1])
-        log_slopes = log_slopes + np.log(self.share)
-        weights, stretch = normalize(log_slopes), np.exp(log_slope - log_sum_exp(log_slopes))
+        top = log_slopes.max(axis=1)
+        weights = np.exp(np.maximum(log_slopes - top[:, None], -60)) * self.share.astype(dtype)
+        total = weights.sum(axis=1)
+        weights /= total[:, None]
+        stretch = np.exp(log_slope - top) / total
         gradient = stretch[:, None] * pick - weights @ x
         weights *= bends
         cross = (weights @ x + weights.sum(axis=1, keepdims=True) * gradient / 2)[:, :, None] * gradient[:, None]
         squares = np.stack([(weights * column) @ x for column in x.T], axis=1)
         return gradient, (stretch * bend)[:, None, None] * np.outer(pick, pick) - squares - cross - cross.mT
 
-    def chained(self, theta: Array, gamma: Array, curvature: Curvature) -> Curvature:
+    def chained(self, theta: Array, gamma: Array, curvature: Curvature, rough: bool) -> Curvature:
         """Return a log likelihood's `curvature` in θ (R, p), from that in the coefficients γ (R, p) there."""
         (value, slope, information), count = curvature, len(self.direction)
-        gradient, hessian = self._derivatives(theta, gamma)
+        gradient, hessian = self._derivatives(theta, gamma, rough)
         jacobian = np.tile(np.eye(theta.shape[1]), (len(theta), 1, 1))
         jacobian[:, :count, :count] += self.direction[:, None] * gradient[:, None]
         information = jacobian.mT @ information @ jacobian

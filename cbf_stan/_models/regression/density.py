@@ -147,7 +147,7 @@ class RegressionDensity:
         """Return the current study's whole log likelihood (R, S), at `theta` (R, p, S)."""
         parameters = self._parameters(theta)
         if self.level:
-            parameters = self.level.coefficients(parameters.swapaxes(0, 1)).swapaxes(0, 1)
+            parameters = self.level.coefficients(parameters.swapaxes(0, 1), self.rough).swapaxes(0, 1)
         return self._log_likelihood(self.family, patterns, parameters)
 
     def histories(self, theta: Array) -> Array:
@@ -184,9 +184,9 @@ class RegressionDensity:
         """Return one study's log likelihood less its constant, with its derivatives in θ, at `theta` (R, p)."""
         parameters = self._parameters(theta[..., None])[..., 0]
         if level:
-            gamma = level.coefficients(parameters.T).T
+            gamma = level.coefficients(parameters.T, self.rough).T
             in_gamma = kernel.curvature(patterns, gamma, self.rough)
-            value, gradient, information = level.chained(parameters, gamma, in_gamma)
+            value, gradient, information = level.chained(parameters, gamma, in_gamma, self.rough)
         elif place is None:
             value, gradient, information = kernel.curvature(patterns, parameters, self.rough)
         else:

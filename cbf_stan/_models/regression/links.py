@@ -33,10 +33,10 @@ class Link(ABC):
     def log_slope(self, eta: Array) -> tuple[Array, Array]:
         """Return the log of the mean's derivative in eta, and the derivative of that log, each in eta's shape."""
 
-    def shift(self, eta: Array, share: Array, level: Array) -> Array:
+    def shift(self, eta: Array, share: Array, level: Array, rough: bool) -> Array:
         """Return what must be added (S,) to every patient's predictor for them to have this `level` (S,).
 
-        By default the level moves one for one with the predictors.
+        `rough` allows errors near 1e-6. By default the level moves one for one with the predictors.
         """
         return level - self.level(eta, share)
 

@@ -11,8 +11,10 @@ from ..._math.arrays import Array, log_sum_exp
 from .links import Link
 
 _NEWTON_STEPS, _LONGEST_STEP = 8, 3.0
-_SETTLED = 1e-4
+_SETTLED = 3e-4
 """After a Newton step as short as this, the error is near its square."""
+_RISKS = {np.float32: (1e-25, 0.97), np.float64: (1e-250, 1 - 1e-8)}
+"""The average risks between which each precision gives the level to six decimals."""
 _HALVINGS = 48
 
 
@@ -50,7 +52,7 @@ class RiskLink(Link):
     def log_slope(self, eta: Array) -> tuple[Array, Array]:
         return self.curve.log_slope(eta)
 
-    def shift(self, eta: Array, share: Array, level: Array) -> Array:
+    def shift(self, eta: Array, share: Array, level: Array, rough: bool) -> Array:
         """Return the shift by Newton's method on the risks, or by bisection on their logs where that fails.
 
         It fails far out in the initial prior, where the risks round to 0 or 1.
@@ -58,20 +60,32 @@ class RiskLink(Link):
         shift = level - share @ eta
         if len(share) == 1:
             return shift
-        unsettled, own = np.arange(len(level)), eta
+        unsettled = np.arange(len(level))
         with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                risk, slope = (share @ part for part in self.curve.risk_and_slope(own + shift[unsettled]))
-                reached = self(risk)
-                step = (level[unsettled] - reached) * np.exp(self.log_slope(reached)[0]) / slope
-                shift[unsettled] += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-                is_settled = (np.abs(step) < _SETTLED) & (risk > 1e-250) & (risk < 1 - 1e-8)
+            for dtype in (np.float32, np.float64) if rough else (np.float64,):
+                stepped, is_settled = self._newton(eta.astype(dtype, copy=False), share, level, shift[unsettled])
+                shift[unsettled[is_settled]] = stepped[is_settled]
                 if is_settled.all():
                     return shift
-                if is_settled.any():
-                    unsettled, own = unsettled[~is_settled], own[:, ~is_settled]
-            shift[unsettled] = self._bisected(own, share, level[unsettled])
+                unsettled, eta, level = unsettled[~is_settled], eta[:, ~is_settled], level[~is_settled]
+            shift[unsettled] = self._bisected(eta, share, level)
         return shift
+
+    def _newton(self, eta: Array, share: Array, level: Array, shift: Array) -> tuple[Array, Array]:
+        """Return the shift (S,) after Newton's steps from this one, in the precision of `eta`, and where it settled."""
+        (lowest, highest), share = _RISKS[eta.dtype.type], share.astype(eta.dtype)
+        shift, is_settled = shift.copy(), np.zeros(len(level), bool)
+        for _ in range(_NEWTON_STEPS):
+            parts = self.curve.risk_and_slope(eta + shift.astype(eta.dtype))
+            risk, slope = ((share @ part).astype(float) for part in parts)
+            reached = self(risk)
+            step = (level - reached) * np.exp(self.log_slope(reached)[0]) / slope
+            shift += np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+            is_precise = (lowest < risk) & (risk < highest)
+            is_settled = is_precise & (np.abs(step) < _SETTLED)
+            if (is_settled | ~is_precise).all():
+                break
+        return shift, is_settled
 
     def _bisected(self, eta: Array, share: Array, level: Array) -> Array:
         """Return the shift by bisection. The level lies between the lowest and the highest of the predictors."""

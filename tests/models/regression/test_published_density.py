@@ -47,6 +47,9 @@ def test_the_curvature_is_the_densitys(kind):
     points = mode + root.sum(axis=1) + np.vstack([steps, -steps, 0 * mode])
     value, gradient, information = target.curvature(points, 0.6)
     np.testing.assert_allclose((value[: len(mode)] - value[len(mode) : -1]) / 2e-3, gradient[-1] @ root, atol=1e-3)
+    rough = problem.target(problem.observed[None], rough=True).curvature(points, 0.6)
+    for exact, single in zip((value, gradient, information), rough, strict=True):
+        np.testing.assert_allclose(single, exact, atol=1e-3)
     bends = np.linalg.solve(steps, (gradient[len(mode) : -1] - gradient[: len(mode)]) / 2)
     np.testing.assert_allclose(bends[:size, :size], information[-1, :size, :size], atol=1e-3 * bends.max())
 
@@ -59,6 +62,7 @@ def test_the_intercept_gives_the_level_anywhere_in_the_initial_prior(kind):
     theta = problem.basis.natural(u)
     gamma = problem.to_coefficients(theta)
     np.testing.assert_allclose(problem.level.parameters(gamma), theta, atol=1e-6)
+    np.testing.assert_allclose(problem.level.parameters(problem.level.coefficients(theta, True)), theta, atol=1e-4)
     averaged = problem.contrasts.means[0](problem.shown_values(gamma))
     np.testing.assert_allclose(averaged, problem.family.link.inverse(theta[0]), rtol=1e-4, atol=1e-200)
 
