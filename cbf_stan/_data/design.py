@@ -97,7 +97,7 @@ def build_design(
         *design_warnings(parsed, stack, levels, encoded, arms),
         *strata_warnings,
         *derived.warnings,
-        *summary_row_warnings(encoded.names, current, historical, of_arms),
+        *summary_row_warnings(encoded.names, current, historical, of_arms, outcome),
         *other_treatment_warnings(arms, covariates),
     )
     unobserved = outcome.unobserved_parts(parsed.left_side) if studies.planned else []

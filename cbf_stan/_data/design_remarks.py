@@ -15,9 +15,16 @@ from .formula.evaluate import Stack
 from .formula.expression import Expression, is_logical
 from .formula.terms import Formula
 from .matrices import Rows
+from .outcomes import Outcome
 
 _MOST_GROUPS = 12
 """A current study with no more rows than this is itself a table of totals. A column with more values is measured."""
+_PUBLISHED_ARMS = {
+    "binomial": "events=23, patients=107",
+    "poisson": "events=210, exposure=180.5",
+    "normal": "mean=120, sd=11, patients=90",
+}
+"""An example of each kind of published control arm."""
 
 
 def design_notes(formula: Formula, stack: Stack, levels: Levels, encoded: Encoded) -> list[str]:
@@ -52,16 +59,20 @@ def other_treatment_warnings(arms: Arms | None, covariates: list[str]) -> list[s
     ]
 
 
-def summary_row_warnings(names: tuple[str, ...], current: Rows, historical: Rows, treatment: list[int]) -> list[str]:
+def summary_row_warnings(
+    names: tuple[str, ...], current: Rows, historical: Rows, treatment: list[int], outcome: Outcome
+) -> list[str]:
     """Return a warning if a historical study seems to be a paper's totals, entered with its covariates' means.
 
-    Such a study has one row for each arm, at covariate values that no current patient has. `treatment` has the places
+    Such a study has one row for each arm, at covariate values that could be averages. `treatment` has the places
     of the arms' columns.
     """
     averaged: dict[str, None] = {}
     for study in historical.by_study():
         arms = np.unique(study.x[:, treatment], axis=0)
-        if len(study.x) > len(arms):
+        # A time to an event, or a lone yes or no, is one patient's.
+        may_be_totals = study.trials.max() > 1 or outcome.published_arm in ("poisson", "normal")
+        if len(study.x) > len(arms) or not may_be_totals:
             continue
         for place, name in enumerate(names):
             own, past = current.x[:, place], study.x[:, place]
@@ -75,7 +86,7 @@ def summary_row_warnings(names: tuple[str, ...], current: Rows, historical: Rows
         f"A historical study has a single row for each arm, so its {listing(averaged)} may be means from a paper. The "
         "model takes every patient of that row to have exactly those values, which biases the comparison and can show "
         "an effect where there is none. Give a paper's control arm as Published instead, such as "
-        "historical=cbf.Published(events=23, patients=107)."
+        f"historical=cbf.Published({_PUBLISHED_ARMS[outcome.published_arm or 'binomial']})."
     ]
 
 

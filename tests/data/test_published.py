@@ -180,6 +180,8 @@ def test_a_row_of_covariate_means_points_to_published():
         row = pd.DataFrame({"y": [43], "n": [107], "trt": [0], covariate: [mean]})
         with pytest.warns(cbf.ReliabilityWarning, match=f"its '{covariate}' may be means.*cbf.Published"):
             cbf.GLM(f"y/n ~ {covariate} + trt", current, row, "logistic")
+    with pytest.warns(cbf.ReliabilityWarning, match=re.escape("Published(events=210, exposure=")):
+        model("poisson arm", historical=[pd.DataFrame({"count": [210], "years": 200, "trt": 0, "x": 0.1})])
     # Totals are sound with no covariate, or by subgroup.
     cbf.GLM("y/n ~ trt", current, row, "logistic")
     groups = pd.DataFrame({"y": [18, 25], "n": [53, 54], "trt": 0, "high": [0, 1]})
