@@ -152,3 +152,17 @@ def test_the_command_its_files_and_the_reports(tmp_path):
         page = result.report(tmp_path / "report.html", below=0).read_text()
         assert "is reached from a weight of 0.697" in page
         assert "matching one-sided level" in page
+
+
+@pytest.mark.slow
+def test_a_published_effect_tips_where_a_grid_says():
+    rows = pd.DataFrame({"treatment": [0, 1], "events": [11, 9], "patients": [20, 20]})
+    model = cbf.GLM("events/patients ~ treatment", rows, cbf.Published(effect=(-0.69, 0.13)), "logistic")
+    control, effect = np.meshgrid(np.linspace(-4, 4, 200), np.linspace(-5, 5, 1000))
+    density = stats.norm.pdf(control, 0, 10) * stats.binom.pmf(11, 20, stats.logistic.cdf(control))
+    density *= stats.binom.pmf(9, 20, stats.logistic.cdf(control + effect))
+    parts = [density * stats.norm.pdf(effect, *part) for part in ((-0.69, 0.13), (0, 12.4**0.5))]
+    gain, loss = ((part * ((effect < 0) - 0.975)).sum() for part in parts)
+    (point,) = cbf.tipping_point(model, below=0, over="weight", prior=SCEPTICAL, seed=1).points
+    assert point == pytest.approx(loss / (loss - gain), abs=4 * point.se)
+    assert point.se < 0.01

@@ -7,6 +7,7 @@ import numpy as np
 from ..._core import checks
 from ..._core.errors import InputError
 from ..._core.priors import Robust
+from ..._work.sharing import shared
 from .borrowing import treatment_columns
 from .problem import RegressionProblem
 
@@ -37,6 +38,13 @@ def vague_problem(problem: RegressionProblem, prior: Robust) -> RegressionProble
     """Return the problem whose initial prior is this prior's vague part. By default that is `problem` itself."""
     if not (places := vague_places(problem, prior)):
         return problem
+    # Fits are shared by their problem, so priors with the same vague part must get the same object.
+    key = ("vague part", problem, prior.vague_mean, prior.vague_sd)
+    return shared(key, lambda: _with_vague_part(problem, prior, places))
+
+
+def _with_vague_part(problem: RegressionProblem, prior: Robust, places: list[int]) -> RegressionProblem:
+    """Return a new problem in which the coefficients at these places have the vague part's mean and SD."""
     stated = problem.initial_prior
     mean, covariance = stated.mean.copy(), stated.covariance.copy()
     if prior.vague_mean is not None:

@@ -11,9 +11,10 @@ from ..._core import checks
 from ..._core.model_info import ModelInfo
 from ..._core.priors import CBF
 from ..._math.arrays import Array
+from ..._models.scales import ratio_name
 from ..._results.comparison import ComparisonRecord
 from ..._results.tipping import FURTHER_INTERVALS, TippingPointRecord, weight_text
-from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
+from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, ratio_axis, title
 
 _REFERENCE: dict[str, Any] = {"color": GREY, "linestyle": ":", "linewidth": 1.3}
 _RATIO_TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10)
@@ -31,9 +32,12 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
     info, table = comparison.info, comparison.table
     effect = info.effect if effect is None else checks.choice(effect, "effect", dict.fromkeys(table.parameter))
     rows = table[table.parameter == effect].to_dict("records")
+    ratio = ratio_name(info, effect) if info.aliases else ""
     priors = comparison.provenance["settings"]["priors"]
     labels = [literal(row["prior"], 24) for row in rows]
-    figure, (axes,) = panels(1.2 + len(rows) * (0.42 if any("\n" in label for label in labels) else 0.32))
+    figure, (axes,) = panels(
+        1.2 + 0.5 * bool(ratio) + len(rows) * (0.42 if any("\n" in label for label in labels) else 0.32)
+    )
     for place, row in enumerate(rows):
         colour, marker = (ORANGE, "D") if priors.get(row["prior"]) == CBF else (BLUE, "o")
         axes.plot([row["low"], row["high"]], [place, place], color=colour, linewidth=2)
@@ -46,6 +50,7 @@ def forest_figure(comparison: ComparisonRecord, effect: str | None = None) -> Fi
     axes.set_yticks(range(len(rows)), labels)
     axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=literal(name, 36))
     axes.locator_params(axis="x", nbins=5)
+    ratio_axis(axes, ratio, "top")
     numbers = axes.secondary_yaxis("right")
     cells = comparison.effect_table(effect, table).rows
     numbers.set_yticks(range(len(rows)), [f"{median} ({interval})" for _, median, interval, *_ in cells], fontsize=9)
@@ -114,6 +119,8 @@ def tipping_figure(tipping: TippingPointRecord) -> Figure:
     else:
         _bias_axis(rows, values, tipping.ratio)
         heading = "The effect at each bias in the historical data"
+    if over_weight or tipping.info.aliases:
+        ratio_axis(rows[0], ratio_name(tipping.info, tipping.effect), "right")
     figure.align_ylabels()
     legend(figure, handles, 2)
     title(figure, heading)

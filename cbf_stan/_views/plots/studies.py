@@ -12,10 +12,11 @@ from matplotlib.lines import Line2D
 from ..._core.errors import InputError
 from ..._core.priors import Hypothesis
 from ..._math.arrays import Array
+from ..._models.scales import ratio_name
 from ..._results.description import PriorDescriptionRecord
 from ..._results.posterior import PosteriorRecord
 from ..._results.text import decimals, number
-from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, title
+from .style import BLUE, GREY, INK, ORANGE, PALE, SMALL_DELTA, delta_axis, legend, literal, panels, ratio_axis, title
 
 _MOST_NAMED = 50
 """The most rows that get a label."""
@@ -83,6 +84,9 @@ def prior_figure(description: PriorDescriptionRecord) -> Figure:
         axes.axvline(prior["median"], color=GREY, linestyle=":", linewidth=1.1, zorder=1)
     axes.set(xlim=(start, end), xlabel=literal(description.words[:1].upper() + description.words[1:], 44, 3))
     axes.locator_params(axis="x", nbins=5)
+    if description.info.aliases:
+        figure.set_figheight(figure.get_figheight() + 0.5)
+        ratio_axis(axes, ratio_name(description.info, description.info.effect), "top")
     distinct_looks = dict.fromkeys(looks)
     legend(
         figure, [Line2D([], [], color=c, marker=m, mec="white", ms=8, label=label) for c, m, label in distinct_looks]

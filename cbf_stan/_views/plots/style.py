@@ -86,3 +86,19 @@ def delta_axis(axes: Axes, scale: Literal["linear", "log", "symlog"] = "linear",
         axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_xlim(lowest if scale == "log" else 0, 1)
     axes.set_xlabel(DELTA_LABEL if scale == "linear" else f"{DELTA_LABEL} (log scale)")
+
+
+def ratio_axis(axes: Axes, ratio: str, side: Literal["top", "right"]) -> None:
+    """Give an axis of a log ratio a second scale on this side, with round values of the `ratio` itself.
+
+    Nothing is drawn if `ratio` is empty, or if the axis is too narrow or too wide for such values.
+    """
+    low, high = axes.get_xlim() if side == "top" else axes.get_ylim()
+    for steps in ((1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9), (1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1,)):
+        values = [step * 10.0**power for power in range(-4, 5) for step in steps]
+        values = [value for value in values if low <= math.log(value) <= high]
+        if ratio and 2 <= len(values) <= 6:
+            second = axes.secondary_xaxis("top") if side == "top" else axes.secondary_yaxis("right")
+            second.set_ticks([math.log(value) for value in values], [f"{value:g}" for value in values])
+            (second.set_xlabel if side == "top" else second.set_ylabel)(ratio.capitalize())
+            return

@@ -68,6 +68,12 @@ def test_a_simulated_ratio_has_its_own_bias_and_width():
     assert row.coverage == pytest.approx(0.95, abs=1e-4)
 
 
+def test_a_plot_marks_the_ratio_at_its_logarithm():
+    (second,) = cbf.tipping_point(MODEL, below=0, over="weight", prior=PRIOR).plot().axes[0].child_axes
+    assert second.get_ylabel() == "Rate ratio"
+    assert [float(label.get_text()) for label in second.get_yticklabels()] == pytest.approx(np.exp(second.get_yticks()))
+
+
 def test_a_bias_is_a_ratio_of_ratios():
     tipping = cbf.tipping_point(MODEL, below=0, over="bias", prior=cbf.Fixed(1))
     assert "ratio of rate ratios" in " ".join(str(tipping).split())
