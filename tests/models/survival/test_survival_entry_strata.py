@@ -36,7 +36,7 @@ def trial(size, seed, latest_entry, treated=True):
     return rows[rows.exit > rows.entry].head(size).reset_index(drop=True)
 
 
-NEW, OLD = trial(120, 1, 2), trial(150, 2, 8, treated=False)
+NEW, OLD = trial(120, 1, 2).assign(w=1.0), trial(150, 2, 8, treated=False)
 
 
 def build(baseline="piecewise", formula=FORMULA, new=NEW, old=OLD, **options):
