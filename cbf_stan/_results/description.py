@@ -22,7 +22,11 @@ _COLUMNS = ["mean", "sd", *_QUANTILES, "hpdi_low", "hpdi_high"]
 def _cells(row: dict[str, float]) -> dict[str, str]:
     """Return a summary's values as text, with decimals that suit its spread, and "-" for any that is not finite."""
     places = decimals(np.fmin(row["sd"], (row["high"] - row["low"]) / 3))
-    return {name: number(value if np.isfinite(value) else np.nan, places) for name, value in row.items()}
+    cells = {name: number(value if np.isfinite(value) else np.nan, places) for name, value in row.items()}
+    # A ratio's interval can span many powers of ten, and its median must not then be rounded to 0.
+    if 0 < 1000 * row["low"] < row["high"] and row["median"] < row["high"] / 100:
+        cells |= {name: f"{value:.3g}" for name, value in row.items() if np.isfinite(value)}
+    return cells
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -58,12 +58,12 @@ def _setting_text(value: Any) -> str:
 
 
 def map_sentence(diagnostics: Diagnostics) -> str:
-    """Return the sentences on the MAP prior's settings, or nothing under another prior.
+    """Return the sentences on the settings of a MAP prior or of a vague part, or nothing under another prior.
 
     They give the settings that were used, since the defaults depend on the model.
     """
     if not (settings := diagnostics.values.get("map_prior")):
-        return ""
+        return str(diagnostics.values.get("vague_part", ""))
     if isinstance(settings, str):
         return f"In the MAP prior, tau is the SD between studies. {settings}".strip()
     centre = "a flat prior"

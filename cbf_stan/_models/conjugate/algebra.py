@@ -184,6 +184,10 @@ class ConjugateAlgebra(PowerPriorAlgebra):
         """Return the settings of the vague part beside a MAP prior that a result reports, if it has any."""
         return {}
 
+    def vague_sentence(self, prior: Robust, informative: Update) -> str:
+        """Return the sentences that define the vague part beside any other informative part, if it needs them."""
+        return ""
+
     def mixture(self, components: Components, log_weights: Array, observed: bool) -> Mixture:
         """Return the prior that mixes these components, or if `observed` the posterior under it."""
         if observed:

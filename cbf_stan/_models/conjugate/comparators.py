@@ -63,13 +63,14 @@ def tau_table(model: ConjugateAlgebra, prior: MAP, distribution: Update) -> Tabu
 
 
 def map_diagnostics(model: ConjugateAlgebra, prior: Prior) -> Diagnostics:
-    """Return the settings that a MAP prior took, defaults included, as diagnostics. Other priors have none."""
-    part = informative_part(prior) if isinstance(prior, Robust) else None
-    if not isinstance(part, MAP):
+    """Return the settings that a MAP prior or a vague part took, defaults included, as diagnostics."""
+    if not isinstance(prior, Robust):
         return Diagnostics()
+    if not isinstance(part := informative_part(prior), MAP):
+        words = model.vague_sentence(prior, informative(model, part, False)) if getattr(prior, "weight", 0) < 1 else ""
+        return Diagnostics({"vague_part": words} if words else {})
     settings = model.map_settings(part)
     if getattr(prior, "weight", 0) < 1:
-        assert isinstance(prior, Robust)
         settings |= model.vague_settings(prior, part)
     return Diagnostics(
         {"map_prior": settings if settings["mean_sd"] < np.inf else settings | {"mean": None, "mean_sd": None}}

@@ -153,6 +153,12 @@ class NormalAlgebra(ConjugateModel):
         centre = {} if prior.vague_mean is None else {"vague_mean": prior.vague_mean}
         return centre | {"vague_sd": float(vague.variance[0] ** 0.5)}
 
+    def vague_sentence(self, prior: Robust, informative: Update) -> str:
+        vague = self.vague_part(prior, informative)
+        sentence = f"The vague part is normal, with mean {vague.mean[0]:.4g} and SD {vague.variance[0] ** 0.5:.3g}."
+        centre = " It is centred on the history. For a borrowed effect, give vague_mean=0, which means no effect."
+        return sentence + centre * (prior.vague_mean is None and self.estimates.treated is None)
+
     def control_prior_mixture(self, prior: ControlPrior) -> tuple[Normals, Array]:
         if prior.normal is None:
             raise InputError("A prior on a mean is normal: give ControlPrior(normal=[(weight, mean, sd), ...]).")

@@ -113,3 +113,14 @@ def test_flags_plans_and_the_report(tmp_path, capsys):
     analysis = {"family": "normal", "current": CHILDREN, "historical": ADULTS, "scale": "log_rate_ratio"}
     table = cbf.batch({"analysis": [analysis | {"effect": "theta", "below": 0}]}, tmp_path / "out", progress=False)
     assert table.effect.tolist() == ["log_rate_ratio"]
+
+
+def test_a_result_says_where_a_default_vague_part_is_centred():
+    default, given = (" ".join(str(cbf.fit(MODEL, prior)).split()) for prior in (cbf.RobustMAP(0.7), PRIOR))
+    assert "vague part is normal, with mean -0.694 and SD 7.03" in default and "give vague_mean=0" in default
+    assert "with mean 0 and SD 3.5." in given and "give vague_mean" not in given
+
+
+def test_a_wide_prior_on_the_ratio_prints_its_median():
+    text = str(cbf.describe_prior(MODEL, cbf.RobustMAP(0.7)))
+    assert float(re.search(r"\n +rate_ratio +\S+ +\S+ +(\S+)", text)[1]) == pytest.approx(0.5, abs=0.01)
