@@ -187,6 +187,8 @@ class ModelInfo:
 
     published: str = ""
     """What a history that is only published gives: "effect" or "control arm". It is empty for any other history."""
+    compared: dict[str, str] = field(default_factory=dict)
+    """For each coefficient of the treatment whose baseline is not the control arm, the arms it compares, in words."""
 
     @property
     def weighting(self) -> Weighting:

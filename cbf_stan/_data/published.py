@@ -213,7 +213,9 @@ def _checked_effect(value: Any) -> tuple[float, ...]:
 
 def _checked_interval(name: str, value: Any) -> tuple[float, ...]:
     """Return the (estimate, low, high) of a "ratio" or a "difference", or raise an `InputError`."""
-    estimate, low, high = _numbers(value, name, 3, "(estimate, low, high); an estimate with its SE goes in effect")
+    as_effect = "log of the ratio, SE of that log" if name == "ratio" else "estimate, SE"
+    form = f"(estimate, low, high); an estimate with its SE goes in effect=({as_effect})"
+    estimate, low, high = _numbers(value, name, 3, form)
     if name == "ratio" and min(estimate, low, high) <= 0:
         raise InputError(
             f"A ratio and the ends of its interval are above 0, unlike {estimate:g}, {low:g} and {high:g}. If these "

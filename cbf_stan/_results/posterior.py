@@ -235,7 +235,8 @@ class PosteriorRecord(ResultRecord):
         )
         if ratio := ratio_name(self.info, effect):
             prefix = "conditional " if len(self.info.ratios) > 1 else ""
-            sentence += f" The {prefix}{ratio} is {ratio_text(row, threshold or 0.0)}."
+            arms = f" of {self.info.compared[effect]}" if effect in self.info.compared else ""
+            sentence += f" The {prefix}{ratio}{arms} is {ratio_text(row, threshold or 0.0)}."
         return sentence
 
     def probability_sentence(self, rule: Rule) -> str:

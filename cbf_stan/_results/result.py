@@ -51,7 +51,7 @@ class ResultRecord(ABC):
         The one on the studies' δ is left out under a `MAP` or a `ControlPrior`, which have none.
         """
         no_delta = re.search(r"\b(MAP|ControlPrior)\(", str(self.provenance["settings"].get("prior")))
-        about_delta = re.compile(r"The \d+ historical studies .* delta")
+        about_delta = re.compile(r"The \d+ (historical|published) studies .* delta")
         return tuple(note for note in self.info.all_notes if not (no_delta and about_delta.match(note)))
 
     def heading(self) -> list[Block]:

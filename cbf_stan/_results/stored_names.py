@@ -57,7 +57,7 @@ _TABLE: dict[str, tuple[type, str]] = {
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
         "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient "
         "studies study_sizes study_events each heterogeneity rows_kept uncontrolled horizon initial_arguments "
-        "aliases has_history balance published",
+        "aliases has_history balance published compared",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events entered"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes reversal"),

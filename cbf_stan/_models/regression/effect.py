@@ -1,6 +1,8 @@
 """The quantity that a regression's conclusion is about, unless the user names another."""
 
+import shlex
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -34,15 +36,47 @@ def default_effect(design: Design, contrasts: Contrasts) -> DefaultEffect:
         note = f"{involved[0]} sets the control against the treated arm, which reverses the treatment effect's sign."
         if not turned:
             return DefaultEffect(involved[0], True)
-        fix = f"Name the effect (--effect): {next(iter(contrasts.kinds))} is the treated arm against the control."
+        fix = _naming_advice(contrasts)
         return DefaultEffect(involved[0], True, note, f"The threshold is for the default effect. {note} {fix}")
     if contrasts.kinds and not (plain and design.intercepts):
         first = next(iter(contrasts.kinds))
         note = f"No one coefficient is the treatment's effect, so the default effect is {first}."
-        caveat = f"{note} Above 0 is longer survival, unlike for a coefficient. Name the effect (--effect)."
+        caveat = f"{note} Above 0 is longer survival, unlike for a coefficient. {_naming_advice(contrasts)}"
         caveat *= first == "survival_difference"
         return DefaultEffect(first, True, note, caveat) if len(steps) == 1 else DefaultEffect(first, False)
     return DefaultEffect((involved or names)[0], False)
+
+
+def _naming_advice(contrasts: Contrasts) -> str:
+    """Return the advice to name a contrast that rises with the treated arm's linear predictor, with its threshold.
+
+    Every contrast of a GLM does. Of a survival model's, only the hazard ratio does: the differences fall.
+    """
+    hazard_ratios = [name for name, (kind, _) in contrasts.kinds.items() if kind == "hazard_ratio"]
+    name = (hazard_ratios or list(contrasts.kinds))[0]
+    measure, scale = contrasts.kinds[name][0].split("_")
+    null = f"{contrasts.no_effect[name]:g}"
+    return (
+        f"Name the effect (--effect): {name} is the treated arm against the control. For a lower {measure} under "
+        f"treatment, give --effect {shlex.quote(name)} --below {null}, and for a higher one, --above {null}. Give any "
+        f"margin as a {measure} {scale} too."
+    )
+
+
+def compared_arms(design: Design) -> dict[str, str]:
+    """Return the arms that a coefficient compares, as "Placebo against Active", where its baseline is no control."""
+    if design.arms is None or not design.by_arm:
+        return {}
+    labels, by_arm = design.arms.labels, design.by_arm
+    # An interaction's column varies within an arm, and so does not say which arm a patient is in.
+    codes = np.array([x[0] for x in by_arm]) * np.all([np.ptp(x, axis=0) == 0 for x in by_arm], axis=0)
+    words: dict[str, str] = {}
+    for baseline, arm in permutations(range(len(codes)), 2):  # the control comes first as the baseline
+        step = codes[arm] - codes[baseline]
+        if np.count_nonzero(step) == 1 and step.sum() > 0:
+            form = "{} against {}" if step.sum() == 1 else "each unit toward {} from {}"
+            words.setdefault(design.names[step.argmax()], form.format(labels[arm], labels[baseline]) * (baseline > 0))
+    return {name: text for name, text in words.items() if text}
 
 
 def _without_arms(design: Design) -> DefaultEffect:

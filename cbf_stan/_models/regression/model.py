@@ -49,7 +49,7 @@ from .comparators import fit_commensurate, fit_robust, informative_weight
 from .contrasts import Contrasts, why_no_contrasts
 from .control import ControlMean
 from .description import describe
-from .effect import default_effect, lacks_controls, unknown_control
+from .effect import compared_arms, default_effect, lacks_controls, unknown_control
 from .heterogeneity import confounding, heterogeneity
 from .hierarchy import Hierarchy
 from .initial_prior import InitialPrior, informative_warning, parameter_names, prior_arguments
@@ -69,6 +69,7 @@ from .robust_trials import HistoryFit, InformativePart, analyse_robust_trial, hi
 from .scenarios import Scenarios
 from .screen import RegressionScreen
 from .separate_fit import DeltaPerStudy, has_separate_deltas
+from .spread import spread_warnings
 
 _SEPARATE = "each have their own delta under a Beta prior, and share one that is fixed"
 _LEFT_TO_BORROW = "What not_borrowed leaves to borrow"
@@ -129,7 +130,7 @@ class RegressionModel(SampledModel):
         with one_blas_thread():
             disagreement = heterogeneity(family, design, self.apart)
             self.confounding = confounding(family, design, self.apart)
-            miscopied = miscopied_warnings(self.problem) if self.observed else ()
+            miscopied = miscopied_warnings(self.problem) + spread_warnings(design) if self.observed else ()
         self.info = replace(
             self.info,
             notes=self.info.notes + ((centring_note(far, self.initial_prior.is_centred),) if far else ()),
@@ -137,6 +138,7 @@ class RegressionModel(SampledModel):
             effect=effect.name,
             effect_is_clear=effect.is_clear,
             effect_caveat=effect.caveat,
+            compared=compared_arms(design),
             arms=" ".join(filter(None, [*arms, effect.note])),
             no_effect=self.contrasts.no_effect,
             heterogeneity=disagreement,

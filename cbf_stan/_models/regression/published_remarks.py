@@ -19,11 +19,12 @@ def refuse_unfit_scale(published: PublishedHistory, family: Likelihood) -> None:
     """Refuse a ratio or a difference that is not on the scale of this likelihood's coefficients."""
     has_differences = family.outcome.published_arm == "normal"
     usual = "ratio=(estimate, low, high)" if family.ratio else "difference=(estimate, low, high)" * has_differences
+    as_effect = f"log of the {family.ratio}, SE of that log" if family.ratio else "estimate, SE"
     for study in published.studies:
         if (study.ratio and not family.ratio) or (study.difference and not has_differences):
             raise InputError(
                 f"Published gives a {'ratio' if study.ratio else 'difference'}, but this model's effect is "
-                f"{_effect_words(family)}. Give that, as {f'{usual} or ' * bool(usual)}effect=(estimate, SE). If the "
+                f"{_effect_words(family)}. Give that, as {f'{usual} or ' * bool(usual)}effect=({as_effect}). If the "
                 "paper has no such effect, work it out from the arms' results."
             )
 
