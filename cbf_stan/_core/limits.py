@@ -6,6 +6,8 @@ COEFFICIENTS = 200
 """Coefficients of a regression, or parameters of a custom model."""
 LEVELS = 100
 """Levels of one categorical covariate."""
+CATEGORIES = 20
+"""Categories of an ordinal outcome."""
 ARRAY_SIZE = 50_000_000
 """Rows times coefficients."""
 FILE_BYTES = 2_000_000_000

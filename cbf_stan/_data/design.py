@@ -117,6 +117,7 @@ def build_design(
         codes=_possible_arm_codes(stack, [name for name in covariates if name in encoded.terms]),
         intercepts=strata.intercepts if () in parsed.terms else (),
         strata=strata.labels,
+        categories=values.categories,
     )
 
 

@@ -100,6 +100,8 @@ class Design:
     """The label of each stratum. With several, the first columns of `x` are their intercepts, in this order."""
     published: PublishedHistory | None = None
     """The publications that are the history, if it is only published. `historical` then has no rows."""
+    categories: tuple[str, ...] = ()
+    """The labels of an outcome in ordered categories, from the lowest to the highest. `y` counts them from 0."""
 
     @property
     def scale_rows(self) -> Rows:

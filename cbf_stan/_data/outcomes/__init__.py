@@ -3,7 +3,18 @@
 from .binary import BINARY
 from .continuous import CONTINUOUS
 from .count import COUNT
+from .ordinal import ORDINAL
 from .outcome import LeftSide, Outcome, OutcomeData, OutcomeValues
 from .time_to_event import TIME_TO_EVENT
 
-__all__ = ["BINARY", "CONTINUOUS", "COUNT", "TIME_TO_EVENT", "LeftSide", "Outcome", "OutcomeData", "OutcomeValues"]
+__all__ = [
+    "BINARY",
+    "CONTINUOUS",
+    "COUNT",
+    "ORDINAL",
+    "TIME_TO_EVENT",
+    "LeftSide",
+    "Outcome",
+    "OutcomeData",
+    "OutcomeValues",
+]

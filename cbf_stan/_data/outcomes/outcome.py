@@ -67,6 +67,8 @@ class OutcomeValues:
     warnings: Sequence[str] = ()
     entry: np.ndarray | None = None
     """(rows,): the time from which each patient is at risk, or None if all are from the start."""
+    categories: tuple[str, ...] = ()
+    """The labels, from the lowest to the highest, if `y` counts ordered categories from 0."""
 
 
 class Outcome(ABC):
