@@ -2,7 +2,7 @@
 
 from .binary import BINARY
 from .continuous import CONTINUOUS
-from .count import COUNT
+from .count import COUNT, PATIENT_COUNT
 from .ordinal import ORDINAL
 from .outcome import LeftSide, Outcome, OutcomeData, OutcomeValues
 from .time_to_event import TIME_TO_EVENT
@@ -12,6 +12,7 @@ __all__ = [
     "CONTINUOUS",
     "COUNT",
     "ORDINAL",
+    "PATIENT_COUNT",
     "TIME_TO_EVENT",
     "LeftSide",
     "Outcome",

@@ -39,7 +39,14 @@ class Count(Outcome):
         return super().describe_constant(value) if value else NO_EVENTS
 
 
-COUNT = Count()
+class PatientCount(Count):
+    """All of one patient's events in each row. They share that patient's own rate, so rows cannot be split or added."""
+
+    adds_over_rows = False
+    reserved_names = ("dispersion",)
+
+
+COUNT, PATIENT_COUNT = Count(), PatientCount()
 
 
 def read_counts(expression: Expression, stack: Stack) -> np.ndarray:

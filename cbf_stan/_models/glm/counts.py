@@ -1,7 +1,7 @@
 """What the families for counts share: a log link, and an offset that is the log of each row's exposure."""
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import gammaln, xlogy
 
 from ..._data import COUNT, Design, Rows
 from ..._math.arrays import Array, distinct_rows
@@ -9,6 +9,11 @@ from ..model import HistoricalSize
 from ..regression.links import LOG_LINK
 from ..regression.mean_scales import RATE
 from .family import Family
+
+
+def poisson_counts(log_mean: Array, rng: np.random.Generator) -> Array:
+    """Return a Poisson count for each of these log means."""
+    return rng.poisson(np.exp(np.minimum(log_mean, 40))).astype(float)  # NumPy's limit is e^43
 
 
 class CountFamily(Family):
@@ -24,6 +29,9 @@ class CountFamily(Family):
 
     def mean(self, eta: Array) -> Array:
         return np.exp(np.minimum(eta, 300, out=eta), out=eta)
+
+    def constant(self, y: Array, trials: Array) -> Array:
+        return -gammaln(y + 1)
 
     def exposure(self, rows: Rows) -> Array:
         return np.exp(rows.offset)

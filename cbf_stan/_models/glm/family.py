@@ -91,7 +91,7 @@ class Family(Likelihood):
         eta, auxiliary = self._predictors(x, rows, values)
         return self.derivatives(eta, rows.y, rows.trials, auxiliary)[0] + self.constant(rows.y, rows.trials)
 
-    def expected_outcomes(self, x: Array, rows: Rows, values: Array, rng: np.random.Generator) -> Array:
+    def expected_outcomes(self, x: Array, rows: Rows, values: Array, rng: np.random.Generator) -> Array | None:
         return rows.trials * self.mean(x @ values[: x.shape[1]] + rows.offset)
 
     def mean_outcome(self, x: Array, rows: Rows) -> Callable[[Array], Array]:

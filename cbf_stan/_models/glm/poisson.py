@@ -1,13 +1,12 @@
 """Poisson regression with a log link."""
 
 import numpy as np
-from scipy.special import gammaln
 
 from ..._data import Rows
 from ..._math.arrays import Array
 from ..._math.dispersion import DispersionScore
 from ..regression.patterns import LARGEST_ETA, LARGEST_SINGLE
-from .counts import CountFamily
+from .counts import CountFamily, poisson_counts
 from .family import Canonical
 
 
@@ -37,11 +36,8 @@ class Poisson(Canonical, CountFamily):
         mean = count * np.exp(np.minimum(eta, LARGEST_ETA))
         return y * eta - mean, y - mean, mean
 
-    def constant(self, y: Array, trials: Array) -> Array:
-        return -gammaln(y + 1)
-
     def draw(self, eta: Array, trials: Array, auxiliary: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(np.minimum(eta, 40))).astype(float)  # NumPy's limit is e^43
+        return poisson_counts(eta, rng)
 
     def excess_variance(self, rows: Rows, values: Array) -> DispersionScore:
         mean = self.mean(rows.x @ values + rows.offset)

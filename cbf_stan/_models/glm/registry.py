@@ -1,6 +1,6 @@
 """The families by name. A new one needs its own file here, its function in stan/families, and a line below."""
 
-from . import cloglog, gaussian, logistic, poisson, probit
+from . import cloglog, gaussian, logistic, negative_binomial, poisson, probit
 from .family import Family
 
 FAMILIES: dict[str, Family] = {
@@ -8,5 +8,6 @@ FAMILIES: dict[str, Family] = {
     "probit": probit.Probit(),
     "cloglog": cloglog.Cloglog(),
     "poisson": poisson.Poisson(),
+    "negative_binomial": negative_binomial.NegativeBinomial(),
     "gaussian": gaussian.Gaussian(),
 }
