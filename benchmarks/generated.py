@@ -14,7 +14,8 @@ import cbf_stan as cbf
 
 FAMILIES = ("logistic", "probit", "cloglog", "grouped", "poisson", "gaussian")
 BASELINES = ("piecewise", "exponential", "weibull", "cure")
-KINDS = FAMILIES + BASELINES
+KINDS = (*FAMILIES, *BASELINES, "negative_binomial")
+"""A kind's place here is part of its seed, so a new one goes last."""
 _RISKS = {"logistic": expit, "probit": ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta))}
 
 
@@ -46,6 +47,8 @@ def _outcomes(kind: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str,
         return {"y": rng.binomial(sizes, expit(eta - 0.5)), "n": sizes}
     if kind == "poisson":
         return {"y": rng.poisson(np.exp(eta))}
+    if kind == "negative_binomial":
+        return {"y": rng.poisson(2 * np.exp(eta) * rng.gamma(1 / 0.6, 0.6, len(eta)))}
     if kind == "gaussian":
         return {"y": 20 + 3 * (eta + rng.standard_normal(len(eta)))}
     height = rng.standard_exponential(len(eta)) * np.exp(-eta)

@@ -27,14 +27,26 @@ def _log_chances(family: str, eta: Array) -> tuple[Array, Array]:
 
 
 def likelihood(family: str, x: Array, y: Array) -> Callable[[Array], Array]:
-    """Log likelihoods (R, S) of outcomes (R, rows) at points (2, S): for "gaussian", the mean and the log SD."""
+    """Log likelihoods (R, S) of outcomes (R, rows) at points (2, S).
+
+    Two families ignore `x`. The points of "gaussian" are the mean and the log SD, and those of "negative_binomial" the
+    log mean and the log dispersion.
+    """
 
     def normal(theta: Array) -> Array:
         squares = y.var(axis=1)[:, None] + (y.mean(axis=1)[:, None] - theta[0]) ** 2
         return -y.shape[1] * (theta[1] + np.log(2 * np.pi) / 2 + squares * np.exp(np.minimum(-2 * theta[1], 99)) / 2)
 
+    def negative_binomial(theta: Array) -> Array:
+        values, size, log_odds = np.unique(y)[:, None], np.exp(-theta[1]), theta[0] + theta[1]
+        logs = size * special.log_expit(-log_odds) + values * special.log_expit(log_odds)
+        logs -= special.betaln(size, values + 1) + np.log(size + values)
+        return (y[:, None] == values).sum(axis=2) @ logs
+
     if family == "gaussian":
         return normal
+    if family == "negative_binomial":
+        return negative_binomial
     distinct, cell = np.unique(x, axis=0, return_inverse=True)
     member = np.eye(len(distinct))[cell.ravel()]
     counts = np.hstack([y @ member, (np.ones_like(y) if family == "poisson" else 1 - y) @ member])

@@ -41,7 +41,7 @@ def studies():
 
 
 def glm(family):
-    outcome = {"gaussian": "age", "poisson": "responders"}.get(family, "failind")
+    outcome = {"gaussian": "age", "poisson": "responders", "negative_binomial": "count"}.get(family, "failind")
     return cbf.GLM(f"{outcome} ~ treatment", *studies(), family=family)
 
 

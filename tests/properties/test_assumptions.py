@@ -105,13 +105,13 @@ class TestOverdispersion:
         with warned("overdispersed"):
             cbf.fit(cbf.GLM("count ~ treatment + offset(log(years))", *files, "poisson"), cbf.Fixed(1), **QUICK)
 
-    def test_the_advised_program_has_the_interval_that_the_warning_foresaw(self):
+    def test_the_advised_family_has_the_interval_that_the_warning_foresaw(self):
         studies = overdispersed()
-        with warned("overdispersed"):
+        with warned('overdispersed.*family="negative_binomial"'):
             poisson = cbf.fit(cbf.GLM("count ~ treatment", *studies, "poisson"), cbf.Fixed(0), **QUICK)
         factor = float(re.search(r"factor of about ([\d.]+),", poisson.warnings[0])[1])
-        model = cbf.CustomModel(ROOT / "examples" / "negative_binomial.stan", *studies, "count")
-        advised = cbf.fit(model, cbf.Fixed(0), **QUICK).summary().sd.b_treatment
+        model = cbf.GLM("count ~ treatment", *studies, "negative_binomial")
+        advised = cbf.fit(model, cbf.Fixed(0), **QUICK).summary().sd.treatment
         assert advised / poisson.summary().sd.treatment == pytest.approx(factor, rel=0.15)
 
     def test_a_users_poisson_program(self, tmp_path):

@@ -18,7 +18,7 @@ class Poisson(Canonical, CountFamily):
     stan_statistics = ("events", "exposure")
     cost = 2.0
     overdispersion_remedy = (
-        "Use a negative binomial model: give CustomModel the program negative_binomial.stan (cbf-stan examples). "
+        'Use family="negative_binomial" (--family negative_binomial), with one row for each patient. '
         "If the patients' follow-up differs, check that the formula has it, as in offset(log(time))."
     )
 
