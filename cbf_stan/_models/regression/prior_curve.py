@@ -19,8 +19,8 @@ from .publications import OneParameter
 _STEP = 0.07
 _FARTHEST = 60.0
 """The position t up to which the log density goes on in a straight line, from each end of the spline."""
-_CLIFF = -1e6
-"""The spline ends where its log density is below this and falls exponentially, since it could not follow further."""
+_CLIFF = -40.0
+"""The spline ends where the log density is this far from its top and falls too fast for a cubic to follow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,9 @@ class PriorCurve:
         t = _STEP * np.arange(-count, count + 1)
         with np.errstate(all="ignore"):
             values = log_density(centre + scale * np.sinh(t))
-        inner = values[np.arange(len(t)) - np.sign(t).astype(int)]
-        lost = ~np.isfinite(values) | ((values < _CLIFF) & (values < 1.5 * inner))
+        heights = values - np.nanmax(values)
+        inner = heights[np.arange(len(t)) - np.sign(t).astype(int)]
+        lost = ~np.isfinite(heights) | ((heights < _CLIFF) & (heights < 1.5 * inner))
         kept = (t > t[lost & (t < 0)].max(initial=-np.inf)) & (t < t[lost & (t > 0)].min(initial=np.inf))
         t, values = t[kept], values[kept]
         pieces = spline.cubic(t, values)

@@ -15,7 +15,7 @@ _SETTLED = 3e-4
 """After a Newton step as short as this, the error is near its square."""
 _RISKS = {np.float32: (1e-25, 0.97), np.float64: (1e-250, 1 - 1e-8)}
 """The average risks between which each precision gives the level to six decimals."""
-_HALVINGS = 48
+_MOST_STEPS = 64
 
 
 class RiskCurve(Protocol):
@@ -53,7 +53,7 @@ class RiskLink(Link):
         return self.curve.log_slope(eta)
 
     def shift(self, eta: Array, share: Array, level: Array, rough: bool) -> Array:
-        """Return the shift by Newton's method on the risks, or by bisection on their logs where that fails.
+        """Return the shift by Newton's method on the risks, or on their logs where that fails.
 
         It fails far out in the initial prior, where the risks round to 0 or 1.
         """
@@ -68,7 +68,7 @@ class RiskLink(Link):
                 if is_settled.all():
                     return shift
                 unsettled, eta, level = unsettled[~is_settled], eta[:, ~is_settled], level[~is_settled]
-            shift[unsettled] = self._bisected(eta, share, level)
+            shift[unsettled] = self._in_logs(eta, share, level)
         return shift
 
     def _newton(self, eta: Array, share: Array, level: Array, shift: Array) -> tuple[Array, Array]:
@@ -87,11 +87,24 @@ class RiskLink(Link):
                 break
         return shift, is_settled
 
-    def _bisected(self, eta: Array, share: Array, level: Array) -> Array:
-        """Return the shift by bisection. The level lies between the lowest and the highest of the predictors."""
+    def _in_logs(self, eta: Array, share: Array, level: Array) -> Array:
+        """Return the shift from the risks' logs, by Newton's steps within a bracket, and else by halving that.
+
+        The level lies between the lowest and the highest of the predictors, which gives the first bracket.
+        """
         low, high = level - eta.max(axis=0), level - eta.min(axis=0)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            is_short = self.level(eta + middle, share) < level
-            low, high = np.where(is_short, middle, low), np.where(is_short, high, middle)
-        return (low + high) / 2
+        shift, active = level - share @ eta, np.arange(len(level))
+        for attempt in range(_MOST_STEPS):
+            at = shift[active]
+            moved = eta[:, active] + at
+            reached = self.level(moved, share)
+            miss, own = level[active] - reached, self.log_slope(reached)[0]
+            low[active], high[active] = np.where(miss > 0, at, low[active]), np.where(miss > 0, high[active], at)
+            # Where the logs are huge their difference is lost in rounding. One patient then sets the level.
+            log_slope = log_sum_exp(self.log_slope(moved)[0] + np.log(share)[:, None], 0) - own
+            stepped = at + miss * np.exp(-np.where(own > -1e10, log_slope, 0))
+            is_inside = (low[active] <= stepped) & (stepped <= high[active]) & (attempt < 2 * _NEWTON_STEPS)
+            shift[active] = np.where(is_inside, stepped, (low[active] + high[active]) / 2)
+            if not len(active := active[np.abs(shift[active] - at) > _SETTLED**2]):
+                break
+        return shift

@@ -109,6 +109,15 @@ def test_a_prior_is_described_as_the_exact_models_do(models, prior):
     assert found.effective_sample_size == pytest.approx(exact.effective_sample_size, rel=0.02)
 
 
+@pytest.mark.parametrize("prior", [cbf.Beta(1, 1), cbf.Beta(0.5, 6), cbf.Fixed(1e-6), cbf.Fixed(1)], ids=str)
+@pytest.mark.parametrize("family", ["cloglog", "poisson"])
+def test_a_power_prior_with_a_cliff_keeps_its_mass(family, prior):
+    """These likelihoods fall doubly exponentially, and at a tiny δ they do so far out, where the knots are sparse."""
+    curve = check_model(published_model(family, ARMS[family])).published_priors.power(prior, False).curve
+    phi = curve.nodes()
+    assert np.trapezoid(np.exp(curve.at(phi)[0]), phi) == pytest.approx(1, abs=0.002)
+
+
 def test_a_delta_for_each_publication_is_described_by_its_variance():
     """Two equal estimates with an SE of 1 give a variance of E[1 / (δ₁ + δ₂)]."""
     model = published_model(
