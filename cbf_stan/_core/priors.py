@@ -268,9 +268,9 @@ class ControlPrior(_PrintedPrior):
     Parameters
     ----------
     beta : list of (weight, a, b)
-        For `Binomial`.
+        For `Binomial`, and for a `GLM` whose history is a `Published` control arm's risk.
     normal : list of (weight, mean, sd)
-        For `Normal`.
+        For `Normal`, and for a regression whose history is a `Published` effect or mean.
 
     Examples
     --------

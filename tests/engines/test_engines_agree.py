@@ -6,6 +6,7 @@ import pytest
 from helpers import ROOT
 from helpers.custom_models import GRID, assert_exact_log_bfs, calibrate, normal_model
 from helpers.engines import needs_cmdstan
+from helpers.published_models import ARMS, published_model
 from numpy.testing import assert_allclose
 
 import cbf_stan as cbf
@@ -96,6 +97,21 @@ def test_a_fixed_weight(prior):
 def test_the_comparators(prior):
     first, second = (fit.log_marginal_likelihood for fit in assert_fits_agree(glm("logistic"), prior))
     assert_within_error(first, second, first.se, second.se)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("kind", "history", "prior"),
+    [
+        *((kind, arm, cbf.Beta(2, 2)) for kind, arm in ARMS.items()),
+        ("logistic", [ARMS["logistic"], ARMS["probit"]], cbf.Beta(2, 2)),
+        ("logistic", ARMS["logistic"], cbf.MAP()),
+        ("exponential", cbf.Published(effect=(-0.3, 0.2)), cbf.Fixed(0.5)),
+    ],
+    ids=str,
+)
+def test_a_published_history(kind, history, prior):
+    assert_self_checks_pass(assert_fits_agree(published_model(kind, history, deltas="each"), prior))
 
 
 def test_both_methods():

@@ -34,7 +34,6 @@ from ..._work.hashing import digest
 from ..._work.run import Run
 from ..._work.workers import one_blas_thread
 from ..bias import BiasedPosterior, BiasScale
-from ..conflict import sampled_conflict
 from ..describing import POSITIVE, Scale
 from ..integrators import TrialAnalysis
 from ..model import GROUPED_PLAN, Fit, Predictive
@@ -46,6 +45,7 @@ from .bias import lend_normalizer
 from .borrowing import historical_size, not_borrowed_columns, study_events, study_sizes, treatment_columns
 from .centring import centring_note, find_centring
 from .comparators import fit_commensurate, fit_robust, informative_weight
+from .conflict import studies_conflict
 from .contrasts import Contrasts, why_no_contrasts
 from .control import ControlMean
 from .description import describe
@@ -222,7 +222,7 @@ class RegressionModel(SampledModel):
             if problem.published and problem.level:  # the intercept's prior is on the control arm's level
                 place = problem.published.place
                 pulled[place] = (mode[place] - stated.mean[place]) / stated.sd[place]
-            conflict = self._conflict() if self.observed else ""
+            conflict = studies_conflict(problem) if self.observed else ""
         x = design.current.x @ stated.to_formula[:count, :count]
         warnings = informative_warning(names, x, family.unit(scale), stated.sd, pulled)
         warnings += unknown_control(design, self.apart, _LEFT_TO_BORROW) if design.arms else ()
@@ -234,29 +234,6 @@ class RegressionModel(SampledModel):
             warnings=design.warnings + warnings,
             conflict=conflict,
         )
-
-    def _conflict(self) -> str:
-        """Return a sentence if the current study conflicts with the history, and else nothing."""
-        problem, design = self.problem, self.design
-        both = problem.target(problem.observed[None])
-        means = {f"{self.contrasts.outcome} in the current patients": self.contrasts.overall}
-        # The arms' means stand for the baseline and the treatment, whose values depend on the coding.
-        hidden = set(self.family.names_with(Role.BASELINE, design))
-        if (arms := design.arms) and design.by_arm:
-            names = (f"{self.contrasts.outcome} with {arms.name} = {label}" for label in arms.labels)
-            means = dict(zip(names, self.contrasts.means, strict=True))
-            hidden |= {design.names[index] for column in arms.columns for index in design.terms[column]}
-
-        def compared(theta: Array) -> dict[str, Array]:
-            if problem.published:
-                quantity = PublishedQuantity(problem)
-                return {quantity.words: quantity.shown(problem.basis.natural(theta)[problem.published.place])}
-            values = problem.quantities(both, theta)
-            others = {name: value for name, value in zip(problem.names, values, strict=True) if name not in hidden}
-            return {name: mean(values) for name, mean in means.items()} | others
-
-        history = problem.history_in_trial_coordinates()
-        return sampled_conflict(both, history, np.zeros(problem.dimension), compared)
 
     def given_truths(self, truths: Sequence[Mapping[str, float]]) -> Self:
         if (published := self.design.published) is None:

@@ -1,6 +1,7 @@
 """Power priors on a published effect or control arm, against references, closed forms and patients' rows."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,10 @@ def test_log_c_is_the_integral_over_the_level(counts, delta):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", ["logistic", "probit", "cloglog", "poisson"])
+@pytest.mark.parametrize(
+    "family",
+    ["logistic", *(pytest.param(name, marks=pytest.mark.exhaustive) for name in ("probit", "cloglog", "poisson"))],
+)
 def test_with_no_covariates_a_published_arm_is_its_counts_as_rows(family):
     current = pd.DataFrame({"trt": [0, 1], "y": [12, 25], "n": [50, 60]})
     rows = pd.DataFrame({"trt": [0], "y": [30], "n": [200]})
@@ -119,6 +123,16 @@ def test_the_conflict_names_the_published_quantity():
 def test_publications_that_disagree_are_tested_by_cochrans_q():
     history = [cbf.Published(effect=(-0.5, 0.1)), cbf.Published(effect=(-0.1, 0.1))]
     assert f"p = {stats.chi2.sf(8, 1):.2g}" in check_model(published_model("logistic", history)).info.heterogeneity
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_bridge_method_agrees_with_importance_sampling():
+    model, grid = published_model("logistic", ARMS["logistic"]), [cbf.Beta(6, 0.5)]
+    with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):  # two replicates select nothing
+        bridge = cbf.calibrate(model, grid=grid, method="bridge", replicates=2, seed=1, progress=False).table.iloc[0]
+    usual = cbf.calibrate(model, grid=grid, seed=1).table.iloc[0]
+    assert bridge.log_bf == pytest.approx(usual.log_bf, abs=4 * np.hypot(bridge.log_bf_se, usual.log_bf_se))
 
 
 @pytest.mark.slow

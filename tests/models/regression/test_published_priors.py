@@ -186,6 +186,23 @@ def test_the_data_are_set_against_a_control_prior_and_not_the_publication():
     assert "0.1 by the prior's main component" in model.conflict_under(cbf.ControlPrior(beta=[(1, 10, 90)]))
 
 
+@pytest.mark.parametrize(
+    "history",
+    [ARMS["logistic"], cbf.Published(effect=(-0.4, 0.2))],
+    ids=str,
+)
+@SLOW
+@pytest.mark.exhaustive
+def test_the_screen_agrees_with_the_full_analysis(history):
+    priors = [cbf.Beta(1, 1), cbf.RobustMAP(vague_mean=0, vague_sd=2), cbf.SAM(0.2, informative=cbf.MAP(tau_scale=0.3))]
+    model = published_model("logistic", history, size=200)
+    truth = {"trt": -0.4, "x": 0.8} | ({"Intercept": -0.5} if history.effect else {})
+    found = cbf.simulate(model, priors=priors, truth=truth, below=0, trials=200, seed=1, jobs=1, progress=False)
+    assert found.diagnostics["screened"] > found.diagnostics["audited"] > 0
+    assert not found.diagnostics["audits_failed"]
+    assert found.diagnostics["screen_error"] < 0.02
+
+
 def test_each_studys_own_estimate():
     *published, current = check_model(effect_models()[0]).study_estimates()
     found = [(study.estimate, study.low, study.high) for study in (*published, current)]
