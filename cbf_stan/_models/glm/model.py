@@ -10,13 +10,14 @@ from ..regression.likelihood import Likelihood
 from ..regression.model import RegressionModel
 from ..regression.reading import read_design
 from .family import Family
+from .ordinal import Ordinal
 from .registry import FAMILIES
 
 
 class GeneralizedLinearModel(RegressionModel):
     """A generalized linear model of a current study and a history. `GLM` documents its arguments."""
 
-    family: Family
+    family: Family | Ordinal
     ranks_rows = True
 
     def __init__(self, formula: str, current: Any, historical: Any, family: str, **options: Any) -> None:
@@ -26,7 +27,9 @@ class GeneralizedLinearModel(RegressionModel):
             )
         likelihood = FAMILIES[checks.choice(family, "family", FAMILIES)]
         read = read_design(formula, current, historical, likelihood.outcome, options)
-        self.set_up(likelihood, read, {"model": "GLM", "formula": formula, "family": family}, options)
+        self.set_up(
+            likelihood.for_design(read.design), read, {"model": "GLM", "formula": formula, "family": family}, options
+        )
         warn(self.info.warnings)
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:

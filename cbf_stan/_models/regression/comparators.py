@@ -205,7 +205,7 @@ def fit_commensurate(problem: RegressionProblem, prior: Commensurate, sampling: 
     both = _sample(problem, "commensurate", data, 2, sampling, run.fork("commensurate"))
     past, _, of_history = log_integral(problem, problem.history_target(), 1.0, run.fork("history"))
     mixture, in_spike = {}, len(tables[0][0]) if prior.spike_weight else 0
-    for name, index in zip(problem.names, problem.shown, strict=True):
+    for name, index in zip(problem.naming.own, problem.shown, strict=True):
         gap = both.theta[..., size + index, None] / data["unit"][index]
         chance = normalize(log_weight + (np.log(tau) - tau * gap**2) / 2)[..., :in_spike].sum(axis=-1)
         # Under sharp conflict the chances are so small that their variance would underflow.

@@ -26,7 +26,8 @@ def studies_conflict(problem: RegressionProblem) -> str:
             quantity = PublishedQuantity(problem)
             return {quantity.words: quantity.shown(problem.basis.natural(theta)[problem.published.place])}
         values = problem.quantities(both, theta)
-        others = {name: value for name, value in zip(problem.names, values, strict=True) if name not in hidden}
+        own = zip(problem.naming.own, problem.naming.values(values), strict=True)
+        others = {name: value for name, value in own if name not in hidden}
         return {name: mean(values) for name, mean in means.items()} | others
 
     history = problem.history_in_trial_coordinates()

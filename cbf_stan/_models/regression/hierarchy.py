@@ -49,7 +49,7 @@ class Hierarchy:
         self.borrowed, self.own = np.flatnonzero(standard.borrowed), np.flatnonzero(~standard.borrowed)
         if not len(self.borrowed):
             raise InputError("MAP has nothing to borrow: the history informs no parameter that not_borrowed leaves.")
-        count, names = len(problem.coding), problem.names
+        count, names = len(problem.coding), problem.naming.own
         self.to_named = standard.matrix.copy()
         self.to_named[:count] = problem.coding @ standard.matrix[:count]
         inverse, (mean, covariance) = np.linalg.inv(standard.matrix), problem.prior
@@ -99,7 +99,7 @@ class Hierarchy:
 
     def values(self, psi: Array) -> Array:
         """Return the named quantities (names, ...), from ψ (..., p)."""
-        return self.problem.family.constrain(np.moveaxis(psi @ self.to_named.T, -1, 0))
+        return self.problem.naming.named(self.problem.family.constrain(np.moveaxis(psi @ self.to_named.T, -1, 0)))
 
     def new_study(self, history: HierarchyDraws, copies: int, rng: np.random.Generator) -> Array:
         """Return draws (chains, draws, copies, p) of a new study's ψ, from the draws given the history alone."""

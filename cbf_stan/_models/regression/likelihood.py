@@ -8,6 +8,7 @@ auxiliary parameters on their own scale, and has the parameters on its first axi
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..._math.dispersion import DispersionScore
 from ..model import HistoricalSize
 from .links import Link
 from .mean_scales import MeanScale
-from .parameters import Block, Role
+from .parameters import Block, Naming, Role
 from .patterns import CollapsedRows, Patterns
 
 Curvature = tuple[Array, Array, Array]
@@ -119,7 +120,15 @@ class Likelihood(Kernel):
         """Return a value that is equal for likelihoods that are the same function of the rows."""
         return self.name
 
+    def for_design(self, design: Design) -> Self:
+        """Return the likelihood for these data, or raise an `InputError` if it cannot have their formula."""
+        return self
+
     # Parameters
+
+    def naming(self, design: Design) -> Naming:
+        """Return the quantities that results show in place of the `values`. By default they are the same."""
+        return Naming((*design.names, *self.auxiliary), design.intercepts)
 
     @property
     def auxiliary(self) -> tuple[str, ...]:

@@ -40,14 +40,17 @@ class MeanScale(ABC):
         return draws.mean, draws.sd
 
 
-class _Proportion(MeanScale):
-    possible = (0.0, 1.0)
+class Bounded(MeanScale):
+    """The logit of how far the mean is from its lowest value toward its highest."""
+
+    def __init__(self, lowest: float, highest: float) -> None:
+        self.possible, self.lowest, self.width = (lowest, highest), lowest, highest - lowest
 
     def link(self, mean: Array) -> Array:
-        return np.clip(logit(np.clip(mean, 0, 1)), -FAR, FAR)
+        return np.clip(logit(np.clip((mean - self.lowest) / self.width, 0, 1)), -FAR, FAR)
 
     def inverse(self, link: Array) -> Array:
-        return expit(link)
+        return self.lowest + self.width * expit(link)
 
     def information(self, link: Array) -> Array:
         link = np.clip(link, -300, 300)
@@ -91,4 +94,4 @@ class _Measurement(MeanScale):
         return draws.mean, np.inf if heavy_tailed else draws.sd
 
 
-PROPORTION, RATE, MEASUREMENT = _Proportion(), _Rate(), _Measurement()
+PROPORTION, RATE, MEASUREMENT = Bounded(0.0, 1.0), _Rate(), _Measurement()

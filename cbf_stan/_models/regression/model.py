@@ -119,7 +119,7 @@ class RegressionModel(SampledModel):
         self.design, self.family, self.planned_arms = design, family, planned_arms(studies.plan)
         self.initial = options["initial_mean"], options["initial_sd"], options["initial_cov"]
         self.apart = not_borrowed_columns(options["not_borrowed"], design)
-        self.contrasts = self.make_contrasts((*design.names, *family.auxiliary))
+        self.contrasts = self.make_contrasts(family.naming(design).names)
         self.historical_size = historical_size(family, design, studies, self.apart)
         self.info = self._data_info(read, own | read.settings, recoded)
         if has_separate_deltas(options["deltas"], self._study_of_each_row):
@@ -248,6 +248,11 @@ class RegressionModel(SampledModel):
             other.set_prior(replace(self.design.current, y=self.problem.draw(values, Run(0))[0]))
         return other
 
+    @property
+    def driftable(self) -> tuple[str, ...]:
+        """An intercept can drift even where results show other quantities in its place."""
+        return *(name for name in self.design.intercepts if name not in self.effects), *self.effects
+
     def true_values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
         if self.design.published:
             return PublishedScenarios(self.problem, self.design, self.assumed).values(truth, drift)
@@ -256,7 +261,7 @@ class RegressionModel(SampledModel):
     def for_scenarios(
         self, names_by_scenario: Sequence[Collection[str]], drifting: str, effect: str
     ) -> tuple["RegressionModel", Diagnostics]:
-        design, baseline = self.design, set(self.family.names_with(Role.BASELINE, self.design))
+        design, baseline = self.design, set(self.problem.naming.baseline)
         # With the baseline set too, no arm is left to the history.
         named = {drifting}.union(*(names for names in names_by_scenario if not (baseline and baseline <= set(names))))
         places = [place for place, name in enumerate(design.names) if name in named]

@@ -1,4 +1,4 @@
-"""A likelihood's parameters, in blocks that each have a role, a transform and a default prior."""
+"""A likelihood's parameters, in blocks that each have a role, a transform and a default prior, and their names."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -57,3 +57,38 @@ class Block:
     def unconstrained_names(self) -> tuple[str, ...]:
         """Return the names that the initial prior goes by, such as "log_sigma"."""
         return tuple(self.transform.prefix + name for name in self.names)
+
+
+class Naming:
+    """The quantities that results show, and the way between them and a likelihood's own `values`.
+
+    Here they are the same. A subclass may show others, as many as there are parameters, of which the slopes keep their
+    names. Arrays have the parameters on their first axis.
+    """
+
+    summaries: tuple[str, ...] = ()
+    """The names of summaries of the control arm, by which a scenario may set all the parameters but the slopes."""
+
+    def __init__(self, own: tuple[str, ...], intercepts: tuple[str, ...]) -> None:
+        self.own = own
+        """The coefficients and then the auxiliary parameters."""
+        self.names = own
+        """The quantities that are shown."""
+        self.baseline = dict.fromkeys(intercepts, 1.0)
+        """Those that set the level of the outcome, each with its change when every linear predictor rises by 1."""
+
+    def named(self, values: Array) -> Array:
+        """Return the named quantities at these values."""
+        return values
+
+    def values(self, named: Array) -> Array:
+        """Return the values that have these named quantities."""
+        return named
+
+    def checked(self, named: Mapping[str, float]) -> Array:
+        """Return the values (p,) for a user's named quantities, or raise an `InputError` if there are none."""
+        return self.values(np.array([named[name] for name in self.names]))
+
+    def matching(self, summaries: Mapping[str, float], x: Array, offset: Array, values: Array) -> Array:
+        """Return `values` (p,) with the same slopes, but under which the rows `x` (n, k) have these `summaries`."""
+        return values

@@ -62,9 +62,8 @@ class History:
         """Return the named quantities (names, S), from points (p, S) of the density."""
         basis, coding = self.density.basis, self.problem.coding
         natural = basis.natural(theta)
-        return self.problem.family.constrain(
-            np.vstack([coding @ natural[: len(coding)], natural[basis.coefficients :]])
-        )
+        stated = np.vstack([coding @ natural[: len(coding)], natural[basis.coefficients :]])
+        return self.problem.naming.named(self.problem.family.constrain(stated))
 
 
 def _initial(problem: RegressionProblem, share: float, run: Run) -> PriorPart:

@@ -62,7 +62,8 @@ class RegressionProblem(SampledProblem):
         """`apart` has the places of the coefficients that are not borrowed."""
         self.family, self.design, self.initial_prior, self.apart = family, design, initial_prior, list(apart)
         self.historical_size, self.contrasts, self.contrast_names = historical_size, contrasts, tuple(contrasts.kinds)
-        self.names = self.parameters = (*design.names, *family.auxiliary)
+        self.naming = family.naming(design)
+        self.names = self.parameters = self.naming.names
         self.coding, count = design.coding, len(design.names)
         self.prior = initial_prior.in_coding(design.coding)
         """The initial prior's mean and covariance, for γ and the unconstrained auxiliary parameters."""
@@ -146,7 +147,7 @@ class RegressionProblem(SampledProblem):
         """Return the named quantities (names, ...), from θ (p, ...) that has the intercept in its place."""
         values, count = self.family.constrain(natural[self.shown]), len(self.coding)
         values[:count] = np.tensordot(self.coding, values[:count], 1)
-        return values
+        return self.naming.named(values)
 
     def quantities(self, target: StanTarget, theta: Array) -> Array:
         assert isinstance(target, RegressionTarget)
@@ -168,8 +169,8 @@ class RegressionProblem(SampledProblem):
         return self.basis.coordinates(self.level.parameters(natural) if self.level else natural)
 
     def in_control_coding(self, values: Array) -> tuple[Array, Array]:
-        """Return the current rows' covariates, and these named quantities (names, R) with γ in place of β."""
-        count = len(self.coding)
+        """Return the current rows' covariates, and the likelihood's values (p, R), with γ, at these named ones."""
+        count, values = len(self.coding), self.naming.values(values)
         return self.current.rows.x[:, :count], np.vstack([np.linalg.solve(self.coding, values[:count]), values[count:]])
 
     def likelihood_values(self, theta: Array) -> tuple[Array, Array]:

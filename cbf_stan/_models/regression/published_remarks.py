@@ -10,7 +10,7 @@ from ..._math.newton import laplace
 from .likelihood import Likelihood
 from .problem import RegressionProblem
 
-_NOT_COLLAPSIBLE = ("logistic", "probit", "cloglog")
+_NOT_COLLAPSIBLE = ("logistic", "probit", "cloglog", "ordinal")
 """The families in which adjusting for a covariate changes the effect's true value, even in a randomized trial."""
 _Z = 1.959964
 

@@ -18,6 +18,7 @@ class PublishedScenarios(Scenarios):
 
     Beside a published control arm the treatment has no effect unless `truth` gives one, as with a history of controls.
     `truth` may set the level of the outcome by the control arm's mean, under `control_name`, instead of the intercepts.
+    A likelihood that has `Naming.summaries` takes those in place of the mean.
     """
 
     def __init__(self, problem: RegressionProblem, design: Design, assumed: Array | None = None) -> None:
@@ -25,8 +26,6 @@ class PublishedScenarios(Scenarios):
         assert design.published is not None
         self.published, self.assumed, self.treatment = design.published, assumed, treatment_columns(design)
         self.intercepts = [design.names.index(name) for name in design.intercepts]
-        self.control_x = (design.by_arm or [design.current.x])[0] @ problem.coding
-        self.control_offset = design.current.offset
         measure = problem.contrasts.outcome.removeprefix("the ").split()[0]
         self.control_name = f"control_{measure}"
         """Such as control_risk. It has a suffix if a covariate has taken that name."""
@@ -43,13 +42,16 @@ class PublishedScenarios(Scenarios):
     def starting_point(self, truth: Mapping[str, float]) -> Array:
         """Return γ (p,) with the parameters that `truth` names, before any contrast is solved for and any drift."""
         problem, published = self.problem, self.published
+        summaries = self.naming.summaries or (self.control_name,)
         for name in truth:
-            checks.choice(name, "parameter", (*problem.names, *problem.contrast_names, self.control_name))
+            checks.choice(name, "parameter", (*problem.names, *problem.contrast_names, *summaries))
         if self.assumed is None:
             self._refuse_missing(truth)
         gamma = np.zeros(len(problem.names)) if self.assumed is None else self.assumed.copy()
         gamma[self.treatment] = published.pooled if published.is_effect else 0.0
         gamma = self._set(gamma, truth)
+        if given := {name: truth[name] for name in self.naming.summaries if name in truth}:
+            return self._with_summaries(gamma, given, truth)
         names_intercepts = [name for name in self.baseline if name in truth]
         if self.control_name in truth:
             if names_intercepts:
@@ -64,12 +66,13 @@ class PublishedScenarios(Scenarios):
     def _refuse_missing(self, truth: Mapping[str, float]) -> None:
         """Raise an `InputError` that lists the parameters which neither the publication nor `truth` gives."""
         problem, published = self.problem, self.published
-        known = {*truth, *self.baseline, *(problem.names[place] for place in self.treatment)}
+        baseline, summaries = self.naming.baseline, self.naming.summaries or (self.control_name,)
+        known = {*truth, *baseline, *(self.naming.own[place] for place in self.treatment)}
         known |= {"sigma"} if published.kind == "normal" else set()
         missing = [name for name in problem.names if name not in known]
-        if published.is_effect and self.control_name not in truth and not truth.keys() >= set(self.baseline):
-            meaning = f"{problem.contrasts.outcome} in the control arm; or else give {', '.join(self.baseline)}"
-            missing.insert(0, f"{self.control_name} ({meaning})")
+        if published.is_effect and truth.keys().isdisjoint(summaries) and not truth.keys() >= set(baseline):
+            meaning = "" if self.naming.summaries else f"{problem.contrasts.outcome} in the control arm; "
+            missing.insert(0, f"{', '.join(summaries)} ({meaning}or else give {', '.join(baseline)})")
         if missing:
             what = "the effect" if published.is_effect else "the control arm's outcome"
             raise InputError(

@@ -27,7 +27,9 @@ class Scenarios:
         self.by_arm: list[Any] = [
             np.linalg.qr(np.column_stack([x @ problem.coding, np.ones(len(x))]), mode="r") for x in design.by_arm
         ]
-        self.baseline = design.intercepts
+        self.baseline, self.naming = design.intercepts, problem.naming
+        self.control_x = (design.by_arm or [design.current.x])[0] @ problem.coding
+        self.control_offset = design.current.offset
         self.estimate, self.past_x, self.free = self.read_history()
         sizes = np.abs(np.vstack([self.past_x, *(rows @ problem.coding for rows in design.by_arm)])).max(axis=0)
         self.column_sizes = np.where(sizes > 0, sizes, 1.0)
@@ -44,13 +46,21 @@ class Scenarios:
     def values(self, truth: Mapping[str, float], drift: Mapping[str, float]) -> dict[str, float]:
         """Return the true value of every parameter and contrast. `truth` sets some, and `drift` has amounts to add."""
         problem = self.problem
-        if "baseline" in drift and "baseline" not in problem.names:  # it stands for all of the intercepts
-            shared = {name: drift.get(name, 0) + drift["baseline"] for name in self.baseline}
-            drift = {name: by for name, by in drift.items() if name != "baseline"} | shared
-        for name in (*truth, *drift):
+        # A name that no parameter has stands for all that set the level of the outcome.
+        for whole in {"baseline", *self.baseline}.intersection(drift).difference(problem.names):
+            shared = {name: drift.get(name, 0) + sign * drift[whole] for name, sign in self.naming.baseline.items()}
+            drift = {name: by for name, by in drift.items() if name != whole} | shared
+        for name in truth:
+            checks.choice(name, "parameter", (*problem.names, *problem.contrast_names, *self.naming.summaries))
+        for name in drift:
             checks.choice(name, "parameter", (*problem.names, *problem.contrast_names))
+        summaries = {name: value for name, value in truth.items() if name in self.naming.summaries}
+        truth = {name: value for name, value in truth.items() if name not in summaries}
         gamma = self._set(self._nearest_equivalent(self.estimate, {}), truth)
         gamma = self._set(self._nearest_equivalent(gamma, truth, self.estimate), truth)
+        if summaries:
+            gamma = self._with_summaries(gamma, summaries, truth)
+            self.past_x = self.control_x  # it is now the control arm that a contrast must leave as it is
         before, solved = self._named(gamma), self._named(self._solved(gamma, truth))
         moved = {name: (before if name in problem.names else solved)[name] + by for name, by in drift.items()}
         wanted = {**truth, **moved}
@@ -64,13 +74,21 @@ class Scenarios:
             )
         return {name: self._rounded(name, value, reached) for name, value in reached.items()} | held
 
+    def _with_summaries(self, gamma: Array, summaries: Mapping[str, float], truth: Mapping[str, float]) -> Array:
+        """Return γ with the same slopes, but under which the control arm has these summaries."""
+        if also := [name for name in self.naming.baseline if name in truth]:
+            raise InputError(f"truth sets both {next(iter(summaries))} and {also[0]}. Give one of the two kinds.")
+        family = self.problem.family
+        values = self.naming.matching(summaries, self.control_x, self.control_offset, family.constrain(gamma))
+        return family.unconstrain(values)
+
     def _size(self, name: str, values: Mapping[str, float]) -> float:
         """Return the size, in a quantity's own unit, of the terms that its value was computed from."""
-        problem = self.problem
-        terms = np.abs([values[own] for own in problem.names[: self.count]]) * self.column_sizes
-        predictor = problem.family.predictor_size(terms, [values[own] for own in problem.family.auxiliary])
-        if name in problem.names[: self.count]:
-            return predictor / float(self.column_sizes[problem.names.index(name)])
+        own = self.naming.values(np.array([values[shown] for shown in self.naming.names]))
+        terms = np.abs(own[: self.count]) * self.column_sizes
+        predictor = self.problem.family.predictor_size(terms, own[self.count :].tolist())
+        if name in self.naming.own[: self.count]:
+            return predictor / float(self.column_sizes[self.naming.own.index(name)])
         return predictor
 
     def _agrees(self, name: str, value: float, wanted: float, values: Mapping[str, float]) -> bool:
@@ -89,17 +107,23 @@ class Scenarios:
 
     def _set(self, gamma: Array, values: Mapping[str, float]) -> Array:
         """Return γ with these values of the named parameters, changed only in their own places."""
-        problem, gamma = self.problem, gamma.copy()
+        naming, gamma = self.naming, self._set_own(gamma, values)
+        if derived := {name: values[name] for name in naming.names if name in values and name not in naming.own}:
+            own = zip(naming.own, naming.checked(self._named(gamma) | derived), strict=True)
+            gamma = self._set_own(gamma, {name: value for name, value in own if name not in naming.names})
+        return gamma
+
+    def _set_own(self, gamma: Array, values: Mapping[str, float]) -> Array:
+        """Return what `_set` does, for those of the names that are the likelihood's own."""
+        problem, names, gamma = self.problem, self.naming.own, gamma.copy()
         start = self.count
         for block in problem.family.auxiliary_blocks:
             part, start = slice(start, start + len(block.names)), start + len(block.names)
             if values.keys() & set(block.names):
                 before = dict(zip(block.names, block.transform.constrain(gamma[part]), strict=True))
                 gamma[part] = block.checked({name: values.get(name, before[name]) for name in block.names})
-        places = [index for index, name in enumerate(problem.names[: self.count]) if name in values]
-        miss = (
-            np.array([values[problem.names[index]] for index in places]) - problem.coding[places] @ gamma[: self.count]
-        )
+        places = [index for index, name in enumerate(names[: self.count]) if name in values]
+        miss = np.array([values[names[index]] for index in places]) - problem.coding[places] @ gamma[: self.count]
         gamma[places] += np.linalg.lstsq(problem.coding[np.ix_(places, places)], miss)[0]
         return gamma
 
@@ -109,8 +133,9 @@ class Scenarios:
         Where all historical patients are in a treated arm, only the sum of the intercept and that arm's
         coefficient is known. Setting the coefficient alone would move that arm away from the history.
         """
-        names, nearest = self.problem.names[: self.count], (gamma if fit is None else fit).copy()
-        is_named = np.array([name in named for name in names])
+        names, nearest = self.naming.own[: self.count], (gamma if fit is None else fit).copy()
+        sets_level = not named.keys().isdisjoint(self.naming.baseline)
+        is_named = np.array([name in named if name in self.naming.names else sets_level for name in names])
         wanted = np.where(is_named, gamma[: self.count], self.problem.basis.mean[: self.count])
         weight = np.where(is_named, 1e6, [name not in self.baseline for name in names])
         step = np.linalg.lstsq(weight[:, None] * self.free, weight * (wanted - nearest[: self.count]))[0]
