@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,20 @@ class Table:
     """By column, what each study's own word for yes or no has become."""
     dates: tuple[str, ...] = ()
     """The columns whose numbers are dates, in days since 1970."""
+
+    def with_categories(self, name: str, y: np.ndarray, categories: Sequence[str]) -> "Table":
+        """Return the table with an ordered factor of this name, whose `categories` the stacked `y` counts from 0.
+
+        Without any categories the table stays as it is.
+        """
+        if not categories:
+            return self
+        factor, split = pd.Categorical.from_codes(y.astype(int), list(categories), ordered=True), len(self.current)
+        current, historical = (
+            self.current.assign(**{name: factor[:split]}),
+            self.historical.assign(**{name: factor[split:]}),
+        )
+        return replace(self, current=current, historical=historical)
 
 
 def select_columns(

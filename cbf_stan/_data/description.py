@@ -46,7 +46,7 @@ def _summaries(name: str, pair: tuple[pd.Series, pd.Series]) -> list[tuple[str, 
         levels = []
     if not levels:
         rows = [(f"{name}, mean (SD)", _moments(current), _moments(historical))]
-    elif len(levels) > _LISTED_LEVELS:
+    elif len(levels) > _LISTED_LEVELS and not current.cat.ordered:
         rows = [(f"{name}, levels", f"{current.nunique():,}", f"{historical.nunique():,}")]
     else:
         rows = [(f"{name} = {label(v)}, n (%)", _share(current, v), _share(historical, v)) for v in levels]

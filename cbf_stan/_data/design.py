@@ -87,7 +87,7 @@ def build_design(
 
     # Gather what the user should be told.
     of_arms = sorted({place for name in arms.columns for place in encoded.terms[name]}) if arms else []
-    roles = formula_roles(parsed, outcome, values.y, trials, offset, arms)
+    roles = replace(formula_roles(parsed, outcome, values.y, trials, offset, arms), categories=values.categories)
     data_notes, data_warnings = check_data(studies, table, roles)
     notes = (*values.notes, *table.notes, *design_notes(parsed, stack, levels, encoded), *data_notes, *derived.notes)
     warnings = (
@@ -110,7 +110,10 @@ def build_design(
         outcome=parsed.label,
         notes=(*notes, *strata_notes),
         warnings=warnings,
-        description=describe(table, unobserved=[column for part in unobserved for column in part.columns]),
+        description=describe(
+            table.with_categories(parsed.label, values.y, values.categories),
+            unobserved=[name for part in unobserved for name in (*part.columns, parsed.label)],
+        ),
         arms=arms,
         by_arm=by_arm,
         coding=coding,
@@ -136,7 +139,7 @@ def _select_table(formula: Formula, studies: Studies, missing: str, control: Map
         formula.columns,
         missing=missing,
         control=control,
-        factors=[column for part in formula.parts for column in part.factors],
+        factors=[*(column for part in formula.parts for column in part.factors), *formula.left_side.labelled],
         outcomes=formula.left,
         covariates=[*formula.right, *formula.strata],
     )

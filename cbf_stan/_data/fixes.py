@@ -34,6 +34,12 @@ def condition(column: str, value: object, operator: str = "==", *, as_text: bool
     return f"{in_expression(column)} {operator} {quoted if as_text or isinstance(parse(value), str) else text}"
 
 
+def literal(value: object) -> str:
+    """Return a value as an expression must write it: a number as it is, and text in quotes."""
+    text = label(value)
+    return text if not isinstance(parse(value), str) else f"'{text}'" if '"' in text else f'"{text}"'
+
+
 def shell_word(text: str) -> str:
     """Return text as one word for both a POSIX shell and cmd.exe or, if no spelling suits both, for the first."""
     if re.fullmatch(r"[\w@+=:,./-]+", text, re.ASCII):
@@ -95,16 +101,16 @@ def recode_fix(column: str, change: Change, study: int = 0, studies: int = 2) ->
     """
     if study:
         return recode_each_fix([{column: change} if place == study else {} for place in range(1, studies)])
-    return _argument("recode", _literal({column: change}), _flags({column: change}))
+    return _argument("recode", _python({column: change}), _flags({column: change}))
 
 
 def recode_each_fix(changes: Sequence[Mapping[str, Change]]) -> str:
     """Return the argument and the flags that make these changes, of which each historical study has its own."""
     if all(study_changes == changes[0] for study_changes in changes):
-        return _argument("historical_recode", _literal(changes[0]), _flags(changes[0]))
+        return _argument("historical_recode", _python(changes[0]), _flags(changes[0]))
     flags = [f"{study}:{flag}" for study, study_changes in enumerate(changes, 1) for flag in _flags(study_changes)]
     return _argument(
-        "historical_recode", f"[{', '.join(_literal(study_changes or None) for study_changes in changes)}]", flags
+        "historical_recode", f"[{', '.join(_python(study_changes or None) for study_changes in changes)}]", flags
     )
 
 
@@ -156,10 +162,10 @@ TIME_FACTORS = (4.348, 7, 12, 24, 30.44, 52.18, 365.25)
 TIME_CAUTION = "Take the factor from the studies' true units, such as 12 between months and years."
 
 
-def _literal(value: object) -> str:
+def _python(value: object) -> str:
     """Return a value as Python source, with text in double quotes."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{_literal(key)}: {_literal(item)}" for key, item in value.items()) + "}"
+        return "{" + ", ".join(f"{_python(key)}: {_python(item)}" for key, item in value.items()) + "}"
     if value is None:
         return "None"
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else label(value)

@@ -14,6 +14,7 @@ from .levels import level_warnings
 from .overlap import overlap_warnings
 from .repeats import repeat_warnings, visit_notes
 from .roles import Roles, formula_roles
+from .scale import reversal_warnings
 from .stated_units import stated_unit_warnings
 from .trial import Trial
 from .units import unit_warnings
@@ -33,7 +34,7 @@ def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str],
         warnings += _column_warnings(trial, name)
     for name in trial.thresholds:
         warnings += stated_unit_warnings(trial, name) or unit_warnings(trial, name)
-    warnings = list(dict.fromkeys(warnings))
+    warnings = list(dict.fromkeys(warnings)) + reversal_warnings(trial)
     return slope_notes(trial) + visit_notes(trial), [*warnings, *constant_warnings(trial), *overlap_warnings(trial)]
 
 

@@ -58,6 +58,8 @@ class Roles:
     """Whether the roles were read from a formula, and not guessed."""
     factors: Collection[str] = ()
     """The columns that a formula treats as labels."""
+    categories: Sequence[str] = ()
+    """The labels that `y` counts from 0, if the outcome is in ordered categories."""
 
 
 def formula_roles(

@@ -35,7 +35,7 @@ def read_parquet(source: Source) -> pd.DataFrame:
     frame = table.replace_schema_metadata().to_pandas().reindex(rows)
     for position, field in enumerate(table.schema):
         if levels := _enum_levels(field.metadata or {}):
-            frame.isetitem(position, frame.iloc[:, position].astype("category").cat.set_categories(levels))
+            frame.isetitem(position, frame.iloc[:, position].astype("category").cat.set_categories(levels, True))
     numeric = [name for name, column in frame.items() if column.dtype.kind in "if"]
     for description in (schema.pandas_metadata or {}).get("columns", []):
         name = description.get("field_name")
@@ -80,7 +80,7 @@ def from_polars(frame: Any, source: Source) -> pd.DataFrame:
     table = lazy.select(chosen).head(limits.ROWS + 1).collect().to_pandas()
     for name in kept:
         if isinstance(schema[name], polars.Enum):
-            table[name] = table[name].astype("category").cat.set_categories(schema[name].categories.to_list())
+            table[name] = table[name].astype("category").cat.set_categories(schema[name].categories.to_list(), True)
     return table
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from ..cells import fold, label, listing
 from .source import Source
 
-_NO_ANSWER = re.compile(
+NO_ANSWER = re.compile(
     r"missing|unknown|refused|no (answer|data)|do(n.t| not) know|not (done|known|app|avail|assess|record|eval)|^n/?a$"
 )
 """Labels that say that a value is missing."""
@@ -27,10 +27,12 @@ _REVERSED_BY_NAME = re.compile(r"cnsr|cens(?!$)|^cens|alive")
 """Column names which say that 1 is the absence of the event, so that reversed labels need no warning."""
 
 
-def as_factor(codes: pd.Series, labels: Mapping[Any, str], name: str, source: Source) -> pd.Series | None:
+def as_factor(
+    codes: pd.Series, labels: Mapping[Any, str], name: str, source: Source, ordered: bool
+) -> pd.Series | None:
     """Return the column as a factor whose levels are the labels, in the order of their codes, and note that.
 
-    Return None if a value has no label, or if the codes are an indicator.
+    `ordered` says whether that order is a scale's. Return None if a value has no label, or if the codes are an indicator.
     """
     present = sorted(codes.dropna().unique())
     if not present or not all(labels.get(code, "").strip() for code in present):
@@ -41,13 +43,13 @@ def as_factor(codes: pd.Series, labels: Mapping[Any, str], name: str, source: So
     levels = {code: labels[code] + (f" ({label(code)})" if counts[labels[code]] > 1 else "") for code in present}
     shown = listing(f"{label(code)} = {labels[code]}" for code in present)
     source.remark("note", f"Column {name!r} of {source.path.name} is read as its labels, not codes ({shown}).", name)
-    return pd.Series(pd.Categorical(codes, categories=present).rename_categories(levels), index=codes.index)
+    return pd.Series(pd.Categorical(codes, present, ordered).rename_categories(levels), index=codes.index)
 
 
 def _is_indicator(labels: Mapping[Any, str]) -> bool:
     """Return whether 0 is the absence of what 1 stands for, so that the codes serve as an outcome or an event."""
     zero, one = (fold(labels.get(code, "")) for code in (0, 1))
-    scale = any(code not in (0, 1) and not _NO_ANSWER.search(fold(text)) for code, text in labels.items())
+    scale = any(code not in (0, 1) and not NO_ANSWER.search(fold(text)) for code, text in labels.items())
     return bool(_ABSENCE.match(zero)) and not _ABSENCE.match(one) and not scale
 
 
@@ -82,7 +84,7 @@ def _is_no_answer(code: Any, text: str, measured: set[Any]) -> bool:
     Its label `text` may show that. So does, in any language, a code such as -9 or 999 that lies apart from the
     unlabelled values, which are `measured`.
     """
-    if _NO_ANSWER.search(fold(text)) and (measured or text != "NA"):  # among other labels, NA is North America
+    if NO_ANSWER.search(fold(text)) and (measured or text != "NA"):  # among other labels, NA is North America
         return True
     if isinstance(code, str) or not measured or not _SENTINEL.fullmatch(label(code)):
         return False

@@ -38,7 +38,7 @@ def convert(item: RObject, rows: int, name: str, decode: Decode, source: Source)
         levels = np.array([None, *map(decode, item.attribute("levels"))], dtype=object)
         # Some other programs write a missing value as the code 0.
         codes = values.fillna(0).to_numpy(dtype=int).clip(0)
-        return pd.Series(pd.Categorical(levels[codes], categories=pd.unique(levels[pd.notna(levels)])))
+        return pd.Series(pd.Categorical(levels[codes], pd.unique(levels[pd.notna(levels)]), "ordered" in classes))
     if "integer64" in classes:
         return integer64(item.value)
     if "Date" in classes:

@@ -135,7 +135,9 @@ def _apply_labels(frame: pd.DataFrame, metadata: Any, source: Source) -> pd.Data
     for name in frame.columns:
         if (labels := metadata.variable_value_labels.get(name)) and frame[name].dtype.kind not in "Mm":
             codes = frame[name].mask(frame[name].eq(""))
-            factor = as_factor(codes, labels, name, source)
+            # Numbered labels are in order, unless SPSS declares them nominal. Stata has no such declaration.
+            ordered = codes.dtype.kind in "iuf" and metadata.variable_measure.get(name) != "nominal"
+            factor = as_factor(codes, labels, name, source, ordered)
             if factor is None:
                 remark_on_codes(codes, labels, name, source)
             else:

@@ -141,7 +141,7 @@ class Cut:
         if self.numbered:
             return pd.Series(np.where(codes < 0, np.nan, codes + 1))
         names = self.labels or self._names(breaks)
-        return pd.Series(pd.Categorical(np.array([*names, None])[codes], categories=list(dict.fromkeys(names))))
+        return pd.Series(pd.Categorical(np.array([*names, None])[codes], list(dict.fromkeys(names)), ordered=True))
 
     def _names(self, breaks: np.ndarray) -> list[str]:
         """Return R's names for the intervals, with three digits or as many as tell the breaks apart."""

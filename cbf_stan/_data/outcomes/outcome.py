@@ -32,11 +32,18 @@ class LeftSide:
     """The main expression: the measurement, the events or the time."""
     further: Mapping[str, Expression] = field(default_factory=dict)
     """Any other expressions, such as the trials of events/trials, under names that their `Outcome` chooses."""
+    order: tuple[str, ...] = ()
+    """The labels of the response's categories from the lowest to the highest, if the formula states them."""
 
     @property
     def parts(self) -> list[Expression]:
         """All the expressions, with the response first."""
         return [self.response, *self.further.values()]
+
+    @property
+    def labelled(self) -> list[str]:
+        """The response's column if `order` makes its values labels, among which "1", "2" and "3+" is no mistake."""
+        return self.response.columns if self.order and isinstance(self.response.node, ast.Name) else []
 
 
 @dataclass(frozen=True)
@@ -98,6 +105,8 @@ class Outcome(ABC):
             raise InputError("Surv(time, event) is a time to an event. Use cbf.Survival (--family survival).")
         if function_name(node) == "cbind":
             raise InputError("cbind(events, failures) takes two counts, and needs a family for binary outcomes.")
+        if function_name(node) == "ordered":
+            raise InputError('ordered() gives the categories of an ordinal outcome. Use family="ordinal".')
         response = checked(node, text, gaps=True)
         return LeftSide(str(Expression(node)), response)
 

@@ -1,6 +1,7 @@
 """The `recode` step gives a study's columns new values, from a mapping of codes or from an expression."""
 
 import contextlib
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -147,5 +148,7 @@ def _mapped(study: StudyInProgress, name: str, codes: Mapping[str, Any]) -> tupl
         order = [label(by_label.get(label(level), level)) for level in column.cat.categories]
         occurring = list(result.dropna().unique())
         levels = [level for level in dict.fromkeys(order + sorted(occurring)) if level in occurring]
-        result = pd.Series(pd.Categorical(result, categories=levels), index=column.index)
+        # A scale stays one only while the levels that are merged are neighbours.
+        runs = [level for level, _ in itertools.groupby(level for level in order if level in occurring)]
+        result = pd.Series(pd.Categorical(result, levels, column.cat.ordered and runs == levels), index=column.index)
     return result, ", ".join(descriptions)
