@@ -83,6 +83,7 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
         fitted = model.fit(prior, sampling, run.fork("fit"))
         contrasts = model.contrast_draws(fitted.draws)
         survival = model.survival_curves(fitted.draws)
+        categories = model.category_shares(fitted.draws)
         assumptions = Diagnostics(warnings=model.fit_warnings(weight_borrowed(model, fitted.draws, fitted.borrowed)))
     summary = summarize(fitted.draws, fitted.exact)
     if fitted.delta_se:
@@ -105,4 +106,5 @@ def run_fit(model: Model, prior: Prior, sampling: Sampling, run: Run) -> Posteri
         curve=fitted.curve,
         mixture=fitted.mixture,
         survival=survival,
+        categories=categories,
     )

@@ -49,21 +49,25 @@ def _rankings(model: Model, draws: dict[str, Array], run: Run) -> dict[str, Arra
     return {name: np.argsort(total, kind="stable") for name, total in totals.items()}
 
 
-def _of_rows(name: str, observed: Array, values: Array, ranking: Array | None) -> dict[str, Array]:
+def _of_rows(name: str, observed: Array, values: Array) -> dict[str, Array]:
     """Return statistics (R,), by name, of R sets of one outcome, `values` (R, rows).
 
-    The `observed` outcomes (rows,) decide which statistics make sense. With a `ranking` from `_rankings`, the lowest
-    and highest thirds get a mean each.
+    The `observed` outcomes (rows,) decide which statistics make sense.
     """
     statistics = {f"Mean of {name}": values.mean(axis=1)}
     if len(observed) > 1 and not np.isin(observed, (0, 1)).all():
         statistics[f"SD of {name}"] = values.std(axis=1, ddof=1)
         if observed.min() == 0 and not (observed % 1).any():
             statistics[f"Share of zeros in {name}"] = (values == 0).mean(axis=1)
-    if ranking is not None and (third := len(observed) // 3) >= _SMALLEST_GROUP:
-        for end, rows in (("lowest", ranking[:third]), ("highest", ranking[-third:])):
-            statistics[f"Mean of {name}, third predicted {end}"] = values[:, rows].mean(axis=1)
     return statistics
+
+
+def _of_thirds(name: str, values: Array, ranking: Array) -> dict[str, Array]:
+    """Return the means (R,) of `values` (R, rows) in the lowest and highest thirds of a `ranking` from `_rankings`."""
+    if (third := len(ranking) // 3) < _SMALLEST_GROUP:
+        return {}
+    ends = {"lowest": ranking[:third], "highest": ranking[-third:]}
+    return {f"Mean of {name}, third predicted {end}": values[:, rows].mean(axis=1) for end, rows in ends.items()}
 
 
 def _of_summaries(name: str, values: Array) -> dict[str, Array]:
@@ -83,14 +87,13 @@ def predictive_check(model: Model, draws: dict[str, Array], run: Run) -> tuple[S
                 name: np.vstack([observed, piece.replicated[name]]).astype(float)
                 for name, observed in piece.observed.items()
             }
-            if (model_statistics := model.check_statistics(outcomes)) is not None:
-                pieces.append(model_statistics)
-                continue
+            statistics |= (model_statistics := model.check_statistics(outcomes)) or {}
             for name, values in outcomes.items():
-                if model.exact:
-                    statistics |= _of_summaries(name, values)
-                else:
-                    statistics |= _of_rows(name, values[0], values, rankings.get(name))
+                if model_statistics is None:
+                    statistics |= _of_summaries(name, values) if model.exact else _of_rows(name, values[0], values)
+                if name in rankings:
+                    words = "the category, counted from 0" if model.info.categories else name
+                    statistics |= _of_thirds(words, values, rankings[name])
             pieces.append(statistics)
     return tuple(
         Statistic(name, float(first[0]), np.concatenate([piece[name][1:] for piece in pieces]))

@@ -189,6 +189,17 @@ class ModelInfo:
     """What a history that is only published gives: "effect" or "control arm". It is empty for any other history."""
     compared: dict[str, str] = field(default_factory=dict)
     """For each coefficient of the treatment whose baseline is not the control arm, the arms it compares, in words."""
+    categories: tuple[str, ...] = ()
+    """The labels of an ordinal outcome, from the lowest to the highest."""
+
+    @property
+    def direction(self) -> str:
+        """Return a sentence that says which end of an ordinal outcome is higher, or nothing for any other outcome."""
+        if not self.categories:
+            return ""
+        return (
+            f"The highest category is {self.categories[-1]} and the lowest {self.categories[0]}, whichever is better."
+        )
 
     @property
     def weighting(self) -> Weighting:

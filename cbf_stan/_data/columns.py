@@ -54,7 +54,7 @@ class Table:
         """
         if not categories:
             return self
-        factor, split = pd.Categorical.from_codes(y.astype(int), list(categories), ordered=True), len(self.current)
+        factor, split = pd.Categorical.from_codes(y.astype(int), pd.Index(categories), ordered=True), len(self.current)
         current, historical = (
             self.current.assign(**{name: factor[:split]}),
             self.historical.assign(**{name: factor[split:]}),

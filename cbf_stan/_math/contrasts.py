@@ -25,6 +25,14 @@ def _odds(risk: Array) -> Array:
     return risk / np.maximum(1 - risk, 1e-16)
 
 
+def _chance_higher(treated: Array, control: Array) -> Array:
+    """Return the chance that a treated patient is in a higher category than a control, with a tie counted as half.
+
+    The arms' shares have the categories on their first axis, from the lowest to the highest.
+    """
+    return np.sum(treated * (np.cumsum(control, axis=0) - control / 2), axis=0)
+
+
 CONTRASTS = {
     "risk_difference": Contrast(np.subtract, 0.0),
     "risk_ratio": Contrast(_ratio, 1.0),
@@ -36,4 +44,6 @@ CONTRASTS = {
     "rmst_difference": Contrast(np.subtract, 0.0),
     "cure_difference": Contrast(np.subtract, 0.0),
     "hazard_ratio": Contrast(_ratio, 1.0),
+    "probability_higher": Contrast(_chance_higher, 0.5),
+    "common_odds_ratio": Contrast(_ratio, 1.0),
 }

@@ -116,6 +116,39 @@ class SurvivalCurves:
     """Whether the history's Kaplan–Meier curves are weighted. Its counts of patients and events never are."""
 
 
+@dataclass(frozen=True, eq=False)
+class ArmShares:
+    """One arm's share of each category: fitted, with its 95% interval, and observed in each study.
+
+    The arrays have a value for each of `CategoryShares.categories`. A study with no patient in the arm has NaN.
+    """
+
+    label: str
+    mean: Array
+    low: Array
+    high: Array
+    current: Array
+    historical: Array
+    patients: list[int]
+    """The arm's patients in the current study, and then in the history."""
+
+
+@dataclass(frozen=True, eq=False)
+class CategoryShares:
+    """Every arm's shares of an ordinal outcome's categories."""
+
+    outcome: str
+    categories: list[str]
+    """The labels, from the lowest to the highest."""
+    arms: list[ArmShares]
+    controlled: bool
+    """Whether the first arm is known to be the control."""
+    left_out: int
+    """The historical patients who are in none of these arms."""
+    weighted: bool
+    """Whether the historical shares are of weighted patients."""
+
+
 class FittingInterface(ModelBase):
     """The methods by which a model's observed data are analysed."""
 
@@ -194,6 +227,10 @@ class FittingInterface(ModelBase):
 
     def survival_curves(self, draws: dict[str, Array]) -> SurvivalCurves | None:
         """Return the survival curves from a fit's draws, or None unless a time to an event is the outcome."""
+        return None
+
+    def category_shares(self, draws: dict[str, Array]) -> CategoryShares | None:
+        """Return each arm's shares of the categories from a fit's draws, or None unless the outcome is ordinal."""
         return None
 
     def conflict_under(self, prior: Prior) -> str:

@@ -19,10 +19,15 @@ _CONTRASTS = {
     "rmst_difference": "the treated arm's restricted mean survival time{at} less the control arm's",
     "cure_difference": "the treated arm's cured proportion less the control arm's",
     "hazard_ratio": "the treated arm's hazard over the control arm's",
+    "probability_higher": "the chance that a treated patient is in a higher category than a control, with a tie "
+    "counted as half",
+    "common_odds_ratio": "the treated arm's odds of a higher category over the control arm's",
 }
 """What each kind of contrast means. A survival model's horizon takes the place of "{at}"."""
 _OF_PROPORTIONS = ("risk_difference", "survival_difference", "cure_difference")
 """The contrasts that are differences of proportions, and so lie between -1 and 1."""
+_CONDITIONAL = ("hazard_ratio", "common_odds_ratio")
+"""The ratios that compare patients who have the same covariates."""
 _LEAST_LIKE_A_RATIO = 0.6
 """The lowest threshold that is suspected of being a ratio, where the effect is on another scale."""
 
@@ -63,9 +68,7 @@ def scale_sentence(info: ModelInfo, rule: Rule) -> str:
     if contrast := contrast_kind(info, effect):
         meaning = _CONTRASTS[contrast].format(at="" if info.horizon is None else f" to time {info.horizon:.4g}")
         if len(info.ratios) > 1 and info.no_effect[effect] == 1:
-            meaning += (
-                ", conditional on the covariates" if contrast == "hazard_ratio" else ", marginal over the patients"
-            )
+            meaning += ", conditional on the covariates" if contrast in _CONDITIONAL else ", marginal over the patients"
         return f"{effect} is {meaning}."
     words = _scale(info, effect).words
     return f"{effect} is {words}." if words and not effect.startswith(("delta", "tau")) else ""
@@ -73,7 +76,7 @@ def scale_sentence(info: ModelInfo, rule: Rule) -> str:
 
 def qualifiers(info: ModelInfo, rule: Rule) -> str:
     """Return what must be said with every conclusion: its scale, and whether the comparison is not randomized."""
-    return " ".join(filter(None, [scale_sentence(info, rule), NOT_RANDOMIZED if info.uncontrolled else ""]))
+    return " ".join(filter(None, [scale_sentence(info, rule), info.direction, NOT_RANDOMIZED * info.uncontrolled]))
 
 
 def _possible_range(info: ModelInfo, effect: str) -> tuple[float, float, str]:
@@ -81,6 +84,8 @@ def _possible_range(info: ModelInfo, effect: str) -> tuple[float, float, str]:
     contrast = contrast_kind(info, effect)
     if contrast in _OF_PROPORTIONS:
         return -1, 1, "Give a difference of proportions, such as 0.1 for 10 percentage points; 0 means no effect."
+    if contrast == "probability_higher":
+        return 0, 1, "Give a probability; 0.5 means no effect."
     if contrast == "rmst_difference" and info.horizon is not None:
         return -info.horizon, info.horizon, "Give a difference in the data's unit of time."
     if contrast and info.no_effect[effect] == 1:
@@ -108,7 +113,12 @@ def threshold_warnings(info: ModelInfo, rule: Rule) -> tuple[str, ...]:
     if not low < threshold < high:
         span = f"above {low:g}" if high == math.inf else f"between {low:.4g} and {high:.4g}"
         return (f"{effect} is always {span}, so {rule.event} is 0 or 1 whatever the data. {advice}",)
-    if low == 0 and effect in info.no_effect and side == "above" and threshold < 0.5:
+    if info.no_effect.get(effect) == 0.5 and threshold < 0.25 and side == "above":
+        return (
+            f"The threshold {threshold:g} looks like a difference, but {effect} is a probability, for which 0.5 means "
+            f"no effect. For a margin of {threshold:g} over that, give above={0.5 + threshold:g}.",
+        )
+    if info.no_effect.get(effect) == 1 and side == "above" and threshold < 0.5:
         return (
             f"The threshold {threshold:g} looks like a logarithm or a difference, but {effect} is a ratio, for which 1 "
             f"means no effect. If it is a logarithm, give above={math.exp(threshold):.5g}.",

@@ -18,6 +18,7 @@ from .._math.distribution import Tabulated
 from .._math.intervals import hpdi, sorted_central
 from .._math.marginals import EstimatedCDF
 from .._math.mcmc import diagnose, ess_mean
+from .._models.fitting import CategoryShares
 from .._models.model import SurvivalCurves
 from .._models.registry import no_effect
 from .._models.scales import qualifiers, ratio_name
@@ -98,6 +99,7 @@ class PosteriorRecord(ResultRecord):
     cdfs: dict[str, EstimatedCDF] = field(default_factory=dict)
     """Estimated distribution functions, which replace a quantity's draws where their error is smaller."""
     survival: SurvivalCurves | None = None
+    categories: CategoryShares | None = None
 
     def mixture_frame(self) -> pd.DataFrame:
         """Return the prior and posterior weight of each part of a mixture prior."""
@@ -208,6 +210,13 @@ class PosteriorRecord(ResultRecord):
     def contrasts_caption(self) -> str:
         """Return the sentences that say which of a regression's contrasts are marginal and which conditional."""
         marginal = "marginal: each arm's outcome is averaged over all current patients"
+        if self.categories:
+            return (
+                "Treated against control. probability_higher is the chance that a treated patient is in a higher "
+                f"category than a control, with a tie counted as half, so 0.5 is no effect. It is {marginal}. The "
+                f"common odds ratio, of a higher category, compares patients with the same covariates. "
+                f"{self.info.direction}"
+            )
         if self.survival is None:
             return f"Treated against control. These contrasts are {marginal}."
         return (
@@ -353,4 +362,6 @@ class PosteriorRecord(ResultRecord):
             record["studies"] = studies_frame(self.info, self.summary).reset_index().to_dict("records")
         if self.survival:
             record["survival"] = plain(asdict(self.survival))
+        if self.categories:
+            record["categories"] = plain(asdict(self.categories))
         return record | {"contrasts": self.rows_of(self.contrasts), "mixture": self.mixture_frame().to_dict("index")}

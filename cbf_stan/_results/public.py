@@ -74,9 +74,9 @@ class Result(Generic[Record]):
         ----------
         kind : str, optional
             For a calibration "grid", "replicates", "delta", "evidence" or "forest"; for a posterior "delta",
-            "evidence", "forest" or, of a `Survival`, "survival"; for a simulation a column of its table, such as
-            "success" or "coverage"; for a design "power", "size" or "drift"; for a balance "love" or "overlap".
-            The default is the first named, or "forest" under a prior that has no δ.
+            "evidence", "forest", "survival" for a `Survival` or "categories" for an ordinal outcome; for a simulation
+            a column of its table, such as "success" or "coverage"; for a design "power", "size" or "drift"; for a
+            balance "love" or "overlap". The default is the first named, or "forest" under a prior that has no δ.
         effect : str, optional
             For a comparison, the quantity to show.
 

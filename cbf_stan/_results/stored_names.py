@@ -18,6 +18,7 @@ from .._math.distribution import Tabulated
 from .._math.marginals import EstimatedCDF
 from .._math.quadrature import Nodes
 from .._models.conjugate.boundary import Boundary
+from .._models.fitting import ArmShares, CategoryShares
 from .._models.model import ArmCurves, SurvivalCurves
 from .._models.prior_summary import StudyEstimate
 from .._models.trials import Reversal
@@ -38,7 +39,7 @@ _TABLE: dict[str, tuple[type, str]] = {
     "Posterior": (
         PosteriorRecord,
         f"{_RESULT} prior log_marginal_likelihood patients_borrowed summary draws stats exact curve mixture "
-        "contrasts contrast_draws cdfs survival",
+        "contrasts contrast_draws cdfs survival categories",
     ),
     "Comparison": (ComparisonRecord, f"{_RESULT} posteriors"),
     "Simulation": (SimulationRecord, f"{_RESULT} rule labels scenarios rows boundaries"),
@@ -57,12 +58,14 @@ _TABLE: dict[str, tuple[type, str]] = {
         "title settings hashes description effect threshold ratios notes warnings planned effect_is_clear "
         "effect_caveat arms no_effect why_no_contrasts recoded conflict unit events_per_patient "
         "studies study_sizes study_events each heterogeneity rows_kept uncontrolled horizon initial_arguments "
-        "aliases has_history balance published compared",
+        "aliases has_history balance published compared categories",
     ),
     "ArmCurves": (ArmCurves, "label mean low high current historical patients events entered"),
+    "ArmShares": (ArmShares, "label mean low high current historical patients"),
     "Assessment": (Assessment, "arms row drifts curves trade_off successes reversal"),
     "BalanceSummary": (BalanceSummary, "covariates effective_size method studies notes warnings"),
     "Boundary": (Boundary, "origin se panels values sign treated_se"),
+    "CategoryShares": (CategoryShares, "outcome categories arms controlled left_out weighted"),
     "CovariateBalance": (CovariateBalance, "name current historical weighted smd smd_weighted"),
     "Criterion": (Criterion, "observed excess weights error flat floored shared_errors least"),
     "Curve": (Curve, "nodes log_evidence"),

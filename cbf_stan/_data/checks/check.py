@@ -34,7 +34,7 @@ def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str],
         warnings += _column_warnings(trial, name)
     for name in trial.thresholds:
         warnings += stated_unit_warnings(trial, name) or unit_warnings(trial, name)
-    warnings = list(dict.fromkeys(warnings)) + reversal_warnings(trial)
+    warnings = list(dict.fromkeys(warnings))
     return slope_notes(trial) + visit_notes(trial), [*warnings, *constant_warnings(trial), *overlap_warnings(trial)]
 
 
@@ -48,6 +48,6 @@ def check_covariates(studies: Studies, table: Table, formula: Formula, names: It
 def _column_warnings(trial: Trial, name: str) -> list[str]:
     """Return the warnings on one column's units, levels, codes and blanks."""
     # One cause gets one warning: codes that differ also look like units that differ.
-    stated = stated_unit_warnings(trial, name)
-    differing = stated or level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
+    differing = stated_unit_warnings(trial, name) or reversal_warnings(trial, name)
+    differing = differing or level_warnings(trial, name) or code_warnings(trial, name) or unit_warnings(trial, name)
     return differing + merged_warnings(trial, name) + blank_warnings(trial, name) + unanswered_warnings(trial, name)

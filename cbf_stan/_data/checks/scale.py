@@ -11,13 +11,14 @@ _PLAUSIBLE = 0.01
 """Two studies' shares agree if chance would part them as far at least this often."""
 
 
-def reversal_warnings(trial: Trial) -> list[str]:
+def reversal_warnings(trial: Trial, name: str) -> list[str]:
     """Return a warning for each study whose shares differ beyond chance from the first's, but agree once reversed.
 
-    Labels carry their own meaning, so only numbers are checked. So are only like arms, since a treatment moves shares.
+    Only the column that is the outcome is checked, and only if it is numbers, since labels carry their own meaning.
+    Like arms are compared, since a treatment moves the shares.
     """
-    name, scores = trial.roles.label, [parse(category) for category in trial.roles.categories]
-    if not scores or name not in trial.frame or not all(isinstance(score, float) for score in scores):
+    scores = [parse(category) for category in trial.roles.categories]
+    if not scores or name != trial.roles.label or not all(isinstance(score, float) for score in scores):
         return []
     values = np.array(scores)[trial.roles.y.astype(int)]
     warnings = []

@@ -32,7 +32,8 @@ def as_factor(
 ) -> pd.Series | None:
     """Return the column as a factor whose levels are the labels, in the order of their codes, and note that.
 
-    `ordered` says whether that order is a scale's. Return None if a value has no label, or if the codes are an indicator.
+    `ordered` says whether that order is a scale's. Return None if a value has no label, or if the codes are an
+    indicator.
     """
     present = sorted(codes.dropna().unique())
     if not present or not all(labels.get(code, "").strip() for code in present):

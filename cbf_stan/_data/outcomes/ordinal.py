@@ -42,7 +42,7 @@ class Ordinal(Outcome):
             order = _stated_order(data, found) if left.order else find_order(data, values, found)
         categories = tuple(name for name in order.levels if name in found or not found)
         _check_count(data, categories)
-        places = pd.Index(categories).get_indexer(names)
+        places = pd.Index(categories).get_indexer(pd.Index(names))
         # A planned trial's placeholders need not be among the categories.
         y = np.where(places < 0, np.arange(len(names)) % len(categories), places)
         notes = [
@@ -97,7 +97,8 @@ def _stated_order(data: OutcomeData, found: list[str]) -> Order:
     if others := [parse(value) for value in found if value not in levels]:
         fix = ""
         if isinstance(data.written.response.node, ast.Name):
-            fix = f' If the outcome is unknown there, write {recode_fix(name, dict.fromkeys(others[:6]))}, with missing="drop".'
+            blanked = recode_fix(name, dict.fromkeys(others[:6]))
+            fix = f' If the outcome is unknown there, write {blanked}, and give missing="drop" (--missing drop).'
         raise InputError(
             f"The outcome {left.label} has {listing(others)}, which the formula does not list among its categories "
             f"({listing(map(parse, levels), limits.CATEGORIES)}). List every category, spelled as in the data.{fix}"

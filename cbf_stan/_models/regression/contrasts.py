@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from ..._data import Design
 from ..._math.arrays import Array
 from ..._math.contrasts import CONTRASTS
@@ -51,6 +53,31 @@ class Contrasts:
             for name, (kind, arm) in self.kinds.items()
             if only in (None, name)
         }
+
+
+def treatment_places(design: Design) -> set[int]:
+    """Return the places of the coefficients that involve the treatment."""
+    return {index for name in design.arms.columns for index in design.terms[name]} if design.arms else set()
+
+
+def arm_members(design: Design) -> dict[str, tuple[Array, Array]]:
+    """Return masks of each arm's current and historical rows, with the control first; none if they are not known."""
+    if design.arms is None or not design.by_arm:
+        return {}
+    involved = treatment_places(design)
+    interacting = {index for places in design.terms.values() if not set(places) <= involved for index in places}
+    own = [index for index in sorted(involved - interacting) if not any(np.ptp(x[:, index]) for x in design.by_arm)]
+    codes = [x[0, own] for x in design.by_arm]
+    if len({tuple(code) for code in codes}) < len(codes):
+        return {}
+
+    def members(x: Array, code: Array) -> Array:
+        return np.asarray(np.isclose(x[:, own], code, rtol=1e-9, atol=1e-12).all(axis=1))
+
+    return {
+        f"{design.arms.name} = {label}": (members(design.current.x, code), members(design.historical.x, code))
+        for label, code in zip(design.arms.labels, codes, strict=True)
+    }
 
 
 def why_no_contrasts(design: Design) -> str:

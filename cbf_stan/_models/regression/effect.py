@@ -50,11 +50,12 @@ def default_effect(design: Design, contrasts: Contrasts) -> DefaultEffect:
 def _naming_advice(contrasts: Contrasts) -> str:
     """Return the advice to name a contrast that rises with the treated arm's linear predictor, with its threshold.
 
-    Every contrast of a GLM does. Of a survival model's, only the hazard ratio does: the differences fall.
+    Every contrast of a GLM does. Of a survival model's, only the hazard ratio does: the differences fall. A ratio that
+    is a coefficient's exponential is preferred.
     """
-    hazard_ratios = [name for name, (kind, _) in contrasts.kinds.items() if kind == "hazard_ratio"]
-    name = (hazard_ratios or list(contrasts.kinds))[0]
-    measure, scale = contrasts.kinds[name][0].split("_")
+    ratios = [name for name, (kind, _) in contrasts.kinds.items() if kind in ("hazard_ratio", "common_odds_ratio")]
+    name = (ratios or list(contrasts.kinds))[0]
+    measure, scale = contrasts.kinds[name][0].replace("_", " ").rsplit(" ", 1)
     null = f"{contrasts.no_effect[name]:g}"
     return (
         f"Name the effect (--effect): {name} is the treated arm against the control. For a lower {measure} under "

@@ -8,7 +8,7 @@ import numpy as np
 from ..._data import Design, Rows
 from ..._math.arrays import Array
 from ..model import ArmCurves, SurvivalCurves
-from ..regression.contrasts import Contrasts
+from ..regression.contrasts import Contrasts, arm_members, treatment_places
 from .censoring import kaplan_meier
 from .hazards import Hazards
 from .piecewise import Piecewise
@@ -25,31 +25,6 @@ _SMALLEST_GROUP = 10
 def _rounded(values: Array | list[float], digits: int) -> Array:
     """Return the values rounded to this many significant digits, distinct and in rising order."""
     return np.unique([float(f"{value:.{digits}g}") for value in values])
-
-
-def _involved(design: Design) -> set[int]:
-    """Return the places of the coefficients that involve the treatment."""
-    return {index for name in design.arms.columns for index in design.terms[name]} if design.arms else set()
-
-
-def _arm_members(design: Design) -> dict[str, tuple[Array, Array]]:
-    """Return masks of each arm's current and historical rows, with the control first; none if they are not known."""
-    if design.arms is None or not design.by_arm:
-        return {}
-    involved = _involved(design)
-    interacting = {index for places in design.terms.values() if not set(places) <= involved for index in places}
-    own = [index for index in sorted(involved - interacting) if not any(np.ptp(x[:, index]) for x in design.by_arm)]
-    codes = [x[0, own] for x in design.by_arm]
-    if len({tuple(code) for code in codes}) < len(codes):
-        return {}
-
-    def members(x: Array, code: Array) -> Array:
-        return np.asarray(np.isclose(x[:, own], code, rtol=1e-9, atol=1e-12).all(axis=1))
-
-    return {
-        f"{design.arms.name} = {label}": (members(design.current.x, code), members(design.historical.x, code))
-        for label, code in zip(design.arms.labels, codes, strict=True)
-    }
 
 
 def _on_grid(rows: Rows, grid: Array) -> Array:
@@ -81,7 +56,7 @@ def survival_curves(
     corners = family.baseline.starts * unit if isinstance(family.baseline, Piecewise) else []
     times = np.union1d(_rounded([*end * np.linspace(0, 1, _FITTED_POINTS) ** 2, *corners], 4), [horizon * unit])
     steps = np.linspace(0, end, _STEPS + 1)
-    members, means = _arm_members(design), contrasts.means
+    members, means = arm_members(design), contrasts.means
     if not members:
         everyone = np.ones(observed.shape[1], bool), np.ones(past.shape[1], bool)
         members, means = {"All patients": everyone}, [contrasts.overall]
@@ -142,8 +117,8 @@ def check_statistics(design: Design, unit: float, time: Array, event: Array) -> 
     cuts = _periods(time[0], event[0])
     # The times have been through the model's unit, and one that ties with a cut must still do so.
     edges = [-1.0, *in_unit(cuts, unit) * unit, np.inf]
-    arms = {label: own for label, (own, _) in _arm_members(design).items()}
-    halves = _halves(design, (_involved(design) if arms else set()) | set(range(len(design.intercepts))))
+    arms = {label: own for label, (own, _) in arm_members(design).items()}
+    halves = _halves(design, (treatment_places(design) if arms else set()) | set(range(len(design.intercepts))))
     groups = np.column_stack([np.ones(time.shape[1]), *arms.values(), *halves.values()])
     events = [(event * ((time > low) & (time <= high))) @ groups for low, high in pairwise(edges)]
     entry = design.current.entry * unit

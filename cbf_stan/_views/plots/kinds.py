@@ -17,6 +17,7 @@ from ..._results.result import ResultRecord
 from ..._results.simulation import MEASURES, SimulationRecord
 from ..._results.tipping import TippingPointRecord
 from .balance import love_figure, overlap_figure
+from .categories import categories_figure
 from .delta import delta_figure, evidence_figure
 from .design import drift_figure, power_figure, size_figure
 from .effects import forest_figure, tipping_figure
@@ -33,7 +34,7 @@ _BORROWING: dict[str, Callable[..., Figure]] = {
 }
 _KINDS: dict[type, dict[str, Callable[..., Figure]]] = {
     CalibrationRecord: {"grid": grid_figure, "replicates": replicates_figure, **_BORROWING},
-    PosteriorRecord: {**_BORROWING, "survival": survival_figure},
+    PosteriorRecord: {**_BORROWING, "survival": survival_figure, "categories": categories_figure},
     BalanceRecord: {"love": love_figure, "overlap": overlap_figure},
     ComparisonRecord: {"forest": forest_figure},
     PriorDescriptionRecord: {"forest": prior_figure},
@@ -50,8 +51,9 @@ def checked_kind(result: ResultRecord, kind: str | None, effect: str | None = No
     The default is the result's first kind, or "forest" for a posterior whose prior has no δ.
     """
     kinds = _KINDS[type(result)]
-    if isinstance(result, PosteriorRecord) and result.survival is None and kind != "survival":
-        kinds = {**_BORROWING}
+    if isinstance(result, PosteriorRecord):
+        # A figure of the outcome is offered only where the fit has it. Asked for elsewhere, it says so itself.
+        kinds = {name: draw for name, draw in kinds.items() if name in (*_BORROWING, kind) or getattr(result, name)}
     if kind is None and isinstance(result, PosteriorRecord) and not result.delta_rows:
         kind = "forest"
     kind = next(iter(kinds)) if kind is None else checks.choice(kind, "kind of plot", kinds)

@@ -84,7 +84,7 @@ def _paragraph(content: ReportContent) -> str:
     weights = info.balance.method if info.balance else ""
     if content.balance:
         return f"{weights or 'The history is not weighted.'} The software is cbf_stan {version}."
-    sentences = [model_class_of(info).methods(info.settings, info.title), _POWER_PRIOR]
+    sentences = [model_class_of(info).methods(info.settings, info.title), info.direction, _POWER_PRIOR]
     prior_texts = (priors or {}).values() or filter(None, [provenance["settings"].get("prior")])
     used_priors = [parse.prior(text, "prior") for text in prior_texts]
     description = content.description if content.result is content.description else None

@@ -165,6 +165,31 @@ def _survival(fit: PosteriorRecord) -> list[ReportBlock]:
     return [Styled("heading", "Survival curves"), picture(plot, fit, "survival", caption=caption)]
 
 
+def _categories(fit: PosteriorRecord) -> list[ReportBlock]:
+    """Return the figure and the table of an ordinal outcome's shares, if the fit has any."""
+    if (shares := fit.categories) is None:
+        return []
+    caption = (
+        "A fitted share is averaged over all the current patients, and its interval is equal-tailed. The observed "
+        "shares are not adjusted for covariates"
+    )
+    caption += "." if fit.info.published else ", and pool the historical studies if there are several."
+    if shares.left_out:
+        caption += f" Historical patients in other arms, who are not drawn: {shares.left_out:,}."
+    rows = [
+        (
+            arm.label if place == 0 else "",
+            category,
+            f"{arm.current[place] * arm.patients[0]:,.0f} ({arm.current[place]:.1%})" if arm.patients[0] else "-",
+            f"{arm.mean[place]:.1%} ({arm.low[place]:.1%} to {arm.high[place]:.1%})",
+        )
+        for arm in shares.arms
+        for place, category in enumerate(shares.categories)
+    ]
+    table = TextTable(("Arm", "Category, lowest first", "Current patients", "Fitted (95% interval)"), rows, labels=2)
+    return [Styled("heading", "Shares of the categories"), picture(plot, fit, "categories", caption=caption), table]
+
+
 def _predictive(statistics: tuple[Statistic, ...], guide: str) -> list[ReportBlock]:
     """Return the table and figure of the posterior predictive check. `guide` is the model's advice on reading it."""
     rows = []
@@ -197,7 +222,7 @@ def posterior(content: ReportContent) -> list[ReportBlock]:
         return []
     account = [block for block in fit.blocks() if block != fit.checks_sentences()]
     check = _predictive(content.statistics, model_class_of(fit.info).check_guide) if content.statistics else []
-    return [*account, *_delta_figures(fit), *_survival(fit), *check]
+    return [*account, *_delta_figures(fit), *_survival(fit), *_categories(fit), *check]
 
 
 def _priors_table(comparison: ComparisonRecord, rule: Rule | None) -> list[ReportBlock]:

@@ -78,3 +78,6 @@ saveRDS(as.character(1:3e8), "numerals.rds")
 saveRDS(list2DF(list(id = as.character(1:3e8), y = 1:3e8)), "long.rds")
 numerals <- as.character(1:3e8)
 save(numerals, plain, file = "numerals.rda")
+
+grades <- c("None", "Slight", "Marked", "Fatal")
+saveRDS(data.frame(y = ordered(rev(grades), grades), plain = factor(rev(grades), grades)), "graded.rds")

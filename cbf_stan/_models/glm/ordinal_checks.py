@@ -1,0 +1,190 @@
+"""Checks of an ordinal model: whether the treatment's odds are proportional, and statistics for a predictive check.
+
+Each study is tested around its own fit, so that a conflict between the studies is not mistaken for a misfit. A warning
+needs a departure that is both beyond chance and large enough to matter.
+
+In shapes, n counts rows, k covariates, C cutpoints and A treated arms.
+"""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, expit, logit
+
+from ..._data import Design, Rows
+from ..._data.cells import parse
+from ..._data.fixes import in_expression, literal
+from ..._math.arrays import Array, distinct_rows
+from ..regression.contrasts import arm_members
+from ..regression.misfit import MISFIT_LEVEL
+
+_FEWEST_EXPECTED = 4
+"""Neighbouring categories are merged until the smallest arm expects this many patients in each."""
+_LEAST_SPREAD = np.log(1.5)
+"""Log odds ratios that are within this of each other at all the cutpoints draw no warning."""
+_RIDGE = 0.01
+"""The precision of a vague prior on each standardized slope, which keeps it finite where the outcomes separate."""
+_SMALLEST_GROUP = 10
+"""The fewest patients that an arm needs to get statistics of its own."""
+
+
+@dataclass(frozen=True)
+class OddsTest:
+    """The score test that each treated arm has one odds ratio at every cutpoint."""
+
+    p_value: float
+    cutpoints: Array
+    """(C,): for each cutpoint that was tested, the highest category below it."""
+    log_odds_ratios: Array
+    """(C, A): from a logistic regression at each cutpoint, with the same covariates."""
+
+
+class _CumulativeLogit:
+    """A maximum likelihood fit of logit P(y > c) = intercept[c] + x β + offset. Its parameters are in that order."""
+
+    def __init__(self, x: Array, offset: Array, y: Array) -> None:
+        """`y` (n,) counts categories from 0, and has each of them."""
+        rows, place = distinct_rows(np.column_stack([x, offset - offset.mean()]))
+        self.x, self.offset, self.cuts = rows[:, :-1], rows[:, -1], int(y.max())
+        self.counts = np.zeros((len(rows), self.cuts + 1))
+        np.add.at(self.counts, (place, y), 1)
+        self.ridge = np.append(np.zeros(self.cuts), np.full(x.shape[1], _RIDGE))
+        self.theta = np.append(logit([np.mean(y > cut) for cut in range(self.cuts)]), np.zeros(x.shape[1]))
+        for _ in range(50):
+            score, information = self.scoring(np.zeros((len(rows), 0)))
+            step = np.linalg.solve(information, score)
+            if step @ score < 1e-8:
+                break
+            height = self._log_density(self.theta)
+            halved = (self.theta + step / 2**times for times in range(30))
+            self.theta = next((theta for theta in halved if self._log_density(theta) >= height), self.theta)
+
+    def _probabilities(self, theta: Array) -> tuple[Array, Array]:
+        """Return each row's chance of being above each cutpoint (rows, C), and in each category (rows, C + 1)."""
+        above = expit((self.x @ theta[self.cuts :] + self.offset)[:, None] + theta[: self.cuts])
+        return above, np.maximum(-np.diff(above, axis=1, prepend=1, append=0), 1e-300)
+
+    def _log_density(self, theta: Array) -> float:
+        return float(np.sum(self.counts * np.log(self._probabilities(theta)[1])) - self.ridge @ theta**2 / 2)
+
+    def scoring(self, free: Array) -> tuple[Array, Array]:
+        """Return the score and the expected information at the fit, in a model with further parameters, all at 0.
+
+        Those give each column of `free` (rows, A) a slope of its own at every cutpoint but the first. They come last.
+        """
+        above, chances = self._probabilities(self.theta)
+        density, size, own = above * (1 - above), self.counts.sum(axis=1), np.eye(self.cuts)
+
+        def slopes(cut: int) -> Array:
+            """Return the derivatives (rows, parameters) of the chance of being above a cutpoint."""
+            intercepts = np.broadcast_to(own[cut], (len(self.x), self.cuts))
+            return density[:, cut, None] * np.hstack([intercepts, self.x, np.kron(own[cut, 1:], free)])
+
+        ridge = np.append(self.ridge, np.zeros((self.cuts - 1) * free.shape[1]))
+        score, information = -ridge * np.pad(self.theta, (0, len(ridge) - len(self.theta))), np.diag(ridge + 1e-9)
+        for category, chance in enumerate(np.maximum(chances, 1e-12).T):
+            change = (slopes(category - 1) if category else 0) - (slopes(category) if category < self.cuts else 0)
+            score = score + (self.counts[:, category] / chance) @ change
+            information = information + (size / chance * np.transpose(change)) @ change
+        return score, information
+
+
+def _tested_cutpoints(y: Array, fewest: float) -> Array:
+    """Return the categories after which the scale is cut, so that each part has at least `fewest` patients."""
+    cutpoints, taken = [], 0
+    for category, below in enumerate(np.cumsum(np.bincount(y))):
+        if min(below - taken, len(y) - below) >= fewest:
+            cutpoints.append(category)
+            taken = below
+    return np.array(cutpoints, int)
+
+
+def proportional_odds_test(rows: Rows, arms: Array) -> OddsTest | None:
+    """Return the test on one study, or None if it has too few patients for two cutpoints.
+
+    `arms` (n, A + 1) marks each arm's rows, with the control first. Every row is in one, and each has some.
+    """
+    y = rows.y.astype(int)
+    cutpoints = _tested_cutpoints(y, _FEWEST_EXPECTED / arms.mean(axis=0).min())
+    if len(cutpoints) < 2:
+        return None
+    # The covariates are made uncorrelated with the arms and each other, so that their coding cannot matter.
+    treated, centred = arms[:, 1:].astype(float), rows.x - rows.x.mean(axis=0)
+    standard = centred / np.where(np.ptp(rows.x, axis=0) > 0, centred.std(axis=0), np.inf)
+    others, sizes, _ = np.linalg.svd(standard - arms @ np.linalg.lstsq(arms.astype(float), standard)[0], False)
+    x = np.hstack([treated, others[:, sizes > 1e-7 * np.sqrt(len(y))] * np.sqrt(len(y))])
+    fit, count = _CumulativeLogit(x, rows.offset, np.searchsorted(cutpoints, y)), treated.shape[1]
+    score, information = fit.scoring(fit.x[:, :count])
+    p_value = chdtrc(count * (len(cutpoints) - 1), score @ np.linalg.solve(information, score))
+    apart = [_CumulativeLogit(x, rows.offset, (y > cut).astype(int)).theta[1 : 1 + count] for cut in cutpoints]
+    return OddsTest(float(p_value), cutpoints, np.array(apart))
+
+
+def proportional_odds_warnings(design: Design, delta: float) -> tuple[str, ...]:
+    """Return a warning for each study whose arms do not have proportional odds.
+
+    The history is tested only where it is used, at a weight `delta` above 0, and has more than one of the arms.
+    """
+    if len(members := arm_members(design)) < 2:
+        return ()
+    current, past = (np.column_stack(masks) for masks in zip(*members.values(), strict=True))
+    studies = [("the current data", design.current, current, MISFIT_LEVEL)]
+    indices = np.unique(design.historical.study) if delta > 0 else ()
+    for index in indices:
+        where = f"historical study {index + 1}" if len(indices) > 1 else "the historical data"
+        mask = (design.historical.study == index) & past.any(axis=1)
+        studies.append((where, design.historical.take(mask), past[mask], MISFIT_LEVEL / len(indices)))
+    warnings = []
+    for where, rows, arms, level in studies:
+        present = np.flatnonzero(arms.any(axis=0))
+        test = proportional_odds_test(rows, arms[:, present]) if len(present) > 1 else None
+        if test and test.p_value < level and np.ptp(test.log_odds_ratios, axis=0).max() > _LEAST_SPREAD:
+            warnings.append(_warning(design, test, where, [list(members)[arm] for arm in present]))
+    return tuple(warnings)
+
+
+def _warning(design: Design, test: OddsTest, where: str, arms: list[str]) -> str:
+    """Return the warning on a failed test, with the two cutpoints whose odds ratios are furthest apart."""
+    arm = np.ptp(test.log_odds_ratios, axis=0).argmax()
+    logs = test.log_odds_ratios[:, arm]
+    first, second = (
+        f"{np.exp(logs[place]):.3g} for being above {design.categories[test.cutpoints[place]]}"
+        for place in sorted([logs.argmin(), logs.argmax()])
+    )
+    chance = "p < 0.0001" if test.p_value < 1e-4 else f"p = {test.p_value:.2g}"
+    return (
+        f"The odds of {design.outcome} are not proportional in {where} (score test, {chance}). The odds ratio of "
+        f"{arms[arm + 1]} against {arms[0]} is {first}, but {second}. The common odds ratio averages over such "
+        'differences, and probability_higher rests on it. See plot("categories"). To analyse one cutpoint, use '
+        f'family="logistic" with an outcome such as {_above(design, test.cutpoints[len(test.cutpoints) // 2])}. '
+        "Choose the cutpoint on clinical grounds, and not by these odds ratios."
+    )
+
+
+def _above(design: Design, category: int) -> str:
+    """Return the left side of a formula whose event is to be above this category."""
+    is_column = design.outcome in design.table.current and not re.match(r"(ifelse|cut|pmin|pmax)\(", design.outcome)
+    name = in_expression(design.outcome) if is_column else design.outcome
+    scores = [score for label in design.categories if isinstance(score := parse(label), float)]
+    if len(scores) == len(design.categories) and scores == sorted(scores) and not name.startswith("cut("):
+        return f"I({name} > {design.categories[category]})"
+    return f"I({name} %in% c({', '.join(map(literal, design.categories[category + 1 :]))}))"
+
+
+def check_statistics(design: Design, y: Array) -> dict[str, Array]:
+    """Return statistics (R,) of R sets of the current outcomes (R, n), by name.
+
+    Each arm has its shares at either end, and on one side of the middle. Odds that are not proportional miss those.
+    """
+    groups = {f", {label}": own for label, (own, _) in arm_members(design).items() if own.sum() >= _SMALLEST_GROUP}
+    categories, last = design.categories, len(design.categories) - 1
+    middle = min(int(np.median(design.current.y)), last - 1)
+    statistics = {}
+    for arm, own in (groups or {"": np.ones(y.shape[1], bool)}).items():
+        if last > 1:
+            statistics[f"Share at {categories[0]}, the lowest{arm}"] = (y[:, own] == 0).mean(axis=1)
+        if 0 < middle < last - 1:
+            statistics[f"Share above {categories[middle]}{arm}"] = (y[:, own] > middle).mean(axis=1)
+        statistics[f"Share at {categories[last]}, the highest{arm}"] = (y[:, own] == last).mean(axis=1)
+    return statistics
