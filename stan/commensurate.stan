@@ -55,5 +55,5 @@ model {
     target += log_sum_exp(log_height - half_square[j] * tau);
   }
   target += log_likelihood(shift + X * theta, theta, statistics) + constant;
-  target += log_likelihood(shift0 + X0 * theta0, theta0, statistics0) + constant0;
+  target += log_likelihood(shift0 + X0 * theta0, theta0[places0], statistics0) + constant0;
 }

@@ -29,5 +29,5 @@ model {
   target += log_det;
   target += prior_height - 0.5 * dot_self(prior_whitener * (informed - prior_mean));
   target += log_likelihood(shift + X * coefficients, coefficients, statistics) + constant;
-  target += delta * (history_log_likelihood(shift0 + X0 * informed, informed, statistics0) + constant0);
+  target += delta * (history_log_likelihood(shift0 + X0 * informed, informed[places0], statistics0) + constant0);
 }

@@ -46,5 +46,5 @@ model {
   target += multi_normal_lpdf((theta + theta0) / 2 | prior_mean, add_diag(prior_covariance, square(tau) / 2));
   target += normal_lpdf(theta - theta0 | 0, sqrt2() * tau);
   target += log_likelihood(shift + X * theta, theta, statistics) + constant;
-  target += log_likelihood(shift0 + X0 * theta0, theta0, statistics0) + constant0;
+  target += log_likelihood(shift0 + X0 * theta0, theta0[places0], statistics0) + constant0;
 }

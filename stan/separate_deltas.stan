@@ -71,8 +71,8 @@ model {
   target += prior_height - 0.5 * dot_self(prior_whitener * (informed - prior_mean));
   for (s in 1:S) {
     target += a[s] * log_delta[s] + b[s] * log1m_inv_logit(logit_delta[s]) - lbeta(a[s], b[s]);
-    target += delta[s] * (history_log_likelihood(eta0[first0[s]:last0[s]], informed, statistics0[first0[s]:last0[s]])
-                          + constants[s]);
+    target += delta[s] * (history_log_likelihood(eta0[first0[s]:last0[s]], informed[places0],
+                                                 statistics0[first0[s]:last0[s]]) + constants[s]);
   }
   if (S == 2) {
     target += -dot_product(rest, along);

@@ -68,7 +68,8 @@ model {
   target += a * log_delta + b * log1m_inv_logit(logit_delta) - lbeta(a, b);
 
   target += prior_height - 0.5 * dot_self(prior_whitener * (informed - prior_mean));
-  target += delta * (history_log_likelihood(shift0 + X0 * informed, informed, statistics0) + constant0 - slope);
+  target += delta * (history_log_likelihood(shift0 + X0 * informed, informed[places0], statistics0)
+                     + constant0 - slope);
   target += -spline(log_delta, knot, c3, c2, c1, c0);
   target += log_likelihood(shift + X * coefficients, coefficients, statistics) + constant;
 }

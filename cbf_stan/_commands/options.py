@@ -61,7 +61,7 @@ MODEL: Options = {
         parse.by_study(parse.condition), "[N:]TEXT", "A further condition for the history, or for its study N.", True
     ),
     "control": Option(parse.assignments, "NAME=VALUE", "The treatment column and its control arm.", True),
-    "not_borrowed": Option(parse.texts, "NAME", "A coefficient that the history must not inform.", True),
+    "not_borrowed": Option(parse.texts, "NAME", "A parameter that the history must not inform.", True),
     "weights": Option(
         parse.untouched, "COLUMN|MODEL", 'The historical patients\' weights: a column, or "Propensity(age + stage)".'
     ),

@@ -122,6 +122,11 @@ class Gaussian(Family):
         information[:, -1, -1] = 2 * np.maximum(squares, 0)
         return value, np.column_stack([gradient, squares - size]), information
 
+    def own_curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> tuple[Array, Array, Array]:
+        value, gradient, information = self.curvature(patterns, theta)
+        information[:, -1, :-1] = information[:, :-1, -1] = 2 * gradient[:, :-1]
+        return value, gradient, information
+
     def stan_rows(self, patterns: Patterns) -> StanRows:
         assert isinstance(patterns, NormalPatterns)
         statistics = np.column_stack([patterns.y[0] / patterns.count, patterns.count, patterns.squares[0]])
@@ -160,8 +165,11 @@ class Gaussian(Family):
     def can_estimate(self, rows: Rows) -> bool:
         return bool(np.ptp(rows.y - rows.offset) > 0)
 
-    def effect_warnings(self, design: Design, gradients: Iterable[Array], delta: float) -> tuple[str, ...]:
-        return next(filter(None, (unequal_variance_warnings(design, effect, delta) for effect in gradients)), ())
+    def effect_warnings(
+        self, design: Design, gradients: Iterable[Array], delta: float, has_own: bool
+    ) -> tuple[str, ...]:
+        warnings = (unequal_variance_warnings(design, effect, delta, has_own) for effect in gradients)
+        return next(filter(None, warnings), ())
 
 
 def _log_normalizer(studies: Sequence[Patterns], shares: Array, mean: Array, sd: Array) -> Callable[[float], float]:

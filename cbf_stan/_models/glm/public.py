@@ -31,7 +31,7 @@ class GLM(PublicModel):
         column is taken as controls. Without it, both are inferred where that is safe.
     not_borrowed : list of str, optional
         Coefficients, terms or columns for which the historical study gets its own coefficients. Naming the
-        treatment borrows the control arm alone.
+        treatment borrows the control arm alone. A parameter such as "sigma" or "dispersion" can be named too.
     deltas : {"shared", "each"}
         Whether several historical studies share one δ, or a Beta prior gives each of up to 3 its own.
     weights : str or Propensity, optional

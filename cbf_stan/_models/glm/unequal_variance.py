@@ -11,32 +11,53 @@ _LEAST_RATIO = 1.2
 """A variance that is this many times the model's makes an interval about 9% too narrow."""
 
 
-def unequal_variance_warnings(design: Design, effect: np.ndarray, delta: float) -> tuple[str, ...]:
+def unequal_variance_warnings(design: Design, effect: np.ndarray, delta: float, own_sd: bool) -> tuple[str, ...]:
     """Return a warning if a linear model's one SD understates the error of the effect, as when a small arm varies most.
 
     `effect` (p,) is the effect as a sum of the coefficients in the control's coding, and `delta` is the history's
-    weight. The check sets the sandwich estimate of the effect's variance against the model's.
+    weight. `own_sd` is whether the history has an SD of its own.
     """
+    if not (ratio := _understated(design, effect, delta, own_sd)):
+        return ()
+    if not (own_sd or _understated(design, effect, delta, True)):
+        return (
+            "The outcome varies more in one study than in the other. The model has one SD, so the effect's interval is "
+            f"too narrow, by a factor of about {ratio**0.5:.2g}. Give the history its own SD, by adding "
+            '"sigma" to not_borrowed (--not-borrowed sigma).',
+        )
+    return (
+        f"The outcome varies most among the patients who weigh most in the effect, as when the smaller arm has the "
+        f"larger SD. The model has one SD{' for all the arms' * own_sd}, so the effect's interval is too narrow, by a "
+        f"factor of about {ratio**0.5:.2g}. Give Normal each arm's mean with its own standard error, or model each "
+        "arm's SD in a CustomModel.",
+    )
+
+
+def _understated(design: Design, effect: np.ndarray, delta: float, own_sd: bool) -> float:
+    """Return the sandwich estimate of the effect's variance over the model's, or 0 unless that is clearly above 1."""
     studies = [recoded(rows, design.coding) for rows in (design.current, design.historical) if len(rows.x)]
-    squares = np.concatenate([_squared_residuals(rows) for rows in studies])
+    residuals = [_squared_residuals(rows) for rows in studies]
+    # In units of each side's own SD, the model again has one.
+    variances = [_variance(squares, rows) if own_sd else 1.0 for squares, rows in zip(residuals, studies, strict=True)]
+    squares = np.concatenate([part / variance for part, variance in zip(residuals, variances, strict=True)])
+    x = np.vstack([rows.x / np.sqrt(variance) for rows, variance in zip(studies, variances, strict=True)])
     weight = np.append(design.current.weight, delta * design.historical.weight) * np.isfinite(squares)
-    x, squares = np.vstack([rows.x for rows in studies]), np.nan_to_num(squares)
+    squares = np.nan_to_num(squares)
     scale = np.sqrt(weight) / np.sqrt(weight.sum() or 1)
     norms = np.linalg.norm(x, axis=0) + 1e-300
     # Each row's part in the variance of the weighted least-squares estimate of the effect.
     share = np.linalg.lstsq((x / norms * scale[:, None]).T, effect / norms)[0] ** 2
     if not (share.sum() > 0 and weight @ squares > 0):
-        return ()
+        return 0.0
     squares = squares / np.average(squares, weights=weight)
     excess = DispersionScore.of_weighted_sum(share / share.sum() - weight / weight.sum(), squares[weight > 0], squares)
-    if not (excess.ratio > _LEAST_RATIO and excess.p_value < MISFIT_LEVEL):
-        return ()
-    return (
-        f"The outcome varies most among the patients who weigh most in the effect, as when the smaller arm has the "
-        f"larger SD. The model has one SD, so the effect's interval is too narrow, by a factor of about "
-        f"{excess.ratio**0.5:.2g}. Give Normal each arm's mean with its own standard error, or model each arm's SD in "
-        "a CustomModel.",
-    )
+    return excess.ratio if excess.ratio > _LEAST_RATIO and excess.p_value < MISFIT_LEVEL else 0.0
+
+
+def _variance(squares: np.ndarray, rows: Rows) -> float:
+    """Return the weighted mean of the rows' squared residuals, or 1 if there are none to go by."""
+    total = np.nan_to_num(squares) @ rows.weight
+    return float(total / (np.isfinite(squares) @ rows.weight)) if total > 0 else 1.0
 
 
 def _squared_residuals(rows: Rows) -> np.ndarray:

@@ -2,12 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..._math.arrays import Array
 from .patterns import Patterns
+
+
+class Sides(NamedTuple):
+    """The places in θ of what each side's likelihood takes: all the coefficients, then that side's auxiliary ones."""
+
+    current: Array
+    historical: Array
 
 
 @dataclass(frozen=True)
@@ -27,9 +34,11 @@ class Basis:
     """(p,): the prior SDs of u, whose parts are independent and have mean 0."""
     coefficients: int
     """How many of the parameters are coefficients. They come first."""
+    sides: Sides | None = None
+    """Which parameters each side has, if the history has its own copy of an auxiliary one. It holds for u too."""
 
     @classmethod
-    def of(cls, mean: Array, covariance: Array, studies: Sequence[Patterns]) -> Self:
+    def of(cls, mean: Array, covariance: Array, studies: Sequence[Patterns], sides: Sides | None = None) -> Self:
         """Return the coordinates in which the posterior given these studies is roughly standard normal."""
         k = studies[0].x.shape[1]
         matrix, prior_sd = np.linalg.cholesky(covariance), np.ones(len(mean))
@@ -37,11 +46,11 @@ class Basis:
         _, singular, rotation = np.linalg.svd(np.linalg.qr(x, mode="r"))
         prior_sd[: len(singular)] = np.hypot(1, singular)
         matrix[:k, :k] = matrix[:k, :k] @ rotation.T / prior_sd[:k]
-        return cls(mean, covariance, matrix, prior_sd, k)
+        return cls(mean, covariance, matrix, prior_sd, k, sides)
 
     def for_studies(self, studies: Sequence[Patterns]) -> Self:
         """Return the coordinates for the same initial prior and other studies."""
-        return self.of(self.mean, self.covariance, studies)
+        return self.of(self.mean, self.covariance, studies, self.sides)
 
     def natural(self, u: Array) -> Array:
         """Return θ (..., p, S) at the points u (..., p, S)."""

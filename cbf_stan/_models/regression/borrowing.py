@@ -1,10 +1,12 @@
-"""Which of a regression's coefficients the history informs, and how many of its patients that makes.
+"""Which of a regression's parameters the history informs, and how many of its patients that makes.
 
-Throughout, `apart` has the places of the coefficients that are not borrowed.
+Throughout, `apart` has the places of the parameters that are not borrowed, among the design's coefficients and then the
+auxiliary parameters.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -14,15 +16,17 @@ from ..._data.subjects import count_subjects
 from ..._math.arrays import Array
 from ..._work.hashing import digest
 from ..model import HistoricalSize
+from .basis import Sides
 from .likelihood import Likelihood
 
 
-def not_borrowed_columns(wanted: str | Sequence[str], design: Design) -> list[int]:
-    """Return the places of the coefficients that `not_borrowed` names, by their own names or by a term's.
+def not_borrowed_places(wanted: str | Sequence[str], design: Design, family: Likelihood) -> list[int]:
+    """Return the places of the parameters that `not_borrowed` names, by their own names or by a term's.
 
     Naming the treatment leaves the control arm borrowed, even where that arm has a coefficient of its own.
     """
-    known = {name: (index,) for index, name in enumerate(design.names)} | design.terms
+    known = _auxiliary_places(family, len(design.names))
+    known |= {name: (index,) for index, name in enumerate(design.names)} | design.terms
     if not isinstance(wanted, str | list | tuple):
         raise InputError(f"not_borrowed must be a list of names, not {wanted!r}.")
     places: set[int] = set()
@@ -32,6 +36,21 @@ def not_borrowed_columns(wanted: str | Sequence[str], design: Design) -> list[in
         treated = set(known[name]) & set(treatment_columns(design)) if _is_arm(name, design) else set()
         places.update(treated or known[name])
     return sorted(places)
+
+
+def _auxiliary_places(family: Likelihood, start: int) -> dict[str, tuple[int, ...]]:
+    """Return the places that each name of an auxiliary parameter stands for, where the first one is at `start`.
+
+    A name without its index stands for all that have it, as "shape" does for "shape[A]" and "shape[B]". The
+    initial prior's names, such as "log_sigma", serve too.
+    """
+    known: dict[str, tuple[int, ...]] = {}
+    for block in family.auxiliary_blocks:
+        for place, names in enumerate(zip(block.names, block.unconstrained_names, strict=True), start):
+            for name in dict.fromkeys([*names, *(name.partition("[")[0] for name in names)]):
+                known[name] = (*known.get(name, ()), place)
+        start += len(block.names)
+    return known
 
 
 def _is_arm(name: str, design: Design) -> bool:
@@ -64,15 +83,38 @@ def in_fixed_order(studies: list[Rows]) -> list[Rows]:
 
 @dataclass(frozen=True)
 class Copies:
-    """The history's own copies of the coefficients that are not borrowed. They follow the design's coefficients.
+    """The history's own copies of the parameters that are not borrowed. They follow the design's coefficients.
 
-    A copy has the same initial prior as its coefficient, and is independent of the other parameters.
+    A copy has the same initial prior as its parameter, and is independent of the other parameters.
     """
 
     coefficients: int
     """The number of the design's coefficients."""
     copied: list[int]
     """The places of those that the history has its own copy of."""
+    auxiliary: list[int]
+    """The same for the auxiliary parameters, whose places follow the coefficients'. Their copies come second."""
+
+    @classmethod
+    def of(cls, coefficients: int, apart: Sequence[int]) -> Self:
+        """Return the copies of the parameters at the places `apart`, for a design with this many coefficients."""
+        copied = [place for place in apart if place < coefficients]
+        return cls(coefficients, copied, [place for place in apart if place >= coefficients])
+
+    def shown(self, dimension: int) -> list[int]:
+        """Return the places of the parameters that are not copies, in a θ of this length."""
+        count = self.coefficients
+        return [*range(count), *range(count + len(self.copied) + len(self.auxiliary), dimension)]
+
+    def sides(self, dimension: int) -> Sides | None:
+        """Return the places of each side's parameters in a θ of this length, or None if both sides take all of it."""
+        if not self.auxiliary:
+            return None
+        columns = self.coefficients + len(self.copied)
+        current = np.r_[:columns, columns + len(self.auxiliary) : dimension]
+        historical = current.copy()
+        historical[np.add(self.auxiliary, len(self.copied))] = columns + np.arange(len(self.auxiliary))
+        return Sides(current, historical)
 
     @property
     def places(self) -> list[int]:
@@ -94,9 +136,9 @@ class Copies:
 
     def prior(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
         """Return the initial prior's mean and covariance with the copies, from those without."""
-        count = self.coefficients
-        order = np.array([*range(count), *self.copied, *range(count, len(mean))])
-        is_copy = (np.arange(len(order)) >= count) & (np.arange(len(order)) < count + len(self.copied))
+        count, copies = self.coefficients, [*self.copied, *self.auxiliary]
+        order = np.array([*range(count), *copies, *range(count, len(mean))])
+        is_copy = (np.arange(len(order)) >= count) & (np.arange(len(order)) < count + len(copies))
         return mean[order], covariance[np.ix_(order, order)] * (is_copy == is_copy[:, None])
 
 
@@ -144,8 +186,8 @@ def historical_size(family: Likelihood, design: Design, studies: Studies, apart:
 def _counted_size(family: Likelihood, design: Design, studies: Studies, apart: list[int]) -> HistoricalSize:
     """Return what `historical_size` does, in words that do not mention weights."""
     past = recoded(design.historical, design.coding)
-    shared = np.delete(past.x, apart, axis=1)
-    if not (shared.any() or family.auxiliary):
+    informed = np.append(past.x.any(axis=0), np.ones(len(family.auxiliary), bool))
+    if not np.delete(informed, apart).any():
         return HistoricalSize(0.0, "historical patients who inform a shared coefficient")
     kept = _borrowed_rows(design, apart)
     which, weight = "" if kept.all() else " in the arms that are borrowed", past.weight * kept

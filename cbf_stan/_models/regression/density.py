@@ -48,6 +48,8 @@ class RegressionDensity:
     """A shift (p,) and a scale (p,) that turn θ into the likelihood's parameters, unless they are the same."""
     places: Array | None = None
     """(K, any): where in θ each historical study's parameters are. By default each study has all of them."""
+    current_places: Array | None = None
+    """The same for the current study. It is set where the history has its own copy of an auxiliary parameter."""
     reach: float = np.inf
     """The distance from the prior mean, in prior SDs, within which a mode is sought."""
     rough: bool = False
@@ -130,7 +132,12 @@ class RegressionDensity:
     def exact_log_integral(self) -> Callable[[Array], float] | None:
         """Return log C as a function of the studies' δ (K,), or None if it needs sampling. It ignores `current`."""
         shift, scale = self.rescaling or (0.0, 1.0)
-        return self.history_kernel.log_normalizer(self.studies, shift + scale * self.prior_mean, scale * self.prior_sd)
+        mean, sd = shift + scale * self.prior_mean, scale * self.prior_sd
+        if self.places is None:
+            return self.history_kernel.log_normalizer(self.studies, mean, sd)
+        # A parameter that is in no study's likelihood integrates to 1.
+        used, is_same = self.places[0], (self.places == self.places[0]).all()
+        return self.history_kernel.log_normalizer(self.studies, mean[used], sd[used]) if is_same else None
 
     def _parameters(self, theta: Array) -> Array:
         """Return the likelihood's parameters (R, p, S) at the points `theta` (R, p, S)."""
@@ -148,6 +155,8 @@ class RegressionDensity:
         parameters = self._parameters(theta)
         if self.level:
             parameters = self.level.coefficients(parameters.swapaxes(0, 1), self.rough).swapaxes(0, 1)
+        if self.current_places is not None:
+            parameters = parameters[:, self.current_places]
         return self._log_likelihood(self.family, patterns, parameters)
 
     def histories(self, theta: Array) -> Array:
@@ -190,8 +199,9 @@ class RegressionDensity:
         elif place is None:
             value, gradient, information = kernel.curvature(patterns, parameters, self.rough)
         else:
+            curvature = kernel.curvature if self.current_places is None else kernel.own_curvature
             gradient, information = np.zeros_like(theta), np.zeros((*theta.shape, self.dimension))
-            value, gradient[:, place], information[:, place[:, None], place] = kernel.curvature(
+            value, gradient[:, place], information[:, place[:, None], place] = curvature(
                 patterns, parameters[:, place], self.rough
             )
         if self.rescaling is None:
@@ -212,7 +222,8 @@ class RegressionDensity:
         with np.errstate(over="ignore", invalid="ignore"):
             terms = []
             if self.current:
-                terms.append((np.ones(1), self._curvature_of(self.family, self.current, theta, level=self.level)))
+                own = self._curvature_of(self.family, self.current, theta, self.current_places, self.level)
+                terms.append((np.ones(1), own))
             for index, weight in enumerate((self.weights * delta).T):
                 if weight.any():
                     terms.append((weight, self.study_curvature(index, theta)))

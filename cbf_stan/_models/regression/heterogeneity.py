@@ -67,9 +67,10 @@ def confounding(family: Likelihood, design: Design, apart: Sequence[int]) -> str
     bias = (np.abs(mode[0] - pooled[0, used]) / np.linalg.norm(root, axis=1))[places[0, borrowed]]
     if not (degrees > 0.5 and statistic > chdtri(degrees, _COPIES_LEVEL) and bias.max() > _LARGEST_BIAS):
         return ""
-    moved = (*design.names, *family.auxiliary)[borrowed[np.argmax(bias)]]
+    names = (*design.names, *family.auxiliary)
+    moved = names[borrowed[np.argmax(bias)]]
     return (
-        f"The historical studies share one value of {', '.join(design.names[index] for index in apart)}, which is "
+        f"The historical studies share one value of {', '.join(names[index] for index in apart)}, which is "
         f"not borrowed, yet they differ in that beyond chance. This moves their estimate of {moved}, which is "
         f"borrowed, by {bias.max():.1f} standard errors. Use the MAP prior, which gives each study its own value."
     )

@@ -59,7 +59,7 @@ class Hierarchy:
         scale = standard.unit[0] if prior.tau_scale is None else prior.tau_scale
         self.tau_scale = (standard.unit * scale / standard.unit[0])[self.borrowed]
         spread = f"Each tau is half-normal with scale {scale:.4g}"
-        if standard.unit[-1] != standard.unit[0]:
+        if standard.unit[-1] != standard.unit[0] and standard.borrowed[-1]:
             spread += f", but {scale / standard.unit[0]:.4g} for log {' and '.join(problem.family.auxiliary)}"
         if set(self.borrowed) - {*standard.baseline, *range(count, len(names))}:
             centre += (

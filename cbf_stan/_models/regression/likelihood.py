@@ -62,6 +62,13 @@ class Kernel(ABC):
         `theta` is (R, p).
         """
 
+    def own_curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> Curvature:
+        """Return `curvature` for a study that has auxiliary parameters of its own, but shares coefficients.
+
+        Its gradient in the coefficients is then not 0 at the mode, so no term may be left out on that ground.
+        """
+        return self.curvature(patterns, theta, rough)
+
     def stan_rows(self, patterns: Patterns) -> StanRows:
         """Return the first set of outcomes for Stan. A row whose statistics are all 0 must add nothing there."""
         return StanRows(
@@ -265,10 +272,13 @@ class Likelihood(Kernel):
         """Return warnings about how the outcomes of the "current" or the "historical" rows were recorded."""
         return ()
 
-    def effect_warnings(self, design: Design, gradients: Iterable[Array], delta: float) -> tuple[str, ...]:
+    def effect_warnings(
+        self, design: Design, gradients: Iterable[Array], delta: float, has_own: bool
+    ) -> tuple[str, ...]:
         """Return warnings that a misfit makes an effect's interval too narrow, at this weight on the history.
 
         `gradients` has each main effect's change (k,) for a step of 1 in each coefficient, in the control's coding.
+        `has_own` is whether the history has its own copy of an auxiliary parameter.
         """
         return ()
 

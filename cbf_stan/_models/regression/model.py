@@ -42,7 +42,7 @@ from ..prior_summary import PriorSummary, StudyEstimate
 from ..sampled import SampledModel
 from ..trials import AnalysisPlan
 from .bias import lend_normalizer
-from .borrowing import historical_size, not_borrowed_columns, study_events, study_sizes, treatment_columns
+from .borrowing import historical_size, not_borrowed_places, study_events, study_sizes, treatment_columns
 from .centring import centring_note, find_centring
 from .comparators import fit_commensurate, fit_robust, informative_weight
 from .conflict import studies_conflict
@@ -70,9 +70,11 @@ from .scenarios import Scenarios
 from .screen import RegressionScreen
 from .separate_fit import DeltaPerStudy, has_separate_deltas
 from .spread import spread_warnings
+from .two_modes import two_mode_warnings
 
 _SEPARATE = "each have their own delta under a Beta prior, and share one that is fixed"
 _LEFT_TO_BORROW = "What not_borrowed leaves to borrow"
+_UNEQUAL_PATIENTS = "A borrowed patient may then tell more or less than a current one, which their count leaves out."
 _UNSOUND_BIAS = (
     "The sampling did not converge under some biases, so the errors there may be larger than stated. Use a narrower "
     "initial prior or fewer parameters."
@@ -118,7 +120,7 @@ class RegressionModel(SampledModel):
             design = replace(design, coding=design.coding @ find_centring(design, design.coding).matrix)
         self.design, self.family, self.planned_arms = design, family, planned_arms(studies.plan)
         self.initial = options["initial_mean"], options["initial_sd"], options["initial_cov"]
-        self.apart = not_borrowed_columns(options["not_borrowed"], design)
+        self.apart = not_borrowed_places(options["not_borrowed"], design, family)
         self.contrasts = self.make_contrasts(family.naming(design).names)
         self.historical_size = historical_size(family, design, studies, self.apart)
         self.info = self._data_info(read, own | read.settings, recoded)
@@ -154,8 +156,10 @@ class RegressionModel(SampledModel):
     def _data_info(self, read: Reading, settings: dict[str, Any], recoded: bool) -> ModelInfo:
         """Return the part of `info` that describes the data, for one δ. It does not yet name an effect or a prior."""
         family, design, studies, size = self.family, self.design, read.studies, self.historical_size
-        unshared, labels = [design.names[index] for index in self.apart], study_labels(settings["historical"])
+        names = (*design.names, *family.auxiliary)
+        unshared, labels = [names[index] for index in self.apart], study_labels(settings["historical"])
         notes = design.notes + ((f"Not borrowed: {', '.join(unshared)}.",) if unshared else ())
+        notes += (_UNEQUAL_PATIENTS,) if size.count and set(unshared) & set(family.auxiliary) else ()
         slopes = family.names_with(Role.SLOPE, design) if family.names_with(Role.BASELINE, design) else ()
         published, history = design.published, design.published or design.historical
         return ModelInfo(
@@ -201,7 +205,7 @@ class RegressionModel(SampledModel):
         return not self.info.uncontrolled or bool(self.problem.historical.x[:, borrowed].any())
 
     def make_problem(self, apart: Sequence[int]) -> RegressionProblem:
-        """Return the model's densities, with the coefficients at the places `apart` not borrowed."""
+        """Return the model's densities, with the parameters at the places `apart` not borrowed."""
         size = self.historical_size
         return self.problem_class(self.family, self.design, self.initial_prior, apart, size, self.contrasts)
 
@@ -297,7 +301,10 @@ class RegressionModel(SampledModel):
         return [info.effect] if info.effect_is_clear else differences or list(info.ratios or self.design.names[1:])
 
     def fit_warnings(self, delta: float) -> tuple[str, ...]:
-        return super().fit_warnings(delta) + self.family.effect_warnings(self.design, self._effect_gradients(), delta)
+        problem, has_own = self.problem, bool(self.problem.copies.auxiliary)
+        warnings = super().fit_warnings(delta)
+        warnings += self.family.effect_warnings(self.design, self._effect_gradients(), delta, has_own)
+        return warnings + (two_mode_warnings(problem.target(problem.observed[None]), delta) if has_own else ())
 
     def _effect_gradients(self) -> Iterator[Array]:
         """Yield each main effect's change (k,) as each coefficient in the control's coding goes from 0 to 1."""

@@ -49,20 +49,21 @@ class PriorPart:
 class History:
     """The `density` of some studies alone, whose rows are in the control's coding.
 
-    They have their own copies of the coefficients at the places `apart`, whose named values keep the initial prior.
+    They have their own copies of the parameters at the places `apart`, whose named values keep the initial prior.
     """
 
     def __init__(self, problem: RegressionProblem, studies: list[Rows], apart: list[int]) -> None:
-        self.problem, family, copies = problem, problem.family, Copies(len(problem.coding), apart)
+        self.problem, family, copies = problem, problem.family, Copies.of(len(problem.coding), apart)
         patterns = [family.collapse(copies.historical(rows), copies.places).own_patterns() for rows in studies]
-        density = RegressionTarget.of(family, Basis.of(*copies.prior(*problem.prior), patterns), None, patterns)
+        mean, covariance = copies.prior(*problem.prior)
+        basis, self.shown = Basis.of(mean, covariance, patterns, copies.sides(len(mean))), copies.shown(len(mean))
+        density = RegressionTarget.of(family, basis, None, patterns)
         self.density = replace(density, studies=tuple(study.centred() for study in density.studies))
 
     def values(self, theta: Array) -> Array:
         """Return the named quantities (names, S), from points (p, S) of the density."""
-        basis, coding = self.density.basis, self.problem.coding
-        natural = basis.natural(theta)
-        stated = np.vstack([coding @ natural[: len(coding)], natural[basis.coefficients :]])
+        natural, coding = self.density.basis.natural(theta)[self.shown], self.problem.coding
+        stated = np.vstack([coding @ natural[: len(coding)], natural[len(coding) :]])
         return self.problem.naming.named(self.problem.family.constrain(stated))
 
 

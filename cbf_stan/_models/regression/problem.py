@@ -32,6 +32,7 @@ from .likelihood import Likelihood
 from .patterns import Patterns
 from .publications import Publications
 from .target import RegressionTarget
+from .two_modes import TwoModeTarget
 
 _AVERAGED = 256
 """The simulated trials whose log likelihoods are averaged, where no one set of outcomes has the expected one."""
@@ -40,7 +41,7 @@ _AVERAGED = 256
 class RegressionProblem(SampledProblem):
     """The densities of a regression's two sides, and the way between their parameters and the named ones.
 
-    θ is the coefficients, then the history's own copies of those that are not borrowed, then the auxiliary parameters.
+    θ is the coefficients, then the history's own copies of whatever is not borrowed, then the auxiliary parameters.
     Its coefficients γ have the control arm coded as 0, and covariates that lie far from 0 centred, so that nothing
     depends on the user's coding. The named coefficients are β = `design.coding` @ γ. A target's points are the
     coordinates u of its `Basis`. With a published control arm, θ has that arm's level in place of γ's intercept.
@@ -59,7 +60,7 @@ class RegressionProblem(SampledProblem):
         historical_size: HistoricalSize,
         contrasts: Contrasts,
     ) -> None:
-        """`apart` has the places of the coefficients that are not borrowed."""
+        """`apart` has the places of the parameters that are not borrowed."""
         self.family, self.design, self.initial_prior, self.apart = family, design, initial_prior, list(apart)
         self.historical_size, self.contrasts, self.contrast_names = historical_size, contrasts, tuple(contrasts.kinds)
         self.naming = family.naming(design)
@@ -73,14 +74,14 @@ class RegressionProblem(SampledProblem):
         self.level: ControlLevel | None = None
         if self.published and not self.published.is_effect:
             self._use_control_level(self.published.place)
-        self.copies = Copies(count, [index for index in apart if self.historical.x[:, index].any()])
+        self.copies = Copies.of(count, [at for at in apart if at >= count or self.historical.x[:, at].any()])
         mean, covariance = self.copies.prior(*self.prior)
         self.current = family.collapse(self.copies.current(recoded(design.current, self.coding)), [*range(count)])
         self.observed, self.dimension = self.current.rows.y, len(mean)
-        self.shown = [*range(count), *range(self.current.rows.x.shape[1], len(mean))]
+        self.shown = self.copies.shown(len(mean))
         """The places in θ of the parameters that have names."""
         self.past = self.history_patterns(self.historical)
-        self.basis = Basis.of(mean, covariance, [self.current.own_patterns(), self.past])
+        self.basis = Basis.of(mean, covariance, [self.current.own_patterns(), self.past], self.copies.sides(len(mean)))
         self.history_key = digest(
             *self.history_kind, mean, covariance, *self.copies.historical(self.historical).content
         )
@@ -97,14 +98,16 @@ class RegressionProblem(SampledProblem):
     @property
     def history_kind(self) -> tuple[object, ...]:
         """Return values that are equal for histories whose likelihoods are the same function of their rows."""
-        return self.family.key, *([f"published {self.published.summary.name}"] if self.published else [])
+        published = [f"published {self.published.summary.name}"] if self.published else []
+        return self.family.key, *published, *(f"own parameter {place}" for place in self.copies.auxiliary)
 
     def density(
         self, basis: Basis, current: Patterns | None, studies: Sequence[Patterns], rough: bool = False
     ) -> RegressionTarget:
         """Return the density of these current outcomes and historical studies, in the coordinates of `basis`."""
         summary = self.published.summary if self.published else None
-        return RegressionTarget.of(self.family, basis, current, studies, rough, summary, self.level)
+        kind = TwoModeTarget if basis.sides and current and studies else RegressionTarget
+        return kind.of(self.family, basis, current, studies, rough, summary, self.level)
 
     def to_coefficients(self, natural: Array) -> Array:
         """Return the points θ (p, ...) with the intercept in its place, if the control arm's level had taken it."""

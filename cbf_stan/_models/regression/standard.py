@@ -34,7 +34,7 @@ class Standard:
 
     @classmethod
     def of(cls, family: Likelihood, design: Design, apart: Sequence[int]) -> Self:
-        """Return the parameters for this design. `apart` has the places of the coefficients that are not borrowed."""
+        """Return the parameters for this design. `apart` has the places of the parameters that are not borrowed."""
         studies = in_fixed_order(recoded(design.historical, design.coding).by_study())
         history = Rows.stacked(studies)
         x, count, treated = history.x, len(design.names), treatment_columns(design)

@@ -53,6 +53,8 @@ class RegressionTarget(RegressionDensity):
             level=level and level.rotated(basis.matrix[:count, :count], basis.mean[:count]),
             weights=np.ones((1, len(studies))),
             rescaling=basis.rescaling,
+            places=np.tile(basis.sides.historical, (len(studies), 1)) if basis.sides else None,
+            current_places=basis.sides.current if basis.sides else None,
             rough=rough,
             basis=basis,
             given_current=current,
@@ -81,6 +83,9 @@ class RegressionTarget(RegressionDensity):
         data = {"prior_mean": self.basis.mean, "prior_root": np.linalg.cholesky(self.basis.covariance)}
         for suffix, studies in (("", current), ("0", history)):
             data |= {name + suffix: value for name, value in stacked_rows(studies, self.dimension).items()}
+        # A family reads its auxiliary parameters from the end of θ, so the history gets a θ that ends with its own.
+        own = self.basis.sides.historical[self.basis.coefficients :] if self.basis.sides else np.zeros(0, int)
+        data["places0"] = np.append(np.arange(self.dimension - len(own)), own) + 1
         return data | {"P": self.dimension, "C": columns, "C0": history[0].statistics.shape[1]}
 
     def whitening(self, centre: Array, root: Array) -> dict[str, Any]:

@@ -299,7 +299,9 @@ def _unborrowed_baseline(design: Design, family: Baseline, not_borrowed: Any) ->
             "not_borrowed names 'baseline', which is both a covariate and the baseline hazard. Write 'Intercept' "
             f"for the hazard, or a coefficient's name, such as {design.names[places[0]]!r}."
         )
-    borrowed = " and ".join(family.auxiliary)
+    # The family is still that of one stratum, so a name may have a stratum's label that it lacks.
+    named = {str(name).removeprefix("log_").partition("[")[0] for name in parse.listed(not_borrowed)}
+    borrowed = " and ".join(name for name in family.auxiliary if name not in named)
     return [f"not_borrowed leaves out only the baselines' levels: each stratum's {borrowed} is borrowed."] * bool(
         borrowed
     )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers.checkpoints import read_checkpoint, write_checkpoint
+from helpers.own_sigma import study
 from scipy import stats
 
 import cbf_stan as cbf
@@ -72,6 +73,13 @@ def test_priors_on_delta_under_conflict_and_with_a_coefficient_that_is_not_borro
     priors = [cbf.Beta(0.5, 0.5), cbf.BetaMixture([cbf.Beta(0.5, 6), cbf.Beta(6, 0.5)], [0.5, 0.5])]
     found = assert_same_as_in_full(model, drift=[0.7], above=0, priors=priors, trials=40)
     assert found.diagnostics["screened"] >= 30
+
+
+@pytest.mark.slow
+def test_a_history_with_its_own_sd():
+    model = cbf.GLM("y ~ treated", study(1, 60, 0, 1), study(2, 300, 0, 3), "gaussian", not_borrowed="sigma")
+    found = assert_same_as_in_full(model, truth={"sigma": 1}, drift=[0.8], above=0, priors=HALF, trials=50)
+    assert found.diagnostics["screened"] >= 25 and found.diagnostics["screen_error"] < 0.02
 
 
 def test_a_delta_for_each_study():
