@@ -69,10 +69,12 @@ class Ordinal(Likelihood):
         self.mean_scale = Bounded(self.lowest, self.lowest + self.size - 1)
         self.mean_words = "the mean category" + f" (numbered 1 to {self.size})" * (own_number is None)
         """What a sentence calls the mean outcome."""
-        of_gaps = (f"{what}[{label}]" for what in ("loading", "within") for label in middle)
+        of_gaps = (f"{what}[{label}]" for what in ("loadings", "within") for label in middle)
         self.stan_statistics = (*Logistic.stan_statistics, *of_gaps)
         if middle:
             self.auxiliary_blocks = (Block(tuple(f"gap[{label}]" for label in middle), Role.NUISANCE, LOG, 1.5),)
+            # Where an end category is empty its gap can grow far, and the cutpoints' mean must follow along a curve.
+            self.ridged = True
         else:
             self.name = Logistic.name  # with no gaps, the Stan function is the same
 

@@ -66,8 +66,9 @@ def test_stan_and_python_give_the_statistics_the_same_names(kind):
     problem = problem_of(kind)
     source = problem.target(problem.observed[None]).program("fixed_delta").source
     arguments = re.search(rf"real {problem.family.name}_kernel\((.*?)\)", source, re.DOTALL)[1]
-    vectors = tuple(name for name in re.findall(r"vector (\w+)", arguments) if name != "eta")
-    assert vectors[-len(problem.family.stan_statistics) :] == problem.family.stan_statistics
+    vectors = tuple(name for name in re.findall(r"(?:vector|matrix) (\w+)", arguments) if name != "eta")
+    stems = tuple(dict.fromkeys(name.split("[")[0] for name in problem.family.stan_statistics))  # a matrix's columns
+    assert vectors[-len(stems) :] == stems
 
 
 def test_a_covariate_named_shape_is_a_slope_and_may_be_negative():
