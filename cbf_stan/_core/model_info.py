@@ -197,9 +197,7 @@ class ModelInfo:
         """Return a sentence that says which end of an ordinal outcome is higher, or nothing for any other outcome."""
         if not self.categories:
             return ""
-        return (
-            f"The highest category is {self.categories[-1]} and the lowest {self.categories[0]}, whichever is better."
-        )
+        return f"Higher means toward {self.categories[-1]} and away from {self.categories[0]}, for better or for worse."
 
     @property
     def weighting(self) -> Weighting:

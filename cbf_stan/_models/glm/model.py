@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..._core import checks
 from ..._core.errors import InputError, warn
+from ..._math.arrays import Array
+from ..fitting import CategoryShares
 from ..regression.contrasts import Contrasts
 from ..regression.likelihood import Likelihood
 from ..regression.model import RegressionModel
@@ -34,6 +38,17 @@ class GeneralizedLinearModel(RegressionModel):
 
     def make_contrasts(self, taken: Sequence[str]) -> Contrasts:
         return self.family.make_contrasts(self.design, taken)
+
+    def check_statistics(self, outcomes: dict[str, Array]) -> dict[str, Array] | None:
+        return self.family.check_statistics(self.design, outcomes[self.design.outcome])
+
+    def category_shares(self, draws: dict[str, Array]) -> CategoryShares | None:
+        named = np.array([draws[name].ravel() for name in self.problem.names])
+        return self.family.category_shares(self.design, self.contrasts, named)
+
+    @staticmethod
+    def methods(settings: dict[str, Any], title: str) -> str:
+        return f"{RegressionModel.methods(settings, title)} {FAMILIES[settings['family']].methods}".rstrip()
 
     @staticmethod
     def likelihood_class(settings: dict[str, Any]) -> type[Likelihood]:

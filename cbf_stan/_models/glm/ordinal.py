@@ -18,6 +18,7 @@ from ..._core.errors import InputError
 from ..._data import Design, Rows
 from ..._data.outcomes import ORDINAL
 from ..._math.arrays import Array
+from ..fitting import CategoryShares
 from ..model import HistoricalSize
 from ..regression.contrasts import Contrasts
 from ..regression.likelihood import Curvature, Likelihood, MeanLikelihood, StanRows
@@ -25,6 +26,8 @@ from ..regression.mean_scales import Bounded
 from ..regression.parameters import LOG, Block, Role
 from ..regression.patterns import CollapsedRows, Patterns, weighted_products
 from .logistic import Logistic
+from .ordinal_checks import check_statistics, proportional_odds_warnings
+from .ordinal_contrasts import OrdinalContrasts, category_shares
 from .ordinal_cutpoints import Cutpoints, MeanCategory, probabilities
 from .ordinal_rows import Slots, SlottedRows, gap_loadings, sums_by_category
 
@@ -56,6 +59,11 @@ class Ordinal(Likelihood):
 
     name = "ordinal"
     title = "Ordinal regression (proportional odds)"
+    methods = (
+        "The log odds of being in category j or a lower one are cutpoint[j] less the linear predictor, so a positive "
+        "coefficient means higher categories. In the initial prior, Intercept is minus the cutpoints' "
+        "mean, and log_gap[j] is the log of the distance between the two around category j."
+    )
     outcome = ORDINAL
     ratio = "common odds ratio"
     map_baseline_prior = Logistic.map_baseline_prior
@@ -216,7 +224,16 @@ class Ordinal(Likelihood):
 
     def make_contrasts(self, design: Design, taken: Sequence[str]) -> Contrasts:
         """Return the contrasts between the arms, under names that differ from those `taken`."""
-        return Contrasts(lambda x: self.mean_outcome(x, design.current), self.mean_words, (), design, taken)
+        return OrdinalContrasts(lambda x: self.mean_outcome(x, design.current), self.mean_words, design, taken)
+
+    def category_shares(self, design: Design, contrasts: Contrasts, named: Array) -> CategoryShares:
+        return category_shares(design, contrasts, named)
+
+    def arm_warnings(self, design: Design, where: str) -> tuple[str, ...]:
+        return proportional_odds_warnings(design, where)
+
+    def check_statistics(self, design: Design, y: Array) -> dict[str, Array]:
+        return check_statistics(design, y)
 
     def _counts(self, rows: Rows) -> Array:
         """Return the weighted number of patients (J,) in each category."""

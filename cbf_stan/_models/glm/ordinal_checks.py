@@ -121,26 +121,24 @@ def proportional_odds_test(rows: Rows, arms: Array) -> OddsTest | None:
     return OddsTest(float(p_value), cutpoints, np.array(apart))
 
 
-def proportional_odds_warnings(design: Design, delta: float) -> tuple[str, ...]:
-    """Return a warning for each study whose arms do not have proportional odds.
-
-    The history is tested only where it is used, at a weight `delta` above 0, and has more than one of the arms.
-    """
+def proportional_odds_warnings(design: Design, where: str) -> tuple[str, ...]:
+    """Return a warning for each of the "current" or the "historical" studies whose arms' odds are not proportional."""
     if len(members := arm_members(design)) < 2:
         return ()
-    current, past = (np.column_stack(masks) for masks in zip(*members.values(), strict=True))
-    studies = [("the current data", design.current, current, MISFIT_LEVEL)]
-    indices = np.unique(design.historical.study) if delta > 0 else ()
-    for index in indices:
-        where = f"historical study {index + 1}" if len(indices) > 1 else "the historical data"
-        mask = (design.historical.study == index) & past.any(axis=1)
-        studies.append((where, design.historical.take(mask), past[mask], MISFIT_LEVEL / len(indices)))
+    rows, side = (design.current, 0) if where == "current" else (design.historical, 1)
+    arms, studies = np.column_stack([masks[side] for masks in members.values()]), np.unique(rows.study)
     warnings = []
-    for where, rows, arms, level in studies:
-        present = np.flatnonzero(arms.any(axis=0))
-        test = proportional_odds_test(rows, arms[:, present]) if len(present) > 1 else None
-        if test and test.p_value < level and np.ptp(test.log_odds_ratios, axis=0).max() > _LEAST_SPREAD:
-            warnings.append(_warning(design, test, where, [list(members)[arm] for arm in present]))
+    for study in studies:
+        own = (rows.study == study) & arms.any(axis=1)
+        present = np.flatnonzero(arms[own].any(axis=0))
+        test = proportional_odds_test(rows.take(own), arms[own][:, present]) if len(present) > 1 else None
+        if (
+            test
+            and test.p_value < MISFIT_LEVEL / len(studies)
+            and np.ptp(test.log_odds_ratios, 0).max() > _LEAST_SPREAD
+        ):
+            title = f"historical study {study + 1}" if len(studies) > 1 else f"the {where} data"
+            warnings.append(_warning(design, test, title, [list(members)[arm] for arm in present]))
     return tuple(warnings)
 
 
@@ -152,12 +150,13 @@ def _warning(design: Design, test: OddsTest, where: str, arms: list[str]) -> str
         f"{np.exp(logs[place]):.3g} for being above {design.categories[test.cutpoints[place]]}"
         for place in sorted([logs.argmin(), logs.argmax()])
     )
+    example = _above(design, test.cutpoints[len(test.cutpoints) // 2])
     chance = "p < 0.0001" if test.p_value < 1e-4 else f"p = {test.p_value:.2g}"
     return (
         f"The odds of {design.outcome} are not proportional in {where} (score test, {chance}). The odds ratio of "
         f"{arms[arm + 1]} against {arms[0]} is {first}, but {second}. The common odds ratio averages over such "
-        'differences, and probability_higher rests on it. See plot("categories"). To analyse one cutpoint, use '
-        f'family="logistic" with an outcome such as {_above(design, test.cutpoints[len(test.cutpoints) // 2])}. '
+        'differences, and probability_higher rests on it. The posterior\'s plot("categories") shows the misfit. '
+        f'To analyse one cutpoint, use family="logistic" with an outcome such as {example}. '
         "Choose the cutpoint on clinical grounds, and not by these odds ratios."
     )
 

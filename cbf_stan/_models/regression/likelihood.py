@@ -16,7 +16,9 @@ from ..._data import Design, Rows
 from ..._data.outcomes import Outcome
 from ..._math.arrays import Array, distinct_rows
 from ..._math.dispersion import DispersionScore
+from ..fitting import CategoryShares
 from ..model import HistoricalSize
+from .contrasts import Contrasts
 from .links import Link
 from .mean_scales import MeanScale
 from .parameters import Block, Naming, Role
@@ -101,6 +103,8 @@ class Likelihood(Kernel):
     mean_scale: MeanScale
     """The scale of an arm's mean outcome."""
 
+    methods = ""
+    """What a report's methods must say of it, besides its title."""
     link: Link | None = None
     """The link of its mean outcome. Only a likelihood that has one can take a published control arm."""
     ratio: str | None = None
@@ -268,8 +272,20 @@ class Likelihood(Kernel):
         """Return by how much these outcomes vary more than they should, at the values (p,) that fit them best."""
         return DispersionScore()
 
+    def check_statistics(self, design: Design, y: Array) -> dict[str, Array] | None:
+        """Return statistics (R,) of R sets of the current outcomes for a predictive check, or None for the usual."""
+        return None
+
+    def category_shares(self, design: Design, contrasts: Contrasts, named: Array) -> CategoryShares | None:
+        """Return each arm's shares at draws of the named quantities (names, S), or None if there are no categories."""
+        return None
+
     def outcome_warnings(self, rows: Rows, where: str) -> tuple[str, ...]:
         """Return warnings about how the outcomes of the "current" or the "historical" rows were recorded."""
+        return ()
+
+    def arm_warnings(self, design: Design, where: str) -> tuple[str, ...]:
+        """Return warnings that the "current" or the "historical" arms differ in a way that the model cannot show."""
         return ()
 
     def effect_warnings(

@@ -34,8 +34,11 @@ def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observ
         if not observed:
             return Misfit()
         return Misfit(find_misfit(family, replace(design, historical=design.current, published=None), (), True).current)
+    of_arms = Misfit(
+        family.arm_warnings(design, "current") if observed else (), family.arm_warnings(design, "historical")
+    )
     if not family.can_misfit(design.current) and not family.can_misfit(design.historical):
-        return Misfit()
+        return of_arms
     standard = Standard.of(family, design, apart)
 
     def excess(rows: Rows) -> DispersionScore:
@@ -58,4 +61,4 @@ def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observ
     current = warnings([recoded(design.current, design.coding)], "current") if observed else ()
     # The test's error is that of an ordinary fit, so every historical row counts alike, whatever its weight.
     unweighted = [replace(rows, weight=np.ones(len(rows.x))) for rows in standard.studies]
-    return Misfit(current, warnings(unweighted, "historical"))
+    return Misfit(current + of_arms.current, warnings(unweighted, "historical") + of_arms.historical)

@@ -138,6 +138,7 @@ class RegressionModel(SampledModel):
             notes=self.info.notes + ((centring_note(far, self.initial_prior.is_centred),) if far else ()),
             uncontrolled=lacks_controls(design, effect),
             effect=effect.name,
+            threshold=self.contrasts.no_effect.get(effect.name, 0.0),
             effect_is_clear=effect.is_clear,
             effect_caveat=effect.caveat,
             compared=compared_arms(design),
@@ -174,6 +175,7 @@ class RegressionModel(SampledModel):
             planned=studies.planned,
             why_no_contrasts=why_no_contrasts(design),
             recoded=recoded,
+            categories=design.categories,
             unit=size.unit,
             events_per_patient=size.events and size.events / size.count,
             studies=labels,
@@ -297,7 +299,7 @@ class RegressionModel(SampledModel):
     def main_effects(self) -> list[str]:
         """The default effect or, where that is not clear, the arms' differences; with none of those, every slope."""
         info = self.info
-        differences = [name for name, null in info.no_effect.items() if null == 0]
+        differences = [name for name, null in info.no_effect.items() if null != 1]
         return [info.effect] if info.effect_is_clear else differences or list(info.ratios or self.design.names[1:])
 
     def fit_warnings(self, delta: float) -> tuple[str, ...]:
