@@ -19,7 +19,8 @@ class GLM(PublicModel):
     current : path, DataFrame or Planned
     historical : path, DataFrame or Published, or a list of them
         A `Published` gives a paper's effect or control arm, where there are no patients' rows.
-    family : {"logistic", "probit", "cloglog", "poisson", "negative_binomial", "gaussian"}
+    family : {"logistic", "probit", "cloglog", "poisson", "negative_binomial", "ordinal", "gaussian"}
+        An ordinal outcome is whole numbers, an ordered factor, or ``ordered(grade, c("Mild", "Severe"))``.
     table, study : path or DataFrame, and str, optional
         One table and its column of study labels. `current` and `historical` are then labels.
     initial_mean, initial_sd : float, list or dict by coefficient, optional
