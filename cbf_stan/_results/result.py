@@ -11,6 +11,9 @@ from .._core.model_info import ModelInfo
 from .._models.model import Model
 from .text import Block, as_text
 
+_BORROWED = re.compile(r"^Only the published (effect|control arm) is borrowed.*?\. (?=It informs|Every other)")
+_REPLACED = r"The published numbers are not used: the ControlPrior takes their place as the prior on the \1. "
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ResultRecord(ABC):
@@ -48,11 +51,14 @@ class ResultRecord(ABC):
     def model_notes(self) -> tuple[str, ...]:
         """Return the model's notes.
 
-        The one on the studies' δ is left out under a `MAP` or a `ControlPrior`, which have none.
+        The one on the studies' δ is left out under a `MAP` or a `ControlPrior`, which have none. A `ControlPrior` also
+        replaces a publication's numbers, so they are not said to be borrowed.
         """
-        no_delta = re.search(r"\b(MAP|ControlPrior)\(", str(self.provenance["settings"].get("prior")))
+        prior = str(self.provenance["settings"].get("prior"))
+        no_delta = re.search(r"\b(MAP|ControlPrior)\(", prior)
         about_delta = re.compile(r"The \d+ (historical|published) studies .* delta")
-        return tuple(note for note in self.info.all_notes if not (no_delta and about_delta.match(note)))
+        notes = [note for note in self.info.all_notes if not (no_delta and about_delta.match(note))]
+        return tuple(_BORROWED.sub(_REPLACED, note) if "ControlPrior(" in prior else note for note in notes)
 
     def heading(self) -> list[Block]:
         """Return the model's title, its notes, and any sentence on conflict between the studies."""

@@ -84,3 +84,14 @@ def test_a_phrase_in_a_column_of_numbers_wraps_and_an_interval_does_not():
     classes = {text: name for name, text in re.findall(r'<td class="(.*?)">(.*?)</td>', page)}
     assert f"td.{classes[interval]}" in unbroken
     assert not {f"td.{name}" for name in classes[phrase].split()} & set(unbroken)
+
+
+def test_a_control_prior_does_not_claim_to_borrow_the_paper():
+    trial = pd.DataFrame({"events": [20, 12], "patients": [50, 50], "treatment": [0, 1]})
+    model = cbf.GLM("events/patients ~ treatment", trial, cbf.Published(events=90, patients=200), "logistic")
+    pasted, power = (
+        " ".join(str(cbf.describe_prior(model, prior, seed=1, jobs=1)).split())
+        for prior in (cbf.ControlPrior(beta=[(1, 10, 12)]), cbf.Fixed(0.5))
+    )
+    assert "published numbers are not used" in pasted and "90 events" not in pasted
+    assert "is borrowed: 90 events" in power
