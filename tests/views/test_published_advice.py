@@ -4,6 +4,7 @@ import math
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers.publications import ARM, QUICK, RUN, flat, model, trial
 
@@ -87,8 +88,8 @@ def test_a_phrase_in_a_column_of_numbers_wraps_and_an_interval_does_not():
 
 
 def test_a_control_prior_does_not_claim_to_borrow_the_paper():
-    trial = pd.DataFrame({"events": [20, 12], "patients": [50, 50], "treatment": [0, 1]})
-    model = cbf.GLM("events/patients ~ treatment", trial, cbf.Published(events=90, patients=200), "logistic")
+    arms = pd.DataFrame({"events": [20, 12], "patients": [50, 50], "treatment": [0, 1]})
+    model = cbf.GLM("events/patients ~ treatment", arms, cbf.Published(events=90, patients=200), "logistic")
     pasted, power = (
         " ".join(str(cbf.describe_prior(model, prior, seed=1, jobs=1)).split())
         for prior in (cbf.ControlPrior(beta=[(1, 10, 12)]), cbf.Fixed(0.5))
