@@ -54,7 +54,7 @@ class Published:
         `ratio` and `difference`, it sets the treated arm against the control, however the current data code them.
     ratio : (float, float, float), optional
         The estimate and the two ends of its confidence interval, for the model's own ratio: an odds ratio for
-        "logistic", a rate ratio for "poisson", and a hazard ratio for "cloglog" and `Survival`.
+        "logistic", a rate ratio for counts, and a hazard ratio for "cloglog" and `Survival`.
     difference : (float, float, float), optional
         A difference in means and the two ends of its confidence interval, for "gaussian".
     level : float, default 0.95

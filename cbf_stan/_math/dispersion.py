@@ -67,6 +67,23 @@ class DispersionScore:
         )
 
     @classmethod
+    def of_negative_binomial(cls, residual: Array, mean: Array, dispersion: float) -> Self:
+        """Return the excess of the squared scores in the linear predictor over its information. The arrays are (n,).
+
+        The cumulants ignore that the dispersion was fitted, which makes the test cautious.
+        """
+        information, inverse = mean / (1 + dispersion * mean), 1 / np.maximum(mean * (1 + dispersion * mean), 1e-100)
+        # These are the cumulants of a Pearson residual: the third squared, the fourth and the sixth.
+        third, fourth = inverse + 4 * dispersion, inverse + 6 * dispersion
+        sixth = inverse**2 + 30 * dispersion * inverse + 120 * dispersion**2
+        return cls(
+            float(information @ (residual**2 * inverse - 1)),
+            float(information.sum()),
+            float(information**2 @ (2 + fourth)),
+            float(information**3 @ (8 + 10 * third + 12 * fourth + sixth)),
+        )
+
+    @classmethod
     def of_hazards(cls, cumulative: Array, event: Array) -> Self:
         """Return the score for a shared frailty, from each patient's fitted cumulative hazard and event (1 or 0).
 

@@ -88,7 +88,7 @@ class Tally:
         """Return the weighted sum (R, S) of each set's `log_rising`, at the dispersions `k` (R, S)."""
         total = np.zeros(np.broadcast_shapes(k.shape, (len(self.above), 1)))
         for step in np.flatnonzero(self.above.any(axis=0))[1:]:
-            total += self.above[:, step, None] * np.log1p(step * k)
+            total += self.above[:, step, None] * np.log(1 + step * k)
         if columns := self.large.shape[1]:
             start, width = _stirling(FIRST_FACTORS, k)[:, None], max(_BLOCK // total.size, 1)
             for part in (slice(first, first + width) for first in range(0, columns, width)):

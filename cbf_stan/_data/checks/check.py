@@ -16,6 +16,7 @@ from .repeats import repeat_warnings, visit_notes
 from .roles import Roles, formula_roles
 from .scale import reversal_warnings
 from .stated_units import stated_unit_warnings
+from .totals import total_warnings
 from .trial import Trial
 from .units import unit_warnings
 
@@ -29,7 +30,7 @@ def check_data(studies: Studies, table: Table, roles: Roles) -> tuple[list[str],
     trial = Trial(studies, table, roles)
     if not trial.real:  # a planned trial with a published history has no patient to check
         return slope_notes(trial), []
-    warnings = repeat_warnings(trial)
+    warnings = total_warnings(trial) + repeat_warnings(trial)
     for name in roles.columns:
         warnings += _column_warnings(trial, name)
     for name in trial.thresholds:

@@ -14,10 +14,32 @@ def repeat_warnings(trial: Trial) -> list[str]:
     patients = {study: _patients(trial, study) for study in trial.real}
     causes = {study: cause for study in trial.real if (cause := _cause(trial, study, patients[study]))}
     if not causes:
-        return _parameter_warnings(trial)
+        return _split_warnings(trial, patients) + _parameter_warnings(trial)
     return [
         f"Each row counts as an independent patient, but {'; and '.join(causes.values())}. "
         + narrowing_advice(trial, {study: patients[study] for study in causes})
+    ]
+
+
+def _split_warnings(trial: Trial, patients: dict[int, np.ndarray | None]) -> list[str]:
+    """Return a warning if patients' records are split into rows, where the model needs them whole.
+
+    `patients` has each study's result of `_patients`.
+    """
+    causes = []
+    for study, ids in patients.items() if trial.roles.outcome.needs_whole_patients else ():
+        title, visit = trial.titles[study], trial.named(study, *VISIT)
+        if ids is not None and (count := len(pd.unique(ids))) < len(ids):
+            subject = subject_column(trial.sources[study])
+            causes.append(f"the {len(ids):,} rows of {title} are from {counted(count, 'patient')} by {subject}")
+        elif ids is None and (visits := len(trial.values(study, visit))) > 1:
+            causes.append(f"there are {visits:,} values of {visit} in {title}")
+    if not causes:
+        return []
+    return [
+        f"Each row counts as an independent patient, but {'; and '.join(causes)}. Unlike a Poisson model, this one "
+        "cannot take a patient's time in parts: they share that patient's own rate, so the intervals would be too "
+        "narrow. Add up each patient's events and time at risk into one row."
     ]
 
 
@@ -68,9 +90,9 @@ def _cause(trial: Trial, study: int, patients: np.ndarray | None) -> str:
 
 
 def _is_split(trial: Trial, study: int, patients: np.ndarray) -> bool:
-    """Return whether a patient's rows are parts of one record, whose likelihoods multiply."""
+    """Return whether a patient's rows are parts of one record, and not repeated measures or copies."""
     roles, y = trial.roles, trial.roles.y[trial.rows[study]]
-    if not roles.outcome.adds_over_rows:
+    if not (roles.outcome.adds_over_rows or roles.outcome.needs_whole_patients):
         return False
     by_patient = pd.Series(y).groupby(patients, sort=False)
     sizes = by_patient.size()

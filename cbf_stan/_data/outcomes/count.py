@@ -43,6 +43,7 @@ class PatientCount(Count):
     """All of one patient's events in each row. They share that patient's own rate, so rows cannot be split or added."""
 
     adds_over_rows = False
+    needs_whole_patients = True
     reserved_names = ("dispersion",)
 
 

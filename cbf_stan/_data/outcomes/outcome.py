@@ -92,6 +92,8 @@ class Outcome(ABC):
     """Whether an offset is the log of a time at risk, whose units can then be compared between studies."""
     adds_over_rows: ClassVar[bool] = False
     """Whether a patient's record may be split into rows that each have their own exposure or trials."""
+    needs_whole_patients: ClassVar[bool] = False
+    """Whether it is a count whose row must be all of one patient's record, and neither a part of it nor a total."""
     has_periods_at_risk: ClassVar[bool] = False
     """Whether a patient may have a row for each period at risk, of which only the last can have the event."""
     model_checks_events: ClassVar[bool] = False

@@ -4,15 +4,17 @@ A count y has the log likelihood y eta − (y + 1/k) log(1 + kμ) + log_rising(y
 over the rows of a covariate pattern. The third holds no coefficient, so it needs only a tally of the study's counts.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import xlogy
 
-from ..._data import Rows
+from ..._data import Design, Rows
 from ..._data.outcomes import PATIENT_COUNT
 from ..._math.arrays import Array
+from ..._math.dispersion import DispersionScore
 from ..._math.rising import FIRST_FACTORS, Tally, log_rising
 from ..model import HistoricalSize
 from ..regression.likelihood import Curvature, MeanLikelihood, StanRows
@@ -28,6 +30,7 @@ from ..regression.patterns import (
 )
 from .counts import CountFamily, poisson_counts
 from .family import SummedRows
+from .negative_binomial_checks import published_arm_warnings, unequal_dispersion_warnings
 
 _DISPERSION = Block(("dispersion",), Role.NUISANCE, LOG, prior_sd=1.5)
 _LOG_DISPERSIONS = (-40.0, 200.0)
@@ -43,6 +46,11 @@ class TalliedPatterns(Patterns):
     tally: Tally
 
     by_set = (*Patterns.by_set, "tally")
+
+    @property
+    def work(self) -> float:
+        """The tally's terms are in double precision, and a large count has several."""
+        return super().work + 2 * self.tally.above.any(axis=0).sum() + 5 * self.tally.large.shape[1]
 
 
 class _TalliedRows(SummedRows):
@@ -111,9 +119,17 @@ class NegativeBinomial(CountFamily):
     title = "Negative binomial regression"
     outcome = PATIENT_COUNT
     auxiliary_blocks = (_DISPERSION,)
-    stan_statistics = ("events", "patients", "above", "large", "large_weight")
+    stan_statistics = ("events", "patients", "value", "above", "large_weight")
     rows_are_patients = True
     cost = 4.0
+    overdispersion_remedy = (
+        "A few counts are too large even for a negative binomial. Check the largest ones, and that the formula has any "
+        "differing follow-up, as in offset(log(time)). If they are right, give a CustomModel a heavier tail."
+    )
+    published_arm_caveat = (
+        "The published events are taken as Poisson, since a total does not show how much its patients differ. With a "
+        "dispersion k and a mean count m, it is worth only 1 / (1 + k m) of that, and a larger delta borrows too much."
+    )
 
     def collapse(self, rows: Rows, places: list[int]) -> CollapsedRows:
         return _TalliedRows(self, rows)
@@ -155,7 +171,9 @@ class NegativeBinomial(CountFamily):
     def stan_rows(self, patterns: Patterns) -> StanRows:
         """The tally's columns have nothing to do with the patterns beside them. Empty patterns make room for them."""
         tally = _tally(patterns)
-        columns = [patterns.y[0], patterns.count, tally.above[0], tally.large[0] - FIRST_FACTORS, tally.weight[0]]
+        values = np.append(np.arange(FIRST_FACTORS + 1), tally.large[0])
+        weights = np.concatenate([np.zeros(FIRST_FACTORS), [-tally.weight[0].sum()], tally.weight[0]])
+        columns = [patterns.y[0], patterns.count, values, tally.above[0], weights]
         rows = max(map(len, columns))
         statistics = np.column_stack([np.pad(column, (0, rows - len(column))) for column in columns])
         design = np.pad(patterns.design, ((0, rows - len(patterns.x)), (0, 0)))
@@ -209,3 +227,17 @@ class NegativeBinomial(CountFamily):
         k, exposure = values[-1], self.exposure(history)
         factor = np.average(exposure / (1 + k * self.pooled_mean(history) * exposure), weights=history.weight)
         return float(factor), f"patients with the history's exposures and its dispersion, {k:.3g}"
+
+    def excess_variance(self, rows: Rows, values: Array) -> DispersionScore:
+        mean = self.mean(rows.x @ values[:-1] + rows.offset)
+        return DispersionScore.of_negative_binomial(rows.y - mean, mean, values[-1])
+
+    def effect_warnings(
+        self, design: Design, gradients: Iterable[Array], delta: float, has_own: bool
+    ) -> tuple[str, ...]:
+        warnings = unequal_dispersion_warnings(self, design, gradients, delta, has_own)
+        if not design.published or design.published.is_effect:
+            return warnings
+        is_control = (design.current.x == (design.by_arm or [design.current.x])[0]).all(axis=1)
+        controls = design.current.take(is_control | (is_control.sum() < 2))
+        return warnings + published_arm_warnings(design, controls, self.pooled_dispersion(controls), delta)

@@ -17,9 +17,9 @@ def unequal_variance_warnings(design: Design, effect: np.ndarray, delta: float, 
     `effect` (p,) is the effect as a sum of the coefficients in the control's coding, and `delta` is the history's
     weight. `own_sd` is whether the history has an SD of its own.
     """
-    if not (ratio := _understated(design, effect, delta, own_sd)):
+    if not (ratio := understated_variance(design, effect, delta, own_sd)):
         return ()
-    if not (own_sd or _understated(design, effect, delta, True)):
+    if not (own_sd or understated_variance(design, effect, delta, True)):
         return (
             "The outcome varies more in one study than in the other. The model has one SD, so the effect's interval is "
             f"too narrow, by a factor of about {ratio**0.5:.2g}. Give the history its own SD, by adding "
@@ -33,7 +33,7 @@ def unequal_variance_warnings(design: Design, effect: np.ndarray, delta: float, 
     )
 
 
-def _understated(design: Design, effect: np.ndarray, delta: float, own_sd: bool) -> float:
+def understated_variance(design: Design, effect: np.ndarray, delta: float, own_sd: bool) -> float:
     """Return the sandwich estimate of the effect's variance over the model's, or 0 unless that is clearly above 1."""
     studies = [recoded(rows, design.coding) for rows in (design.current, design.historical) if len(rows.x)]
     residuals = [_squared_residuals(rows) for rows in studies]

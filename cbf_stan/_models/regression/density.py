@@ -90,7 +90,7 @@ class RegressionDensity:
     @property
     def cost(self) -> float:
         """Return roughly the nanoseconds that one point takes."""
-        rows = sum(len(patterns.count) for patterns in (self.current, *self.studies) if patterns)
+        rows = sum(patterns.work for patterns in (self.current, *self.studies) if patterns)
         rows += _LEVEL_PASSES * len(self.level.share) if self.level and self.current else 0
         return self.family.cost * rows * (1 + self.dimension / 40)
 

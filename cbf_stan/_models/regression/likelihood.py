@@ -107,6 +107,8 @@ class Likelihood(Kernel):
     """What a report's methods must say of it, besides its title."""
     link: Link | None = None
     """The link of its mean outcome. Only a likelihood that has one can take a published control arm."""
+    published_arm_caveat = ""
+    """What a result says if the likelihood of a published control arm does not follow from this one."""
     ratio: str | None = None
     """What the exponential of a slope is called, if it has a name."""
     coefficient_scale = "on the scale of the linear predictor"

@@ -62,6 +62,11 @@ class Patterns:
         return self
 
     @property
+    def work(self) -> float:
+        """Return the number of rows that take as long as these statistics do, at one point."""
+        return len(self.count)
+
+    @property
     def weighted_x(self) -> Array:
         """Return a matrix (any, k) whose cross product is roughly the information on the coefficients."""
         return self.x * np.sqrt(self.count)[:, None]

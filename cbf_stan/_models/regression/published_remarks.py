@@ -87,6 +87,8 @@ def published_notes(design: Design, family: Likelihood) -> tuple[str, ...]:
         if published.kind == "poisson":
             unit = "the unit of the offset's time" if design.current.offset.any() else "units of one current row"
             notes.append(f"The published exposure is taken to be in {unit}.")
+        if family.published_arm_caveat:
+            notes.append(family.published_arm_caveat)
     if published.patients is None:
         notes.append("The published patients are not counted, since that needs patients= in every Published.")
     elif published.is_effect:
