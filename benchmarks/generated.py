@@ -14,7 +14,7 @@ import cbf_stan as cbf
 
 FAMILIES = ("logistic", "probit", "cloglog", "grouped", "poisson", "gaussian")
 BASELINES = ("piecewise", "exponential", "weibull", "cure")
-KINDS = (*FAMILIES, *BASELINES, "negative_binomial")
+KINDS = (*FAMILIES, *BASELINES, "negative_binomial", "ordinal")
 """A kind's place here is part of its seed, so a new one goes last."""
 _RISKS = {"logistic": expit, "probit": ndtr, "cloglog": lambda eta: -np.expm1(-np.exp(eta))}
 
@@ -49,6 +49,8 @@ def _outcomes(kind: str, eta: np.ndarray, rng: np.random.Generator) -> dict[str,
         return {"y": rng.poisson(np.exp(eta))}
     if kind == "negative_binomial":
         return {"y": rng.poisson(2 * np.exp(eta) * rng.gamma(1 / 0.6, 0.6, len(eta)))}
+    if kind == "ordinal":
+        return {"y": 1 + np.searchsorted([-1.3, -0.2, 0.9], eta + rng.logistic(size=len(eta)))}
     if kind == "gaussian":
         return {"y": 20 + 3 * (eta + rng.standard_normal(len(eta)))}
     height = rng.standard_exponential(len(eta)) * np.exp(-eta)

@@ -29,8 +29,9 @@ def _log_chances(family: str, eta: Array) -> tuple[Array, Array]:
 def likelihood(family: str, x: Array, y: Array) -> Callable[[Array], Array]:
     """Log likelihoods (R, S) of outcomes (R, rows) at points (2, S).
 
-    Two families ignore `x`. The points of "gaussian" are the mean and the log SD, and those of "negative_binomial" the
-    log mean and the log dispersion.
+    Three families ignore `x`. The points of "gaussian" are the mean and the log SD, and those of "negative_binomial"
+    the log mean and the log dispersion. Those of "ordinal", whose categories are 0, 1 and 2, are minus the mean of the
+    two cutpoints and the log of the gap between them.
     """
 
     def normal(theta: Array) -> Array:
@@ -43,6 +44,16 @@ def likelihood(family: str, x: Array, y: Array) -> Callable[[Array], Array]:
         logs -= special.betaln(size, values + 1) + np.log(size + values)
         return (y[:, None] == values).sum(axis=2) @ logs
 
+    def ordinal(theta: Array) -> Array:
+        low, high = -theta[0] - np.exp(theta[1]) / 2, -theta[0] + np.exp(theta[1]) / 2
+        # The middle category is a difference of two tails, and the smaller tails keep their digits.
+        side = np.where(theta[0] > 0, 1, -1)
+        middle = np.abs(special.expit(side * high) - special.expit(side * low))
+        logs = [special.log_expit(low), np.log(np.maximum(middle, 1e-300)), special.log_expit(-high)]
+        return (y[:, None] == np.arange(3)[:, None]).sum(axis=2) @ np.array(logs)
+
+    if family == "ordinal":
+        return ordinal
     if family == "gaussian":
         return normal
     if family == "negative_binomial":

@@ -42,8 +42,8 @@ def studies():
 
 
 def glm(family):
-    outcome = {"gaussian": "age", "poisson": "responders", "negative_binomial": "count"}.get(family, "failind")
-    return cbf.GLM(f"{outcome} ~ treatment", *studies(), family=family)
+    outcomes = {"gaussian": "age", "poisson": "responders", "negative_binomial": "count", "ordinal": "responders"}
+    return cbf.GLM(f"{outcomes.get(family, 'failind')} ~ treatment", *studies(), family=family)
 
 
 def assert_within_error(first, second, first_se, second_se):
