@@ -7,7 +7,7 @@ Between the cutpoints l and u, a category's probability is expit(eta − l) × e
 two logistic terms and one in the gap alone. Shapes are as in `regression/likelihood.py`, and J counts the categories.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Self
 
@@ -74,6 +74,8 @@ class Ordinal(Likelihood):
         self.categories, self.size, middle = tuple(categories), len(categories), categories[1:-1]
         own_number = _lowest_number(categories)
         self.loadings, self.lowest = gap_loadings(self.size), 1 if own_number is None else own_number
+        self.padded_loadings = np.pad(self.loadings, ((1, 1), (0, 0)))
+        """`loadings` with a row of zeros below the lowest category and above the highest."""
         self.mean_scale = Bounded(self.lowest, self.lowest + self.size - 1)
         self.mean_words = "the mean category" + f" (numbered 1 to {self.size})" * (own_number is None)
         """What a sentence calls the mean outcome."""
@@ -136,6 +138,8 @@ class Ordinal(Likelihood):
     def curvature(self, patterns: Patterns, theta: Array, rough: bool = False) -> Curvature:
         assert isinstance(patterns, Slots)
         step = max(_BLOCK // len(patterns.count), 1)
+        if len(theta) <= step:
+            return self._curvature(patterns, theta)
         blocks = np.split(np.arange(len(theta)), range(step, len(theta), step))
         parts = [self._curvature(patterns.take(block), theta[block]) for block in blocks]
         value, gradient, information = map(np.concatenate, zip(*parts, strict=True))
@@ -148,7 +152,7 @@ class Ordinal(Likelihood):
         gaps, eta = _gaps(theta[:, count:]), theta[:, :count] @ x.T + slots.offset
         category, patients = np.broadcast_to(slots.category, eta.shape), np.broadcast_to(slots.y, eta.shape)
         # The lowest and the highest category each have one logistic term. The other has no patients.
-        cutpoints = np.pad(gaps @ loadings.T, ((0, 0), (1, 1))).ravel()
+        cutpoints = (gaps @ self.padded_loadings.T).ravel()
         lower, none = category + (size + 1) * sets, np.zeros(0)
         passed, stopped = patients * (category > 0), patients * (category < size - 1)
         value, slope, weight = _LOGISTIC.derivatives(eta - cutpoints[lower], passed, passed, none)
@@ -171,10 +175,14 @@ class Ordinal(Likelihood):
         # Near a mode the logistic terms pull each gap in. An outward pull is left out, so this stays positive.
         diagonal = np.arange(size - 2)
         corner[:, diagonal, diagonal] += within * width_slope * (width_slope + gaps - 1) + np.maximum(-pull, 0)
+        information = np.empty((*theta.shape, theta.shape[1]))
+        information[:, :count, :count] = weighted_products(slots, weight + upper_weight)
+        information[:, :count, count:], information[:, count:, :count] = side, side.mT
+        information[:, count:, count:] = corner
         return (
             (value + upper_value).sum(axis=1) + np.vecdot(within, _log_width(gaps)),
             np.column_stack([(slope + upper_slope) @ x, pull + within * width_slope]),
-            np.block([[weighted_products(slots, weight + upper_weight), side], [side.mT, corner]]),
+            information,
         )
 
     def stan_rows(self, patterns: Patterns) -> StanRows:
@@ -217,10 +225,6 @@ class Ordinal(Likelihood):
     def mean_outcome(self, x: Array, rows: Rows) -> MeanCategory:
         """Return the rows' mean category (S,) as a function of the named quantities, had they the covariates `x`."""
         return MeanCategory(*self.averaged_patterns(x, rows), self.lowest)
-
-    def shares(self, x: Array, rows: Rows) -> Callable[[Array], Array]:
-        """Return the same for the rows' mean probability (J, S) of each category."""
-        return self.mean_outcome(x, rows).shares
 
     def make_contrasts(self, design: Design, taken: Sequence[str]) -> Contrasts:
         """Return the contrasts between the arms, under names that differ from those `taken`."""

@@ -23,8 +23,8 @@ def _shares(mean: Any, values: Array) -> Array:
 
 
 def _odds(mean: Any, values: Array) -> Array:
-    """Return the geometric mean (S,) of the patients' odds of a higher category, up to a factor that all arms share."""
-    return np.exp(np.clip(mean.mean_predictor(values), -300, 300))
+    """Return the geometric mean (S,) of the patients' odds of being above a cutpoint, over all the cutpoints."""
+    return np.exp(np.clip(mean.log_odds(values), -300, 300))
 
 
 _MEASURES = {"probability_higher": _shares, "common_odds_ratio": _odds}

@@ -102,13 +102,21 @@ class MeanCategory:
         centre = share @ design[:, 1:]
         self.centre, self.design, self.share, self.lowest = centre, design[:, 1:] - centre, share, lowest
 
-    def mean_predictor(self, named: Array) -> Array:
-        """Return the mean (S,) of the patients' linear predictors, which have no intercept."""
-        return self.centre[:-1] @ named[: len(self.centre) - 1] + self.centre[-1]
+    def _centred(self, named: Array) -> tuple[Array, Array]:
+        """Return the slopes (k − 1, S), and the cutpoints (J − 1, S) less the patients' mean linear predictor.
+
+        Where a covariate is far from 0, as a calendar year is, either of those two alone may be in the hundreds.
+        """
+        slopes, cutpoints = np.split(named, [len(self.centre) - 1])
+        return slopes, cutpoints - (self.centre[:-1] @ slopes + self.centre[-1])
+
+    def log_odds(self, named: Array) -> Array:
+        """Return the log odds (S,) of being above a cutpoint, averaged over the patients and the cutpoints."""
+        return -self._centred(named)[1].mean(axis=0)
 
     def above(self, named: Array) -> Array:
         """Return the patients' mean probability (J − 1, S) of being above each cutpoint."""
-        slopes, cutpoints = np.split(named, [len(self.centre) - 1])
+        slopes, cutpoints = self._centred(named)
         # A search for a true value needs every digit. Many draws need only speed.
         kind = np.float32 if named.shape[1] > 100 and len(self.share) > _MOST_PATTERNS else np.float64
         share, largest = self.share.astype(kind), LARGEST_SINGLE
@@ -118,7 +126,7 @@ class MeanCategory:
             odds += 1
             return share @ np.reciprocal(odds, out=odds)
 
-        points = [np.vstack([cutpoint, slopes]) for cutpoint in cutpoints - self.mean_predictor(named)]
+        points = [np.vstack([cutpoint, slopes]) for cutpoint in cutpoints]
         design = np.column_stack([np.ones(len(share)), -self.design]).astype(kind)
         return np.minimum(over_predictors(design, np.clip(points, -1e30, 1e30), averaged), 1)
 

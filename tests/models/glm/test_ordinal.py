@@ -82,7 +82,7 @@ def test_replicates_have_the_models_probabilities():
     each = chances([-1.0, 0.2, 0.5], -0.5 * TRIAL.current.trt + 0.3 * TRIAL.current.x)
     counts = (outcomes[..., None] == np.arange(4)).sum(axis=0)
     assert stats.chisquare(counts.ravel(), 2000 * each.ravel(), ddof=len(each) - 1).pvalue > 0.001
-    shares = problem.family.shares(problem.design.current.x, problem.design.current)(named)
+    shares = problem.family.mean_outcome(problem.design.current.x, problem.design.current).shares(named)
     np.testing.assert_allclose(shares[:, 0], each.mean(axis=0), atol=1e-6)
 
 
