@@ -39,6 +39,7 @@ bench: $(DEV_ENV)/installed
 	$(DEV_ENV)/bin/python -m benchmarks.reading
 	$(DEV_ENV)/bin/python -m benchmarks.accuracy
 	$(DEV_ENV)/bin/python -m benchmarks.survival
+	$(DEV_ENV)/bin/python -m benchmarks.families
 	$(DEV_ENV)/bin/python -m benchmarks.ranks
 	$(DEV_ENV)/bin/python -m benchmarks.screening
 	$(DEV_ENV)/bin/python -m benchmarks.false_alarms

@@ -21,7 +21,7 @@ import cbf_stan as cbf
 
 from .cases import hard_cases
 from .designs import DESIGNS
-from .timing import COVARIATES, FORMULA, melanoma, seconds
+from .timing import COVARIATES, FORMULA, exacerbations, grades, melanoma, seconds
 from .weighting import registry_trial
 
 
@@ -74,6 +74,10 @@ def coefficients(folder: Path) -> None:
     cbf.calibrate(hard_cases()["30 coefficients"].model(), seed=1, progress=False)
 
 
+def calibrated(make: Callable[[Path], cbf.GLM], folder: Path) -> None:
+    cbf.calibrate(make(folder), seed=1, progress=False)
+
+
 def batch(count: int, jobs: int | None, folder: Path) -> None:
     analyses = [{"current": like_melanoma(folder, "E1694.csv", 1, seed)} for seed in range(count)]
     defaults = {"historical": folder / "E2696.csv", "formula": FORMULA, "family": "logistic"}
@@ -111,6 +115,8 @@ JOBS: dict[str, Callable[[Path], object]] = {
     "100× the rows, all distinct": partial(rows, 100, True),
     "100× the rows, all distinct, one worker": partial(rows, 100, True, jobs=1),
     "30 coefficients, 300 + 300 rows": coefficients,
+    "Exacerbations, negative binomial": partial(calibrated, exacerbations),
+    "Grades, ordinal": partial(calibrated, grades),
     "Survival, E1690's rows": partial(survival, 1),
     "Survival, 10× the rows": partial(survival, 10),
     "200 against 50,000 weighted controls, logistic": partial(weighted_registry, False, "trt"),

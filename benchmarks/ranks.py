@@ -6,6 +6,7 @@ python -m benchmarks.ranks [--trials N] [--only NAME ...]
 import argparse
 import sys
 import warnings
+from collections.abc import Sequence
 
 import joblib
 import numpy as np
@@ -17,11 +18,15 @@ from cbf_stan._evidence.stan import Sampling
 from cbf_stan._work.run import Run
 
 from .cases import Case, arms, counts
+from .families import FamilyCase, graded, overdispersed
+from .families_truth import TwoArms
 from .survival import BASELINES, SurvivalCase, trial
 from .survival_truth import WeightedSample
 from .truth import Array
 
 FAMILIES = ("logistic", "probit", "cloglog", "poisson", "gaussian")
+SAMPLED = ("negative_binomial", "ordinal")
+"""The families whose truths come from a weighted sample, as the survival baselines' do."""
 _SAMPLING, _THINNING = Sampling(chains=1, draws=495, warmup=200, attempts=1), 5
 _BINS = 10
 
@@ -50,19 +55,16 @@ def ranks(family: str, prior: cbf.Beta | cbf.Fixed, trials: int, seed: int = 1) 
     """Ranks from 0 to 99. The truths come from quadrature, so a wrong C(δ) in the package shows in δ's ranks."""
     if family in BASELINES:
         return _survival_ranks(family, prior, trials, seed)
+    if family in SAMPLED:
+        return _sampled_ranks(family, prior, trials, seed)
     case, rng, rows = design(family), np.random.default_rng(seed), []
     model, grid = case.model(), case.quadrature()
     assert grid is not None
     for index in range(trials):
         delta = prior.delta if isinstance(prior, cbf.Fixed) else rng.beta(prior.a, prior.b)
         theta = grid.theta[:, rng.choice(len(grid.base), p=special.softmax(grid.base + delta * grid.history))]
-        with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
-            fit = model._model.with_outcome(_outcome(family, grid.x, theta, rng)).fit(
-                prior, _SAMPLING, Run(seed).fork(index)
-            )
         truths = (theta[0], np.exp(theta[1]) if family == "gaussian" else theta[1], delta)
-        pairs = zip(fit.draws.items(), truths, strict=True)
-        rows.append({name: (draws[0, ::_THINNING] < true).sum() for (name, draws), true in pairs if np.ptp(draws)})
+        rows.append(_ranked(model, _outcome(family, grid.x, theta, rng), prior, truths, Run(seed).fork(index)))
     return pd.DataFrame(rows)
 
 
@@ -77,12 +79,36 @@ def _survival_ranks(baseline: str, prior: cbf.Beta | cbf.Fixed, trials: int, see
         theta = sample.theta[:, rng.choice(len(sample.base), p=special.softmax(sample.base + delta * sample.history))]
         times, censoring = hazard.event_times(theta, arm, rng), rng.uniform(1, 2, len(arm))
         outcome = np.array([np.minimum(times, censoring), times <= censoring])
-        with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
-            fit = model._model.with_outcome(outcome).fit(prior, _SAMPLING, Run(seed).fork(index))
         count = len(hazard.breaks) + 2
-        pairs = zip(fit.draws.items(), (*theta[:count], *np.exp(theta[count:]), delta), strict=True)
-        rows.append({name: (draws[0, ::_THINNING] < true).sum() for (name, draws), true in pairs if np.ptp(draws)})
+        truths = (*theta[:count], *np.exp(theta[count:]), delta)
+        rows.append(_ranked(model, outcome, prior, truths, Run(seed).fork(index)))
     return pd.DataFrame(rows)
+
+
+def _sampled_ranks(family: str, prior: cbf.Beta | cbf.Fixed, trials: int, seed: int) -> pd.DataFrame:
+    """Two arms of counts or of four categories. The truths come from an independent weighted sample."""
+    rng, rows = np.random.default_rng(7), []
+    case = FamilyCase(overdispersed(rng, 30, 4, 0.8), overdispersed(rng, 40, 4, 0.8), TwoArms(sd=1))
+    if family == "ordinal":
+        case = FamilyCase(graded((5, 4, 4, 2), (3, 3, 5, 4)), graded((6, 6, 5, 3), (3, 5, 6, 6)), TwoArms(4, sd=2))
+    model, arm = case.model(), case.current.x.to_numpy()
+    sample, rng = WeightedSample(case.arms, None, case.history, seed), np.random.default_rng(seed)
+    for index in range(trials):
+        delta = prior.delta if isinstance(prior, cbf.Fixed) else rng.beta(prior.a, prior.b)
+        theta = sample.theta[:, rng.choice(len(sample.base), p=special.softmax(sample.base + delta * sample.history))]
+        truths = (*case.arms.named(theta), delta)
+        rows.append(_ranked(model, case.arms.outcomes(theta, arm, rng), prior, truths, Run(seed).fork(index)))
+    return pd.DataFrame(rows)
+
+
+def _ranked(
+    model: cbf.GLM | cbf.Survival, outcome: Array, prior: cbf.Beta | cbf.Fixed, truths: Sequence[float], run: Run
+) -> dict[str, int]:
+    """The rank of each true value among the thinned draws of a fit to this outcome. A fixed δ has none."""
+    with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
+        fit = model._model.with_outcome(outcome).fit(prior, _SAMPLING, run)
+    pairs = zip(fit.draws.items(), truths, strict=True)
+    return {name: (draws[0, ::_THINNING] < true).sum() for (name, draws), true in pairs if np.ptp(draws)}
 
 
 def uniformity(found: pd.DataFrame) -> dict[str, float]:
@@ -96,9 +122,10 @@ def uniformity(found: pd.DataFrame) -> dict[str, float]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=500)
-    parser.add_argument("--only", nargs="+", choices=FAMILIES + BASELINES, default=FAMILIES + BASELINES)
+    kinds = FAMILIES + BASELINES + SAMPLED
+    parser.add_argument("--only", nargs="+", choices=kinds, default=kinds)
     arguments = parser.parse_args()
-    every = [(family, prior) for family in FAMILIES + BASELINES for prior in (cbf.Beta(1, 1), cbf.Fixed(0.3))]
+    every = [(family, prior) for family in kinds for prior in (cbf.Beta(1, 1), cbf.Fixed(0.3))]
     jobs, trials = [job for job in every if job[0] in arguments.only], arguments.trials
     found = joblib.Parallel(-1)(joblib.delayed(ranks)(*job, trials, every.index(job)) for job in jobs)
     tests = list(map(uniformity, found))

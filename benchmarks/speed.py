@@ -13,7 +13,7 @@ import joblib
 import cbf_stan as cbf
 
 from . import growth, trials
-from .timing import FORMULA, arguments, melanoma, seconds, two_histories, unit
+from .timing import FORMULA, arguments, exacerbations, grades, melanoma, seconds, two_histories, unit
 
 _SURVIVAL = "Surv(failtime, failcens) ~ treatment + sex + age + node_bin"
 _SPONDYLITIS = [(23, 107), (12, 44), (19, 51), (9, 39), (39, 139), (6, 20), (9, 78), (10, 35)]
@@ -55,6 +55,8 @@ def main() -> None:
         "80 patients against 3,000 controls": (trials.large_history, 1.5),
         "12 coefficients, 250 + 400 rows": (trials.many_coefficients, 1),
         "Poisson, 500 + 500 rows": (lambda: cbf.GLM("y ~ x1 + x2 + x3", *poisson, "poisson"), 1),
+        "exacerbations, negative binomial": (lambda: exacerbations(folder), 1.5),
+        "grades, ordinal": (lambda: grades(folder), 1.5),
         "`weibull.stan`": (lambda: cbf.CustomModel(weibull, *files, ["failtime", "failind"]), 4),
         **{
             f"E1690 against E1684, {baseline}": (partial(cbf.Survival, _SURVIVAL, *timed, baseline), target)

@@ -6,7 +6,9 @@ python -m benchmarks.survival [--replicates N] [--only TEXT]
 import argparse
 import sys
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -97,14 +99,15 @@ def replicated_errors(case: SurvivalCase, count: int) -> Array:
     return found - np.vstack([case.truth(seed, current=study).log_bfs(SHAPES) for seed, study in enumerate(studies)])
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
+def check_cases(cases: Mapping[str, Any], of_replicates: Callable[[Any, int], Array], usage: str | None) -> int:
+    """Print each case's errors against its `truth`, and return 1 if any is too large and drew no warning."""
+    parser = argparse.ArgumentParser(description=usage)
     parser.add_argument("--replicates", type=int, default=8)
     parser.add_argument("--only", default="", help="run the cases whose names hold this text")
     arguments = parser.parse_args()
     print("| Case | Truth's error | Observed: largest error | Replicated: RMS error | Warned |\n|---|--:|--:|--:|---|")
     silent = []
-    for name, case in hard_cases().items():
+    for name, case in cases.items():
         if arguments.only not in name:
             continue
         with warnings.catch_warnings(record=True, action="always", category=cbf.ReliabilityWarning) as said:
@@ -114,7 +117,7 @@ def main() -> int:
         with one_blas_thread():
             truths = np.vstack([case.truth(seed).log_bfs(SHAPES) for seed in range(3)])
             count = arguments.replicates
-            typical = np.sqrt((replicated_errors(case, count) ** 2).mean()) if count else np.nan
+            typical = np.sqrt((of_replicates(case, count) ** 2).mean()) if count else np.nan
         observed = result.table.set_index(["a", "b"]).log_bf.loc[SHAPES].to_numpy()
         largest, error = np.abs(observed - truths.mean(axis=0)).max(), truths.std(axis=0, ddof=1).max() / np.sqrt(3)
         print(f"| {name} | {error:.4f} | {largest:.4f} | {typical:.4f} | {'yes' if cautions else 'no'} |", flush=True)
@@ -126,4 +129,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(check_cases(hard_cases(), replicated_errors, __doc__))

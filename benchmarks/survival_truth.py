@@ -6,6 +6,7 @@ the arm's coefficient, and then the logs of any shape and latent rate.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import special, stats
@@ -67,14 +68,25 @@ class Hazard:
         return times
 
 
+class PlainModel(Protocol):
+    """A likelihood, under independent normal priors with the mean 0."""
+
+    @property
+    def prior_sd(self) -> Array: ...
+
+    def log_likelihood(self, study: Array, theta: Array, /) -> Array: ...
+
+
 class WeightedSample(Quadrature):
     """Sobol points from a mixture of the initial prior and Student t densities, in place of a grid.
 
     The densities are fitted along a ladder of powers: of the history alone, and of the history with the current study.
     """
 
-    def __init__(self, hazard: Hazard, current: Array | None, history: Array, seed: int, each: int = 2**12) -> None:
-        rng, sd = np.random.default_rng(seed), hazard.prior_sd
+    def __init__(
+        self, model: PlainModel, current: Array | None, history: Array, seed: int, each: int = 2**12
+    ) -> None:
+        rng, sd = np.random.default_rng(seed), model.prior_sd
         size, prior = len(sd), stats.multivariate_normal(np.zeros(len(sd)), np.diag(sd**2))
 
         def draw(part: tuple[Array, Array], count: int) -> Array:
@@ -88,9 +100,9 @@ class WeightedSample(Quadrature):
         def moved(part: tuple[Array, Array], own: float, delta: float) -> tuple[Array, Array]:
             for _ in range(2):
                 theta = draw(part, 1024)
-                logs = prior.logpdf(theta.T) + delta * hazard.log_likelihood(history, theta) - density(part, theta)
+                logs = prior.logpdf(theta.T) + delta * model.log_likelihood(history, theta) - density(part, theta)
                 if own and current is not None:
-                    logs += own * hazard.log_likelihood(current, theta)
+                    logs += own * model.log_likelihood(current, theta)
                 while ((weights := special.softmax(logs)) ** 2).sum() > 1 / 30 and np.ptp(np.sort(logs)[-60:]) > 1:
                     logs /= 2
                 part = theta @ weights, np.cov(theta, aweights=weights)
@@ -109,9 +121,9 @@ class WeightedSample(Quadrature):
         for part in parts:
             mixture = np.logaddexp(mixture, density(part, self.theta))
         self.base = prior.logpdf(self.theta.T) - mixture - np.log(each)
-        self.history = hazard.log_likelihood(history, self.theta)
+        self.history = model.log_likelihood(history, self.theta)
         if current is not None:
-            self.y, own = current, hazard.log_likelihood(current, self.theta)[None]
+            self.y, own = current, model.log_likelihood(current, self.theta)[None]
             self.own = lambda theta: own
 
     def _curves(self, outcomes: Array) -> Array:

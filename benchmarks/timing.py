@@ -32,6 +32,16 @@ def melanoma(folder: Path) -> cbf.GLM:
     return cbf.GLM(FORMULA, folder / "E1694.csv", folder / "E2696.csv", "logistic")
 
 
+def exacerbations(folder: Path) -> cbf.GLM:
+    files = folder / "exacerbations_current.csv", folder / "exacerbations_historical.csv"
+    return cbf.GLM("count ~ treatment + severe + offset(log(years))", *files, "negative_binomial")
+
+
+def grades(folder: Path) -> cbf.GLM:
+    files = folder / "grades_current.csv", folder / "grades_historical.csv"
+    return cbf.GLM("grade ~ treatment + baseline", *files, "ordinal")
+
+
 def two_histories(folder: Path) -> cbf.GLM:
     past = [pd.read_csv(folder / name).rename(columns={"failcens": "failind"}) for name in ("E2696.csv", "E1684.csv")]
     return cbf.GLM("failind ~ age + treatment + sex", folder / "E1694.csv", past, "logistic", deltas="each")
