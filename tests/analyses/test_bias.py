@@ -171,7 +171,7 @@ def study(size, treated_share, seed, bias=0.0):
 
 
 def regression(outcome, kind, terms="", bias=0.0, studies=1, **options):
-    formula, current = f"{outcome} ~ x + treatment{terms}", study(120, 0.6, 0)
+    formula, current = f"{outcome} ~ x + treatment{terms}", study(120, 0.6, 0).drop(columns="w")
     history = [study(150, 0, 1 + index, bias) for index in range(studies)]
     if outcome.startswith("Surv"):
         return cbf.Survival(formula, current, history, baseline=kind, **options)

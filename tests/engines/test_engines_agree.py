@@ -74,7 +74,7 @@ def cases(names, usual):
     return [name if name in usual else pytest.param(name, marks=pytest.mark.exhaustive) for name in names]
 
 
-@pytest.mark.parametrize("family", cases(FAMILIES, usual=("logistic", "poisson", "gaussian")))
+@pytest.mark.parametrize("family", cases(FAMILIES, usual=("logistic", "gaussian")))
 def test_every_family(family):
     assert_self_checks_pass(assert_fits_agree(glm(family), cbf.Beta(2, 2)))
 
@@ -132,7 +132,7 @@ def test_a_custom_model_matches_its_closed_form_by_the_bridge_method(tmp_path):
     assert_exact_log_bfs(calibrate(model, grid=GRID[:1], replicates=2, method="bridge", engine="cmdstan"), GRID[:1])
 
 
-@pytest.mark.parametrize("name", cases(EXAMPLES, usual=("centres",)))
+@pytest.mark.parametrize("name", cases(EXAMPLES, usual=()))
 def test_every_example(name):
     model = cbf.CustomModel(ROOT / f"examples/{name}.stan", *studies(), EXAMPLES[name])
     assert_self_checks_pass(assert_fits_agree(model, cbf.Beta(6, 1)))

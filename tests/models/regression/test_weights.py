@@ -14,6 +14,8 @@ from cbf_stan._models.front import check_model
 
 QUICK = {"seed": 1, "jobs": 1, "progress": False, "draws": 1000, "warmup": 300}
 COUNTS_PATIENTS = pytest.mark.filterwarnings("ignore:The weights in .* add up to")
+EXHAUSTIVE = [pytest.mark.slow, pytest.mark.exhaustive]
+MARKS = {"logistic": [], "poisson": [pytest.mark.slow], "piecewise": [pytest.mark.slow]}
 RATE = """data { int N; vector[N] weight; array[N] int y; }
 parameters { real<lower=0, upper=1> rate; }
 model { rate ~ beta(2, 2); for (n in 1:N) target += weight[n] * bernoulli_lpmf(y[n] | rate); }
@@ -65,7 +67,7 @@ def assert_same_fit(weighted, repeated, prior, **options):
 
 @COUNTS_PATIENTS
 @pytest.mark.filterwarnings("ignore:.*(given twice|identical|repeat)")
-@pytest.mark.parametrize("kind", [pytest.param(k, marks=[pytest.mark.slow] * (k != "logistic")) for k in KINDS])
+@pytest.mark.parametrize("kind", [pytest.param(kind, marks=MARKS.get(kind, EXHAUSTIVE)) for kind in KINDS])
 def test_a_whole_weight_repeats_the_row(kind):
     first, second = assert_same_fit(*weighted_and_repeated(kind), cbf.Fixed(0.7))
     assert first.patients_borrowed == pytest.approx(second.patients_borrowed)
