@@ -55,12 +55,13 @@ def _naming_advice(contrasts: Contrasts) -> str:
     """
     ratios = [name for name, (kind, _) in contrasts.kinds.items() if kind in ("hazard_ratio", "common_odds_ratio")]
     name = (ratios or list(contrasts.kinds))[0]
-    measure, scale = contrasts.kinds[name][0].replace("_", " ").rsplit(" ", 1)
+    words = contrasts.kinds[name][0].replace("_", " ")
+    measure = "category" if words == "common odds ratio" else words.split()[0]
     null = f"{contrasts.no_effect[name]:g}"
     return (
         f"Name the effect (--effect): {name} is the treated arm against the control. For a lower {measure} under "
         f"treatment, give --effect {shlex.quote(name)} --below {null}, and for a higher one, --above {null}. Give any "
-        f"margin as a {measure} {scale} too."
+        f"margin as a {words} too."
     )
 
 

@@ -129,6 +129,8 @@ class RegressionModel(SampledModel):
         self.set_prior(design.scale_rows if studies.planned else design.current)
         arms = [design.arms.sentence] if design.arms else unknown_control(design, self.apart, _LEFT_TO_BORROW)
         effect, far = default_effect(design, self.contrasts), self.centring.means
+        if effect.name not in (*self.problem.names, *self.contrasts.kinds):  # an intercept that results do not show
+            effect = replace(effect, name=self.problem.names[0], is_clear=len(self.problem.names) == 1)
         with one_blas_thread():
             disagreement = heterogeneity(family, design, self.apart)
             self.confounding = confounding(family, design, self.apart)

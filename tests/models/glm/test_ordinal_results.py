@@ -1,5 +1,6 @@
 """What an ordinal model shows: its contrasts, its shares by arm, its report and its check of proportional odds."""
 
+import json
 import re
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import cbf_stan as cbf
+from cbf_stan._commands.cli import main
 from cbf_stan._data import Rows
 from cbf_stan._models.front import check_model
 from cbf_stan._models.glm.ordinal_checks import proportional_odds_test
@@ -152,3 +154,30 @@ def test_the_history_is_checked_only_where_it_is_used():
 def test_a_slight_departure_or_an_arm_in_one_category_draws_no_warning():
     assert not misfit("score ~ arm", counted(Placebo=[2000, 3000, 3000, 2000], Active=[2200, 2800, 2800, 2200]))
     assert not misfit("score ~ arm", counted(Placebo=[20, 30, 30, 20], Active=[100, 0, 0, 0]))
+
+
+def test_a_model_with_no_arms_has_one_panel():
+    found = cbf.fit(cbf.GLM("score ~ 1", SOUND, HISTORY, "ordinal"), cbf.Fixed(0.5), **QUICK)
+    assert [axes.get_title("left") for axes in found.plot("categories").axes] == ["All patients"]
+
+
+def test_a_plan_with_a_published_history_takes_its_categories_from_the_formula():
+    plan = cbf.Planned(60, allocation={"arm": {"Placebo": 1, "Active": 1}})
+    arguments = plan, cbf.Published(effect=(-0.6, 0.2)), "ordinal"
+    model = cbf.GLM(f"{LEFT} ~ arm", *arguments, control={"arm": "Placebo"})
+    assert check_model(model, True).info.categories == tuple(GRADES)
+    with pytest.raises(cbf.InputError, match="List them in the formula"):
+        cbf.GLM("grade ~ arm", *arguments, control={"arm": "Placebo"})
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_the_order_is_stated_in_a_flag(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    SOUND.to_csv("new.csv", index=False)
+    HISTORY.to_csv("old.csv", index=False)
+    model = ["--formula", f"{LEFT} ~ arm", "--family", "ordinal", "--current", "new.csv", "--historical", "old.csv"]
+    rule = ["--effect", "probability_higher", "--below", "0.5"]
+    assert main(["fit", *model, *rule, "--prior", "Fixed(0.5)", "--seed", "1", "--out", "out"]) == 0
+    stored = json.loads((tmp_path / "out" / "fit.json").read_text(encoding="utf-8"))
+    assert stored["categories"]["categories"] == GRADES and stored["categories"]["arms"][1]["historical"] == [None] * 4
