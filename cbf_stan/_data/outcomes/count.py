@@ -10,6 +10,9 @@ from ..formula.evaluate import Stack
 from ..formula.expression import Expression
 from .outcome import NO_EVENTS, LeftSide, Outcome, OutcomeData, OutcomeValues
 
+_MOST_EVENTS = 1e12
+"""A negative binomial's terms reach 30 times its counts before they cancel, which here leaves errors near 0.003."""
+
 
 class Count(Outcome):
     """A number of events in each row: 0, 1, 2 and so on."""
@@ -45,6 +48,16 @@ class PatientCount(Count):
     adds_over_rows = False
     needs_whole_patients = True
     reserved_names = ("dispersion",)
+
+    def read(self, data: OutcomeData) -> OutcomeValues:
+        values = super().read(data)
+        if (total := values.y.sum()) > _MOST_EVENTS:
+            raise InputError(
+                f"The counts add up to {total:.2g}, and above {_MOST_EVENTS:.0e} rounding spoils their likelihood. "
+                "Check the largest ones. Counts so large are as good as continuous, so model their log with "
+                'family="gaussian".'
+            )
+        return values
 
 
 COUNT, PATIENT_COUNT = Count(), PatientCount()

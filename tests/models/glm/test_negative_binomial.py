@@ -79,6 +79,14 @@ class TestDensity:
             expected = float(10**10 * (mean / (1 + mean)).ln() - (1 + mean).ln())
         assert log_likelihood(rows, np.array([[22.0], [0], [0]]))[0] == pytest.approx(expected, abs=1e-3)
 
+    def test_counts_too_large_for_it_and_the_advice_to_model_their_log(self):
+        studies = study(1, [0, 1] * 100, 1e13, 0.05), study(2, [0] * 50, 1e13, 0.05)
+        with pytest.raises(cbf.InputError, match=r'add up to.*family="gaussian"'):
+            model(*studies)
+        logs = cbf.GLM(FORMULA.replace("count", "log(count)"), *studies, "gaussian")
+        target = check_model(logs).problem.current_target()
+        assert target.basis.natural(target.modes()[0].T)[1, 0] == pytest.approx(np.log(0.7), abs=0.1)  # 3 SEs
+
     @pytest.mark.parametrize(("rate", "log_k"), [(2, 0.3), (2, -12), (60, -2)])
     def test_the_curvature_is_exact(self, rate, log_k):
         rows = rows_of(study(1, [0, 1] * 12, rate))
@@ -151,6 +159,7 @@ class TestOutsideValues:
         assert value == pytest.approx(-226.7948517, abs=1e-5)
 
     @pytest.mark.slow
+    @pytest.mark.exhaustive
     def test_a_fixed_weight_against_quadrature(self):
         current, history = study(1, [0] * 30, 25), study(2, [0] * 40, 30, 0.3)
         given = [(None, table["count"].to_numpy(float)) for table in (current, history)]
@@ -183,6 +192,7 @@ def test_map_with_no_spread_between_the_studies_pools_them():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_delta_for_each_study_passes_its_self_check():
     each = model(study(1, [0, 1] * 15, 12), [study(2, [0] * 30, 12), study(3, [0] * 20, 12)], deltas="each")
     assert cbf.fit(each, cbf.Beta(2, 2), **QUICK).diagnostics["self_check"]["passed"]
@@ -230,6 +240,7 @@ class TestRowsArePatients:
 
 
 class TestIntervalsThatAreTooNarrow:
+    @pytest.mark.slow
     def test_a_published_total_and_the_advice_to_borrow_less(self):
         """The advised weight gives the control rate about the precision that the paper's own rows would."""
         current, history = study(1, [0, 1] * 100), study(2, [0] * 1000)
