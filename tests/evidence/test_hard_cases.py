@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cbf_stan as cbf
-from benchmarks import accuracy, ranks
+from benchmarks import accuracy, families, ranks
 from benchmarks.cases import Case, arms, hard_cases
 from cbf_stan._evidence import curves, normalizer, replicates
 from cbf_stan._math.importance import draw
@@ -23,6 +23,16 @@ def test_bayes_factors_match_quadrature(name):
     assert np.abs(errors.observed).max() < accuracy.OBSERVED_LIMIT
     assert (np.abs(errors.observed) < 4 * np.hypot(errors.se, errors.truth)).all()
     assert np.sqrt((errors.replicated**2).mean()) < accuracy.REPLICATED_LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["counts, a dispersion that is not borrowed", "ordinal, gaps that are not borrowed"])
+def test_a_familys_own_parameters_match_a_weighted_sample(name):
+    case = families.hard_cases()[name]
+    found = cbf.calibrate(case.model(), replicates=100, **QUICK).table
+    truth = case.truth(1).log_bfs(found[["a", "b"]].to_numpy().tolist())[0]
+    assert found.log_bf.to_numpy() == pytest.approx(truth, abs=accuracy.OBSERVED_LIMIT)
 
 
 @pytest.mark.slow
