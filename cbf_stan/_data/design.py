@@ -16,7 +16,13 @@ from .checks import check_data, formula_roles
 from .columns import Table, select_columns
 from .derived import follow_arms, with_planned_arms
 from .description import describe
-from .design_remarks import design_notes, design_warnings, other_treatment_warnings, summary_row_warnings
+from .design_remarks import (
+    design_notes,
+    design_warnings,
+    other_treatment_warnings,
+    summary_row_warnings,
+    unlogged_offset_warnings,
+)
 from .encoding import Encoded, Factors, Levels, count_coefficients, encode
 from .formula.evaluate import Stack, too_many_levels
 from .formula.gaps import with_gaps_resolved
@@ -96,6 +102,7 @@ def build_design(
         *data_warnings,
         *design_warnings(parsed, stack, levels, encoded, arms),
         *strata_warnings,
+        *(unlogged_offset_warnings(parsed, stack) if outcome.offset_is_log_exposure else ()),
         *derived.warnings,
         *summary_row_warnings(encoded.names, current, historical, of_arms, outcome),
         *other_treatment_warnings(arms, covariates),

@@ -2,13 +2,14 @@
 
 import ast
 import itertools
+import re
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from .arms import Arms, named_like_treatment
-from .cells import labels, listing
+from .cells import fold, labels, listing
 from .encoding import Encoded, Levels
 from .fixes import in_expression
 from .formula.evaluate import Stack
@@ -25,6 +26,12 @@ _PUBLISHED_ARMS = {
     "normal": "mean=120, sd=11, patients=90",
 }
 """An example of each kind of published control arm."""
+
+_TIME_AT_RISK = re.compile(
+    r"exposure|(fu|obs|risk)?[_ .]?time|follow[_ .]?up|pyr?s?|(fu|p(erson|atient)?)?[_ .]?(days|weeks|months|years)"
+)
+"""Names of a time at risk that do not speak of a logarithm."""
+_LARGEST_LOG_TIME = 30.0
 
 
 def design_notes(formula: Formula, stack: Stack, levels: Levels, encoded: Encoded) -> list[str]:
@@ -189,4 +196,23 @@ def _rank_warnings(names: tuple[str, ...], x: np.ndarray, treatment: Collection[
                 "covariate credits its effect to the treatment."
             )
         warnings.append(f"{name} is {cause}, so only the initial prior determines its coefficient. {fix}")
+    return warnings
+
+
+def unlogged_offset_warnings(formula: Formula, stack: Stack) -> list[str]:
+    """Return a warning for each offset of a model of counts that seems to be a time at risk, and not its logarithm."""
+    warnings = []
+    for offset in formula.offsets:
+        if not (isinstance(offset.node, ast.Call) and isinstance(offset.node.args[0], ast.Name)):
+            continue
+        name, values = offset.columns[0], stack.numbers(offset)
+        if values.min() > 0 and (_TIME_AT_RISK.fullmatch(fold(name)) or values.max() > _LARGEST_LOG_TIME):
+            warnings.append(
+                f"{offset} is taken as the logarithm of each row's exposure, but {name!r} looks like the exposure "
+                f"itself, from {values.min():.3g} to {values.max():.3g}. If it is, write "
+                f"offset(log({in_expression(name)})). If it is a logarithm already, put log in the column's name."
+                if values.max() <= _LARGEST_LOG_TIME
+                else f"{offset} reaches {values.max():.3g}, which is too large for the logarithm of an exposure. For a "
+                f"time at risk, write offset(log({in_expression(name)}))."
+            )
     return warnings

@@ -127,10 +127,15 @@ def threshold_warnings(info: ModelInfo, rule: Rule) -> tuple[str, ...]:
         return ()
     if ratio := ratio_name(info, effect):
         logarithm = f"{math.log(threshold):.5g}"
+        fix = f"For {_with_article(ratio)} of {threshold:g}, give {side}={logarithm} (--{side} {logarithm})."
+        if arms := info.compared.get(effect):
+            contrasts = [name for name in info.no_effect if contrast_kind(info, name) == ratio.replace(" ", "_")]
+            if len(contrasts) == 1:
+                fix = f"For the treated arm against the control, give --effect {contrasts[0]} --{side} {threshold:g}."
+            fix = f"It also compares {arms}. {fix}"
         return (
             f"The threshold {threshold:g} looks like {_with_article(ratio)}, but {effect} is its logarithm, so the "
-            f"threshold stands for a ratio of {_ratio_at(threshold)}. For {_with_article(ratio)} of {threshold:g}, "
-            f"give {side}={logarithm} (--{side} {logarithm}). {advice}".rstrip(),
+            f"threshold stands for a ratio of {_ratio_at(threshold)}. {fix} {advice}".rstrip(),
         )
     if contrast_kind(info, effect) in _OF_PROPORTIONS and side == "below":
         return (
