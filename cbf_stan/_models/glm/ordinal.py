@@ -36,6 +36,12 @@ _LOG_GAPS = (-300.0, 20.0)
 """The log of a gap is held within these, so that a likelihood stays finite. The Stan programs have the same cap."""
 _BLOCK = 2**17
 """The sets of outcomes times their slots that `curvature` takes at once."""
+_WHY_GAPS_ARE_SHARED = (
+    "A gap is the distance between two neighbouring cutpoints. The studies would still share the cutpoints' mean, so a "
+    "gap of the history's own would shift all its cutpoints and bias the effect. If the studies divide a part of the "
+    'scale differently, merge those categories in both, as recode={"score": {6: 5}} (--recode score:6=5) does for 5 '
+    "and 6 of an outcome named score."
+)
 
 
 def _gaps(log_gaps: Array) -> Array:
@@ -82,7 +88,8 @@ class Ordinal(Likelihood):
         of_gaps = (f"{what}[{label}]" for what in ("loadings", "within") for label in middle)
         self.stan_statistics = (*Logistic.stan_statistics, *of_gaps)
         if middle:
-            self.auxiliary_blocks = (Block(tuple(f"gap[{label}]" for label in middle), Role.NUISANCE, LOG, 1.5),)
+            gaps = tuple(f"gap[{label}]" for label in middle)
+            self.auxiliary_blocks = (Block(gaps, Role.NUISANCE, LOG, 1.5, _WHY_GAPS_ARE_SHARED),)
             # Where an end category is empty its gap can grow far, and the cutpoints' mean must follow along a curve.
             self.ridged = True
         else:

@@ -25,12 +25,17 @@ def not_borrowed_places(wanted: str | Sequence[str], design: Design, family: Lik
 
     Naming the treatment leaves the control arm borrowed, even where that arm has a coefficient of its own.
     """
-    known = _auxiliary_places(family, len(design.names))
+    auxiliary = _auxiliary_places(family, len(design.names))
+    why_shared = [""] * len(design.names) + [block.why_shared for block in family.auxiliary_blocks for _ in block.names]
+    refused = {name: why_shared[own[0]] for name, own in auxiliary.items() if why_shared[own[0]]}
+    known = {name: own for name, own in auxiliary.items() if name not in refused}
     known |= {name: (index,) for index, name in enumerate(design.names)} | design.terms
     if not isinstance(wanted, str | list | tuple):
         raise InputError(f"not_borrowed must be a list of names, not {wanted!r}.")
     places: set[int] = set()
     for name in [wanted] if isinstance(wanted, str) else wanted:
+        if isinstance(name, str) and name in refused and name not in known:
+            raise InputError(f"not_borrowed cannot name {name!r}. {refused[name]}")
         if not isinstance(name, str) or name not in known:
             raise InputError(f"not_borrowed names {name!r}, which is not in the formula. {suggest(name, known)}")
         treated = set(known[name]) & set(treatment_columns(design)) if _is_arm(name, design) else set()

@@ -46,6 +46,8 @@ class Block:
     transform: Transform = IDENTITY
     prior_sd: float = 10.0
     """The SD of the default normal prior on each unconstrained parameter. Its mean is 0."""
+    why_shared: str = ""
+    """If the history cannot have its own copy of these parameters, sentences that say why, and what to do instead."""
 
     def checked(self, values: Mapping[str, float]) -> Array:
         """Return the unconstrained form of a user's values, or raise an `InputError` if the block cannot have them."""

@@ -1,0 +1,47 @@
+"""What an ordinal model says when the studies' categories or odds differ, and that its advice works."""
+
+import ast
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import cbf_stan as cbf
+from cbf_stan._models.front import check_model
+from cbf_stan._models.regression.misfit import find_misfit
+
+SHARES = np.array([10, 15, 20, 30, 35, 15, 25])
+MERGED = [20, 30, 40, 60, 70, 80, 0]
+
+
+def model(placebo=SHARES, active=SHARES, history=2 * SHARES, left="mrs", **options):
+    def arm(name, counts):
+        return pd.DataFrame({"arm": name, "mrs": np.repeat(range(7), counts)})
+
+    current = pd.concat([arm("Placebo", placebo), arm("Active", active)])
+    return cbf.GLM(f"{left} ~ arm", current, arm("Placebo", history), "ordinal", **options)
+
+
+def warnings(public, observed=True):
+    inner = check_model(public)
+    found = find_misfit(inner.family, inner.design, inner.apart, observed)
+    return found.current + found.historical
+
+
+def advised(text):
+    return ast.literal_eval(re.search(r"recode=(\{.*?\}\})", text)[1])
+
+
+@pytest.mark.parametrize("name", ["gap", "gap[5]", "log_gap", "log_gap[5]"])
+def test_a_gap_cannot_be_left_unborrowed(name):
+    with pytest.raises(cbf.InputError, match="merge those categories in both") as refusal:
+        model(history=MERGED, not_borrowed=name)
+    mended = model(history=MERGED, recode=advised(str(refusal.value).replace("score", "mrs")))
+    assert check_model(mended).info.categories == tuple("012345") and not warnings(mended)
+
+
+def test_gaps_are_not_offered_as_names():
+    with pytest.raises(cbf.InputError, match="not in the formula") as refusal:
+        model(not_borrowed="gaps")
+    assert "gap" not in str(refusal.value).replace("'gaps'", "")
