@@ -26,7 +26,7 @@ from ..regression.mean_scales import Bounded
 from ..regression.parameters import LOG, Block, Role
 from ..regression.patterns import CollapsedRows, Patterns, weighted_products
 from .logistic import Logistic
-from .ordinal_checks import check_statistics, proportional_odds_warnings
+from .ordinal_checks import absent_category_warnings, check_statistics, proportional_odds_warnings
 from .ordinal_contrasts import OrdinalContrasts, category_shares
 from .ordinal_cutpoints import Cutpoints, MeanCategory, probabilities
 from .ordinal_rows import Slots, SlottedRows, gap_loadings, sums_by_category
@@ -242,6 +242,9 @@ class Ordinal(Likelihood):
 
     def arm_warnings(self, design: Design, where: str) -> tuple[str, ...]:
         return proportional_odds_warnings(design, where)
+
+    def recording_warnings(self, design: Design) -> tuple[str, ...]:
+        return absent_category_warnings(design)
 
     def check_statistics(self, design: Design, y: Array) -> dict[str, Array]:
         return check_statistics(design, y)

@@ -1,4 +1,4 @@
-"""Checks of an ordinal model: whether the treatment's odds are proportional, and statistics for a predictive check.
+"""Checks of an ordinal model: proportional odds, categories that a study lacks, and statistics for a predictive check.
 
 Each study is tested around its own fit, so that a conflict between the studies is not mistaken for a misfit. A warning
 needs a departure that is both beyond chance and large enough to matter.
@@ -10,11 +10,11 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, expit, logit
+from scipy.special import chdtrc, expit, gammaln, logit
 
 from ..._data import Design, Rows
 from ..._data.cells import parse
-from ..._data.fixes import in_expression, literal
+from ..._data.fixes import in_expression, literal, recode_fix
 from ..._math.arrays import Array, distinct_rows
 from ..regression.contrasts import arm_members
 from ..regression.misfit import MISFIT_LEVEL
@@ -27,6 +27,8 @@ _RIDGE = 0.01
 """The precision of a vague prior on each standardized slope, which keeps it finite where the outcomes separate."""
 _SMALLEST_GROUP = 10
 """The fewest patients that an arm needs to get statistics of its own."""
+_COMMON_SHARE = 0.03
+"""A category that has less than this share of one study is rare, and another may lack it without a warning."""
 
 
 @dataclass(frozen=True)
@@ -161,10 +163,63 @@ def _warning(design: Design, test: OddsTest, where: str, arms: list[str]) -> str
     )
 
 
+def absent_category_warnings(design: Design) -> tuple[str, ...]:
+    """Return a warning for each historical study that lacks a category which is common in the current one, or reverse.
+
+    Like arms are compared, and the absence that is furthest beyond chance is reported.
+    """
+    current, history, size = design.current, design.historical, len(design.categories)
+    groups = {f"current patients with {label}": masks for label, masks in arm_members(design).items()}
+    if groups and design.arms and design.arms.reason:
+        groups = {"current controls": next(iter(groups.values()))}
+    elif design.arms is None:
+        groups = {"current patients": (np.ones(len(current.x), bool), np.ones(len(history.x), bool))}
+    studies, warnings = np.unique(history.study), []
+    for study in studies if size > 2 else ():
+        title = f"patients of historical study {study + 1}" if len(studies) > 1 else "historical patients"
+        found = []
+        for name, (own, past) in groups.items():
+            outcomes = {name: current.y[own], title: history.y[past & (history.study == study) & (history.weight > 0)]}
+            counts = {who: np.bincount(y.astype(int), minlength=size) for who, y in outcomes.items()}
+            for lacking, having in ((title, name), (name, title)):
+                without, other = counts[lacking], counts[having]
+                for category in np.flatnonzero((without == 0) & (other > 0) & (other >= _COMMON_SHARE * other.sum())):
+                    chance = _chance_of_none(without.sum(), other[category], other.sum())
+                    if chance < MISFIT_LEVEL / (size * len(studies) * len(groups)):
+                        found.append((chance, _absence(design, category, {lacking: without, having: other})))
+        warnings += [min(found)[1]] if found else []
+    return tuple(warnings)
+
+
+def _chance_of_none(size: int, cases: int, others: int) -> float:
+    """Return Fisher's exact chance that all the `cases` fall among the `others`, and none among `size` patients."""
+    logs = gammaln(np.array([others, others - cases, size + others - cases, size + others]) + 1)
+    return float(np.exp(logs @ [1, -1, 1, -1]))
+
+
+def _absence(design: Design, category: int, counts: dict[str, Array]) -> str:
+    """Return the warning that the first of two groups lacks a category. `counts` has each one's (J,) under its name."""
+    ((lacking, without), (having, other)), labels = counts.items(), design.categories
+    excess = without / without.sum() - other / other.sum()
+    neighbour = max((place for place in (category - 1, category + 1) if 0 <= place < len(labels)), key=excess.item)
+    fix = f"as in {recode_fix(design.outcome, {parse(labels[category]): parse(labels[neighbour])})}"
+    return (
+        f"One study lacks a category of {design.outcome}, beyond chance: 0 of {without.sum()} {lacking} have "
+        f"{labels[category]}, against {other[category]} of {other.sum()} {having}. Borrowing then biases the effect. "
+        "If that study counted such patients in a neighbouring category, merge the two in every study, "
+        f"{fix if _is_column(design) else 'in the formula'}. If it left them out, merging does not help: restore "
+        "those patients, or do not borrow between these studies."
+    )
+
+
+def _is_column(design: Design) -> bool:
+    """Return whether the outcome is a column of the data, and not an expression."""
+    return design.outcome in design.table.current and not re.match(r"(ifelse|cut|pmin|pmax)\(", design.outcome)
+
+
 def _above(design: Design, category: int) -> str:
     """Return the left side of a formula whose event is to be above this category."""
-    is_column = design.outcome in design.table.current and not re.match(r"(ifelse|cut|pmin|pmax)\(", design.outcome)
-    name = in_expression(design.outcome) if is_column else design.outcome
+    name = in_expression(design.outcome) if _is_column(design) else design.outcome
     scores = [score for label in design.categories if isinstance(score := parse(label), float)]
     if len(scores) == len(design.categories) and scores == sorted(scores) and not name.startswith("cut("):
         return f"I({name} > {design.categories[category]})"

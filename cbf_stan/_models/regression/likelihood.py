@@ -290,6 +290,10 @@ class Likelihood(Kernel):
         """Return warnings that the "current" or the "historical" arms differ in a way that the model cannot show."""
         return ()
 
+    def recording_warnings(self, design: Design) -> tuple[str, ...]:
+        """Return warnings that the history seems to record the outcome otherwise than the current study does."""
+        return ()
+
     def effect_warnings(
         self, design: Design, gradients: Iterable[Array], delta: float, has_own: bool
     ) -> tuple[str, ...]:

@@ -35,7 +35,8 @@ def find_misfit(family: Likelihood, design: Design, apart: Sequence[int], observ
             return Misfit()
         return Misfit(find_misfit(family, replace(design, historical=design.current, published=None), (), True).current)
     of_arms = Misfit(
-        family.arm_warnings(design, "current") if observed else (), family.arm_warnings(design, "historical")
+        family.arm_warnings(design, "current") if observed else (),
+        (family.recording_warnings(design) if observed else ()) + family.arm_warnings(design, "historical"),
     )
     if not family.can_misfit(design.current) and not family.can_misfit(design.historical):
         return of_arms

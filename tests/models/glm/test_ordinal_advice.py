@@ -45,3 +45,25 @@ def test_gaps_are_not_offered_as_names():
     with pytest.raises(cbf.InputError, match="not in the formula") as refusal:
         model(not_borrowed="gaps")
     assert "gap" not in str(refusal.value).replace("'gaps'", "")
+
+
+@pytest.mark.parametrize("left", ["mrs", "ordered(mrs, c(6, 5, 4, 3, 2, 1, 0))"])
+@pytest.mark.parametrize(
+    ("counts", "words"),
+    [
+        ({"history": MERGED}, "0 of 300 historical patients have 6, against 25 of 150 current controls"),
+        ({"history": [20, 30, 40, 60, 70, 0, 80]}, "0 of 300 historical patients have 5, against 15 of 150 current"),
+        (dict.fromkeys(["placebo", "active"], MERGED), "0 of 300 current controls have 6, against 50 of 300"),
+    ],
+)
+def test_a_common_category_that_one_study_lacks_draws_advice_that_works(counts, words, left):
+    (warning,) = warnings(model(**counts, left=left))
+    assert words in warning and advised(warning) in ({"mrs": {6: 5}}, {"mrs": {5: 6}})
+    assert not warnings(model(**counts, left=left, recode=advised(warning)))
+    assert not warnings(model(**counts, left=left), observed=False)
+
+
+def test_a_category_that_is_rare_or_absent_by_chance_draws_no_warning():
+    rare = [*(20 * SHARES[:6]), 25]
+    assert not warnings(model(rare, rare, [*rare[:6], 0]))
+    assert not warnings(model(history=[1, 2, 2, 3, 4, 2, 0]))
