@@ -89,7 +89,10 @@ class Ordinal(Likelihood):
         self.stan_statistics = (*Logistic.stan_statistics, *of_gaps)
         if middle:
             gaps = tuple(f"gap[{label}]" for label in middle)
-            self.auxiliary_blocks = (Block(gaps, Role.NUISANCE, LOG, 1.5, _WHY_GAPS_ARE_SHARED),)
+            meanings = tuple(
+                f"the distance in log odds between the cutpoints on either side of category {label}" for label in middle
+            )
+            self.auxiliary_blocks = (Block(gaps, Role.NUISANCE, LOG, 1.5, _WHY_GAPS_ARE_SHARED, meanings),)
             # Where an end category is empty its gap can grow far, and the cutpoints' mean must follow along a curve.
             self.ridged = True
         else:

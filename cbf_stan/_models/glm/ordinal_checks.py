@@ -158,6 +158,7 @@ def _warning(design: Design, test: OddsTest, where: str, arms: list[str]) -> str
         f"The odds of {design.outcome} are not proportional in {where} (score test, {chance}). The odds ratio of "
         f"{arms[arm + 1]} against {arms[0]} is {first}, but {second}. The common odds ratio averages over such "
         'differences, and probability_higher rests on it. The posterior\'s plot("categories") shows the misfit. '
+        "It can also show as a conflict between the studies, even where their control arms agree. "
         f'To analyse one cutpoint, use family="logistic" with an outcome such as {example}. '
         "Choose the cutpoint on clinical grounds, and not by these odds ratios."
     )

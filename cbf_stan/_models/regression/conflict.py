@@ -27,7 +27,7 @@ def studies_conflict(problem: RegressionProblem) -> str:
             return {quantity.words: quantity.shown(problem.basis.natural(theta)[problem.published.place])}
         values = problem.quantities(both, theta)
         own = zip(problem.naming.own, problem.naming.values(values), strict=True)
-        others = {name: value for name, value in own if name not in hidden}
+        others = {problem.family.defined(name): value for name, value in own if name not in hidden}
         return {name: mean(values) for name, mean in means.items()} | others
 
     history = problem.history_in_trial_coordinates()

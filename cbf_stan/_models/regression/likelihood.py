@@ -282,6 +282,13 @@ class Likelihood(Kernel):
         """Return each arm's shares at draws of the named quantities (names, S), or None if there are no categories."""
         return None
 
+    def defined(self, name: str) -> str:
+        """Return a parameter's name for a message, with its meaning in brackets if results do not show it."""
+        for block in self.auxiliary_blocks:
+            if block.meanings and name in block.names:
+                return f"{name} ({block.meanings[block.names.index(name)]})"
+        return name
+
     def outcome_warnings(self, rows: Rows, where: str) -> tuple[str, ...]:
         """Return warnings about how the outcomes of the "current" or the "historical" rows were recorded."""
         return ()

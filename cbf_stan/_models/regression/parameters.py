@@ -48,6 +48,8 @@ class Block:
     """The SD of the default normal prior on each unconstrained parameter. Its mean is 0."""
     why_shared: str = ""
     """If the history cannot have its own copy of these parameters, sentences that say why, and what to do instead."""
+    meanings: tuple[str, ...] = ()
+    """If results do not show these parameters, a phrase that defines each, for a message that names it."""
 
     def checked(self, values: Mapping[str, float]) -> Array:
         """Return the unconstrained form of a user's values, or raise an `InputError` if the block cannot have them."""

@@ -67,3 +67,19 @@ def test_a_category_that_is_rare_or_absent_by_chance_draws_no_warning():
     rare = [*(20 * SHARES[:6]), 25]
     assert not warnings(model(rare, rare, [*rare[:6], 0]))
     assert not warnings(model(history=[1, 2, 2, 3, 4, 2, 0]))
+
+
+CROSSING = [35, 30, 15, 12, 10, 6, 42]
+
+
+def test_odds_that_are_not_proportional_are_said_to_show_as_a_conflict():
+    (warning,) = warnings(model(active=CROSSING))
+    assert "can also show as a conflict between the studies" in warning
+
+
+@pytest.mark.slow
+def test_a_conflict_defines_the_gap_that_it_names():
+    with pytest.warns(cbf.ReliabilityWarning):
+        found = cbf.fit(model(active=CROSSING), cbf.Fixed(0.5), seed=1, chains=2, draws=500, progress=False)
+    words = "gap[4] (the distance in log odds between the cutpoints on either side of category 4) is"
+    assert words in " ".join(str(found).split())
