@@ -149,7 +149,7 @@ def _warning(design: Design, test: OddsTest, where: str, arms: list[str]) -> str
     arm = np.ptp(test.log_odds_ratios, axis=0).argmax()
     logs = test.log_odds_ratios[:, arm]
     first, second = (
-        f"{np.exp(logs[place]):.3g} for being above {design.categories[test.cutpoints[place]]}"
+        f"{np.exp(logs[place]):.3g} for being in {_sides(design, test.cutpoints[place])}"
         for place in sorted([logs.argmin(), logs.argmax()])
     )
     example = _above(design, test.cutpoints[len(test.cutpoints) // 2])
@@ -161,6 +161,14 @@ def _warning(design: Design, test: OddsTest, where: str, arms: list[str]) -> str
         "It can also show as a conflict between the studies, even where their control arms agree. "
         f'To analyse one cutpoint, use family="logistic" with an outcome such as {example}. '
         "Choose the cutpoint on clinical grounds, and not by these odds ratios."
+    )
+
+
+def _sides(design: Design, category: int) -> str:
+    """Return the categories after this one, and then the rest. "Above 1" would mislead on a scale that counts down."""
+    return " rather than ".join(
+        " or ".join(side) if len(side) < 3 else f"{side[0]} through {side[-1]}"
+        for side in (design.categories[category + 1 :], design.categories[: category + 1])
     )
 
 

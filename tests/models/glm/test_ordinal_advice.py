@@ -83,3 +83,8 @@ def test_a_conflict_defines_the_gap_that_it_names():
         found = cbf.fit(model(active=CROSSING), cbf.Fixed(0.5), seed=1, chains=2, draws=500, progress=False)
     words = "gap[4] (the distance in log odds between the cutpoints on either side of category 4) is"
     assert words in " ".join(str(found).split())
+
+
+def test_the_odds_ratios_are_given_for_named_categories_on_a_reversed_scale():
+    (warning,) = warnings(model(active=CROSSING, left="ordered(mrs, c(6, 5, 4, 3, 2, 1, 0))"))
+    assert "0.515 for being in 5 through 0 rather than 6, but 4.25 for being in 0 rather than 6 through 1" in warning

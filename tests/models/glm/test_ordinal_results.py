@@ -142,7 +142,8 @@ def test_crossing_odds_draw_advice_that_works(left):
 def test_the_warning_reaches_the_printout():
     with pytest.warns(cbf.ReliabilityWarning, match="not proportional"):
         found = cbf.fit(cbf.GLM("score ~ arm", CROSSING, HISTORY, "ordinal"), cbf.Fixed(0), **QUICK)
-    ratios = re.search(r"is (\S+) for being above 0, but (\S+) for being above 2", " ".join(str(found).split()))
+    words = r"is (\S+) for being in 1 through 3 rather than 0, but (\S+) for being in 3 rather than 0 through 2"
+    ratios = re.search(words, " ".join(str(found).split()))
     assert list(map(float, ratios.groups())) == pytest.approx([58 / 42 / 4, 42 / 58 * 4], rel=0.005)
 
 
