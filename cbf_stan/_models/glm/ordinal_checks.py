@@ -195,7 +195,7 @@ def absent_category_warnings(design: Design) -> tuple[str, ...]:
                 for category in np.flatnonzero((without == 0) & (other > 0) & (other >= _COMMON_SHARE * other.sum())):
                     chance = _chance_of_none(without.sum(), other[category], other.sum())
                     if chance < MISFIT_LEVEL / (size * len(studies) * len(groups)):
-                        found.append((chance, _absence(design, category, {lacking: without, having: other})))
+                        found.append((chance, _absence(design, int(category), {lacking: without, having: other})))
         warnings += [min(found)[1]] if found else []
     return tuple(warnings)
 

@@ -68,7 +68,7 @@ def confounding(family: Likelihood, design: Design, apart: Sequence[int]) -> str
     if not (degrees > 0.5 and statistic > chdtri(degrees, _COPIES_LEVEL) and bias.max() > _LARGEST_BIAS):
         return ""
     names = (*design.names, *family.auxiliary)
-    moved = names[borrowed[np.argmax(bias)]]
+    moved = family.defined(names[borrowed[np.argmax(bias)]])
     return (
         f"The historical studies share one value of {', '.join(names[index] for index in apart)}, which is "
         f"not borrowed, yet they differ in that beyond chance. This moves their estimate of {moved}, which is "
