@@ -75,8 +75,10 @@ def summary_row_warnings(
     of the arms' columns.
     """
     averaged: dict[str, None] = {}
+    # The arm's product with a measurement differs in every row, and does not tell the arms apart.
+    codes = [place for place in treatment if len(np.unique(current.x[:, place])) <= _MOST_GROUPS]
     for study in historical.by_study():
-        arms = np.unique(study.x[:, treatment], axis=0)
+        arms = np.unique(study.x[:, codes], axis=0)
         # A time to an event, or a lone yes or no, is one patient's.
         may_be_totals = study.trials.max() > 1 or outcome.published_arm in ("poisson", "normal")
         if len(study.x) > len(arms) or not may_be_totals:
