@@ -28,8 +28,8 @@ class FamilyCase:
     arms: TwoArms = field(default_factory=TwoArms)
 
     def model(self) -> cbf.GLM:
-        family, name = ("ordinal", "gap") if self.arms.categories else ("negative_binomial", "dispersion")
-        apart = [name] * self.arms.own
+        family = "ordinal" if self.arms.categories else "negative_binomial"
+        apart = ["dispersion"] * self.arms.own
         with warnings.catch_warnings(action="ignore", category=cbf.ReliabilityWarning):
             return cbf.GLM("y ~ x", self.current, self.historical, family, initial_sd=self.arms.sd, not_borrowed=apart)
 
@@ -62,7 +62,7 @@ def hard_cases() -> dict[str, FamilyCase]:
         return overdispersed(rng, 120, mean, dispersion), overdispersed(rng, 160, mean, dispersion)
 
     new, old = counts(2, 0.6)
-    usual, past = graded((12, 15, 13, 10), (7, 11, 16, 16)), graded((20, 24, 21, 15), (12, 18, 25, 25))
+    past = graded((20, 24, 21, 15), (12, 18, 25, 25))
     return {
         "counts, no overdispersion": FamilyCase(*counts(3, 0)),
         "counts, 90% zeros": FamilyCase(*counts(0.2, 8)),
@@ -79,9 +79,6 @@ def hard_cases() -> dict[str, FamilyCase]:
             graded((8, 9, 7, 6), (0, 0, 0, 30)), graded((20, 24, 21, 15)), four
         ),
         "ordinal, an arm all in a middle category": FamilyCase(graded((8, 9, 7, 6), (0, 0, 30, 0)), past, four),
-        "ordinal, gaps that are not borrowed": FamilyCase(
-            usual, graded((36, 6, 6, 32), (26, 6, 6, 42)), TwoArms(4, own=True)
-        ),
     }
 
 

@@ -27,7 +27,9 @@ def test_bayes_factors_match_quadrature(name):
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["counts, a dispersion that is not borrowed", "ordinal, gaps that are not borrowed"])
+@pytest.mark.parametrize(
+    "name", ["counts, a dispersion that is not borrowed", "ordinal, a middle category with one patient"]
+)
 def test_a_familys_own_parameters_match_a_weighted_sample(name):
     case = families.hard_cases()[name]
     found = cbf.calibrate(case.model(), replicates=100, **QUICK).table

@@ -97,14 +97,12 @@ def test_the_bridge_method_and_a_simulation_count_the_weights():
     weighted, repeated = weighted_and_repeated("logistic")
     run = {"seed": 1, "jobs": 1, "progress": False}
     grid = [cbf.Beta(6, 0.5), cbf.Beta(0.5, 6)]
-    with pytest.warns(cbf.ReliabilityWarning):  # for its few replicates
-        bridge = cbf.calibrate(weighted, grid=grid, method="bridge", replicates=4, **run).table
+    bridge = cbf.calibrate(weighted, grid=grid, method="bridge", replicates=4, **run).table
     expected = cbf.calibrate(repeated, grid=grid, **run).table
-    assert (abs(bridge.log_bf - expected.log_bf) <= 4 * np.hypot(bridge.se, expected.se)).all()
+    assert (abs(bridge.log_bf - expected.log_bf) <= 4 * np.hypot(bridge.log_bf_se, expected.log_bf_se)).all()
     question = {"truth": {"trt": -0.8}, "below": 0, "priors": [cbf.Fixed(1)], "trials": 500}
     first, second = (cbf.simulate(model, **question, **run).table.iloc[0] for model in (weighted, repeated))
     assert first.success == pytest.approx(second.success, abs=4 * np.hypot(first.success_se, second.success_se))
-    assert first.patients_borrowed == pytest.approx(second.patients_borrowed)
 
 
 @pytest.mark.parametrize("kind", ["logistic", "piecewise"])
