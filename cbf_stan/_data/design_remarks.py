@@ -208,13 +208,18 @@ def unlogged_offset_warnings(formula: Formula, stack: Stack) -> list[str]:
         if not (isinstance(offset.node, ast.Call) and isinstance(offset.node.args[0], ast.Name)):
             continue
         name, values = offset.columns[0], stack.numbers(offset)
-        if values.min() > 0 and (_TIME_AT_RISK.fullmatch(fold(name)) or values.max() > _LARGEST_LOG_TIME):
+        if not values.min() > 0:
+            continue
+        fix = f"offset(log({in_expression(name)}))"
+        if values.max() > _LARGEST_LOG_TIME:
+            warnings.append(
+                f"{offset} reaches {values.max():.3g}, which is too large for the logarithm of an exposure. For a "
+                f"time at risk, write {fix}."
+            )
+        elif _TIME_AT_RISK.fullmatch(fold(name)):
             warnings.append(
                 f"{offset} is taken as the logarithm of each row's exposure, but {name!r} looks like the exposure "
-                f"itself, from {values.min():.3g} to {values.max():.3g}. If it is, write "
-                f"offset(log({in_expression(name)})). If it is a logarithm already, put log in the column's name."
-                if values.max() <= _LARGEST_LOG_TIME
-                else f"{offset} reaches {values.max():.3g}, which is too large for the logarithm of an exposure. For a "
-                f"time at risk, write offset(log({in_expression(name)}))."
+                f"itself, from {values.min():.3g} to {values.max():.3g}. If it is, write {fix}. If it is a logarithm "
+                "already, put log in the column's name."
             )
     return warnings

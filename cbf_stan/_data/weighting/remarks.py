@@ -159,9 +159,7 @@ def weighting_method(request: Weights) -> str:
 
 def plan_warnings(studies: Studies) -> list[str]:
     """Return a warning if a planned trial takes covariates of the propensity model from the history itself."""
-    stated = set(map(fold, stated_columns(studies.plan))) if studies.plan else set()
-    drawn = [name for name in studies.weighted_by.covariates if fold(name) not in stated]
-    if not (studies.planned and drawn):
+    if not (drawn := _drawn_from_history(studies, studies.weighted_by.covariates)):
         return []
     return [
         f"The planned patients' values of {', '.join(drawn)} are drawn from the history, so the studies seem alike in "
@@ -172,8 +170,14 @@ def plan_warnings(studies: Studies) -> list[str]:
 
 def plan_notes(studies: Studies, covariates: Sequence[str]) -> list[str]:
     """Return a note for a balance table, if a planned trial's values of any of the model's covariates are made up."""
-    stated = set(map(fold, stated_columns(studies.plan))) if studies.plan else set()
-    drawn = [name for name in covariates if fold(name) not in stated] if studies.planned else []
-    return [f"The trial is only planned, and its values of {', '.join(drawn)} are drawn from the history."] * bool(
-        drawn
-    )
+    if not (drawn := _drawn_from_history(studies, covariates)):
+        return []
+    return [f"The trial is only planned, and its values of {', '.join(drawn)} are drawn from the history."]
+
+
+def _drawn_from_history(studies: Studies, names: Sequence[str]) -> list[str]:
+    """Return those of the named columns that a planned trial's covariates do not give; none if the trial has run."""
+    if studies.plan is None or not names:
+        return []
+    stated = set(map(fold, stated_columns(studies.plan)))
+    return [name for name in names if fold(name) not in stated]

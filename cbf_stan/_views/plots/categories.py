@@ -10,7 +10,7 @@ from matplotlib.ticker import PercentFormatter
 from ..._core.errors import InputError
 from ..._models.fitting import ArmShares, CategoryShares
 from ..._results.posterior import PosteriorRecord
-from .style import BLUE, GREY, ORANGE, PALE, legend, literal, panels, title
+from .style import BLUE, ORANGE, PALE, legend, literal, panels, subtitle, title
 
 _MOST_COLUMNS = 3
 
@@ -30,8 +30,7 @@ def _panel(axes: Axes, shares: CategoryShares, arm: ArmShares, has_history: bool
     name = f"{arm.label} (control)" if shares.controlled and arm is shares.arms[0] else arm.label
     axes.set_title(literal(name, 60 // min(len(shares.arms), _MOST_COLUMNS) - 2, 3), loc="left", fontsize=10, pad=16)
     counts = f"{current:,} current" + f", {historical:,} historical" * has_history
-    above: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "bottom"}
-    axes.annotate(counts, (0, 1), (0, 2), size=8, color=GREY, **above)
+    subtitle(axes, counts, 8)
     axes.set_yticks(places, [literal(category, 18) for category in shares.categories], fontsize=9)
     axes.set(ylim=(-0.6, len(places) - 0.4), xlabel="Share of the arm")
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))

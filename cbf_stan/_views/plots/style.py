@@ -65,6 +65,12 @@ def title(figure: Figure, text: str) -> None:
     figure.suptitle(literal(text, 64), x=0.012, ha="left", fontsize=11, fontweight="bold")
 
 
+def subtitle(axes: Axes, text: str, size: float) -> None:
+    """Write grey text of this font size just above a panel. The panel's title needs enough padding to clear it."""
+    above: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "bottom"}
+    axes.annotate(text, (0, 1), (0, 2), size=size, color=GREY, **above)
+
+
 def legend(figure: Figure, handles: Sequence[Any], columns: int = 3) -> None:
     """Put a legend below the panels, where it can hide no data."""
     place: Any = "outside lower center"

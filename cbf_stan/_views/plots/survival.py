@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ..._core.errors import InputError
 from ..._models.model import ArmCurves, SurvivalCurves
 from ..._results.posterior import PosteriorRecord
-from .style import BLUE, GREY, INK, ORANGE, PALE, legend, literal, panels, title
+from .style import BLUE, GREY, INK, ORANGE, PALE, legend, literal, panels, subtitle, title
 
 
 def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves, has_history: bool) -> list[Any]:
@@ -38,9 +38,7 @@ def _panel(axes: Axes, curves: SurvivalCurves, arm: ArmCurves, has_history: bool
         handles.append(axes.axvline(curves.horizon, color=GREY, ls=":", lw=1, label=f"Horizon, {curves.horizon:.4g}"))
     name = literal(f"{arm.label} (control)" if curves.controlled and arm is control else arm.label, 34)
     axes.set_title(name, loc="left", fontsize=10, pad=27 if has_history else 16)
-    above: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points", "va": "bottom"}
-    lines = "\n".join(counts)
-    axes.annotate(lines, (0, 1), (0, 2), size=8.5, color=GREY, **above)
+    subtitle(axes, "\n".join(counts), 8.5)
     axes.set(xlim=(0, times[-1]), ylim=(0, 1.02), xlabel="Time, in the data's unit")
     axes.locator_params(axis="x", nbins=5)
     axes.grid(axis="y", color="#e2e6ea")
